@@ -1,0 +1,1 @@
+"""Two-stage stochastic programs from Pyomo models, with a certified gap."""

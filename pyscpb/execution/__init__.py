@@ -1,0 +1,1 @@
+"""What a run is carried out with: workers, limits, history and checkpoints."""

@@ -1,0 +1,1 @@
+"""Pyomo models to a compiled problem. The only package that imports Pyomo."""

@@ -1,0 +1,1 @@
+"""Euclidean projection onto the first-stage set, and other proximal maps."""

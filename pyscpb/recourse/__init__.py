@@ -1,0 +1,1 @@
+"""Oracles: each solves one stage for a decision and a scenario."""

@@ -1,0 +1,1 @@
+"""The result of a solve, its files and its report."""

@@ -1,0 +1,1 @@
+"""Distributions, and the designs that draw scenarios from them."""

@@ -1,0 +1,118 @@
+"""Scenarios from independent sources."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.errors import Error, ModelError
+from pyscpb.sampling.designs import SOBOL_DIMENSIONS, Design, uniforms
+from pyscpb.sampling.sources import Finite, Source
+
+_NAMES_SHOWN = 6
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A scenario is the values of the sources, side by side; `names` has one for each value."""
+
+    sources: tuple[Source, ...] = ()
+    names: tuple[str, ...] = ()
+    design: Design = "sobol"
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    def spans(self) -> list[tuple[Source, slice]]:
+        ends = np.cumsum([source.size for source in self.sources], dtype=int).tolist()
+        return [(s, slice(end - s.size, end)) for s, end in zip(self.sources, ends, strict=True)]
+
+    def draw(self, rng: np.random.Generator, count: int, design: Design | None = None) -> Array:
+        """A row for each of `count` scenarios."""
+        cube = uniforms(design or self.design, rng, count, sum(s.uniforms for s in self.sources))
+        scenarios, used = np.empty((count, self.size)), 0
+        for source, span in self.spans():
+            try:
+                if source.uniforms:
+                    values = source.transform(cube[:, used : used + source.uniforms])
+                else:
+                    values = source.draw(rng, count)
+            except Error:
+                raise
+            except Exception as error:
+                raise ModelError(
+                    f"The distribution of {self._named(span)} raised {error!r} when asked for "
+                    f"{count} draws. A sampler is called as sampler(rng, size)."
+                ) from error
+            scenarios[:, span] = self._shaped(values, count, span)
+            used += source.uniforms
+        if not np.isfinite(scenarios).all():
+            row, column = np.argwhere(~np.isfinite(scenarios))[0]
+            raise ModelError(
+                f"The distribution of {self.names[column]} gave {scenarios[row, column]}. "
+                "Check its parameters: every draw must be a finite number."
+            )
+        return scenarios
+
+    @property
+    def scenario_count(self) -> int | None:
+        """How many scenarios there are, or None for infinitely many."""
+        finite = [source for source in self.sources if isinstance(source, Finite)]
+        if len(finite) < len(self.sources):
+            return None
+        return math.prod(len(source.probabilities) for source in finite)
+
+    def enumerate(self) -> tuple[Array, Array]:
+        """Every scenario of a finite distribution, and its probability."""
+        count = self.scenario_count
+        assert count is not None
+        scenarios, weights, rest = np.empty((count, self.size)), np.ones(count), np.arange(count)
+        for source, span in self.spans():
+            assert isinstance(source, Finite)
+            rest, chosen = np.divmod(rest, len(source.probabilities))
+            scenarios[:, span] = source.values[chosen]
+            weights *= source.probabilities[chosen]
+        return scenarios, weights
+
+    def notes(self) -> list[str]:
+        """Where the design does not apply."""
+        if self.design == "independent":
+            return []
+        notes = [
+            f"{self._named(span)} is drawn independently, not by the {self.design} design, "
+            "since its distribution has no inverse CDF."
+            for source, span in self.spans()
+            if not source.uniforms
+        ]
+        if self.design == "sobol" and sum(s.uniforms for s in self.sources) > SOBOL_DIMENSIONS:
+            notes.append(
+                f"Random values past Sobol's {SOBOL_DIMENSIONS:,} are drawn independently."
+            )
+        return notes
+
+    def show(self, scenario: Array, positions: Array | None = None) -> str:
+        """`demand = 412.7, price = 3`, for a message."""
+        chosen = range(self.size) if positions is None else positions
+        return listed([f"{self.names[i]} = {scenario[i]:.6g}" for i in chosen])
+
+    def _named(self, span: slice) -> str:
+        return listed(list(self.names[span]))
+
+    def _shaped(self, values: Array, count: int, span: slice) -> Array:
+        width = span.stop - span.start
+        if values.size != count * width or (count > 1 and len(values) != count):
+            raise ModelError(
+                f"The distribution of {self._named(span)} gave an array of shape {values.shape} "
+                f"for {count} draws. It must give a row of {width} for each draw."
+            )
+        return values.reshape(count, width)
+
+
+def listed(items: list[str]) -> str:
+    """The first few items, for a message."""
+    more = len(items) - _NAMES_SHOWN
+    return ", ".join(items[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")

@@ -1,0 +1,1 @@
+"""SMPS files to a compiled problem, and back."""

@@ -1,0 +1,1 @@
+"""Estimates, the gap certificate and the value of information."""

@@ -1,0 +1,25 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import has_ipopt, require, smps_folder
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def smps():
+    folder = smps_folder()
+    require(folder.is_dir(), f"no SMPS instances at {folder}: set PYSCPB_SMPS_DIR")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def ipopt():
+    require(has_ipopt(), "IPOPT IS NOT TESTED: cyipopt or casadi is missing (see environment.yml)")

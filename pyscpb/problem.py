@@ -2,30 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from pyscpb.features import Features
+from pyscpb.labels import Labels
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.stage import Stage
-
-
-@dataclass(frozen=True)
-class Variable:
-    """`acres[wheat]` is the element `("wheat",)` of the component `acres`."""
-
-    name: str
-    component: str
-    index: tuple[Hashable, ...] = ()
-
-
-@dataclass(frozen=True)
-class Labels:
-    """The user's names for the variables and rows of a stage."""
-
-    variables: tuple[Variable, ...]
-    rows: tuple[str, ...]
-    negated: frozenset[int] = frozenset()  # rows stored as minus the row that the user wrote
 
 
 @dataclass(frozen=True)

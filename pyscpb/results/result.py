@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from pyscpb.problem import Variable
+from pyscpb.labels import Element
 
 Status = Literal["gap_reached", "optimal", "finished", "sample_limit", "time_limit", "interrupted"]
 
@@ -70,4 +70,6 @@ class Result:
     # with a risk, `objective` is the mean plus weight times CVaR.
     settings: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
-    variables: tuple[Variable, ...] = ()  # in the order of `decision`
+    variables: tuple[Element, ...] = ()  # in the order of `decision`
+    # What the method itself reports, as JSON data, such as SCPB's stepsize and cycle lengths.
+    details: dict[str, Any] = field(default_factory=dict)

@@ -13,7 +13,7 @@ from pyscpb.arrays import Array
 Design = Literal["sobol", "lhs", "independent"]
 DESIGNS = ("sobol", "lhs", "independent")
 SOBOL_DIMENSIONS = 21_201  # as many as SciPy has direction numbers for
-_EDGE = 2.0**-53  # an inverse CDF is infinite at 0 and at 1
+EDGE = 2.0**-53  # an inverse CDF is infinite at 0 and at 1
 
 
 def uniforms(design: Design, rng: np.random.Generator, count: int, dimensions: int) -> Array:
@@ -27,7 +27,7 @@ def uniforms(design: Design, rng: np.random.Generator, count: int, dimensions: i
         cells = _sobol_cells(digits, width)[:count]
         points[:, :width] += np.take_along_axis(_nested_shuffle(rng, digits, width), cells, axis=0)
         points[:, :width] /= 2**digits
-    return points.clip(_EDGE, 1 - _EDGE, out=points)
+    return points.clip(EDGE, 1 - EDGE, out=points)
 
 
 @lru_cache(maxsize=8)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.stats
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pyscpb.arrays import Array
+from pyscpb.sampling.designs import EDGE
+from pyscpb.sampling.laws import atoms, inverse_cdf, shape_of
+from pyscpb.sampling.quantiles import Quantiles, grouped
 
 
 class Source:
@@ -40,6 +44,10 @@ class Source:
         """The support's ends, if all of that box's corners belong to the support."""
         return None
 
+    def rarest(self) -> float | None:
+        """The smallest probability of an atom, where one is known."""
+        return None
+
 
 @dataclass(frozen=True)
 class Finite(Source):
@@ -62,9 +70,23 @@ class Finite(Source):
         order = np.argsort(self.values.sum(axis=1), kind="stable")
         return self.values[order], np.cumsum(self.probabilities[order])[:-1]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"values": self.values, "probabilities": self.probabilities}
+
     def transform(self, uniforms: Array) -> Array:
         values, steps = self._sorted
         return values[steps.searchsorted(uniforms[:, 0], side="right")]
+
+    def box(self) -> tuple[Array, Array] | None:
+        low, high = self.values.min(axis=0), self.values.max(axis=0)
+        at_corners = self.values[((self.values == low) | (self.values == high)).all(axis=1)]
+        corners = 2 ** int((low < high).sum())
+        if len(at_corners) < corners or len(np.unique(at_corners, axis=0)) < corners:
+            return None
+        return low, high
+
+    def rarest(self) -> float:
+        return float(self.probabilities.min())
 
 
 @dataclass(frozen=True)
@@ -82,12 +104,12 @@ class Marginals(Source):
         return len(self.laws)
 
     @cached_property
-    def _groups(self) -> list[tuple[list[int], Callable[[Array], Array]]]:
-        # One call to SciPy costs as much as thousands of quantiles, so a family shares one.
-        members: dict[object, list[int]] = {}
-        for position, law in enumerate(self.laws):
-            members.setdefault(_family(law), []).append(position)
-        return [(group, _quantiles([self.laws[i] for i in group])) for group in members.values()]
+    def _groups(self) -> list[tuple[list[int], Quantiles]]:
+        return grouped(self.laws)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The tables are built again, and a pickle is the same before and after the first draw.
+        return {"laws": self.laws}
 
     def transform(self, uniforms: Array) -> Array:
         values = np.empty(uniforms.shape)
@@ -96,8 +118,42 @@ class Marginals(Source):
         return values
 
     def box(self) -> tuple[Array, Array]:
-        low, high = np.array([law.support() for law in self.laws], dtype=float).T
+        ends = {key: _ends(law) for key, law in self._distinct().items()}
+        low, high = np.array([ends[id(law)] for law in self.laws], dtype=float).T
         return low, high
+
+    def rarest(self) -> float | None:
+        known = [few for law in self._distinct().values() if (few := atoms(law)) is not None]
+        return min((float(probabilities.min()) for _, probabilities in known), default=None)
+
+    def _distinct(self) -> dict[int, Any]:
+        return {id(law): law for law in self.laws}
+
+
+@dataclass(frozen=True)
+class Elementwise(Source):
+    """Independent values from one SciPy distribution whose parameters are arrays."""
+
+    law: Any
+
+    @cached_property
+    def _shape(self) -> tuple[int, ...]:
+        return shape_of(self.law)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self._shape)
+
+    @property
+    def uniforms(self) -> int:
+        return self.size
+
+    def transform(self, uniforms: Array) -> Array:
+        return inverse_cdf(self.law)(uniforms.reshape(-1, *self._shape)).reshape(uniforms.shape)
+
+    def box(self) -> tuple[Array, Array]:
+        low, high = self.law.support()
+        return np.ravel(low).astype(float), np.ravel(high).astype(float)
 
 
 @dataclass(frozen=True)
@@ -126,6 +182,32 @@ class Normal(Source):
 
 
 @dataclass(frozen=True)
+class Coupled(Source):
+    """The `marginals`, taken at the quantiles that correlated standard normal `scores` reach."""
+
+    marginals: Marginals
+    scores: Normal
+    singular: bool  # a singular correlation rules out some combinations of extremes
+
+    @property
+    def size(self) -> int:
+        return self.marginals.size
+
+    @property
+    def uniforms(self) -> int:
+        return self.size
+
+    def transform(self, uniforms: Array) -> Array:
+        return self.marginals.transform(ndtr(self.scores.transform(uniforms)).clip(EDGE, 1 - EDGE))
+
+    def box(self) -> tuple[Array, Array] | None:
+        return None if self.singular else self.marginals.box()
+
+    def rarest(self) -> float | None:
+        return self.marginals.rarest()
+
+
+@dataclass(frozen=True)
 class Drawn(Source):
     """Whatever `function(rng, count)` returns."""
 
@@ -140,22 +222,10 @@ class Drawn(Source):
         return np.asarray(self.function(rng, count), dtype=float)
 
 
-def _family(law: Any) -> object:
-    """Equal for laws whose parameters can be stacked into one call."""
-    generator = getattr(law, "dist", None)
-    if generator is None or type(getattr(scipy.stats, generator.name, None)) is not type(generator):
-        return id(law)
-    return generator.name, len(law.args), tuple(sorted(law.kwds))
-
-
-def _quantiles(laws: Sequence[Any]) -> Callable[[Array], Array]:
-    law = laws[0]
-    if all(other is law for other in laws):
-        return law.ppf if hasattr(law, "ppf") else law.icdf
-    positional = [np.array(column) for column in zip(*(each.args for each in laws), strict=True)]
-    named = {name: np.array([each.kwds[name] for each in laws]) for name in law.kwds}
-    return partial(_stacked_quantiles, law.dist, positional, named)
-
-
-def _stacked_quantiles(generator: Any, positional: Any, named: Any, uniforms: Array) -> Array:
-    return generator.ppf(uniforms, *positional, **named)
+def _ends(law: Any) -> tuple[float, float]:
+    # SciPy's support counts values of probability 0, such as a histogram's empty outer bins.
+    if (few := atoms(law)) is not None:
+        return few[0].min(), few[0].max()
+    if isinstance(getattr(law, "dist", None), scipy.stats.rv_histogram):
+        return tuple(law.ppf([EDGE, 1 - EDGE]))
+    return law.support()

@@ -1,0 +1,1 @@
+"""Tables as people save them: cells, numbers and the names of columns."""

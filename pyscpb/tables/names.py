@@ -1,0 +1,95 @@
+"""Which of the user's labels, such as column headings or keys, stands for which element."""
+
+from __future__ import annotations
+
+import datetime
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Sequence
+
+from pyscpb.labels import Element
+
+# A hyphen before a digit may be a sign, so it stays.
+_SEPARATORS = re.compile(r"""(?:[\s\[\](),;:'"‘’“”_/|\u200b\ufeff]|-(?![\d.]))+""")
+_BETWEEN_DIGITS = re.compile(r"(?<!\d) | (?!\d)")
+
+
+def spelled(label: object) -> str:
+    """A label as a person would type it."""
+    if isinstance(label, tuple):
+        return ",".join(spelled(part) for part in label)
+    if isinstance(label, datetime.datetime) and label.time() == datetime.time():
+        return label.date().isoformat()
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return "" if label is None else str(label)
+
+
+def folded(label: object) -> str:
+    """Equal for `New York, 1`, `('new york', 1)` and `newyork_1`; not for `1,12` and `11,2`."""
+    text = unicodedata.normalize("NFKC", spelled(label)).casefold()
+    return _BETWEEN_DIGITS.sub("", _SEPARATORS.sub(" ", text))
+
+
+class Matcher:
+    """Finds elements among labels, by their full name or else by their index."""
+
+    def __init__(self, elements: Sequence[Element]) -> None:
+        self.elements = elements
+        self._spellings = [self._spellings_of(element) for element in elements]
+        self._uses = Counter(name for names in self._spellings for name in set(names))
+
+    def knows(self, label: object) -> bool:
+        """Whether the label could stand for one of the elements."""
+        return folded(label) in self._uses
+
+    def candidates(self, labels: Sequence[object]) -> list[list[int]]:
+        """For each element, the positions of the labels that fit it best."""
+        positions: dict[str, list[int]] = {}
+        for position, label in enumerate(labels):
+            positions.setdefault(folded(label), []).append(position)
+        found = []
+        for element, names in zip(self.elements, self._spellings, strict=True):
+            name = next((name for name in names if name in positions), None)
+            fitting = [] if name is None else positions[name]
+            if name is not None and self._uses[name] > 1:
+                fitting = _closest(element, labels, fitting)
+            found.append(fitting)
+        return found
+
+    def problem(self, labels: Sequence[object], found: list[list[int]], noun: str) -> str | None:
+        """Why `found` does not give each element a label of its own, if it does not."""
+        owners: dict[int, Element] = {}
+        for element, positions in zip(self.elements, found, strict=True):
+            if not positions:
+                return f"no {noun} is named for {element.name}"
+            if len(positions) > 1:
+                one, other = (spelled(labels[position]) for position in positions[:2])
+                return f"the {noun}s {one!r} and {other!r} both fit {element.name}"
+            owner = owners.setdefault(positions[0], element)
+            if owner is not element:
+                label = spelled(labels[positions[0]])
+                return f"the {noun} {label!r} fits both {owner.name} and {element.name}"
+        return None
+
+    def _spellings_of(self, element: Element) -> list[str]:
+        short = element.component.rpartition(".")[2]
+        names: list[object] = [element.name, (element.component, *element.index)]
+        names += [(short, *element.index), element.index]
+        if len(self.elements) == 1:
+            names += [element.component, short]
+        return [name for name in map(folded, names) if name]
+
+
+def _closest(element: Element, labels: Sequence[object], positions: list[int]) -> list[int]:
+    """Indices such as `a` and `A`, or `1` and `"1"`, are told apart by their exact form."""
+    forms: list[Hashable] = [element.name, element.index]
+    if len(element.index) == 1:
+        forms.append(element.index[0])
+    texts = [spelled(form) for form in forms]
+    return (
+        [position for position in positions if labels[position] in forms]
+        or [position for position in positions if spelled(labels[position]).strip() in texts]
+        or positions
+    )

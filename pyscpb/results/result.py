@@ -2,74 +2,45 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from pyscpb.labels import Element
+from pyscpb.files import PathLike, write_atomically
+from pyscpb.results import figure, formats, page, table, wording
+from pyscpb.results.record import Estimate, Progress, Record, Status
 
-Status = Literal["gap_reached", "optimal", "finished", "sample_limit", "time_limit", "interrupted"]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
-
-@dataclass(frozen=True)
-class Estimate:
-    """A mean with its confidence interval. An exact value has `low == high`.
-
-    `infeasible` is the share of scenarios that had no feasible second stage. Unless it is 0,
-    the mean is conditional on the others.
-    """
-
-    mean: float
-    low: float
-    high: float
-    confidence: float = 0.95
-    samples: int = 0
-    infeasible: float = 0.0
+__all__ = ["Estimate", "Progress", "Result", "Status"]
 
 
-@dataclass(frozen=True)
-class Progress:
-    """One line of a run's history, in the user's own sense.
-
-    `estimate` is the objective of the best decision so far, on the sample that the phase works
-    with. `bound` is a confidence bound on the optimum, once there is one.
-    """
-
-    samples: int
-    seconds: float
-    estimate: float | None
-    bound: float | None
-    phase: str
-
-
-@dataclass(frozen=True)
-class Result:
+@dataclass(frozen=True, repr=False)
+class Result(Record):
     """A decision, its objective on fresh scenarios, and how far from optimal it can be.
 
     `gap` is `absolute_gap` over the smallest magnitude in the objective's interval, and None if
     that interval holds 0. Both are upper bounds at the confidence `objective.confidence`.
     """
 
-    decision: dict[str, float]
-    objective: Estimate
-    gap: float | None
-    absolute_gap: float | None
-    status: Status
-    samples: int  # second-stage evaluations spent on finding the decision
-    sense: Literal["minimize", "maximize"] = "minimize"
-    method: str = "auto"
-    seed: int = 0
-    seconds: float = 0.0
-    # Where set, an upper confidence bound on the chance that the second stage is infeasible;
-    # the objective and the gap are then conditional on its being feasible.
-    infeasibility: float | None = None
-    # The 0th to 100th percentile of one scenario's total objective under the decision.
-    percentiles: tuple[float, ...] = ()
-    history: tuple[Progress, ...] = ()
-    notes: tuple[str, ...] = ()
-    # The arguments of the solve, as JSON data. "risk" is None or {"level": ..., "weight": ...};
-    # with a risk, `objective` is the mean plus weight times CVaR.
-    settings: dict[str, Any] = field(default_factory=dict)
-    versions: dict[str, str] = field(default_factory=dict)
-    variables: tuple[Element, ...] = ()  # in the order of `decision`
-    # What the method itself reports, as JSON data, such as SCPB's stepsize and cycle lengths.
-    details: dict[str, Any] = field(default_factory=dict)
+    def save(self, path: PathLike) -> None:
+        """Write a .json, .csv, .xlsx or .html file, whole or not at all."""
+        write_atomically(path, formats.writer_for(path)(self))
+
+    def to_frame(self) -> DataFrame:
+        """The decision with the columns name, value, variable, index_1, index_2 and so on."""
+        return table.frame(self)
+
+    def plot(self) -> Figure:
+        """A Matplotlib figure of the decision, the convergence and the objective's distribution."""
+        return figure.draw(self)
+
+    def __str__(self) -> str:
+        return wording.text(self)
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status}: {wording.headline(self)}>"
+
+    def _repr_html_(self) -> str:
+        return page.notebook_view(self)

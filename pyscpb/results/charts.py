@@ -1,0 +1,127 @@
+"""What the charts of a result show, whether they are drawn as SVG or by Matplotlib."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyscpb.results import digits, wording
+from pyscpb.results.record import Record
+
+BLUE, PALE, ORANGE, INK = "#1f5fa8", "#9dbfe4", "#c2570c", "#1c2733"
+BINS = 20  # a hundred percentiles carry no finer detail
+MAX_POINTS = 400  # about one for every second pixel
+LOGARITHMIC_FROM = 30  # ratio of the last sample count to the first
+FLAT = 1e-9  # a relative spread below this is rounding, not uncertainty
+BAD_CASE = 5  # percent: one scenario in twenty
+
+
+@dataclass(frozen=True)
+class Line:
+    label: str
+    colour: str
+    points: tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Marker:
+    """A vertical line."""
+
+    label: str
+    colour: str
+    x: float
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    x_label: str
+    y_label: str
+    caption: str
+    lines: tuple[Line, ...] = ()
+    bars: tuple[tuple[float, float, float], ...] = ()  # left, right, height
+    markers: tuple[Marker, ...] = ()
+    logarithmic: bool = False  # of the x axis
+
+
+def convergence(record: Record) -> Chart | None:
+    """None unless the history holds at least two values."""
+    history = record.history
+    estimates = _points([(line.samples, line.estimate) for line in history])
+    bounds = _points([(line.samples, line.bound) for line in history])
+    if len(estimates) + len(bounds) < 2:
+        return None
+    lines = (
+        Line("Best decision so far", BLUE, estimates),
+        Line("Bound on the optimum", ORANGE, bounds),
+    )
+    samples = [x for x, _ in estimates + bounds]
+    caption = (
+        "Each estimate comes from the scenarios that the search was working with, "
+        "so it can differ from the final figure."
+    )
+    if bounds:
+        caption += f" With {wording.confidence(record)}, no decision does better than the bound."
+    return Chart(
+        "Convergence",
+        "Scenarios evaluated",
+        wording.subject(record),
+        caption,
+        lines=tuple(line for line in lines if line.points),
+        logarithmic=0 < LOGARITHMIC_FROM * min(samples) <= max(samples),
+    )
+
+
+def distribution(record: Record) -> Chart | None:
+    """A histogram made from the percentiles; None if they are missing or all the same."""
+    values = np.sort(np.asarray(record.percentiles, dtype=float))
+    if len(values) != 101 or not np.isfinite(values).all() or is_flat(values[0], values[-1]):
+        return None
+    noun = wording.noun(record)
+    bad = BAD_CASE if record.sense == "maximize" else 100 - BAD_CASE
+    shown = [digits.number(values[rank], _digits(values)) for rank in (BAD_CASE, 50, -1 - BAD_CASE)]
+    caption = (
+        f"In about {100 - 2 * BAD_CASE} of 100 scenarios the {noun} is between {shown[0]} and "
+        f"{shown[2]}. The median is {shown[1]}."
+    )
+    markers = [Marker(f"Worst {BAD_CASE}% begin here", ORANGE, values[bad])]
+    if not record.settings.get("risk") and math.isfinite(record.objective.mean):
+        markers.insert(0, Marker(wording.subject(record), INK, record.objective.mean))
+    # One extreme scenario would squeeze all the others into a single bar.
+    if not is_flat(values[1], values[-2]) and np.ptp(values) > 1.5 * np.ptp(values[1:-1]):
+        caption += (
+            " The chart leaves out the outer 1% on each side, which reach to {} and {}.".format(
+                *(digits.number(value, _digits(values)) for value in values[[0, -1]])
+            )
+        )
+        values = values[1:-1]
+    edges = np.linspace(values[0], values[-1], BINS + 1)
+    # One percent lies between neighbouring percentiles, and is taken as evenly spread there.
+    below = np.interp(edges, values, np.arange(len(values)))
+    below[0] = 0  # equal percentiles at the left end belong to the first bar
+    return Chart(
+        f"Distribution of {noun}",
+        f"Total {noun} of a scenario",
+        "Share of scenarios (%)",
+        caption,
+        bars=tuple(zip(edges[:-1], edges[1:], np.diff(below), strict=True)),
+        markers=tuple(markers),
+    )
+
+
+def is_flat(low: float, high: float) -> bool:
+    return high - low <= FLAT * max(abs(low), abs(high))
+
+
+def _digits(values: np.ndarray) -> int:
+    """Enough significant digits to show three of the spread."""
+    return 3 + max(0, math.ceil(math.log10(np.abs(values).max() / np.ptp(values))))
+
+
+def _points(pairs: list[tuple[int, float | None]]) -> tuple[tuple[float, float], ...]:
+    points = [(float(x), y) for x, y in pairs if y is not None and math.isfinite(y)]
+    if len(points) <= MAX_POINTS:
+        return tuple(points)
+    return tuple(points[k] for k in np.linspace(0, len(points) - 1, MAX_POINTS).astype(int))

@@ -1,0 +1,48 @@
+"""Keeping any name as text on a screen and in a spreadsheet, in a way that can be undone."""
+
+from __future__ import annotations
+
+import re
+
+# Controls, line separators, changes of writing direction, and what UTF-8 or XML cannot hold.
+_UNPRINTABLE = r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufeff\ufffe\uffff]"
+_FRAGILE = "|".join(
+    (
+        _UNPRINTABLE,
+        r"\A\s|\s\Z",  # readers trim cells
+        r"\\(?=u[0-9a-f]{4})",  # would be taken for our own escape
+        r"(?<=_x[0-9A-Fa-f]{4})_",  # would be taken for Excel's
+    )
+)
+_FORMULA = "[=+@-]"
+
+
+def _escape(match: re.Match[str]) -> str:
+    return f"\\u{ord(match[0]):04x}"
+
+
+def printable(text: str) -> str:
+    """`text` with each character that cannot be shown written as `\\uXXXX`."""
+    return re.sub(_UNPRINTABLE, _escape, text)
+
+
+def like_formula(text: str) -> bool:
+    return re.match(_FORMULA, text) is not None
+
+
+def to_cell(text: str) -> str:
+    """`text` for a cell that is marked as text."""
+    cell = re.sub(_FRAGILE, _escape, text)
+    return f"'{cell}" if re.match(f"'+{_FORMULA}", cell) else cell
+
+
+def to_field(text: str) -> str:
+    """`text` for a CSV file, where only a leading apostrophe keeps a formula from running."""
+    cell = to_cell(text)
+    return f"'{cell}" if like_formula(cell) else cell
+
+
+def from_cell(cell: str) -> str:
+    """The inverse of `to_cell` and of `to_field`."""
+    text = cell[1:] if re.match(f"'+{_FORMULA}", cell) else cell
+    return re.sub(r"\\u([0-9a-f]{4})", lambda match: chr(int(match[1], 16)), text)

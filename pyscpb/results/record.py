@@ -1,0 +1,90 @@
+"""The data of a result. Everything that shows or writes a result depends on this alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from pyscpb.labels import Element
+from pyscpb.results import digits
+
+Status = Literal["gap_reached", "optimal", "finished", "sample_limit", "time_limit", "interrupted"]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean with its confidence interval. An exact value has `low == high`.
+
+    `infeasible` is the share of scenarios that had no feasible second stage. Unless it is 0,
+    the mean is conditional on the others.
+    """
+
+    mean: float
+    low: float
+    high: float
+    confidence: float = 0.95
+    samples: int = 0
+    infeasible: float = 0.0
+
+    def __str__(self) -> str:
+        remarks = []
+        if self.low != self.high and digits.finite(self.mean, self.low, self.high):
+            remarks.append(f"{digits.percent(self.confidence, up=False)} confidence")
+        if self.infeasible:
+            remarks.append(f"without the {digits.percent(self.infeasible)} of infeasible scenarios")
+        text = digits.interval(self.mean, self.low, self.high)
+        return f"{text} ({', '.join(remarks)})" if remarks else text
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One line of a run's history, in the user's own sense.
+
+    `estimate` is the objective of the best decision so far, on the sample that the phase works
+    with. `bound` is a confidence bound on the optimum, once there is one.
+    """
+
+    samples: int
+    seconds: float
+    estimate: float | None
+    bound: float | None
+    phase: str
+
+
+@dataclass(frozen=True)
+class Record:
+    """The fields of a `Result`, without the methods that show and save it."""
+
+    decision: dict[str, float]
+    objective: Estimate
+    gap: float | None
+    absolute_gap: float | None
+    status: Status
+    samples: int  # second-stage evaluations spent on finding the decision
+    sense: Literal["minimize", "maximize"] = "minimize"
+    method: str = "auto"
+    seed: int = 0
+    seconds: float = 0.0
+    # Where set, an upper confidence bound on the chance that the second stage is infeasible;
+    # the objective and the gap are then conditional on its being feasible.
+    infeasibility: float | None = None
+    # The 0th to 100th percentile of one scenario's total objective under the decision.
+    percentiles: tuple[float, ...] = ()
+    history: tuple[Progress, ...] = ()
+    notes: tuple[str, ...] = ()
+    # The arguments of the solve, as JSON data. "risk" is None or {"level": ..., "weight": ...};
+    # with a risk, `objective` is the mean plus weight times CVaR.
+    settings: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+    variables: tuple[Element, ...] = ()  # in the order of `decision`
+    # What the method itself reports, as JSON data, such as SCPB's stepsize and cycle lengths.
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def entries(record: Record) -> list[tuple[Element, float]]:
+    """The decision by element. A name that `variables` lacks stands for a scalar."""
+    known = {element.name: element for element in record.variables}
+    return [
+        (known.get(name) or Element(name, name), float(value))
+        for name, value in record.decision.items()
+    ]

@@ -1,0 +1,23 @@
+"""Reading a saved result, and checking before a solve that its result can be saved."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from pyscpb.errors import DataError
+from pyscpb.files import PathLike, check_writable
+from pyscpb.results import document, formats
+from pyscpb.results.result import Result
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a result that `Result.save` wrote as JSON."""
+    if Path(path).suffix.lower() in formats.WRITERS.keys() - {".json"}:
+        raise DataError(f"Cannot load a result from {path}: only a .json file holds all of it.")
+    return Result(**document.fields(document.read(path), path))
+
+
+def check_output(path: PathLike) -> None:
+    """Fail now if `Result.save(path)` would fail for its suffix, a missing package or its place."""
+    formats.writer_for(path)
+    check_writable(path)

@@ -1,0 +1,76 @@
+"""The decision as rows and columns: one table for CSV and pandas, or a group for each variable."""
+
+from __future__ import annotations
+
+import csv
+import io
+import numbers
+from typing import TYPE_CHECKING, Any
+
+from pyscpb.errors import optional_module
+from pyscpb.labels import Element
+from pyscpb.results.escaping import to_field
+from pyscpb.results.record import Record, entries
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+NAME, VALUE, VARIABLE = "name", "value", "variable"
+
+Group = list[tuple[Element, float]]
+
+
+def index_columns(group: Group) -> list[str]:
+    width = max((len(element.index) for element, _ in group), default=0)
+    return [f"index_{position + 1}" for position in range(width)]
+
+
+def padded(element: Element, width: int) -> list[Any]:
+    return [*element.index, *[None] * (width - len(element.index))]
+
+
+def by_variable(record: Record) -> tuple[Group, dict[str, Group]]:
+    """The scalar variables together, and each indexed variable by its name."""
+    scalars: Group = []
+    indexed: dict[str, Group] = {}
+    for element, value in entries(record):
+        group = indexed.setdefault(element.component, []) if element.index else scalars
+        group.append((element, value))
+    return scalars, indexed
+
+
+def frame(record: Record) -> DataFrame:
+    pandas = optional_module("pandas", "report", "to_frame")
+    header, rows = _table(record)
+    columns = {}
+    for position, title in enumerate(header):
+        cells = [row[position] for row in rows]
+        # Left to itself, pandas turns whole numbers into floats in a column with gaps.
+        mixed = len({type(cell) for cell in cells}) > 1
+        columns[title] = pandas.Series(cells, dtype=object if mixed else None)
+    return pandas.DataFrame(columns)
+
+
+def write_csv(record: Record) -> bytes:
+    header, rows = _table(record)
+    file = io.StringIO()
+    csv.writer(file).writerow(header)
+    writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([_field(cell) for cell in row] for row in rows)
+    text = file.getvalue()
+    # Excel needs the byte order mark to show accents; some scripts trip over it.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def _table(record: Record) -> tuple[list[str], list[list[Any]]]:
+    group = entries(record)
+    indices = index_columns(group)
+    rows = [
+        [element.name, value, element.component, *padded(element, len(indices))]
+        for element, value in group
+    ]
+    return [NAME, VALUE, VARIABLE, *indices], rows
+
+
+def _field(cell: object) -> object:
+    return cell if cell is None or isinstance(cell, numbers.Real) else to_field(str(cell))

@@ -1,0 +1,130 @@
+"""A result as an Excel workbook: a summary, and a sheet for each variable."""
+
+from __future__ import annotations
+
+import datetime as dt
+import io
+import math
+import numbers
+import re
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+from pyscpb.errors import LimitError, optional_module
+from pyscpb.results import table, wording
+from pyscpb.results.escaping import like_formula, printable, to_cell
+from pyscpb.results.record import Record
+
+# Excel's own limits.
+MAX_ROWS = 1_048_576
+MAX_TITLE = 31
+MAX_WHOLE = 10**15
+FIRST_YEAR = 1901  # its calendar is wrong in 1900 and has nothing before
+
+SCALAR_SHEETS = 10  # more scalars than this share a sheet; every SMPS variable is a scalar
+COLUMN_WIDTHS = (14, 60)  # in characters: room for a number, and no wider than a screen
+
+
+def require_openpyxl() -> ModuleType:
+    return optional_module("openpyxl", "report", "Writing an .xlsx file")
+
+
+def write(record: Record) -> bytes:
+    book = require_openpyxl().Workbook()
+    book.active.title = "Summary"
+    _write_summary(book.active, record)
+    taken = {"summary", "history"}  # Excel keeps the second for itself
+    for name, group in _sheets(record):
+        if len(group) >= MAX_ROWS:
+            raise LimitError(
+                f"{name} has {len(group):,} values, more than fit on an Excel sheet. "
+                "Save a .csv or .json file."
+            )
+        _write_variable(book.create_sheet(_title(name, taken)), group)
+    file = io.BytesIO()
+    book.save(file)
+    return file.getvalue()
+
+
+def _sheets(record: Record) -> list[tuple[str, table.Group]]:
+    scalars, indexed = table.by_variable(record)
+    if len(scalars) > SCALAR_SHEETS:
+        return [("Variables", scalars), *indexed.items()]
+    return [*((element.name, [(element, value)]) for element, value in scalars), *indexed.items()]
+
+
+def _title(name: str, taken: set[str]) -> str:
+    """A sheet name that Excel accepts and that is not yet taken, whatever the case."""
+    # Excel counts a character beyond the basic plane as two.
+    legal = re.sub(r"[\[\]:*?/\\'\U00010000-\U0010ffff]", "_", printable(name)).strip() or "_"
+    title, copy = legal[:MAX_TITLE], 1
+    while title.casefold() in taken:
+        copy += 1
+        suffix = f" ({copy})"
+        title = legal[: MAX_TITLE - len(suffix)] + suffix
+    taken.add(title.casefold())
+    return title
+
+
+def _write_summary(sheet: Any, record: Record) -> None:
+    objective = record.objective
+    facts = [
+        (wording.subject(record), objective.mean),
+        ("Interval from", objective.low),
+        ("Interval to", objective.high),
+        ("Confidence", objective.confidence),
+        ("Gap", record.gap),
+        ("Absolute gap", record.absolute_gap),
+        ("Status", record.status),
+        ("Samples", record.samples),
+        ("Seconds", round(record.seconds, 2)),
+        ("Method", record.method),
+        ("Seed", record.seed),
+    ]
+    sentences = [wording.headline(record), wording.outcome(record), *wording.remarks(record)]
+    _fill(sheet, [*([sentence] for sentence in sentences), [], *facts])
+    sheet.column_dimensions["A"].width = sheet.column_dimensions["B"].width = 22
+
+
+def _write_variable(sheet: Any, group: table.Group) -> None:
+    indices = table.index_columns(group)
+    rows = [[*table.padded(element, len(indices)), value, element.name] for element, value in group]
+    _fill(sheet, [[*indices, table.VALUE, table.NAME], *rows])
+    sheet.freeze_panes = "A2"
+    narrowest, widest = COLUMN_WIDTHS
+    for column in sheet.columns:
+        width = max(len(str(cell.value)) for cell in column) + 2
+        sheet.column_dimensions[column[0].column_letter].width = min(max(width, narrowest), widest)
+
+
+def _fill(sheet: Any, rows: Sequence[Sequence[object]]) -> None:
+    for row, values in enumerate(rows, 1):
+        for column, value in enumerate(values, 1):
+            _put(sheet.cell(row, column), value)
+    for cell in sheet[1]:
+        cell.font = require_openpyxl().styles.Font(name="Calibri", size=11, bold=True)
+
+
+def _put(cell: Any, value: Any) -> None:
+    if value is None or isinstance(value, bool) or _is_excel_date(value):
+        cell.value = value
+    elif isinstance(value, numbers.Integral) and abs(int(value)) < MAX_WHOLE:
+        cell.value = int(value)
+    elif isinstance(value, float) and math.isfinite(value):
+        # Given a float, openpyxl writes 16 digits, and it takes 17 to read the same one back.
+        cell.value = repr(float(value))
+        cell.data_type = "n"
+    else:
+        cell.value = to_cell(str(value))
+        cell.data_type = "s"
+        if like_formula(cell.value):
+            cell.quotePrefix = True  # stays text when someone edits the cell, too
+
+
+def _is_excel_date(value: object) -> bool:
+    return (
+        isinstance(value, dt.date)
+        and value.year >= FIRST_YEAR
+        and getattr(value, "tzinfo", None) is None
+    )

@@ -1,0 +1,139 @@
+"""CSV files and their relatives, whatever the encoding and the delimiter."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+from pyscpb.errors import DataError
+from pyscpb.tables.numbers import is_number
+from pyscpb.tables.sheet import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, Cell, Sheet, check_limit
+
+# UTF-32's marks begin like UTF-16's, so they come first.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_DELIMITERS = "\t;|,"  # in the order that settles a tie: a comma has other uses
+_SAMPLE = 200_000  # characters from which the delimiter is judged
+_SAMPLE_LINES = 200
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+_DECLARATION = re.compile(r'"?sep=([^\r\n])"?[^\w\r\n]*(?:\r\n?|\n)', re.IGNORECASE)
+_INVISIBLE = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff"
+
+
+def read_text(path: str, content: bytes, delimiter: str | None, encoding: str | None) -> Sheet:
+    if delimiter is not None and (
+        not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'
+    ):
+        raise DataError(f'delimiter must be one character, such as ";", and not {delimiter!r}.')
+    text = _decoded(path, content, encoding).lstrip("\ufeff").removesuffix("\x1a")
+    if "\0" in text:
+        raise DataError(f"{path} is neither text nor a workbook. Save it as CSV or xlsx.")
+    lines = text.count("\n") + text.count("\r") - text.count("\r\n")
+    check_limit(path, lines, MOST_ROWS, "rows")
+    if declared := _DECLARATION.match(text):
+        delimiter, text = delimiter or declared[1].replace('"', ","), "\n" + text[declared.end() :]
+    delimiter = delimiter or _delimiter(text[:_SAMPLE])
+    if delimiter:
+        between = text.count(delimiter) - (text.count("  ") if delimiter == " " else 0)
+        check_limit(path, between + lines, MOST_CELLS, "cells")
+    return Sheet(path, _rows(path, text, delimiter), delimiter=delimiter)
+
+
+def _decoded(path: str, content: bytes, encoding: str | None) -> str:
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
+    encoding = encoding or next(marked, None)
+    if encoding is None:
+        # Digits and delimiters in UTF-16 have a zero in every other byte.
+        even, odd = content[0:_SAMPLE:2], content[1:_SAMPLE:2]
+        if 2 * max(even.count(0), odd.count(0)) > len(even):
+            encoding = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
+    try:
+        return content.decode(encoding or "utf-8")
+    except (LookupError, TypeError) as error:
+        raise DataError(f"Cannot read {path}: {encoding!r} is not a text encoding.") from error
+    except UnicodeError as error:
+        if encoding is None:
+            return content.decode("cp1252", errors="replace")
+        raise DataError(f"{path} is not valid {encoding}: {error}. Save it again.") from error
+
+
+def _records(lines: Iterable[str], delimiter: str | None, strict: bool = False) -> Iterator[list]:
+    # No text holds a NUL, so with it as the delimiter every line is one cell.
+    return csv.reader(lines, delimiter=delimiter or "\0", skipinitialspace=True, strict=strict)
+
+
+def _delimiter(sample: str) -> str | None:
+    """The delimiter that leaves the most characters in cells that are numbers."""
+    lines = [line.strip("\r\n") for line in _LINE.findall(sample) if line.strip()][:_SAMPLE_LINES]
+
+    def merit(delimiter: str | None) -> tuple[int, int]:
+        try:
+            rows = [row for row in _records(lines, delimiter) if len(row) > 1 or not delimiter]
+        except csv.Error:
+            return 0, 0
+        return sum(len(cell.strip()) for row in rows for cell in row if is_number(cell)), len(rows)
+
+    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
+    best = max(merits, key=merits.__getitem__)
+    whole = merit(None)[0]
+    if merits[best][0]:
+        return None if best == "," and whole > merits[best][0] and _one_heading(lines) else best
+    if merit(" ")[0] > whole and 2 * merits[best][1] < len(lines) and not _one_heading(lines, " "):
+        return " "
+    return best if merits[best][1] and not whole else None
+
+
+def _one_heading(lines: list[str], mark: str = ",") -> bool:
+    """Whether lines such as `12,5` stand under a single heading, and so are single numbers."""
+    first = next((row for row, line in enumerate(lines) if is_number(line)), 0)
+    if not first or any(mark in line and not is_number(line) for line in lines[first:]):
+        return False
+    heading = lines[first - 1].strip()
+    return (
+        mark == " "
+        or mark not in heading
+        or (heading.count('"') == 2 and heading[:: len(heading) - 1] == '""')
+    )
+
+
+def _rows(path: str, text: str, delimiter: str | None) -> list[list[Cell]]:
+    rows: list[list[Cell]] = []
+    taken: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for match in _LINE.finditer(text):
+            taken.append(match[0].strip(" \r\n") + "\n" if delimiter == " " else match[0])
+            yield taken[-1]
+
+    cells = 0
+    try:
+        for record in _records(lines(), delimiter):
+            check_limit(path, len(record), MOST_COLUMNS, "columns")
+            check_limit(path, cells := cells + len(record), MOST_CELLS, "cells")
+            if len(taken) > 1:
+                _check_quotes(taken, delimiter, len(record))
+            taken.clear()
+            rows.append([cell.strip(_INVISIBLE) or None for cell in record])
+    except csv.Error as error:
+        raise DataError(
+            f"{path}, row {len(rows) + 1}: a quotation mark is not closed, or a cell is far too "
+            f"long ({error}). Correct the row."
+        ) from error
+    return rows
+
+
+def _check_quotes(lines: list[str], delimiter: str | None, width: int) -> None:
+    """A stray quotation mark would swallow the rows up to the next one."""
+    next(_records(lines, delimiter, strict=True))
+    split = (line.split(delimiter or "\0") for line in lines)
+    like_rows = (cells for cells in split if len(cells) >= width and any(map(is_number, cells)))
+    if len(list(itertools.islice(like_rows, 2))) > 1:
+        raise csv.Error("a cell takes in the rows below it")

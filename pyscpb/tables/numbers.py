@@ -1,0 +1,159 @@
+"""Numbers as people write them: 1234.5, 1.234,5, 1 234, $1,234.50, (12), 5%."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.errors import DataError
+from pyscpb.tables.sheet import Unreadable, quoted
+
+_LONGEST = 400  # characters; the largest float, written out, has fewer
+_PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
+_TIDIED = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_DRESSED = re.compile(
+    r"(?P<sign>[-+]?) ?(?P<before>[$€£¥₹]?) ?(?P<inner>[-+]?)"
+    r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?:[eE](?P<power>[-+]?[0-9]{1,3}))?"
+    r"(?P<trailing>-?) ?(?P<after>[$€£¥₹%]?)"
+)
+_DIGITS = {
+    mark: re.compile(
+        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{other}' ])[0-9]{{3}}(?:\1[0-9]{{3}})*"
+        rf"|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}}(?!,))(?:[{mark}][0-9]*)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_MARKS = {".": "point", ",": "comma"}
+
+
+def readings(cell: object) -> dict[str, float]:
+    """The cell's finite value under each decimal mark, "." or ",", that makes a number of it."""
+    if isinstance(cell, str):
+        return _read(cell)[0]
+    if isinstance(cell, numbers.Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
+        try:
+            value = float(cell)
+        except (OverflowError, ValueError):
+            return {}
+        return dict.fromkeys(_MARKS, value) if math.isfinite(value) else {}
+    return {}
+
+
+def is_number(cell: object) -> bool:
+    return bool(readings(cell))
+
+
+def parse_numbers(
+    cells: Sequence[object],
+    where: Callable[[int], str],
+    *,
+    decimal: str | None = None,
+    usual: str | None = None,
+    columns: int | None = None,
+) -> Array:
+    """The cells as finite floats, or a `DataError` that starts with `where(position)`.
+
+    All the cells share one decimal mark. It is `decimal`, or else the one that some cell proves,
+    as `2,5` does. Without either, `1,234` and `1.234` are refused, unless their mark is the
+    `usual` one: pass "." for a comma-separated file. If the cells are the rows of a table of so
+    many `columns`, a column that mixes percentages with plain numbers, or currencies, is refused.
+    """
+    if decimal not in (None, *_MARKS):
+        raise DataError(f'decimal must be "." or ",", and not {decimal!r}.')
+    values = np.empty(len(cells))
+    proofs: dict[str, int] = {}
+    doubtful: list[int] = []
+    units: dict[int, tuple[str, int]] = {}
+    for position, cell in enumerate(cells):
+        options, unit = _read(cell) if isinstance(cell, str) else (readings(cell), "")
+        if not options:
+            raise DataError(f"{where(position)}: {_complaint(cell)}")
+        values[position] = value = options.get(decimal or ".", options.get(",", math.nan))
+        if len(options) == 1:
+            proofs.setdefault(next(iter(options)), position)
+        elif options["."] != options[","]:
+            doubtful.append(position)
+        if columns and value:
+            known, first = units.setdefault(position % columns, (unit, position))
+            if unit != known and ("%" in (unit, known) or (unit and known)):
+                raise DataError(
+                    f"{where(position)}: {quoted(cell)} is not in the unit of "
+                    f"{quoted(cells[first])} above it. Write the whole column in one unit."
+                )
+            if unit and not known:
+                units[position % columns] = unit, position
+    mark = _decimal_mark(cells, where, proofs, decimal)
+    for position in doubtful:
+        options = readings(cells[position])
+        if mark is None and (usual is None or usual not in str(cells[position])):
+            raise DataError(
+                f"{where(position)}: {quoted(cells[position])} may mean {options['.']:g} or "
+                f'{options[","]:g}. Say which with decimal="." or decimal=",", or save the numbers '
+                "in a form that leaves no doubt."
+            )
+        values[position] = options[mark or usual or "."]
+    return values
+
+
+def _decimal_mark(
+    cells: Sequence[object], where: Callable[[int], str], proofs: dict[str, int], given: str | None
+) -> str | None:
+    mark = given or next(iter(proofs), None)
+    for other, position in proofs.items():
+        if mark is not None and other != mark:
+            why = f"{quoted(cells[proofs[mark]])} at {where(proofs[mark])}" if not given else ""
+            raise DataError(
+                f"{where(position)}: {quoted(cells[position])} needs a decimal {_MARKS[other]}, "
+                f"but {why or f'decimal={given!r}'} needs a decimal {_MARKS[mark]}. "
+                "Use one of them throughout."
+            )
+    return mark
+
+
+def _read(text: str) -> tuple[dict[str, float], str]:
+    """The readings of a text, and its percent or currency sign."""
+    if plain := _PLAIN.fullmatch(text):
+        if plain[1] is None:
+            return dict.fromkeys(_MARKS, float(text)), ""
+        if len(plain[1]) != len(".000"):
+            return {".": float(text)}, ""
+    if len(text) > _LONGEST:
+        return {}, ""
+    text = text.translate(_TIDIED).strip().removeprefix("'")
+    if text.startswith('="') and text.endswith('"'):
+        text = text[2:-1]
+    bracketed = text.startswith("(") and text.endswith(")")  # a negative amount, in accounts
+    parts = _DRESSED.fullmatch(text[1:-1].strip() if bracketed else text)
+    if parts is None or not parts["digits"].strip(".,"):
+        return {}, ""
+    sign = parts["sign"] + parts["inner"] + parts["trailing"] + "-" * bracketed
+    unit = parts["before"] + parts["after"]
+    if len(sign) > 1 or len(unit) > 1:
+        return {}, ""
+    power = int(parts["power"] or 0) - (2 if unit == "%" else 0)
+    options = {}
+    for mark, pattern in _DIGITS.items():
+        whole, _, fraction = parts["digits"].partition(mark)
+        if (
+            pattern.fullmatch(parts["digits"])
+            and (fraction.isdigit() or not fraction)
+            and (whole.isdigit() or not whole or not parts["power"])
+        ):
+            value = float(f"{sign}{re.sub('[^0-9]', '', whole)}.{fraction}e{power}")
+            if math.isfinite(value):
+                options[mark] = value
+    return options, unit
+
+
+def _complaint(cell: object) -> str:
+    if isinstance(cell, Unreadable):
+        return f"the cell {cell.reason}."
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return "the value is missing. Fill it in, or delete the row."
+    return f"{quoted(cell)} is not a finite number. Correct it, or delete the row."

@@ -91,10 +91,8 @@ def distribution(record: Record) -> Chart | None:
         markers.insert(0, Marker(wording.subject(record), INK, record.objective.mean))
     # One extreme scenario would squeeze all the others into a single bar.
     if not is_flat(values[1], values[-2]) and np.ptp(values) > 1.5 * np.ptp(values[1:-1]):
-        caption += (
-            " The chart leaves out the outer 1% on each side, which reach to {} and {}.".format(
-                *(digits.number(value, _digits(values)) for value in values[[0, -1]])
-            )
+        caption += " The chart leaves out the outer 1% on each side, which reach {} and {}.".format(
+            *(digits.number(value, _digits(values)) for value in values[[0, -1]])
         )
         values = values[1:-1]
     edges = np.linspace(values[0], values[-1], BINS + 1)

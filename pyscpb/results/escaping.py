@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 
-# Controls, line separators, changes of writing direction, and what UTF-8 or XML cannot hold.
-_UNPRINTABLE = r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufeff\ufffe\uffff]"
+# Controls, invisible marks, changes of writing direction, and what UTF-8 or XML cannot hold.
+_UNPRINTABLE = (
+    r"[\x00-\x1f\x7f-\x9f\u200b\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufeff\ufffe\uffff]"
+)
 _FRAGILE = "|".join(
     (
         _UNPRINTABLE,

@@ -97,7 +97,7 @@ def _explanation(record: Record) -> list[str]:
         lines.append(
             f"With {confidence}, the {subject} of this decision is between {low} and {high}. "
             f"It was measured on {tested} that played no part in choosing the decision. This is "
-            "the precision of an average; a single outcome can lie far outside it."
+            "the precision of an average; a single outcome can differ by far more."
         )
     elif not digits.finite(objective.mean, objective.low, objective.high):
         lines.append(f"The run gave no reliable estimate of the {subject} of this decision.")

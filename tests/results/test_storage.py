@@ -1,0 +1,200 @@
+import contextlib
+import dataclasses
+import datetime as dt
+import json
+import math
+import os
+import subprocess
+import sys
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pyscpb.errors import DataError, Error
+from pyscpb.labels import Element
+from pyscpb.results.result import Estimate, Progress, Result
+from pyscpb.results.storage import check_output, load_result
+from tests.results.builders import awkward, result, unusual, with_elements
+
+SUFFIXES = [".json", ".csv", ".xlsx", ".html"]
+CASES = {"usual": result(), "awkward": awkward(), **unusual()}
+VERSION_1 = Path(__file__).with_name("version_1.json")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "plan.json"
+
+
+def index_after_loading(value, path):
+    with_elements([Element("x[.]", "x", (value,))]).save(path)
+    return load_result(path).variables[0].index[0]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_json_is_strict_and_loads_back(name, path):
+    CASES[name].save(path)
+    data = json.loads(path.read_text(encoding="utf-8"), parse_constant=pytest.fail)
+    assert data.keys() == {"format_version"} | {field.name for field in dataclasses.fields(Result)}
+    assert (data["format_version"], data["decision"]) == (1, CASES[name].decision)
+    # Compared as text, since NaN equals nothing.
+    assert repr(vars(load_result(path))) == repr(vars(CASES[name]))
+
+
+def test_a_loaded_result_equals_the_saved_one(path):
+    saved = result(gap=np.float64(0.5), samples=np.int64(3), settings={"time_limit": math.inf})
+    saved.save(path)
+    assert load_result(path) == saved
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        *(1, "1", 1.0, True, None, "None", 10**30, math.inf, "2030-01-31", (1, ("a", 2.5), ())),
+        dt.date(2030, 1, 31),
+        dt.time(6, 30),
+        dt.datetime(2030, 1, 31),
+        dt.datetime(2030, 1, 31, 6, tzinfo=dt.UTC),
+        pd.Timestamp("2030-01-31 06:00:00.000000001"),
+        np.datetime64("2030-01-31"),
+    ],
+    ids=repr,
+)
+def test_an_index_keeps_its_value_and_type(value, path):
+    loaded = index_after_loading(value, path)
+    assert (loaded, type(loaded)) == (value, type(value))
+
+
+@pytest.mark.parametrize(
+    ("value", "plain"),
+    [
+        (np.int32(3), 3),
+        (np.float32(0.5), 0.5),
+        (np.True_, True),
+        (np.str_("a"), "a"),
+        (Fraction(1, 3), "1/3"),
+    ],
+)
+def test_other_indices_become_plain_ones(value, plain, path):
+    loaded = index_after_loading(value, path)
+    assert (loaded, type(loaded)) == (plain, type(plain))
+
+
+def test_a_timestamp_loads_without_pandas(path, monkeypatch):
+    stamp = pd.Timestamp("2030-01-31 06:00")
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    assert index_after_loading(stamp, path) == dt.datetime(2030, 1, 31, 6)
+
+
+def test_version_1_always_loads():
+    stock = Element("stock[1,'1',2030-01-31]", "stock", (1, "1", dt.date(2030, 1, 31)))
+    assert load_result(VERSION_1) == Result(
+        {"order": 107.9, stock.name: 2.5},
+        Estimate(1268.5, 1267.5, math.inf, samples=4096),
+        gap=0.001,
+        absolute_gap=1.2675,
+        status="gap_reached",
+        samples=2000,
+        sense="maximize",
+        seed=7,
+        seconds=0.5,
+        history=(Progress(2000, 0.4, 1268.0, None, "scpb"),),
+        notes=("A note.",),
+        settings={"gap": 0.001, "risk": {"level": 0.9, "weight": 0.5}},
+        versions={"pyscpb": "0.1.0"},
+        variables=(Element("order", "order"), stock),
+        details={"cycles": [1, 2]},
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"format_version": 1', '"format_version": 2', "version 2.*Upgrade"),
+        ('"format_version": 1,', "", "not a result"),
+        ('"status": "gap_reached",', "", "status is missing"),
+        ('"gap_reached"', '"great"', "status must be one of"),
+        ("107.9", '"107.9"', r"decision\['order'\] must be a number"),
+        ("107.9", "9" * 400, "damaged"),
+        ('"order": 107.9', '"order": 1, "order": 2', "'order' appears twice"),
+        ('"$date": "2030-01-31"', '"$date": "2030-02-31"', "damaged"),
+        ('"$date"', '"$moon"', "unknown type"),
+        ('"level": 0.9, ', "", "risk.level"),
+        ("[1, 2]}", "[1, ", "damaged.*line"),
+        pytest.param("[1, 2]", "[" * 100_000, "damaged", id="deep"),
+    ],
+)
+def test_damage_is_named(old, new, message, path):
+    path.write_text(VERSION_1.read_text().replace(old, new))
+    with pytest.raises(DataError, match=f"plan.json.*{message}"):
+        load_result(path)
+
+
+def test_any_wrong_field_is_refused_or_gives_a_result_that_prints(path):
+    good = json.loads(VERSION_1.read_text())
+    for key in good:
+        for wrong in (None, True, -1, "x", [], [[None]], [{}], {}, {"risk": 1}, {"$float": "nan"}):
+            path.write_text(json.dumps({**good, key: wrong}))
+            with contextlib.suppress(DataError):
+                assert "profit" in str(load_result(path))
+
+
+def test_other_files_are_refused(path):
+    with pytest.raises(DataError, match="Cannot read"):
+        load_result(path)
+    with pytest.raises(DataError, match=r"only a \.json"):
+        load_result(path.with_suffix(".csv"))
+    for content in (b"", b"[1]", b"\xff\x00\xfe"):
+        path.write_bytes(content)
+        with pytest.raises(DataError):
+            load_result(path)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_every_result_can_be_saved(suffix, tmp_path):
+    for name, case in CASES.items():
+        case.save(tmp_path / f"{name}{suffix.upper()}")
+    assert sorted(file.stem for file in tmp_path.iterdir()) == sorted(CASES)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_failed_save_leaves_the_old_file(suffix, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    target = tmp_path / f"plan{suffix}"
+    target.write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(DataError, match="No space"):
+        result().save(target)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_check_output(tmp_path, monkeypatch):
+    for suffix in SUFFIXES:
+        check_output(tmp_path / f"plan{suffix}")
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(DataError, match=r"\.json, \.csv, \.xlsx, \.html"):
+        check_output(tmp_path / "plan.txt")
+    with pytest.raises(DataError, match="does not exist"):
+        check_output(tmp_path / "nowhere" / "plan.json")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(Error, match=r"openpyxl.*\[report\]"):
+        check_output(tmp_path / "plan.xlsx")
+
+
+def test_json_csv_and_html_need_no_extra(tmp_path):
+    script = f"""
+import sys
+sys.modules.update(pandas=None, openpyxl=None, matplotlib=None)
+from pyscpb.results.plans import load_plan
+from pyscpb.results.storage import load_result
+result = load_result({str(VERSION_1)!r})
+for name in ("plan.json", "plan.csv", "plan.html"):
+    result.save(name)
+assert load_plan("plan.csv") == result.decision
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

@@ -1,0 +1,93 @@
+"""From the stoch file's groups to a sampler, and to the way each value enters the core."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.sampling.sampler import Sampler
+from pyscpb.sampling.sources import Finite, Marginals, Source
+from pyscpb.smps.core import Core
+from pyscpb.smps.periods import Periods
+from pyscpb.smps.stoch import Group, RandomValue
+from pyscpb.smps.targets import BOUNDS, Target
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """The target's number is `base + slope * scenario[position]`."""
+
+    target: Target
+    base: float
+    slope: float = 0.0
+    position: int = 0
+    negative: bool = False  # of a range, whose sign never changes
+
+
+def sampler_and_changes(
+    groups: list[Group], core: Core, periods: Periods
+) -> tuple[Sampler, list[Change]]:
+    sources: list[Source] = []
+    laws, names, changes = [], [], []
+    # The continuous values go last and share one source, which draws a family in one call.
+    for group in sorted(groups, key=lambda group: isinstance(group.source, Marginals)):
+        kept = []
+        for k, (value, low, high) in enumerate(zip(group.values, *_support(group), strict=True)):
+            first_stage = _in_first_stage(value.target, core, periods)
+            if low < high:
+                _check_timing(value, group, first_stage, core)
+            negative = value.target.kind == "RANGES" and _is_negative(value, low, high)
+            if first_stage and low == high:  # scenarios often restate the first stage's data
+                number = value.base + value.slope * low
+                changes.append(Change(value.target, number, negative=negative))
+                continue
+            changes.append(Change(value.target, value.base, value.slope, len(names), negative))
+            names.append(value.name)
+            kept.append(k)
+        if isinstance(group.source, Marginals):
+            laws.extend(group.source.laws if kept else [])
+        elif kept:
+            sources.append(Finite(group.source.values.take(kept, 1), group.source.probabilities))
+    if laws:
+        sources.append(Marginals(laws))
+    return Sampler(tuple(sources), tuple(names)), changes
+
+
+def _support(group: Group) -> tuple[Array, Array]:
+    if isinstance(group.source, Marginals):
+        return group.source.box()
+    return group.source.values.min(axis=0), group.source.values.max(axis=0)
+
+
+def _in_first_stage(target: Target, core: Core, periods: Periods) -> bool:
+    if target.kind in BOUNDS or (target.kind == "ENTRY" and target.row == core.objective):
+        return not periods.second_columns[target.column]
+    if target.kind == "ENTRY" and periods.second_columns[target.column]:
+        return False
+    return target.row == core.objective or not periods.second_rows[target.row]
+
+
+def _check_timing(value: RandomValue, group: Group, first_stage: bool, core: Core) -> None:
+    if group.early:
+        raise group.early.error(
+            f"{value.name} is random in the first period, before the decision, which makes more "
+            "than two stages. Name the second period if it becomes known after the decision."
+        )
+    is_cost = value.target.kind not in BOUNDS and value.target.row == core.objective
+    if first_stage and not is_cost:
+        raise value.line.error(
+            f"{value.name} is random but belongs to the first stage. If it must hold in every "
+            "scenario, state it as a row of the second period."
+        )
+
+
+def _is_negative(value: RandomValue, low: float, high: float) -> bool:
+    ends = value.base + (value.slope * np.array([low, high]) if value.slope else np.zeros(2))
+    if ends.min() < 0 < ends.max():
+        raise value.line.error(
+            f"{value.name} takes both signs, which is not supported for a range. "
+            "Write the row as two rows with random right-hand sides."
+        )
+    return bool(ends.min() < 0)

@@ -1,0 +1,32 @@
+"""SMPS files to a compiled problem."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from pyscpb.errors import DataError
+from pyscpb.files import PathLike
+from pyscpb.problem import Problem
+from pyscpb.smps.assembly import assemble, check_columns
+from pyscpb.smps.core import read_core
+from pyscpb.smps.lines import parse
+from pyscpb.smps.locate import locate
+from pyscpb.smps.periods import read_periods
+from pyscpb.smps.randomness import sampler_and_changes
+from pyscpb.smps.stoch import read_groups
+from pyscpb.smps.targets import Targets
+
+
+def read_problem(
+    path: PathLike, time: PathLike | None = None, stoch: PathLike | None = None
+) -> Problem:
+    """Read an instance from its folder, its stem, one of its files, or all three files."""
+    core_path, time_path, stoch_path = locate(path, time, stoch)
+    core = parse(core_path, read_core)
+    if core.objective < 0 or not core.columns:
+        raise DataError(f"{core_path} needs an objective (a row of type N in ROWS) and COLUMNS.")
+    fixed, targets = core.has_spaces, Targets(core)
+    periods = parse(time_path, partial(read_periods, core=core, path=time_path), fixed)
+    groups = parse(stoch_path, partial(read_groups, targets=targets, periods=periods), fixed)
+    check_columns(core, periods, core_path, time_path)
+    return assemble(targets, periods, *sampler_and_changes(groups, core, periods))

@@ -103,7 +103,8 @@ def _changed(base: Array, changes: Iterable[tuple[int, Change]], width: int) -> 
 def _entries(targets: Targets, changes: list[Change], width: int) -> Entries:
     """The matrix with the objective's row, and with the entries that only the stoch file has."""
     core = targets.core
-    placed, rows, columns = [], [], []
+    rows: list[int] = []
+    placed, columns = [], []
     for row, change in _by_row(changes, "ENTRY"):
         place = targets.entry(change.target)
         if place is None:

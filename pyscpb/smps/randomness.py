@@ -30,7 +30,9 @@ def sampler_and_changes(
     groups: list[Group], core: Core, periods: Periods
 ) -> tuple[Sampler, list[Change]]:
     sources: list[Source] = []
-    laws, names, changes = [], [], []
+    laws: list[object] = []
+    names: list[str] = []
+    changes = []
     # The continuous values go last and share one source, which draws a family in one call.
     for group in sorted(groups, key=lambda group: isinstance(group.source, Marginals)):
         kept = []

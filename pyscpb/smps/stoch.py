@@ -146,9 +146,10 @@ class _Parser:
         period = " ".join(" ".join(words).upper().split())
         if period == self.periods.names[0]:
             draft.early = line.bare()
-        elif words and period != self.periods.names[1]:
-            if words[0] in self.targets.core.rows or as_number(words[0]) is not None:
-                raise line.error(f"{period!r} stands in the place of a period, but is none.")
+        elif period in ("", self.periods.names[1]):
+            return
+        elif words[0] in self.targets.core.rows or as_number(words[0]) is not None:
+            raise line.error(f"{period!r} stands in the place of a period, but is none.")
 
     def _open(self, line: Line, draft: _Draft, probability: str, parent: int) -> None:
         self.outcome_count += 1

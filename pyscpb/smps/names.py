@@ -1,0 +1,40 @@
+"""Names that every MPS reader accepts."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from pyscpb.smps import limits
+from pyscpb.smps.lines import KEYWORDS, TITLES, as_number
+from pyscpb.smps.targets import BOUNDS
+
+OBJECTIVE, RHS, BOUND_SET, MARKER = "OBJ", "RHS", "BND", "MARKER"
+_RESERVED = {OBJECTIVE, RHS, BOUND_SET, MARKER, "BL", "SC", *BOUNDS, *KEYWORDS, *TITLES}
+# Spaces end a name, quotes mark keywords, and * and $ start comments.
+_UNSAFE = re.compile(r"""[^!-~]|['"*$]""")
+_LONGEST = limits.NAME_CHARACTERS - 15  # leaves room for what other solvers and we append
+
+
+def safe_names(names: Sequence[str]) -> list[str]:
+    """A distinct name for each. Those that need no change keep theirs."""
+    cleaned = [_cleaned(name) for name in names]
+    keepers: dict[str, int] = {}
+    for position, (name, clean) in enumerate(zip(names, cleaned, strict=True)):
+        if name == clean:
+            keepers.setdefault(name, position)
+    copies: dict[str, int] = {}
+    for position, clean in enumerate(cleaned):
+        while keepers.setdefault(cleaned[position], position) != position:
+            copies[clean] = copies.get(clean, 1) + 1
+            cleaned[position] = f"{clean}_{copies[clean]}"
+    return cleaned
+
+
+def _cleaned(name: str) -> str:
+    letters = (c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    clean = _UNSAFE.sub("_", "".join(letters).replace("'", "").replace('"', ""))[:_LONGEST]
+    if not clean or clean.upper() in _RESERVED or as_number(clean) is not None:
+        return f"{clean}_"
+    return clean

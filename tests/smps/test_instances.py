@@ -1,0 +1,97 @@
+"""The public instances, against the figures published with them."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+from pyscpb.errors import DataError
+from pyscpb.smps.reader import read_problem
+from pyscpb.smps.writer import write_problem
+from tests.smps.extensive import optimum
+
+EXACT = 1e-7
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "second", "values", "scenarios"),
+    [
+        ("lands", (2, 4), (7, 12), 3, 1e6),
+        ("gbd", (4, 17), (5, 10), 5, 6.5e5),
+        ("20term", (3, 63), (124, 764), 40, 1.1e12),
+        ("ssn", (1, 89), (175, 706), 86, 1e70),
+        ("storm", (185, 121), (528, 1259), 117, 6e81),
+    ],
+)
+def test_benchmark_sizes(smps, name, first, second, values, scenarios):
+    problem = pickle.loads(pickle.dumps(read_problem(smps / name)))
+    assert (problem.first.rows, problem.first.variables) == first
+    assert (problem.second.rows, problem.second.variables) == second
+    assert problem.sampler.draw(np.random.default_rng(0), 4).shape == (4, values)
+    assert float(problem.sampler.scenario_count) == pytest.approx(scenarios, rel=0.05)
+
+
+# Where the published value keeps probabilities that do not sum to 1, their miss is the tolerance.
+@pytest.mark.parametrize(
+    ("core", "time", "stoch", "value", "tolerance"),
+    [
+        ("fxm", "fxm-2", "fxm-2-6", 18_417.0656, 2e-5),
+        ("fxm", "fxm-2", "fxm-2-16", 18_416.7590, EXACT),
+        ("pltexpa-2", "pltexpa-2", "pltexpa-2-6", -9.479354, EXACT),
+        ("pltexpa-2", "pltexpa-2", "pltexpa-2-16", -9.663308, 2e-4),
+        ("stormg2", "stormg2", "stormg2-27", 15_508_982.3055, EXACT),
+        ("chem", "chem", "chem", -13_009.166667, EXACT),
+        ("lands", "lands", "lands", 381.853333, EXACT),
+        ("lands", "lands", "lands-blocks", 381.853333, EXACT),
+        ("airl", "airl", "airl-first", 249_101.672072, EXACT),
+        ("airl", "airl", "airl-second", 269_665.498390, EXACT),
+        ("env", "env", "env-aggr", 20_478.698994, EXACT),
+        ("env-diss", "env", "env-aggr", 15_963.929095, EXACT),
+        ("env", "env", "env-1200", 22_428.908233, EXACT),
+        ("bl42", "bl42", "bl42", 30.94, EXACT),
+        ("bl51", "bl51", "bl51", 1.0, EXACT),
+    ],
+)
+def test_finite_optimum(smps, core, time, stoch, value, tolerance):
+    folder = smps / "finite"
+    problem = read_problem(folder / f"{core}.cor", folder / f"{time}.tim", folder / f"{stoch}.sto")
+    assert optimum(problem)[0] == pytest.approx(value, rel=tolerance)
+
+
+def test_nothing_random_gives_the_optimum_of_the_core(smps):
+    folder = smps / "finite"
+    problem = read_problem(folder / "fxm.cor", folder / "fxm-2.tim", folder / "fxmev.sto")
+    assert problem.sampler.size == 0
+    assert optimum(problem)[0] == pytest.approx(18_416.759028, rel=EXACT)  # Netlib's SCFXM1
+
+
+def test_stormg2_has_its_thousand_scenarios(smps):
+    scenarios, weights = read_problem(smps / "finite" / "stormg2-1000.sto").sampler.enumerate()
+    assert len(np.unique(scenarios, axis=0)) == 1000
+    assert weights == pytest.approx(1e-3)
+
+
+@pytest.mark.parametrize(
+    ("core", "stoch", "cause"),
+    [
+        ("refused/dakota-cc", "dakota-cc", r"dakota-cc.sto, line 2: .*chance constraints"),
+        ("refused/hv21", "hv21-cc", r"hv21-cc.sto, line 2: .*chance constraints"),
+        ("refused/sgpf5y-3", "sgpf5y-3", r"sgpf5y-3.tim, line 5: .*more than two stages"),
+        ("refused/stocfor3", "stocfor3", r"stocfor3.tim, line 5: .*more than two stages"),
+        ("refused/sslp_5_25-50", "sslp_5_25-50", r"cor, line \d+: .*integer second stage"),
+        ("finite/airl", "randgen", r"randgen.sto, line 3: .*probabilities .* sum to 0.988"),
+    ],
+)
+def test_refused(smps, core, stoch, cause):
+    with pytest.raises(DataError, match=cause):
+        read_problem(smps / f"{core}.cor", smps / f"{core}.tim", smps / f"refused/{stoch}.sto")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("chem", -13_009.166667), ("bl42", 30.94), ("airl-first.sto", 249_101.672072)],
+)
+def test_written_instance_keeps_its_optimum(smps, tmp_path, name, value):
+    problem = read_problem(smps / "finite" / name)
+    write_problem(problem, tmp_path, *problem.sampler.enumerate())
+    assert optimum(read_problem(tmp_path))[0] == pytest.approx(value, rel=EXACT)

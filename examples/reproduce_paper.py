@@ -35,7 +35,7 @@ class Effort:
     two_stage: dict[str, int]
     sample_sizes: tuple[int, ...]
     scenarios: int  # behind each objective of A and B; the paper has 10,000
-    probes: int  # calls that estimate M; the paper has 10,000
+    probes: int  # calls that estimate M
     sweep_sizes: tuple[int, ...]
     sweep_cycles: int
     wrong_samples: int
@@ -46,8 +46,8 @@ FULL = Effort(
     two_stage={"A1": 50, "A2": 100, "B1": 50, "B2": 100},
     sample_sizes=published.SAMPLE_SIZES,
     scenarios=2000,
-    probes=2000,
-    sweep_sizes=(500, 1000, 2000, 5000),
+    probes=10_000,
+    sweep_sizes=(500, 2000),  # two of the paper's four, since each takes 400,000 samples
     sweep_cycles=1000,
     wrong_samples=2000,
 )
@@ -184,6 +184,8 @@ def main() -> None:
         parser.error(f"there is no folder {arguments.plot.parent} for the plot")
 
     print("# The paper's experiments\n\nThe paper's own figures are in brackets.")
+    if arguments.quick:
+        print("They come from longer runs than this quick mode's last three tables.")
     common = effort.probes, effort.scenarios, seed
     utility = {
         label: cases.utility(n, 1000, effort.probes, seed) for label, n in effort.utility.items()

@@ -62,6 +62,5 @@ def build(correlation: float = 0.7, textbook: bool = False) -> pyscpb.TwoStagePr
         program.random(model.yields, pyscpb.Empirical(np.outer(TEXTBOOK_HARVESTS, means)))
     else:
         marginals = [scipy.stats.uniform(0.8 * mean, 0.4 * mean) for mean in means]
-        matrix = np.where(np.eye(len(CROPS)), 1.0, correlation)
-        program.random(model.yields, pyscpb.GaussianCopula(marginals, matrix))
+        program.random(model.yields, pyscpb.GaussianCopula(marginals, correlation))
     return program

@@ -13,6 +13,7 @@ from models import paper_a, paper_b
 from models.utility import Utility
 
 Method = pyscpb.SCPB | pyscpb.RSA
+UTILITY_PROBES = 500  # its ‖s‖ hardly varies, and at n = 100,000 a call takes milliseconds
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ def utility(n: int, cycles: int, probes: int, seed: int) -> Case:
             evaluation_samples=2,  # the exact objective is used instead
         )
 
-    return Case.of(n, cycles, problem.start, solve, problem.expected_cost, probes)
+    return Case.of(
+        n, cycles, problem.start, solve, problem.expected_cost, min(probes, UTILITY_PROBES)
+    )
 
 
 def problem_a(n: int, probes: int, scenarios: int, seed: int, total: float = 1.0) -> Case:

@@ -1,0 +1,258 @@
+"""From a layout and its random parameters to a problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyomo.core.expr.relational_expr import RangedExpression
+
+from pyscpb.errors import InfeasibleError, ModelError
+from pyscpb.labels import Element, Labels
+from pyscpb.modeling.assembly import Assembly, Convex
+from pyscpb.modeling.coefficients import Coefficient, Random, Space, is_finite
+from pyscpb.modeling.components import distinct, elements
+from pyscpb.modeling.convexity import Convexity
+from pyscpb.modeling.forms import Form, Refusal, Sum
+from pyscpb.modeling.layout import Layout
+from pyscpb.modeling.randomness import Declaration, check_entry, sampler_of
+from pyscpb.modeling.variables import Domain, Variables, exceeds
+from pyscpb.problem import Problem
+from pyscpb.sampling.sampler import listed
+
+FIRST, SECOND = 0, 1
+
+
+@dataclass(frozen=True)
+class Compiled:
+    problem: Problem
+    decisions: list[list[Any]]  # each first-stage variable, followed by its linked copies
+    names: dict[int, tuple[Any, str]]  # by id; holding the component keeps its id from reuse
+
+
+class Compiler:
+    def __init__(self, layout: Layout, declarations: list[Declaration]) -> None:
+        self._layout, self._declarations = layout, declarations
+        self._space = Space(sampler_of(declarations, layout.models))
+        self._parameters = [each for declared in declarations for each in declared.parameters]
+        random = dict(zip(map(id, self._parameters), self._space.values, strict=True))
+        self._variables = Variables(layout, self._space, random)
+        self._algebra, self._reader = self._variables.algebra, self._variables.reader
+        self._convexity = Convexity(self._variables)
+        self._stages = Assembly(self._algebra), Assembly(self._algebra)
+        self._row_names: tuple[list[str], list[str]] = [], []
+        self._unproved: list[str] = []
+
+    def run(self) -> Compiled:
+        for stage, contents in enumerate((self._layout.first, self._layout.second)):
+            for row, element in zip(contents.rows, elements(contents.rows), strict=True):
+                with _reading(f"the constraint {element.name}"):
+                    for suffix, lower, body, upper in self._sides(row):
+                        self._add_row(stage, element.name + suffix, lower, body, upper)
+            for objective in contents.objectives:
+                with _reading(f"the objective {objective.name}"):
+                    self._add_objective(stage, objective)
+        return self._finish()
+
+    def _sides(self, row: Any) -> Iterator[tuple[str, Coefficient, Form, Coefficient]]:
+        """The row as `lower <= body <= upper`. A range with a variable side is two rows."""
+        ranged = isinstance(row.expr, RangedExpression)
+        lower, expression, upper = row.expr.args if ranged else row.to_bounded_expression()
+        body = self._reader.form(expression)
+        if ranged and lower is not None and upper is not None:
+            low, high = self._reader.form(lower), self._reader.form(upper)
+            if not (low.is_constant and high.is_constant):
+                yield " (lower)", 0.0, Sum().add(body).add(low, -1.0).form(), math.inf
+                yield " (upper)", -math.inf, Sum().add(body).add(high, -1.0).form(), 0.0
+                return
+        yield "", self._side(lower, -math.inf), body, self._side(upper, math.inf)
+
+    def _side(self, expression: Any, missing: float) -> Coefficient:
+        return missing if expression is None else self._reader.constant(expression)
+
+    def _add_row(
+        self, stage: int, name: str, lower: Coefficient, body: Form, upper: Coefficient
+    ) -> None:
+        if body.is_constant and not any(
+            isinstance(c, Random) for c in (lower, body.constant, upper)
+        ):
+            _check_constant_row(name, lower, body.constant, upper)
+            return
+        lower, upper = _moved(lower, body.constant, -1.0), _moved(upper, body.constant, 1.0)
+        if lower == -math.inf and upper == math.inf:
+            return
+        if stage == FIRST or self._layout.mixed:
+            whole = replace(body, constant=0.0)
+            stage = self._stage_of(stage, whole, Form(lower), Form(upper))
+        if body.is_affine:
+            convex, negated = Convex(body), False
+        elif lower != -math.inf and upper != math.inf:
+            raise Refusal(
+                "is nonlinear and an equality or a range, so it is not convex. Keep the one "
+                "inequality that matters, such as cost >= y**2 where cost is minimised."
+            )
+        else:
+            negated = upper == math.inf
+            terms = replace(body, constant=0.0)
+            convex = self._convex(terms, -1.0 if negated else 1.0, f"the constraint {name}", name)
+            lower, upper = -math.inf, (-lower if negated else upper) + -convex.affine.constant
+        self._stages[stage].add_row(convex, lower, upper, negated)
+        self._row_names[stage].append(name)
+
+    def _add_objective(self, stage: int, objective: Any) -> None:
+        if objective.expr is None:
+            raise Refusal("has no expression. Give it one.")
+        form = self._reader.form(objective.expr)
+        if not is_finite(form.constant):
+            raise Refusal("has a constant that is NaN or infinite. Check its data.")
+        if stage == FIRST:
+            self._stage_of(stage, form)
+        name = objective.name
+        convex = self._convex(form, self._layout.sign, f"the objective {name}", name)
+        if self._layout.mixed:
+            self._stages[FIRST].set_objective(self._share(convex, FIRST))
+            convex = self._share(convex, SECOND)
+        self._stages[stage].set_objective(convex)
+
+    def _convex(self, form: Form, sign: float, place: str, name: str) -> Convex:
+        convex = self._convexity.convex(form, sign, place)
+        if not convex.proved:
+            self._unproved.append(name)
+        return convex
+
+    def _stage_of(self, declared: int, *forms: Form) -> int:
+        """The earliest stage that knows all that is in the forms."""
+        for form in forms:
+            variables, random = self._algebra.contents(form)
+            last = max(variables, default=0)
+            if declared == FIRST and random:
+                raise Refusal(
+                    f"is in the first stage, but uses the random parameter "
+                    f"{listed(self._space.names(random))}, which is not known yet. Move it to the "
+                    "second stage, or use a separate Param that is not random."
+                )
+            if declared == FIRST and last >= self._variables.inputs:
+                raise Refusal(
+                    f"is in the first stage, but uses the second-stage variable "
+                    f"{self._variables.name(last)}. Move it to the second stage."
+                )
+            if random or last >= self._variables.inputs:
+                return SECOND
+        return FIRST
+
+    def _share(self, objective: Convex, stage: int) -> Convex:
+        """The terms of a whole model's objective that belong to a stage."""
+        inputs = self._variables.inputs
+
+        def of_node(node: int) -> int:
+            graph = self._algebra.graph([node])
+            return int(bool(graph.leaves("feature")) or graph.leaves("variable")[-1] >= inputs)
+
+        constant, linear = objective.affine.constant, objective.affine.linear
+        affine = Form(
+            constant if isinstance(constant, Random) == stage else 0.0,
+            {i: c for i, c in linear.items() if (i >= inputs or isinstance(c, Random)) == stage},
+        )
+        squares = [(self._stage_of(SECOND, form), form) for form in objective.squares]
+        smooth = [(of_node(node), node) for node in objective.smooth]
+        # Terms that are convex only together stay together.
+        latest = max((owner for owner, _ in (*squares, *smooth)), default=FIRST)
+        earliest = FIRST if objective.proved else latest
+        return Convex(
+            affine,
+            tuple(form for owner, form in squares if max(owner, earliest) == stage),
+            tuple(node for owner, node in smooth if max(owner, earliest) == stage),
+        )
+
+    def _finish(self) -> Compiled:
+        items, inputs, layout = self._variables.items, self._variables.inputs, self._layout
+        late = self._stages[SECOND].variables()
+        used = late | self._stages[FIRST].variables()
+        dormant = layout.first.dormant | layout.second.dormant
+        kept = [
+            n
+            for n, variable in enumerate(items)
+            if n in used or ((n < inputs or variable.fixed) and id(variable) not in dormant)
+        ]
+        numbers = [n for n in kept if n < inputs], [n for n in kept if n >= inputs]
+        self._check_tie(numbers[FIRST], late)
+        columns = np.full(len(items), -1)
+        columns[kept] = np.arange(len(kept))
+        domains = [[self._variables.domain(n) for n in group] for group in numbers]
+        _refuse_integers([items[n] for n in numbers[SECOND]], domains[SECOND])
+        first = self._stages[FIRST].stage(columns, 0, domains[FIRST])
+        second = self._stages[SECOND].stage(columns, first.variables, domains[SECOND])
+        sampler, features = self._space.sampler, self._space.features()
+        entering = features.graph.leaves("random")
+        check_entry(self._declarations, self._space.used.union(entering))
+        labels = [self._labels(stage, [items[n] for n in numbers[stage]]) for stage in (0, 1)]
+        problem = Problem(
+            first, second, sampler, labels[0], labels[1], layout.sign, features, (*self._unproved,)
+        )
+        groups = [[items[n], *self._variables.copies.get(n, ())] for n in kept]
+        named = zip(groups, labels[FIRST].variables + labels[SECOND].variables, strict=True)
+        names = {id(each): (each, element.name) for group, element in named for each in group}
+        names |= {id(p): (p, n) for p, n in zip(self._parameters, sampler.names, strict=True)}
+        return Compiled(problem, groups[: first.variables], names)
+
+    def _check_tie(self, first: list[int], in_second: set[int]) -> None:
+        if not first:
+            raise ModelError("All first-stage variables are unused and in deactivated blocks.")
+        fixed = any(self._variables.items[n].fixed for n in first)
+        if self._layout.mixed and not fixed and in_second.isdisjoint(first):
+            raise ModelError(
+                "Nothing ties the second stage to the first: no row or term has a first-stage "
+                "variable together with a second-stage variable or a random parameter. Check "
+                "first_stage, and call random() for what is uncertain."
+            )
+
+    def _labels(self, stage: int, variables: list[Any]) -> Labels:
+        found = elements(variables)
+        names = distinct(element.name for element in found)
+        return Labels(
+            tuple(Element(n, e.component, e.index) for n, e in zip(names, found, strict=True)),
+            tuple(distinct(self._row_names[stage])),
+            frozenset(self._stages[stage].negated),
+        )
+
+
+@contextmanager
+def _reading(place: str) -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        raise ModelError(f"{place[0].upper()}{place[1:]} {refusal}") from None
+
+
+def _moved(side: Coefficient, constant: Coefficient, direction: float) -> Coefficient:
+    """A side of a row, less the body's constant. It may be infinite in `direction` only."""
+    if constant and side != direction * math.inf:
+        side = side + -constant
+    if not is_finite(side) and side != direction * math.inf:
+        raise Refusal("has a side that is NaN, or infinite so that it cannot hold. Check its data.")
+    return side
+
+
+def _check_constant_row(name: str, lower: Any, body: Any, upper: Any) -> None:
+    if math.isnan(lower) or math.isnan(body) or math.isnan(upper):
+        raise Refusal("has a side that is NaN. Check its data.")
+    if (lower > body and exceeds(lower, body)) or (body > upper and exceeds(body, upper)):
+        raise InfeasibleError(
+            f"The constraint {name} has no free variable and does not hold: it reads "
+            f"{lower:g} <= {body:g} <= {upper:g}. Check its data and its fixed variables."
+        )
+
+
+def _refuse_integers(variables: list[Any], domains: list[Domain]) -> None:
+    names = [v.name for v, domain in zip(variables, domains, strict=True) if domain.integer]
+    if names:
+        raise ModelError(
+            f"The second stage has integer or binary variables: {listed(names)}. They make its "
+            "cost non-convex, so only the first stage may have them. Make them continuous, or "
+            "decide them in the first stage. A Piecewise needs none if it is convex and only "
+            "bounds a cost from below (pw_constr_type='LB')."
+        )

@@ -1,0 +1,153 @@
+"""What a Pyomo block holds, and what its parts are called."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.enums import SortComponents
+from pyomo.core.base.var import VarData
+from pyomo.environ import Constraint, Objective, Var
+
+from pyscpb.errors import ModelError
+from pyscpb.labels import Element
+
+# Components that add no condition of their own to a model.
+_PASSIVE = frozenset(
+    {"Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "Port"}
+    | {"BuildAction", "BuildCheck", "ExternalFunction", "BooleanVar", "Block"}
+)
+_GDP = "If it is a first-stage choice, apply Pyomo's gdp.bigm transformation first."
+_CURES = {
+    "SOSConstraint": "A convex piecewise linear cost needs none: use one row for each piece.",
+    "Disjunct": _GDP,
+    "Disjunction": _GDP,
+    "LogicalConstraint": "Write it as linear rows on first-stage binary variables.",
+    "Arc": "Apply Pyomo's network.expand_arcs transformation first.",
+    "DerivativeVar": "Discretise the model first.",
+}
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A block's variables, and its active rows and objectives, in the order of declaration."""
+
+    variables: list[Any] = field(default_factory=list)
+    dormant: set[int] = field(default_factory=set)  # ids of the variables in deactivated blocks
+    rows: list[Any] = field(default_factory=list)
+    objectives: list[Any] = field(default_factory=list)
+
+
+def members(component: Any) -> list[Any]:
+    """The elements of an indexed component, or the single element itself."""
+    if not component.is_indexed():
+        return [component]
+    return list(component.values(SortComponents.ORDERED_INDICES))
+
+
+def is_variable(component: Any) -> bool:
+    return isinstance(component, (Var, VarData))
+
+
+def require_model(model: Any, role: str) -> None:
+    if not isinstance(model, BlockData):
+        raise ModelError(
+            f"{role} must be a Pyomo ConcreteModel or one of its blocks, not {described(model)}."
+        )
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"{role} is abstract. Pass model.create_instance(data) instead.")
+
+
+def described(thing: Any) -> str:
+    """For a message about an argument of the wrong kind."""
+    if hasattr(thing, "ctype") and hasattr(thing, "parent_block"):
+        return f"the {thing.ctype.__name__} {thing.name}"
+    return repr(thing) if isinstance(thing, (str, int, float)) else f"a {type(thing).__name__}"
+
+
+def survey(model: Any, without: Any = None) -> Contents:
+    """The contents of a model, but for the block `without`. Refuses what would be ignored."""
+    found = Contents()
+    for component, active in _components(model, without):
+        if component.ctype is Var:
+            if not component.is_reference():
+                variables = members(component)
+                found.variables.extend(variables)
+                found.dormant.update(() if active else map(id, variables))
+        elif active and component.ctype.__name__ not in _PASSIVE:
+            live = [each for each in members(component) if getattr(each, "active", True)]
+            if component.ctype is Constraint:
+                found.rows.extend(live if len(component) else ())
+            elif component.ctype is Objective:
+                found.objectives.extend(live if len(component) else ())
+            elif live:
+                kind = component.ctype.__name__
+                raise ModelError(
+                    f"{component.name} is of the kind {kind}, which is not supported. "
+                    + _CURES.get(kind, "Write it as ordinary constraints, or deactivate it.")
+                )
+    # A Reference lists a row a second time.
+    return Contents(found.variables, found.dormant, _once(found.rows), _once(found.objectives))
+
+
+def elements(parts: Iterable[Any]) -> list[Element]:
+    """The names of variables, parameters or rows. Each has the indices of its blocks too."""
+    result, owner = [], None
+    name, path, outer = "", "", ()  # type: str, str, tuple[Hashable, ...]
+    for part in parts:
+        if part.parent_component() is not owner:
+            owner = part.parent_component()
+            name, (path, outer) = owner.name, _path(owner)
+        if part is owner:
+            result.append(Element(name, path, outer))
+        else:
+            index = part.index()
+            result.append(Element(name + index_repr(index), path, outer + _as_tuple(index)))
+    return result
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """The names, with a number after any that repeats, as when two indices print alike."""
+    counts: dict[str, int] = {}
+    result = []
+    for name in names:
+        count = counts[name] = counts.get(name, 0) + 1
+        result.append(name if count == 1 else f"{name} #{count}")
+    return result
+
+
+def _components(model: Any, without: Any) -> Iterator[tuple[Any, bool]]:
+    """Every component at any depth, and whether its block is active."""
+    pending, seen = [(model, True)], {id(without)}
+    while pending:
+        block, active = pending.pop()
+        if id(block) in seen:
+            continue
+        seen.add(id(block))
+        inner = []
+        for component in block.component_objects(descend_into=False):
+            yield component, active
+            if issubclass(getattr(component, "_ComponentDataClass", object), BlockData):
+                inner += [(each, active and each.active) for each in members(component)]
+        pending += reversed(inner)
+
+
+def _path(component: Any) -> tuple[str, tuple[Hashable, ...]]:
+    names, index, block = [component.local_name], (), component.parent_block()  # type: Any, Any, Any
+    while block is not None and block.parent_block() is not None:
+        owner = block.parent_component()
+        names.insert(0, owner.local_name)
+        index = (() if owner is block else _as_tuple(block.index())) + index
+        block = block.parent_block()
+    return ".".join(names), index
+
+
+def _as_tuple(index: Hashable) -> tuple[Hashable, ...]:
+    return index if isinstance(index, tuple) else (index,)
+
+
+def _once(parts: list[Any]) -> list[Any]:
+    return list({id(part): part for part in parts}.values())

@@ -1,0 +1,208 @@
+"""Which variables, rows and objectives belong to which stage."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core.base.block import Block, BlockData
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+
+from pyscpb.errors import ModelError
+from pyscpb.modeling.components import (
+    Contents,
+    described,
+    elements,
+    is_variable,
+    members,
+    require_model,
+    survey,
+)
+from pyscpb.modeling.reader import leaves
+from pyscpb.sampling.sampler import listed
+
+_LINK = "link=[(first.x, second.x)]"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """With `mixed`, the rows and the objective of `second` are those of both stages."""
+
+    first: Contents
+    second: Contents
+    models: dict[str, Any]  # by their role
+    copies: list[tuple[Any, Any]] = field(default_factory=list)  # (variable, its linked copy)
+    mixed: bool = False
+
+    @property
+    def sign(self) -> float:
+        objectives = self.first.objectives + self.second.objectives
+        return 1.0 if objectives[0].is_minimizing() else -1.0
+
+    def mentions_first(self, parts: Iterable[Any]) -> bool:
+        """Whether any of these rows or objectives has a first-stage variable."""
+        known = {*map(id, self.first.variables), *(id(copy) for _, copy in self.copies)}
+        return any(id(leaf) in known for part in parts for leaf in leaves(part.expr))
+
+
+def linked(first: Any, second: Any, link: list[Any]) -> Layout:
+    """The layout of two models."""
+    require_model(first, "The first stage")
+    require_model(second, "The second stage")
+    if first is second:
+        raise ModelError(
+            "Both stages are the same model. To split one model, call "
+            "TwoStageProgram.from_model(model, first_stage=[...])."
+        )
+    ours, theirs = survey(first, without=second), survey(second, without=first)
+    if not ours.variables:
+        raise ModelError("The first stage has no variables, so there is nothing to decide.")
+    copies = _copies(link, ours, theirs)
+    copied = {id(copy) for _, copy in copies}
+    theirs.variables[:] = [each for each in theirs.variables if id(each) not in copied]
+    layout = Layout(ours, theirs, {"first": first, "second": second}, copies)
+    _check_objectives(layout)
+    _check_namesakes(layout)
+    if not layout.mentions_first(theirs.rows + theirs.objectives):
+        raise ModelError(
+            "Nothing ties the second stage to the first: none of its active rows, nor its "
+            "objective, has a first-stage variable. Use the first model's variables in it, or pair "
+            f"them with its own copies by {_LINK}. The first stage must be the first argument."
+        )
+    return layout
+
+
+def split(model: Any, first_stage: list[Any]) -> Layout:
+    """The layout of one model whose first-stage variables are listed."""
+    require_model(model, "The model")
+    whole = survey(model)
+    known, chosen = set(map(id, whole.variables)), set()
+    for entry in first_stage:
+        for variable in _listed_variables(entry):
+            if id(variable) not in known:
+                raise ModelError(
+                    f"first_stage lists {variable.name}, which belongs to another model. "
+                    "Take it from the model that is passed, not from a clone or an abstract model."
+                )
+            chosen.add(id(variable))
+    if not chosen:
+        raise ModelError("first_stage lists no variable. List those decided before the draw.")
+    first = Contents([each for each in whole.variables if id(each) in chosen], whole.dormant)
+    whole.variables[:] = [each for each in whole.variables if id(each) not in chosen]
+    layout = Layout(first, whole, {"model": model}, mixed=True)
+    _check_objectives(layout)
+    return layout
+
+
+def as_list(argument: Any) -> list[Any]:
+    """One component or several. An indexed component is one, although it can be iterated."""
+    if isinstance(argument, IndexedComponent_slice):
+        return list(argument)
+    single = hasattr(argument, "parent_block") or isinstance(argument, str)
+    return [argument] if single or not isinstance(argument, Iterable) else list(argument)
+
+
+def as_pairs(link: Any) -> list[Any]:
+    if link is None:
+        return []
+    pairs = list(link.items()) if isinstance(link, Mapping) else as_list(link)
+    return [pairs] if len(pairs) == 2 and all(map(is_variable, pairs)) else pairs
+
+
+def _listed_variables(entry: Any) -> list[Any]:
+    if isinstance(entry, (IndexedComponent_slice, list, tuple)):
+        return [variable for each in entry for variable in _listed_variables(each)]
+    if is_variable(entry):
+        return members(entry)
+    if isinstance(entry, (Block, BlockData)):
+        return [variable for block in members(entry) for variable in survey(block).variables]
+    raise ModelError(
+        f"first_stage lists {described(entry)}. It takes variables, their elements and blocks, "
+        "such as first_stage=[model.x]."
+    )
+
+
+def _copies(link: list[Any], first: Contents, second: Contents) -> list[tuple[Any, Any]]:
+    ours, theirs = set(map(id, first.variables)), set(map(id, second.variables))
+    copies: dict[int, tuple[Any, Any]] = {}
+    for pair in link:
+        for variable, copy in _paired(pair):
+            if id(variable) not in ours or id(copy) not in theirs:
+                raise ModelError(
+                    f"link pairs {variable.name} with {copy.name}. Each pair must be a variable of "
+                    f"the first model, then its copy in the second: {_LINK}."
+                )
+            earlier, _ = copies.setdefault(id(copy), (variable, copy))
+            if earlier is not variable:
+                raise ModelError(
+                    f"link pairs the second stage's {copy.name} with both {earlier.name} and "
+                    f"{variable.name}. Keep one of the two pairs."
+                )
+    return list(copies.values())
+
+
+def _paired(pair: Any) -> list[tuple[Any, Any]]:
+    if not (isinstance(pair, (tuple, list)) and len(pair) == 2 and all(map(is_variable, pair))):
+        parts = pair if isinstance(pair, (tuple, list)) else [pair]
+        raise ModelError(
+            f"link holds ({listed([described(part) for part in parts])}), which is not a pair of "
+            f"variables. Write {_LINK}."
+        )
+    variable, copy = pair
+    if not variable.is_indexed() and not copy.is_indexed():
+        return [(variable, copy)]
+    ours, theirs = (dict(v.items()) if v.is_indexed() else {None: v} for v in pair)
+    if ours.keys() != theirs.keys():
+        odd = sorted(repr(index) for index in ours.keys() ^ theirs.keys() if index is not None)
+        raise ModelError(
+            f"link pairs {variable.name} with {copy.name}, but only one of them has the indices "
+            f"{listed(odd)}. Give both the same index set, or link single elements."
+        )
+    return [(ours[index], theirs[index]) for index in ours]
+
+
+def _check_objectives(layout: Layout) -> None:
+    for contents in (layout.first, layout.second):
+        if len(contents.objectives) > 1:
+            names = listed([objective.name for objective in contents.objectives])
+            raise ModelError(
+                f"One model has several active objectives: {names}. Add them up in one "
+                "Objective, or deactivate all but one."
+            )
+    objectives = layout.first.objectives + layout.second.objectives
+    if not objectives:
+        raise ModelError("There is no active objective. Add a pyo.Objective.")
+    first, second = objectives[0], objectives[-1]
+    if first.is_minimizing() != second.is_minimizing():
+        senses = ("minimize", "maximize") if first.is_minimizing() else ("maximize", "minimize")
+        raise ModelError(
+            f"The first stage's objective {first.name} has the sense {senses[0]}, and the second "
+            f"stage's {second.name} has the sense {senses[1]}. Give both the same sense: negate "
+            f"one, as in pyo.Objective(expr=-(...), sense=pyo.{senses[0]}) for {second.name}."
+        )
+
+
+def _check_namesakes(layout: Layout) -> None:
+    """A copy that the user forgot to link would be chosen afresh in every scenario."""
+
+    def names(role: str, contents: Contents, components: set[str] | None = None) -> list[str]:
+        model = layout.models[role]
+        start = 0 if model.parent_block() is None else len(model.name) + 1
+        variables = [
+            variable
+            for variable in contents.variables
+            if id(variable) not in contents.dormant
+            and (components is None or variable.parent_component().local_name in components)
+        ]
+        return [element.name[start:] for element in elements(variables)]
+
+    components = {variable.parent_component().local_name for variable in layout.first.variables}
+    theirs = names("second", layout.second, components)
+    ours = set(names("first", layout.first)) if theirs else set()
+    if namesakes := [name for name in theirs if name in ours]:
+        raise ModelError(
+            f"Both models have a variable called {listed(namesakes)}, and the two are not linked. "
+            f"If they are one decision, pass link=[(first.{namesakes[0]}, second.{namesakes[0]})], "
+            "or pair the whole indexed variables. If they are not, rename one."
+        )

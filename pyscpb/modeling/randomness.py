@@ -1,0 +1,129 @@
+"""The parameters that the user has made random."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.core.base.param import Param, ParamData
+
+from pyscpb.errors import ModelError, warn
+from pyscpb.modeling.components import described, distinct, elements, members
+from pyscpb.sampling.distributions import sources_for
+from pyscpb.sampling.sampler import Sampler, listed
+from pyscpb.sampling.sources import Source
+
+_MUTABLE = "Declare it as pyo.Param(..., mutable=True) before the model uses it"
+_FROZEN = (
+    "Use the Param itself in the second stage, not pyo.value() of it, and derive other values "
+    "from it with pyo.Expression, not with another Param."
+)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """One call of `random`. `groups` holds the elements of each target."""
+
+    targets: list[Any]
+    distribution: Any
+    groups: list[list[Any]]
+    sources: list[Source]
+
+    @staticmethod
+    def of(targets: list[Any], distribution: Any) -> Declaration:
+        if not targets:
+            raise ModelError("random() was given an empty list. Pass a mutable Param.")
+        groups = [_elements_of(target) for target in targets]
+        named = elements(each for group in groups for each in group)
+        return Declaration(targets, distribution, groups, sources_for(distribution, named))
+
+    @property
+    def parameters(self) -> list[Any]:
+        return [each for group in self.groups for each in group]
+
+    def refreshed(self) -> Declaration:
+        """The declaration for the elements that the targets have now."""
+        now = [id(each) for target in self.targets for each in _elements_of(target)]
+        if now == list(map(id, self.parameters)):
+            return self
+        return Declaration.of(self.targets, self.distribution)
+
+
+def require_new(parameters: Iterable[Any], declared: set[int]) -> set[int]:
+    """The ids of the parameters, none of which may be random already."""
+    new: set[int] = set()
+    for parameter in parameters:
+        if id(parameter) in declared or id(parameter) in new:
+            raise ModelError(
+                f"{parameter.name} is made random twice. Give each element one distribution."
+            )
+        new.add(id(parameter))
+    return new
+
+
+def sampler_of(declarations: list[Declaration], models: Mapping[str, Any]) -> Sampler:
+    parameters = [each for declaration in declarations for each in declaration.parameters]
+    require_new(parameters, set())
+    names = [element.name for element in elements(parameters)]
+    counts = Counter(names)
+    roles = {id(model): role for role, model in models.items()}
+    for i, parameter in enumerate(parameters):
+        if counts[names[i]] > 1 and id(parameter.model()) in roles:
+            names[i] = f"{roles[id(parameter.model())]}.{names[i]}"
+    sources = tuple(source for declaration in declarations for source in declaration.sources)
+    return Sampler(sources, tuple(distinct(names)))
+
+
+def check_entry(declarations: list[Declaration], entering: set[int]) -> None:
+    """Refuse a target that has no effect. `entering` holds the positions of those that have."""
+    position = 0
+    for declaration in declarations:
+        for target, group in zip(declaration.targets, declaration.groups, strict=True):
+            idle = [each for i, each in enumerate(group, position) if i not in entering]
+            position += len(group)
+            if len(idle) == len(group):
+                raise ModelError(
+                    f"The random parameter {target.name} enters no active row, bound or "
+                    f"objective, so its distribution would be ignored. {_FROZEN}"
+                )
+            # Data often covers more indices than a model uses, so this is not an error.
+            if idle:
+                warn(
+                    f"Some elements of the random parameter {target.name} enter no active row, "
+                    f"bound or objective: {listed([each.name for each in idle])}. "
+                    f"If they should: {_FROZEN}"
+                )
+
+
+def _elements_of(target: Any) -> list[Any]:
+    if isinstance(target, (int, float)):
+        raise ModelError(
+            f"random() was given the number {target}, which is what an element of an immutable "
+            f"Param turns into. {_MUTABLE}, and pass the Param itself."
+        )
+    if not isinstance(target, (Param, ParamData)):
+        raise ModelError(
+            f"random() takes a mutable Param, an element of one or a list of these, not "
+            f"{described(target)}. Put a pyo.Param(mutable=True) in the place that is uncertain."
+        )
+    owner = target.parent_component()
+    if owner is None or not owner.is_constructed():
+        raise ModelError(
+            f"The Param {target.name} belongs to no concrete model. Take it from the model that "
+            "is solved: for an AbstractModel, from the result of create_instance()."
+        )
+    if not owner.mutable:
+        raise ModelError(
+            f"The Param {target.name} is immutable, so Pyomo has put its value into the model as "
+            f"a plain number. {_MUTABLE}."
+        )
+    group = members(target)
+    if target.is_indexed() and target.index_set().isfinite():
+        # Without values, a Param has only the elements that happen to have been looked up.
+        valueless = all(each(exception=False) is None for each in group)
+        group = [target[i] for i in target.index_set().ordered_data()] if valueless else group
+    if not group:
+        raise ModelError(f"The Param {target.name} has no elements. Check its index set.")
+    return group

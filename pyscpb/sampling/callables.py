@@ -54,7 +54,7 @@ def drawn_by(function: Function, elements: Sequence[Element]) -> Drawn:
             repeated &= (many == pilot(3, long)).all(axis=0) & (many != many[0]).any(axis=0)
         if repeated.any():
             raise ModelError(
-                f"The sampler of {elements[repeated.argmax()].name} gives the same draws for every "
+                f"The sampler of {elements[int(repeated.argmax())].name} gives the same draws for every "
                 "rng, so no scenario would be fresh. Draw from the rng that it is given and set "
                 "no seed inside it. For a fixed list of scenarios, use pyscpb.Empirical."
             )

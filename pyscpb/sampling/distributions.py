@@ -53,7 +53,7 @@ def _sources(distribution: Any, elements: Sequence[Element]) -> list[Source]:
         return [
             source
             for position, element in zip(
-                positions_of(distribution, elements), elements, strict=True
+                positions_of(distribution, elements, "distributions"), elements, strict=True
             )
             for source in _entry(entries[position], element)
         ]

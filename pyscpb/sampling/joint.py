@@ -20,14 +20,14 @@ class Joint:
 
 
 def positions_of(
-    given: Mapping[Any, Any] | Sequence[Any], elements: Sequence[Element]
+    given: Mapping[Any, Any] | Sequence[Any], elements: Sequence[Element], what: str
 ) -> list[int]:
     """For each element, the position of its entry in a dict by index or in a list."""
     who = listed([element.name for element in elements])
     if not isinstance(given, Mapping):
         if len(given) != len(elements):
             raise ModelError(
-                f"There are {len(given):,} distributions for the {len(elements):,} values {who}. "
+                f"There are {len(given):,} {what} for the {len(elements):,} values {who}. "
                 "Give one for each, in that order, or a dict by index."
             )
         return list(range(len(elements)))
@@ -41,7 +41,7 @@ def positions_of(
         problems.append(f"no element is left for the key {listed(unknown)}")
     if any(problems):
         raise ModelError(
-            f"In the distributions of {who}, {', and '.join(filter(None, problems))}. Give one "
+            f"In the {what} of {who}, {', and '.join(filter(None, problems))}. Give one "
             f"key for each element: its index, or its full name such as {elements[0].name!r}."
         )
     return [position for (position,) in found]

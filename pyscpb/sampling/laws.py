@@ -123,7 +123,7 @@ def judge_tail(exponent: float, who: str) -> None:
 
 def _stock_name(generator: Any) -> str | None:
     stock = getattr(scipy.stats, str(generator.name), None)
-    return generator.name if type(stock) is type(generator) else None
+    return str(generator.name) if stock is not None and type(stock) is type(generator) else None
 
 
 def _frozen(law: Any, who: str) -> Any:
@@ -153,7 +153,7 @@ def _check(law: Any, names: Sequence[str], who: str) -> None:
         invalid = ~np.isfinite(np.ravel(inverse_cdf(law)(0.5)))
     if invalid.any():
         raise ModelError(
-            f"The distribution of {names[invalid.argmax()] if len(low) > 1 else who} has invalid "
+            f"The distribution of {names[int(invalid.argmax())] if len(low) > 1 else who} has invalid "
             "parameters, such as a scale that is not positive or a NaN. For a value that does "
             "not vary, give a plain number in a dict by index."
         )
@@ -161,7 +161,7 @@ def _check(law: Any, names: Sequence[str], who: str) -> None:
         _check_total(law, low, high, who)
         return
     exponents = np.ravel(_tail_exponents(law))
-    judge_tail(exponents.min(), names[exponents.argmin()] if len(exponents) > 1 else who)
+    judge_tail(exponents.min(), names[int(exponents.argmin())] if len(exponents) > 1 else who)
 
 
 def _check_total(law: Any, low: Array, high: Array, who: str) -> None:

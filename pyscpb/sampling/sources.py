@@ -165,9 +165,13 @@ class Normal(Source):
 
     @staticmethod
     def of(mean: Array, covariance: Array) -> Normal:
+        # Factoring the correlation keeps a small variance accurate beside a huge one.
+        deviations = np.sqrt(covariance.diagonal().clip(min=0))
+        units = np.where(deviations > 0, deviations, 1)
+        variances, axes = np.linalg.eigh(covariance / np.outer(units, units))
+        factor = deviations[:, None] * axes * np.sqrt(variances.clip(min=0))
         # The largest components come first, where a Sobol design is most even.
-        variances, axes = np.linalg.eigh(covariance)
-        return Normal(mean, (axes * np.sqrt(variances.clip(min=0)))[:, ::-1])
+        return Normal(mean, factor @ np.linalg.eigh(factor.T @ factor)[1][:, ::-1])
 
     @property
     def size(self) -> int:

@@ -12,6 +12,7 @@ from pyscpb.labels import Element
 
 # A hyphen before a digit may be a sign, so it stays.
 _SEPARATORS = re.compile(r"""(?:[\s\[\](),;:'"‘’“”_/|\u200b\ufeff]|-(?![\d.]))+""")
+_UNIT = re.compile(r" [(\[][^()\[\]]{1,20}[)\]]$")  # as in "north (MW)"
 _BETWEEN_DIGITS = re.compile(r"(?<!\d) | (?!\d)")
 
 
@@ -49,6 +50,8 @@ class Matcher:
         positions: dict[str, list[int]] = {}
         for position, label in enumerate(labels):
             positions.setdefault(folded(label), []).append(position)
+        for bare, those in _without_units(labels).items():
+            positions.setdefault(bare, those)
         found = []
         for element, names in zip(self.elements, self._spellings, strict=True):
             name = next((name for name in names if name in positions), None)
@@ -80,6 +83,14 @@ class Matcher:
         if len(self.elements) == 1:
             names += [element.component, short]
         return [name for name in map(folded, names) if name]
+
+
+def _without_units(labels: Sequence[object]) -> dict[str, list[int]]:
+    positions: dict[str, list[int]] = {}
+    for position, label in enumerate(labels):
+        if isinstance(label, str) and (unit := _UNIT.search(label)):
+            positions.setdefault(folded(label[: unit.start()]), []).append(position)
+    return positions
 
 
 def _closest(element: Element, labels: Sequence[object], positions: list[int]) -> list[int]:

@@ -16,7 +16,12 @@ from pyscpb.tables.sheet import Unreadable, quoted
 
 _LONGEST = 400  # characters; the largest float, written out, has fewer
 _PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
-_TIDIED = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_TIDIED = str.maketrans(
+    {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
+) | {
+    code + 0xFEE0: code
+    for code in range(ord("!"), ord("~"))  # full-width forms
+}
 _DRESSED = re.compile(
     r"(?P<sign>[-+]?) ?(?P<before>[$€£¥₹]?) ?(?P<inner>[-+]?)"
     r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?:[eE](?P<power>[-+]?[0-9]{1,3}))?"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from pyscpb.errors import LimitError
@@ -25,6 +26,7 @@ class Unreadable:
 
 # Text is stripped and never empty. Only a workbook holds anything other than text and None.
 Cell = str | float | bool | datetime.datetime | Unreadable | None
+Where = Callable[[int, int], str]  # names the place of the value at a row and a column
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,8 @@ class _Workbook:
         return found
 
     def _strings(self, part: str) -> list[str | None]:
-        strings, runs = [], []
+        strings: list[str | None] = []
+        runs: list[str] = []
         for tag, _, text, parent in self._elements(part, {"si", "t"}):
             if tag == "si":
                 strings.append(_text(runs))

@@ -1,0 +1,128 @@
+"""Any marginal distributions, joined by the dependence of a multivariate normal."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.errors import ModelError
+from pyscpb.labels import Element
+from pyscpb.sampling import laws
+from pyscpb.sampling.joint import Joint, positions_of
+from pyscpb.sampling.sources import Coupled, Marginals, Normal
+
+_ROUNDING = 1e-8  # what an estimated correlation matrix may be off by
+
+
+class GaussianCopula(Joint):
+    """Values that keep their own distributions and move together.
+
+    Args:
+        marginals: Scalar SciPy distributions, as a list in the order of the parameter's elements
+            or as a dict by index.
+        correlation: The correlation of the underlying normal scores: a matrix in the order of
+            `marginals`, a DataFrame labelled by index, or one number for every pair.
+    """
+
+    def __init__(self, marginals: Sequence[Any] | Mapping[Any, Any], correlation: Any) -> None:
+        if not isinstance(marginals, Mapping | list | tuple) or not marginals:
+            raise ModelError(
+                "The marginals of a GaussianCopula are a list of SciPy distributions, one for "
+                "each element, or a dict of them by index."
+            )
+        self._marginals = copy.copy(marginals)
+        self._laws = list(marginals.values() if isinstance(marginals, Mapping) else marginals)
+        self._labels = _labels(correlation)
+        self._matrix = _matrix(correlation, len(marginals))
+        if self._labels is None or self._labels[0] == self._labels[1]:
+            names = range(len(marginals)) if self._labels is None else self._labels[0]
+            _check(self._matrix, [str(name) for name in names])
+
+    def __repr__(self) -> str:
+        return f"GaussianCopula(<{len(self._laws):,} marginals>)"
+
+    def _source(self, elements: Sequence[Element]) -> Coupled:
+        order = rows = columns = positions_of(self._marginals, elements, "marginals")
+        if self._labels is not None:
+            rows, columns = (
+                positions_of(dict.fromkeys(labels), elements, "correlations")
+                for labels in self._labels
+            )
+        matrix = self._matrix[np.ix_(rows, columns)]
+        smallest = _check(matrix, [element.name for element in elements])
+        members = [_marginal(self._laws[p], e.name) for p, e in zip(order, elements, strict=True)]
+        scores = Normal.of(np.zeros(len(matrix)), matrix)
+        return Coupled(Marginals(tuple(members)), scores, singular=smallest < _ROUNDING)
+
+
+def _marginal(law: Any, name: str) -> Any:
+    if laws.is_law(law):
+        law = laws.checked(law, [name])
+        if not laws.shape_of(law):
+            return law
+    raise ModelError(
+        f"The marginal of {name} is of type {type(law).__name__}. It must be a SciPy distribution "
+        "with scalar parameters. For history, use scipy.stats.rv_histogram."
+    )
+
+
+def _labels(correlation: Any) -> tuple[list[Any], list[Any]] | None:
+    """The labels of a DataFrame's rows and columns, unless it has only pandas' numbering."""
+    if not hasattr(correlation, "columns") or not hasattr(correlation, "index"):
+        return None
+    rows, columns = list(correlation.index), list(correlation.columns)
+    numbering = list(range(len(rows)))
+    if set(rows) != set(columns):  # labels on one side serve for both
+        return (columns if rows == numbering else rows), (rows if columns == numbering else columns)
+    return None if rows == columns == numbering else (rows, columns)
+
+
+def _matrix(correlation: Any, size: int) -> Array:
+    try:
+        matrix = np.array(correlation, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"The correlation of a GaussianCopula must be a number or a matrix of numbers: {error}."
+        ) from error
+    if matrix.ndim == 0:
+        return np.where(np.eye(size, dtype=bool), 1.0, matrix)
+    if matrix.shape != (size, size):
+        raise ModelError(
+            f"The correlation of a GaussianCopula has the shape {matrix.shape}. For its "
+            f"{size:,} marginals it must be {size} by {size}, or one number for every pair."
+        )
+    return matrix
+
+
+def _check(matrix: Array, names: Sequence[str]) -> float:
+    """The smallest eigenvalue of a valid correlation matrix."""
+    with np.errstate(invalid="ignore"):
+        faults = {
+            "it must be 1. Pass correlations, not covariances": np.diag(
+                ~(np.abs(matrix.diagonal() - 1) <= _ROUNDING)
+            ),
+            "it must lie between -1 and 1": ~(np.abs(matrix) <= 1 + _ROUNDING),
+            "its mirror image differs. Make the matrix symmetric": np.abs(matrix - matrix.T)
+            > _ROUNDING,
+        }
+    for demand, wrong in faults.items():
+        if wrong.any():
+            row, column = np.argwhere(wrong)[0]
+            raise ModelError(
+                f"The correlation of a GaussianCopula is {matrix[row, column]:g} at "
+                f"({names[row]}, {names[column]}), but {demand}."
+            )
+    smallest = float(np.linalg.eigvalsh(matrix)[0])
+    if smallest < -_ROUNDING * len(matrix):
+        # Scaling what is off the diagonal by this lifts the smallest eigenvalue to 0.
+        factor = np.floor(1000 / (1 - smallest)) / 1000
+        raise ModelError(
+            "The correlations of a GaussianCopula contradict each other: the matrix has the "
+            f"negative eigenvalue {smallest:.3g}. Multiplying those off the diagonal by {factor:g} "
+            "would make it valid."
+        )
+    return smallest

@@ -1,0 +1,161 @@
+"""History as a distribution."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.errors import DataError, warn
+from pyscpb.labels import Element
+from pyscpb.sampling.joint import Joint, positions_of
+from pyscpb.sampling.sampler import listed
+from pyscpb.sampling.sources import Finite
+from pyscpb.tables.columns import Wanted
+from pyscpb.tables.history import numbers_in
+from pyscpb.tables.layout import has_headings, layout_of
+from pyscpb.tables.memory import Table
+from pyscpb.tables.names import folded
+from pyscpb.tables.numbers import parse_numbers
+from pyscpb.tables.reading import read_sheets
+from pyscpb.tables.sheet import Sheet, Where
+
+_ROUNDED_SUM = 0.011  # three probabilities of 0.33 are meant to sum to 1
+
+
+class Empirical(Joint):
+    """The rows of a table, each a scenario that is drawn whole.
+
+    Named columns are matched to the parameter's indices or names, and the others are ignored.
+    Unnamed columns are taken in the order of the parameter's elements.
+
+    Args:
+        data: An array, a list of rows, a dict of columns, a Series, a DataFrame, or the path of a
+            CSV or xlsx file. It is copied or read at once.
+        weights: How likely each row is, in any unit: a number for each, or a column's heading.
+        columns: The headings to use, as a list in the order of the elements or a dict by index.
+        sheet: The name of the sheet, if several of a workbook's would do.
+        decimal: "." or ",", if the numbers leave it open, as `1,234` does.
+        header: Whether a file has headings, if its first row could also be a scenario.
+        delimiter: A text file's delimiter, if it is an unusual one.
+        encoding: A text file's encoding, if it is neither Unicode nor Windows-1252.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        weights: Any = None,
+        *,
+        columns: str | Sequence[Any] | Mapping[Any, Any] | None = None,
+        sheet: str | None = None,
+        decimal: str | None = None,
+        header: bool | None = None,
+        delimiter: str | None = None,
+        encoding: str | None = None,
+    ) -> None:
+        self._data: Table | list[Sheet]
+        if isinstance(data, str | os.PathLike):
+            self._data = _sheets(read_sheets(data, delimiter=delimiter, encoding=encoding), sheet)
+        elif (sheet, header, delimiter, encoding) != (None,) * 4:
+            raise DataError("sheet, header, delimiter and encoding apply to files. Leave them out.")
+        else:
+            self._data = Table.of(data, "The data of Empirical")
+        self._heading = weights if isinstance(weights, str) else None
+        self._weights = (
+            None if weights is None or isinstance(weights, str) else _given_weights(weights, data)
+        )
+        self._columns = [columns] if isinstance(columns, str | int) else columns
+        self._decimal, self._header = decimal, header
+
+    def __repr__(self) -> str:
+        if isinstance(self._data, Table):
+            return f"Empirical(<{len(self._data.columns[0]):,} rows>)"
+        return f"Empirical({self._data[0].path!r})"
+
+    def _source(self, elements: Sequence[Element]) -> Finite:
+        wanted = Wanted(elements, self._headings(elements), self._heading)
+        if isinstance(self._data, Table):
+            values, where = self._data.numbers(wanted, self._decimal)
+        else:
+            sheet = _only_sheet(self._data, wanted)
+            values, where = numbers_in(sheet, layout_of(sheet, wanted, self._header), self._decimal)
+        weights = self._row_weights(values, where)
+        rows, row_of = np.unique(values[:, : len(elements)] + 0.0, axis=0, return_inverse=True)
+        totals = np.bincount(row_of.ravel(), weights / weights.max())
+        probabilities = totals / totals.sum()
+        return Finite(rows[probabilities > 0], probabilities[probabilities > 0])
+
+    def _headings(self, elements: Sequence[Element]) -> list[Any] | None:
+        if self._columns is None:
+            return None
+        given = self._columns if isinstance(self._columns, Mapping) else list(self._columns)
+        headings = list(given.values()) if isinstance(given, Mapping) else given
+        return [headings[position] for position in positions_of(given, elements, "columns")]
+
+    def _row_weights(self, values: Array, where: Where) -> Array:
+        if self._heading is None:
+            if self._weights is not None and len(self._weights) != len(values):
+                raise DataError(
+                    f"Empirical has {len(self._weights):,} weights for {len(values):,} rows, of "
+                    f"which the first is at {where(0, 0)}. Give one for each row."
+                )
+            return np.ones(len(values)) if self._weights is None else self._weights
+        weights = _checked(values[:, -1], lambda row, _: where(row, -1))
+        with np.errstate(over="ignore"):
+            total = weights.sum()
+        off = min(abs(total - 1), abs(total / 100 - 1))
+        if folded(self._heading).startswith("prob") and off > _ROUNDED_SUM:
+            warn(f"The probabilities from {where(0, -1)} on sum to {total:g}, and are scaled to 1.")
+        return weights
+
+
+def _given_weights(weights: Any, data: Any) -> Array:
+    indexed = hasattr(weights, "iloc") and hasattr(data, "iloc")
+    if indexed and set(weights.index) == set(data.index) and not weights.index.equals(data.index):
+        raise DataError("The weights are not in the order of the data's rows. Reindex them.")
+    cells = np.asarray(weights, dtype=object)
+    if cells.ndim != 1 or not len(cells):
+        raise DataError("weights must be a list with a number for each row, or a column's heading.")
+
+    def where(row: int, _: int = 0) -> str:
+        return f"weights[{row}]"
+
+    return _checked(parse_numbers(list(cells), where, usual="."), where)
+
+
+def _checked(weights: Array, where: Where) -> Array:
+    if weights.min() < 0:
+        row = int(weights.argmin())
+        raise DataError(f"{where(row, 0)}: the weight is {weights[row]:g}. It cannot be negative.")
+    if not weights.any():
+        raise DataError(f"{where(0, 0)}: this and all the other weights are 0. Give some row more.")
+    return weights
+
+
+def _sheets(sheets: list[Sheet], name: str | None) -> list[Sheet]:
+    """The sheets that may hold the data."""
+    if name is None:
+        return [sheet for sheet in sheets if sheet.rows and not sheet.hidden] or sheets[:1]
+    named = [sheet for sheet in sheets if sheet.name == name]
+    if named := named or [sheet for sheet in sheets if folded(sheet.name) == folded(name)]:
+        return named
+    has = "it is a text file" if sheets[0].name is None else f"its sheets are {_names(sheets)}"
+    raise DataError(f"{sheets[0].path} has no sheet named {name!r}: {has}.")
+
+
+def _only_sheet(sheets: list[Sheet], wanted: Wanted) -> Sheet:
+    if len(sheets) > 1:
+        sheets = [sheet for sheet in sheets if has_headings(sheet, wanted)] or sheets
+    if len(sheets) > 1:
+        raise DataError(
+            f"{sheets[0].path} has the sheets {_names(sheets)}. "
+            f"Say which holds the data, as in sheet={sheets[0].name!r}."
+        )
+    return sheets[0]
+
+
+def _names(sheets: list[Sheet]) -> str:
+    return listed([repr(sheet.name) for sheet in sheets])

@@ -14,12 +14,23 @@ OBJECTIVE, RHS, BOUND_SET, MARKER = "OBJ", "RHS", "BND", "MARKER"
 _RESERVED = {OBJECTIVE, RHS, BOUND_SET, MARKER, "BL", "SC", *BOUNDS, *KEYWORDS, *TITLES}
 # Spaces end a name, quotes mark keywords, and * and $ start comments.
 _UNSAFE = re.compile(r"""[^!-~]|['"*$]""")
+# SCIP takes a row that contains one of these for the objective, and such a column for the RHS.
+_LIKE_OBJECTIVE = re.compile("OBJ|obj|MINI")
+_LIKE_RHS = re.compile("^(RHS|rhs|RIGHT$)")
 _LONGEST = limits.NAME_CHARACTERS - 15  # leaves room for what other solvers and we append
 
 
-def safe_names(names: Sequence[str]) -> list[str]:
+def row_names(names: Sequence[str]) -> list[str]:
+    return _distinct(names, _LIKE_OBJECTIVE)
+
+
+def column_names(names: Sequence[str]) -> list[str]:
+    return _distinct(names, _LIKE_RHS)
+
+
+def _distinct(names: Sequence[str], misleading: re.Pattern[str]) -> list[str]:
     """A distinct name for each. Those that need no change keep theirs."""
-    cleaned = [_cleaned(name) for name in names]
+    cleaned = [misleading.sub(lambda match: match[0].title(), _cleaned(name)) for name in names]
     keepers: dict[str, int] = {}
     for position, (name, clean) in enumerate(zip(names, cleaned, strict=True)):
         if name == clean:

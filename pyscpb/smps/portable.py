@@ -42,13 +42,17 @@ def portable(problem: Problem) -> tuple[Period, Period, float]:
     settled = stray.base * ~stray.random
     first = replace(first, cost=Affine.fixed(first.cost.base + settled[:inputs]))
     second = _with_bounds_as_rows(second, rows, columns)
-    # The time file needs a row and a column to mark the second period, and this adds both.
-    if stray.random.any() or not second.variables or not np.logical_or(*_sides(second)).any():
+    # The time file marks each period by a row and a column, so each needs both.
+    first_rows, first_columns = _names(problem.first_labels)
+    if not _binding(first).any():
+        first = first.with_rows(Entries.fixed(), [-np.inf], [1.0])
+        first_rows.append("first_stage")
+    if stray.random.any() or not second.variables or not _binding(second).any():
         second = _with_cost_column(second, stray.times(stray.random))
         rows.append("random_cost_definition")
         columns.append("random_cost")
     constant = float(first.constant.base[0] + settled[inputs])
-    return _period(first, *_names(problem.first_labels)), _period(second, rows, columns), constant
+    return _period(first, first_rows, first_columns), _period(second, rows, columns), constant
 
 
 def _names(labels: Labels) -> tuple[list[str], list[str]]:
@@ -57,7 +61,11 @@ def _names(labels: Labels) -> tuple[list[str], list[str]]:
 
 def _with_bounds_as_rows(stage: Stage, rows: list[str], columns: list[str]) -> Stage:
     """Appends the names of the new rows to `rows`."""
-    chosen = np.flatnonzero(stage.lower.random | stage.upper.random)
+    # SCIP leaves a column that enters no row out of the scenarios.
+    entries = stage.matrix[_binding(stage)[stage.matrix.row]]
+    entries = entries[entries.value.random | (entries.value.base != 0)]
+    unused = ~np.isin(np.arange(stage.inputs, stage.columns), entries.column)
+    chosen = np.flatnonzero(stage.lower.random | stage.upper.random | unused)
     rows.extend(f"{columns[j]}_bound" for j in chosen)
     entries = Entries.fixed(np.arange(len(chosen)), stage.inputs + chosen, 1.0)
     return replace(
@@ -77,6 +85,11 @@ def _with_cost_column(stage: Stage, terms: Affine) -> Stage:
 
 def _sides(stage: Stage) -> tuple[Array, Array]:
     return stage.row_lower.base > -INFINITY, stage.row_upper.base < INFINITY
+
+
+def _binding(stage: Stage) -> Array:
+    """For each row, whether it has a side. The others are not written."""
+    return np.logical_or(*_sides(stage))
 
 
 def _period(stage: Stage, rows: list[str], columns: list[str]) -> Period:

@@ -50,6 +50,8 @@ def sampler_and_changes(
             kept.append(k)
         if isinstance(group.source, Marginals):
             laws.extend(group.source.laws if kept else [])
+        elif kept and len(kept) == len(group.values):
+            sources.append(group.source)
         elif kept:
             sources.append(Finite(group.source.values.take(kept, 1), group.source.probabilities))
     if laws:

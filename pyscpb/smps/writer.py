@@ -15,7 +15,7 @@ from pyscpb.files import PathLike, check_writable, write_atomically
 from pyscpb.problem import Problem
 from pyscpb.smps import limits
 from pyscpb.smps.lines import INFINITY
-from pyscpb.smps.names import BOUND_SET, MARKER, OBJECTIVE, RHS, safe_names
+from pyscpb.smps.names import BOUND_SET, MARKER, OBJECTIVE, RHS, column_names, row_names
 from pyscpb.smps.portable import Period, portable
 
 _STEM = "problem"
@@ -98,8 +98,8 @@ def _check_size(size: int) -> None:
 
 
 def _table(first: Period, second: Period, constant: float, sign: float) -> _Table:
-    rows = [OBJECTIVE, *safe_names(first.rows + second.rows)]
-    columns = [*safe_names(first.columns + second.columns), RHS]
+    rows = [OBJECTIVE, *row_names(first.rows + second.rows)]
+    columns = [*column_names(first.columns + second.columns), RHS]
     last = len(columns) - 1
     cost = Affine.join(first.cost, second.cost, [-constant]).times(sign)
     rhs = Affine.join(first.rhs, second.rhs)
@@ -175,7 +175,7 @@ def _bounds(low: float, high: float, integer: bool) -> list[tuple[str, ...]]:
 
 def _time(table: _Table, first: Period) -> Iterator[str]:
     yield from (f"TIME          {_STEM}", "PERIODS       LP")
-    starts = (0, 1 if first.rows else 0), (len(first.columns), 1 + len(first.rows))
+    starts = (0, 1), (len(first.columns), 1 + len(first.rows))
     for (column, row), period in zip(starts, _PERIODS, strict=True):
         yield _line("", table.columns[column], table.rows[row], "", period)
     yield "ENDATA"

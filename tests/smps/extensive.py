@@ -25,14 +25,17 @@ def optimum(problem, scenarios=None, weights=None):
     low, high = stacked("row_lower"), stacked("row_upper")
     equal = low == high
     above, below = np.isfinite(low) & ~equal, np.isfinite(high) & ~equal
+    bounds, whole = np.c_[stacked("lower"), stacked("upper")], first.integers
+    # SciPy's HiGHS can miss the optimum when an integer variable has a fractional bound.
+    bounds[whole] = np.c_[np.ceil(bounds[whole, 0]), np.floor(bounds[whole, 1])]
     found = linprog(
         cost,
         A_ub=sp.vstack([matrix[below], -matrix[above]]),
         b_ub=np.r_[high[below], -low[above]],
         A_eq=matrix[equal],
         b_eq=low[equal],
-        bounds=np.c_[stacked("lower"), stacked("upper")],
-        integrality=np.isin(np.arange(len(cost)), first.integers),
+        bounds=bounds,
+        integrality=np.isin(np.arange(len(cost)), whole),
     )
     assert found.success, found.message
     return problem.sign * (found.fun + stacked("constant") @ np.r_[1.0, weights]), found.x[:n]

@@ -14,7 +14,7 @@ from pyscpb.problem import Problem
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.sources import Finite
 from pyscpb.smps import limits
-from pyscpb.smps.names import safe_names
+from pyscpb.smps.names import column_names, row_names
 from pyscpb.smps.reader import read_problem
 from pyscpb.smps.writer import write_problem
 from pyscpb.stage import OBJECTIVE, Squares, Stage
@@ -129,7 +129,20 @@ def test_nothing_random(tmp_path):
 
 def test_plain_names_win_over_cleaned_ones():
     names = ["x['a b']", "x[a_b]", "x[a_b]_2", "café", "RHS", "y", "y"]
-    assert safe_names(names) == ["x[a_b]_3", "x[a_b]", "x[a_b]_2", "cafe", "RHS_", "y", "y_2"]
+    assert row_names(names) == ["x[a_b]_3", "x[a_b]", "x[a_b]_2", "cafe", "RHS_", "y", "y_2"]
+
+
+def test_no_name_looks_like_the_objective_or_the_right_hand_side():
+    assert row_names(["link_obj", "MINIMUM", "rhs1"]) == ["link_Obj", "MiniMUM", "rhs1"]
+    assert column_names(["link_obj", "RIGHT", "rhs1"]) == ["link_obj", "Right", "Rhs1"]
+
+
+def test_each_period_is_marked_by_a_row_of_its_own(tmp_path):
+    problem = read(tmp_path)
+    first = replace(problem.first, row_upper=Affine.fixed(np.inf))
+    copy = written(replace(problem, first=first), tmp_path / "out")
+    assert copy.first_labels.rows == ("first_stage",)
+    assert optimum(copy)[0] == pytest.approx(OPTIMUM)
 
 
 def test_refusals_leave_earlier_files_whole(tmp_path, monkeypatch):

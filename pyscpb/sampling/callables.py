@@ -53,14 +53,15 @@ def drawn_by(function: Function, elements: Sequence[Element]) -> Drawn:
         if repeated.any():
             repeated &= (many == pilot(3, long)).all(axis=0) & (many != many[0]).any(axis=0)
         if repeated.any():
+            name = elements[int(repeated.argmax())].name
             raise ModelError(
-                f"The sampler of {elements[int(repeated.argmax())].name} gives the same draws for every "
+                f"The sampler of {name} gives the same draws for every "
                 "rng, so no scenario would be fresh. Draw from the rng that it is given and set "
                 "no seed inside it. For a fixed list of scenarios, use pyscpb.Empirical."
             )
     if long == _LONG_PILOT and (heavy := _cauchy_like(many)).any():
         warn(
-            f"The draws of {elements[heavy.argmax()].name} have a tail as heavy as a Cauchy "
+            f"The draws of {elements[int(heavy.argmax())].name} have a tail as heavy as a Cauchy "
             "distribution's, which has no mean. Intervals and gaps cannot be trusted if the cost "
             "grows with it. Consider truncating it."
         )

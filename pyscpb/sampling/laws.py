@@ -152,8 +152,9 @@ def _check(law: Any, names: Sequence[str], who: str) -> None:
     if not invalid.any() and not is_discrete(law):
         invalid = ~np.isfinite(np.ravel(inverse_cdf(law)(0.5)))
     if invalid.any():
+        culprit = names[int(invalid.argmax())] if len(low) > 1 else who
         raise ModelError(
-            f"The distribution of {names[int(invalid.argmax())] if len(low) > 1 else who} has invalid "
+            f"The distribution of {culprit} has invalid "
             "parameters, such as a scale that is not positive or a NaN. For a value that does "
             "not vary, give a plain number in a dict by index."
         )

@@ -137,6 +137,7 @@ class _Steps:
                     break
                 count *= 2
             values += shift
+            steps = steps.clip(max=ndtr(_REACH))  # further out, rounding in the sum would tell
         self._values, self._steps = np.pad(values, 1, constant_values=np.nan), steps
 
     def __call__(self, uniforms: Array) -> Array:

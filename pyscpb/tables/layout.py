@@ -226,10 +226,12 @@ def _check_widths(sheet: Sheet, rows: list[int], model: int, numeric: list[int])
     if model == rows[0]:
         width = len(expected)
     shortest = max(len(expected), min(len(sheet.rows[row]) for row in rows))
+    regular = [row for row in rows[:_TOP] if len(sheet.rows[row]) <= shortest]
+    ends_in_text = not all(is_number(sheet.cell(row, width - 1)) for row in regular)
     for row in rows:
         cells = sheet.rows[row]
         spilled = any(map(is_number, cells[width:]))
-        shifted = len(cells) > shortest and _filled(cells[width:]) == 0 and width - 1 not in numeric
+        shifted = len(cells) > shortest and ends_in_text and is_number(cells[width - 1])
         if spilled or shifted or (sheet.delimiter in (",", " ") and _filled(cells[width:])):
             raise DataError(
                 f"{sheet.where(row)} has {len(cells):,} cells, and row {model + 1} has {width:,}. "

@@ -9,23 +9,18 @@ from __future__ import annotations
 import datetime
 import io
 import lzma
-import posixpath
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from xml.parsers import expat
 
 from pyscpb.errors import DataError
 from pyscpb.tables import sheet as limits
+from pyscpb.tables.archive import Archive
 from pyscpb.tables.sheet import Cell, Sheet, Unreadable, check_limit
 
-_CHUNK = 2**20  # bytes; several times the longest text that a cell can hold
-_DEEPEST = 64  # Excel's elements nest about ten deep
 _MOST_PARTS = 10_000
-_MOST_TAGS = 5 * limits.MOST_CELLS  # a number takes four
-_MOST_SETTINGS = 200_000  # Excel allows 65,490 cell formats
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, expat.ExpatError, EOFError, OSError),
     *(LookupError, ValueError, RuntimeError, OverflowError),
@@ -37,14 +32,12 @@ _NOT_CALCULATED = Unreadable(
     "holds a formula that was never calculated. Open the file in a spreadsheet program and save it"
 )
 
-Element = tuple[str, dict[str, str], str, str]  # its tag, attributes, text and parent's tag
-
 
 def read_workbook(path: str, content: bytes) -> list[Sheet]:
     check_limit(path, content.count(b"PK\x01\x02"), _MOST_PARTS, "parts")
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            return _Workbook(path, archive).sheets()
+            return _Workbook(path, Archive(path, archive)).sheets()
     except _DAMAGE as error:
         raise DataError(
             f"{path} is damaged, or is not an xlsx workbook ({str(error)[:100]}). "
@@ -55,20 +48,15 @@ def read_workbook(path: str, content: bytes) -> list[Sheet]:
 @dataclass
 class _Workbook:
     path: str
-    archive: zipfile.ZipFile
-    # What has been read so far. Several sheets may name one part, so sizes are summed as they come.
-    unpacked: int = 0
-    tags: int = 0
+    archive: Archive
     cells: int = 0
     rows: int = 0
 
     def sheets(self) -> list[Sheet]:
-        size = sum(part.file_size for part in self.archive.infolist())
-        check_limit(self.path, size, limits.MOST_UNPACKED_BYTES, "bytes when unpacked")
-        main = dict(self._relations("").values())["officeDocument"]
-        relations = self._relations(main)
+        main = dict(self.archive.relations("").values())["officeDocument"]
+        relations = self.archive.relations(main)
         parts = dict(relations.values())
-        settings = self._settings(main, {"sheet", "workbookPr", "calcPr"})
+        settings = self.archive.settings(main, {"sheet", "workbookPr", "calcPr"})
         flags = {key for _, given, _, _ in settings for key in given if given[key] in ("1", "true")}
         epoch = datetime.datetime(*(1904, 1, 1) if "date1904" in flags else (1899, 12, 30))
         strings = self._strings(parts["sharedStrings"]) if "sharedStrings" in parts else []
@@ -85,32 +73,10 @@ class _Workbook:
             raise ValueError("it has no worksheet")
         return sheets
 
-    def _relations(self, part: str) -> dict[str, tuple[str, str]]:
-        """The kind and the name of each part that this one refers to."""
-        folder, name = posixpath.split(part)
-        listing = posixpath.join(folder, "_rels", f"{name}.rels")
-        return {
-            given["Id"]: (
-                posixpath.basename(given["Type"]),
-                posixpath.normpath(posixpath.join(folder, given["Target"])).lstrip("/"),
-            )
-            for _, given, _, _ in self._settings(listing, {"Relationship"})
-        }
-
-    def _settings(self, part: str, wanted: set[str]) -> list[Element]:
-        found: list[Element] = []
-        size = 0
-        for element in self._elements(part, wanted):
-            check_limit(
-                self.path, size := size + 1 + len(element[1]) // 16, _MOST_SETTINGS, "settings"
-            )
-            found.append(element)
-        return found
-
     def _strings(self, part: str) -> list[str | None]:
         strings: list[str | None] = []
         runs: list[str] = []
-        for tag, _, text, parent in self._elements(part, {"si", "t"}):
+        for tag, _, text, parent in self.archive.elements(part, {"si", "t"}):
             if tag == "si":
                 strings.append(_text(runs))
                 check_limit(self.path, len(strings), limits.MOST_CELLS, "cells")
@@ -120,7 +86,7 @@ class _Workbook:
         return strings
 
     def _date_styles(self, part: str) -> set[str]:
-        elements = self._settings(part, {"numFmt", "xf"})
+        elements = self.archive.settings(part, {"numFmt", "xf"})
         dated = {str(number): True for number in _DATE_FORMATS}
         for _, given, _, parent in elements:
             if parent == "numFmts":
@@ -142,7 +108,7 @@ class _Workbook:
         runs: list[str] = []
         zeros: list[tuple[list[Cell], int]] = []
         formula, column, row = False, -1, 0
-        for tag, given, text, parent in self._elements(part, {"row", "c", "v", "t", "f"}):
+        for tag, given, text, parent in self.archive.elements(part, {"row", "c", "v", "t", "f"}):
             if tag == "c":
                 column = _column(given["r"]) if "r" in given else column + 1
                 value = _value(given.get("t", "n"), runs, formula, strings)
@@ -185,63 +151,6 @@ class _Workbook:
         check_limit(self.path, self.rows, limits.MOST_ROWS, "rows")
         rows += [[] for _ in range(number - 1 - len(rows))]
         rows.append(cells)
-
-    def _chunks(self, part: str) -> Iterator[bytes]:
-        # The other methods of compression unpack without a bound, and Excel does not use them.
-        if self.archive.getinfo(part).compress_type not in (
-            zipfile.ZIP_STORED,
-            zipfile.ZIP_DEFLATED,
-        ):
-            raise ValueError("its compression is unusual")
-        with self.archive.open(part) as file:
-            while chunk := file.read(_CHUNK):
-                yield chunk
-
-    def _measure(self, part: str) -> None:
-        """Counting takes a fraction of the time of parsing, so a refusal comes at once."""
-        cells = self.cells
-        for chunk in self._chunks(part):
-            self.unpacked += len(chunk)
-            self.tags += (tags := chunk.count(b"<"))
-            cells += chunk.count(b"</c>")
-            check_limit(self.path, self.unpacked, limits.MOST_UNPACKED_BYTES, "bytes when unpacked")
-            check_limit(self.path, cells, limits.MOST_CELLS, "cells")
-            check_limit(self.path, self.tags, _MOST_TAGS, "XML tags")
-            if len(chunk) == _CHUNK and not tags:
-                raise ValueError("one of its elements is far too long")
-
-    def _elements(self, part: str, wanted: set[str]) -> Iterator[Element]:
-        """The elements with the wanted tags, as each one ends."""
-        self._measure(part)
-        stack: list[tuple[str, dict[str, str]]] = [("", {})]
-        texts: list[str] = []
-        ended: list[Element] = []
-
-        def start(name: str, attributes: dict[str, str]) -> None:
-            if len(stack) > _DEEPEST:
-                raise ValueError("its elements are nested too deeply")
-            stack.append((name.rpartition(":")[2], attributes))
-            texts.clear()
-
-        def end(_: str) -> None:
-            tag, attributes = stack.pop()
-            if tag in wanted:
-                ended.append((tag, attributes, "".join(texts), stack[-1][0]))
-            texts.clear()
-
-        def refuse(*_: object) -> None:
-            raise ValueError("it declares XML entities")
-
-        parser = expat.ParserCreate()
-        parser.buffer_text = True
-        parser.StartElementHandler, parser.EndElementHandler = start, end
-        parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = texts.append, refuse
-        for chunk in self._chunks(part):
-            parser.Parse(chunk, False)
-            yield from ended
-            ended.clear()
-        parser.Parse(b"", True)
-        yield from ended
 
 
 def _column(reference: str) -> int:

@@ -1,0 +1,68 @@
+"""Files and elements for the tests of tables."""
+
+import io
+import zipfile
+
+import openpyxl
+
+from pyscpb.labels import Element
+from pyscpb.sampling.distributions import sources_for
+from pyscpb.sampling.empirical import Empirical
+
+SHEET = "xl/worksheets/sheet1.xml"
+
+
+def elements(*indices, name="demand"):
+    """The elements of a parameter with these indices, or of a scalar one."""
+    tuples = [index if isinstance(index, tuple) else (index,) for index in indices]
+    indexed = [Element(f"{name}[{','.join(map(str, index))}]", name, index) for index in tuples]
+    return indexed or [Element(name, name)]
+
+
+def scenarios(data, targets, weights=None, **options):
+    """The probability of each row that `Empirical` makes of the data."""
+    (source,) = sources_for(Empirical(data, weights, **options), targets)
+    return dict(zip(map(tuple, source.values.tolist()), source.probabilities, strict=True))
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def parts_of(content):
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def packed(parts):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(zipfile.ZipInfo(name), part, zipfile.ZIP_DEFLATED, 1)
+    return content.getvalue()
+
+
+def with_rows(xml, strings=None):
+    """A workbook whose one sheet holds this XML, with the shared strings that Excel uses."""
+    parts = parts_of(workbook(Data=[]))
+    parts[SHEET] = f"<worksheet><sheetData>{xml}</sheetData></worksheet>".encode()
+    if strings is not None:
+        parts["xl/sharedStrings.xml"] = f"<sst>{strings}</sst>".encode()
+        relation = b'<Relationship Id="s" Type="/sharedStrings" Target="sharedStrings.xml"/>'
+        listing, end = "xl/_rels/workbook.xml.rels", b"</Relationships>"
+        parts[listing] = parts[listing].replace(end, relation + end)
+    return packed(parts)
+
+
+def saved(folder, content):
+    """The path of a file with this text or these bytes."""
+    content = content.encode() if isinstance(content, str) else content
+    path = folder / ("history.xlsx" if content.startswith(b"PK") else "history.csv")
+    path.write_bytes(content)
+    return path

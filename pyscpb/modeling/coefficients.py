@@ -194,10 +194,10 @@ class Space:
         return Random(self, 0.0, {node: 1.0})
 
     def _scaled(self, value: Random) -> tuple[float, int]:
-        if value.base or len(value.weights) > 1:
-            return 1.0, self.node(value)
-        ((node, weight),) = value.weights.items()
-        return weight, node
+        """A number times a node, so that all multiples of a product share one feature."""
+        scale = value.weights[min(value.weights)]
+        weights = {node: weight / scale for node, weight in value.weights.items()}
+        return scale, self.node(Random(self, value.base / scale, weights))
 
     def _range(self, node: int) -> Interval:
         if not self._ranges:

@@ -63,16 +63,14 @@ class Compiler:
         ranged = isinstance(row.expr, RangedExpression)
         lower, expression, upper = row.expr.args if ranged else row.to_bounded_expression()
         body = self._reader.form(expression)
-        if ranged and lower is not None and upper is not None:
-            low, high = self._reader.form(lower), self._reader.form(upper)
-            if not (low.is_constant and high.is_constant):
-                yield " (lower)", 0.0, Sum().add(body).add(low, -1.0).form(), math.inf
-                yield " (upper)", -math.inf, Sum().add(body).add(high, -1.0).form(), 0.0
-                return
-        yield "", self._side(lower, -math.inf), body, self._side(upper, math.inf)
-
-    def _side(self, expression: Any, missing: float) -> Coefficient:
-        return missing if expression is None else self._reader.constant(expression)
+        low = Form(-math.inf) if lower is None else self._reader.form(lower)
+        high = Form(math.inf) if upper is None else self._reader.form(upper)
+        if low.is_constant and high.is_constant:
+            yield "", low.constant, body, high.constant
+            return
+        both = lower is not None and upper is not None
+        yield " (lower)" * both, 0.0, Sum().add(body).add(low, -1.0).form(), math.inf
+        yield " (upper)" * both, -math.inf, Sum().add(body).add(high, -1.0).form(), 0.0
 
     def _add_row(
         self, stage: int, name: str, lower: Coefficient, body: Form, upper: Coefficient

@@ -9,6 +9,7 @@ from typing import Any
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.enums import SortComponents
+from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.core.base.var import VarData
 from pyomo.environ import Constraint, Objective, Var
 
@@ -77,18 +78,17 @@ def survey(model: Any, without: Any = None) -> Contents:
                 variables = members(component)
                 found.variables.extend(variables)
                 found.dormant.update(() if active else map(id, variables))
+        elif active and isinstance(component, MatrixConstraint):
+            if component.active:
+                raise _unsupported(component, "MatrixConstraint")
         elif active and component.ctype.__name__ not in _PASSIVE:
             live = [each for each in members(component) if getattr(each, "active", True)]
             if component.ctype is Constraint:
                 found.rows.extend(live if len(component) else ())
             elif component.ctype is Objective:
                 found.objectives.extend(live if len(component) else ())
-            elif live:
-                kind = component.ctype.__name__
-                raise ModelError(
-                    f"{component.name} is of the kind {kind}, which is not supported. "
-                    + _CURES.get(kind, "Write it as ordinary constraints, or deactivate it.")
-                )
+            elif live and not component.is_reference():
+                raise _unsupported(component, component.ctype.__name__)
     # A Reference lists a row a second time.
     return Contents(found.variables, found.dormant, _once(found.rows), _once(found.objectives))
 
@@ -117,6 +117,11 @@ def distinct(names: Iterable[str]) -> list[str]:
         count = counts[name] = counts.get(name, 0) + 1
         result.append(name if count == 1 else f"{name} #{count}")
     return result
+
+
+def _unsupported(component: Any, kind: str) -> ModelError:
+    cure = _CURES.get(kind, "Write it as ordinary constraints, or deactivate it.")
+    return ModelError(f"{component.name} is of the kind {kind}, which is not supported. {cure}")
 
 
 def _components(model: Any, without: Any) -> Iterator[tuple[Any, bool]]:

@@ -22,8 +22,7 @@ class Convexity:
     def __init__(self, variables: Variables) -> None:
         self._variables = variables
         self._algebra, self._space = variables.algebra, variables.algebra.space
-        self._bounds = cache(self._range)
-        self._rules = Rules(self._algebra, self._bounds)
+        self._rules = Rules(self._algebra, cache(self._range))
 
     def convex(self, written: Form, sign: float, place: str) -> Convex:
         """`sign` times the form, which must be convex jointly in the variables of both stages."""
@@ -58,7 +57,7 @@ class Convexity:
             if all(counts[variable] == 1 for variable in inside[atom]):
                 raise _not_convex(self._text(Form(atoms={atom: form.atoms[atom]}), sign), sign)
         terms = self._algebra.curved_nodes(form)
-        culprit = counterexample(self._algebra, terms, self._bounds)
+        culprit = counterexample(self._algebra, terms, self._variables.domain)
         if culprit is not None:
             written = self._algebra.curved_nodes(form.times(sign))[terms.index(culprit)]
             raise _not_convex(self._algebra.text(written), sign)
@@ -119,7 +118,7 @@ def _telling(block: Block) -> Block:
 def _not_convex(term: str, sign: float) -> Refusal:
     return Refusal(
         f"is not convex: the term {term} must be {'convex' if sign > 0 else 'concave'} there, "
-        "jointly in the variables of both stages, and is not. Restate it, or give its variables "
-        "bounds within which it is. (A cone is written sqrt(x**2 + y**2) <= t, and x*y >= 1 as "
-        "1/x <= y.)"
+        "jointly in the variables of both stages and everywhere within their bounds. If it is so "
+        "only where other rows hold, give the inner expression a variable of its own, with bounds. "
+        "Otherwise restate it: a cone as sqrt(x**2 + y**2) <= t, and x*y >= 1 as 1/x <= y."
     )

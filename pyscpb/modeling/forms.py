@@ -11,8 +11,8 @@ from pyscpb.modeling.coefficients import Coefficient, Random, is_finite, key, to
 
 # Multiplying out more terms than this takes seconds, and their dense factor far longer.
 MOST_EXPANDED_TERMS = 4_000_000
-# Two coefficients are proportional if they differ by no more than a few roundings.
-_PROPORTION_TOLERANCE = 1e-14
+# Coefficients that differ by this share, a few roundings, are proportional or cancel.
+_SAME = 1e-14
 
 Pair = tuple[int, int]  # two variables, the smaller number first
 
@@ -136,7 +136,7 @@ def ratio(left: dict[Any, Coefficient], right: dict[Any, Coefficient]) -> float 
     if not ours or ours.keys() != theirs.keys():
         return None
     first, *others = (value / theirs[place] for place, value in ours.items())
-    agree = all(math.isclose(first, other, rel_tol=_PROPORTION_TOLERANCE) for other in others)
+    agree = all(math.isclose(first, other, rel_tol=_SAME) for other in others)
     return first if agree else None
 
 
@@ -163,8 +163,15 @@ def _merged(terms: list[tuple[Any, Coefficient]]) -> dict[Any, Coefficient]:
         groups: dict[Any, list[Coefficient]] = {place: [] for place in merged}
         for place, value in terms:
             groups[place].append(value)
-        merged = {place: total(group) for place, group in groups.items()}
+        merged = {place: _net(group) for place, group in groups.items()}
     return {place: value for place, value in merged.items() if _checked(value)}
+
+
+def _net(terms: list[Coefficient]) -> Coefficient:
+    """The total, without the residue of a cancellation, whose sign would decide convexity."""
+    net = total(terms)
+    largest = max((abs(term) for term in terms if not isinstance(term, Random)), default=0.0)
+    return net if isinstance(net, Random) or not abs(net) < _SAME * largest else 0.0
 
 
 def _checked(value: Coefficient) -> Coefficient:

@@ -9,7 +9,8 @@ import numpy as np
 from pyscpb.arrays import Array
 from pyscpb.graph import Graph
 from pyscpb.modeling.algebra import Algebra
-from pyscpb.modeling.intervals import Interval
+from pyscpb.modeling.coefficients import Coefficient, Random
+from pyscpb.modeling.variables import Domain
 
 _SEGMENTS = 512
 # The terms that fail alone are tried one by one against the rest, up to this many.
@@ -23,17 +24,20 @@ _SHARES = (-2.0, 0.0)
 
 
 def counterexample(
-    algebra: Algebra, terms: list[int], bounds: Callable[[int], Interval]
+    algebra: Algebra, terms: list[int], domain: Callable[[int], Domain]
 ) -> int | None:
     """A term along whose variables the sum of all these nodes is seen not to be convex."""
     graph = algebra.graph(terms)
-    rng = np.random.default_rng(0)
-    features = {
-        node: np.resize(algebra.space.pilot_values(node), _SEGMENTS)
-        for node in graph.leaves("feature")
-    }
-    variables = graph.leaves("variable")
-    starts, ends = _segments(rng, np.array([bounds(variable) for variable in variables]))
+    variables, space = graph.leaves("variable"), algebra.space
+
+    def drawn(value: Coefficient) -> Array:
+        """Its value in the scenario of each segment."""
+        values = space.pilot_values(space.node(value)) if isinstance(value, Random) else [value]
+        return np.resize(values, _SEGMENTS)
+
+    features = {n: np.resize(space.pilot_values(n), _SEGMENTS) for n in graph.leaves("feature")}
+    bounds = np.array([(drawn(d.lower), drawn(d.upper)) for d in map(domain, variables)])
+    starts, ends = _segments(np.random.default_rng(0), bounds[:, 0], bounds[:, 1])
 
     def excesses(ends: Array) -> tuple[Array, Array]:
         points = (starts, (starts + ends) / 2, ends)
@@ -50,10 +54,10 @@ def counterexample(
     return terms[np.argmax(excess[:, np.argmax(failing)])] if failing.any() else None
 
 
-def _segments(rng: np.random.Generator, bounds: Array) -> tuple[Array, Array]:
+def _segments(rng: np.random.Generator, low: Array, high: Array) -> tuple[Array, Array]:
     """Long and short segments at many scales, with a row for each variable."""
-    low, high = bounds[:, :1], bounds[:, 1:]
     reach = 10 ** rng.uniform(*_DISTANCES, _SEGMENTS)
+    high = np.where(low <= high, high, np.nan)  # an infeasible scenario shows nothing
     centre = np.clip(0.0, low, high)
     whole = np.isfinite(high - low) & (np.arange(_SEGMENTS) % 3 == 0)
     left = np.where(whole, low, np.maximum(low, centre - reach))

@@ -17,8 +17,8 @@ from pyscpb.sampling.sources import Source
 
 _MUTABLE = "Declare it as pyo.Param(..., mutable=True) before the model uses it"
 _FROZEN = (
-    "Use the Param itself in the second stage, not pyo.value() of it, and derive other values "
-    "from it with pyo.Expression, not with another Param."
+    "Use this very Param (declared with mutable=True) in the second stage, not pyo.value() of it "
+    "or a clone's, and derive other values from it with pyo.Expression, not with another Param."
 )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from functools import cache
 from typing import Any
 
-from pyomo.common.numeric_types import native_types
+from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.numvalue import value as pyomo_value
 
@@ -51,6 +51,8 @@ class Reader:
         self._named: dict[int, Form | None] = {}
 
     def form(self, expression: Any) -> Form:
+        if type(expression) in native_numeric_types:
+            return Form(float(expression))
         steps, answer = [self._read(expression)], None
         while steps:
             try:
@@ -64,7 +66,7 @@ class Reader:
 
     def constant(self, expression: Any) -> Coefficient:
         """The value of an expression that has no free variable."""
-        if type(expression) in (float, int):
+        if type(expression) in native_numeric_types:
             return float(expression)
         if _kind(type(expression)) == "leaf":
             return self._leaf(expression)
@@ -198,7 +200,7 @@ class Reader:
         return self._number(node)
 
     def _leaf(self, node: Any) -> Coefficient:
-        if type(node) in (float, int):
+        if type(node) in native_numeric_types:
             return float(node)
         if id(node) in self._random:
             return self._random[id(node)]
@@ -214,6 +216,8 @@ class Reader:
         number = pyomo_value(node, exception=False)
         if number is None:
             raise Refusal(f"uses {node}, which has no value. Give it one.")
+        if hasattr(number, "is_expression_type"):
+            raise Refusal(f"uses {node}, which holds an expression. Make it a pyo.Expression.")
         try:
             if number == number:
                 return float(number)

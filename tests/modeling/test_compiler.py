@@ -218,3 +218,19 @@ def test_a_split_gives_each_term_to_the_earliest_stage():
 def test_a_split_keeps_together_what_is_convex_only_together():
     for cost in (lambda m: m.x**2 - 2 * m.x * m.y + m.y**2, lambda m: m.p * m.x**2 + pyo.cos(m.x)):
         assert assert_agrees(*small(cost)).first.kind == "linear"
+
+
+@pytest.mark.parametrize("row", [lambda m: (None, m.y, m.x), lambda m: (m.x, m.y, None)])
+def test_a_tuple_with_one_variable_side_is_one_row(row):
+    problem = small(row=row)[0].compile()
+    features = features_of(problem, [1.5])
+    lower, upper = problem.second.row_lower.at(features), problem.second.row_upper.at(features)
+    body = evaluate(problem.second, np.array([5.0, 2, 0, 0]), features)[1]
+    slack = min(body[1] - lower[1], upper[1] - body[1])
+    assert problem.second_labels.rows == ("tie", "row")
+    assert slack == (3 if row(small()[1])[0] is None else -3)
+
+
+def test_multiples_of_a_product_share_one_feature():
+    problem = assert_agrees(*small(lambda m: m.y * m.p * (3 * (4 - m.p)) + m.z * m.p * (4 - m.p)))
+    assert problem.features.extra == 1

@@ -183,3 +183,15 @@ def test_a_large_sparse_quadratic_may_be_refused():
 def test_a_huge_product_of_sums_is_refused_at_once():
     with pytest.raises(ModelError, match="multiplies sums of 2,500 and 2,500 variables"):
         vector_model(2500, lambda m: -(pyo.summation(m.x) ** 2))[0].compile()
+
+
+def test_the_residue_of_a_cancellation_is_no_curvature():
+    assert small(written("0.3*y**2 - 0.1*y**2 - 0.2*y**2"))[0].compile().second.kind == "linear"
+
+
+def test_a_term_need_only_be_convex_within_the_bounds_of_each_scenario():
+    definition, m = small(written("1/(p - y)"))
+    with pytest.raises(ModelError, match="not convex"):
+        definition.compile()
+    m.y.setub(0.99 * m.p)
+    assert definition.compile().unproved == ("cost",)

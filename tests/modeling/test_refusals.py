@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 import pytest
 import scipy.stats
 from pyomo import gdp
+from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.core.expr.numeric_expr import MaxExpression
 
 from pyscpb.errors import InfeasibleError, ModelError
@@ -47,6 +48,9 @@ MISTAKES = {
     "row uses q, which has no value": lambda m: row(m, param(m) * m.y <= 1),
     "row uses q, whose value nan": lambda m: row(m, param(m, initialize=np.nan) * m.y <= 1),
     "whose value 'a'": lambda m: row(m, m.y <= param(m, initialize="a", within=pyo.Any)),
+    "q, which holds an expression": lambda m: (
+        param(m, within=pyo.Any).set_value(2 * m.p) or row(m, m.y <= m.q)
+    ),
     "row has a coefficient that is NaN or infinite": lambda m: row(m, np.inf * m.y <= 1),
     "row has a coefficient that is NaN": lambda m: row(m, m.z + np.nan * m.y <= 1),
     "row has a side that is NaN": lambda m: row(m, m.y <= np.nan),
@@ -69,6 +73,9 @@ MISTAKES = {
     "either is of the kind Disjunct": lambda m: add(m, "either", gdp.Disjunct()),
     "logic is of the kind LogicalConstraint": lambda m: add(
         m, "logic", pyo.LogicalConstraint(expr=~add(m, "b", pyo.BooleanVar()))
+    ),
+    "rows is of the kind MatrixConstraint": lambda m: add(
+        m, "rows", MatrixConstraint([1.0], [0], [0, 1], [None], [3.0], [m.y])
     ),
     "several active objectives: cost, other": lambda m: add(m, "other", pyo.Objective(expr=m.y)),
     "no active objective": lambda m: m.cost.deactivate(),

@@ -175,7 +175,8 @@ def _check_total(law: Any, low: Array, high: Array, who: str) -> None:
 
 
 def _tail_exponents(law: Any) -> Array:
-    if family(law) and "_stats" in vars(type(law.dist)):
+    # SciPy gives NaN for some moments of kappa4 that exist.
+    if family(law) not in (None, "kappa4") and "_stats" in vars(type(law.dist)):
         mean, variance = law.stats("mv")
         return np.where(np.isfinite(mean), np.where(np.isfinite(variance), np.inf, 2), 1)
     # Moments by quadrature are slow, and come out finite where they are not.

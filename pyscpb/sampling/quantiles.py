@@ -57,8 +57,9 @@ def _quantiles(law: Any) -> Quantiles:
         return _Cubics(law.icdf, law.support())
     if laws.family(law) in _CLOSED_FORMS or isinstance(law.dist, scipy.stats.rv_histogram):
         return law.ppf
-    generic = scipy.stats.rv_continuous
-    if type(law.dist)._ppf is generic._ppf and (inverse := _inverted_density(law)):
+    generic = type(law.dist)._ppf is scipy.stats.rv_continuous._ppf
+    periodic = laws.family(law) == "vonmises"  # its density has no finite integral
+    if generic and not periodic and (inverse := _inverted_density(law)):
         return inverse
     return _Cubics(law.ppf, law.support())
 

@@ -25,6 +25,10 @@ _SAMPLE = 200_000  # characters from which the delimiter is judged
 _SAMPLE_LINES = 200
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _DECLARATION = re.compile(r'"?sep=([^\r\n])"?[^\w\r\n]*(?:\r\n?|\n)', re.IGNORECASE)
+# A heading with a comma is still one if it is quoted, or if a unit follows, as in "demand, MW".
+_SINGLE_HEADING = re.compile(
+    r'"[^"]*"|[^,]+, (in \S+|[kMGT]Wh?|kg|tons|tonnes|units|pcs|EUR|USD|[%€$£])'
+)
 _INVISIBLE = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff"
 
 
@@ -97,11 +101,7 @@ def _one_heading(lines: list[str], mark: str = ",") -> bool:
     if not first or any(mark in line and not is_number(line) for line in lines[first:]):
         return False
     heading = lines[first - 1].strip()
-    return (
-        mark == " "
-        or mark not in heading
-        or (heading.count('"') == 2 and heading[:: len(heading) - 1] == '""')
-    )
+    return mark == " " or mark not in heading or bool(_SINGLE_HEADING.fullmatch(heading))
 
 
 def _rows(path: str, text: str, delimiter: str | None) -> list[list[Cell]]:

@@ -55,7 +55,7 @@ def layout_of(sheet: Sheet, wanted: Wanted, header: bool | None) -> Layout:
     else:
         columns = wanted.under(sheet.rows[head], numeric, sheet.where(head))
     _check_skipped(sheet, [row for row in top if row < (start if head is None else head)], columns)
-    _check_gaps(sheet, rows)
+    _check_gaps(sheet, rows if head is None else [head, *rows])
     if sheet.name is None:
         _check_widths(sheet, rows, rows[0] if head is None else head, numeric)
     return Layout(rows, columns)

@@ -16,6 +16,7 @@ from pyscpb.tables.sheet import Unreadable, quoted
 
 _LONGEST = 400  # characters; the largest float, written out, has fewer
 _PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
+_ONE_GROUP = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 _TIDIED = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
 ) | {
@@ -126,8 +127,9 @@ def _read(text: str) -> tuple[dict[str, float], str]:
     if plain := _PLAIN.fullmatch(text):
         if plain[1] is None:
             return dict.fromkeys(_MARKS, float(text)), ""
-        if len(plain[1]) != len(".000"):
-            return {".": float(text)}, ""
+        if _ONE_GROUP.fullmatch(text):
+            return {".": float(text), ",": float(text.replace(".", ""))}, ""
+        return {".": float(text)}, ""
     if len(text) > _LONGEST:
         return {}, ""
     text = text.translate(_TIDIED).strip().removeprefix("'")

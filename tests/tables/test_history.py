@@ -84,6 +84,7 @@ def test_each_fault_is_named(tmp_path, content, message):
     "content",
     [
         "demand\n1200,5\n7\n",
+        "Demand, MW\n1200,5\n7,0\n",
         "Demand\n\nweek,demand\n1,1200.5\n2,7\n",
         "Demand\ndemand\n1200.5\n7\n",
         "daily sales\n1 200.5\n7\n",
@@ -129,6 +130,8 @@ def test_a_doubtful_choice_is_announced(tmp_path, content, message, count):
 def test_a_gap_in_a_single_column_is_announced(tmp_path):
     with pytest.warns(UserWarning, match="row 3 is empty"):
         scenarios(saved(tmp_path, "demand\n5\n\n7\n8\n"), ONE)
+    with pytest.warns(UserWarning, match="row 2 is empty"):
+        scenarios(saved(tmp_path, 'demand\n""\n7\n8\n'), ONE)
 
 
 def test_a_scenario_may_be_called_average(tmp_path):

@@ -17,6 +17,13 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 NO_FEATURES: Array = np.zeros(0)
+# Up to this many cells, a dense product is faster than SciPy's dispatch to a sparse one.
+_DENSE_CELLS = 4096
+
+
+def quickest(matrix: Any) -> Any:
+    """A sparse matrix in the form that multiplies fastest."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _DENSE_CELLS else matrix.tocsr()
 
 
 def indices(values: ArrayLike = ()) -> Array:
@@ -66,12 +73,16 @@ class Affine:
         """For each entry, whether it depends on the scenario."""
         return np.diff(self.slope.indptr) > 0
 
+    @cached_property
+    def _slope(self) -> Any:
+        return quickest(self.slope)
+
     def at(self, features: Array) -> Array:
         """The vector for one scenario, or a row for each row of `features`."""
-        if self.slope.nnz == 0:
+        if not self.slope.data.size:
             shape = (*features.shape[:-1], len(self))
             return self.base if features.ndim == 1 else np.broadcast_to(self.base, shape)
-        return self.base + (self.slope @ features[..., : self.slope.shape[1]].T).T
+        return self.base + (self._slope @ features[..., : self.slope.shape[1]].T).T
 
 
 @dataclass(frozen=True)
@@ -86,6 +97,12 @@ class Entries:
     def fixed(row: ArrayLike = (), column: ArrayLike = (), value: ArrayLike = ()) -> Entries:
         rows, columns, values = np.broadcast_arrays(indices(row), indices(column), value)
         return Entries(rows.ravel(), columns.ravel(), Affine.fixed(values))
+
+    @staticmethod
+    def of(matrix: Any) -> Entries:
+        """The nonzeros of a dense or sparse matrix."""
+        triplets = sp.coo_array(matrix)
+        return Entries.fixed(triplets.row, triplets.col, triplets.data)
 
     @staticmethod
     def join(parts: Sequence[Entries]) -> Entries:
@@ -106,3 +123,46 @@ class Entries:
 
     def at(self, features: Array, shape: tuple[int, int]) -> sp.csr_array:
         return sp.csr_array((self.value.at(features), (self.row, self.column)), shape=shape)
+
+
+class LinearMap:
+    """Products with a random matrix, for one scenario or for a row of features each."""
+
+    def __init__(self, entries: Entries, shape: tuple[int, int]) -> None:
+        fixed = entries[~entries.value.random].at(NO_FEATURES, shape)
+        self._fixed, self._transposed = quickest(fixed), quickest(fixed.T)
+        self._random = random = entries[entries.value.random]
+        if len(random):
+            ones, each = np.ones(len(random)), np.arange(len(random))
+            self._to_rows, self._to_columns = (
+                quickest(sp.csr_array((ones, (place, each)), shape=(size, len(random))))
+                for place, size in zip((random.row, random.column), shape, strict=True)
+            )
+
+    def times(self, vector: Array, features: Array) -> Array:
+        product = self._fixed @ vector
+        if not len(self._random):
+            return product
+        terms = self._random.value.at(features) * vector[self._random.column]
+        return product + (self._to_rows @ terms.T).T
+
+    def transposed_times(self, vectors: Array, features: Array) -> Array:
+        product = (self._transposed @ vectors.T).T
+        if not len(self._random):
+            return product
+        terms = self._random.value.at(features) * vectors[..., self._random.row]
+        return product + (self._to_columns @ terms.T).T
+
+
+class Pattern:
+    """A compressed-column matrix whose entries keep their places, zeros too, as values change."""
+
+    def __init__(self, row: Array, column: Array, shape: tuple[int, int]) -> None:
+        self._order = np.lexsort((row, column))
+        starts = np.searchsorted(column[self._order], np.arange(shape[1] + 1))
+        self._matrix = sp.csc_matrix((np.zeros(len(row)), row[self._order], starts), shape=shape)
+
+    def filled(self, values: Array) -> sp.csc_matrix:
+        """The matrix with these values. The next call overwrites it."""
+        self._matrix.data[:] = values[self._order]
+        return self._matrix

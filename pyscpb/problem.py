@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from pyscpb.arrays import Array
 from pyscpb.features import Features
 from pyscpb.labels import Labels
 from pyscpb.sampling.sampler import Sampler
+from pyscpb.seeds import Seed, generator
 from pyscpb.stage import Stage
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Minimise the first stage's objective plus the mean optimum of the second.
 
@@ -27,3 +29,20 @@ class Problem:
     features: Features = field(default_factory=Features)
     unproved: tuple[str, ...] = ()  # rows and objectives whose convexity no rule proves
     force_ipopt: bool = False
+    units: Array | float = 1.0  # the user's decision is `units` times ours
+    objective_unit: float = 1.0  # and the user's objective `sign * objective_unit` times ours
+
+    def scenarios(self, seed: Seed, count: int) -> Array:
+        """The features of `count` scenarios. Different seeds give independent samples."""
+        drawn = self.sampler.draw(generator(seed), count)
+        return self.features.of(drawn, self.sampler)
+
+    def all_scenarios(self) -> tuple[Array, Array]:
+        """The features and the probability of every scenario of a finite distribution."""
+        scenarios, weights = self.sampler.enumerate()
+        return self.features.of(scenarios, self.sampler), weights
+
+    def named(self, point: Array) -> dict[str, float]:
+        """A first-stage point as the user knows it, without the variables that we added."""
+        names = [variable.name for variable in self.first_labels.variables]
+        return dict(zip(names, (point * self.units + 0.0).tolist(), strict=False))

@@ -63,7 +63,7 @@ class Smooth:
     features: Array | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stage:
     """Minimise `constant + cost @ z` over the variables, subject to their bounds and the rows.
 
@@ -115,6 +115,11 @@ class Stage:
         owners = np.concatenate([self.squares.owner, *(part.owner for part in self.smooth)])
         return np.unique(owners[owners != OBJECTIVE])
 
+    @property
+    def own_matrix(self) -> Entries:
+        """The entries of the variables, whose columns are numbered from 0."""
+        return self.matrix[self.matrix.column >= self.inputs].shifted(columns=-self.inputs)
+
     def with_variables(self, cost: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Stage:
         """The stage with more variables, which enter no row yet."""
         cost, lower, upper = np.broadcast_arrays(cost, lower, upper)
@@ -161,6 +166,28 @@ class Stage:
             matrix=replace(self.matrix, column=place[self.matrix.column]),
             squares=replace(self.squares, forms=forms),
             smooth=tuple(replace(part, column=place[part.column]) for part in self.smooth),
+        )
+
+    def rescaled(self, units: Array, factors: Array) -> Stage:
+        """The stage in the columns `z / units`, each row times its factor, the objective's last."""
+        matrix, squares, forms = self.matrix, self.squares, self.squares.forms
+        own, roots = units[self.inputs :], np.sqrt(factors[squares.owner])
+        forms = replace(forms, value=forms.value.times(roots[forms.row] * units[forms.column]))
+        entries = matrix.value.times(factors[matrix.row] * units[matrix.column])
+        return replace(
+            self,
+            cost=self.cost.times(factors[OBJECTIVE] * units),
+            constant=self.constant.times(factors[OBJECTIVE]),
+            lower=self.lower.times(1 / own),
+            upper=self.upper.times(1 / own),
+            matrix=replace(matrix, value=entries),
+            row_lower=self.row_lower.times(factors[:OBJECTIVE]),
+            row_upper=self.row_upper.times(factors[:OBJECTIVE]),
+            squares=Squares(forms, squares.offset.times(roots), squares.owner),
+            smooth=tuple(
+                replace(p, unit=p.unit * units[p.column], weight=p.weight * factors[p.owner])
+                for p in self.smooth
+            ),
         )
 
     def relaxed(self) -> Stage:

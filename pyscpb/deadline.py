@@ -1,0 +1,34 @@
+"""When work must end. Loops check it between solves."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+
+class Expired(Exception):
+    """The deadline has passed."""
+
+
+class Deadline:
+    def __init__(self, seconds: float = math.inf) -> None:
+        self._end = time.monotonic() + seconds
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Machines agree on durations, but not on the time.
+        return Deadline, (self.remaining,)
+
+    @property
+    def remaining(self) -> float:
+        return max(self._end - time.monotonic(), 0.0)
+
+    def check(self) -> None:
+        if time.monotonic() >= self._end:
+            raise Expired
+
+    def expire(self) -> None:
+        self._end = -math.inf
+
+
+NEVER = Deadline()

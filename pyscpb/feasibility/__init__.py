@@ -1,0 +1,1 @@
+"""Second stages that are infeasible for some decisions."""

@@ -1,0 +1,105 @@
+"""Linear stages on one live HiGHS model. A scenario changes its numbers and nothing else."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.deadline import NEVER, Deadline
+from pyscpb.recourse import highs
+from pyscpb.recourse.bases import KnownBases
+from pyscpb.recourse.changes import changes_of
+from pyscpb.recourse.oracle import INFEASIBLE, Batch, Failure, Oracle, Solution
+from pyscpb.stage import Stage
+
+# A point on the edge of the feasible set is off by rounding, so "infeasible" is checked again
+# at ten times the usual tolerance.
+_LENIENT = {"primal_feasibility_tolerance": 1e-6}
+_FEWEST_TO_SHARE = 16  # scenarios in a batch, for shared bases to be worth a look
+
+
+class LinearOracle(Oracle):
+    solver = "HiGHS"
+
+    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
+        super().__init__(stage, deadline)
+        # HiGHS does not look at the rows of a model that has no variable.
+        self._changes = changes_of(stage if stage.variables else stage.with_variables(0, 0, 0))
+        # Without perturbation the simplex method can stall; the limit hands that to a retry.
+        pivots = 1000 + 20 * (stage.rows + stage.variables)
+        options = {**highs.WARM, "simplex_iteration_limit": pivots}
+        self._highs = highs.load(self._changes.model, options)
+        self._bases = KnownBases(self._changes)
+
+    def solve(self, inputs: Array, features: Array) -> Solution:
+        changes = self._changes
+        value = self._run(changes.at(inputs, features))
+        if value == math.inf:
+            return INFEASIBLE
+        if value == -math.inf:
+            return Solution(value, variables=np.array(self._highs.getPrimalRay()[2]))
+        solution = self._highs.getSolution()
+        duals = np.array(solution.row_dual)
+        return Solution(
+            value + float(changes.offset(inputs, features)),
+            changes.subgradient(duals[changes.rows], features),
+            np.array(solution.col_value)[: self.stage.variables],
+            duals,
+        )
+
+    def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
+        changes, solver, bases = self._changes, self._highs, self._bases
+        numbers = np.ascontiguousarray(changes.at(inputs, features))
+        values = np.empty(len(features))
+        duals = None if starts is None else np.zeros((len(features), len(changes.rows)))
+        kept = None if starts is None else list(starts)
+
+        def solve(row: int, start: highs.Start | None) -> bool:
+            self.deadline.check()
+            if start is not None:
+                solver.setBasis(start.basis)
+            try:
+                values[row] = value = self._run(numbers[row])
+            except Failure as failure:
+                failure.scenario = row
+                raise
+            if duals is not None and kept is not None and math.isfinite(value):
+                duals[row] = np.array(solver.getSolution().row_dual)[changes.rows]
+                kept[row] = highs.Start(solver.getBasis())
+            return math.isfinite(value)
+
+        left = np.arange(len(features))
+        if bases.pays and len(features) >= _FEWEST_TO_SHARE:
+            left = bases.begin(numbers, values, duals)
+            while len(left) and bases.pays:
+                solved = solve(left[0], starts[left[0]] if starts else None)
+                left = bases.learn(solver if solved else None)
+        for row in left.tolist():
+            solve(row, starts[row] if starts else None)
+        slopes = None if duals is None else changes.subgradient(duals, features)
+        return Batch(values + changes.offset(inputs, features), slopes, kept)
+
+    def _run(self, numbers: Array) -> float:
+        changes, solver = self._changes, self._highs
+        rows, bounds, costs = changes.rows, changes.bounds, changes.costs
+        replies = [
+            solver.changeRowsBounds(
+                len(rows), rows, numbers[changes.row_lower], numbers[changes.row_upper]
+            )
+        ]
+        if len(bounds):
+            lower, upper = numbers[changes.lower], numbers[changes.upper]
+            replies.append(solver.changeColsBounds(len(bounds), bounds, lower, upper))
+        if len(costs):
+            replies.append(solver.changeColsCost(len(costs), costs, numbers[changes.cost]))
+        if changes.places:
+            for place, value in zip(changes.places, numbers[changes.coefficient], strict=True):
+                replies.append(solver.changeCoeff(*place, value))
+        highs.accepted(*replies)
+        status = highs.run(solver)
+        if status == highs.INFEASIBLE and highs.run_with(solver, _LENIENT) != highs.OPTIMAL:
+            return math.inf
+        return -math.inf if status == highs.UNBOUNDED else solver.getObjectiveValue()

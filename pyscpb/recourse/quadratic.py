@@ -1,0 +1,73 @@
+"""Stages with a convex quadratic objective and linear rows, for PIQP."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import piqp
+
+from pyscpb.arrays import Array, Pattern
+from pyscpb.deadline import NEVER, Deadline
+from pyscpb.recourse.conic import ConicOracle
+from pyscpb.recourse.curved import Form
+from pyscpb.recourse.oracle import Oracle, Solution
+from pyscpb.stage import Stage
+
+_SETTINGS = {
+    **dict.fromkeys(("eps_abs", "eps_duality_gap_abs"), 1e-10),
+    **dict.fromkeys(("eps_rel", "eps_duality_gap_rel"), 1e-11),
+    "max_iter": 100,  # a solve that takes more is infeasible, or better left to Clarabel
+}
+
+
+class QuadraticOracle(Oracle):
+    """Whatever PIQP does not solve goes to Clarabel, which also proves infeasibility."""
+
+    solver = "PIQP"
+
+    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
+        super().__init__(stage, deadline)
+        self._form = form = Form(stage)
+        stage, matrix, each = form.stage, form.matrix, np.arange(form.stage.variables)
+        sided = np.isfinite(stage.row_lower.base) | np.isfinite(stage.row_upper.base)
+        self._rows = [np.flatnonzero(form.equal), np.flatnonzero(sided & ~form.equal)]
+        self._entries = [np.flatnonzero(np.isin(matrix.row, rows)) for rows in self._rows]
+        self._matrices = [
+            Pattern(rows.searchsorted(matrix.row[at]), matrix.column[at], (len(rows), len(each)))
+            for rows, at in zip(self._rows, self._entries, strict=True)
+        ]
+        self._hessian = Pattern(each, each, (len(each), len(each)))
+        self._solver: Any = None
+
+    def solve(self, inputs: Array, features: Array) -> Solution:
+        form, numbers = self._form, self._form.at(inputs, features)
+        equal, other = self._rows
+        diagonal, cost = form.objective(numbers)
+        equalities, inequalities = (
+            pattern.filled(numbers.entries[at])
+            for pattern, at in zip(self._matrices, self._entries, strict=True)
+        )
+        data = (
+            *(self._hessian.filled(diagonal), cost, equalities, numbers.row_upper[equal]),
+            *(inequalities, numbers.row_lower[other], numbers.row_upper[other]),
+            *(numbers.lower, numbers.upper),
+        )
+        if self._solver is None:
+            self._solver = piqp.SparseSolver()
+            for name, value in _SETTINGS.items():
+                setattr(self._solver.settings, name, value)
+            self._solver.setup(*data)
+        else:
+            self._solver.update(*data)
+        if self._solver.solve() != piqp.PIQP_SOLVED:
+            self._solver = None
+            return self._fallback.solve(inputs, features)
+        found, duals = self._solver.result, np.zeros(form.stage.rows)
+        duals[equal], duals[other] = -found.y, found.z_l - found.z_u
+        return form.solution(numbers, features, np.array(found.x), duals, np.zeros(len(form.owner)))
+
+    @cached_property
+    def _fallback(self) -> Oracle:
+        return ConicOracle(self.stage, self.deadline)

@@ -1,0 +1,95 @@
+"""A problem's second-stage oracle, with its faults put in the user's words."""
+
+from __future__ import annotations
+
+import json
+import math
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.deadline import NEVER, Deadline
+from pyscpb.errors import SolverError, UnboundedError
+from pyscpb.files import write_atomically
+from pyscpb.problem import Problem
+from pyscpb.recourse import highs
+from pyscpb.recourse.choice import oracle_for
+from pyscpb.recourse.once import within
+from pyscpb.recourse.oracle import Batch, Failure, Solution
+from pyscpb.sampling.sampler import listed
+from pyscpb.transforms.extensive import extensive_form
+
+_SAVED_FORMAT = 1
+
+
+class SecondStage:
+    """An infeasible scenario has the value +inf. An unbounded one is an error."""
+
+    def __init__(self, problem: Problem, deadline: Deadline = NEVER) -> None:
+        self._problem = problem
+        self._oracle = oracle_for(problem.second, deadline, problem.force_ipopt)
+
+    def solve(self, point: Array, features: Array) -> Solution:
+        try:
+            solution = self._oracle.solve(point, features)
+        except Failure as failure:
+            self._failed(str(failure), point, features)
+        if solution.value == -math.inf:
+            self._unbounded(features, solution.variables)
+        return solution
+
+    def solve_many(self, point: Array, features: Array, starts: list[Any] | None = None) -> Batch:
+        try:
+            batch = self._oracle.solve_many(point, features, starts)
+        except Failure as failure:
+            self._failed(str(failure), point, features[failure.scenario])
+        for row in np.flatnonzero(batch.values == -np.inf)[:1]:
+            self._unbounded(features[row], self._oracle.solve(point, features[row]).variables)
+        return batch
+
+    def _unbounded(self, features: Array, ray: Array) -> NoReturn:
+        names = moving_names(self._problem.second_labels.variables, ray)
+        raise UnboundedError(
+            f"The second stage is unbounded{when(self._problem, features)}: its objective improves "
+            f"without limit along {names or 'its variables'}. Add a bound or a constraint, or "
+            "truncate a distribution that can give a cost the wrong sign."
+        )
+
+    def _failed(self, reason: str, point: Array, features: Array) -> NoReturn:
+        problem = self._problem
+        saved = {
+            "format_version": _SAVED_FORMAT,
+            "reason": reason,
+            "decision": problem.named(point),
+            "scenario": dict(zip(problem.sampler.names, features.tolist(), strict=False)),
+        }
+        path = Path(tempfile.mkdtemp(prefix="pyscpb-")) / "subproblem.json"
+        write_atomically(path, json.dumps(saved, indent=1).encode())
+        if problem.second.kind == "linear":
+            decided = within(problem.first.relaxed().without_objective(), point, point)
+            stage = extensive_form(decided, problem.second, features[None], np.ones(1))
+            with suppress(Failure):  # numbers that HiGHS rejects cannot be written by it either
+                highs.load(highs.model_of(stage), {}).writeModel(str(path.with_suffix(".mps")))
+        raise SolverError(
+            f"The second stage could not be solved{when(problem, features)}, also when tried cold "
+            f"and by another method. {reason.rstrip('.')}. The usual causes are numbers of very "
+            "different sizes, and a logarithm or root whose argument can reach 0. The subproblem "
+            f"is saved in {path}; program.recourse(decision, scenario) poses it again."
+        )
+
+
+def when(problem: Problem, features: Array, positions: Array | None = None) -> str:
+    """` when demand = 412.7`, or nothing if nothing is random."""
+    shown = problem.sampler.show(features, positions)
+    return f" when {shown}" if shown else ""
+
+
+def moving_names(variables: Any, ray: Array) -> str:
+    """The variables that move most along a ray."""
+    size = np.abs(ray[: len(variables)])
+    chosen = np.flatnonzero(size > 1e-6 * size.max(initial=0.0))
+    return listed([variables[i].name for i in chosen[np.argsort(-size[chosen], kind="stable")]])

@@ -1,0 +1,85 @@
+"""The first stage and a copy of the second for each scenario, as one stage."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyscpb.arrays import Affine, Array, Entries
+from pyscpb.stage import OBJECTIVE, Squares, Stage
+
+
+def extensive_form(first: Stage, second: Stage, features: Array, weights: Array) -> Stage:
+    """The variables and the rows are the first stage's, then each scenario's in turn."""
+    inputs, each = second.inputs, np.arange(len(features))[:, None]
+
+    def columns(column: Array) -> Array:
+        return column + np.where(column >= inputs, each * second.variables, 0)
+
+    def owners(owner: Array) -> Array:
+        return np.where(owner == OBJECTIVE, OBJECTIVE, first.rows + owner + each * second.rows)
+
+    def joined(head: Affine, part: Affine) -> Affine:
+        return Affine.join(head, part.at(features))
+
+    cost = second.cost.at(features) * weights[:, None]
+    matrix, squares = second.matrix, second.squares
+    root = np.where(squares.owner == OBJECTIVE, np.sqrt(weights)[:, None], 1.0)
+    forms = squares.forms
+    copies = Squares(
+        Entries.fixed(
+            forms.row + each * len(squares),
+            columns(forms.column),
+            forms.value.at(features) * root[:, forms.row],
+        ),
+        Affine.fixed(squares.offset.at(features) * root),
+        owners(squares.owner).ravel(),
+    )
+    smooth = [
+        replace(
+            part,
+            column=column,
+            owner=owner,
+            weight=part.weight * np.where(owner == OBJECTIVE, weight, 1.0),
+            features=scenario,
+        )
+        for part in second.smooth
+        for column, owner, weight, scenario in zip(
+            columns(part.column), owners(part.owner), weights, features, strict=True
+        )
+    ]
+    entries = Entries.fixed(owners(matrix.row), columns(matrix.column), matrix.value.at(features))
+    return Stage(
+        inputs=0,
+        cost=Affine.join(first.cost.base + cost[:, :inputs].sum(axis=0), cost[:, inputs:]),
+        constant=Affine.fixed(first.constant.base + weights @ second.constant.at(features)),
+        lower=joined(first.lower, second.lower),
+        upper=joined(first.upper, second.upper),
+        matrix=Entries.join([first.matrix, entries]),
+        row_lower=joined(first.row_lower, second.row_lower),
+        row_upper=joined(first.row_upper, second.row_upper),
+        squares=Squares.join([first.squares, copies]),
+        smooth=(*first.smooth, *smooth),
+        integers=first.integers,
+    )
+
+
+def with_foresight(first: Stage, second: Stage) -> Stage:
+    """Both stages as one random stage: the decision is made with the scenario in hand."""
+
+    def moved(owner: Array) -> Array:
+        return np.where(owner == OBJECTIVE, OBJECTIVE, first.rows + owner)
+
+    cost = second.cost.base + np.pad(first.cost.base, (0, second.variables))
+    return replace(
+        first.with_rows(second.matrix, second.row_lower, second.row_upper),
+        cost=replace(second.cost, base=cost),
+        constant=replace(second.constant, base=first.constant.base + second.constant.base),
+        lower=Affine.join(first.lower, second.lower),
+        upper=Affine.join(first.upper, second.upper),
+        squares=Squares.join(
+            [first.squares, replace(second.squares, owner=moved(second.squares.owner))]
+        ),
+        smooth=(*first.smooth, *(replace(part, owner=moved(part.owner)) for part in second.smooth)),
+    )

@@ -1,0 +1,158 @@
+"""Units in which a problem's numbers are near 1, whatever units the user chose.
+
+Solver tolerances are absolute, and a stepsize or a trust region treats all variables alike. The
+factors are a least-squares fit to the logarithms of the coefficients (Curtis and Reid, 1972),
+rounded to powers of 2, so scaling itself adds no rounding error.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import cg
+
+from pyscpb.arrays import Affine, Array
+from pyscpb.problem import Problem
+from pyscpb.seeds import Purpose
+from pyscpb.stage import OBJECTIVE, Stage
+from pyscpb.transforms.extensive import extensive_form
+
+_TYPICAL = 5.0  # log2 of a typical variable: far above the tolerances, with room for large ones
+_DEAD_ZONE = 3.0  # log2 of the deviation that is left alone; networks keep their ±1 entries
+_HINT = 0.05  # the weight of a cost or a bound, which may be a penalty or a stand-in for infinity
+_OUTLIER = 4.0  # log2 of the misfit past which a coefficient counts for less
+_PROBES = 16  # scenarios that show the size of the random numbers
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """The scaled problem, and the user's second-stage variables and duals over its own."""
+
+    problem: Problem
+    variable_units: Array
+    dual_units: Array
+
+
+def scaled(problem: Problem, keep_decision: bool = False) -> Scaled:
+    """With `keep_decision`, the first-stage variables keep the user's units."""
+    first, second = problem.first, problem.second
+    probes = problem.scenarios((0, Purpose.SCALE), _PROBES)
+    both = extensive_form(first, _typical(second, probes), probes[:1], np.ones(1))
+    kept = np.arange(first.variables) if keep_decision else first.integers
+    columns, rows = (2.0**exponents for exponents in _exponents(both, kept))
+    units, objective = columns[: first.variables], rows[-1]
+    result = replace(
+        problem,
+        first=first.rescaled(units, np.append(rows[: first.rows], objective)),
+        second=second.rescaled(columns, rows[first.rows :]),
+        units=units,
+        objective_unit=float(1 / objective),
+    )
+    return Scaled(result, columns[first.variables :], rows[first.rows : -1] / objective)
+
+
+def _typical(stage: Stage, probes: Array) -> Stage:
+    """The stage with each random number replaced by its mean magnitude."""
+
+    def size(vector: Affine) -> Affine:
+        values = vector.base.copy()
+        values[vector.random] = np.abs(vector[vector.random].at(probes)).mean(axis=0)
+        return Affine.fixed(values)
+
+    squares = stage.squares
+    forms = replace(squares.forms, value=size(squares.forms.value))
+    return replace(
+        stage,
+        **{
+            n: size(getattr(stage, n)) for n in ("cost", "lower", "upper", "row_lower", "row_upper")
+        },
+        matrix=replace(stage.matrix, value=size(stage.matrix.value)),
+        squares=replace(squares, forms=forms, offset=size(squares.offset)),
+    )
+
+
+def _exponents(stage: Stage, kept: Array) -> tuple[Array, Array]:
+    """log2 of each column's unit, and of each row's factor with the objective's last."""
+    columns, rows = stage.columns, stage.rows
+    row, column, power, wanted, weight = _wishes(stage)
+    free = np.ones(columns + 1, dtype=bool)
+    free[kept] = free[columns] = False
+    each = np.arange(len(row))
+    design = sp.hstack(
+        [
+            sp.csr_array((power * free[column], (each, column)), shape=(len(row), columns + 1)),
+            sp.csr_array((1.0 * (row <= rows), (each, row)), shape=(len(row), rows + 2)),
+        ],
+        format="csr",
+    )
+    fit, trust = np.zeros(design.shape[1]), weight
+    for _ in range(2):
+        normal = design.T @ design.multiply(trust[:, None]) + 1e-6 * sp.eye_array(len(fit))
+        jacobi = sp.diags_array(1 / normal.diagonal())
+        fit = cg(normal, design.T @ (trust * wanted), fit, rtol=1e-5, maxiter=300, M=jacobi)[0]
+        misfit = np.abs(design @ fit - wanted)
+        if misfit.max(initial=0.0) <= _OUTLIER:
+            break
+        trust = weight / np.maximum(misfit / _OUTLIER, 1.0) ** 2
+    units = np.zeros(columns + 1)
+    units[free] = _rounded(fit[: columns + 1][free])
+    rest = wanted - power * units[column]
+    totals = np.bincount(row, trust, rows + 2)
+    factors = np.bincount(row, trust * rest, rows + 2) / np.where(totals > 0, totals, 1.0)
+    costs = rest[row == rows]
+    # The median ignores a few penalties, but no cost may grow past what a solver can hold.
+    objective = max(np.median(costs), costs.max() - 13) if len(costs) else 0.0
+    objective = min(objective, costs.min() + 30) if len(costs) else 0.0
+    return units[:columns], np.append(_rounded(factors[:rows]), np.round(objective))
+
+
+def _rounded(exponents: Array) -> Array:
+    if not len(exponents):
+        return exponents
+    common = np.round(np.median(exponents))
+    return np.where(np.abs(exponents - common) > _DEAD_ZONE, np.round(exponents), common)
+
+
+def _wishes(stage: Stage) -> tuple[Array, ...]:
+    """Equations `row factor + power × column unit = wanted` in log2, and their weights.
+
+    The row `stage.rows` is the objective. The row after it, and the column `stage.columns`, are
+    stand-ins for "none".
+    """
+    columns, rows = np.arange(stage.columns), np.arange(stage.rows)
+    no_row, no_column, wishes = stage.rows + 1, stage.columns, []
+
+    def wish(
+        row: Array | int, column: Array | int, power: int, *, size: Array, weight: float
+    ) -> None:
+        """That `size`, once scaled, be 1."""
+        usable = np.isfinite(size) & (size != 0)
+        row = np.where(row == OBJECTIVE, stage.rows, row)
+        parts = np.broadcast_arrays(row, column, power, np.abs(size), weight)
+        wishes.append([part[usable] for part in parts])
+
+    typical, matrix, squares = 2.0**_TYPICAL, stage.matrix, stage.squares
+    wish(matrix.row, matrix.column, 1, size=matrix.value.base, weight=1.0)
+    wish(OBJECTIVE, columns, 1, size=stage.cost.base, weight=_HINT)
+    for side in (stage.row_lower, stage.row_upper):
+        wish(rows, no_column, 1, size=side.base / typical, weight=0.5)
+    for bound in (stage.lower, stage.upper):
+        wish(no_row, columns, -1, size=bound.base / typical, weight=_HINT)
+    forms = squares.forms
+    slopes = forms.value.base**2 * typical
+    wish(squares.owner[forms.row], forms.column, 2, size=slopes, weight=_HINT)
+    wish(squares.owner, no_column, 1, size=squares.offset.base**2 / typical, weight=_HINT)
+    # A smooth term's size shows only in its values, so it is tried at two points.
+    lower, upper = stage.lower.base, stage.upper.base
+    for part in stage.smooth:
+        near, far = (
+            part.graph.evaluate({"variable": point[part.column], "feature": part.features})
+            for point in (np.clip(1.0, lower, upper), np.clip(2.0, lower, upper))
+        )
+        change = (np.array(far, dtype=float) - np.array(near, dtype=float)) * part.weight
+        wish(part.owner, no_column, 1, size=change, weight=_HINT)
+        wish(no_row, part.column, -1, size=np.ones(len(part.column)), weight=_HINT / 10)
+    row, column, power, size, weight = (np.concatenate(part) for part in zip(*wishes, strict=True))
+    return row, column, power, -np.log2(size), weight

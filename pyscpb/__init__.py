@@ -1,1 +1,57 @@
-"""Two-stage stochastic programs from Pyomo models, with a certified gap."""
+"""Two-stage stochastic programs from Pyomo models, with a certified gap.
+
+The names in `__all__` are the public interface. The modules are not.
+"""
+
+from pyscpb.analysis.information import ValueOfInformation
+from pyscpb.analysis.scenarios import Recourse
+from pyscpb.errors import (
+    DataError,
+    Error,
+    InfeasibleError,
+    LimitError,
+    ModelError,
+    SolverError,
+    UnboundedError,
+)
+from pyscpb.methods.paper_settings import RSA, SCPB, SDA
+from pyscpb.methods.settings import SAA, Auto
+from pyscpb.minimization import Minimum, minimize
+from pyscpb.program import TwoStageProgram, read_smps
+from pyscpb.projection.closed_form import L1, Ball, Box, Simplex
+from pyscpb.results.result import Estimate, Result
+from pyscpb.results.storage import load_result
+from pyscpb.sampling.copula import GaussianCopula
+from pyscpb.sampling.empirical import Empirical
+from pyscpb.transforms.risk import CVaR
+
+__all__ = [
+    "L1",
+    "RSA",
+    "SAA",
+    "SCPB",
+    "SDA",
+    "Auto",
+    "Ball",
+    "Box",
+    "CVaR",
+    "DataError",
+    "Empirical",
+    "Error",
+    "Estimate",
+    "GaussianCopula",
+    "InfeasibleError",
+    "LimitError",
+    "Minimum",
+    "ModelError",
+    "Recourse",
+    "Result",
+    "Simplex",
+    "SolverError",
+    "TwoStageProgram",
+    "UnboundedError",
+    "ValueOfInformation",
+    "load_result",
+    "minimize",
+    "read_smps",
+]

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from pyscpb.arrays import Array
+from pyscpb.checks import one_of, positive, whole
 from pyscpb.errors import ModelError
 from pyscpb.methods.callables import CheckedOracle, checked_prox, vector
-from pyscpb.methods.checks import one_of, positive, whole
 from pyscpb.methods.composite import Composite, Prox
 from pyscpb.methods.paper import PAPER_METHODS, Outcome, PaperMethod, run
 from pyscpb.methods.reach import reach

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
-from pyscpb.methods.checks import one_of, positive, whole
+from pyscpb.checks import one_of, positive, whole
 
 
 @dataclass(frozen=True)

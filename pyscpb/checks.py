@@ -1,4 +1,4 @@
-"""Checks of the numbers and choices in a method's settings."""
+"""Checks of the numbers and choices that users pass."""
 
 from __future__ import annotations
 
@@ -11,6 +11,16 @@ from pyscpb.errors import ModelError
 def positive(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ModelError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(value)
+
+
+def within(name: str, value: object, low: float, high: float, hint: str = "") -> float:
+    """A number from `low` up to, but not including, `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
+        upper = "" if high == math.inf else f" and below {high:g}"
+        raise ModelError(
+            f"{name} must be a number of at least {low:g}{upper}, not {value!r}.{hint}"
+        )
     return float(value)
 
 

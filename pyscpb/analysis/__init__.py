@@ -1,0 +1,1 @@
+"""Questions about a given decision, and about the model itself."""

@@ -1,0 +1,97 @@
+"""The compiled problem in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from pyscpb.arrays import Affine
+from pyscpb.problem import Problem
+from pyscpb.projection.choice import described, projection_for
+from pyscpb.recourse.choice import ORACLES, kind_of
+from pyscpb.sampling.sampler import how_many, listed
+from pyscpb.stage import OBJECTIVE, Stage
+
+_KINDS = {
+    "linear": "linear",
+    "quadratic": "with a convex quadratic objective",
+    "conic": "with convex quadratic rows",
+    "nonlinear": "with smooth convex terms",
+}
+
+
+class Description(str):
+    """Text that a prompt or a notebook shows as it is."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def describe(problem: Problem) -> Description:
+    first, second, sampler = problem.first, problem.second, problem.sampler
+    solver = ORACLES[kind_of(second, problem.force_ipopt)].solver
+    count = sampler.scenario_count
+    lines = [
+        f"Sense: {'minimize' if problem.sign > 0 else 'maximize'}",
+        f"First stage: {_sizes(first)}; projection onto {described(projection_for(first))}",
+        f"Second stage: {_sizes(second)}; solved by {solver}",
+        f"Scenarios: {'infinitely many' if count is None else how_many(count)}; "
+        f"{sampler.design} sampling",
+        *sampler.notes(),
+    ]
+    if problem.unproved:
+        lines.append(f"No rule proves the convexity of {listed(list(problem.unproved))}.")
+    places: list[dict[str, None]] = [{} for _ in sampler.names]
+    origins = cache(lambda feature: problem.features.origins([feature], sampler.size).tolist())
+    for feature, place in _places(problem):
+        for value in [feature] if feature < sampler.size else origins(feature):
+            places[value][place] = None
+    lines.append(f"Random values: {sampler.size:,}")
+    for name, found in zip(sampler.names, places, strict=True):
+        lines.append(f"  {name} enters {'; '.join(found) or 'nowhere'}")
+    return Description("\n".join(lines))
+
+
+def _sizes(stage: Stage) -> str:
+    whole = f" ({len(stage.integers):,} whole)" if len(stage.integers) else ""
+    return (
+        f"{_counted(stage.variables, 'variable')}{whole}, {_counted(stage.rows, 'row')}, "
+        f"{_KINDS[stage.kind]}"
+    )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _places(problem: Problem) -> Iterator[tuple[int, str]]:
+    """Each feature with each place where it stands."""
+    stage, labels = problem.second, problem.second_labels
+    columns = [v.name for v in (*problem.first_labels.variables, *labels.variables)]
+    rows = [*labels.rows, "the objective"]
+    matrix, squares = stage.matrix, stage.squares
+
+    def entries(vector: Affine) -> Iterator[tuple[int, int]]:
+        places = np.repeat(np.arange(len(vector)), np.diff(vector.slope.indptr))
+        return zip(vector.slope.indices.tolist(), places.tolist(), strict=True)
+
+    for side in (stage.row_lower, stage.row_upper):
+        yield from ((f, f"the right-hand side of {rows[i]}") for f, i in entries(side))
+    for name, bound in (("lower", stage.lower), ("upper", stage.upper)):
+        for feature, j in entries(bound):
+            yield feature, f"the {name} bound of {columns[stage.inputs + j]}"
+    for feature, k in entries(matrix.value):
+        yield feature, f"the coefficient of {columns[matrix.column[k]]} in {rows[matrix.row[k]]}"
+    yield from ((f, f"the objective's coefficient of {columns[j]}") for f, j in entries(stage.cost))
+    yield from ((f, f"a constant in {rows[OBJECTIVE]}") for f, _ in entries(stage.constant))
+    for vector, owner in (
+        (squares.forms.value, squares.owner[squares.forms.row]),
+        (squares.offset, squares.owner),
+    ):
+        yield from ((f, f"a quadratic term of {rows[owner[k]]}") for f, k in entries(vector))
+    for part in stage.smooth:
+        for output, row in zip(part.graph.outputs, part.owner, strict=True):
+            for feature in part.graph.extract(part.graph.nodes, [output]).leaves("feature"):
+                yield feature, f"a nonlinear term of {rows[row]}"

@@ -1,0 +1,87 @@
+"""What it is worth to model the uncertainty, and what it would be worth to be rid of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyscpb.analysis.evaluation import Judge
+from pyscpb.arrays import NO_FEATURES, Array
+from pyscpb.deadline import Deadline
+from pyscpb.errors import SolverError
+from pyscpb.methods.start import mean_plan
+from pyscpb.problem import Problem
+from pyscpb.recourse.choice import oracle_for
+from pyscpb.recourse.once import solve_once
+from pyscpb.recourse.oracle import Failure
+from pyscpb.results.result import Estimate, Result
+from pyscpb.statistics.costs import Costs, cost_of
+from pyscpb.transforms.extensive import extensive_form, with_foresight
+
+_DRAWS = 2**18  # Sobol points give the mean of a smooth law to about six digits
+
+
+@dataclass(frozen=True)
+class ValueOfInformation:
+    """Gains, in either sense. Neither is clamped at 0, so sampling error shows.
+
+    `vss`, the value of the stochastic solution, is what the optimum gains over the plan for the
+    mean scenario. It is infinite if that plan is infeasible in some scenario, or does not exist.
+    `evpi`, the expected value of perfect information, is what knowing the scenario before deciding
+    gains over the optimum. `result` stands in for the optimum, and its gap widens both intervals.
+    """
+
+    vss: Estimate
+    evpi: Estimate
+    mean_value_decision: dict[str, float] | None
+    result: Result
+
+    def __str__(self) -> str:
+        return (
+            f"Value of the stochastic solution (VSS): {self.vss}\n"
+            f"Expected value of perfect information (EVPI): {self.evpi}"
+        )
+
+
+def value_of_information(judge: Judge, result: Result) -> ValueOfInformation:
+    problem = judge.problem
+    ours = judge.costs(np.array(list(result.decision.values())), conditional=True)
+    gap = math.inf if result.absolute_gap is None else result.absolute_gap
+    endless = Estimate(math.inf, math.inf, math.inf, judge.options.confidence, ours.values.size)
+
+    def gain(other: Costs, sign: float) -> Estimate:
+        known = np.isfinite(ours.values)
+        if np.isinf(other.values[known]).any():
+            return endless
+        with np.errstate(invalid="ignore"):
+            return judge.estimate(other.values - ours.values, ours.weights, sign)
+
+    try:
+        plan = mean_plan(problem, _DRAWS)
+        exists = math.isfinite(plan.value)
+        vss = gain(judge.values(cost_of(plan.point)), 1.0) if exists else endless
+        evpi = gain(judge.values(_foresight), -1.0)
+    except Failure as failure:
+        raise SolverError(f"The plan for a single scenario was not found: {failure}.") from failure
+    return ValueOfInformation(
+        replace(vss, high=vss.high + gap),
+        evpi if evpi is endless else replace(evpi, low=evpi.low - gap),
+        problem.named(plan.point) if exists else None,
+        result,
+    )
+
+
+def _foresight(problem: Problem, deadline: Deadline) -> Callable[[Array], Array]:
+    first, second = problem.first, problem.second
+    if not len(first.integers):
+        oracle = oracle_for(with_foresight(first, second), deadline, problem.force_ipopt)
+        return lambda features: oracle.solve_many(NO_FEATURES, features).values
+
+    def one_by_one(features: Array) -> Array:
+        stages = (extensive_form(first, second, row[None], np.ones(1)) for row in features)
+        return np.array([solve_once(stage, deadline).value for stage in stages])
+
+    return one_by_one

@@ -1,0 +1,94 @@
+"""The second stage under a decision: for one scenario, or as a table of many."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.errors import InfeasibleError, LimitError, optional_module, warn
+from pyscpb.feasibility.explanation import check_decision, conflict
+from pyscpb.problem import Problem
+from pyscpb.recourse.functions import Functions
+from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.seeds import Purpose
+from pyscpb.transforms.scaling import scaled
+
+_LARGEST_TABLE = 50_000_000  # cells
+
+
+@dataclass(frozen=True)
+class Recourse:
+    """One second stage, in the user's own sense and without the first stage's objective.
+
+    `subgradient` is the rate of change of `value` in each first-stage variable, and `duals` its
+    rate of change in the right-hand side of each row.
+    """
+
+    value: float
+    subgradient: dict[str, float]
+    solution: dict[str, float]
+    duals: dict[str, float]
+
+
+def recourse(original: Problem, decision: Array, scenario: Array) -> Recourse:
+    scaling = scaled(original)
+    problem, labels = scaling.problem, original.second_labels
+    point, features = (
+        decision / problem.units,
+        problem.features.of(scenario[None], problem.sampler)[0],
+    )
+    found = SecondStage(problem).solve(point, features)
+    if found.value == math.inf:
+        raise InfeasibleError(
+            f"The second stage is infeasible: {conflict(problem, point, features)}."
+        )
+    factor = problem.sign * problem.objective_unit
+    duals = problem.sign * found.duals * scaling.dual_units
+    duals[list(labels.negated)] *= -1
+    return Recourse(
+        factor * found.value + 0.0,
+        _by_name(
+            [v.name for v in original.first_labels.variables],
+            factor * found.subgradient / problem.units,
+        ),
+        _by_name([v.name for v in labels.variables], found.variables * scaling.variable_units),
+        _by_name(labels.rows, duals),
+    )
+
+
+def simulate(original: Problem, decision: Array, samples: int, seed: int, chosen: list[int]) -> Any:
+    """A DataFrame of the random values, the total objective and the `chosen` variables."""
+    pandas, size = optional_module("pandas", "report", "simulate"), original.sampler.size
+    if samples * (size + 1 + len(chosen)) > _LARGEST_TABLE:
+        raise LimitError(
+            f"The table would have more than {_LARGEST_TABLE:,} cells. Ask for fewer samples, or "
+            "choose the columns with variables=[...]."
+        )
+    scaling = scaled(original)
+    problem, point = scaling.problem, decision / scaling.problem.units
+    check_decision(problem, point)
+    features = problem.scenarios((seed, Purpose.EVALUATE), samples)
+    oracle, first = SecondStage(problem), Functions(problem.first).cost(point)[0]
+    table = np.full((samples, 1 + len(chosen)), np.nan)
+    for row, scenario in zip(table, features, strict=True):
+        if math.isfinite((found := oracle.solve(point, scenario)).value):
+            row[0] = problem.sign * problem.objective_unit * (first + found.value)
+            row[1:] = (found.variables * scaling.variable_units)[chosen]
+    if broken := int(np.isnan(table[:, 0]).sum()):
+        warn(f"The decision is infeasible in {broken:,} of {samples:,} scenarios, which show NaN.")
+    columns: dict[str, None] = {}
+    variables = original.second_labels.variables
+    for name in (*problem.sampler.names, "objective", *(variables[j].name for j in chosen)):
+        while name in columns:
+            name += "_"
+        columns[name] = None
+    return pandas.DataFrame(np.hstack([features[:, :size], table]) + 0.0, columns=list(columns))
+
+
+def _by_name(names: Sequence[str], values: Array) -> dict[str, float]:
+    return dict(zip(names, (values + 0.0).tolist(), strict=True))

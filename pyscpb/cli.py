@@ -1,0 +1,168 @@
+"""The command line: `pyscpb solve` and `pyscpb evaluate`."""
+
+from __future__ import annotations
+
+import argparse
+import runpy
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pyscpb.errors import DataError, Error, ModelError, optional_module
+from pyscpb.methods.settings import METHODS
+from pyscpb.program import TwoStageProgram, read_smps
+from pyscpb.results.digits import number
+from pyscpb.results.escaping import printable
+from pyscpb.results.storage import check_output
+from pyscpb.transforms.risk import CVaR
+
+_CONNECT_SECONDS = 10
+_INTERRUPTED = 130  # the shell's status for Ctrl-C
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    given = _parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):  # a narrow encoding must not lose the result
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        try:
+            given.command(given)
+        except Error as error:
+            _say(str(error))
+            for name, value in (error.decision or {}).items():
+                print(f"best so far: {printable(name)} = {number(value)}")
+            return 1
+        except MemoryError:
+            _say("There is not enough memory. Try fewer samples.")
+            return 1
+        except KeyboardInterrupt:
+            _say("Interrupted before there was a result.")
+            return _INTERRUPTED
+    return 0
+
+
+def _solve(given: argparse.Namespace) -> None:
+    for path in given.output:
+        check_output(path)
+    program = _program(given.path)
+    with _executor(given.scheduler) as executor:
+        result = program.solve(
+            method=given.method,
+            gap=given.gap,
+            absolute_gap=given.absolute_gap,
+            max_samples=given.max_samples,
+            time_limit=given.time_limit,
+            checkpoint=given.checkpoint,
+            **_shared(given, executor),
+        )
+    try:
+        for path in given.output:
+            result.save(path)
+    finally:
+        print(result)
+
+
+def _evaluate(given: argparse.Namespace) -> None:
+    program = _program(given.path)
+    with _executor(given.scheduler) as executor:
+        estimate = program.evaluate(given.plan, given.samples, **_shared(given, executor))
+    print(f"Objective: {estimate}")
+
+
+def _shared(given: argparse.Namespace, executor: Any) -> dict[str, Any]:
+    names = ("confidence", "seed", "workers")
+    risk = CVaR(*given.cvar) if given.cvar else None
+    return {**{name: getattr(given, name) for name in names}, "risk": risk, "executor": executor}
+
+
+def _program(path: Path) -> TwoStageProgram:
+    if path.suffix.lower() != ".py":
+        return read_smps(path)
+    if not path.is_file():
+        raise DataError(f"There is no file {path}.")
+    sys.path.insert(0, str(path.resolve().parent))  # as when Python runs the file
+    try:
+        names = runpy.run_path(str(path))
+        program = names.get("program")
+        if not isinstance(program, TwoStageProgram) and callable(names.get("build")):
+            program = names["build"]()
+    except Error:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        where = lines[-1] if lines else ""
+        raise ModelError(f"{path}{where}: {type(error).__name__}: {error}") from error
+    if not isinstance(program, TwoStageProgram):
+        raise ModelError(
+            f"{path} must define `program`, a pyscpb.TwoStageProgram, or `build()` that returns one."
+        )
+    return program
+
+
+@contextmanager
+def _executor(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    distributed = optional_module("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise Error(f"No Dask scheduler answers at {address}: {error}") from error
+    with client:
+        yield client
+
+
+def _say(message: str) -> None:
+    print(f"pyscpb: {message}", file=sys.stderr)
+
+
+def _gap(text: str) -> float | None:
+    if text.lower() == "none":
+        return None
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    shared = argparse.ArgumentParser(add_help=False)
+    add = shared.add_argument
+    add("path", type=Path, help="an SMPS instance, or a Python file with `program` or `build()`")
+    add("--confidence", type=float, default=0.95, metavar="C", help="by default 0.95")
+    add("--cvar", type=float, nargs=2, metavar=("LEVEL", "WEIGHT"), help="add CVaR to the mean")
+    add("--seed", type=int, default=0, metavar="K")
+    add("--workers", type=int, metavar="W", help="threads; by default all cores, where that pays")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+    parser = argparse.ArgumentParser(prog="pyscpb", description="Two-stage stochastic programs.")
+    commands = parser.add_subparsers(required=True, metavar="{solve,evaluate}")
+    solve = commands.add_parser("solve", parents=[shared], help="find a decision and bound its gap")
+    solve.set_defaults(command=_solve)
+    add = solve.add_argument
+    add("--method", default="auto", metavar="M", help=", ".join(METHODS))
+    add("--gap", type=_gap, default=1e-3, metavar="G", help="by default 0.001; none skips it")
+    add("--absolute-gap", type=float, metavar="A")
+    add("--max-samples", type=float, metavar="N", help="second-stage evaluations for the search")
+    add("--time-limit", type=float, metavar="S", help="in seconds")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the work here, and resume from it")
+    add(
+        "--output",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=".json, .csv, .xlsx or .html",
+    )
+
+    evaluate = commands.add_parser(
+        "evaluate", parents=[shared], help="score a saved or edited plan"
+    )
+    evaluate.set_defaults(command=_evaluate)
+    evaluate.add_argument("plan", type=Path, help="a .json, .csv or .xlsx file")
+    evaluate.add_argument("--samples", type=float, default=10_000, metavar="N")
+    return parser

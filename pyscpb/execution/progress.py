@@ -1,0 +1,55 @@
+"""The history of a run, and its progress bar."""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+from typing import Any
+
+from pyscpb.results.digits import number
+from pyscpb.results.result import Progress
+
+
+class Monitor:
+    """Methods report here. With `show=None`, the bar appears on a terminal or in a notebook."""
+
+    def __init__(self, show: bool | None) -> None:
+        self.history: list[Progress] = []
+        self._began = time.monotonic()
+        self._bar: Any = _bar() if show or (show is None and _interactive()) else None
+        self._bound: float | None = None
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._began
+
+    def record(self, samples: int, phase: str, estimate: float | None, bound: float | None) -> None:
+        self._bound = self._bound if bound is None else bound
+        self.history.append(Progress(samples, self.seconds, estimate, self._bound, phase))
+        self.show(samples, phase)
+
+    def show(self, samples: int, phase: str) -> None:
+        if self._bar is None:
+            return
+        estimate = self.history[-1].estimate if self.history else None
+        known = {"estimate": estimate, "bound": self._bound}
+        figures = [f"{name} {number(value)}" for name, value in known.items() if value is not None]
+        self._bar.set_description_str(phase, refresh=False)
+        self._bar.set_postfix_str(", ".join(figures), refresh=False)
+        self._bar.update(samples - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _interactive() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+def _bar() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
+        from tqdm.auto import tqdm
+    return tqdm(bar_format="{desc}: {n:,} samples, {elapsed}{postfix}", miniters=0)

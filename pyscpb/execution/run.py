@@ -1,0 +1,109 @@
+"""What the steps of one run share: the problem, the limits, the workers and the work so far."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from typing import Any, TypeVar
+
+from pyscpb.arrays import Array
+from pyscpb.deadline import Deadline
+from pyscpb.execution.checkpoint import Journal
+from pyscpb.execution.progress import Monitor
+from pyscpb.execution.sizes import affordable
+from pyscpb.execution.workers import Workers
+from pyscpb.feasibility.cuts import Cuts
+from pyscpb.options import Options
+from pyscpb.problem import Problem
+from pyscpb.seeds import Purpose, Seed
+from pyscpb.transforms.risk import risk_averse
+from pyscpb.transforms.scaling import scaled
+
+Outcome = TypeVar("Outcome")
+_DEFAULT_BUDGET = 150  # seconds of one core, roughly
+_LEAST_BUDGET = 8192
+# Shares of the time limit. The search leaves time to assess its decision.
+_SEARCH_TIME, _ASSESSMENT_TIME = 0.7, 0.97
+
+
+class Run:
+    """`base` is the scaled problem. The methods work on `problem`, which adds the risk to it."""
+
+    def __init__(self, original: Problem, options: Options, keep_decision: bool = False) -> None:
+        limit = math.inf if options.time_limit is None else options.time_limit
+        self.deadline = Deadline(_SEARCH_TIME * limit)
+        self.last_deadline = Deadline(_ASSESSMENT_TIME * limit)
+        self.options = options
+        context = [options.seed, options.risk, original.sampler.design, original.force_ipopt]
+        self._journal = Journal(options.checkpoint, original, [*context, keep_decision])
+        self.base = scaled(original, keep_decision).problem
+        averse = options.risk is not None and options.risk.weight > 0
+        self.risk = options.risk if averse else None
+        self.problem = self.base if self.risk is None else risk_averse(self.base, self.risk)
+        self.default_budget = affordable(self.base, _DEFAULT_BUDGET, _LEAST_BUDGET)
+        self.samples = 0
+        self.cuts = Cuts()
+        self.best: Array | None = None  # the best decision so far, as a point of `problem`
+        self.notes: list[str] = []
+        self.details: dict[str, Any] = {}
+
+    def __enter__(self) -> Run:
+        self.workers = Workers(self.base, self.options.workers, self.options.executor).__enter__()
+        self.monitor = Monitor(self.options.progress)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.monitor.close()
+        self.workers.__exit__()
+        self._journal.save()
+
+    @property
+    def left(self) -> int:
+        """The second-stage evaluations that the search may still spend."""
+        return max((self.options.max_samples or self.default_budget) - self.samples, 0)
+
+    def seed(self, purpose: Purpose, *counters: int) -> Seed:
+        return (self.options.seed, int(purpose), *counters)
+
+    def decision(self, point: Array) -> Array:
+        """A point of `problem` as a point of `base`."""
+        return point[: self.base.first.variables]
+
+    def for_user(self, value: float) -> float:
+        return float(self.base.sign * self.base.objective_unit * value) + 0.0
+
+    def report(self, phase: str, estimate: float | None, bound: float | None = None) -> None:
+        estimate, bound = (
+            self.for_user(value) if value is not None and math.isfinite(value) else None
+            for value in (estimate, bound)
+        )
+        self.monitor.record(self.samples, phase, estimate, bound)
+
+    def step(self, name: str, inputs: Any, compute: Callable[[], Outcome]) -> Outcome:
+        """`compute()`, or what it gave before the run was killed. It may count and report."""
+        key, history = self._journal.key(name, [inputs, self.samples]), self.monitor.history
+        if key in self._journal:
+            outcome, self.samples, lines = self._journal[key]
+            for line in lines:
+                self.monitor.record(*line)
+            return outcome
+        known, outcome = len(history), compute()
+        lines = [[p.samples, p.phase, p.estimate, p.bound] for p in history[known:]]
+        self._journal[key] = [outcome, self.samples, lines]
+        return outcome
+
+    def map(
+        self, task: Callable[..., Outcome], deadline: Deadline, arguments: Sequence[tuple[Any, ...]]
+    ) -> Generator[Outcome, None, None]:
+        """Tasks on the workers, each of them a step of its own."""
+        keys = [self._journal.key(task.__name__, each) for each in arguments]
+        known = [key in self._journal for key in keys]
+        new = [each for each, done in zip(arguments, known, strict=True) if not done]
+        with closing(self.workers.map(task, self.problem, deadline, new)) as fresh:
+            for key, done in zip(keys, known, strict=True):
+                if done:
+                    yield self._journal[key]
+                else:
+                    self._journal[key] = outcome = next(fresh)
+                    yield outcome

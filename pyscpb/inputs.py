@@ -1,0 +1,111 @@
+"""Decisions and scenarios as users give them: by name, by component, or in a file."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.errors import ModelError
+from pyscpb.problem import Problem
+from pyscpb.results.plans import load_plan
+from pyscpb.results.result import Result
+from pyscpb.sampling.sampler import listed
+
+NamesOf = Callable[[Any], list[str]]  # the names of a Pyomo component's elements
+
+
+def decision_of(problem: Problem, given: Any, names_of: NamesOf, partial: bool = False) -> Array:
+    """A fixed variable may be left out. With `partial`, any may, and counts as 0."""
+    if isinstance(given, Result):
+        given = given.decision
+    elif isinstance(given, str | os.PathLike):
+        given = load_plan(given)
+    names = [variable.name for variable in problem.first_labels.variables]
+    lower, upper = problem.first.lower.base, problem.first.upper.base
+    defaults = np.where(lower == upper, lower, 0.0 if partial else np.nan)
+    return _vector(given, names, names_of, defaults, "decision", "first-stage variable")
+
+
+def scenario_of(problem: Problem, given: Any, names_of: NamesOf) -> Array:
+    names = problem.sampler.names
+    return _vector(given, names, names_of, np.full(len(names), np.nan), "scenario", "random value")
+
+
+def columns_of(problem: Problem, given: Any, names_of: NamesOf) -> list[int]:
+    """The second-stage variables that a list of names or components stands for."""
+    index = _Index([variable.name for variable in problem.second_labels.variables], names_of)
+    keys = given if isinstance(given, list | tuple) else [given]
+    return list(dict.fromkeys(j for key in keys for j in index.find(key, "second-stage variable")))
+
+
+class _Index:
+    def __init__(self, names: Sequence[str], names_of: NamesOf) -> None:
+        self._names, self._names_of = names, names_of
+        self._places = {name: place for place, name in enumerate(names)}
+
+    def find(self, key: Any, kind: str) -> list[int]:
+        """The places of an element, or of all the elements of an indexed component."""
+        if not isinstance(key, str):
+            return [place for name in self._names_of(key) for place in self.find(name, kind)]
+        if key in self._places:
+            return [self._places[key]]
+        if members := [p for name, p in self._places.items() if name.startswith(f"{key}[")]:
+            return members
+        if len(owners := [name for name in self._names if name.endswith(f".{key}")]) > 1:
+            raise ModelError(f"The name {key} is ambiguous. Write one of {listed(owners)}.")
+        near = get_close_matches(key, self._names[:1000], n=3) or list(self._names)
+        raise ModelError(f"{key} is not a {kind}. Those are {listed(near) or 'none'}.")
+
+
+def _vector(
+    given: Any, names: Sequence[str], names_of: NamesOf, defaults: Array, what: str, kind: str
+) -> Array:
+    if not hasattr(given, "items"):
+        raise ModelError(
+            f"A {what} is a dict from each {kind}'s name to its value, or a ComponentMap, not "
+            f"{type(given).__name__}."
+        )
+    index, values, seen = _Index(names, names_of), defaults.copy(), set()
+    for key, value in _flat(given):
+        places = index.find(key, kind)
+        numbers = list(value) if np.ndim(value) == 1 else [value]
+        if len(numbers) != len(places):
+            raise ModelError(
+                f"The {what} gives {len(numbers)} values for the {len(places)} elements of {key}. "
+                f"Name each one, as in {names[places[0]]}."
+            )
+        for place, number in zip(places, numbers, strict=True):
+            if not isinstance(number, Real) or not math.isfinite(number):
+                raise ModelError(
+                    f"The {what} gives {names[place]} the value {number!r}: not a number."
+                )
+            if place in seen and values[place] != number:
+                raise ModelError(f"The {what} gives {names[place]} two different values.")
+            values[place] = number
+            seen.add(place)
+    if missing := [names[place] for place in np.flatnonzero(np.isnan(values))]:
+        raise ModelError(f"The {what} has no value for {listed(missing)}.")
+    return values
+
+
+def _flat(given: Any) -> Iterator[tuple[Any, Any]]:
+    """An indexed component's value may be a dict by index."""
+    for key, value in given.items():
+        if not isinstance(value, Mapping) and not hasattr(value, "iloc"):
+            yield key, value
+            continue
+        for index, number in value.items():
+            if isinstance(key, str):
+                parts = index if isinstance(index, tuple) else (index,)
+                yield f"{key}[{','.join(map(str, parts))}]", number
+            elif hasattr(key, "index_set") and index in key:
+                yield key[index], number
+            else:
+                raise ModelError(f"{key} has no element {index!r}.")

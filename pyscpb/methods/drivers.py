@@ -1,0 +1,143 @@
+"""Each method as a function from a start to a status. The decision is left in `run.best`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.deadline import NEVER, Expired
+from pyscpb.errors import LimitError, ModelError
+from pyscpb.execution.run import Run
+from pyscpb.execution.sizes import affordable, power_below
+from pyscpb.feasibility.cuts import Cuts
+from pyscpb.feasibility.region import Region
+from pyscpb.methods import paper
+from pyscpb.methods.composite import Composite
+from pyscpb.methods.paper_settings import PaperMethod
+from pyscpb.methods.rounds import secure, solve_round, unbounded
+from pyscpb.methods.settings import SAA, Extensive, Method
+from pyscpb.methods.stochastic import StochasticOracle, stream
+from pyscpb.problem import Problem
+from pyscpb.projection.extent import Extent
+from pyscpb.results.result import Status
+from pyscpb.sampled.exact import exact_fit, is_exact
+from pyscpb.sampled.solving import LARGEST_EXTENSIVE_FORM
+from pyscpb.sampling.sampler import how_many, listed
+from pyscpb.seeds import Purpose, generator
+from pyscpb.statistics.certificate import Assessor
+
+_SAA_TOLERANCE = 1e-6  # relative
+_SAA_PASSES = 32  # that a budget is expected to cover, from a cold start
+_LARGEST_SAMPLE = 100_000_000  # numbers that a sample and its subgradients may take
+_REPORTS = 1.25  # the factor by which the samples grow between two lines of history
+
+
+def check_suits(method: Method, problem: Problem) -> None:
+    """Refuse at once what a method cannot do."""
+    count, size = problem.sampler.scenario_count, problem.second.size
+    instead = 'Use method="auto", which samples and certifies a gap, or pyscpb.SAA(scenarios=N).'
+    if isinstance(method, Extensive) and count is None:
+        raise ModelError(f"The extensive form needs finitely many scenarios. {instead}")
+    if (
+        isinstance(method, Extensive)
+        and count
+        and count > 1
+        and count * size > LARGEST_EXTENSIVE_FORM
+    ):
+        raise LimitError(
+            f"The extensive form of {how_many(count)} scenarios is too large: the limit for this model is "
+            f"{LARGEST_EXTENSIVE_FORM // size:,}. {instead}"
+        )
+    most = _LARGEST_SAMPLE // (
+        problem.second.rows + problem.second.columns + problem.sampler.size + 50
+    )
+    if isinstance(method, SAA) and (method.scenarios or 0) > most:
+        raise LimitError(
+            f"A sample of {method.scenarios:,} scenarios is too large: the limit for this model is "
+            f'{most:,}. Use method="auto", which finds the size that the gap needs.'
+        )
+    if isinstance(method, PaperMethod) and len(problem.first.integers):
+        names = listed([problem.first_labels.variables[j].name for j in problem.first.integers])
+        raise ModelError(
+            f'{method.name} needs a convex first stage, but {names} must be whole. Use method="auto".'
+        )
+
+
+def exactly(run: Run, assessor: Assessor, start: Array, whole: bool) -> Status:
+    fit = exact_fit(run, start, whole, searching=True)
+    if fit.value == -math.inf:
+        raise unbounded(run, fit.point)
+    run.best, run.cuts = fit.point, fit.cuts
+    if not is_exact(fit):
+        return "sample_limit"
+    assessor.exact(fit.point, 0.0)
+    return "optimal"
+
+
+def saa(run: Run, start: Array, settings: SAA) -> Status:
+    limit = run.options.max_samples
+    size = settings.scenarios or affordable(run.problem, 0.5, least=64)
+    if limit is not None and settings.scenarios is None:
+        size = min(power_below(limit / _SAA_PASSES), power_below(run.default_budget / _SAA_PASSES))
+    if limit is not None and 2 * size > limit:
+        raise ModelError(f"max_samples must be at least {2 * size:,} for {size:,} scenarios.")
+    run.details["scenarios"] = size
+
+    fit = solve_round(
+        run,
+        start,
+        size,
+        0,
+        lambda rough: _SAA_TOLERANCE * rough.magnitude,
+        budget=limit or math.inf,
+    ).fit
+    if fit.value == -math.inf:
+        raise unbounded(run, fit.point)
+    run.best = fit.point
+    return "sample_limit" if limit is not None and run.samples + size > limit else "finished"
+
+
+def by_the_paper(run: Run, start: Array, method: PaperMethod) -> Status:
+    """In the user's units, so that stepsizes and D and M mean what the user expects."""
+    problem, unit = run.problem, run.problem.objective_unit
+
+    def compute() -> tuple[Array, Cuts, bool, dict[str, object]]:
+        region = Region(problem, run.cuts)
+        scaled = StochasticOracle(problem, NEVER, region, stream(problem, run.seed(Purpose.STEP)))
+        extent = Extent(region.projection, start, generator(run.seed(Purpose.GEOMETRY)))
+        before, reported = run.samples, 0
+
+        def oracle(point: Array) -> tuple[float, Array]:
+            value, subgradient = scaled(point)
+            run.best = point
+            return unit * value, unit * subgradient
+
+        def keep_going(calls: int, estimate: float) -> bool:
+            nonlocal reported
+            run.samples = before + calls
+            if calls >= _REPORTS * reported + 8:
+                reported = calls
+                run.report(method.name, estimate / unit)
+            run.monitor.show(run.samples, method.name)
+            return run.deadline.remaining > 0
+
+        budget = run.options.max_samples
+        composite = Composite(
+            oracle, region.project, start, extent.diameter, extent.random_point, budget, keep_going
+        )
+        outcome = paper.run(method, composite)
+        run.best = region.project(outcome.point) if len(region.cuts) else outcome.point
+        run.details.update(outcome.details)
+        if outcome.interrupted:
+            raise KeyboardInterrupt
+        if not outcome.complete and not run.deadline.remaining:
+            raise Expired
+        point = secure(run, region, np.asarray(run.best), (0,), 0)[0]
+        return point, region.cuts, outcome.complete, outcome.details
+
+    inputs = [start, repr(method), run.options.max_samples]
+    run.best, run.cuts, complete, details = run.step("paper", inputs, compute)
+    run.details.update(details)
+    return "finished" if complete else "sample_limit"

@@ -1,0 +1,106 @@
+"""Self-tuning SCPB: restarted stages of growing length, each a race of three stepsizes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import count, islice
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.deadline import Deadline
+from pyscpb.execution.run import Run
+from pyscpb.feasibility.cuts import Cuts
+from pyscpb.feasibility.region import Region
+from pyscpb.methods.scpb import iterates
+from pyscpb.methods.stochastic import StochasticOracle, stream
+from pyscpb.problem import Problem
+from pyscpb.seeds import Purpose, Seed
+from pyscpb.stored import storable
+
+_TAU = 0.8  # the paper's τ for C = 4
+_THRESHOLD = 1.0  # R over λ: cycle k has about 1 + 4.5 ln k iterations
+_FACTORS = (0.25, 1.0, 4.0)
+_FIRST_LENGTH = 16
+_FIRST_STEP = 0.05  # of the start's length
+_JUDGED = 4  # iterations for each scenario on which a stage's outputs are compared
+_RUNAWAY = 1e9  # times the start's length
+
+
+@storable
+@dataclass(frozen=True)
+class Entrant:
+    point: Array
+    value: float
+    slope: float  # the typical length of a subgradient
+    cuts: Cuts
+
+
+def _cost(length: int) -> int:
+    return len(_FACTORS) * length + (len(_FACTORS) + 1) * _judged(length)
+
+
+def _judged(length: int) -> int:
+    return max(length // _JUDGED, 4)
+
+
+def tuned_scpb(run: Run, point: Array, budget: int, worthwhile: float = -math.inf) -> Array:
+    """Run until the budget ends, or two stages in a row gain less than `worthwhile` of the cost."""
+    end, scale = run.samples + budget, max(float(np.linalg.norm(point)), 1.0)
+    stepsize, length, idle = 0.0, _FIRST_LENGTH, 0
+    for stage in count():
+        left = end - run.samples
+        if _cost(length) + _cost(length) > left:  # the last stage takes what is left
+            length = max((n for n in range(left // 4 + 1) if _cost(n) <= left), default=0)
+        if length < 2 or idle >= 2:
+            break
+        seeds = run.seed(Purpose.STEP, stage), run.seed(Purpose.RACE, stage)
+        (held,) = run.map(_enter, run.deadline, [(point, 0.0, length, run.cuts, *seeds)])
+        stepsize = stepsize or _FIRST_STEP * scale / (held.slope or 1.0)
+        tasks = [(point, f * stepsize, length, held.cuts, *seeds) for f in _FACTORS]
+        entrants = list(run.map(_enter, run.deadline, tasks))
+        run.samples += _cost(length)
+        run.cuts = sum((entrant.cuts for entrant in entrants), run.cuts)
+        place = int(np.argmin([entrant.value for entrant in entrants]))
+        winner = min(entrants[place], held, key=lambda entrant: entrant.value)
+        stepsize *= _FACTORS[place] if winner is not held else _FACTORS[0]
+        settled = place == 1 or winner is held
+        gained = held.value - winner.value > worthwhile * abs(held.value)
+        idle = 0 if gained or (place == 2 and not settled) else idle + 1
+        if np.linalg.norm(winner.point) > _RUNAWAY * scale:
+            break  # the finish tells whether the objective is unbounded
+        point = (
+            Region(run.problem, run.cuts).project(winner.point) if len(run.cuts) else winner.point
+        )
+        if not len(run.problem.first.integers):
+            run.best = point
+        run.report("scpb", winner.value)
+        length *= 2 if settled or stage % 2 else 1
+    run.details["stepsize"] = stepsize
+    return point
+
+
+def _enter(
+    problem: Problem,
+    deadline: Deadline,
+    point: Array,
+    stepsize: float,
+    length: int,
+    cuts: Cuts,
+    seed: Seed,
+    judging_seed: Seed,
+) -> Entrant:
+    """One run of SCPB1, and its output's cost on other scenarios. A stepsize of 0 stays put."""
+    region = Region(problem, cuts, deadline)
+    oracle = StochasticOracle(problem, deadline, region, stream(problem, seed, length))
+    if stepsize:
+        steps = iterates(oracle, region.project, point, 1, stepsize, _TAU, _THRESHOLD * stepsize)
+        last_half = islice(steps, length // 2, length)
+        point = region.project(sum(step.y for step in last_half) / (length - length // 2))
+    oracle.scenarios = stream(problem, judging_seed, _judged(length))
+    value = square = 0.0
+    for _ in range(_judged(length)):
+        cost, slope = oracle(point)
+        value, square = value + cost, square + float(slope @ slope)
+    return Entrant(point, value / _judged(length), math.sqrt(square / _judged(length)), region.cuts)

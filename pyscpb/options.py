@@ -1,0 +1,62 @@
+"""The arguments of a run, checked once."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pyscpb.checks import whole, within
+from pyscpb.errors import ModelError
+from pyscpb.files import PathLike
+from pyscpb.transforms.risk import CVaR
+
+
+@dataclass(frozen=True)
+class Options:
+    gap: float | None = 1e-3
+    absolute_gap: float | None = None
+    confidence: float = 0.95
+    max_samples: int | None = None
+    time_limit: float | None = None
+    seed: int = 0
+    risk: CVaR | None = None
+    workers: int | None = None
+    executor: Any = None
+    checkpoint: PathLike | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "confidence": within("confidence", self.confidence, 0.5, 1, " For 95%, pass 0.95."),
+            "seed": whole("seed", self.seed, least=0),
+        }
+        for name in ("gap", "absolute_gap", "time_limit"):
+            if (value := getattr(self, name)) is not None:
+                endless = name == "time_limit" and value == math.inf
+                checked[name] = None if endless else within(name, value, 0, math.inf)
+        for name in ("max_samples", "workers"):
+            if (value := getattr(self, name)) is not None:
+                checked[name] = whole(name, value)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if not isinstance(self.risk, CVaR | None):
+            raise ModelError(f"risk must be pyscpb.CVaR(level, weight) or None, not {self.risk!r}.")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise ModelError(
+                "executor must be a concurrent.futures.Executor or a Dask client, not "
+                f"{self.executor!r}."
+            )
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise ModelError(f"checkpoint must be the path of a file, not {self.checkpoint!r}.")
+
+    @property
+    def certifies(self) -> bool:
+        return self.gap is not None or self.absolute_gap is not None
+
+    def as_data(self) -> dict[str, Any]:
+        """What decides the numbers, for the result."""
+        names = ("gap", "absolute_gap", "confidence", "max_samples", "time_limit")
+        risk = self.risk and asdict(self.risk)
+        return {**{name: getattr(self, name) for name in names}, "risk": risk}

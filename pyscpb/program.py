@@ -1,0 +1,284 @@
+"""The front door: a two-stage program and what can be asked of it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from pyscpb.analysis import evaluation, information, scenarios
+from pyscpb.analysis.description import describe
+from pyscpb.arrays import Array
+from pyscpb.checks import one_of, whole
+from pyscpb.errors import ModelError
+from pyscpb.files import PathLike
+from pyscpb.inputs import columns_of, decision_of, scenario_of
+from pyscpb.methods import solving
+from pyscpb.methods.settings import Auto, Method, method_from
+from pyscpb.options import Options
+from pyscpb.problem import Problem
+from pyscpb.results.result import Estimate, Result
+from pyscpb.sampling.designs import DESIGNS, Design
+from pyscpb.smps.export import export
+from pyscpb.smps.reader import read_problem
+from pyscpb.transforms.risk import CVaR
+
+Solver = Literal["auto", "ipopt"]
+# A dict by name, a ComponentMap, a Result, or the path of a saved plan.
+Decision = Any
+
+
+class _Definition(Protocol):
+    def add_random(self, target: Any, distribution: Any) -> None: ...
+    def compile(self) -> Problem: ...
+    def load(self, values: Array) -> None: ...
+    def names_of(self, component: Any) -> list[str]: ...
+
+
+class TwoStageProgram:
+    """Decide `first` now, and `second` once the random parameters are known.
+
+    The second model uses the first one's variables, or has copies of them, paired by
+    `link=[(first.x, second.x)]`. Every call reads the models as they are then.
+
+    sampling: "sobol", "lhs" (Latin hypercube) or "independent".
+    solver: "ipopt" sends every second stage to Ipopt; "auto" picks the fastest that fits.
+    Both are attributes, and may be changed between calls.
+    """
+
+    def __init__(
+        self,
+        first: Any,
+        second: Any,
+        link: Any = None,
+        *,
+        sampling: Design = "sobol",
+        solver: Solver = "auto",
+    ) -> None:
+        self._start(_pyomo_definition()(first, second, link), sampling, solver)
+
+    @classmethod
+    def from_model(
+        cls, model: Any, first_stage: Any, *, sampling: Design = "sobol", solver: Solver = "auto"
+    ) -> TwoStageProgram:
+        """Split one deterministic model. `first_stage` lists variables, elements or blocks."""
+        return cls.__new__(cls)._start(
+            _pyomo_definition().split(model, first_stage), sampling, solver
+        )
+
+    def random(self, target: Any, distribution: Any) -> None:
+        """Give a mutable `Param`, one element or a list of them a distribution.
+
+        That is a SciPy distribution, a dict of them by index, `Empirical`, `GaussianCopula` or
+        `callable(rng, size)`. Separate calls are independent.
+        """
+        self._definition.add_random(target, distribution)
+
+    def solve(
+        self,
+        method: str | Method = "auto",
+        gap: float | None = 1e-3,
+        absolute_gap: float | None = None,
+        confidence: float = 0.95,
+        max_samples: int | None = None,
+        time_limit: float | None = None,
+        seed: int = 0,
+        start: Decision | None = None,
+        risk: CVaR | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> Result:
+        """Find a decision, bound its gap, and load it into the Pyomo variables.
+
+        The run ends once `gap` or `absolute_gap` is certified at `confidence`, or at a limit. With
+        neither, no gap is certified. `max_samples` caps the second-stage evaluations spent on
+        finding the decision; `time_limit` is in seconds. `executor` is a
+        `concurrent.futures.Executor` or a Dask client. A run with the same `checkpoint` resumes.
+        """
+        options = Options(
+            *(gap, absolute_gap, confidence, max_samples, time_limit, seed),
+            *(risk, workers, executor, checkpoint, progress),
+        )
+        chosen, problem = method_from(method), self._compile()
+        point = None if start is None else self._decision(problem, start, partial=True)
+        result = solving.solve(problem, chosen, options, point)
+        self._definition.load(np.array(list(result.decision.values())))
+        return result
+
+    def certify(
+        self,
+        decision: Decision,
+        gap: float | None = 1e-3,
+        absolute_gap: float | None = None,
+        confidence: float = 0.95,
+        *,
+        time_limit: float | None = None,
+        seed: int = 0,
+        risk: CVaR | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> Result:
+        """Bound the gap of any decision. The bound is tightened until it meets `gap`, or stalls."""
+        options = Options(
+            *(gap or 0.0 if absolute_gap is None else gap, absolute_gap, confidence, None),
+            *(time_limit, seed, risk, workers, executor, None, progress),
+        )
+        problem = self._compile()
+        return solving.certify(problem, self._decision(problem, decision), options)
+
+    def evaluate(
+        self,
+        decision: Decision,
+        samples: int = 10_000,
+        seed: int = 0,
+        *,
+        risk: CVaR | None = None,
+        confidence: float = 0.95,
+        conditional: bool = False,
+        workers: int | None = None,
+        executor: Any = None,
+    ) -> Estimate:
+        """The total objective of a decision, on `samples` scenarios rounded up to whole batches.
+
+        With no more scenarios than that, it is exact. An infeasible scenario is an error, unless
+        `conditional` asks for the mean over the others.
+        """
+        options = Options(
+            confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
+        )
+        problem = self._compile()
+        point = self._decision(problem, decision)
+        with evaluation.judging(problem, options, whole("samples", samples)) as judge:
+            return evaluation.evaluate(judge, point, conditional)
+
+    def compare(
+        self,
+        a: Decision,
+        b: Decision,
+        samples: int = 10_000,
+        seed: int = 0,
+        *,
+        risk: CVaR | None = None,
+        confidence: float = 0.95,
+        conditional: bool = False,
+        workers: int | None = None,
+        executor: Any = None,
+    ) -> Estimate:
+        """The objective of `a` minus that of `b`, on the same scenarios."""
+        options = Options(
+            confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
+        )
+        problem = self._compile()
+        points = self._decision(problem, a), self._decision(problem, b)
+        with evaluation.judging(problem, options, whole("samples", samples)) as judge:
+            return evaluation.compare(judge, *points, conditional)
+
+    def value_of_information(
+        self,
+        samples: int = 10_000,
+        seed: int = 0,
+        *,
+        gap: float = 1e-3,
+        confidence: float = 0.95,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> information.ValueOfInformation:
+        """VSS and EVPI. The program is solved to `gap`, and the models are left as they are."""
+        options = Options(
+            gap, None, confidence, seed=seed, workers=workers, executor=executor, progress=progress
+        )
+        samples, problem = whole("samples", samples), self._compile()
+        result = solving.solve(problem, Auto(), options, None)
+        with evaluation.judging(problem, options, samples) as judge:
+            return information.value_of_information(judge, result)
+
+    def simulate(
+        self, decision: Decision, samples: int = 1000, variables: Any = None, seed: int = 0
+    ) -> Any:
+        """A DataFrame with a row for each scenario: its random values, the total `objective`, and
+        the second-stage `variables` (names or components; by default all)."""
+        problem = self._compile()
+        chosen = list(range(problem.second.variables))
+        if variables is not None:
+            chosen = columns_of(problem, variables, self._definition.names_of)
+        point, samples = self._decision(problem, decision), whole("samples", samples)
+        return scenarios.simulate(problem, point, samples, whole("seed", seed, least=0), chosen)
+
+    def recourse(self, decision: Decision, scenario: Any) -> scenarios.Recourse:
+        """One second stage. `scenario` gives each random parameter a value."""
+        problem = self._compile()
+        values = scenario_of(problem, scenario, self._definition.names_of)
+        return scenarios.recourse(problem, self._decision(problem, decision), values)
+
+    def describe(self) -> str:
+        """The stages, the solver and projection chosen, and where each random parameter enters."""
+        return describe(self._compile())
+
+    def write_smps(self, folder: PathLike, scenarios: int | None = None, seed: int = 0) -> None:
+        """Write a sample of a linear problem, or all scenarios if there are no more than that."""
+        count = None if scenarios is None else whole("scenarios", scenarios)
+        export(self._compile(), folder, count, whole("seed", seed, least=0))
+
+    def _start(self, definition: _Definition, sampling: Design, solver: Solver) -> TwoStageProgram:
+        self._definition, self.sampling, self.solver = definition, sampling, solver
+        self._check_choices()
+        return self
+
+    def _check_choices(self) -> None:
+        one_of("sampling", self.sampling, *DESIGNS)
+        one_of("solver", self.solver, "auto", "ipopt")
+
+    def _compile(self) -> Problem:
+        self._check_choices()
+        problem = self._definition.compile()
+        sampler = replace(problem.sampler, design=self.sampling)
+        return replace(problem, sampler=sampler, force_ipopt=self.solver == "ipopt")
+
+    def _decision(self, problem: Problem, given: Decision, partial: bool = False) -> Array:
+        return decision_of(problem, given, self._definition.names_of, partial)
+
+
+def read_smps(
+    path: PathLike,
+    time: PathLike | None = None,
+    stoch: PathLike | None = None,
+    *,
+    sampling: Design = "sobol",
+    solver: Solver = "auto",
+) -> TwoStageProgram:
+    """Read a folder, a stem or any one of the three files; or the core, time and stoch files."""
+    if isinstance(path, tuple | list) and len(path) == 3 and time is None:
+        path, time, stoch = path
+    definition = _Files(read_problem(path, time, stoch))
+    return TwoStageProgram.__new__(TwoStageProgram)._start(definition, sampling, solver)
+
+
+class _Files:
+    """A program that has no Pyomo models behind it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def add_random(self, target: Any, distribution: Any) -> None:
+        raise ModelError("A program read from SMPS takes its distributions from the stoch file.")
+
+    def compile(self) -> Problem:
+        return self._problem
+
+    def load(self, values: Array) -> None:
+        """There are no variables to load them into."""
+
+    def names_of(self, component: Any) -> list[str]:
+        raise ModelError(f"A program read from SMPS knows things by name, not as {component!r}.")
+
+
+def _pyomo_definition() -> Any:
+    # Importing Pyomo takes longer than solving a small SMPS instance.
+    from pyscpb.modeling.definition import Definition
+
+    return Definition

@@ -1,0 +1,132 @@
+"""The first stage plus a cut model of each group of scenarios."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyscpb.arrays import Array, Entries
+from pyscpb.deadline import Deadline
+from pyscpb.feasibility.cuts import Cuts
+from pyscpb.recourse import highs
+from pyscpb.recourse.once import Optimum, solve_once, within
+from pyscpb.stage import Stage
+
+_IDLE_LIMIT = 8  # rounds that a cut may stay slack before it is dropped
+_NEW = 1e-10  # relative; a cut that rises less above the model adds nothing
+
+
+class Master:
+    """Minimises the first-stage cost plus the mean of one θ for each group.
+
+    Row k says `slopes[k] @ x - θ[group[k]] <= limits[k]`. A feasibility cut has no group.
+    """
+
+    def __init__(self, first: Stage, groups: int, deadline: Deadline) -> None:
+        self._count, self._groups, self._deadline = first.variables, groups, deadline
+        self._stage = first.with_variables(np.full(groups, 1 / groups), -np.inf, np.inf)
+        self._slopes, self._limits = np.zeros((0, first.variables)), np.zeros(0)
+        self._group = np.zeros(0, dtype=int)
+
+    def heights(self, point: Array) -> Array:
+        """Each group's model at a point."""
+        heights = np.full(self._groups + 1, -np.inf)
+        np.maximum.at(heights, self._group, self._slopes @ point - self._limits)
+        return heights[:-1]
+
+    def add_tangents(self, point: Array, values: Array, slopes: Array) -> None:
+        new = np.flatnonzero(values > self.heights(point) + _NEW * (1 + np.abs(values)))
+        self._add(slopes[new], slopes[new] @ point - values[new], new)
+
+    def add_feasibility(self, cuts: Cuts) -> None:
+        self._add(cuts.slopes, cuts.limits, np.full(len(cuts), -1))
+
+    def solve(self, lower: Array, upper: Array) -> Optimum:
+        """Within these bounds, with whole numbers relaxed."""
+        found = solve_once(within(self._with_cuts().relaxed(), lower, upper), self._deadline)
+        return Optimum(found.value, found.bound, found.point[: self._count])
+
+    def solve_whole(self, tolerance: float, start: Array | None) -> Optimum:
+        if start is not None:
+            start = np.concatenate([start, self.heights(start)])
+        found = solve_once(self._with_cuts(), self._deadline, tolerance=tolerance, start=start)
+        return Optimum(found.value, found.bound, found.point[: self._count])
+
+    def tidy(self) -> None:
+        """Drop the cuts that have long been slack."""
+
+    def _add(self, slopes: Array, limits: Array, group: Array) -> None:
+        self._slopes = np.vstack([self._slopes, slopes])
+        self._limits = np.concatenate([self._limits, limits])
+        self._group = np.concatenate([self._group, group])
+
+    def _rows(self, slopes: Array, group: Array) -> sp.csr_array:
+        rows, columns = np.nonzero(slopes)
+        owned = np.flatnonzero(group >= 0)
+        values = np.concatenate([slopes[rows, columns], np.full(len(owned), -1.0)])
+        places = (
+            np.concatenate([rows, owned]),
+            np.concatenate([columns, self._count + group[owned]]),
+        )
+        return sp.csr_array((values, places), shape=(len(group), self._stage.variables))
+
+    def _with_cuts(self) -> Stage:
+        entries = Entries.of(self._rows(self._slopes, self._group))
+        return self._stage.with_rows(entries, np.full(len(self._limits), -np.inf), self._limits)
+
+
+class LinearMaster(Master):
+    """One live HiGHS model, whose basis carries over from solve to solve."""
+
+    def __init__(self, first: Stage, groups: int, deadline: Deadline) -> None:
+        super().__init__(first, groups, deadline)
+        options = {
+            "presolve": "off",
+            "simplex_dual_edge_weight_strategy": 1,
+            "primal_feasibility_tolerance": 1e-8,  # within the second stage's own
+        }
+        self._highs = highs.load(highs.model_of(self._stage.relaxed()), options)
+        self._columns = np.arange(self._count, dtype=np.int32)
+        self._idle = np.zeros(0, dtype=int)
+
+    def solve(self, lower: Array, upper: Array) -> Optimum:
+        solver = self._highs
+        solver.changeColsBounds(self._count, self._columns, lower, upper)
+        status = highs.run(solver, self._deadline)
+        if status != highs.OPTIMAL:
+            value = math.inf if status == highs.INFEASIBLE else -math.inf
+            return Optimum(value, value, np.zeros(0))
+        solution = solver.getSolution()
+        self._idle[np.array(solution.row_dual[self._stage.rows :]) != 0] = 0
+        value = solver.getObjectiveValue() + float(self._stage.constant.base[0])
+        return Optimum(value, value, np.array(solution.col_value[: self._count]).clip(lower, upper))
+
+    def tidy(self) -> None:
+        self._idle += 1
+        stale = (self._idle > _IDLE_LIMIT) & (self._group >= 0)
+        if 4 * stale.sum() < len(stale):
+            return
+        # Only a basic row can go without spoiling the basis.
+        basic = self._highs.getBasicVariables()[1]
+        stale &= np.isin(self._stage.rows + np.arange(len(stale)), -1 - basic)
+        rows = (self._stage.rows + np.flatnonzero(stale)).astype(np.int32)
+        self._highs.deleteRows(len(rows), rows)
+        self._slopes, self._limits = self._slopes[~stale], self._limits[~stale]
+        self._group, self._idle = self._group[~stale], self._idle[~stale]
+
+    def _add(self, slopes: Array, limits: Array, group: Array) -> None:
+        super()._add(slopes, limits, group)
+        self._idle = np.concatenate([self._idle, np.zeros(len(group), dtype=int)])
+        rows = self._rows(slopes, group)
+        highs.accepted(
+            self._highs.addRows(
+                *(len(group), np.full(len(group), -np.inf), limits, rows.nnz),
+                *(rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32), rows.data),
+            )
+        )
+
+
+def master_for(first: Stage, groups: int, deadline: Deadline) -> Master:
+    return (LinearMaster if first.kind == "linear" else Master)(first, groups, deadline)

@@ -1,0 +1,63 @@
+"""One replication of Mak, Morton and Wood's estimate of the optimality gap."""
+
+from __future__ import annotations
+
+import math
+
+# A batch need not be solved well. It is enough that its gap is proved below this share of the
+# target, or is known to within this share of the target or of itself.
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.deadline import Deadline
+from pyscpb.feasibility.cuts import Cuts
+from pyscpb.feasibility.region import Region
+from pyscpb.problem import Problem
+from pyscpb.sampled.fit import Goal
+from pyscpb.sampled.sample import Sample
+from pyscpb.sampled.solving import fit_sample
+from pyscpb.seeds import Seed
+from pyscpb.stored import storable
+
+_ENOUGH, _LOOSE = 0.5, 0.15
+_MOST_PASSES = 300  # after which the bound reached so far stands
+
+
+@storable
+@dataclass(frozen=True)
+class Replication:
+    """In expectation, `gap` is at least the true gap. `jump` is one scenario's largest share."""
+
+    gap: float
+    jump: float
+
+
+def replicate(
+    problem: Problem,
+    deadline: Deadline,
+    point: Array,
+    cuts: Cuts,
+    seed: Seed,
+    size: int,
+    target: float,
+    radius: float,
+) -> Replication:
+    """The point's cost minus a lower bound on the least cost, on one fresh batch."""
+    sample = Sample(problem, problem.scenarios(seed, size), deadline)
+    ours = sample.at(point)
+    if ours.value == math.inf:  # the gap is conditional on the scenarios that the point survives
+        if np.isinf(ours.values).all():
+            return Replication(math.inf, 0.0)
+        sample.keep(np.isfinite(ours.values))
+        ours = sample.at(point)
+    enough = ours.value - _ENOUGH * target
+    goal = Goal(_LOOSE * target, enough, ours.value, _LOOSE, _MOST_PASSES * size)
+    fit = fit_sample(sample, Region(problem, cuts, deadline), point, goal, radius)
+    if not math.isfinite(fit.bound):
+        return Replication(math.inf, 0.0)
+    theirs = fit.totals if len(fit.totals) else sample.at(fit.point).totals
+    excess = (ours.totals - theirs)[np.isfinite(theirs)]
+    jump = float(excess.max() - excess.mean()) if len(excess) else 0.0
+    return Replication(max(ours.value - fit.bound, 0.0), jump)

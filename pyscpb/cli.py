@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import os
 import runpy
 import sys
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -32,10 +34,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             given.command(given)
+            sys.stdout.flush()
         except Error as error:
             _say(str(error))
             for name, value in (error.decision or {}).items():
                 print(f"best so far: {printable(name)} = {number(value)}")
+            return 1
+        except BrokenPipeError:  # as after `| head`; the files are saved by now
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except OSError as error:
+            _say(str(error))
             return 1
         except MemoryError:
             _say("There is not enough memory. Try fewer samples.")
@@ -49,6 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _solve(given: argparse.Namespace) -> None:
     for path in given.output:
         check_output(path)
+        if given.checkpoint and path.resolve() == given.checkpoint.resolve():
+            raise DataError(f"{path} cannot be both the output and the checkpoint.")
     program = _program(given.path)
     with _executor(given.scheduler) as executor:
         result = program.solve(
@@ -70,7 +80,9 @@ def _solve(given: argparse.Namespace) -> None:
 def _evaluate(given: argparse.Namespace) -> None:
     program = _program(given.path)
     with _executor(given.scheduler) as executor:
-        estimate = program.evaluate(given.plan, given.samples, **_shared(given, executor))
+        estimate = program.evaluate(
+            given.plan, given.samples, conditional=given.conditional, **_shared(given, executor)
+        )
     print(f"Objective: {estimate}")
 
 
@@ -86,6 +98,7 @@ def _program(path: Path) -> TwoStageProgram:
     if not path.is_file():
         raise DataError(f"There is no file {path}.")
     sys.path.insert(0, str(path.resolve().parent))  # as when Python runs the file
+    arguments, sys.argv = sys.argv, [str(path)]
     try:
         names = runpy.run_path(str(path))
         program = names.get("program")
@@ -98,9 +111,11 @@ def _program(path: Path) -> TwoStageProgram:
         lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
         where = lines[-1] if lines else ""
         raise ModelError(f"{path}{where}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.argv = arguments
     if not isinstance(program, TwoStageProgram):
         raise ModelError(
-            f"{path} must define `program`, a pyscpb.TwoStageProgram, or `build()` that returns one."
+            f"{path} must define `program`, a TwoStageProgram, or `build()` that returns one."
         )
     return program
 
@@ -126,7 +141,10 @@ def _say(message: str) -> None:
 def _gap(text: str) -> float | None:
     if text.lower() == "none":
         return None
-    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write 0.01, 1% or none, not {text!r}") from None
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -140,6 +158,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
     parser = argparse.ArgumentParser(prog="pyscpb", description="Two-stage stochastic programs.")
+    parser.add_argument("--version", action="version", version=metadata.version("pyscpb"))
     commands = parser.add_subparsers(required=True, metavar="{solve,evaluate}")
     solve = commands.add_parser("solve", parents=[shared], help="find a decision and bound its gap")
     solve.set_defaults(command=_solve)
@@ -165,4 +184,7 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.set_defaults(command=_evaluate)
     evaluate.add_argument("plan", type=Path, help="a .json, .csv or .xlsx file")
     evaluate.add_argument("--samples", type=float, default=10_000, metavar="N")
+    evaluate.add_argument(
+        "--conditional", action="store_true", help="leave out the infeasible scenarios"
+    )
     return parser

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from decimal import Decimal
 from difflib import get_close_matches
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -27,6 +29,8 @@ def decision_of(problem: Problem, given: Any, names_of: NamesOf, partial: bool =
         given = given.decision
     elif isinstance(given, str | os.PathLike):
         given = load_plan(given)
+    elif {"name", "value"} <= set(getattr(given, "columns", ())):  # as from `Result.to_frame`
+        given = _Pairs(zip(given["name"], given["value"], strict=True))
     names = [variable.name for variable in problem.first_labels.variables]
     lower, upper = problem.first.lower.base, problem.first.upper.base
     defaults = np.where(lower == upper, lower, 0.0 if partial else np.nan)
@@ -45,10 +49,25 @@ def columns_of(problem: Problem, given: Any, names_of: NamesOf) -> list[int]:
     return list(dict.fromkeys(j for key in keys for j in index.find(key, "second-stage variable")))
 
 
+class _Pairs(list[tuple[Any, Any]]):
+    """Unlike a dict, it keeps a name that is given twice."""
+
+    def items(self) -> _Pairs:
+        return self
+
+
 class _Index:
     def __init__(self, names: Sequence[str], names_of: NamesOf) -> None:
         self._names, self._names_of = names, names_of
         self._places = {name: place for place, name in enumerate(names)}
+
+    def element(self, name: str, index: Any) -> str:
+        """The name of `name[index]`. Pyomo quotes the parts that could be misread without."""
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = tuple(part.item() if isinstance(part, np.generic) else part for part in parts)
+        spellings = product(*((repr(part), repr(str(part)), str(part)) for part in parts))
+        names = [f"{name}[{','.join(spelling)}]" for spelling in spellings]
+        return next((each for each in names if each in self._places), names[-1])
 
     def find(self, key: Any, kind: str) -> list[int]:
         """The places of an element, or of all the elements of an indexed component."""
@@ -61,7 +80,7 @@ class _Index:
         if len(owners := [name for name in self._names if name.endswith(f".{key}")]) > 1:
             raise ModelError(f"The name {key} is ambiguous. Write one of {listed(owners)}.")
         near = get_close_matches(key, self._names[:1000], n=3) or list(self._names)
-        raise ModelError(f"{key} is not a {kind}. Those are {listed(near) or 'none'}.")
+        raise ModelError(f"{key} is not a {kind}. Among those are: {listed(near) or 'none'}.")
 
 
 def _vector(
@@ -73,16 +92,16 @@ def _vector(
             f"{type(given).__name__}."
         )
     index, values, seen = _Index(names, names_of), defaults.copy(), set()
-    for key, value in _flat(given):
+    for key, value in _flat(given, index):
         places = index.find(key, kind)
-        numbers = list(value) if np.ndim(value) == 1 else [value]
+        numbers = _numbers(value)
         if len(numbers) != len(places):
             raise ModelError(
                 f"The {what} gives {len(numbers)} values for the {len(places)} elements of {key}. "
                 f"Name each one, as in {names[places[0]]}."
             )
         for place, number in zip(places, numbers, strict=True):
-            if not isinstance(number, Real) or not math.isfinite(number):
+            if not isinstance(number, Real | Decimal) or not abs(float(number)) < math.inf:
                 raise ModelError(
                     f"The {what} gives {names[place]} the value {number!r}: not a number."
                 )
@@ -95,7 +114,12 @@ def _vector(
     return values
 
 
-def _flat(given: Any) -> Iterator[tuple[Any, Any]]:
+def _numbers(value: Any) -> list[Any]:
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _flat(given: Any, known: _Index) -> Iterator[tuple[Any, Any]]:
     """An indexed component's value may be a dict by index."""
     for key, value in given.items():
         if not isinstance(value, Mapping) and not hasattr(value, "iloc"):
@@ -103,8 +127,7 @@ def _flat(given: Any) -> Iterator[tuple[Any, Any]]:
             continue
         for index, number in value.items():
             if isinstance(key, str):
-                parts = index if isinstance(index, tuple) else (index,)
-                yield f"{key}[{','.join(map(str, parts))}]", number
+                yield known.element(key, index), number
             elif hasattr(key, "index_set") and index in key:
                 yield key[index], number
             else:

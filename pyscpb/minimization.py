@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
 
 from pyscpb.arrays import Array
 from pyscpb.checks import one_of, positive, whole
@@ -22,6 +21,7 @@ from pyscpb.methods.paper import PAPER_METHODS, Outcome, PaperMethod, run
 from pyscpb.methods.reach import reach
 from pyscpb.projection.closed_form import L1, Ball, Box, Simplex
 from pyscpb.results.result import Estimate, Status
+from pyscpb.statistics.intervals import summarise
 
 _READY_MAPS = (Box, Simplex, Ball, L1)
 _NO_STEP = 1e-12  # with it a proximal map only moves a point into the domain of h
@@ -131,9 +131,7 @@ def minimize(
 
 
 def _estimate(values: list[float], confidence: float) -> Estimate:
-    count = len(values)
-    if count < 2:
-        return Estimate(math.nan, -math.inf, math.inf, confidence, count)
-    mean, error = float(np.mean(values)), np.std(values, ddof=1) / math.sqrt(count)
-    margin = float(stdtrit(count - 1, (1 + confidence) / 2) * error)
-    return Estimate(mean, mean - margin, mean + margin, confidence, count)
+    if len(values) < 2:
+        return Estimate(math.nan, -math.inf, math.inf, confidence, len(values))
+    # Independent draws are batches of one.
+    return summarise(np.array(values)[:, None], None, confidence).for_user(1.0, confidence)

@@ -7,10 +7,12 @@ import os
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pyscpb.checks import whole, within
-from pyscpb.errors import ModelError
+from pyscpb.checks import one_of, whole, within
+from pyscpb.errors import LimitError, ModelError
 from pyscpb.files import PathLike
 from pyscpb.transforms.risk import CVaR
+
+_MOST_WORKERS = 4096  # more than any machine has cores
 
 
 @dataclass(frozen=True)
@@ -39,17 +41,21 @@ class Options:
         for name in ("max_samples", "workers"):
             if (value := getattr(self, name)) is not None:
                 checked[name] = whole(name, value)
+        if checked.get("workers", 0) > _MOST_WORKERS:
+            raise LimitError(f"workers counts threads on this machine, at most {_MOST_WORKERS:,}.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if not isinstance(self.risk, CVaR | None):
             raise ModelError(f"risk must be pyscpb.CVaR(level, weight) or None, not {self.risk!r}.")
-        if self.executor is not None and not hasattr(self.executor, "submit"):
+        usable = hasattr(self.executor, "submit") and not isinstance(self.executor, type)
+        if self.executor is not None and not usable:
             raise ModelError(
                 "executor must be a concurrent.futures.Executor or a Dask client, not "
                 f"{self.executor!r}."
             )
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise ModelError(f"checkpoint must be the path of a file, not {self.checkpoint!r}.")
+        one_of("progress", self.progress, None, True, False)
 
     @property
     def certifies(self) -> bool:

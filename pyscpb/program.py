@@ -11,15 +11,16 @@ from pyscpb.analysis import evaluation, information, scenarios
 from pyscpb.analysis.description import describe
 from pyscpb.arrays import Array
 from pyscpb.checks import one_of, whole
-from pyscpb.errors import ModelError
+from pyscpb.execution.threads import leaving_highs_free
 from pyscpb.files import PathLike
 from pyscpb.inputs import columns_of, decision_of, scenario_of
 from pyscpb.methods import solving
-from pyscpb.methods.settings import Auto, Method, method_from
+from pyscpb.methods.settings import Method, method_from
 from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.results.result import Estimate, Result
 from pyscpb.sampling.designs import DESIGNS, Design
+from pyscpb.smps.definition import FileDefinition
 from pyscpb.smps.export import export
 from pyscpb.smps.reader import read_problem
 from pyscpb.transforms.risk import CVaR
@@ -99,8 +100,17 @@ class TwoStageProgram:
         `concurrent.futures.Executor` or a Dask client. A run with the same `checkpoint` resumes.
         """
         options = Options(
-            *(gap, absolute_gap, confidence, max_samples, time_limit, seed),
-            *(risk, workers, executor, checkpoint, progress),
+            gap=gap,
+            absolute_gap=absolute_gap,
+            confidence=confidence,
+            max_samples=max_samples,
+            time_limit=time_limit,
+            seed=seed,
+            risk=risk,
+            workers=workers,
+            executor=executor,
+            checkpoint=checkpoint,
+            progress=progress,
         )
         chosen, problem = method_from(method), self._compile()
         point = None if start is None else self._decision(problem, start, partial=True)
@@ -124,8 +134,15 @@ class TwoStageProgram:
     ) -> Result:
         """Bound the gap of any decision. The bound is tightened until it meets `gap`, or stalls."""
         options = Options(
-            *(gap or 0.0 if absolute_gap is None else gap, absolute_gap, confidence, None),
-            *(time_limit, seed, risk, workers, executor, None, progress),
+            gap=0.0 if gap is None and absolute_gap is None else gap,
+            absolute_gap=absolute_gap,
+            confidence=confidence,
+            time_limit=time_limit,
+            seed=seed,
+            risk=risk,
+            workers=workers,
+            executor=executor,
+            progress=progress,
         )
         problem = self._compile()
         return solving.certify(problem, self._decision(problem, decision), options)
@@ -152,7 +169,7 @@ class TwoStageProgram:
         )
         problem = self._compile()
         point = self._decision(problem, decision)
-        with evaluation.judging(problem, options, whole("samples", samples)) as judge:
+        with evaluation.judging(problem, options, samples) as judge:
             return evaluation.evaluate(judge, point, conditional)
 
     def compare(
@@ -174,7 +191,7 @@ class TwoStageProgram:
         )
         problem = self._compile()
         points = self._decision(problem, a), self._decision(problem, b)
-        with evaluation.judging(problem, options, whole("samples", samples)) as judge:
+        with evaluation.judging(problem, options, samples) as judge:
             return evaluation.compare(judge, *points, conditional)
 
     def value_of_information(
@@ -192,11 +209,9 @@ class TwoStageProgram:
         options = Options(
             gap, None, confidence, seed=seed, workers=workers, executor=executor, progress=progress
         )
-        samples, problem = whole("samples", samples), self._compile()
-        result = solving.solve(problem, Auto(), options, None)
-        with evaluation.judging(problem, options, samples) as judge:
-            return information.value_of_information(judge, result)
+        return information.value_of_information(self._compile(), options, samples)
 
+    @leaving_highs_free()
     def simulate(
         self, decision: Decision, samples: int = 1000, variables: Any = None, seed: int = 0
     ) -> Any:
@@ -209,12 +224,14 @@ class TwoStageProgram:
         point, samples = self._decision(problem, decision), whole("samples", samples)
         return scenarios.simulate(problem, point, samples, whole("seed", seed, least=0), chosen)
 
+    @leaving_highs_free()
     def recourse(self, decision: Decision, scenario: Any) -> scenarios.Recourse:
         """One second stage. `scenario` gives each random parameter a value."""
         problem = self._compile()
         values = scenario_of(problem, scenario, self._definition.names_of)
         return scenarios.recourse(problem, self._decision(problem, decision), values)
 
+    @leaving_highs_free()
     def describe(self) -> str:
         """The stages, the solver and projection chosen, and where each random parameter enters."""
         return describe(self._compile())
@@ -254,27 +271,8 @@ def read_smps(
     """Read a folder, a stem or any one of the three files; or the core, time and stoch files."""
     if isinstance(path, tuple | list) and len(path) == 3 and time is None:
         path, time, stoch = path
-    definition = _Files(read_problem(path, time, stoch))
+    definition = FileDefinition(read_problem(path, time, stoch))
     return TwoStageProgram.__new__(TwoStageProgram)._start(definition, sampling, solver)
-
-
-class _Files:
-    """A program that has no Pyomo models behind it."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-
-    def add_random(self, target: Any, distribution: Any) -> None:
-        raise ModelError("A program read from SMPS takes its distributions from the stoch file.")
-
-    def compile(self) -> Problem:
-        return self._problem
-
-    def load(self, values: Array) -> None:
-        """There are no variables to load them into."""
-
-    def names_of(self, component: Any) -> list[str]:
-        raise ModelError(f"A program read from SMPS knows things by name, not as {component!r}.")
 
 
 def _pyomo_definition() -> Any:

@@ -9,14 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyscpb.arrays import Array
-from pyscpb.errors import InfeasibleError
+from pyscpb.checks import whole
+from pyscpb.errors import InfeasibleError, LimitError
 from pyscpb.execution.workers import Workers
 from pyscpb.feasibility.explanation import check_decision, conflict
 from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.results.result import Estimate
 from pyscpb.seeds import Purpose
-from pyscpb.statistics.costs import Costs, Valuer, cost_of, sample_costs
+from pyscpb.statistics.costs import MOST_SAMPLES, Costs, Valuer, cost_of, sample_costs
 from pyscpb.statistics.intervals import summarise
 from pyscpb.transforms.risk import adjusted
 from pyscpb.transforms.scaling import scaled
@@ -38,7 +39,6 @@ class Judge:
     def costs(
         self, decision: Array, conditional: bool = False, name: str = "The decision"
     ) -> Costs:
-        """Under the risk, if there is one."""
         point = decision / self.problem.units
         check_decision(self.problem, point)
         costs = self.values(cost_of(point))
@@ -47,11 +47,10 @@ class Judge:
             share = np.average(infeasible, weights=costs.weights)
             raise InfeasibleError(
                 f"{name} is infeasible in {100 * share:.3g}% of scenarios: "
-                f"{conflict(self.problem, point, costs.witnesses[0])}. Add a shortage variable with "
-                "a penalty, or pass conditional=True for the mean over the other scenarios."
+                f"{conflict(self.problem, point, costs.witnesses[0])}. Add a shortage variable "
+                "with a penalty, or pass conditional=True for the mean over the other scenarios."
             )
-        values = adjusted(self.options.risk, costs.values, costs.weights)
-        return Costs(values, costs.weights, costs.witnesses)
+        return costs
 
     def estimate(self, values: Array, weights: Array | None, sign: float) -> Estimate:
         confidence = self.options.confidence
@@ -61,6 +60,12 @@ class Judge:
 
 @contextmanager
 def judging(original: Problem, options: Options, samples: int) -> Iterator[Judge]:
+    samples = whole("samples", samples)
+    if samples > MOST_SAMPLES:
+        raise LimitError(
+            f"{samples:,} samples are more than the limit of {MOST_SAMPLES:,}. Average several "
+            "calls with different seeds."
+        )
     problem = scaled(original).problem
     with Workers(problem, options.workers, options.executor) as workers:
         yield Judge(problem, options, samples, workers)
@@ -68,11 +73,19 @@ def judging(original: Problem, options: Options, samples: int) -> Iterator[Judge
 
 def evaluate(judge: Judge, decision: Array, conditional: bool) -> Estimate:
     costs = judge.costs(decision, conditional)
-    return judge.estimate(costs.values, costs.weights, judge.problem.sign)
+    values = adjusted(judge.options.risk, costs.values, costs.weights)
+    return judge.estimate(values, costs.weights, judge.problem.sign)
 
 
 def compare(judge: Judge, first: Array, second: Array, conditional: bool) -> Estimate:
     one = judge.costs(first, conditional, "The first decision")
     other = judge.costs(second, conditional, "The second decision")
+    both = np.isfinite(one.values) & np.isfinite(other.values)
+    if not both.any():
+        raise InfeasibleError("There is no scenario in which both decisions are feasible.")
+    ours, theirs = (
+        adjusted(judge.options.risk, np.where(both, costs.values, np.inf), costs.weights)
+        for costs in (one, other)
+    )
     with np.errstate(invalid="ignore"):
-        return judge.estimate(one.values - other.values, one.weights, judge.problem.sign)
+        return judge.estimate(ours - theirs, one.weights, judge.problem.sign)

@@ -8,11 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyscpb.analysis.evaluation import Judge
+from pyscpb.analysis.evaluation import Judge, judging
 from pyscpb.arrays import NO_FEATURES, Array
 from pyscpb.deadline import Deadline
 from pyscpb.errors import SolverError
+from pyscpb.methods.settings import Auto
+from pyscpb.methods.solving import solve
 from pyscpb.methods.start import mean_plan
+from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.recourse.choice import oracle_for
 from pyscpb.recourse.once import solve_once
@@ -46,7 +49,15 @@ class ValueOfInformation:
         )
 
 
-def value_of_information(judge: Judge, result: Result) -> ValueOfInformation:
+def value_of_information(problem: Problem, options: Options, samples: int) -> ValueOfInformation:
+    with judging(problem, options, samples) as judge:
+        result = solve(problem, Auto(), options, None)
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        return _gains(judge, result)
+
+
+def _gains(judge: Judge, result: Result) -> ValueOfInformation:
     problem = judge.problem
     ours = judge.costs(np.array(list(result.decision.values())), conditional=True)
     gap = math.inf if result.absolute_gap is None else result.absolute_gap
@@ -82,6 +93,8 @@ def _foresight(problem: Problem, deadline: Deadline) -> Callable[[Array], Array]
 
     def one_by_one(features: Array) -> Array:
         stages = (extensive_form(first, second, row[None], np.ones(1)) for row in features)
-        return np.array([solve_once(stage, deadline).value for stage in stages])
+        return np.array(
+            [solve_once(stage, deadline, problem.force_ipopt).value for stage in stages]
+        )
 
     return one_by_one

@@ -18,7 +18,7 @@ from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.seeds import Purpose
 from pyscpb.transforms.scaling import scaled
 
-_LARGEST_TABLE = 50_000_000  # cells
+_LARGEST_TABLE = 20_000_000  # cells; building it takes about 30 bytes for each
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,8 @@ class Recourse:
 def recourse(original: Problem, decision: Array, scenario: Array) -> Recourse:
     scaling = scaled(original)
     problem, labels = scaling.problem, original.second_labels
-    point, features = (
-        decision / problem.units,
-        problem.features.of(scenario[None], problem.sampler)[0],
-    )
+    point = decision / problem.units
+    features = problem.features.of(scenario[None], problem.sampler)[0]
     found = SecondStage(problem).solve(point, features)
     if found.value == math.inf:
         raise InfeasibleError(
@@ -64,7 +62,7 @@ def recourse(original: Problem, decision: Array, scenario: Array) -> Recourse:
 def simulate(original: Problem, decision: Array, samples: int, seed: int, chosen: list[int]) -> Any:
     """A DataFrame of the random values, the total objective and the `chosen` variables."""
     pandas, size = optional_module("pandas", "report", "simulate"), original.sampler.size
-    if samples * (size + 1 + len(chosen)) > _LARGEST_TABLE:
+    if samples * (size + original.features.extra + 1 + len(chosen)) > _LARGEST_TABLE:
         raise LimitError(
             f"The table would have more than {_LARGEST_TABLE:,} cells. Ask for fewer samples, or "
             "choose the columns with variables=[...]."
@@ -75,10 +73,14 @@ def simulate(original: Problem, decision: Array, samples: int, seed: int, chosen
     features = problem.scenarios((seed, Purpose.EVALUATE), samples)
     oracle, first = SecondStage(problem), Functions(problem.first).cost(point)[0]
     table = np.full((samples, 1 + len(chosen)), np.nan)
-    for row, scenario in zip(table, features, strict=True):
-        if math.isfinite((found := oracle.solve(point, scenario)).value):
-            row[0] = problem.sign * problem.objective_unit * (first + found.value)
-            row[1:] = (found.variables * scaling.variable_units)[chosen]
+    if chosen:
+        for row, scenario in zip(table, features, strict=True):
+            if math.isfinite((found := oracle.solve(point, scenario)).value):
+                row[0], row[1:] = found.value, (found.variables * scaling.variable_units)[chosen]
+    else:
+        values = oracle.solve_many(point, features).values
+        table[:, 0] = np.where(np.isfinite(values), values, np.nan)
+    table[:, 0] = problem.sign * problem.objective_unit * (first + table[:, 0])
     if broken := int(np.isnan(table[:, 0]).sum()):
         warn(f"The decision is infeasible in {broken:,} of {samples:,} scenarios, which show NaN.")
     columns: dict[str, None] = {}

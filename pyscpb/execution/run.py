@@ -35,8 +35,10 @@ class Run:
         self.deadline = Deadline(_SEARCH_TIME * limit)
         self.last_deadline = Deadline(_ASSESSMENT_TIME * limit)
         self.options = options
-        context = [options.seed, options.risk, original.sampler.design, original.force_ipopt]
-        self._journal = Journal(options.checkpoint, original, [*context, keep_decision])
+        # What any step may depend on without naming it among its inputs.
+        context: list[Any] = [options.seed, options.risk, options.confidence, keep_decision]
+        context += [original.sampler.design, original.force_ipopt]
+        self._journal = Journal(options.checkpoint, original, context)
         self.base = scaled(original, keep_decision).problem
         averse = options.risk is not None and options.risk.weight > 0
         self.risk = options.risk if averse else None

@@ -6,50 +6,58 @@ does not depend on where it runs, and a lost one can be run again.
 
 from __future__ import annotations
 
-import os
-import uuid
-from collections import OrderedDict, deque
+import math
+from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
-from functools import cache
+from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
-import cloudpickle
-from threadpoolctl import ThreadpoolController
-
-from pyscpb.deadline import Deadline
-from pyscpb.errors import Error, ModelError
+from pyscpb.deadline import Deadline, Expired
+from pyscpb.errors import Error, warn
+from pyscpb.execution import threads
+from pyscpb.execution.remote import Parcel, Unknown, perform
 from pyscpb.problem import Problem
 
 Outcome = TypeVar("Outcome")
 _SMALLEST_THREADED = 600  # the size of a stage whose solves outweigh the Python between them
-_KEPT_PROBLEMS = 4
+_GRACE = 0.5  # seconds past the deadline in which a worker can still report
+_LONGEST_WAIT = 1e6  # seconds; locks refuse much longer timeouts
+
+
+@dataclass
+class _Job:
+    arguments: tuple[Any, ...]
+    future: Any
 
 
 class Workers:
     def __init__(self, problem: Problem, count: int | None, executor: Any) -> None:
-        self._own = None
+        self._stack = ExitStack()
         if executor is None:
             # Only HiGHS releases the interpreter's lock while it works.
             linear = problem.second.kind == "linear" and not problem.force_ipopt
-            count = count or (
-                _cores() if linear and problem.second.size >= _SMALLEST_THREADED else 1
-            )
+            pays = linear and problem.second.size >= _SMALLEST_THREADED
+            count = count or (threads.cores() if pays else 1)
             if count > 1:
-                executor = self._own = ThreadPoolExecutor(count, thread_name_prefix="pyscpb")
+                executor = ThreadPoolExecutor(count, "pyscpb", threads.one_highs_thread)
+                self._stack.callback(executor.shutdown, wait=False, cancel_futures=True)
         self._executor, self._count = executor, count
         self._dask = hasattr(executor, "scheduler_info")
-        self._parcels: dict[Problem, tuple[str, Any]] = {}
+        self._parcels: dict[Problem, Parcel] = {}
 
     def __enter__(self) -> Workers:
-        self._limit = one_blas_thread()
+        if self._dask and not self._slots():
+            warn("The Dask cluster has no workers yet. The run waits for one.")
+        self._stack.enter_context(threads.one_blas_thread)
+        self._stack.enter_context(threads.leaving_highs_free())
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._own is not None:
-            self._own.shutdown(wait=False, cancel_futures=True)
-        self._limit.restore_original_limits()
+        self._stack.close()
 
     def map(
         self,
@@ -62,33 +70,42 @@ class Workers:
         if self._executor is None:
             yield from (task(problem, deadline, *each) for each in arguments)
             return
+        # A deadline of their own lets us stop these tasks alone.
         deadline, waiting = Deadline(deadline.remaining), iter(arguments)
-        running: deque[tuple[Any, tuple[Any, ...]]] = deque()
-        window = 2 * self._width()
+        submit = partial(self._submit, task, problem, deadline)
+        running: deque[_Job] = deque()
+        window = 2 * max(sum(self._slots()), 1)
         try:
             while True:
                 for each in islice(waiting, window - len(running)):
-                    running.append((self._submit(task, problem, deadline, each, False), each))
+                    running.append(_Job(each, submit(each)))
                 if not running:
                     return
-                future, each = running.popleft()
-                while isinstance(outcome := future.result(), _Unknown):
-                    future = self._submit(task, problem, deadline, each, True)
+                while isinstance(outcome := self._result(running[0].future, deadline), Unknown):
+                    self._parcels[problem].send_again()
+                    for job in filter(_turned_away, running):
+                        job.future = submit(job.arguments)
+                running.popleft()
                 yield outcome
-        except BrokenExecutor as error:
-            raise Error(
-                f"The executor broke down: {error} Solve with checkpoint= to keep the work, or on "
-                "a Dask cluster, which replaces a lost worker."
-            ) from error
+        except KeyboardInterrupt:
+            # Ctrl-C reaches a pool's processes too, so what is left to do is done here.
+            self._executor = None
+            raise
         finally:
             deadline.expire()
-            for future, _ in running:
-                future.cancel()
+            for job in running:
+                with suppress(Exception):  # a cluster that is gone has nothing to cancel
+                    job.future.cancel()
 
-    def _width(self) -> int:
-        if self._dask:
-            return max(sum(self._executor.nthreads().values()), 1)
-        return self._count or getattr(self._executor, "_max_workers", None) or _cores()
+    def _slots(self) -> list[int]:
+        """How many tasks each worker runs at once."""
+        if not self._dask:
+            size = getattr(self._executor, "_max_workers", None) or self._count or threads.cores()
+            return [1] * size
+        try:
+            return list(self._executor.nthreads().values())
+        except Exception as error:
+            raise _broken(error) from error
 
     def _submit(
         self,
@@ -96,62 +113,42 @@ class Workers:
         problem: Problem,
         deadline: Deadline,
         arguments: tuple[Any, ...],
-        with_problem: bool,
     ) -> Any:
-        executor = self._executor
-        if isinstance(executor, ThreadPoolExecutor):
-            return executor.submit(task, problem, deadline, *arguments)
-        if problem not in self._parcels:
-            parcel = _packed(problem)
-            # As the result of a task, Dask sends it to each worker once, and again if it is lost.
-            parcel = executor.submit(bytes, parcel, pure=False) if self._dask else parcel
-            self._parcels[problem] = uuid.uuid4().hex, parcel
-        token, parcel = self._parcels[problem]
-        call = cloudpickle.dumps((task, deadline, arguments))
-        if self._dask:
-            return executor.submit(_remote, token, parcel, call, pure=False)
-        return executor.submit(_remote, token, parcel if with_problem else None, call)
+        call: tuple[Any, ...] = (task, problem, deadline, *arguments)
+        if not isinstance(self._executor, ThreadPoolExecutor):
+            if problem not in self._parcels:
+                self._parcels[problem] = Parcel(problem, len(self._slots()))
+            call = (perform, *self._parcels[problem].message(task, deadline, arguments))
+        try:
+            return self._executor.submit(*call, **({"pure": False} if self._dask else {}))
+        except Exception as error:
+            raise _broken(error) from error
+
+    def _result(self, future: Any, deadline: Deadline) -> Any:
+        seconds = deadline.remaining + _GRACE
+        try:
+            return future.result(seconds if seconds < _LONGEST_WAIT else None)
+        except TimeoutError:
+            if math.isinf(seconds):
+                raise
+            self._executor = None  # it is busy or gone, and the time is up
+            raise Expired from None
+        except Exception as error:
+            lost = type(error).__module__.startswith("distributed")
+            if lost or isinstance(error, BrokenExecutor | CancelledError):
+                raise _broken(error) from error
+            raise
 
 
-def one_blas_thread() -> Any:
-    """Threads within a matrix product would compete with the workers, and change the rounding."""
-    return _controller().limit(limits=1, user_api="blas")
+def _turned_away(job: _Job) -> bool:
+    future = job.future
+    if not future.done() or future.cancelled() or future.exception() is not None:
+        return False
+    return isinstance(future.result(), Unknown)
 
 
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _packed(problem: Problem) -> bytes:
-    try:
-        return cloudpickle.dumps(problem)
-    except Exception as error:
-        raise ModelError(
-            f"A sampler cannot be sent to other processes: {error}. Keep open files, locks and "
-            "connections out of it, or use workers= in place of executor=."
-        ) from error
-
-
-class _Unknown:
-    """A worker's reply when it does not have the problem yet."""
-
-
-_PROBLEMS: OrderedDict[str, Problem] = OrderedDict()
-
-
-def _remote(token: str, parcel: bytes | None, call: bytes) -> Any:
-    problem = _PROBLEMS.get(token)
-    if problem is None:
-        if parcel is None:
-            return _Unknown()
-        problem = _PROBLEMS[token] = cloudpickle.loads(parcel)
-        if len(_PROBLEMS) > _KEPT_PROBLEMS:
-            _PROBLEMS.popitem(last=False)
-    task, deadline, arguments = cloudpickle.loads(call)
-    with one_blas_thread():
-        return task(problem, deadline, *arguments)
+def _broken(error: Exception) -> Error:
+    return Error(
+        f"The executor cannot run tasks: {error!r:.300}. Solve with checkpoint= to keep the work, "
+        "or on a Dask cluster, which replaces a lost worker."
+    )

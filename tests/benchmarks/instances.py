@@ -1,0 +1,52 @@
+"""The problems, and what one command asks for."""
+
+import importlib
+from dataclasses import dataclass
+from functools import cache
+
+import pyscpb
+from tests.support import smps_folder
+
+
+@dataclass(frozen=True)
+class Instance:
+    gap: float  # the target
+    optimum: float  # published, or for a model estimated; it turns costs into percentages
+    batch: int  # scenarios in each of the batches that judge a decision
+
+
+INSTANCES = {
+    "lands": Instance(1e-3, 225.624, 16_384),
+    "gbd": Instance(1e-3, 1655.628, 16_384),
+    "storm": Instance(1e-3, 15_498_739.41, 64),
+    "20term": Instance(1e-3, 254_311.55, 128),
+    "capacity": Instance(1e-3, 4880.0, 1024),
+    "paper_a": Instance(1e-2, 3.75, 512),
+    "ssn": Instance(3e-2, 9.913, 512),
+}
+SMPS = ("lands", "gbd", "storm", "20term", "ssn")
+LINEAR = tuple(name for name in INSTANCES if name != "paper_a")
+
+
+@dataclass(frozen=True)
+class Plan:
+    only: tuple[str, ...] = ()
+    quick: bool = False
+    cap: float = 1200.0  # seconds, for one run of a peer
+
+    def among(self, names):
+        return [name for name in names if not self.only or name in self.only]
+
+    def size(self, full, quick):
+        return quick if self.quick else full
+
+
+def program(name, **sizes):
+    if name in SMPS:
+        return pyscpb.read_smps(smps_folder() / name)
+    return importlib.import_module(f"models.{name}").build(**sizes)
+
+
+@cache
+def problem(name):
+    return program(name)._compile()

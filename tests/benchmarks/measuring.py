@@ -1,0 +1,97 @@
+"""One measurement in a process of its own: `measure(function, ...)` starts this file."""
+
+import importlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from tests.support import ROOT, smps_folder
+
+_STARTED, _ANSWER, _LOG = "started", "answer.json", "log"
+_POLL = 0.25  # seconds; rare enough to take no time from the measurement
+_MEGABYTE = 1e6
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+class Clock:
+    """Times a block of a measured function. The cap counts from the start of the latest block."""
+
+    def __enter__(self):
+        Path(_STARTED).touch()
+        self._resident = psutil.Process().memory_info().rss
+        self._start = time.perf_counter()
+        return self
+
+    def __exit__(self, *error):
+        self.seconds = time.perf_counter() - self._start
+        self.growth = (_peak() - self._resident) / _MEGABYTE
+
+
+def measure(function, *arguments, cap=3600.0, **keywords):
+    """The dict that the function returns, with `memory`, the peak of its largest process in MB.
+
+    If the cap stops it, the dict has `stopped` and `seconds` instead.
+    """
+    call = json.dumps([function.__module__, function.__name__, arguments, keywords])
+    path = os.pathsep.join([os.environ.get("PATH", ""), str(Path(sys.executable).parent)])
+    places = {"PATH": path, "PYTHONPATH": ROOT, "PYSCPB_SMPS_DIR": smps_folder().resolve()}
+    with tempfile.TemporaryDirectory() as name, open(Path(name) / _LOG, "w") as log:
+        folder = Path(name)
+        process = subprocess.Popen(
+            [sys.executable, "-m", __name__, call],
+            cwd=folder,
+            env={**os.environ, **_ONE_THREAD, **places, "TMPDIR": name},
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+        try:
+            memory = _watch(process, folder / _STARTED, cap)
+            stopped = process.returncode is None
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+        if stopped:
+            return {"stopped": True, "seconds": cap, "memory": memory / _MEGABYTE}
+        if process.returncode:
+            raise RuntimeError(f"{call[:200]} failed:\n{(folder / _LOG).read_text()[-3000:]}")
+        answer = json.loads((folder / _ANSWER).read_text())
+    return {**answer, "memory": max(memory, answer["memory"]) / _MEGABYTE}
+
+
+def _watch(process, started, cap):
+    top, memory = psutil.Process(process.pid), 0
+    while not (started.exists() and time.time() - started.stat().st_mtime > cap):
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_POLL)
+            break
+        with suppress(psutil.Error):
+            memory = max(memory, *(p.memory_info().rss for p in [top, *top.children(True)]))
+    return memory
+
+
+def _peak():
+    # getrusage would report the parent's peak, which a new program inherits.
+    with suppress(OSError):
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return psutil.Process().memory_info().rss
+
+
+def _answer(module, name, arguments, keywords):
+    answer = getattr(importlib.import_module(module), name)(*arguments, **keywords)
+    Path(_ANSWER).write_text(
+        json.dumps({**answer, "memory": _peak()}, default=lambda a: a.tolist())
+    )
+
+
+if __name__ == "__main__":
+    _answer(*json.loads(sys.argv[1]))

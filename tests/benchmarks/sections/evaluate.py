@@ -1,0 +1,105 @@
+"""Scenarios a second, the gain from a second worker, and where one worker's time goes."""
+
+import heapq
+import time
+from contextlib import closing
+from functools import partial
+from unittest import mock
+
+import highspy
+import numpy as np
+
+from pyscpb.execution.workers import Workers
+from pyscpb.recourse.second_stage import SecondStage
+from tests.benchmarks import ours
+from tests.benchmarks.instances import SMPS, problem, program
+from tests.benchmarks.measuring import Clock, measure
+from tests.benchmarks.peers.loops import INTERFACES, PersistentHighs
+from tests.benchmarks.sections.oracle import difference
+from tests.benchmarks.tables import figure
+
+_SAMPLES = {"lands": 2**19, "gbd": 2**19}  # fewer than they have, or all would be listed
+_OTHER_SAMPLES, _PEER_SAMPLES = 8192, 512
+_CLUSTERS = (64, 1000)
+
+
+def rows(plan):
+    for name in plan.among(SMPS):
+        yield "evaluate", partial(_throughput, name, plan)
+    for name in plan.among(("storm", "20term", "ssn")):
+        yield "workers", partial(_workers, name, plan)
+
+
+def _throughput(name, plan):
+    decision = ours.timed(name, plan, seeds=1)[0]["decision"]
+    samples = plan.size(_SAMPLES.get(name, _OTHER_SAMPLES), 64)
+    one, two = (measure(evaluate, name, decision, samples, workers)["rate"] for workers in (1, 2))
+    peer = measure(loop, name, decision, plan.size(_PEER_SAMPLES, 16))["rate"]
+    return [name, *map(figure, (one, two, peer, two / peer, two / one))]
+
+
+def _workers(name, plan):
+    two = ours.timed(name, plan, seeds=1)[0]["seconds"]  # the default is a worker for each core
+    one = measure(profile, name, **ours.certifying(name, plan))
+    seconds, rounds = one["seconds"], one["rounds"]
+    serial = seconds - sum(map(sum, rounds))
+    limits = [seconds / (serial + sum(_span(r, cores) for r in rounds)) for cores in _CLUSTERS]
+    shares = [f"{part / seconds:.0%}" for part in (one["solvers"], serial)]
+    return [name, *map(figure, (seconds, two, seconds / two)), *shares, *map(figure, limits)]
+
+
+def evaluate(name, decision, samples, workers):
+    model, named = program(name), problem(name).named(np.array(decision))
+    with Clock() as clock:
+        estimate = model.evaluate(named, samples, workers=workers)
+    return {"rate": estimate.samples / clock.seconds, "seconds": clock.seconds}
+
+
+def loop(name, decision, samples):
+    model, point, rates = problem(name), np.array(decision), []
+    scenarios = model.scenarios((0,), samples)
+    own = SecondStage(model).solve_many(point, scenarios).values
+    for interface in INTERFACES:
+        peer = PersistentHighs(model, interface, fixed=point)
+        peer(point, scenarios[0])
+        with Clock() as clock:
+            values = [peer(point, scenario)[0] for scenario in scenarios]
+        difference(own, np.array(values))
+        rates.append(samples / clock.seconds)
+    return {"rate": max(rates)}
+
+
+def profile(name, **settings):
+    """A one-worker solve, with a timer around HiGHS's `run` and around each task."""
+    solvers, rounds = [], []
+    run, spread = highspy._core._Highs.run, Workers.map
+
+    def timed_run(self):
+        start = time.perf_counter()
+        status = run(self)
+        solvers.append(time.perf_counter() - start)
+        return status
+
+    def timed_map(*arguments, **keywords):
+        rounds.append(tasks := [])
+        with closing(spread(*arguments, **keywords)) as outcomes:
+            start = time.perf_counter()
+            for outcome in outcomes:
+                tasks.append(time.perf_counter() - start)
+                yield outcome
+                start = time.perf_counter()
+
+    with (
+        mock.patch.object(highspy._core._Highs, "run", timed_run),
+        mock.patch.object(Workers, "map", timed_map),
+    ):
+        seconds = ours.solve(name, workers=1, **settings)["seconds"]
+    return {"seconds": seconds, "solvers": sum(solvers), "rounds": rounds}
+
+
+def _span(tasks, cores):
+    """When the last task ends, if each goes to the first free core."""
+    ends = [0.0] * cores
+    for task in tasks:
+        heapq.heapreplace(ends, ends[0] + task)
+    return max(ends)

@@ -1,0 +1,52 @@
+"""The marked tables of docs/benchmarks.md. Their headers are in the page; a row's key is its
+first cell."""
+
+import math
+import re
+
+from tests.support import ROOT
+
+PAGE = ROOT / "docs" / "benchmarks.md"
+
+
+def _find(table):
+    text = PAGE.read_text(encoding="utf-8")
+    return text, re.search(rf"<!-- table: {table} -->\n(.*\n)(.*\n)((?:\|.*\n)*)", text)
+
+
+def _cells(line):
+    return [cell.strip() for cell in line.strip().strip("|").split("|")]
+
+
+def line(cells):
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def header(table):
+    return _cells(_find(table)[1][1])
+
+
+def read(table):
+    return [_cells(row) for row in _find(table)[1][3].splitlines()]
+
+
+def write(table, cells, last=False):
+    """Replace the row with this key, or add it. `last` moves it to the end."""
+    rows = {row[0]: row for row in read(table) if not (last and row[0] == cells[0])}
+    rows[cells[0]] = cells
+    text, found = _find(table)
+    body = "".join(line(row) + "\n" for row in rows.values())
+    PAGE.write_text(text[: found.start(3)] + body + text[found.end(3) :], encoding="utf-8")
+
+
+def figure(value, at_least=False):
+    """Three significant digits, or all before the point."""
+    places = max(2 - math.floor(math.log10(abs(value))), 0) if value else 0
+    return f"{'> ' if at_least else ''}{value:,.{places}f}"
+
+
+def percent(share, margin=None):
+    text = f"{100 * share:.{4 if abs(share) < 1e-3 else 2}f}"
+    if margin is not None:
+        text += f" ± {100 * margin:.{4 if abs(share) < 1e-3 and margin < 1e-3 else 2}f}"
+    return text + "%"

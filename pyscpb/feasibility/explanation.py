@@ -28,7 +28,8 @@ def conflict(problem: Problem, point: Array, features: Array) -> str:
     """`capacity[north] cannot hold when demand[north] = 412.7 and build[north] = 300`."""
     separator = Separator(problem)
     stage, meaning = separator.elastic
-    binding = np.abs(separator.violation(point, features).duals) > _BINDING
+    violation = separator.violation(point, features)
+    binding = np.abs(violation.duals) > _BINDING
     entries = stage.matrix[binding[stage.matrix.row]]
     involved = (stage.row_lower[binding], stage.row_upper[binding], entries.value)
     used = np.concatenate([part.slope.indices for part in involved])
@@ -41,7 +42,10 @@ def conflict(problem: Problem, point: Array, features: Array) -> str:
     ]
     rows = _named(problem.second, problem.second_labels, meaning[binding])
     condition = " and ".join(fact for fact in facts if fact)
-    return f"{rows} cannot hold" + (f" when {condition}" if condition else "")
+    fault = f"{rows} cannot hold"
+    if problem.second.smooth and violation.value <= _BINDING:
+        fault = "a logarithm, root or quotient is undefined wherever the rows hold"
+    return fault + (f" when {condition}" if condition else "")
 
 
 def no_decision(problem: Problem, cuts: Cuts) -> InfeasibleError:

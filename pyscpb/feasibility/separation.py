@@ -16,7 +16,7 @@ from pyscpb.feasibility.extremes import Support, slope_of
 from pyscpb.problem import Problem
 from pyscpb.recourse.choice import oracle_for
 from pyscpb.recourse.oracle import Failure, Oracle, Solution
-from pyscpb.recourse.second_stage import when
+from pyscpb.recourse.second_stage import SecondStage, when
 from pyscpb.stage import Stage
 from pyscpb.transforms.elastic import elastic
 
@@ -60,6 +60,14 @@ class Separator:
         cuts = Cuts()
         for solution, features in found[:_USED]:
             cuts += self._cuts_at(point, *self._worst(point, solution, features))
+        return cuts if len(cuts) else self._beyond_the_rows(point, infeasible[:_COMPARED])
+
+    def _beyond_the_rows(self, point: Array, infeasible: Array) -> Cuts:
+        """The rows can hold, so a term such as a logarithm must be undefined wherever they do."""
+        oracle, cuts = SecondStage(self._problem, self._deadline), Cuts()
+        for features in infeasible:
+            if (found := oracle.solve(point, features)).excess:
+                cuts += _normalised(found.subgradient[None], np.array([found.excess]), point, features)
         if not len(cuts):
             raise self._undecided(infeasible[0], "it is infeasible by less than rounding")
         return cuts
@@ -103,13 +111,7 @@ class Separator:
         slopes, excess = solution.subgradient[None], np.array([solution.value])
         if self.elastic[0].kind == "linear":
             slopes, excess = self._by_component(solution, features)
-        slopes, excess = slopes[excess > _VIOLATED], excess[excess > _VIOLATED]
-        largest = np.abs(slopes).max(axis=1, initial=0.0)
-        slopes[largest < _DUAL_ZERO] = 0.0
-        # A flat cut is made steeper, so that the master's tolerance does not swallow it.
-        scale = np.where(largest < _DUAL_ZERO, excess, largest.clip(max=1.0))
-        slopes = slopes / scale[:, None]
-        return Cuts(slopes, slopes @ point - excess / scale, np.tile(features, (len(excess), 1)))
+        return _normalised(slopes[excess > _VIOLATED], excess[excess > _VIOLATED], point, features)
 
     def _by_component(self, solution: Solution, features: Array) -> tuple[Array, Array]:
         """Binding rows that share no variable prove infeasibility apart, and give a cut each."""
@@ -130,3 +132,13 @@ class Separator:
             f"{when(self._problem, features)}: {reason}. Look for numbers of very different "
             "sizes, and for a logarithm or root whose argument can reach 0."
         )
+
+
+def _normalised(slopes: Array, excess: Array, point: Array, features: Array) -> Cuts:
+    """The cuts `excess + slopes @ (x - point) <= 0`."""
+    largest = np.abs(slopes).max(axis=1, initial=0.0)
+    slopes[largest < _DUAL_ZERO] = 0.0
+    # A flat cut is made steeper, so that the master's tolerance does not swallow it.
+    scale = np.where(largest < _DUAL_ZERO, excess, largest.clip(max=1.0))
+    slopes = slopes / scale[:, None]
+    return Cuts(slopes, slopes @ point - excess / scale, np.tile(features, (len(excess), 1)))

@@ -9,6 +9,8 @@ from pyscpb.deadline import Deadline
 from pyscpb.recourse.curved import Form, Numbers
 from pyscpb.recourse.derivatives import Derivatives
 
+_VERTICAL = 1e6  # stands for the slope of √x at 0; that tangent is off by 1 / (4 × this) at most
+
 
 class Callbacks:
     """The objective is handled as one more row, the last. Ipopt adds entries that share a place."""
@@ -48,8 +50,7 @@ class Callbacks:
         return self._totals(point)[:-1]
 
     def gradient(self, point: Array) -> Array:
-        slopes = self._slopes(point)[self._in_objective]
-        return self._numbers.cost + np.bincount(self._gradient, slopes, len(point))
+        return self._gradient_from(self._slopes(point))
 
     def jacobian(self, point: Array) -> Array:
         return self._slopes(point)[self._in_rows]
@@ -69,12 +70,28 @@ class Callbacks:
     def intermediate(self, *progress: float) -> bool:
         return self._deadline.remaining > 0
 
+    def first_order(self, point: Array) -> tuple[Array, Array, Array]:
+        """The rows and the objective's curved part; the gradient; the Jacobian's entries."""
+        slopes = self._slopes(point)
+        return self._totals(point), self._gradient_from(slopes), slopes[self._in_rows]
+
+    def lagrangian_slope(self, point: Array, multipliers: Array) -> Array:
+        row, column = self._jacobian
+        pulls = np.bincount(column, self.jacobian(point) * multipliers[row], len(point))
+        return self.gradient(point) + pulls
+
     def smooth_share(self, point: Array, rates: Array) -> tuple[float, Array]:
-        """What the smooth terms add to the objective, and to the Lagrangian's slope in the inputs."""
+        """What the smooth terms add to the value, and to the Lagrangian's slope in the inputs."""
         smooth, columns = self._smooth, self._columns(point)
         value = smooth.values(columns, self._features)[smooth.owner < 0].sum()
-        slopes = (smooth.slopes(columns, self._features) * rates[smooth.slope_owner])[~self._own]
+        slopes = smooth.slopes(columns, self._features)[~self._own]
+        slopes = np.nan_to_num(slopes, posinf=_VERTICAL, neginf=-_VERTICAL)
+        slopes *= rates[smooth.slope_owner[~self._own]]
         return float(value), np.bincount(smooth.slope_column[~self._own], slopes, len(self._inputs))
+
+    def _gradient_from(self, slopes: Array) -> Array:
+        cost = self._numbers.cost
+        return cost + np.bincount(self._gradient, slopes[self._in_objective], len(cost))
 
     def _columns(self, point: Array) -> Array:
         return np.concatenate([self._inputs, point])

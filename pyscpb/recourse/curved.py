@@ -10,6 +10,8 @@ from pyscpb.arrays import Affine, Array, Entries, LinearMap
 from pyscpb.recourse.oracle import Solution
 from pyscpb.stage import OBJECTIVE, Squares, Stage
 
+_ROUNDING = 1e-9
+
 
 def lifted(stage: Stage) -> Stage:
     """The stage in which no square holds two variables: a new one stands for each such form.
@@ -45,16 +47,18 @@ class Numbers:
     slope: Array
     offset: Array
 
+    @property
+    def crossed(self) -> bool:
+        """Whether a lower side lies above its upper side."""
+        return bool((self.lower > self.upper).any() or (self.row_lower > self.row_upper).any())
+
 
 class Form:
     """The structure of a lifted stage. Square k holds the variable `squared[k]`, if `holds[k]`."""
 
     def __init__(self, original: Stage) -> None:
         self._original = original
-        # The solvers need a variable, even if it does nothing.
-        self.stage = stage = lifted(
-            original if original.variables else original.with_variables(0, 0, 1)
-        )
+        self.stage = stage = _padded(lifted(original))
         self.matrix = stage.own_matrix
         self.owner = stage.squares.owner
         self.in_objective = self.owner == OBJECTIVE
@@ -77,11 +81,9 @@ class Form:
         return Numbers(
             float(stage.constant.at(features)[0] + cost[: stage.inputs] @ inputs),
             cost[stage.inputs :],
-            stage.lower.at(features),
-            stage.upper.at(features),
+            *_met(stage.lower.at(features), stage.upper.at(features)),
             self.matrix.value.at(features),
-            stage.row_lower.at(features) - shift,
-            stage.row_upper.at(features) - shift,
+            *_met(stage.row_lower.at(features) - shift, stage.row_upper.at(features) - shift),
             slope,
             stage.squares.offset.at(features) + self._shifts.times(inputs, features),
         )
@@ -119,6 +121,23 @@ class Form:
         )
         variables = point.clip(numbers.lower, numbers.upper)[: self._original.variables]
         return Solution(float(value), subgradient, variables, duals[: self._original.rows])
+
+
+def _padded(stage: Stage) -> Stage:
+    """The solvers need a variable, and Ipopt one in a row, even if it does nothing."""
+    if not stage.variables:
+        stage = stage.with_variables(0, 0, 1)
+    if stage.rows and not len(stage.own_matrix):
+        nothing = Entries.fixed(0, stage.inputs, 0.0)
+        return replace(stage, matrix=Entries.join([stage.matrix, nothing]))
+    return stage
+
+
+def _met(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Sides that cross by rounding alone meet instead."""
+    if (lower > upper).any():
+        lower = np.where(lower - upper <= _ROUNDING * (1 + abs(upper)), lower.clip(max=upper), lower)
+    return lower, upper
 
 
 def _same(first: Affine, second: Affine) -> Array:

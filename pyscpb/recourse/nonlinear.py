@@ -1,42 +1,39 @@
-"""Smooth convex stages, for Ipopt through cyipopt."""
+"""Smooth convex stages, for Ipopt.
+
+A decision of 0 in `0 <= y <= x` leaves a barrier method no interior, and its duals no limit. So
+the rows of a stage with inputs get a little slack, and the duals take its gain back out of the
+value. What remains is the tangent of a relaxation, which is a valid cut.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pyscpb.arrays import Array
 from pyscpb.deadline import NEVER, Deadline
-from pyscpb.errors import optional_module
+from pyscpb.recourse import ipopt
 from pyscpb.recourse.callbacks import Callbacks
 from pyscpb.recourse.conic import ConicOracle
 from pyscpb.recourse.curved import Form, Numbers
-from pyscpb.recourse.derivatives import LOCK, PURPOSE
+from pyscpb.recourse.domain import domain_stage
+from pyscpb.recourse.ipopt import Iterate
 from pyscpb.recourse.oracle import INFEASIBLE, Failure, Oracle, Solution
 from pyscpb.stage import Stage
 
-_OPTIONS: dict[str, Any] = {
-    "print_level": 0,
-    "sb": "yes",
-    "tol": 1e-9,
-    "constr_viol_tol": 1e-8,
-    "acceptable_tol": 1e-7,
-    "acceptable_constr_viol_tol": 1e-7,
-    "bound_relax_factor": 0.0,  # a logarithm must not be asked for beyond a bound at 0
-    "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
-    "diverging_iterates_tol": 1e13,
-    "mu_strategy": "adaptive",
-    "mumps_pivot_order": 6,  # QAMD: the decision's columns in an extensive form are nearly dense
-    "max_iter": 500,
-}
-_WARM = {"warm_start_init_point": "yes", "max_iter": 60}
-# Where the feasible set has no interior, only relaxed bounds leave room for a barrier.
-_RELAXED = {"mu_strategy": "monotone", "bound_relax_factor": 1e-9, "tol": 1e-8, "max_iter": 2000}
-_SOLVED, _ACCEPTABLE, _INFEASIBLE, _DIVERGING = 0, 1, 2, 4
+_SLACK = 1e-8
+_STEEP = 1e3  # a dual of a scaled stage that hints at a missing interior, or at a pole
+_MARGIN = 1e-5  # that a decision keeps from a pole, well above every solver's tolerance
+_ON_THE_EDGE = 1e-7
+_WIDER, _NO_DECAY = 100.0, 0.9  # slack × dual is the same for any slack at a logarithm's pole
+_CAREFUL = {"mu_strategy": "monotone", "bound_push": 1e-8, "bound_frac": 1e-8, "max_iter": 2000}
+_RELAXED = {**_CAREFUL, "bound_relax_factor": 1e-9, "tol": 1e-8, "constr_viol_tol": 1e-8}
+Attempt = tuple[Mapping[str, Any], Array | Iterate, Array]  # options, start, each row's slack
 
 
 class NonlinearOracle(Oracle):
@@ -44,78 +41,86 @@ class NonlinearOracle(Oracle):
 
     def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
         super().__init__(stage, deadline)
-        self._cyipopt = optional_module("cyipopt", "ipopt", PURPOSE)
-        self._form = Form(stage)
-        self._callbacks = Callbacks(self._form, deadline)
-        self._last: dict[str, Any] | None = None
+        ipopt.module()
+        self._form = form = Form(stage)
+        self._callbacks = Callbacks(form, deadline)
+        self._wide = np.full(form.stage.rows, _SLACK)
+        self._usual = self._wide * ~form.equal * bool(stage.inputs)
+        self._last: Iterate | None = None
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         numbers = self._form.at(inputs, features)
-        if (numbers.lower > numbers.upper).any() or (numbers.row_lower > numbers.row_upper).any():
+        if numbers.crossed:
             return INFEASIBLE
         self._callbacks.pose(inputs, features, numbers)
-        statuses = []
-        for options, start in self._attempts(inputs, features, numbers):
-            if start is None:
-                return INFEASIBLE
-            found = self._run(numbers, options, start)
-            self.deadline.check()
-            if found["status"] in (_SOLVED, _ACCEPTABLE):
-                self._last = found
-                return self._solution(numbers, features, found)
-            statuses.append(found["status"])
-            if statuses.count(_INFEASIBLE) == 2:
-                return INFEASIBLE
-            if statuses.count(_DIVERGING) == 2:
-                return Solution(-math.inf, variables=found["x"][: self.stage.variables])
-        raise Failure(f"Ipopt ended with: {found['status_msg'].decode()}")
+        return self._solve(inputs, features, numbers)
 
-    def _attempts(
-        self, inputs: Array, features: Array, numbers: Numbers
-    ) -> Iterator[tuple[dict[str, Any], Array | None]]:
-        """Options and a starting point, or None once the rest of the stage is infeasible."""
-        if self._last is not None:
-            yield _WARM, self._last["x"]
+    def _solve(self, inputs: Array, features: Array, numbers: Numbers) -> Solution:
         plain = np.ones(len(numbers.cost)).clip(numbers.lower, numbers.upper)
-        yield {}, plain
-        # The plain start may lie outside the domain of a term. The rows usually keep within it.
-        rest = self._form.stage.without_objective()
-        free = rest.row_upper.base.copy()
-        for part in rest.smooth:
-            free[part.owner] = np.inf
-        rest = replace(rest, smooth=(), row_upper=replace(rest.row_upper, base=free))
-        inside = ConicOracle(rest, self.deadline).solve(inputs, features)
-        centre = inside.variables if math.isfinite(inside.value) else None
-        yield {"mu_strategy": "monotone", "bound_push": 1e-6, "bound_frac": 1e-6}, centre
-        yield _RELAXED, centre
+        for start in (plain,) if self._last is None else (self._last, plain):
+            found = self._run(numbers, (ipopt.QUICK, start, self._usual))
+            if found.status == ipopt.SOLVED and not self._lacks_interior(found):
+                return self._accepted(numbers, features, found, self._usual)
+        inside = self._domain.solve(inputs, features)
+        if inside.value == math.inf:
+            return inside
+        outside = Solution(math.inf, inside.subgradient, excess=inside.value + _MARGIN)
+        if inside.value > _ON_THE_EDGE:
+            return outside
+        statuses = [found.status]
+        for attempt in self._retries(inside.variables[:-1], plain):
+            found = self._run(numbers, attempt)
+            if found.status == ipopt.SOLVED:
+                return self._accepted(numbers, features, found, attempt[2])
+            statuses.append(found.status)
+            if statuses.count(ipopt.INFEASIBLE) == 2 and self.stage.without_objective().smooth:
+                return INFEASIBLE
+            if statuses.count(ipopt.DIVERGING) == 2:
+                return Solution(-math.inf, variables=found.point[: self.stage.variables])
+        if inside.value > -_ON_THE_EDGE:
+            return outside
+        raise Failure(f"Ipopt ended with: {found.message}")
+
+    def _retries(self, inside: Array, plain: Array) -> Iterator[Attempt]:
+        yield _CAREFUL, inside, self._wide
+        yield {}, inside, self._usual
+        yield _RELAXED, inside, self._wide
         for factor in (0.0, 1e-3, 1e3, -1.0):
-            yield _RELAXED, (factor * plain).clip(numbers.lower, numbers.upper)
+            yield _RELAXED, factor * plain, self._wide
 
-    def _run(self, numbers: Numbers, options: dict[str, Any], start: Array) -> dict[str, Any]:
-        multipliers = {}
-        if options is _WARM and (last := self._last) is not None:
-            multipliers = {
-                "lagrange": last["mult_g"],
-                "zl": last["mult_x_L"],
-                "zu": last["mult_x_U"],
-            }
-        sides = (numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper)
-        with LOCK, np.errstate(all="ignore"):
-            problem = self._cyipopt.Problem(
-                len(start), len(numbers.row_lower), self._callbacks, *sides
-            )
-            try:
-                for name, value in {**_OPTIONS, **options}.items():
-                    problem.add_option(name, value)
-                return problem.solve(start, **multipliers)[1]
-            finally:
-                problem.close()
+    @cached_property
+    def _domain(self) -> Oracle:
+        stage = domain_stage(self._form.stage)
+        return (NonlinearOracle if stage.smooth else ConicOracle)(stage, self.deadline)
 
-    def _solution(self, numbers: Numbers, features: Array, found: dict[str, Any]) -> Solution:
-        point, multipliers = found["x"], found["mult_g"]  # Ipopt adds multiplier × row
-        rates = np.append(multipliers, 1.0)
+    def _run(self, numbers: Numbers, attempt: Attempt) -> Iterate:
+        options, start, slack = attempt
+        found = ipopt.run(self._callbacks, numbers, slack, options, start)
+        self.deadline.check()
+        return found
+
+    def _lacks_interior(self, found: Iterate) -> bool:
+        return bool(self.stage.inputs and (abs(found.multipliers[self._form.equal]) > _STEEP).any())
+
+    def _accepted(
+        self, numbers: Numbers, features: Array, found: Iterate, slack: Array
+    ) -> Solution:
+        solution, rates = self._solution(numbers, features, found), np.abs(found.multipliers)
+        steepest, gain = rates.max(initial=0.0), float(slack @ rates)
+        self._last = found if steepest <= _STEEP else None
+        if gain > _STEEP * _SLACK:
+            wider = self._run(numbers, (_CAREFUL, found.point, _WIDER * slack))
+            further = _WIDER * slack @ np.abs(wider.multipliers)
+            if wider.status == ipopt.SOLVED and gain >= _NO_DECAY * further:
+                slope = solution.subgradient / steepest
+                slope[np.abs(slope) < _MARGIN * np.abs(slope).max(initial=0.0)] = 0.0
+                return Solution(math.inf, slope, excess=_MARGIN)
+        return replace(solution, value=solution.value + gain)
+
+    def _solution(self, numbers: Numbers, features: Array, found: Iterate) -> Solution:
+        point, rates = found.point, np.append(found.multipliers, 1.0)
         pulls = 2 * self._form.roots(numbers, point) * rates[self._form.owner]
-        solution = self._form.solution(numbers, features, point, -multipliers, pulls)
+        solution = self._form.solution(numbers, features, point, -found.multipliers, pulls)
         value, slope = self._callbacks.smooth_share(point, rates)
         return replace(
             solution, value=solution.value + value, subgradient=solution.subgradient + slope

@@ -26,12 +26,15 @@ class Solution:
 
     `subgradient` is that of the value in the inputs, and `duals` its rate of change in each
     row's binding side. For an unbounded stage, `variables` may hold a direction of descent.
+    A stage whose rows can hold only where a term is undefined or infinite has an `excess`: the
+    inputs must then move by a step with `subgradient @ step <= -excess`.
     """
 
     value: float
     subgradient: Array = field(default_factory=lambda: np.zeros(0))
     variables: Array = field(default_factory=lambda: np.zeros(0))
     duals: Array = field(default_factory=lambda: np.zeros(0))
+    excess: float = 0.0
 
 
 INFEASIBLE = Solution(math.inf)

@@ -7,4 +7,5 @@ channels:
 dependencies:
   - python=3.12
   - cyipopt>=1.5
+  - libblas=*=*openblas  # Ipopt is two to three times slower on BLIS
   - pip

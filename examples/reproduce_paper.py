@@ -39,6 +39,8 @@ class Effort:
     sweep_sizes: tuple[int, ...]
     sweep_cycles: int
     wrong_samples: int
+    bound_factors: tuple[float, ...]  # by which M is wrong
+    diameter_factors: tuple[float, ...]
 
 
 FULL = Effort(
@@ -50,8 +52,21 @@ FULL = Effort(
     sweep_sizes=(500, 2000),  # two of the paper's four, since each takes 400,000 samples
     sweep_cycles=1000,
     wrong_samples=2000,
+    bound_factors=(1, 10, 0.1),
+    diameter_factors=(1, 5),
 )
-QUICK = Effort({"L1": 2000}, {"A1": 50, "B1": 50}, (10, 100), 200, 100, (500,), 20, 100)
+QUICK = Effort(
+    utility={"L1": 2000},
+    two_stage={"A1": 50, "B1": 50},
+    sample_sizes=(100,),
+    scenarios=100,
+    probes=100,
+    sweep_sizes=(500,),
+    sweep_cycles=20,
+    wrong_samples=100,
+    bound_factors=(10,),
+    diameter_factors=(5,),
+)
 
 
 def table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
@@ -141,14 +156,16 @@ def beta_sweep(effort: Effort, seed: int) -> None:
 
 
 def wrong_scales(
-    title: str, variants: dict[str, Case], samples: int, figures: dict[str, tuple[float, ...]]
+    symbol: str, variants: dict[float, Case], samples: int, figures: dict[str, dict[float, float]]
 ) -> None:
     found = [objectives(case, [samples]) for case in variants.values()]
-    rows = [
-        [name, *beside([each[name][0] for each in found], figures[name.split(",")[0]], ".4g")]
-        for name in found[0]
-    ]
-    table(f"{title}: objective after {samples} samples", ["method", *variants], rows)
+    rows = []
+    for name in found[0]:
+        row = figures.get(name.removesuffix(", long"))
+        papers = None if row is None else [row[factor] for factor in variants]
+        rows.append([name, *beside([each[name][0] for each in found], papers, ".4g")])
+    header = ["method", *(f"{symbol} × {factor}" for factor in variants)]
+    table(f"A1 with a wrong {symbol}: objective after {samples} samples", header, rows)
 
 
 def cycles(instances: dict[str, Case], path: Path) -> None:
@@ -163,13 +180,13 @@ def cycles(instances: dict[str, Case], path: Path) -> None:
     except ImportError:
         print('\nThe plot needs matplotlib: pip install ".[report]"', file=sys.stderr)
         return
-    figure = Figure(figsize=(3 * len(lengths), 3), layout="constrained")
+    figure = Figure(figsize=(2.5 * len(lengths), 2.8), layout="constrained")
     for axes, (label, found) in zip(figure.subplots(1, len(lengths)), lengths.items(), strict=True):
         for name, values in found.items():
             axes.plot(range(1, len(values) + 1), values, label=name, linewidth=1)
         axes.set(title=f"{label}, n = {instances[label].n}", xlabel="cycle", ylabel="iterations")
         axes.legend()
-    figure.savefig(path, dpi=120)
+    figure.savefig(path, dpi=100)
     print(f"\n![Cycle lengths]({path})")
 
 
@@ -198,12 +215,12 @@ def main() -> None:
     cycles(two_stage, arguments.plot)
 
     small = two_stage["A1"]
-    variants = {f"M × {k}": replace(small, bound=k * small.bound) for k in (1, 10, 0.1)}
-    wrong_scales("A1 with a wrong M", variants, effort.wrong_samples, published.WRONG_M)
+    variants = {k: replace(small, bound=k * small.bound) for k in effort.bound_factors}
+    wrong_scales("M", variants, effort.wrong_samples, published.WRONG_M)
     large = cases.problem_a(small.n, *common, total=100)
-    variants = {f"D × {k}": replace(large, diameter=k * large.diameter) for k in (1, 5)}
-    title = "A1 on a simplex of sum 100, with a wrong D"
-    wrong_scales(title, variants, effort.wrong_samples, published.WRONG_D)
+    variants = {k: replace(large, diameter=k * large.diameter) for k in effort.diameter_factors}
+    wrong_scales("D", variants, effort.wrong_samples, published.WRONG_D)
+    print("\nHere the first stage is a simplex of sum 100.")
     beta_sweep(effort, seed)
 
 

@@ -52,15 +52,15 @@ SWEEP: dict[tuple[int, str], tuple[float, ...]] = {
     (2000, "SCPB2"): (10.0613,) * 7,
 }
 
-# Problem A at n = 50 after 2,000 samples: with M × 1, × 10 and × 0.1; and, on a simplex of sum
-# 100, with D × 1 and × 5.
-WRONG_M: dict[str, tuple[float, ...]] = {
-    "E-SA": (9.8, 22.1, 10.5),
-    "SCPB1": (5.1, 5.2, 5.1),
-    "SCPB2": (5.5, 4.6, 5.6),
+# Problem A at n = 50 after 2,000 samples, by the factor on M; and, on a simplex of sum 100, by
+# the factor on D.
+WRONG_M: dict[str, dict[float, float]] = {
+    "E-SA": {1: 9.8, 10: 22.1, 0.1: 10.5},
+    "SCPB1": {1: 5.1, 10: 5.2, 0.1: 5.1},
+    "SCPB2": {1: 5.5, 10: 4.6, 0.1: 5.6},
 }
-WRONG_D: dict[str, tuple[float, ...]] = {
-    "E-SA": (1.0338e6, 1.0365e6),
-    "SCPB1": (2.894e5, 3.029e5),
-    "SCPB2": (2.889e5, 3.003e5),
+WRONG_D: dict[str, dict[float, float]] = {
+    "E-SA": {1: 1.0338e6, 5: 1.0365e6},
+    "SCPB1": {1: 2.894e5, 5: 3.029e5},
+    "SCPB2": {1: 2.889e5, 5: 3.003e5},
 }

@@ -1,5 +1,7 @@
 """The ready models against closed forms, published values and plain Pyomo."""
 
+import itertools
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -73,11 +75,9 @@ def test_farmer_has_the_textbook_optimum():
 
 @pytest.mark.parametrize(
     ("module", "size"),
-    [(newsvendor, 1), (farmer, 3), (capacity, 15), (paper_a, 50), (paper_b, 50), (dispatch, 4)],
+    [(newsvendor, 1), (farmer, 3), (capacity, 15), (paper_a, 50), (paper_b, 50)],
 )
-def test_the_defaults_run(module, size, request):
-    if module is dispatch:
-        request.getfixturevalue("ipopt")
+def test_the_defaults_run(module, size):
     result = module.build().solve(method="scpb2", gap=None, max_samples=20)
     assert len(result.decision) == size
     assert np.isfinite(result.objective.mean)
@@ -88,3 +88,20 @@ def test_facility_location_pays_the_penalty_with_every_site_closed():
         {f"open[{s}]": 0 for s in range(50)}, {f"demand[{c}]": 100 for c in range(40)}
     )
     assert found.value == pytest.approx(40 * 100 * facility_location.SHORTAGE_PENALTY)
+
+
+def test_facility_location_opens_the_best_sites():
+    program = facility_location.build(sites=3, customers=4, nearest=2)
+    plans = [{"open": list(plan)} for plan in itertools.product((0, 1), repeat=3)]
+    best = min(plans, key=lambda plan: program.evaluate(plan, samples=1000).mean)
+    result = program.solve(gap=0.005)
+    assert result.status == "gap_reached"
+    assert list(result.decision.values()) == best["open"]
+
+
+def test_dispatch_runs_every_unit_at_its_reserve_when_demand_is_far_above_it(ipopt):
+    reserved = {unit: 0.1 * size for unit, size in dispatch.SIZE.items()}
+    found = dispatch.build().recourse({"reserved": reserved}, {"peak": 850, "wind": [0, 0, 0]})
+    hourly = sum(dispatch.FUEL[u] * reserved[u] + dispatch.WEAR[u] * np.exp(0.25) for u in reserved)
+    unserved = 850 * sum(dispatch.SHAPE.values()) - 3 * sum(reserved.values())
+    assert found.value == pytest.approx(3 * hourly + dispatch.LOST_LOAD * unserved)

@@ -1,0 +1,84 @@
+"""Every example runs, in an empty folder, and gives what it says."""
+
+import runpy
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tests.support import ROOT
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def names_after(example):
+    return runpy.run_path(str(EXAMPLES / f"{example}.py"), run_name="__main__")
+
+
+def output_of(example, *arguments):
+    command = [sys.executable, "-X", "utf8", EXAMPLES / f"{example}.py", *arguments]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=600)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def lines_of(example):
+    return (EXAMPLES / f"{example}.py").read_text(encoding="utf-8").splitlines()
+
+
+def test_every_example_has_a_test():
+    assert {f"test_{path.stem}" for path in EXAMPLES.glob("*.py")} <= set(globals())
+
+
+def test_farmer():
+    result = names_after("farmer")["result"]
+    assert result.status == "gap_reached"
+    # The optimum for uniform yields in Birge and Louveaux's section 1.1.
+    assert list(result.decision.values()) == pytest.approx([135.83, 85.07, 279.10], abs=5)
+    assert len(lines_of("farmer")) <= 30
+
+
+def test_history_to_report(tmp_path):
+    names = names_after("history_to_report")
+    result, goods = names["result"], names["GOODS"]
+    demand = np.loadtxt(EXAMPLES / "synthetic_sales.csv", delimiter=",", skiprows=3)[:, 1:]
+    baked = np.array([result.decision[f"baked[{good}]"] for good in goods])
+    price, cost = ([names[table][good] for good in goods] for table in ("PRICE", "COST"))
+    profits = np.sort(np.minimum(demand, baked) @ price - baked @ cost)
+    assert result.status == "optimal"
+    assert result.objective.mean == pytest.approx(profits.mean() + 0.5 * profits[:4].mean())
+    assert "baked" in (tmp_path / "plan.html").read_text(encoding="utf-8")
+
+    lines = lines_of("history_to_report")
+    start, end = (i for i, line in enumerate(lines) if line.startswith("# The "))
+    assert len(lines) - (end - start) <= 15
+
+
+def test_numpy_oracle():
+    assert names_after("numpy_oracle")["found"].x == pytest.approx([1.9, -0.9, *[0] * 6], abs=0.05)
+
+
+def test_nonlinear_recourse(ipopt):
+    result = names_after("nonlinear_recourse")["result"]
+    assert result.status == "optimal"
+    assert result.decision["stored"] == pytest.approx(4, rel=1e-3)
+    assert result.objective.mean == pytest.approx(10 * np.log(5) - 8)
+
+
+def test_dask_cluster():
+    assert "The same in one process: True" in output_of("dask_cluster")
+
+
+def test_reproduce_paper(tmp_path):
+    output = output_of("reproduce_paper", "--quick")
+    table = output.split("not reached by E-SA, long\n\n")[1].split("\n\n")[0]
+    rows = [line.split(" | ") for line in table.splitlines() if line[2] in "AB"]
+    assert len(rows) == 4
+    assert all(float(row[2].split()[0]) > 90 for row in rows)  # as in the paper
+    assert (tmp_path / "cycle_lengths.png").read_bytes().startswith(b"\x89PNG")

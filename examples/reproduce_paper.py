@@ -136,7 +136,8 @@ def comparison(instances: dict[str, Case], sizes: Sequence[int]) -> None:
         for baseline in BASELINES:
             for name in RULES:
                 share = 100 * (found[baseline] - found[name]) / (initial - found[name])
-                figures = papers(published.PERCENTAGE, label, name)
+                like_paper = baseline == BASELINES[0]
+                figures = papers(published.PERCENTAGE, label, name) if like_paper else None
                 shares[baseline].append([label, name, *beside(share, figures, ".1f")])
     for baseline, rows in shares.items():
         title = f"Percentage of SCPB's decrease that is not reached by {baseline}"

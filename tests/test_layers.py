@@ -93,7 +93,7 @@ def test_no_modules_import_each_other():
     ("packages", "allowed"),
     [
         ({"pyomo"}, {"modeling"}),
-        (SOLVERS, {"recourse", "projection"}),
+        (SOLVERS, {"recourse", "projection", "execution"}),  # the last resets HiGHS's threads
         ({"models", "examples", "tests"}, set()),
     ],
 )

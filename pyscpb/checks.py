@@ -3,32 +3,42 @@
 from __future__ import annotations
 
 import math
+from decimal import Decimal
 from numbers import Integral, Real
 
 from pyscpb.errors import ModelError
 
 
+def real(value: object) -> float:
+    """The value as a float, or NaN if it is no number that a float can hold."""
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        return math.nan
+    try:
+        return float(value)
+    except (OverflowError, ValueError):
+        return math.nan
+
+
 def positive(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+    if not 0 < (number := real(value)) < math.inf:
         raise ModelError(f"{name} must be a positive, finite number, not {value!r}.")
-    return float(value)
+    return number
 
 
 def within(name: str, value: object, low: float, high: float, hint: str = "") -> float:
     """A number from `low` up to, but not including, `high`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
+    if not low <= (number := real(value)) < high:
         upper = "" if high == math.inf else f" and below {high:g}"
         raise ModelError(
             f"{name} must be a number of at least {low:g}{upper}, not {value!r}.{hint}"
         )
-    return float(value)
+    return number
 
 
 def whole(name: str, value: object, least: int = 1) -> int:
-    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not is_whole or int(value) < least:  # type: ignore[call-overload]
+    if not (number := real(value)).is_integer() or number < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)  # type: ignore[call-overload]
+    return int(value if isinstance(value, Integral) else number)  # a float would round a seed
 
 
 def one_of(name: str, value: object, *choices: object) -> None:

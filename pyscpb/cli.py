@@ -14,7 +14,14 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from pyscpb.errors import DataError, Error, ModelError, optional_module
+from pyscpb.errors import (
+    DataError,
+    Error,
+    InfeasibleError,
+    ModelError,
+    UnboundedError,
+    optional_module,
+)
 from pyscpb.methods.settings import METHODS
 from pyscpb.program import TwoStageProgram, read_smps
 from pyscpb.results.digits import number
@@ -37,7 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         except Error as error:
             _say(str(error))
-            for name, value in (error.decision or {}).items():
+            hopeless = isinstance(error, InfeasibleError | UnboundedError)
+            for name, value in ({} if hopeless else error.decision or {}).items():
                 print(f"best so far: {printable(name)} = {number(value)}")
             return 1
         except BrokenPipeError:  # as after `| head`; the files are saved by now

@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from decimal import Decimal
 from difflib import get_close_matches
 from itertools import product
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from pyscpb.arrays import Array
+from pyscpb.checks import real
 from pyscpb.errors import ModelError
 from pyscpb.problem import Problem
 from pyscpb.results.plans import load_plan
@@ -100,10 +99,11 @@ def _vector(
                 f"The {what} gives {len(numbers)} values for the {len(places)} elements of {key}. "
                 f"Name each one, as in {names[places[0]]}."
             )
-        for place, number in zip(places, numbers, strict=True):
-            if not isinstance(number, Real | Decimal) or not abs(float(number)) < math.inf:
+        for place, item in zip(places, numbers, strict=True):
+            number = float(item) if isinstance(item, bool) else real(item)
+            if not math.isfinite(number):
                 raise ModelError(
-                    f"The {what} gives {names[place]} the value {number!r}: not a number."
+                    f"The {what} gives {names[place]} the value {item!r}: not a number."
                 )
             if place in seen and values[place] != number:
                 raise ModelError(f"The {what} gives {names[place]} two different values.")

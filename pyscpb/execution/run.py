@@ -38,7 +38,7 @@ class Run:
         # What any step may depend on without naming it among its inputs.
         context: list[Any] = [options.seed, options.risk, options.confidence, keep_decision]
         context += [original.sampler.design, original.force_ipopt]
-        self._journal = Journal(options.checkpoint, original, context)
+        self.journal = Journal(options.checkpoint, original, context)
         self.base = scaled(original, keep_decision).problem
         averse = options.risk is not None and options.risk.weight > 0
         self.risk = options.risk if averse else None
@@ -58,7 +58,7 @@ class Run:
     def __exit__(self, *error: object) -> None:
         self.monitor.close()
         self.workers.__exit__()
-        self._journal.save()
+        self.journal.save()
 
     @property
     def left(self) -> int:
@@ -84,28 +84,28 @@ class Run:
 
     def step(self, name: str, inputs: Any, compute: Callable[[], Outcome]) -> Outcome:
         """`compute()`, or what it gave before the run was killed. It may count and report."""
-        key, history = self._journal.key(name, [inputs, self.samples]), self.monitor.history
-        if key in self._journal:
-            outcome, self.samples, lines = self._journal[key]
+        key, history = self.journal.key(name, [inputs, self.samples]), self.monitor.history
+        if key in self.journal:
+            outcome, self.samples, lines = self.journal[key]
             for line in lines:
                 self.monitor.record(*line)
             return outcome
         known, outcome = len(history), compute()
         lines = [[p.samples, p.phase, p.estimate, p.bound] for p in history[known:]]
-        self._journal[key] = [outcome, self.samples, lines]
+        self.journal[key] = [outcome, self.samples, lines]
         return outcome
 
     def map(
         self, task: Callable[..., Outcome], deadline: Deadline, arguments: Sequence[tuple[Any, ...]]
     ) -> Generator[Outcome, None, None]:
         """Tasks on the workers, each of them a step of its own."""
-        keys = [self._journal.key(task.__name__, each) for each in arguments]
-        known = [key in self._journal for key in keys]
+        keys = [self.journal.key(task.__name__, each) for each in arguments]
+        known = [key in self.journal for key in keys]
         new = [each for each, done in zip(arguments, known, strict=True) if not done]
         with closing(self.workers.map(task, self.problem, deadline, new)) as fresh:
             for key, done in zip(keys, known, strict=True):
                 if done:
-                    yield self._journal[key]
+                    yield self.journal[key]
                 else:
-                    self._journal[key] = outcome = next(fresh)
+                    self.journal[key] = outcome = next(fresh)
                     yield outcome

@@ -8,13 +8,14 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, get_args
 
-from pyscpb.errors import DataError
+from pyscpb.errors import DataError, LimitError
 from pyscpb.files import PathLike
 from pyscpb.labels import Element
 from pyscpb.results.record import Estimate, Progress, Record, Status
 from pyscpb.results.tagging import tag, untag
 
 FORMAT_VERSION = 1
+_LARGEST_FILE = 250_000_000  # bytes; a decision of a million variables takes about half
 
 # Takes JSON data and its place in the file; returns the value, or raises ValueError.
 _Reader = Callable[[Any, str], Any]
@@ -33,9 +34,13 @@ def write(record: Record) -> bytes:
 def read(path: PathLike) -> dict[str, Any]:
     """The JSON object in a file."""
     try:
+        if Path(path).stat().st_size > _LARGEST_FILE:
+            raise LimitError(f"{path} is larger than the limit of {_LARGEST_FILE // 10**6} MB.")
         data = untag(json.loads(Path(path).read_bytes(), object_pairs_hook=_without_duplicates))
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from error
+    except MemoryError as error:
+        raise LimitError(f"{path} holds more than fits in memory.") from error
     except (ValueError, OverflowError, RecursionError) as error:
         raise DataError(f"{path} is damaged, or is not a JSON file: {error}.") from error
     if not isinstance(data, dict):

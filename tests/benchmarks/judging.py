@@ -55,6 +55,7 @@ def excess(name, decision, others, plan):
     return interval((costs(name, decision, plan) - base) / INSTANCES[name].optimum)
 
 
+@cache
 def reference(name, plan):
     """The best known `decision`, with its `cost` and that cost's `margin`."""
 

@@ -18,7 +18,6 @@ from tests.benchmarks.peers.extensive import sample
 from tests.benchmarks.peers.scenario import scenario_model
 from tests.benchmarks.peers.sizing import BATCHES, CONFIDENCE, gap_bound
 
-INTERFACE = "highs"
 _SAMPLES = {}
 
 
@@ -48,7 +47,7 @@ def scenario_denouement(rank, name, scenario):
     """mpi-sppy requires this function."""
 
 
-def certified_decision(name, candidate, batch, algorithm, interface=INTERFACE):
+def certified_decision(name, candidate, batch, algorithm, interface):
     solver = "ipopt" if algorithm == "ipopt" else interface
     options = {"print_level": 0} if solver == "ipopt" else {"solver": algorithm}
     problem(name)

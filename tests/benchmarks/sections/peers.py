@@ -10,7 +10,8 @@ from tests.benchmarks.peers import sizing
 from tests.benchmarks.tables import figure, percent
 
 _PATIENCE = 100  # times our time
-_SEARCH_SECONDS = 180
+_CHEAP = 60  # seconds; such a run is never stopped, and is tried with both interfaces
+_SEARCH_SECONDS = 150
 _MEAN = "geometric mean"
 
 
@@ -34,7 +35,7 @@ def _row(name, plan):
     search = partial(sizing.search, name, plan.size(_SEARCH_SECONDS, 0))
     found = known.remembered("mpi-sppy", name, search, plan)
     sizes = {key: found[key] for key in ("candidate", "batch", "algorithm")}
-    peer = measure(run_peer, name, **sizes, cap=min(max(_PATIENCE * seconds, 60), plan.cap))
+    peer = _faster(name, sizes, min(max(_PATIENCE * seconds, _CHEAP), plan.cap))
     short, outcome, excess = True, "stopped", ""
     if "stopped" not in peer:
         gap = peer["absolute_gap"] / instance.optimum
@@ -47,6 +48,14 @@ def _row(name, plan):
         *(f"{sizes['candidate']:,} / {sizes['batch']:,}, {sizes['algorithm']}", outcome, excess),
         f"{figure(ours.middle(runs, 'memory'))} / {figure(peer['memory'])}",
     ]
+
+
+def _faster(name, sizes, cap):
+    best = measure(run_peer, name, **sizes, interface="highs", cap=cap)
+    if sizes["algorithm"] == "ipopt" or "stopped" in best or best["seconds"] > _CHEAP:
+        return best
+    other = measure(run_peer, name, **sizes, interface="appsi_highs", cap=best["seconds"])
+    return min(best, other, key=lambda run: run["seconds"])
 
 
 def _mean():

@@ -45,7 +45,7 @@ def _seeds(name, settings, plan):
     base, published = judging.reference(name, plan)["cost"], INSTANCES[name].optimum
     costs = [f"{base + excess * published:,.3f}" for excess, _ in (middle, worst)]
     cells = [name, f"{median(run['samples'] for run in runs):,}", percent(*middle), percent(*worst)]
-    return cells + costs + ([ours.reached(runs)] if settings["gap"] else [])
+    return cells + costs + ([ours.reached(runs)] if "max_samples" not in settings else [])
 
 
 def _model(name, plan):

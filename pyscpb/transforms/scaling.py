@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from pyscpb.arrays import Affine, Array
+from pyscpb.arrays import Affine, Array, indices
 from pyscpb.problem import Problem
 from pyscpb.seeds import Purpose
 from pyscpb.stage import OBJECTIVE, Stage
@@ -23,6 +23,9 @@ _TYPICAL = 5.0  # log2 of a typical variable: far above the tolerances, with roo
 _DEAD_ZONE = 3.0  # log2 of the deviation that is left alone; networks keep their ±1 entries
 _HINT = 0.05  # the weight of a cost or a bound, which may be a penalty or a stand-in for infinity
 _OUTLIER = 4.0  # log2 of the misfit past which a coefficient counts for less
+_STAND_IN = 20.0  # log2 of a scaled limit that is too far out to be meant
+_TOKEN = 1e-5  # a smaller side may only be there to keep a variable off 0
+_INFINITE = 1e20  # as solvers read it
 _PROBES = 16  # scenarios that show the size of the random numbers
 
 
@@ -40,6 +43,7 @@ def scaled(problem: Problem, keep_decision: bool = False) -> Scaled:
     first, second = problem.first, problem.second
     probes = problem.scenarios((0, Purpose.SCALE), _PROBES)
     both = extensive_form(first, _typical(second, probes), probes[:1], np.ones(1))
+    both = _without_stand_ins(both, second, first.rows)
     kept = np.arange(first.variables) if keep_decision else first.integers
     columns, rows = (2.0**exponents for exponents in _exponents(both, kept))
     units, objective = columns[: first.variables], rows[-1]
@@ -70,6 +74,33 @@ def _typical(stage: Stage, probes: Array) -> Stage:
         },
         matrix=replace(stage.matrix, value=size(stage.matrix.value)),
         squares=replace(squares, forms=forms, offset=size(squares.offset)),
+    )
+
+
+def _without_stand_ins(both: Stage, second: Stage, first_rows: int) -> Stage:
+    """The stage without the limits that only stand for infinity, such as `x + y <= 1e15`.
+
+    A side that is random, or that forces its row away from 0, tells a true size. Any other limit
+    is judged in the units that those give.
+    """
+    random = np.pad(second.row_lower.random | second.row_upper.random, (first_rows, 0))
+    sides = [both.row_lower.base, both.row_upper.base, both.lower.base, both.upper.base]
+    firm = random | (sides[0] > _TOKEN) | (sides[1] < -_TOKEN)
+
+    def keeping(*kept: Array) -> Stage:
+        low, high, lower, upper = (
+            Affine.fixed(np.where(keep, side, np.inf))
+            for keep, side in zip(kept, sides, strict=True)
+        )
+        return replace(both, row_lower=low, row_upper=high, lower=lower, upper=upper)
+
+    if not firm.any():
+        return keeping(*(np.abs(side) < _INFINITE for side in sides))
+    units, factors = _exponents(keeping(firm, firm, sides[2] > _TOKEN, sides[3] < -_TOKEN), indices())
+    rows, columns = 2.0 ** (_STAND_IN - factors[:OBJECTIVE]), 2.0 ** (_STAND_IN + units)
+    return keeping(
+        *(firm | (np.abs(side) < rows) for side in sides[:2]),
+        *(np.abs(side) < columns for side in sides[2:]),
     )
 
 

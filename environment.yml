@@ -6,6 +6,6 @@ channels:
   - nodefaults
 dependencies:
   - python=3.12
-  - cyipopt>=1.5
+  - cyipopt>=1.6.1
   - libblas=*=*openblas  # Ipopt is two to three times slower on BLIS
   - pip

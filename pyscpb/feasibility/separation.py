@@ -67,7 +67,9 @@ class Separator:
         oracle, cuts = SecondStage(self._problem, self._deadline), Cuts()
         for features in infeasible:
             if (found := oracle.solve(point, features)).excess:
-                cuts += _normalised(found.subgradient[None], np.array([found.excess]), point, features)
+                cuts += _normalised(
+                    found.subgradient[None], np.array([found.excess]), point, features
+                )
         if not len(cuts):
             raise self._undecided(infeasible[0], "it is infeasible by less than rounding")
         return cuts

@@ -80,6 +80,10 @@ class Callbacks:
         pulls = np.bincount(column, self.jacobian(point) * multipliers[row], len(point))
         return self.gradient(point) + pulls
 
+    def steepest_term(self, point: Array) -> float:
+        slopes = self._smooth.slopes(self._columns(point), self._features)[self._own]
+        return float(np.abs(slopes).max(initial=0.0))
+
     def smooth_share(self, point: Array, rates: Array) -> tuple[float, Array]:
         """What the smooth terms add to the value, and to the Lagrangian's slope in the inputs."""
         smooth, columns = self._smooth, self._columns(point)

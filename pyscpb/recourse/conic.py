@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import product
 from typing import Any
 
 import clarabel
@@ -11,7 +12,8 @@ import numpy as np
 from pyscpb.arrays import Array, Pattern
 from pyscpb.deadline import NEVER, Deadline, Expired
 from pyscpb.recourse.curved import Form, Numbers
-from pyscpb.recourse.oracle import INFEASIBLE, Failure, Oracle, Solution
+from pyscpb.recourse.limits import InteriorOracle
+from pyscpb.recourse.oracle import INFEASIBLE, Failure, Solution
 from pyscpb.stage import Stage
 
 # A subgradient is about as exact as the root of the gap, so the first try aims high. It may fall
@@ -28,9 +30,11 @@ _ATTEMPTS = (
     {**_LENIENT, "max_step_fraction": 0.9, "max_iter": 500},
     {**_LENIENT, "equilibrate_enable": False, "static_regularization_constant": 1e-7},
 )
+# A cost above this dwarfs the others, and can pass for a proof that there is no optimum.
+_PENALTY = 1e4
 
 
-class ConicOracle(Oracle):
+class ConicOracle(InteriorOracle):
     """Clarabel's form is A y + s = b with s in a cone, and ∂value/∂b = −z.
 
     Its rows are the equalities, the upper sides, the lower sides, then a cone for each curved
@@ -39,9 +43,9 @@ class ConicOracle(Oracle):
 
     solver = "Clarabel"
 
-    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
-        super().__init__(stage, deadline)
-        self._form = form = Form(stage)
+    def __init__(self, stage: Stage, deadline: Deadline = NEVER, strict: bool = False) -> None:
+        super().__init__(stage, deadline, strict)
+        self._form = form = Form(self.posed)
         stage, each = form.stage, np.arange(form.stage.variables)
         # Bounds count as rows that follow the stage's own.
         row = np.concatenate([form.matrix.row, stage.rows + each])
@@ -83,14 +87,17 @@ class ConicOracle(Oracle):
             *(clarabel.SecondOrderConeT(size) for size in sizes.tolist()),
         ]
 
-    def solve(self, inputs: Array, features: Array) -> Solution:
+    def solve_posed(self, inputs: Array, features: Array) -> Solution:
         form, numbers = self._form, self._form.at(inputs, features)
-        factor, problem = self._problem(numbers)
-        for attempt in _ATTEMPTS:
+        factor, (hessian, cost, *rows) = self._problem(numbers)
+        largest = np.abs(cost).max()
+        divisors = (1.0, math.sqrt(largest), largest / 100) if largest > _PENALTY else (1.0,)
+        for attempt, divisor in product(_ATTEMPTS, divisors):
+            problem = (hessian if divisor == 1 else hessian / divisor, cost / divisor, *rows)
             found = clarabel.DefaultSolver(*problem, self._cones, self._settings(attempt)).solve()
             status = str(found.status)
             if status in ("Solved", "AlmostSolved"):
-                z = np.array(found.z)
+                z = divisor * np.array(found.z)
                 duals = np.bincount(self._source, -factor * z[self._target], form.stage.rows)
                 pulls = np.zeros(len(form.owner))
                 pulls[self._squares] = -z[self._square_rows]
@@ -99,17 +106,17 @@ class ConicOracle(Oracle):
             if status == "MaxTime":
                 raise Expired
             # Either verdict can be rounding at the tight tolerances.
-            last = attempt is _ATTEMPTS[-1]
+            last, ray = attempt is _ATTEMPTS[-1], np.array(found.x)
             verdict = status.removeprefix("Almost") if last else status
             if attempt is not _TIGHT and verdict == "PrimalInfeasible":
                 return INFEASIBLE
-            if attempt is not _TIGHT and verdict == "DualInfeasible":
-                return self._unbounded(inputs, features, np.array(found.x))
+            if attempt is not _TIGHT and verdict == "DualInfeasible" and _descends(numbers, ray):
+                return self._unbounded(inputs, features, ray)
         raise Failure(f"Clarabel ended with the status '{status}'")
 
     def _unbounded(self, inputs: Array, features: Array, ray: Array) -> Solution:
         """A ray proves nothing until the stage is known to be feasible."""
-        feasibility = ConicOracle(self.stage.without_objective(), self.deadline)
+        feasibility = ConicOracle(self.posed.without_objective(), self.deadline)
         if feasibility.solve(inputs, features).value == math.inf:
             return INFEASIBLE
         return Solution(-math.inf, variables=ray[: self.stage.variables])
@@ -139,3 +146,9 @@ class ConicOracle(Oracle):
         for name, value in {**fixed, **attempt}.items():
             setattr(settings, name, value)
         return settings
+
+
+def _descends(numbers: Numbers, ray: Array) -> bool:
+    """Whether the cost falls along the part of the ray that the bounds allow."""
+    blocked = np.isfinite(np.where(ray > 0, numbers.upper, numbers.lower))
+    return bool(numbers.cost @ np.where(blocked, 0.0, ray) <= 0.5 * (numbers.cost @ ray))

@@ -136,7 +136,9 @@ def _padded(stage: Stage) -> Stage:
 def _met(lower: Array, upper: Array) -> tuple[Array, Array]:
     """Sides that cross by rounding alone meet instead."""
     if (lower > upper).any():
-        lower = np.where(lower - upper <= _ROUNDING * (1 + abs(upper)), lower.clip(max=upper), lower)
+        lower = np.where(
+            lower - upper <= _ROUNDING * (1 + abs(upper)), lower.clip(max=upper), lower
+        )
     return lower, upper
 
 

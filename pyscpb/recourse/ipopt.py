@@ -72,7 +72,11 @@ def run(
     """Each row gets `slack` more room on both sides."""
     warm = {}
     if isinstance(start, Iterate):
-        warm = {"lagrange": start.multipliers, "zl": start.lower_multipliers, "zu": start.upper_multipliers}
+        warm = {
+            "lagrange": start.multipliers,
+            "zl": start.lower_multipliers,
+            "zu": start.upper_multipliers,
+        }
         options, start = {**options, "warm_start_init_point": "yes", "max_iter": 60}, start.point
     sides = (numbers.lower, numbers.upper, numbers.row_lower - slack, numbers.row_upper + slack)
     with LOCK, _threads().limit(limits=1), np.errstate(all="ignore"):

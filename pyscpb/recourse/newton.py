@@ -25,14 +25,18 @@ _TOLERANCE = 1e-9  # Ipopt's, too
 _EQUALITY, _INFINITY = 5, 1e30  # as DAQP spells them
 
 
+def suits_newton(stage: Stage) -> bool:
+    return stage.variables <= _MOST_DENSE[0] and stage.rows <= _MOST_DENSE[1]
+
+
 class NewtonOracle(NonlinearOracle):
     solver = "Ipopt, with Newton steps between similar scenarios"
 
     def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
         super().__init__(stage, deadline)
         form, callbacks = self._form, self._callbacks
-        count, rows = form.stage.variables, form.stage.rows
-        self._credit = _PATIENCE if count <= _MOST_DENSE[0] and rows <= _MOST_DENSE[1] else 0
+        count = form.stage.variables
+        self._credit = _PATIENCE if suits_newton(form.stage) else 0
         self._jacobian, self._hessian = (
             row * count + column
             for row, column in (callbacks.jacobianstructure(), callbacks.hessianstructure())

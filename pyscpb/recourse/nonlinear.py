@@ -30,7 +30,7 @@ _SLACK = 1e-8
 _STEEP = 1e3  # a dual of a scaled stage that hints at a missing interior, or at a pole
 _MARGIN = 1e-5  # that a decision keeps from a pole, well above every solver's tolerance
 _ON_THE_EDGE = 1e-7
-_WIDER, _NO_DECAY = 100.0, 0.9  # slack × dual is the same for any slack at a logarithm's pole
+_WIDER, _NEARLY = 100.0, 0.9  # the slack of a second look at a pole, over that of the first
 _CAREFUL = {"mu_strategy": "monotone", "bound_push": 1e-8, "bound_frac": 1e-8, "max_iter": 2000}
 _RELAXED = {**_CAREFUL, "bound_relax_factor": 1e-9, "tol": 1e-8, "constr_viol_tol": 1e-8}
 Attempt = tuple[Mapping[str, Any], Array | Iterate, Array]  # options, start, each row's slack
@@ -108,14 +108,22 @@ class NonlinearOracle(Oracle):
         solution, rates = self._solution(numbers, features, found), np.abs(found.multipliers)
         steepest, gain = rates.max(initial=0.0), float(slack @ rates)
         self._last = found if steepest <= _STEEP else None
-        if gain > _STEEP * _SLACK:
-            wider = self._run(numbers, (_CAREFUL, found.point, _WIDER * slack))
-            further = _WIDER * slack @ np.abs(wider.multipliers)
-            if wider.status == ipopt.SOLVED and gain >= _NO_DECAY * further:
-                slope = solution.subgradient / steepest
-                slope[np.abs(slope) < _MARGIN * np.abs(slope).max(initial=0.0)] = 0.0
-                return Solution(math.inf, slope, excess=_MARGIN)
+        if gain > _STEEP * _SLACK and self._at_a_pole(numbers, found, slack):
+            slope = solution.subgradient / steepest
+            slope[np.abs(slope) < _MARGIN * np.abs(slope).max(initial=0.0)] = 0.0
+            return Solution(math.inf, slope, excess=_MARGIN)
         return replace(solution, value=solution.value + gain)
+
+    def _at_a_pole(self, numbers: Numbers, found: Iterate, slack: Array) -> bool:
+        """Whether only the slack keeps a term finite.
+
+        The slope of log y at the slack falls as fast as the slack grows; that of √y more slowly.
+        """
+        if (steepest := self._callbacks.steepest_term(found.point)) < _STEEP:
+            return False
+        wider = self._run(numbers, (_CAREFUL, found.point, _WIDER * slack))
+        fall = steepest / max(self._callbacks.steepest_term(wider.point), _SLACK)
+        return wider.status == ipopt.SOLVED and fall >= _NEARLY * _WIDER
 
     def _solution(self, numbers: Numbers, features: Array, found: Iterate) -> Solution:
         point, rates = found.point, np.append(found.multipliers, 1.0)

@@ -12,6 +12,7 @@ from pyscpb.arrays import Array, Pattern
 from pyscpb.deadline import NEVER, Deadline
 from pyscpb.recourse.conic import ConicOracle
 from pyscpb.recourse.curved import Form
+from pyscpb.recourse.limits import InteriorOracle
 from pyscpb.recourse.oracle import Oracle, Solution
 from pyscpb.stage import Stage
 
@@ -22,14 +23,14 @@ _SETTINGS = {
 }
 
 
-class QuadraticOracle(Oracle):
+class QuadraticOracle(InteriorOracle):
     """Whatever PIQP does not solve goes to Clarabel, which also proves infeasibility."""
 
     solver = "PIQP"
 
-    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
-        super().__init__(stage, deadline)
-        self._form = form = Form(stage)
+    def __init__(self, stage: Stage, deadline: Deadline = NEVER, strict: bool = False) -> None:
+        super().__init__(stage, deadline, strict)
+        self._form = form = Form(self.posed)
         stage, matrix, each = form.stage, form.matrix, np.arange(form.stage.variables)
         sided = np.isfinite(stage.row_lower.base) | np.isfinite(stage.row_upper.base)
         self._rows = [np.flatnonzero(form.equal), np.flatnonzero(sided & ~form.equal)]
@@ -41,7 +42,7 @@ class QuadraticOracle(Oracle):
         self._hessian = Pattern(each, each, (len(each), len(each)))
         self._solver: Any = None
 
-    def solve(self, inputs: Array, features: Array) -> Solution:
+    def solve_posed(self, inputs: Array, features: Array) -> Solution:
         form, numbers = self._form, self._form.at(inputs, features)
         equal, other = self._rows
         diagonal, cost = form.objective(numbers)
@@ -70,4 +71,4 @@ class QuadraticOracle(Oracle):
 
     @cached_property
     def _fallback(self) -> Oracle:
-        return ConicOracle(self.stage, self.deadline)
+        return ConicOracle(self.posed, self.deadline, strict=True)

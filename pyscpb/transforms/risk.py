@@ -43,8 +43,9 @@ def adjusted(risk: CVaR | None, costs: Array, weights: Array | None = None) -> A
 def risk_averse(problem: Problem, risk: CVaR) -> Problem:
     """Rockafellar and Uryasev's form, with the threshold η as the last first-stage variable.
 
-    The first-stage cost f is certain, so the objective is (1 + w) f + w η + E[Q + w e / (1 − level)]
-    with the excess e ≥ max(0, Q − η) as one more second-stage variable.
+    The first-stage cost f is certain, so the objective is
+    (1 + w) f + w η + E[Q + w e / (1 − level)], with the excess e ≥ max(0, Q − η) as one more
+    second-stage variable.
     """
     first, second, count = problem.first, problem.second, problem.first.variables
     # One unit of η is what the cost changes by in a step of length 1, so that one stepsize and one

@@ -69,9 +69,11 @@ def _typical(stage: Stage, probes: Array) -> Stage:
     forms = replace(squares.forms, value=size(squares.forms.value))
     return replace(
         stage,
-        **{
-            n: size(getattr(stage, n)) for n in ("cost", "lower", "upper", "row_lower", "row_upper")
-        },
+        cost=size(stage.cost),
+        lower=size(stage.lower),
+        upper=size(stage.upper),
+        row_lower=size(stage.row_lower),
+        row_upper=size(stage.row_upper),
         matrix=replace(stage.matrix, value=size(stage.matrix.value)),
         squares=replace(squares, forms=forms, offset=size(squares.offset)),
     )
@@ -89,14 +91,16 @@ def _without_stand_ins(both: Stage, second: Stage, first_rows: int) -> Stage:
 
     def keeping(*kept: Array) -> Stage:
         low, high, lower, upper = (
-            Affine.fixed(np.where(keep, side, np.inf))
-            for keep, side in zip(kept, sides, strict=True)
+            Affine.fixed(np.where(keep, side, way * np.inf))
+            for keep, side, way in zip(kept, sides, (-1, 1, -1, 1), strict=True)
         )
         return replace(both, row_lower=low, row_upper=high, lower=lower, upper=upper)
 
     if not firm.any():
         return keeping(*(np.abs(side) < _INFINITE for side in sides))
-    units, factors = _exponents(keeping(firm, firm, sides[2] > _TOKEN, sides[3] < -_TOKEN), indices())
+    units, factors = _exponents(
+        keeping(firm, firm, sides[2] > _TOKEN, sides[3] < -_TOKEN), indices()
+    )
     rows, columns = 2.0 ** (_STAND_IN - factors[:OBJECTIVE]), 2.0 ** (_STAND_IN + units)
     return keeping(
         *(firm | (np.abs(side) < rows) for side in sides[:2]),
@@ -182,7 +186,8 @@ def _wishes(stage: Stage) -> tuple[Array, ...]:
             part.graph.evaluate({"variable": point[part.column], "feature": part.features})
             for point in (np.clip(1.0, lower, upper), np.clip(2.0, lower, upper))
         )
-        change = (np.array(far, dtype=float) - np.array(near, dtype=float)) * part.weight
+        with np.errstate(invalid="ignore"):  # a term may be infinite at both
+            change = (np.array(far, dtype=float) - np.array(near, dtype=float)) * part.weight
         wish(part.owner, no_column, 1, size=change, weight=_HINT)
         wish(no_row, part.column, -1, size=np.ones(len(part.column)), weight=_HINT / 10)
     row, column, power, size, weight = (np.concatenate(part) for part in zip(*wishes, strict=True))

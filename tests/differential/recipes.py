@@ -120,7 +120,9 @@ class Recipe:
         rng, point = self._rng, self._point
         columns = {j for j in range(len(point)) if rng.random() < 0.5}
         columns.add(rng.integers(inputs, len(point)).item())
-        terms = {j: self._number(rng.choice([-3, -1, -1, 1, 1, 2]), chance) for j in sorted(columns)}
+        terms = {
+            j: self._number(rng.choice([-3, -1, -1, 1, 1, 2]), chance) for j in sorted(columns)
+        }
         form, slack = FORMS[rng.integers(len(FORMS))], rng.choice([-1, 0, 0, 1, 2, 3, 5])
         way = 0 if form == "==" else 1 if form in FORMS[:2] else -1
         side = sum(term.base * point[j] for j, term in terms.items()) + way * slack

@@ -103,7 +103,9 @@ def test_of_parallel_cuts_the_tightest_stays():
 
 
 def test_no_decision_survives():
-    message = r"capacity\[0\].*met\[0\] cannot hold when demand\[0\] = 80 and build\[0\] = 70.*short"
+    message = (
+        r"capacity\[0\].*met\[0\] cannot hold when demand\[0\] = 80 and build\[0\] = 70.*short"
+    )
     with pytest.raises(InfeasibleError, match=message):
         supply(most=70).solve(workers=1)
 

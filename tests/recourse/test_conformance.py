@@ -132,6 +132,15 @@ def test_random_sides_that_cross(build, as_row):
     assert build(posed).solve_many(NONE, lows).values == approx([0.1, INF, 0.3, 0.3, -1], abs=1e-6)
 
 
+@pytest.mark.parametrize("as_row", [False, True])
+def test_a_far_limit_holds_where_it_is_reached(build, as_row):
+    posed = stage([[0, 1]], [1], [1e6])
+    if as_row:
+        posed = stage([[0, 1]], [1], [INF], [[1]], [-INF], [1e6])
+    values = build(posed).solve_many(NONE, np.array([[2.0], [-2.0]])).values
+    assert values == approx([2, -2e6], rel=1e-7)
+
+
 def test_dependent_equalities(build):
     posed = stage([0, 1, 2], [0, 0], [INF, INF], [[-1, 1, 1], [-2, 2, 2]], [0, 0], [0, 0])
     oracle = build(posed)

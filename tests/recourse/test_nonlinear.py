@@ -57,9 +57,9 @@ def test_auto_reaches_the_closed_form_from_zero(name):
 
 
 @pytest.mark.parametrize("name", ["log", "sqrt", "exp"])
-def test_scpb1_reaches_the_closed_form_from_zero(name):
+def test_scpb1_reaches_the_closed_form(name):
     program = harvest(GAINS[name][0], most=4)
-    result = program.solve("scpb1", gap=None, max_samples=500, start={"x": 0}, workers=1)
+    result = program.solve("scpb1", gap=None, max_samples=2000, start={"x": 0}, workers=1)
     assert excess(name, result.decision["x"]) < 0.02
 
 

@@ -75,7 +75,9 @@ def test_the_elastic_stage_of_a_feasible_one_is_free(instance):
 def test_the_elastic_stage_measures_rows_and_crossed_bounds():
     """ξ₀ ≤ y ≤ x, and a variable between ξ₁ and 1."""
     low = [[-INF, 0, 0], [0, 1, 0]]
-    posed = stage([0, 5, 5], [[0, 0, 0], [0, 0, 1]], [INF, 1], [[-1, 1, 0], [0, 1, 0]], low, [0, INF])
+    posed = stage(
+        [0, 5, 5], [[0, 0, 0], [0, 0, 1]], [INF, 1], [[-1, 1, 0], [0, 1, 0]], low, [0, INF]
+    )
     soft, meaning = elastic(posed)
     found = oracle_for(soft).solve(np.array([2.0]), np.array([5.0, 1.5]))
     assert (found.value, *found.subgradient) == approx((3.5, -1))

@@ -11,7 +11,7 @@ from tests.differential.programs import by_cuts
 DEMANDS = np.array([[40.0, 9], [60, 3], [80, 7], [100, 1], [120, 5]])
 
 
-def stocking(cost=1.0, x=1.0, y=1.0, row=1.0, most=500.0, penalty=3.0, big=None):
+def stocking(cost=1.0, x=1.0, y=1.0, row=1.0, most=500.0, penalty=3.0, big=None, kind="linear"):
     """Two products at 1 each. A shortage costs 3 of the first and `penalty` of the second."""
     first, second = pyo.ConcreteModel(), pyo.ConcreteModel()
     first.x = pyo.Var(range(2), bounds=lambda _, i: (0, most / (x, 1)[i]))
@@ -27,7 +27,13 @@ def stocking(cost=1.0, x=1.0, y=1.0, row=1.0, most=500.0, penalty=3.0, big=None)
         second.met[i] = unit * (stock[i] + short[i]) >= unit * second.demand[i]
     if big:
         second.room = pyo.Constraint(range(6), rule=lambda _, k: short[0] + k * short[1] <= big)
-    second.cost = pyo.Objective(expr=cost * (3 * short[0] + penalty * short[1]))
+    total = 3 * short[0] + penalty * short[1]
+    if kind != "linear":  # a term that is 0 at its best
+        second.z = pyo.Var()
+        total += {"quadratic": second.z**2, "conic": second.z + 2}.get(kind, pyo.cosh(second.z) - 1)
+    if kind == "conic":
+        second.disc = pyo.Constraint(expr=second.z**2 <= 4)
+    second.cost = pyo.Objective(expr=cost * total)
     program = pyscpb.TwoStageProgram(first, second)
     program.random(second.demand, pyscpb.Empirical(DEMANDS))
     return program
@@ -57,6 +63,17 @@ def test_the_optimum_is_the_same(change, cuts):
     assert result.decision == approx({"x[0]": 100 / change.get("x", 1), "x[1]": second}, rel=1e-7)
     total = 100 + 3 * 20 / 5 + second + short
     assert result.objective.mean / change.get("cost", 1) == approx(total, rel=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["quadratic", "conic", "nonlinear"])
+@pytest.mark.parametrize("change", CHANGES, ids=str)
+def test_curved_stages_too(change, kind, request):
+    if kind == "nonlinear":
+        request.getfixturevalue("ipopt")
+    result = stocking(**change, kind=kind).solve(workers=1)
+    total = 112 + (9 if "penalty" in change else 8.2)
+    assert result.decision["x[0]"] * change.get("x", 1) == approx(100, rel=1e-5)
+    assert result.objective.mean / change.get("cost", 1) == approx(total, rel=1e-5)
 
 
 @pytest.mark.parametrize("change", CHANGES, ids=str)

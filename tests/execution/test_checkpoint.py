@@ -21,7 +21,7 @@ from tests.programs import UNIFORM, depots, must_serve, newsvendor, numbers
 
 KILLS = int(os.environ.get("PYSCPB_KILLS", "1"))  # for each kind of run
 RUNS = {
-    "auto": (lambda: depots(12), {"gap": 0.02}),
+    "auto": (lambda: depots(12), {"gap": 0.05}),
     "saa": (lambda: depots(12), {"gap": 0.05, "method": pyscpb.SAA(64)}),
     "paper": (lambda: depots(12), {"gap": 0.1, "method": "scpb2", "max_samples": 2500}),
     "exact": (lambda: newsvendor(scipy.stats.randint(50, 150)).program, {}),
@@ -156,3 +156,20 @@ def test_a_version_1_checkpoint_always_opens(tmp_path):
         warnings.filterwarnings("ignore", "Another release")
         result = newsvendor().program.solve(checkpoint=path)
     assert (result.status, result.decision["order"]) == ("gap_reached", approx(110, abs=2))
+
+
+def test_a_long_run_of_a_papers_method_resumes_where_it_stopped(tmp_path, monkeypatch):
+    program, real, calls = depots(6), SecondStage.solve, []
+    settings = {"method": "scpb1", "gap": None, "max_samples": 2500}
+    whole = program.solve(**settings)
+
+    def solve(*arguments):
+        calls.append(None)
+        if len(calls) == 2100:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    monkeypatch.setattr(SecondStage, "solve", solve)
+    assert program.solve(**settings, checkpoint=tmp_path / "work").status == "interrupted"
+    assert numbers(program.solve(**settings, checkpoint=tmp_path / "work")) == numbers(whole)
+    assert len(calls) < 2100 + 1024

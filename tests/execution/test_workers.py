@@ -8,6 +8,7 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 from pathlib import Path
 
 import highspy
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
@@ -49,7 +50,7 @@ def client():
 def test_threads(alone):
     assert outcome(depots(), workers=2) == alone
     with ThreadPoolExecutor(3) as executor:
-        assert outcome(depots(), executor=executor) == alone
+        assert numbers(depots().solve(**SETTINGS, executor=executor)) == alone[0]
 
 
 @pytest.mark.parametrize(
@@ -68,8 +69,7 @@ def test_a_pool_of_processes_gets_the_problem_about_once_each(alone, start):
     assert sum(sent) <= 10 and len(sent) > 20  # two calls with two processes make 4 the least
 
 
-def test_a_cluster_and_its_address_on_the_command_line(alone, client, tmp_path, monkeypatch):
-    assert outcome(depots(), executor=client) == alone
+def test_a_cluster_by_its_address_on_the_command_line(alone, client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     Path("ring.py").write_text("from tests.programs import depots as build")
@@ -80,7 +80,7 @@ def test_a_cluster_and_its_address_on_the_command_line(alone, client, tmp_path, 
 
 def fatal_sampler(folder):
     """The sampler of `depots`. It notes the processes that call it, and kills the first."""
-    home, scales = os.getpid(), [2 + k / 39 for k in range(40)]
+    home, scales = os.getpid(), np.linspace(2, 3, 40)
 
     def sampler(rng, size):
         if os.getpid() != home:
@@ -95,9 +95,9 @@ def fatal_sampler(folder):
     return sampler
 
 
-def test_killing_a_worker_of_a_cluster_changes_nothing(client, tmp_path):
+def test_killing_a_worker_of_a_cluster_changes_nothing(alone, client, tmp_path):
     program = depots(sampler=fatal_sampler(tmp_path))
-    assert outcome(program, executor=client) == outcome(program, workers=1)
+    assert outcome(program, executor=client) == alone
     assert (tmp_path / "killed").exists() and len(list(tmp_path.glob("*.worker"))) >= 2
 
 

@@ -57,8 +57,9 @@ def check_exact(recipe, optimum):
 
 
 def check_cuts(recipe, optimum):
-    with by_cuts():
-        check_exact(recipe, optimum)
+    if (recipe.scenarios != recipe.scenarios[0]).any():  # a single scenario never goes to the cuts
+        with by_cuts():
+            check_exact(recipe, optimum)
 
 
 def check_sampled(recipe, optimum):

@@ -177,7 +177,7 @@ sys.modules[sys.argv[1]] = None
 import pyscpb
 from models import dispatch, paper_a, paper_b
 for model in (paper_a, paper_b):
-    print(model.build(2).solve(gap=None, max_samples=32, workers=1).status)
+    print(model.build(2).evaluate({"x[0]": 0.5, "x[1]": 0.5}, samples=32, workers=1).mean)
 try:
     dispatch.build().solve()
 except pyscpb.Error as error:

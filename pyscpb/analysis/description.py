@@ -10,7 +10,7 @@ import numpy as np
 from pyscpb.arrays import Affine
 from pyscpb.problem import Problem
 from pyscpb.projection.choice import described, projection_for
-from pyscpb.recourse.choice import ORACLES, kind_of
+from pyscpb.recourse.choice import oracle_type
 from pyscpb.sampling.sampler import how_many, listed
 from pyscpb.stage import OBJECTIVE, Stage
 
@@ -31,7 +31,7 @@ class Description(str):
 
 def describe(problem: Problem) -> Description:
     first, second, sampler = problem.first, problem.second, problem.sampler
-    solver = ORACLES[kind_of(second, problem.force_ipopt)].solver
+    solver = oracle_type(second, problem.force_ipopt).solver
     count = sampler.scenario_count
     lines = [
         f"Sense: {'minimize' if problem.sign > 0 else 'maximize'}",

@@ -19,6 +19,7 @@ from pyscpb.problem import Problem
 from pyscpb.seeds import Purpose, Seed
 from pyscpb.transforms.risk import risk_averse
 from pyscpb.transforms.scaling import scaled
+from pyscpb.transforms.tightening import tightened
 
 Outcome = TypeVar("Outcome")
 _DEFAULT_BUDGET = 150  # seconds of one core, roughly
@@ -28,7 +29,7 @@ _SEARCH_TIME, _ASSESSMENT_TIME = 0.7, 0.97
 
 
 class Run:
-    """`base` is the scaled problem. The methods work on `problem`, which adds the risk to it."""
+    """`base` is the scaled problem. The methods work on `problem`, tightened and with the risk."""
 
     def __init__(self, original: Problem, options: Options, keep_decision: bool = False) -> None:
         limit = math.inf if options.time_limit is None else options.time_limit
@@ -42,7 +43,9 @@ class Run:
         self.base = scaled(original, keep_decision).problem
         averse = options.risk is not None and options.risk.weight > 0
         self.risk = options.risk if averse else None
-        self.problem = self.base if self.risk is None else risk_averse(self.base, self.risk)
+        self.problem = tightened(self.base)
+        if self.risk is not None:
+            self.problem = risk_averse(self.problem, self.risk)
         self.default_budget = affordable(self.base, _DEFAULT_BUDGET, _LEAST_BUDGET)
         self.samples = 0
         self.cuts = Cuts()

@@ -8,11 +8,18 @@ from pyscpb.problem import Problem
 from pyscpb.recourse.choice import effort
 
 SECOND = 6e6  # about the effort that one core gets through in a second
+_SAMPLE_NUMBERS = 50_000_000
 
 
 def affordable(problem: Problem, seconds: float, least: int = 1) -> int:
     """How many second stages take about this long, as a power of 2."""
     return max(least, power_below(seconds * SECOND / effort(problem.second, problem.force_ipopt)))
+
+
+def largest_sample(problem: Problem) -> int:
+    """The most scenarios that can be solved together, with their duals and bases in memory."""
+    each = problem.second.rows + problem.second.columns + problem.sampler.size
+    return _SAMPLE_NUMBERS // (each + 50)
 
 
 def task_size(problem: Problem) -> int:
@@ -30,3 +37,12 @@ def power_below(count: float) -> int:
 
 def power_above(count: float) -> int:
     return 2 ** math.ceil(math.log2(min(max(count, 1), 2**62)))
+
+
+def even_below(count: float) -> int:
+    """As `power_below`, with the finer steps 3 × 2ᵏ, at which a design is three even ones."""
+    return max(power_below(count), 3 * power_below(count / 3) if count >= 3 else 1)
+
+
+def even_above(count: float) -> int:
+    return min(power_above(count), 3 * power_above(count / 3))

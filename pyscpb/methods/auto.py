@@ -8,108 +8,112 @@ optimum, and looks as much too good on its own sample. Every round and every loo
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from functools import partial
 
 from pyscpb.arrays import Array
 from pyscpb.execution.run import Run
-from pyscpb.execution.sizes import affordable, power_above, power_below
+from pyscpb.execution.sizes import affordable, even_above, even_below, largest_sample
 from pyscpb.feasibility.region import Region
-from pyscpb.methods.rounds import Round, secure, solve_round, unbounded
+from pyscpb.methods.rounds import Round, solve_round, unbounded
+from pyscpb.methods.securing import secure
 from pyscpb.methods.settings import Auto
 from pyscpb.methods.tuning import tuned_scpb
 from pyscpb.results.result import Status
+from pyscpb.sampled.fit import Goal
 from pyscpb.sampled.solving import needs_cuts
-from pyscpb.statistics.certificate import BATCHES, Assessor
+from pyscpb.statistics.certificate import Assessor
 from pyscpb.statistics.intervals import Summary
 
-_PASSES = 12  # that a round usually takes
+_PASSES, _TREE_PASSES = 12, 60  # that a round by cuts usually takes, and one that branches
+_FEWEST, _GROWTH = 16, 8  # scenarios in a round, and the most by which the next can be larger
 _SCPB_SHARE = 4  # at most one in this many samples goes to SCPB when a finish follows
-_SCPB_PER_VARIABLE = 40
-# Shares of the target: the decision's own gap, and that with the batches' optimism added.
-_OWN, _EXPECTED = 0.25, 0.6
+_SCPB_PER_VARIABLE = 12  # samples; past this the finish gains more from each
+# Shares of the target: the decision's own gap as planned, and as still accepted; and that gap with
+# the batches' optimism added, which leaves the rest for the confidence margin.
+_PLANNED, _ACCEPTED, _EXPECTED = 0.15, 0.25, 0.65
+_SCPB_WORTH = 5  # samples of SCPB that tell as much as one scenario of a round
+_JUMP = 0.2  # about what a look adds to its bound for a jump, times its batch size
 _FEW_VARIABLES = 10  # up to here, each further pass gains about a digit
 _UNCERTIFIED_GAP, _UNCERTIFIED_SHARE = 1e-3, 8  # without a gap: the aim, and 1/share of the budget
+_DOUBTS = 3  # unbounded samples, each larger than the last, that prove the problem unbounded
 
 
 class Search:
     def __init__(self, run: Run, assessor: Assessor, settings: Auto) -> None:
         self._run, self._assessor, self._settings = run, assessor, settings
         options, problem = run.options, run.problem
-        self._size = affordable(problem, 0.06, least=16)
-        self._passes = _PASSES if needs_cuts(problem, self._size) else 2
+        self._first_size = affordable(problem, 0.06, _FEWEST)
+        self._passes = _TREE_PASSES if len(problem.first.integers) else _PASSES
+        if not needs_cuts(problem, self._first_size):
+            self._passes = 2
         self._end = options.max_samples or run.default_budget
         if not options.certifies and options.max_samples is None:
             self._end //= _UNCERTIFIED_SHARE
-        self._largest = power_below(max(run.default_budget, self._end) / _PASSES)
-        self.batch = assessor.smallest  # a size for a certificate of the best decision so far
+        self._largest = min(
+            max(run.default_budget, self._end) // max(self._passes, _PASSES),
+            largest_sample(problem),
+        )
+        self._hardness = math.nan
+        self._least_batch = 0
+        self.size = 0  # of the last round
 
     @property
     def _left(self) -> int:
         return self._end - self._run.samples
 
     def run(self, point: Array) -> Status:
+        run, options = self._run, self._run.options
         point = self._scpb(point)
-        run, size, previous, number, doubts = self._run, self._size, 0, 0, 0
-        while self._settings.finish and (size := self._fitted(size)) > previous:
+        size, number, doubts = self._first_size, 0, 0
+        while self._settings.finish and (size := self._fitted(size)) > self.size:
             number += 1
-            outcome = solve_round(
-                run, point, size, number, self._tolerance, self._assessor.radius, self._left
-            )
-            fit = outcome.fit
-            if fit.value == -math.inf:  # a larger sample may hold the scenario that bounds it
-                if (doubts := doubts + 1) == 3 or self._fitted(8 * size) <= size:
-                    raise unbounded(run, fit.point)
-                size *= 8
+            goal, radius = partial(self._goal, size), self._assessor.radius
+            outcome = solve_round(run, point, size, number, goal, radius, self._left)
+            if outcome.fit.value == -math.inf:  # a larger sample may hold a scenario that bounds it
+                if (doubts := doubts + 1) == _DOUBTS or self._fitted(_GROWTH * size) <= size:
+                    raise unbounded(run, outcome.fit.point)
+                size *= _GROWTH
                 continue
-            if fit.value == math.inf:
+            if outcome.fit.value == math.inf:
                 break
-            point = run.best = fit.point
-            self._assessor.radius, self.batch = fit.radius, max(self.batch, size // 4)
+            point = run.best = outcome.fit.point
             target = self._target(outcome.objective)
-            hardness = self._hardness(outcome, size, previous, target)
-            if hardness <= _OWN * target * size:
-                if not run.options.certifies:
+            self._measure(outcome, size, target)
+            if self._hardness <= _ACCEPTED * target * size:
+                if not options.certifies:
                     return "finished"
-                hardness = self._certify(point, size, hardness, target)
-                if self._assessor.reached():
+                if self._certify(point, outcome.objective):
                     return "gap_reached"
-            wanted = power_above(hardness / (_OWN * target)) if target else math.inf
-            previous, size = size, int(min(max(wanted, 2 * size), 8 * size))
-        if not previous:
-            self._settle(point)
-        limited = run.options.certifies or run.options.max_samples is not None
-        return "sample_limit" if limited else "finished"
+            wanted = self._hardness / (_PLANNED * target) if target else math.inf
+            size = even_above(min(max(wanted, 2 * size), _GROWTH * size))
+        if not self.size:  # with no round to do it, make SCPB's point a decision that is safe
+            region = Region(run.problem, run.cuts)
+            run.best = secure(run, region, region.nearest_decision(point), (0,), 0)[0]
+            run.cuts = region.cuts
+        return "sample_limit" if options.certifies or options.max_samples else "finished"
 
     def _scpb(self, point: Array) -> Array:
         run, settings = self._run, self._settings
         if not settings.scpb:
             return point
         whole = bool(len(run.problem.first.integers))
-        if not settings.finish or (self._left < 2 * self._passes * 16 and not whole):
-            self._size = 0
+        if not settings.finish or (self._left < 2 * self._passes * _FEWEST and not whole):
             return tuned_scpb(run, point, self._left)
         if self._passes < _PASSES:  # an extensive form gains nothing from a start
             return point
-        budget = min(self._left // _SCPB_SHARE, _SCPB_PER_VARIABLE * run.problem.first.variables)
+        budget = max(_SCPB_PER_VARIABLE * run.problem.first.variables, 4 * _FEWEST)
         aim = run.options.gap or _UNCERTIFIED_GAP
-        point = tuned_scpb(run, point, max(budget, min(64, self._left // _SCPB_SHARE)), aim)
+        point = tuned_scpb(run, point, min(budget, self._left // _SCPB_SHARE), aim)
         # A smaller sample would know less than SCPB does, and lead away from its point.
-        self._size = max(self._size, power_below(run.samples / 16))
+        self._first_size = max(self._first_size, even_below(run.samples / _SCPB_WORTH))
         return point
-
-    def _settle(self, point: Array) -> None:
-        """With no round to do it, make SCPB's point a decision that is safe to use."""
-        run = self._run
-        region = Region(run.problem, run.cuts)
-        run.best = secure(run, region, region.nearest_decision(point), (0,), 0)[0]
-        run.cuts = region.cuts
 
     def _fitted(self, size: int) -> int:
         """The size, within the budget. If no larger round could follow, this one takes it all."""
-        most = min(power_below(1.2 * self._left / self._passes), self._largest)
-        if size == 0 or 2 * most > self._left:
+        most = even_below(min(self._left / self._passes, self._largest))
+        if 2 * most > self._left:
             return 0
-        return most if 2 * size >= most else size
+        return most if 3 * size > most else size
 
     def _target(self, objective: Summary) -> float:
         options, latest = self._run.options, self._assessor.latest
@@ -119,32 +123,48 @@ class Search:
         aim = _UNCERTIFIED_GAP if options.max_samples is None else _UNCERTIFIED_GAP**2
         return aim * (objective.magnitude or objective.spread)
 
-    def _tolerance(self, objective: Summary) -> float:
-        few = self._run.problem.first.variables <= _FEW_VARIABLES
-        # The sample's own error makes more exactness pointless.
-        noise = 0.0 if few else 0.2 * objective.spread / max(objective.samples, 1)
-        return max((0.001 if few else 0.1) * self._target(objective), noise)
+    def _goal(self, size: int, objective: Summary) -> Goal:
+        """A sample is solved only a little more exactly than it stands for the problem."""
+        target = self._target(objective)
+        if self._run.problem.first.variables <= _FEW_VARIABLES:
+            return Goal(0.001 * target)
+        known = self._hardness if math.isfinite(self._hardness) else objective.spread
+        whole = len(self._run.problem.first.integers)
+        return Goal(max((0.3 if whole else 0.1) * target, 0.3 * known / size))
 
-    def _hardness(self, outcome: Round, size: int, previous: int, target: float) -> float:
+    def _measure(self, outcome: Round, size: int, target: float) -> None:
         """The gain on a fresh sample is the start's own gap plus this sample's optimism."""
-        if not math.isfinite(outcome.gain):  # the start was infeasible, and tells nothing
-            return _OWN * target * size
-        return max(outcome.gain, 0.0) / (1 / (previous or size) + 1 / size)
+        previous, self.size, self._assessor.radius = self.size, size, outcome.fit.radius
+        # A start that was infeasible tells nothing.
+        gain = max(outcome.gain, 0.0) if math.isfinite(outcome.gain) else 2 * _ACCEPTED * target
+        hardness = gain / (1 / (previous or size) + 1 / size)
+        if previous:
+            self._hardness = (2 * hardness + self._hardness) / 3
+        elif self._run.options.certifies:
+            # The first start came from no sample, so its gap says little. A look will tell.
+            self._hardness = min(hardness, _PLANNED * target * size)
+        else:
+            self._hardness = hardness
 
-    def _certify(self, point: Array, size: int, hardness: float, target: float) -> float:
-        """One look. Returns the hardness that it shows."""
-        run, assessor = self._run, self._assessor
-        room = _EXPECTED * target - hardness / size
-        batch = max(power_above(hardness / room) if hardness else 0, self._least_batch)
-        assessment = assessor.estimate(point, power_below(BATCHES * batch / 2))
-        if len(assessment.witnesses) and not len(run.cuts):
-            region = Region(run.problem, run.cuts)
-            region.exclude(point, assessment.witnesses)
-            run.cuts, assessor.latest = region.cuts, replace(assessment)
-            return hardness
-        batch = max(batch, assessor.size_for(assessment.objective))
-        gap = assessor.look(batch, give_up=True)
-        self._least_batch = self.batch = min(2 * batch, self._largest)
-        return gap / (1 / size + 1 / batch) if gap < math.inf else hardness
-
-    _least_batch = 0
+    def _certify(self, point: Array, rough: Summary) -> bool:
+        run, assessor, target = self._run, self._assessor, self._target(rough)
+        room = _EXPECTED * target - self._hardness / self.size
+        batch = even_above(self._hardness / room) if self._hardness else 0
+        known = rough if assessor.latest is None else assessor.latest.objective
+        batch = max(batch, self._least_batch, assessor.least_size(known))
+        look = assessor.look(point, batch, target, give_up=True)
+        if (latest := assessor.latest) is not None and assessor.covers(point):
+            if len(latest.witnesses) and not len(run.cuts):
+                region = Region(run.problem, run.cuts)
+                region.exclude(point, latest.witnesses)
+                run.cuts = region.cuts
+                return False
+            # The objective's sample can show outliers that call for larger batches.
+            if not assessor.reached() and (needed := assessor.least_size(latest.objective)) > batch:
+                look = assessor.look(point, needed, self._target(rough), give_up=True)
+        self._least_batch = min(even_above(1.3 * look.size), even_below(self._largest))
+        if look.mean < math.inf:
+            self._hardness = (look.mean + _JUMP * look.jump / look.size) / (
+                1 / self.size + 1 / look.size
+            )
+        return assessor.covers(point) and assessor.reached()

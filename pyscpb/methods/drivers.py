@@ -9,20 +9,23 @@ import numpy as np
 from pyscpb.arrays import Array
 from pyscpb.deadline import NEVER, Expired
 from pyscpb.errors import LimitError, ModelError
+from pyscpb.execution.answers import Answers
 from pyscpb.execution.run import Run
-from pyscpb.execution.sizes import affordable, power_below
+from pyscpb.execution.sizes import affordable, largest_sample, power_below
 from pyscpb.feasibility.cuts import Cuts
 from pyscpb.feasibility.region import Region
 from pyscpb.methods import paper
 from pyscpb.methods.composite import Composite
 from pyscpb.methods.paper_settings import PaperMethod
-from pyscpb.methods.rounds import secure, solve_round, unbounded
+from pyscpb.methods.rounds import solve_round, unbounded
+from pyscpb.methods.securing import secure
 from pyscpb.methods.settings import SAA, Extensive, Method
 from pyscpb.methods.stochastic import StochasticOracle, stream
 from pyscpb.problem import Problem
 from pyscpb.projection.extent import Extent
 from pyscpb.results.result import Status
 from pyscpb.sampled.exact import exact_fit, is_exact
+from pyscpb.sampled.fit import Goal
 from pyscpb.sampled.solving import LARGEST_EXTENSIVE_FORM
 from pyscpb.sampling.sampler import how_many, listed
 from pyscpb.seeds import Purpose, generator
@@ -30,29 +33,14 @@ from pyscpb.statistics.certificate import Assessor
 
 _SAA_TOLERANCE = 1e-6  # relative
 _SAA_PASSES = 32  # that a budget is expected to cover, from a cold start
-_LARGEST_SAMPLE = 100_000_000  # numbers that a sample and its subgradients may take
 _REPORTS = 1.25  # the factor by which the samples grow between two lines of history
 
 
-def check_suits(method: Method, problem: Problem) -> None:
+def check_suits(method: Method, problem: Problem, max_samples: int | None) -> None:
     """Refuse at once what a method cannot do."""
-    count, size = problem.sampler.scenario_count, problem.second.size
-    instead = 'Use method="auto", which samples and certifies a gap, or pyscpb.SAA(scenarios=N).'
-    if isinstance(method, Extensive) and count is None:
-        raise ModelError(f"The extensive form needs finitely many scenarios. {instead}")
-    if (
-        isinstance(method, Extensive)
-        and count
-        and count > 1
-        and count * size > LARGEST_EXTENSIVE_FORM
-    ):
-        raise LimitError(
-            f"The extensive form of {how_many(count)} scenarios is too large: the limit for this model is "
-            f"{LARGEST_EXTENSIVE_FORM // size:,}. {instead}"
-        )
-    most = _LARGEST_SAMPLE // (
-        problem.second.rows + problem.second.columns + problem.sampler.size + 50
-    )
+    if isinstance(method, Extensive):
+        _check_listable(problem, max_samples)
+    most = largest_sample(problem)
     if isinstance(method, SAA) and (method.scenarios or 0) > most:
         raise LimitError(
             f"A sample of {method.scenarios:,} scenarios is too large: the limit for this model is "
@@ -61,7 +49,27 @@ def check_suits(method: Method, problem: Problem) -> None:
     if isinstance(method, PaperMethod) and len(problem.first.integers):
         names = listed([problem.first_labels.variables[j].name for j in problem.first.integers])
         raise ModelError(
-            f'{method.name} needs a convex first stage, but {names} must be whole. Use method="auto".'
+            f"{method.name} needs a convex first stage, but {names} must be whole numbers. "
+            'Use method="auto".'
+        )
+
+
+def _check_listable(problem: Problem, max_samples: int | None) -> None:
+    count, most = (
+        problem.sampler.scenario_count,
+        LARGEST_EXTENSIVE_FORM // (problem.second.size or 1),
+    )
+    instead = 'Use method="auto", which samples and certifies a gap, or pyscpb.SAA(scenarios=N).'
+    if count is None:
+        raise ModelError(f"The extensive form needs finitely many scenarios. {instead}")
+    if count > max(most, 1):
+        raise LimitError(
+            f"The extensive form of {how_many(count)} scenarios is too large: the limit for this "
+            f"model is {most:,}. {instead}"
+        )
+    if max_samples is not None and count > max_samples:
+        raise ModelError(
+            f"The extensive form takes {count:,} samples, more than max_samples. {instead}"
         )
 
 
@@ -90,7 +98,7 @@ def saa(run: Run, start: Array, settings: SAA) -> Status:
         start,
         size,
         0,
-        lambda rough: _SAA_TOLERANCE * rough.magnitude,
+        lambda rough: Goal(_SAA_TOLERANCE * rough.magnitude),
         budget=limit or math.inf,
     ).fit
     if fit.value == -math.inf:
@@ -105,7 +113,9 @@ def by_the_paper(run: Run, start: Array, method: PaperMethod) -> Status:
 
     def compute() -> tuple[Array, Cuts, bool, dict[str, object]]:
         region = Region(problem, run.cuts)
-        scaled = StochasticOracle(problem, NEVER, region, stream(problem, run.seed(Purpose.STEP)))
+        answers = Answers(problem, run.journal, inputs)
+        scenarios = stream(problem, run.seed(Purpose.STEP))
+        scaled = StochasticOracle(problem, NEVER, region, scenarios, answers.solve)
         extent = Extent(region.projection, start, generator(run.seed(Purpose.GEOMETRY)))
         before, reported = run.samples, 0
 

@@ -4,32 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyscpb.arrays import Array
 from pyscpb.errors import UnboundedError
 from pyscpb.execution.run import Run
-from pyscpb.execution.sizes import affordable
 from pyscpb.feasibility.region import Region
-from pyscpb.recourse.second_stage import SecondStage, moving_names
+from pyscpb.methods.securing import secure
+from pyscpb.recourse.second_stage import moving_names
 from pyscpb.sampled.fit import Fit, Goal
 from pyscpb.sampled.sample import Pass, Sample
 from pyscpb.sampled.solving import fit_sample
-from pyscpb.seeds import Purpose, Seed
-from pyscpb.statistics.certificate import MOST_CORNERS
+from pyscpb.seeds import Purpose
 from pyscpb.statistics.intervals import Summary
 from pyscpb.stored import storable
 
-_FEW_CORNERS = 8  # tried while nothing has been infeasible
-_SCREENED = 4096  # scenarios; a decision that survives them fails in about one of as many
+_NEAR_ZERO = 0.1  # standard deviations; a rough mean within them may well be 0
 
 
 @storable
 @dataclass(frozen=True)
 class Round:
-    """`gain` is how much better than the start a point can be on this sample, where known."""
+    """`gain` is how much better than the start the fit is on this sample."""
 
     fit: Fit
     gain: float
@@ -41,11 +39,11 @@ def solve_round(
     start: Array,
     size: int,
     number: int,
-    tolerance: Callable[[Summary], float],
+    goal_for: Callable[[Summary], Goal],
     radius: float = 0.0,
     budget: float = math.inf,
 ) -> Round:
-    """`tolerance` tells from a rough objective how exactly the sample is to be solved."""
+    """`goal_for` tells from a rough objective how exactly the sample is to be solved."""
 
     def compute() -> Round:
         problem, before, screened = run.problem, run.samples, 0
@@ -57,28 +55,21 @@ def solve_round(
             run.samples, run.best = before + sample.spent + screened, best.point
             run.report("finish", best.value)
 
-        point, objective = start, _rough(first.totals)
+        point, objective = start, _rough(first.totals, first.value)
         while True:
-            goal = Goal(tolerance(objective), budget=budget - screened)
+            goal = replace(goal_for(objective), budget=budget - screened)
             fit = fit_sample(sample, region, point, goal, radius, observe)
             if not math.isfinite(fit.value):
                 break
-            rough, objective = (
-                objective,
-                _rough(
-                    fit.totals if len(fit.totals) else first.totals + fit.value - first.value,
-                    fit.value,
-                ),
-            )
-            room = budget - sample.spent - screened
-            point, spent = secure(run, region, fit.point, (number,), room - 2 * size)
+            objective = _rough(fit.totals if len(fit.totals) else first.totals, fit.value)
+            room = budget - sample.spent - screened - 2 * size  # beyond another fit
+            point, spent = secure(run, region, fit.point, (number,), room)
             screened += spent
             # A poor start overstates the objective, and with it the tolerance.
-            settled = not len(fit.totals) or tolerance(objective) >= tolerance(rough) / 2
-            if point is fit.point and settled:
-                break
-            if room - spent < 2 * size:
-                fit = Fit(point, fit.value, fit.bound, region.cuts)
+            exact = fit.value - fit.bound <= 2 * goal_for(objective).slack(fit.value)
+            loose = not exact and goal_for(objective).tolerance < goal.tolerance / 2
+            if room < spent or (point is fit.point and not loose):
+                fit = replace(fit, point=point)
                 break
         run.samples = before + sample.spent + screened
         if not len(fit.totals):
@@ -93,31 +84,6 @@ def solve_round(
     return outcome
 
 
-def secure(
-    run: Run, region: Region, point: Array, counters: Seed, budget: float
-) -> tuple[Array, int]:
-    """The point itself, or the nearest one that survives the scenarios that it did not.
-
-    The corners of the support are always tried. Once something has been infeasible, a fresh sample
-    is too, and that is counted.
-    """
-    problem, spent = run.problem, 0
-    seed = run.seed(Purpose.SCREEN, *counters)
-    scenario = problem.scenarios(seed, 1)[0]
-    while True:
-        most = MOST_CORNERS if len(region.cuts) else _FEW_CORNERS
-        broken, complete = region.separator.probe(point, scenario, most)
-        size = int(min(affordable(problem, 1.0, 256), _SCREENED, (budget - spent) // 2))
-        if len(region.cuts) and not (complete or len(broken)) and size > 0:
-            features = problem.scenarios(seed, size)
-            values = SecondStage(problem, run.deadline).solve_many(point, features).values
-            broken, spent = features[values == math.inf], spent + size
-        if not len(broken):
-            return point, spent
-        region.exclude(point, broken)
-        point = region.nearest_decision(point)
-
-
 def unbounded(run: Run, direction: Array) -> UnboundedError:
     names = moving_names(run.problem.first_labels.variables, direction)
     return UnboundedError(
@@ -126,12 +92,12 @@ def unbounded(run: Run, direction: Array) -> UnboundedError:
     )
 
 
-def _rough(totals: Array, mean: float | None = None) -> Summary:
-    """As if the scenarios were independent. It only steers the effort."""
+def _rough(totals: Array, mean: float) -> Summary:
+    """It only steers the effort."""
     finite = totals[np.isfinite(totals)]
     if not len(finite):
-        return Summary(mean or 0.0, 0.0, 0.0, 0.0, 0, 1.0)
-    mean, spread = float(finite.mean()) if mean is None else mean, float(finite.std())
+        return Summary(mean if math.isfinite(mean) else 0.0, 0.0, 0.0, 0.0, 0, 1.0)
+    mean, spread = mean if math.isfinite(mean) else float(finite.mean()), float(finite.std())
+    margin = 0.0 if abs(mean) > _NEAR_ZERO * spread else abs(mean)
     reach = float(np.abs(finite - finite.mean()).max())
-    margin = 0.0 if abs(mean) > 0.1 * spread else abs(mean)
     return Summary(mean, margin, spread, reach, len(finite), 0.0)

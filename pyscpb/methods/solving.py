@@ -15,7 +15,7 @@ from pyscpb.arrays import Array
 from pyscpb.deadline import Expired
 from pyscpb.errors import Error, InfeasibleError, SolverError, warn
 from pyscpb.execution.run import Run
-from pyscpb.execution.sizes import affordable
+from pyscpb.execution.sizes import affordable, even_below
 from pyscpb.feasibility.explanation import check_decision, conflict
 from pyscpb.feasibility.region import Region
 from pyscpb.methods import drivers
@@ -27,8 +27,8 @@ from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.recourse.oracle import Failure
 from pyscpb.results.result import Result, Status
+from pyscpb.sampled.cut_model import NotConvex
 from pyscpb.sampled.exact import is_small
-from pyscpb.sampled.multicut import NotConvex
 from pyscpb.sampling.sampler import listed
 from pyscpb.statistics.certificate import Assessor
 
@@ -38,7 +38,7 @@ _TOO_OFTEN = 0.01  # a plan that fails more often than this is refused, and not 
 
 
 def solve(problem: Problem, method: Method, options: Options, start: Array | None) -> Result:
-    drivers.check_suits(method, problem)
+    drivers.check_suits(method, problem, options.max_samples)
 
     def work(run: Run, assessor: Assessor) -> Status:
         decision = starting_point(run, None if start is None else start / run.base.units)
@@ -55,7 +55,8 @@ def solve(problem: Problem, method: Method, options: Options, start: Array | Non
         elif isinstance(method, Auto):
             search = Search(run, assessor, method)
             status = search.run(point)
-            batch, largest = search.batch, affordable(problem, 0.2)
+            largest = affordable(problem, 0.2)
+            batch = max(batch, min(even_below(search.size / 3), affordable(problem, 1.5, 64)))
         elif isinstance(method, SAA):
             status = drivers.saa(run, point, method)
         else:

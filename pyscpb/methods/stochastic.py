@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import count
 
 from pyscpb.arrays import Array
@@ -12,6 +12,7 @@ from pyscpb.execution.sizes import power_below
 from pyscpb.feasibility.region import Region
 from pyscpb.problem import Problem
 from pyscpb.recourse.functions import Functions
+from pyscpb.recourse.oracle import Solution
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.seeds import Seed
 
@@ -33,15 +34,21 @@ class StochasticOracle:
     """
 
     def __init__(
-        self, problem: Problem, deadline: Deadline, region: Region, scenarios: Iterator[Array]
+        self,
+        problem: Problem,
+        deadline: Deadline,
+        region: Region,
+        scenarios: Iterator[Array],
+        solve: Callable[[Array, Array], Solution] | None = None,
     ) -> None:
-        self._first, self._second = Functions(problem.first), SecondStage(problem, deadline)
+        self._first = Functions(problem.first)
+        self._solve = solve or SecondStage(problem, deadline).solve
         self._deadline, self._region, self.scenarios = deadline, region, scenarios
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         self._deadline.check()
         features = next(self.scenarios)
-        while (solution := self._second.solve(point, features)).value == math.inf:
+        while (solution := self._solve(point, features)).value == math.inf:
             self._region.exclude(point, features)
             point = self._region.project(point)
         cost, slope = self._first.cost(point)

@@ -56,12 +56,13 @@ def tuned_scpb(run: Run, point: Array, budget: int, worthwhile: float = -math.in
         if length < 2 or idle >= 2:
             break
         seeds = run.seed(Purpose.STEP, stage), run.seed(Purpose.RACE, stage)
-        (held,) = run.map(_enter, run.deadline, [(point, 0.0, length, run.cuts, *seeds)])
-        stepsize = stepsize or _FIRST_STEP * scale / (held.slope or 1.0)
-        tasks = [(point, f * stepsize, length, held.cuts, *seeds) for f in _FACTORS]
-        entrants = list(run.map(_enter, run.deadline, tasks))
+        stay = (point, 0.0, length, run.cuts, *seeds)
+        stayed = [] if stepsize else list(run.map(_enter, run.deadline, [stay]))
+        stepsize = stepsize or _FIRST_STEP * scale / (stayed[0].slope or 1.0)
+        tasks = [(point, factor * stepsize, length, run.cuts, *seeds) for factor in _FACTORS]
+        *entrants, held = *run.map(_enter, run.deadline, tasks + [stay] * (not stayed)), *stayed
         run.samples += _cost(length)
-        run.cuts = sum((entrant.cuts for entrant in entrants), run.cuts)
+        run.cuts = sum((entrant.cuts for entrant in entrants), run.cuts + held.cuts)
         place = int(np.argmin([entrant.value for entrant in entrants]))
         winner = min(entrants[place], held, key=lambda entrant: entrant.value)
         stepsize *= _FACTORS[place] if winner is not held else _FACTORS[0]
@@ -97,7 +98,9 @@ def _enter(
     if stepsize:
         steps = iterates(oracle, region.project, point, 1, stepsize, _TAU, _THRESHOLD * stepsize)
         last_half = islice(steps, length // 2, length)
-        point = region.project(sum(step.y for step in last_half) / (length - length // 2))
+        point = region.project(
+            sum((step.y for step in last_half), 0 * point) / (length - length // 2)
+        )
     oracle.scenarios = stream(problem, judging_seed, _judged(length))
     value = square = 0.0
     for _ in range(_judged(length)):

@@ -34,11 +34,10 @@ def solve_once(
     deadline: Deadline = NEVER,
     force_ipopt: bool = False,
     tolerance: float = 0.0,
-    start: Array | None = None,
 ) -> Optimum:
-    """`tolerance` is the absolute gap at which a search over whole numbers from `start` may end."""
+    """`tolerance` is the absolute gap at which a search over whole numbers may end."""
     if kind_of(stage, force_ipopt and not len(stage.integers)) == "linear":
-        return _linear(stage, deadline, tolerance, start)
+        return _linear(stage, deadline, tolerance)
     if len(stage.integers):
         return _outer_approximation(stage, deadline, tolerance)
     solution = oracle_for(stage, deadline, force_ipopt).solve(NO_FEATURES, NO_FEATURES)
@@ -61,12 +60,10 @@ def pinned(stage: Stage, point: Array) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _linear(stage: Stage, deadline: Deadline, tolerance: float, start: Array | None) -> Optimum:
+def _linear(stage: Stage, deadline: Deadline, tolerance: float) -> Optimum:
     options = {"mip_rel_gap": EXACT, "mip_abs_gap": tolerance, "mip_feasibility_tolerance": 1e-7}
     padded = stage if stage.variables else stage.with_variables(0, 0, 0)
     solver = highs.load(highs.model_of(padded), options)
-    if start is not None and len(stage.integers):
-        solver.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
     status = highs.run(solver, deadline)
     if status == highs.INFEASIBLE:
         return Optimum(math.inf, math.inf, np.zeros(0))
@@ -104,7 +101,7 @@ def _outer_approximation(stage: Stage, deadline: Deadline, tolerance: float) -> 
     flat, best = with_tangents(flat, relaxed.point), Optimum(math.inf, math.inf, np.zeros(0))
     tried: set[bytes] = set()
     for _ in range(_MOST_ROUNDS):
-        choice = _linear(flat, deadline, tolerance / 2, None)
+        choice = _linear(flat, deadline, tolerance / 2)
         if choice.value == math.inf:
             return best
         point = choice.point[:count]

@@ -24,6 +24,8 @@ class Master:
     Row k says `slopes[k] @ x - θ[group[k]] <= limits[k]`. A feasibility cut has no group.
     """
 
+    keeps_dropped_cuts = False
+
     def __init__(self, first: Stage, groups: int, deadline: Deadline) -> None:
         self._count, self._groups, self._deadline = first.variables, groups, deadline
         self._stage = first.with_variables(np.full(groups, 1 / groups), -np.inf, np.inf)
@@ -36,9 +38,11 @@ class Master:
         np.maximum.at(heights, self._group, self._slopes @ point - self._limits)
         return heights[:-1]
 
-    def add_tangents(self, point: Array, values: Array, slopes: Array) -> None:
+    def add_tangents(self, point: Array, values: Array, slopes: Array) -> int:
+        """Returns how many of them rise above the model."""
         new = np.flatnonzero(values > self.heights(point) + _NEW * (1 + np.abs(values)))
         self._add(slopes[new], slopes[new] @ point - values[new], new)
+        return len(new)
 
     def add_feasibility(self, cuts: Cuts) -> None:
         self._add(cuts.slopes, cuts.limits, np.full(len(cuts), -1))
@@ -48,14 +52,16 @@ class Master:
         found = solve_once(within(self._with_cuts().relaxed(), lower, upper), self._deadline)
         return Optimum(found.value, found.bound, found.point[: self._count])
 
-    def solve_whole(self, tolerance: float, start: Array | None) -> Optimum:
-        if start is not None:
-            start = np.concatenate([start, self.heights(start)])
-        found = solve_once(self._with_cuts(), self._deadline, tolerance=tolerance, start=start)
-        return Optimum(found.value, found.bound, found.point[: self._count])
+    def reduced_costs(self) -> Array:
+        """Of the last solve, or 0 where they are not known."""
+        return np.zeros(self._count)
 
     def tidy(self) -> None:
         """Drop the cuts that have long been slack."""
+
+    def recall(self, point: Array, least: float) -> bool:
+        """Take dropped cuts back, if they raise the model at a point by more than `least`."""
+        return False
 
     def _add(self, slopes: Array, limits: Array, group: Array) -> None:
         self._slopes = np.vstack([self._slopes, slopes])
@@ -90,6 +96,7 @@ class LinearMaster(Master):
         self._highs = highs.load(highs.model_of(self._stage.relaxed()), options)
         self._columns = np.arange(self._count, dtype=np.int32)
         self._idle = np.zeros(0, dtype=int)
+        self._dropped = self._slopes, self._limits, self._group
 
     def solve(self, lower: Array, upper: Array) -> Optimum:
         solver = self._highs
@@ -103,16 +110,36 @@ class LinearMaster(Master):
         value = solver.getObjectiveValue() + float(self._stage.constant.base[0])
         return Optimum(value, value, np.array(solution.col_value[: self._count]).clip(lower, upper))
 
+    def reduced_costs(self) -> Array:
+        return np.array(self._highs.getSolution().col_dual[: self._count])
+
+    def recall(self, point: Array, least: float) -> bool:
+        slopes, limits, group = self._dropped
+        rises = slopes @ point - limits - self.heights(point)[group]
+        rising = np.flatnonzero(rises > 0)
+        rising = rising[np.argsort(-rises[rising], kind="stable")]
+        best = rising[np.unique(group[rising], return_index=True)[1]]
+        if rises[best].sum() <= least * self._groups:
+            return False
+        self._add(slopes[best], limits[best], group[best])
+        slopes, limits, group = (np.delete(part, best, axis=0) for part in self._dropped)
+        self._dropped = slopes, limits, group
+        return True
+
     def tidy(self) -> None:
         self._idle += 1
         stale = (self._idle > _IDLE_LIMIT) & (self._group >= 0)
-        if 4 * stale.sum() < len(stale):
+        if 4 * stale.sum() <= len(stale) or self._highs.getModelStatus() != highs.OPTIMAL:
             return
         # Only a basic row can go without spoiling the basis.
         basic = self._highs.getBasicVariables()[1]
         stale &= np.isin(self._stage.rows + np.arange(len(stale)), -1 - basic)
         rows = (self._stage.rows + np.flatnonzero(stale)).astype(np.int32)
         self._highs.deleteRows(len(rows), rows)
+        if self.keeps_dropped_cuts:
+            parts = zip(self._dropped, (self._slopes, self._limits, self._group), strict=True)
+            slopes, limits, group = (np.concatenate([old, new[stale]]) for old, new in parts)
+            self._dropped = slopes, limits, group
         self._slopes, self._limits = self._slopes[~stale], self._limits[~stale]
         self._group, self._idle = self._group[~stale], self._idle[~stale]
 

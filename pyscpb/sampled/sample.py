@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,6 +44,7 @@ class Sample:
         deadline: Deadline,
         weights: Array | None = None,
         workers: Workers | None = None,
+        oracle: SecondStage | None = None,
     ) -> None:
         self.problem, self.features, self.deadline = problem, features, deadline
         self.weights = np.full(len(features), 1 / len(features)) if weights is None else weights
@@ -52,6 +52,7 @@ class Sample:
         self._workers, self._first = workers, Functions(problem.first)
         self._starts: list[Any] = [None] * len(features)
         self._last: Pass | None = None
+        self._oracle = oracle or SecondStage(problem, deadline)
 
     def __len__(self) -> int:
         return len(self.features)
@@ -81,10 +82,6 @@ class Sample:
         self.weights = self.weights / self.weights.sum()
         self._starts = [start for start, kept in zip(self._starts, chosen, strict=True) if kept]
         self._last = None
-
-    @cached_property
-    def _oracle(self) -> SecondStage:
-        return SecondStage(self.problem, self.deadline)
 
 
 def _solve_chunk(

@@ -10,25 +10,31 @@ import numpy as np
 from pyscpb.arrays import Array
 from pyscpb.feasibility.region import Region
 from pyscpb.problem import Problem
+from pyscpb.recourse.choice import takes_newton_steps
 from pyscpb.recourse.once import solve_once
 from pyscpb.sampled.fit import Fit, Goal
-from pyscpb.sampled.multicut import MultiCut
+from pyscpb.sampled.multicut import fit_by_cuts
 from pyscpb.sampled.sample import Pass, Sample
 from pyscpb.transforms.extensive import extensive_form
 
 # Of scenarios times the second stage's size. A solver needs about 300 bytes for each.
 LARGEST_EXTENSIVE_FORM = 20_000_000
 _LARGEST_CURVED_FORM = 3_000_000
-_WIDE = 400  # first-stage variables, past which cuts need hundreds of passes
+_LARGEST_WHOLE_FORM = 300_000  # with whole numbers
+# First-stage variables, past which cuts need hundreds of passes: of a linear and a smooth model.
+_WIDE, _NARROW = 400, 30
 
 
 def needs_cuts(problem: Problem, count: int) -> bool:
     """An interior-point solver takes as many steps on all scenarios together as on each alone."""
-    total = count * problem.second.size
-    if problem.first.variables > _WIDE and problem.second.kind == "linear":
-        return total > LARGEST_EXTENSIVE_FORM
-    curved = problem.second.kind != "linear" or problem.force_ipopt
-    return not curved or bool(len(problem.first.integers)) or total > _LARGEST_CURVED_FORM
+    second, variables = problem.second, problem.first.variables
+    linear = second.kind == "linear" and not problem.force_ipopt
+    if count * second.size > (LARGEST_EXTENSIVE_FORM if linear else _LARGEST_CURVED_FORM):
+        return True
+    if linear:
+        return variables <= _WIDE
+    by_newton = takes_newton_steps(second, problem.force_ipopt) and variables <= _NARROW
+    return by_newton or bool(len(problem.first.integers))
 
 
 def fit_sample(
@@ -37,11 +43,17 @@ def fit_sample(
     start: Array,
     goal: Goal,
     radius: float = 0.0,
-    observe: Callable[[Pass], None] = lambda found: None,
+    observe: Callable[[Pass], None] = lambda best: None,
 ) -> Fit:
-    if needs_cuts(sample.problem, len(sample)):
-        return MultiCut(sample, region, goal, observe).solve(start, radius)
-    return fit_whole(sample, region, goal.tolerance)
+    problem = sample.problem
+    if not needs_cuts(problem, len(sample)):
+        return fit_whole(sample, region, goal.tolerance)
+    fit = fit_by_cuts(sample, region, start, goal, radius, observe)
+    open_tree = len(problem.first.integers) and fit.value - fit.bound > 2 * goal.slack(fit.value)
+    room = sample.spent + len(sample) <= goal.budget
+    if open_tree and room and len(sample) * problem.second.size <= _LARGEST_WHOLE_FORM:
+        return fit_whole(sample, region, goal.slack(fit.value))
+    return fit
 
 
 def fit_whole(sample: Sample, region: Region, tolerance: float = 0.0) -> Fit:
@@ -58,5 +70,5 @@ def fit_whole(sample: Sample, region: Region, tolerance: float = 0.0) -> Fit:
         region.exclude(point, sample.features[at.values == math.inf])
         point = region.nearest_decision(point)
     if found.value == math.inf:  # infeasible by rounding alone
-        return MultiCut(sample, region, Goal(tolerance), lambda found: None).solve(point, 0.0)
+        return fit_by_cuts(sample, region, point, Goal(tolerance))
     return Fit(found.point[:count], -math.inf, -math.inf, region.cuts)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,26 +10,21 @@ import numpy as np
 from pyscpb.arrays import Array
 from pyscpb.deadline import NEVER, Deadline
 from pyscpb.execution.run import Run
-from pyscpb.execution.sizes import affordable, power_above
+from pyscpb.execution.sizes import affordable, power_above, power_below
 from pyscpb.feasibility.separation import Separator
+from pyscpb.sampled.cut_model import NotConvex
 from pyscpb.sampled.exact import exact_fit, is_small
-from pyscpb.sampled.multicut import NotConvex
 from pyscpb.seeds import Purpose
 from pyscpb.statistics.convexity import cuts_hold
 from pyscpb.statistics.costs import cost_of, sample_costs
-from pyscpb.statistics.intervals import Summary, chance_bound, margin_of, summarise
-from pyscpb.statistics.replication import replicate
+from pyscpb.statistics.intervals import Summary, chance_bound, summarise
+from pyscpb.statistics.looks import BATCHES, NOISE, Look, plenty, size_to_see, take_look
 from pyscpb.stored import storable
 from pyscpb.transforms.risk import adjusted
 
-BATCHES = 10
 _FEWEST_SCENARIOS = 1024  # for the objective: they miss a 1-in-200 event once in 170 runs
 _ATOMS_SEEN = 5  # times that the rarest known outcome should come up among them
 _HURRIED = 64  # scenarios, when time is up
-# An event that n scenarios miss has a chance of about this many in n.
-_UNSEEN = 2.0
-_LEAST_JUMP = 0.25  # standard deviations of the cost; batches that agree prove no gap of 0
-_NOISE = 1e-7  # relative; below this the solvers' own tolerances decide
 _WORTH_MORE = 0.8  # larger batches are tried while they cut the bound to this share
 MOST_CORNERS = 256
 
@@ -46,14 +40,13 @@ class Assessment:
 
 
 class Assessor:
-    """Look k may be wrong with the chance 6α / (πk)², so all looks together with at most α."""
+    """Keeps the latest assessment of a run, and numbers its looks."""
 
     def __init__(self, run: Run) -> None:
         self._run, self._looks, self._estimates = run, 0, 0
         self.latest: Assessment | None = None
         self.radius = 0.0
         self.smallest = affordable(run.base, 0.004, least=8)  # batch
-        self._plenty = affordable(run.base, 4.0, least=64 * BATCHES)  # scenarios in all batches
 
     def target(self, objective: Summary) -> float:
         """The absolute gap that ends the run. Near 0, the spread of costs stands in for their size."""
@@ -61,7 +54,7 @@ class Assessor:
         absolute = (options.absolute_gap or 0.0) / self._run.base.objective_unit
         if magnitude > 0 or options.absolute_gap is not None:
             return max(absolute, (options.gap or 0.0) * magnitude)
-        return max((options.gap or 0.0) * objective.spread, 2 * _NOISE)
+        return max((options.gap or 0.0) * objective.spread, 2 * NOISE)
 
     def reached(self) -> bool:
         latest = self.latest
@@ -75,7 +68,7 @@ class Assessor:
         run, base = self._run, self._run.base
         rarest = min((source.rarest() or 1.0 for source in base.sampler.sources), default=1.0)
         samples = max(samples, affordable(base, 0.3, _FEWEST_SCENARIOS))
-        samples = max(samples, min(power_above(_ATOMS_SEEN / rarest), self._plenty))
+        samples = max(samples, min(power_above(_ATOMS_SEEN / rarest), plenty(run)))
         if is_small(base):
             samples = max(samples, base.sampler.scenario_count or 0)
         if hurried:
@@ -95,54 +88,32 @@ class Assessor:
         self.latest = run.step("objective", [point, seed, samples], compute)
         return self.latest
 
-    def size_for(self, objective: Summary) -> int:
-        """The smallest batch at which an unseen event cannot account for the whole target."""
-        needed = _UNSEEN * objective.reach / max(self.target(objective), _NOISE)
-        return max(self.smallest, power_above(min(needed, self._plenty) / BATCHES))
+    def least_size(self, objective: Summary) -> int:
+        """Of a batch, for a look to have a chance."""
+        return max(self.smallest, size_to_see(self._run, objective, self.target(objective)))
 
-    def look(self, size: int, give_up: bool = False) -> float:
-        """Bound the gap of the latest point with batches of this size. Returns their mean gap.
-
-        With `give_up`, batches that already miss the target end the look with no bound.
-        """
-        run, latest = self._run, self.latest
-        assert latest is not None
-        self._check_convexity(latest.point)
+    def look(self, point: Array, size: int, target: float, give_up: bool = False) -> Look:
+        """Try to bound the gap of a point. A look that is complete becomes the latest."""
+        self._check_convexity(point)
         self._looks += 1
-        objective, target = latest.objective, self.target(latest.objective)
-        seeds = [run.seed(Purpose.CERTIFICATE, self._looks, batch) for batch in range(BATCHES)]
-        tasks = [(latest.point, run.cuts, seed, size, target, self.radius) for seed in seeds]
-        gaps, jump = [], _LEAST_JUMP * objective.spread
-        with closing(run.map(replicate, run.last_deadline, tasks)) as replications:
-            for replication in replications:
-                run.monitor.show(run.samples, f"certificate, batch {len(gaps) + 1} of {BATCHES}")
-                gaps.append(replication.gap)
-                jump, mean = max(jump, replication.jump), float(np.mean(gaps))
-                if mean == math.inf or (give_up and mean > target * (0.8 + 1.2 / len(gaps))):
-                    return mean
-        count = BATCHES * size
-        risk = (1 - run.options.confidence) * 6 / (math.pi * self._looks) ** 2
-        bound = mean + margin_of(np.array(gaps), jump, count, risk) + _NOISE * abs(objective.mean)
-        if count < self._plenty:
-            bound = max(bound, _UNSEEN * objective.reach / count)
-        self._accept(latest, bound)
-        return mean
+        look = take_look(self._run, point, self._looks, size, target, self.radius, give_up)
+        if look.complete:
+            latest = self._assessed(point, power_below(BATCHES * size / 3))
+            self._accept(latest, look.bound(self._run, latest.objective))
+        return look
 
     def tighten(self, point: Array, size: int, largest: int) -> None:
         """Look with ever larger batches, until the target is met or they stop helping."""
-        latest = self.latest if self.latest and self.covers(point) else self.estimate(point)
-        if is_small(self._run.base):
+        run, latest = self._run, self._assessed(point, power_below(BATCHES * size / 3))
+        if is_small(run.base):
             self._check_convexity(point)
-            self._accept(
-                latest, max(latest.objective.mean - exact_fit(self._run, point).bound, 0.0)
-            )
+            self._accept(latest, max(latest.objective.mean - exact_fit(run, point).bound, 0.0))
             return
-        largest = max(largest, size, self.size_for(latest.objective))
+        largest = max(largest, size, self.least_size(latest.objective))
         while not self.reached():
-            before = self.latest.bound if self.latest else math.inf
-            self.look(size)
-            after = self.latest.bound if self.latest else math.inf
-            if size >= largest or _WORTH_MORE * before < after < math.inf:
+            before = self._assessed(point).bound
+            self.look(point, size, self.target(latest.objective))
+            if size >= largest or _WORTH_MORE * before < self._assessed(point).bound < math.inf:
                 return
             size = min(4 * size, largest)
 
@@ -165,6 +136,9 @@ class Assessor:
                 return None
         seen = round(objective.infeasible * objective.samples)
         return chance_bound(seen, objective.samples, run.options.confidence)
+
+    def _assessed(self, point: Array, samples: int = 0) -> Assessment:
+        return self.latest if self.latest and self.covers(point) else self.estimate(point, samples)
 
     def _accept(self, assessment: Assessment, bound: float) -> None:
         self.latest = latest = replace(assessment, bound=min(bound, assessment.bound))

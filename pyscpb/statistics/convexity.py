@@ -15,7 +15,7 @@ from pyscpb.problem import Problem
 from pyscpb.recourse.choice import oracle_for
 from pyscpb.recourse.functions import Functions
 from pyscpb.recourse.oracle import Failure
-from pyscpb.sampled.multicut import BROKEN_CUT
+from pyscpb.sampled.cut_model import BROKEN_CUT
 from pyscpb.seeds import Seed, generator
 
 _SCENARIOS = 6

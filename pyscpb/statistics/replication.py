@@ -15,6 +15,7 @@ from pyscpb.deadline import Deadline
 from pyscpb.feasibility.cuts import Cuts
 from pyscpb.feasibility.region import Region
 from pyscpb.problem import Problem
+from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.sampled.fit import Goal
 from pyscpb.sampled.sample import Sample
 from pyscpb.sampled.solving import fit_sample
@@ -22,7 +23,7 @@ from pyscpb.seeds import Seed
 from pyscpb.stored import storable
 
 _ENOUGH, _LOOSE = 0.5, 0.15
-_MOST_PASSES = 300  # after which the bound reached so far stands
+_MOST_PASSES = 1000  # after which the bound reached so far stands
 
 
 @storable
@@ -39,13 +40,21 @@ def replicate(
     deadline: Deadline,
     point: Array,
     cuts: Cuts,
-    seed: Seed,
+    seeds: list[Seed],
     size: int,
     target: float,
     radius: float,
-) -> Replication:
-    """The point's cost minus a lower bound on the least cost, on one fresh batch."""
-    sample = Sample(problem, problem.scenarios(seed, size), deadline)
+) -> list[Replication]:
+    """A fresh batch for each seed. They share an oracle, and with it the bases that it knows."""
+    oracle = SecondStage(problem, deadline)
+    samples = (Sample(problem, problem.scenarios(s, size), deadline, oracle=oracle) for s in seeds)
+    return [
+        _gap(sample, point, Region(problem, cuts, deadline), target, radius) for sample in samples
+    ]
+
+
+def _gap(sample: Sample, point: Array, region: Region, target: float, radius: float) -> Replication:
+    """The point's cost minus a lower bound on the least cost, on the same scenarios."""
     ours = sample.at(point)
     if ours.value == math.inf:  # the gap is conditional on the scenarios that the point survives
         if np.isinf(ours.values).all():
@@ -53,8 +62,8 @@ def replicate(
         sample.keep(np.isfinite(ours.values))
         ours = sample.at(point)
     enough = ours.value - _ENOUGH * target
-    goal = Goal(_LOOSE * target, enough, ours.value, _LOOSE, _MOST_PASSES * size)
-    fit = fit_sample(sample, Region(problem, cuts, deadline), point, goal, radius)
+    goal = Goal(_LOOSE * target, enough, ours.value, _LOOSE, _MOST_PASSES * len(sample))
+    fit = fit_sample(sample, region, point, goal, radius)
     if not math.isfinite(fit.bound):
         return Replication(math.inf, 0.0)
     theirs = fit.totals if len(fit.totals) else sample.at(fit.point).totals

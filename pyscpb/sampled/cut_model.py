@@ -1,0 +1,89 @@
+"""What the passes over a sample have taught: the cuts, and the best decision."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyscpb.arrays import Array
+from pyscpb.feasibility.region import Region
+from pyscpb.sampled.master import Master, master_for
+from pyscpb.sampled.sample import Pass, Sample
+
+BROKEN_CUT = 1e-5  # relative; a convex function never lies this far below its tangents
+_GROUPS_PER_VARIABLE, _MOST_GROUPS = 20, 2048  # past these the master costs more than it saves
+_STALLED = 5  # passes in a row that teach nothing
+_MOST_PASSES = 5000
+
+
+class NotConvex(Exception):
+    """A value lies below another point's cut."""
+
+
+class Spent(Exception):
+    """The budget has no room for another pass, or the passes have stopped helping."""
+
+
+class CutModel:
+    master: Master
+
+    def __init__(
+        self, sample: Sample, region: Region, budget: float, observe: Callable[[Pass], None]
+    ) -> None:
+        self.sample, self.region, self.first = sample, region, region.stage
+        self.best: Pass | None = None  # with whole numbers where they are due
+        self._budget, self._observe = budget, observe
+        self._stalled = self._passes = 0
+
+    def begin(self, point: Array) -> Pass:
+        """The first cuts, at the nearest point that is feasible in every scenario."""
+        while (found := self._evaluate(point)).value == math.inf:
+            self.region.exclude(point, self.sample.features[found.values == math.inf])
+            point = self.region.project(point)
+        count, variables = len(self.sample), len(point)
+        # Scenarios with the same slope gain nothing from cuts of their own.
+        kinds = len(np.unique((found.slopes @ np.sqrt(2 + np.arange(variables))).round(9)))
+        groups = min(count, _MOST_GROUPS, _GROUPS_PER_VARIABLE * variables, max(2 * kinds, 16))
+        member = np.empty(count, dtype=int)
+        member[np.argsort(found.values, kind="stable")] = np.arange(count) * groups // count
+        weights = (groups * self.sample.weights, (member, np.arange(count)))
+        self._grouping = sp.csr_array(weights, shape=(groups, count))
+        self.master = master_for(self.region.stage, groups, self.sample.deadline)
+        self._learn(found, True)
+        return found
+
+    def visit(self, point: Array, is_decision: bool = True) -> Pass:
+        """One pass. Without `is_decision` the point may lie outside the first stage."""
+        found = self._evaluate(point)
+        if found.value < math.inf:
+            self._learn(found, is_decision)
+        elif is_decision:
+            broken = self.sample.features[found.values == math.inf]
+            self.master.add_feasibility(self.region.exclude(point, broken))
+        return found
+
+    def _evaluate(self, point: Array) -> Pass:
+        sample = self.sample
+        self._passes += 1
+        room = self._passes == 1 or sample.spent + len(sample) <= self._budget
+        if not room or self._stalled >= _STALLED or self._passes > _MOST_PASSES:
+            raise Spent
+        return sample.at(point)
+
+    def _learn(self, found: Pass, is_decision: bool) -> None:
+        values, known = self._grouping @ found.values, self.master.heights(found.point)
+        scale = 1 + np.abs(values).max()
+        if self.sample.problem.unproved and (known - values).max() > BROKEN_CUT * scale:
+            raise NotConvex
+        added = self.master.add_tangents(found.point, values, self._grouping @ found.slopes)
+        whole = found.point[self.first.integers]
+        better = is_decision and (self.best is None or found.value < self.best.value)
+        if better and (whole == whole.round()).all():
+            self.best = found
+        if is_decision:
+            self._stalled = 0 if better or added else self._stalled + 1
+        if self.best is not None and is_decision:
+            self._observe(self.best)

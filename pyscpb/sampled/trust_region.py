@@ -1,0 +1,91 @@
+"""The multi-cut L-shaped method in a trust region (Linderoth and Wright, 2003)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyscpb.arrays import Array
+from pyscpb.sampled.cut_model import CutModel, Spent
+from pyscpb.sampled.sample import Pass
+
+_FIRST_RADIUS = 0.02  # of a typical entry of the start
+_NARROWEST = 0.05  # the squared width for an entry at 0, beside that for a typical one
+_ENDLESS = 1e8  # times the start's size: a trust region that grows this far has found a ray
+_WORTH_A_PASS = 0.15  # of the slack
+# The actual gain over the predicted one, at which a step is taken, the region grows, it grows
+# fast, it shrinks at the second such step, and it shrinks at once.
+_ACCEPTED, _GOOD, _EXACT, _POOR, _BAD = 1e-4, 0.5, 0.9, -0.5, -2.0
+
+
+class Ray(Exception):
+    """The value falls without limit along the step in `args`."""
+
+
+class TrustRegion:
+    """Minimises within given bounds, whole numbers aside. `bound` holds for all of that box."""
+
+    def __init__(self, model: CutModel, lower: Array, upper: Array, radius: float = 0.0) -> None:
+        self._model, self._lower, self._upper = model, lower, upper
+        self.radius, self.bound = radius, -math.inf
+
+    def descend(self, centre: Pass, slack_at: Callable[[float], float]) -> Pass:
+        """Until the bound is within the slack of the centre, which is returned."""
+        self.radius = self.radius or _FIRST_RADIUS * _typical(centre.point)
+        limit, nulls = _ENDLESS * _typical(centre.point), 0
+        while True:
+            slack = slack_at(centre.value)
+            point, promise = self._step(centre)
+            if promise <= slack and centre.value - self._raise_bound() <= slack:
+                return centre
+            # Where the model promises next to nothing, its doubts lie further out.
+            while promise <= _WORTH_A_PASS * slack:
+                self.radius *= 2
+                if self.radius > limit:
+                    raise Spent
+                point, promise = self._step(centre)
+            self._model.master.tidy()
+            found = self._model.visit(point)
+            if found.value == math.inf:
+                continue
+            ratio, step = (centre.value - found.value) / promise, point - centre.point
+            length = float(np.abs(step / _widths(centre.point)).max())
+            nulls += 1
+            if ratio >= _ACCEPTED:
+                centre, nulls = found, 0
+            if ratio >= _GOOD and length >= 0.99 * self.radius:
+                self.radius *= 4 if ratio >= _EXACT else 2
+                if self.radius > limit:
+                    raise Ray(step)
+            elif ratio < _BAD or (ratio < _POOR and nulls >= 2):
+                self.radius, nulls = (length or self.radius) / min(max(-ratio, 2), 4), 0
+
+    def _step(self, centre: Pass) -> tuple[Array, float]:
+        """The model's best point in the region, and what it promises to gain."""
+        point, reach = centre.point, self.radius * _widths(centre.point)
+        lower, upper = (
+            np.maximum(self._lower, point - reach),
+            np.minimum(self._upper, point + reach),
+        )
+        trial = self._model.master.solve(
+            np.minimum(lower, self._upper), np.maximum(upper, self._lower)
+        )
+        return trial.point, centre.value - trial.value
+
+    def _raise_bound(self) -> float:
+        bound = self._model.master.solve(self._lower, self._upper).bound
+        if bound == math.inf:  # only rounding can have excluded the centre
+            raise Spent
+        self.bound = max(self.bound, bound)
+        return self.bound
+
+
+def _widths(point: Array) -> Array:
+    return np.sqrt(np.clip(np.abs(point) / _typical(point), _NARROWEST, 1.0))
+
+
+def _typical(point: Array) -> float:
+    sizes = np.abs(point)
+    return max(float(sizes @ sizes / sizes.sum()) if sizes.any() else 0.0, 1.0)

@@ -52,7 +52,7 @@ def excess(name, x):
 
 @pytest.mark.parametrize("name", GAINS)
 def test_auto_reaches_the_closed_form_from_zero(name):
-    result = harvest(GAINS[name][0]).solve(gap=None, max_samples=64, start={"x": 0}, workers=1)
+    result = harvest(GAINS[name][0]).solve(gap=0.01, start={"x": 0}, workers=1)
     assert excess(name, result.decision["x"]) < 5e-3
 
 
@@ -100,7 +100,7 @@ def test_any_size_of_cost_and_a_domain_that_no_bound_shows(scale, shift):
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_a_start_outside_the_domain_is_cut_off(scale):
     program = harvest(lambda y: pyo.log(y - 5), scale, bounds=(None, None))
-    result = program.solve(gap=None, max_samples=64, start={"x": 1}, workers=1)
+    result = program.solve(gap=0.01, start={"x": 1}, workers=1)
     assert result.decision["x"] == approx(7, abs=0.1)
 
 

@@ -60,4 +60,8 @@ def optional_module(name: str, extra: str, purpose: str) -> ModuleType:
         command = f'pip install ".[{extra}]" in a clone of pyscpb'
         if extra == "ipopt":
             command = f"conda install -c conda-forge cyipopt, then {command}"
+        if not isinstance(error, ModuleNotFoundError):
+            raise Error(
+                f"{purpose} needs the package {name}, which fails to load: {error}"
+            ) from error
         raise Error(f"{purpose} needs the package {name}. Install it: {command}.") from error

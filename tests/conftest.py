@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+import pyscpb  # noqa: F401  (before highspy, whose C++ library is too old for conda's Ipopt)
 from tests.support import has_ipopt, require, smps_folder
 
 settings.register_profile(

@@ -22,7 +22,7 @@ from pyscpb.transforms.scaling import scaled
 from pyscpb.transforms.tightening import tightened
 
 Outcome = TypeVar("Outcome")
-_DEFAULT_BUDGET = 150  # seconds of one core, roughly
+_DEFAULT_BUDGET = 200  # seconds of one core, roughly, before rounding down to a power of 2
 _LEAST_BUDGET = 8192
 # Shares of the time limit. The search leaves time to assess its decision.
 _SEARCH_TIME, _ASSESSMENT_TIME = 0.7, 0.97

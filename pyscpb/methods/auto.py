@@ -31,10 +31,12 @@ _SCPB_PER_VARIABLE = 12  # samples; past this the finish gains more from each
 # Shares of the target: the decision's own gap as planned, and as still accepted; and that gap with
 # the batches' optimism added, which leaves the rest for the confidence margin.
 _PLANNED, _ACCEPTED, _EXPECTED = 0.15, 0.25, 0.65
+_HOPED = 0.125  # the first decision's gap, until a look tells; its batches are then a quarter
 _SCPB_WORTH = 5  # samples of SCPB that tell as much as one scenario of a round
 _JUMP = 0.2  # about what a look adds to its bound for a jump, times its batch size
 _FEW_VARIABLES = 10  # up to here, each further pass gains about a digit
 _UNCERTIFIED_GAP, _UNCERTIFIED_SHARE = 1e-3, 8  # without a gap: the aim, and 1/share of the budget
+_LOOKS = 2  # at one decision
 _DOUBTS = 3  # unbounded samples, each larger than the last, that prove the problem unbounded
 
 
@@ -43,12 +45,12 @@ class Search:
         self._run, self._assessor, self._settings = run, assessor, settings
         options, problem = run.options, run.problem
         self._first_size = affordable(problem, 0.06, _FEWEST)
-        self._passes = _TREE_PASSES if len(problem.first.integers) else _PASSES
-        if not needs_cuts(problem, self._first_size):
-            self._passes = 2
         self._end = options.max_samples or run.default_budget
         if not options.certifies and options.max_samples is None:
             self._end //= _UNCERTIFIED_SHARE
+        self._passes = _TREE_PASSES if len(problem.first.integers) else _PASSES
+        if not needs_cuts(problem, self._first_size, self._end):
+            self._passes = 2
         self._largest = min(
             max(run.default_budget, self._end) // max(self._passes, _PASSES),
             largest_sample(problem),
@@ -142,29 +144,31 @@ class Search:
             self._hardness = (2 * hardness + self._hardness) / 3
         elif self._run.options.certifies:
             # The first start came from no sample, so its gap says little. A look will tell.
-            self._hardness = min(hardness, _PLANNED * target * size)
+            self._hardness = min(hardness, _HOPED * target * size)
         else:
             self._hardness = hardness
 
     def _certify(self, point: Array, rough: Summary) -> bool:
-        run, assessor, target = self._run, self._assessor, self._target(rough)
-        room = _EXPECTED * target - self._hardness / self.size
-        batch = even_above(self._hardness / room) if self._hardness else 0
-        known = rough if assessor.latest is None else assessor.latest.objective
-        batch = max(batch, self._least_batch, assessor.least_size(known))
-        look = assessor.look(point, batch, target, give_up=True)
-        if (latest := assessor.latest) is not None and assessor.covers(point):
-            if len(latest.witnesses) and not len(run.cuts):
-                region = Region(run.problem, run.cuts)
-                region.exclude(point, latest.witnesses)
-                run.cuts = region.cuts
-                return False
-            # The objective's sample can show outliers that call for larger batches.
-            if not assessor.reached() and (needed := assessor.least_size(latest.objective)) > batch:
-                look = assessor.look(point, needed, self._target(rough), give_up=True)
-        self._least_batch = min(even_above(1.3 * look.size), even_below(self._largest))
-        if look.mean < math.inf:
-            self._hardness = (look.mean + _JUMP * look.jump / look.size) / (
-                1 / self.size + 1 / look.size
-            )
-        return assessor.covers(point) and assessor.reached()
+        """Look, and look again with larger batches while the decision seems good enough."""
+        run, assessor = self._run, self._assessor
+        for _ in range(_LOOKS):
+            target, latest = self._target(rough), assessor.latest
+            if self._hardness > _ACCEPTED * target * self.size:
+                break
+            room = _EXPECTED * target - self._hardness / self.size
+            least = assessor.least_size(rough if latest is None else latest.objective)
+            batch = even_above(self._hardness / room) if self._hardness else 0
+            look = assessor.look(point, max(batch, least, self._least_batch), target, give_up=True)
+            if (latest := assessor.latest) is not None and assessor.covers(point):
+                if len(latest.witnesses) and not len(run.cuts):
+                    region = Region(run.problem, run.cuts)
+                    region.exclude(point, latest.witnesses)
+                    run.cuts = region.cuts
+                    break
+                if assessor.reached():
+                    return True
+            self._least_batch = min(2 * look.size, even_below(self._largest))
+            if look.mean < math.inf:
+                gap = look.mean + _JUMP * look.jump / look.size
+                self._hardness = gap / (1 / self.size + 1 / look.size)
+        return False

@@ -25,6 +25,7 @@ DEFAULT_BETA = {"practical": 10.0, "theory": 1.0}
 # The paper estimates M from 10,000 calls, which cost more than its runs. A maximum grows slowly.
 DEFAULT_PROBES = 100
 PROBE_SHARE = 20  # at most one call in this many goes to estimating M
+POLE = 100  # times the median: a slope this steep was probed at a pole, as of log x at 0
 MOST_PLANNED_CYCLES = 2**22  # hundreds of millions of calls; it keeps planning quick
 ESTIMATE_WINDOW = 200  # calls that the running estimate of F remembers
 
@@ -97,15 +98,16 @@ class _Run:
         probes = self.method.probes or DEFAULT_PROBES
         if self.method.probes is None and self.left is not None:
             probes = min(probes, max(self.left // PROBE_SHARE, 1))
-        largest = 0.0
+        norms = [0.0]
         while self.calls < probes and self._may_call():
             point = self.composite.random_point() if self.calls else self.composite.start
             value, subgradient = self.composite.oracle(point)
-            largest = max(largest, float(np.linalg.norm(subgradient)))
+            norms.append(float(np.linalg.norm(subgradient)))
             self._count(value)
         self.details["probes"] = self.calls
         self._seen = 0  # values at random points say nothing about the run
-        return largest
+        typical = float(np.median([norm for norm in norms if norm] or 0.0))
+        return max(norm for norm in norms if norm <= POLE * typical)
 
     def _may_call(self) -> bool:
         return not self._stopped and self.left != 0

@@ -76,12 +76,12 @@ def certify(problem: Problem, decision: Array, options: Options) -> Result:
         check_decision(run.base, point)
         run.best = _best_threshold(run, point)
         found = assessor.estimate(run.best)
-        if len(found.witnesses):
-            if found.objective.infeasible > _TOO_OFTEN or not found.objective.margin:
-                raise InfeasibleError(
-                    f"The decision is infeasible in {found.objective.infeasible:.2%} of scenarios, "
-                    f"so it has no gap: {conflict(run.base, point, found.witnesses[0])}."
-                )
+        share = found.objective.infeasible
+        if share > (_TOO_OFTEN if found.objective.margin else 0):
+            raise InfeasibleError(
+                f"The decision is infeasible in {100 * share:.3g}% of scenarios, so it has no gap: "
+                f"{conflict(run.base, point, found.witnesses[0])}."
+            )
         assessor.tighten(run.best, assessor.smallest, affordable(problem, 0.7, least=64))
         return "finished"
 
@@ -166,8 +166,8 @@ def _result(
     if objective.infeasible == 1:
         raise InfeasibleError(
             "The run ended before it found a decision that is feasible: "
-            f"{conflict(base, run.decision(found.point), found.witnesses[0])}. Give it more samples "
-            "or more time."
+            f"{conflict(base, run.decision(found.point), found.witnesses[0])}. Give it more "
+            "samples or more time."
         )
     bound = found.bound if math.isfinite(found.bound) else None
     notes = [*base.sampler.notes(), *run.notes]

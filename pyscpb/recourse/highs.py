@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from pyscpb.arrays import Array
 from pyscpb.deadline import Deadline, Expired
+from pyscpb.recourse.interrupts import interruptible
 from pyscpb.recourse.oracle import Failure
 from pyscpb.stage import Stage
 
@@ -125,7 +126,10 @@ def _run(highs: Highs, deadline: Deadline | None) -> Any:
         deadline.check()
         # The limit counts all runs of this object.
         highs.setOptionValue("time_limit", highs.getRunTime() + deadline.remaining)
-    highs.run()
+        with interruptible(highs):
+            highs.run()
+    else:
+        highs.run()
     status = highs.getModelStatus()
     if status == Status.kTimeLimit:
         raise Expired

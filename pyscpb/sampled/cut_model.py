@@ -15,6 +15,7 @@ from pyscpb.sampled.sample import Pass, Sample
 
 BROKEN_CUT = 1e-5  # relative; a convex function never lies this far below its tangents
 _GROUPS_PER_VARIABLE, _MOST_GROUPS = 20, 2048  # past these the master costs more than it saves
+_MOST_IN_A_TREE = 32  # where the master is solved thousands of times
 _STALLED = 5  # passes in a row that teach nothing
 _MOST_PASSES = 5000
 
@@ -47,6 +48,8 @@ class CutModel:
         # Scenarios with the same slope gain nothing from cuts of their own.
         kinds = len(np.unique((found.slopes @ np.sqrt(2 + np.arange(variables))).round(9)))
         groups = min(count, _MOST_GROUPS, _GROUPS_PER_VARIABLE * variables, max(2 * kinds, 16))
+        if len(self.first.integers):
+            groups = min(groups, _MOST_IN_A_TREE)
         member = np.empty(count, dtype=int)
         member[np.argsort(found.values, kind="stable")] = np.arange(count) * groups // count
         weights = (groups * self.sample.weights, (member, np.arange(count)))

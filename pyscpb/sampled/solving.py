@@ -15,17 +15,19 @@ from pyscpb.recourse.once import solve_once
 from pyscpb.sampled.fit import Fit, Goal
 from pyscpb.sampled.multicut import fit_by_cuts
 from pyscpb.sampled.sample import Pass, Sample
+from pyscpb.sampled.trust_region import NEAR_ENOUGH
 from pyscpb.transforms.extensive import extensive_form
 
 # Of scenarios times the second stage's size. A solver needs about 300 bytes for each.
 LARGEST_EXTENSIVE_FORM = 20_000_000
 _LARGEST_CURVED_FORM = 3_000_000
-_LARGEST_WHOLE_FORM = 300_000  # with whole numbers
+_LARGEST_RESCUE = 500_000  # for a sample on which the cuts got stuck
 # First-stage variables, past which cuts need hundreds of passes: of a linear and a smooth model.
 _WIDE, _NARROW = 400, 30
+_BUDGET_FOR_CUTS = 1000  # evaluations of a smooth stage; fewer go further in an extensive form
 
 
-def needs_cuts(problem: Problem, count: int) -> bool:
+def needs_cuts(problem: Problem, count: int, budget: float) -> bool:
     """An interior-point solver takes as many steps on all scenarios together as on each alone."""
     second, variables = problem.second, problem.first.variables
     linear = second.kind == "linear" and not problem.force_ipopt
@@ -34,7 +36,7 @@ def needs_cuts(problem: Problem, count: int) -> bool:
     if linear:
         return variables <= _WIDE
     by_newton = takes_newton_steps(second, problem.force_ipopt) and variables <= _NARROW
-    return by_newton or bool(len(problem.first.integers))
+    return (by_newton and budget >= _BUDGET_FOR_CUTS) or bool(len(problem.first.integers))
 
 
 def fit_sample(
@@ -46,12 +48,12 @@ def fit_sample(
     observe: Callable[[Pass], None] = lambda best: None,
 ) -> Fit:
     problem = sample.problem
-    if not needs_cuts(problem, len(sample)):
+    if not needs_cuts(problem, len(sample), goal.budget):
         return fit_whole(sample, region, goal.tolerance)
     fit = fit_by_cuts(sample, region, start, goal, radius, observe)
-    open_tree = len(problem.first.integers) and fit.value - fit.bound > 2 * goal.slack(fit.value)
+    stuck = fit.value - fit.bound > NEAR_ENOUGH * goal.slack(fit.value)
     room = sample.spent + len(sample) <= goal.budget
-    if open_tree and room and len(sample) * problem.second.size <= _LARGEST_WHOLE_FORM:
+    if stuck and room and len(sample) * problem.second.size <= _LARGEST_RESCUE:
         return fit_whole(sample, region, goal.slack(fit.value))
     return fit
 

@@ -18,6 +18,10 @@ _WORTH_A_PASS = 0.15  # of the slack
 # The actual gain over the predicted one, at which a step is taken, the region grows, it grows
 # fast, it shrinks at the second such step, and it shrinks at once.
 _ACCEPTED, _GOOD, _EXACT, _POOR, _BAD = 1e-4, 0.5, 0.9, -0.5, -2.0
+_LINEAR = 1 - 1e-6  # along a line the region grows ever faster, so that a ray shows in a few passes
+# Where the optimum is a wide face, steps run off along it and the bound stalls. After a few passes
+# without progress, this many slacks will do; after more, the bound stands as it is.
+NEAR_ENOUGH, _PROGRESS, _IDLE, _STUCK = 3, 0.9, 3, 25
 
 
 class Ray(Exception):
@@ -30,37 +34,47 @@ class TrustRegion:
     def __init__(self, model: CutModel, lower: Array, upper: Array, radius: float = 0.0) -> None:
         self._model, self._lower, self._upper = model, lower, upper
         self.radius, self.bound = radius, -math.inf
+        self._nulls, self._growth = 0, 1
 
     def descend(self, centre: Pass, slack_at: Callable[[float], float]) -> Pass:
-        """Until the bound is within the slack of the centre, which is returned."""
+        """Until the bound is within the slack of the centre, which is returned, or stops rising."""
         self.radius = self.radius or _FIRST_RADIUS * _typical(centre.point)
-        limit, nulls = _ENDLESS * _typical(centre.point), 0
+        self._limit = _ENDLESS * _typical(centre.point)
+        narrowest, idle = math.inf, 0
         while True:
             slack = slack_at(centre.value)
             point, promise = self._step(centre)
-            if promise <= slack and centre.value - self._raise_bound() <= slack:
-                return centre
+            if promise <= slack:
+                gap = centre.value - self._raise_bound()
+                idle = idle + 1 if _PROGRESS * narrowest < gap < math.inf else 0
+                narrowest = narrowest if idle else gap
+                if gap <= (NEAR_ENOUGH if idle >= _IDLE else 1) * slack or idle >= _STUCK:
+                    return centre
             # Where the model promises next to nothing, its doubts lie further out.
             while promise <= _WORTH_A_PASS * slack:
                 self.radius *= 2
-                if self.radius > limit:
+                if self.radius > self._limit:
                     raise Spent
                 point, promise = self._step(centre)
             self._model.master.tidy()
             found = self._model.visit(point)
-            if found.value == math.inf:
-                continue
-            ratio, step = (centre.value - found.value) / promise, point - centre.point
-            length = float(np.abs(step / _widths(centre.point)).max())
-            nulls += 1
-            if ratio >= _ACCEPTED:
-                centre, nulls = found, 0
-            if ratio >= _GOOD and length >= 0.99 * self.radius:
-                self.radius *= 4 if ratio >= _EXACT else 2
-                if self.radius > limit:
-                    raise Ray(step)
-            elif ratio < _BAD or (ratio < _POOR and nulls >= 2):
-                self.radius, nulls = (length or self.radius) / min(max(-ratio, 2), 4), 0
+            if found.value < math.inf:
+                ratio = (centre.value - found.value) / promise
+                self._resize(centre.point, point - centre.point, ratio)
+                centre = found if ratio >= _ACCEPTED else centre
+
+    def _resize(self, centre: Array, step: Array, ratio: float) -> None:
+        length = float(np.abs(step / _widths(centre)).max())
+        self._nulls = 0 if ratio >= _ACCEPTED else self._nulls + 1
+        to_the_edge = length >= 0.99 * self.radius
+        self._growth = 4 * self._growth if ratio >= _LINEAR and to_the_edge else 1
+        if ratio >= _GOOD and to_the_edge:
+            if length > self._limit:
+                raise Ray(step)
+            factor = max(self._growth, 4 if ratio >= _EXACT else 2)
+            self.radius = min(factor * self.radius, 2 * self._limit)
+        elif ratio < _BAD or (ratio < _POOR and self._nulls >= 2):
+            self.radius, self._nulls = (length or self.radius) / min(max(-ratio, 2), 4), 0
 
     def _step(self, centre: Pass) -> tuple[Array, float]:
         """The model's best point in the region, and what it promises to gain."""

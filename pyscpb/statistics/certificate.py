@@ -46,10 +46,11 @@ class Assessor:
         self._run, self._looks, self._estimates = run, 0, 0
         self.latest: Assessment | None = None
         self.radius = 0.0
-        self.smallest = affordable(run.base, 0.004, least=8)  # batch
+        # A tree takes about as long on 32 scenarios as on 8.
+        self.smallest = affordable(run.base, 0.004, 32 if len(run.base.first.integers) else 8)
 
     def target(self, objective: Summary) -> float:
-        """The absolute gap that ends the run. Near 0, the spread of costs stands in for their size."""
+        """The absolute gap that ends the run. Near 0, the costs' spread stands in for a size."""
         options, magnitude = self._run.options, objective.magnitude
         absolute = (options.absolute_gap or 0.0) / self._run.base.objective_unit
         if magnitude > 0 or options.absolute_gap is not None:

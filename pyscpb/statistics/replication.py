@@ -22,7 +22,7 @@ from pyscpb.sampled.solving import fit_sample
 from pyscpb.seeds import Seed
 from pyscpb.stored import storable
 
-_ENOUGH, _LOOSE = 0.5, 0.15
+_ENOUGH, _LOOSE = 0.55, 0.15
 _MOST_PASSES = 1000  # after which the bound reached so far stands
 
 

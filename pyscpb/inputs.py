@@ -109,7 +109,7 @@ def _vector(
                 raise ModelError(f"The {what} gives {names[place]} two different values.")
             values[place] = number
             seen.add(place)
-    if missing := [names[place] for place in np.flatnonzero(np.isnan(values))]:
+    if missing := [names[place] for place in np.flatnonzero(np.isnan(values)).tolist()]:
         raise ModelError(f"The {what} has no value for {listed(missing)}.")
     return values
 

@@ -20,7 +20,7 @@ _BLOCK = 1024  # answers; one cold solve among so many costs little
 
 
 class Answers:
-    """Each block starts from a fresh solver, so it does not matter whether the last was replayed."""
+    """Each block starts from a fresh solver, so a replayed one before it changes nothing."""
 
     def __init__(self, problem: Problem, journal: Journal, inputs: Any) -> None:
         self._problem, self._journal, self._inputs = problem, journal, inputs

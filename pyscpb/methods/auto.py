@@ -26,11 +26,14 @@ from pyscpb.statistics.intervals import Summary
 
 _PASSES, _TREE_PASSES = 12, 60  # that a round by cuts usually takes, and one that branches
 _FEWEST, _GROWTH = 16, 8  # scenarios in a round, and the most by which the next can be larger
+_MOST_AT_FIRST = 512
 _SCPB_SHARE = 4  # at most one in this many samples goes to SCPB when a finish follows
 _SCPB_PER_VARIABLE = 12  # samples; past this the finish gains more from each
 # Shares of the target: the decision's own gap as planned, and as still accepted; and that gap with
 # the batches' optimism added, which leaves the rest for the confidence margin.
 _PLANNED, _ACCEPTED, _EXPECTED = 0.15, 0.25, 0.65
+# With this many variables or fewer the batches scatter widely, so their margin needs more room.
+_SCATTERED, _EXPECTED_IF_SCATTERED = 30, 0.45
 _HOPED = 0.125  # the first decision's gap, until a look tells; its batches are then a quarter
 _SCPB_WORTH = 5  # samples of SCPB that tell as much as one scenario of a round
 _JUMP = 0.2  # about what a look adds to its bound for a jump, times its batch size
@@ -44,7 +47,7 @@ class Search:
     def __init__(self, run: Run, assessor: Assessor, settings: Auto) -> None:
         self._run, self._assessor, self._settings = run, assessor, settings
         options, problem = run.options, run.problem
-        self._first_size = affordable(problem, 0.06, _FEWEST)
+        self._first_size = min(affordable(problem, 0.06, _FEWEST), _MOST_AT_FIRST)
         self._end = options.max_samples or run.default_budget
         if not options.certifies and options.max_samples is None:
             self._end //= _UNCERTIFIED_SHARE
@@ -56,7 +59,7 @@ class Search:
             largest_sample(problem),
         )
         self._hardness = math.nan
-        self._least_batch = 0
+        self.least_batch = 0  # smaller ones have been tried
         self.size = 0  # of the last round
 
     @property
@@ -155,10 +158,13 @@ class Search:
             target, latest = self._target(rough), assessor.latest
             if self._hardness > _ACCEPTED * target * self.size:
                 break
-            room = _EXPECTED * target - self._hardness / self.size
+            scattered = run.problem.first.variables <= _SCATTERED
+            room = (
+                _EXPECTED_IF_SCATTERED if scattered else _EXPECTED
+            ) * target - self._hardness / self.size
             least = assessor.least_size(rough if latest is None else latest.objective)
             batch = even_above(self._hardness / room) if self._hardness else 0
-            look = assessor.look(point, max(batch, least, self._least_batch), target, give_up=True)
+            look = assessor.look(point, max(batch, least, self.least_batch), target, give_up=True)
             if (latest := assessor.latest) is not None and assessor.covers(point):
                 if len(latest.witnesses) and not len(run.cuts):
                     region = Region(run.problem, run.cuts)
@@ -167,7 +173,7 @@ class Search:
                     break
                 if assessor.reached():
                     return True
-            self._least_batch = min(2 * look.size, even_below(self._largest))
+            self.least_batch = min(2 * look.size, even_below(self._largest))
             if look.mean < math.inf:
                 gap = look.mean + _JUMP * look.jump / look.size
                 self._hardness = gap / (1 / self.size + 1 / look.size)

@@ -31,3 +31,4 @@ class Composite:
     random_point: Callable[[], Array]
     budget: int | None
     keep_going: Callable[[int, float], bool]
+    may_have_poles: bool = False  # points of infinite slope, which must not set M

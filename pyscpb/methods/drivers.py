@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -137,7 +138,8 @@ def by_the_paper(run: Run, start: Array, method: PaperMethod) -> Status:
         composite = Composite(
             oracle, region.project, start, extent.diameter, extent.random_point, budget, keep_going
         )
-        outcome = paper.run(method, composite)
+        smooth = "nonlinear" in (problem.first.kind, problem.second.kind)
+        outcome = paper.run(method, replace(composite, may_have_poles=smooth))
         run.best = region.project(outcome.point) if len(region.cuts) else outcome.point
         run.details.update(outcome.details)
         if outcome.interrupted:

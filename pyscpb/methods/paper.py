@@ -25,7 +25,7 @@ DEFAULT_BETA = {"practical": 10.0, "theory": 1.0}
 # The paper estimates M from 10,000 calls, which cost more than its runs. A maximum grows slowly.
 DEFAULT_PROBES = 100
 PROBE_SHARE = 20  # at most one call in this many goes to estimating M
-POLE = 100  # times the median: a slope this steep was probed at a pole, as of log x at 0
+POLE = 30  # times the median: a slope this steep was probed at a pole, as of log x at 0
 MOST_PLANNED_CYCLES = 2**22  # hundreds of millions of calls; it keeps planning quick
 ESTIMATE_WINDOW = 200  # calls that the running estimate of F remembers
 
@@ -106,6 +106,8 @@ class _Run:
             self._count(value)
         self.details["probes"] = self.calls
         self._seen = 0  # values at random points say nothing about the run
+        if not self.composite.may_have_poles:
+            return max(norms)
         typical = float(np.median([norm for norm in norms if norm] or 0.0))
         return max(norm for norm in norms if norm <= POLE * typical)
 

@@ -15,7 +15,7 @@ from pyscpb.arrays import Array
 from pyscpb.deadline import Expired
 from pyscpb.errors import Error, InfeasibleError, SolverError, warn
 from pyscpb.execution.run import Run
-from pyscpb.execution.sizes import affordable, even_below
+from pyscpb.execution.sizes import affordable, even_below, task_size
 from pyscpb.feasibility.explanation import check_decision, conflict
 from pyscpb.feasibility.region import Region
 from pyscpb.methods import drivers
@@ -56,7 +56,10 @@ def solve(problem: Problem, method: Method, options: Options, start: Array | Non
             search = Search(run, assessor, method)
             status = search.run(point)
             largest = affordable(problem, 0.2)
-            batch = max(batch, min(even_below(search.size / 3), affordable(problem, 1.5, 64)))
+            wanted = max(even_below(search.size / 3), search.least_batch)
+            batch = max(
+                batch, min(wanted, max(affordable(problem, 1.5, 64), 8 * task_size(problem)))
+            )
         elif isinstance(method, SAA):
             status = drivers.saa(run, point, method)
         else:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyscpb.arrays import Array
 from pyscpb.errors import ModelError
@@ -44,7 +45,9 @@ class Definition:
 
     def compile(self) -> Problem:
         self._declarations = [declaration.refreshed() for declaration in self._declarations]
-        self._compiled = Compiler(self._arrange(), self._declarations).run()
+        # Otherwise Python walks all of the user's model again and again, looking for garbage.
+        with PauseGC():
+            self._compiled = Compiler(self._arrange(), self._declarations).run()
         return self._compiled.problem
 
     def load(self, values: Array) -> None:

@@ -96,7 +96,7 @@ class LinearMaster(Master):
         self._highs = highs.load(highs.model_of(self._stage.relaxed()), options)
         self._columns = np.arange(self._count, dtype=np.int32)
         self._idle = np.zeros(0, dtype=int)
-        self._dropped = self._slopes, self._limits, self._group
+        self._dropped: list[Array] = [self._slopes, self._limits, self._group]
 
     def solve(self, lower: Array, upper: Array) -> Optimum:
         solver = self._highs
@@ -122,8 +122,7 @@ class LinearMaster(Master):
         if rises[best].sum() <= least * self._groups:
             return False
         self._add(slopes[best], limits[best], group[best])
-        slopes, limits, group = (np.delete(part, best, axis=0) for part in self._dropped)
-        self._dropped = slopes, limits, group
+        self._dropped = [np.delete(part, best, axis=0) for part in self._dropped]
         return True
 
     def tidy(self) -> None:
@@ -138,8 +137,7 @@ class LinearMaster(Master):
         self._highs.deleteRows(len(rows), rows)
         if self.keeps_dropped_cuts:
             parts = zip(self._dropped, (self._slopes, self._limits, self._group), strict=True)
-            slopes, limits, group = (np.concatenate([old, new[stale]]) for old, new in parts)
-            self._dropped = slopes, limits, group
+            self._dropped = [np.concatenate([old, new[stale]]) for old, new in parts]
         self._slopes, self._limits = self._slopes[~stale], self._limits[~stale]
         self._group, self._idle = self._group[~stale], self._idle[~stale]
 

@@ -49,10 +49,6 @@ def build(
 
     second.served = pyo.Constraint(range(customers), rule=served)
     second.capacity = pyo.Constraint(sorted({s for s, _ in routes}), rule=within_capacity)
-    # Whole-number plans meet these rows anyway. They tighten the relaxation.
-    second.only_if_open = pyo.Constraint(
-        routes, rule=lambda m, s, c: m.ship[s, c] <= m.demand[c] * first.open[s]
-    )
     second.cost = pyo.Objective(
         expr=sum(FREIGHT * distance[s, c] * second.ship[s, c] for s, c in routes)
         + SHORTAGE_PENALTY * sum(second.short.values())

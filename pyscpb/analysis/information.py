@@ -43,8 +43,10 @@ class ValueOfInformation:
     result: Result
 
     def __str__(self) -> str:
+        failing = "infinite, since the mean scenario gives no plan that is always feasible"
+        vss = failing if self.vss.mean == math.inf else self.vss
         return (
-            f"Value of the stochastic solution (VSS): {self.vss}\n"
+            f"Value of the stochastic solution (VSS): {vss}\n"
             f"Expected value of perfect information (EVPI): {self.evpi}"
         )
 

@@ -75,8 +75,17 @@ class Support:
             signs[:2] = [[-1.0], [1.0]]
         directions = np.tile(1.0 * up - down, (len(signs), 1))
         directions[:, both] = signs
-        complete = listed and not unclear.any() and bool(self.bounded[up | down].all())
-        return np.array([self.furthest(scenario, way) for way in directions]), complete
+        corners, known = (
+            np.array([self.furthest(scenario, way) for way in directions]),
+            self.bounded,
+        )
+        for values, span in self._tables:  # a table's rows are its only scenarios
+            if (up | down)[span].any() and len(corners) * len(values) <= most:
+                corners = np.repeat(corners, len(values), axis=0)
+                corners[:, span] = np.tile(values, (len(corners) // len(values), 1))
+                known = known.copy()
+                known[span] = True
+        return corners, listed and not unclear.any() and bool(known[up | down].all())
 
 
 def slope_of(vector: Affine, width: int) -> sp.csr_array:

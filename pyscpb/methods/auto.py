@@ -26,7 +26,7 @@ from pyscpb.statistics.intervals import Summary
 
 _PASSES, _TREE_PASSES = 12, 60  # that a round by cuts usually takes, and one that branches
 _FEWEST, _GROWTH = 16, 8  # scenarios in a round, and the most by which the next can be larger
-_MOST_AT_FIRST = 512
+_MOST_AT_FIRST, _FIRST_TREE = 512, 32
 _SCPB_SHARE = 4  # at most one in this many samples goes to SCPB when a finish follows
 _SCPB_PER_VARIABLE = 12  # samples; past this the finish gains more from each
 # Shares of the target: the decision's own gap as planned, and as still accepted; and that gap with
@@ -111,6 +111,8 @@ class Search:
         point = tuned_scpb(run, point, min(budget, self._left // _SCPB_SHARE), aim)
         # A smaller sample would know less than SCPB does, and lead away from its point.
         self._first_size = max(self._first_size, even_below(run.samples / _SCPB_WORTH))
+        if whole:
+            self._first_size = min(self._first_size, _FIRST_TREE)
         return point
 
     def _fitted(self, size: int) -> int:

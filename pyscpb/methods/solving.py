@@ -34,6 +34,7 @@ from pyscpb.statistics.certificate import Assessor
 
 _PACKAGES = ("pyscpb", "numpy", "scipy", "pyomo", "highspy", "daqp", "piqp", "clarabel", "cyipopt")
 _ROUGH_THRESHOLD = 64  # scenarios that place CVaR's threshold at the start
+_LOOSE_TARGET = 0.1
 _TOO_OFTEN = 0.01  # a plan that fails more often than this is refused, and not called conditional
 
 
@@ -135,7 +136,7 @@ def _within_limits(run: Run, assessor: Assessor, work: Callable[[Run, Assessor],
     except KeyboardInterrupt:
         if run.best is None:
             raise
-        return "interrupted"
+        status = "interrupted"
     except NotConvex:
         run.notes.append(
             "The model is not convex: a value lies below another point's cut. Look at "
@@ -143,20 +144,26 @@ def _within_limits(run: Run, assessor: Assessor, work: Callable[[Run, Assessor],
             "far from optimal."
         )
         warn(run.notes[-1])
-        assessor.latest = None
+        assessor.latest = assessor.tightest = None
         assert run.best is not None
         assessor.estimate(run.best)
         return "finished"
+    # A run cut short may have proved more about an earlier decision than about its last.
+    tightest = assessor.tightest
+    if status in ("time_limit", "interrupted") and tightest is not None:
+        assessor.latest, run.best = tightest, tightest.point
     certified = run.best is not None and assessor.covers(run.best) and assessor.reached()
-    return "gap_reached" if certified and status != "optimal" else status
+    return "gap_reached" if certified and status not in ("optimal", "interrupted") else status
 
 
 def _use_remaining_time(run: Run, assessor: Assessor) -> None:
     if run.best is None:
         return
-    if not assessor.covers(run.best):
-        assessor.estimate(run.best)
+    latest = assessor.assessed(run.best)
     if run.options.certifies:
+        if len(run.base.first.integers):  # a loose bound needs no tree, and so comes in time
+            loose = _LOOSE_TARGET * (latest.objective.magnitude or latest.objective.spread)
+            assessor.look(run.best, assessor.smallest, loose)
         assessor.tighten(run.best, assessor.smallest, affordable(run.base, 0.7, least=64))
 
 

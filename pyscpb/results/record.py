@@ -33,6 +33,8 @@ class Estimate:
         if self.infeasible:
             remarks.append(f"without the {digits.percent(self.infeasible)} of infeasible scenarios")
         text = digits.interval(self.mean, self.low, self.high)
+        if remarks and text.endswith(")"):
+            return f"{text[:-1]}, {', '.join(remarks)})"
         return f"{text} ({', '.join(remarks)})" if remarks else text
 
 

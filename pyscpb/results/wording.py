@@ -82,6 +82,8 @@ def headline(record: Record) -> str:
 
 def outcome(record: Record) -> str:
     """How the run ended, and what it took."""
+    if record.method == "certify" and record.status == "finished":
+        return f"The given decision does not meet the requested gap (seed {record.seed})."
     return (
         f"{OUTCOMES[record.status]} after {record.samples:,} samples and "
         f"{digits.number(round(record.seconds, 2), 3)} s "

@@ -19,7 +19,7 @@ from pyscpb.sampled.fit import Goal
 from pyscpb.sampled.trust_region import TrustRegion
 
 _WHOLE = 1e-6
-_MOST_NODES = 4000  # past this, the cutting planes of HiGHS's own search are worth their price
+_TRIAL_NODES, _MOST_NODES = 500, 4000  # past these, the cutting planes of HiGHS's own search pay
 # At a bound the duals are not unique. A step this short towards the middle picks the deepest cut
 # (Magnanti and Wong, 1981).
 _NUDGE = 1e-4
@@ -59,8 +59,12 @@ class Tree:
         model.master.keeps_dropped_cuts = True
         while model.best is None:
             model.visit(model.region.nearest_decision(relaxed))
-        for _ in range(_MOST_NODES):
+        root = self.bound
+        for nodes in range(_MOST_NODES):
             if self._current is None and not self._open:
+                return
+            # A tree that has not closed half its gap by now is far from closing it.
+            if nodes == _TRIAL_NODES and self.bound < (root + self._cutoff) / 2 - self._room:
                 return
             self._current = node = self._current or heapq.heappop(self._open)
             found = self._settle(node) if node.bound < self._cutoff else None
@@ -69,10 +73,14 @@ class Tree:
                 self._closed = min(self._closed, node.bound)
 
     @property
+    def _room(self) -> float:
+        assert self._model.best is not None
+        return self._goal.slack(self._model.best.value)
+
+    @property
     def _cutoff(self) -> float:
-        best = self._model.best
-        assert best is not None
-        return best.value - self._goal.slack(best.value)
+        assert self._model.best is not None
+        return self._model.best.value - self._room
 
     def _settle(self, node: _Node) -> Optimum | None:
         """Raise the node's bound. Returns its fractional optimum, unless it can be closed."""
@@ -100,7 +108,7 @@ class Tree:
         """Improve the model at a point. Returns whether that took a pass."""
         model, nudged = self._model, point.copy()
         model.master.tidy()
-        if model.master.recall(point, _RECALLED * (self._best_value - self._cutoff)):
+        if model.master.recall(point, _RECALLED * self._room):
             return False
         nudged[self._integers] += _NUDGE * np.clip(self._middle - point[self._integers], -0.5, 0.5)
         if model.visit(nudged, is_decision=False).value == math.inf:
@@ -121,10 +129,6 @@ class Tree:
             region.descend(
                 found, lambda value: max(self._goal.slack(value) / 2, value - self._cutoff)
             )
-
-    @property
-    def _best_value(self) -> float:
-        return math.inf if self._model.best is None else self._model.best.value
 
     def _split(self, node: _Node, found: Optimum) -> _Node:
         """File one child, and return the nearer one."""

@@ -26,7 +26,7 @@ _FEWEST_SCENARIOS = 1024  # for the objective: they miss a 1-in-200 event once i
 _ATOMS_SEEN = 5  # times that the rarest known outcome should come up among them
 _HURRIED = 64  # scenarios, when time is up
 _WORTH_MORE = 0.8  # larger batches are tried while they cut the bound to this share
-MOST_CORNERS = 256
+MOST_CORNERS = 1024
 
 
 @storable
@@ -45,6 +45,7 @@ class Assessor:
     def __init__(self, run: Run) -> None:
         self._run, self._looks, self._estimates = run, 0, 0
         self.latest: Assessment | None = None
+        self.tightest: Assessment | None = None  # of those with a bound
         self.radius = 0.0
         # A tree takes about as long on 32 scenarios as on 8.
         self.smallest = affordable(run.base, 0.004, 32 if len(run.base.first.integers) else 8)
@@ -96,25 +97,27 @@ class Assessor:
     def look(self, point: Array, size: int, target: float, give_up: bool = False) -> Look:
         """Try to bound the gap of a point. A look that is complete becomes the latest."""
         self._check_convexity(point)
+        if self._run.options.time_limit is not None:  # the look may use up the time
+            self.assessed(point)
         self._looks += 1
         look = take_look(self._run, point, self._looks, size, target, self.radius, give_up)
         if look.complete:
-            latest = self._assessed(point, power_below(BATCHES * size / 3))
+            latest = self.assessed(point, power_below(BATCHES * size / 3))
             self._accept(latest, look.bound(self._run, latest.objective))
         return look
 
     def tighten(self, point: Array, size: int, largest: int) -> None:
         """Look with ever larger batches, until the target is met or they stop helping."""
-        run, latest = self._run, self._assessed(point, power_below(BATCHES * size / 3))
+        run, latest = self._run, self.assessed(point, power_below(BATCHES * size / 3))
         if is_small(run.base):
             self._check_convexity(point)
             self._accept(latest, max(latest.objective.mean - exact_fit(run, point).bound, 0.0))
             return
         largest = max(largest, size, self.least_size(latest.objective))
         while not self.reached():
-            before = self._assessed(point).bound
+            before = self.assessed(point).bound
             self.look(point, size, self.target(latest.objective))
-            if size >= largest or _WORTH_MORE * before < self._assessed(point).bound < math.inf:
+            if size >= largest or _WORTH_MORE * before < self.assessed(point).bound < math.inf:
                 return
             size = min(4 * size, largest)
 
@@ -138,11 +141,13 @@ class Assessor:
         seen = round(objective.infeasible * objective.samples)
         return chance_bound(seen, objective.samples, run.options.confidence)
 
-    def _assessed(self, point: Array, samples: int = 0) -> Assessment:
+    def assessed(self, point: Array, samples: int = 0) -> Assessment:
         return self.latest if self.latest and self.covers(point) else self.estimate(point, samples)
 
     def _accept(self, assessment: Assessment, bound: float) -> None:
         self.latest = latest = replace(assessment, bound=min(bound, assessment.bound))
+        if latest.bound < (math.inf if self.tightest is None else self.tightest.bound):
+            self.tightest = latest
         objective = latest.objective
         lowest = objective.mean - objective.margin - latest.bound
         self._run.report("certificate", objective.mean, lowest)

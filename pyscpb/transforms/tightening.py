@@ -18,8 +18,7 @@ from pyscpb.stage import Stage
 
 def tightened(problem: Problem) -> Problem:
     first, second = problem.first, problem.second
-    switches = first.integers[first.lower.base[first.integers] >= 0]
-    if not len(switches) or second.kind != "linear":
+    if not len(first.integers) or second.kind != "linear":
         return problem
     sides, limits = _upper_sides(second)
     own = sides.column >= second.inputs
@@ -28,15 +27,19 @@ def tightened(problem: Problem) -> Problem:
     adds_up = ~sides.value.random & (slope > 0) & (floor[sides.column] >= 0)
     others = np.bincount(sides.row, ~adds_up, len(limits))
 
-    # Sides that read Σ a y <= u x: with the switch x at 0, they hold each y at 0.
-    by_switch = np.isin(sides.column, switches) & (others[sides.row] == 1)
-    by_switch &= ((limits.base == 0) & ~limits.random)[sides.row]
+    # Sides whose other terms all vanish with one switch x: at x = 0 they hold each y at 0.
+    switch_of = np.append(_switches(first), np.full(second.variables, -1))[sides.column]
     switch = np.full(len(limits), -1)
-    switch[sides.row[by_switch]] = sides.column[by_switch]
+    np.maximum.at(switch, sides.row, switch_of)
+    stray = ~adds_up & (switch_of != switch[sides.row])
+    switch[
+        (np.bincount(sides.row, stray, len(limits)) > 0) | (limits.base != 0) | limits.random
+    ] = -1
     sizes = np.bincount(sides.row, minlength=len(limits))
     switched = own & (switch[sides.row] >= 0)
     pairs = sides.column * second.inputs + switch[sides.row]
-    present = pairs[switched & (sizes[sides.row] == 2)]
+    direct = np.bincount(sides.row, sides.column == switch[sides.row], len(limits)) > 0
+    present = pairs[switched & ((sizes == 2) & direct)[sides.row]]
     wanted = np.setdiff1d(pairs[switched], present)
     column, switch = np.divmod(wanted, second.inputs)
 
@@ -56,6 +59,22 @@ def tightened(problem: Problem) -> Problem:
     reach = Entries(each, switch, limits[sides.row[entry]].times(-1 / slope[entry]))
     rows = Entries.join([Entries.fixed(each, column, 1.0), reach])
     return replace(problem, second=second.with_rows(rows, np.full(len(each), -np.inf), 0.0 * each))
+
+
+def _switches(first: Stage) -> Array:
+    """For each variable, a whole number that holds it at 0 by being 0 itself, or else -1."""
+    from_zero, switch = first.lower.base >= 0, np.full(first.variables, -1)
+    whole = first.integers[from_zero[first.integers]]
+    sides, limits = _upper_sides(first)
+    is_pair = (np.bincount(sides.row, minlength=len(limits)) == 2) & (limits.base == 0)
+    pairs = sides[is_pair[sides.row]]  # such as size <= 400 * open
+    pairs = pairs[~np.isin(pairs.row, first.curved_rows)]
+    pairs = pairs[np.lexsort((pairs.value.base, pairs.row))]
+    opener, size = pairs.column[0::2], pairs.column[1::2]
+    held = np.isin(opener, whole) & from_zero[size] & (pairs.value.base[1::2] > 0)
+    switch[size[held]] = opener[held]
+    switch[whole] = whole
+    return switch
 
 
 def _upper_sides(stage: Stage) -> tuple[Entries, Affine]:

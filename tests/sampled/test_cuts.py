@@ -145,12 +145,12 @@ def test_solve_matches_the_extensive_form(kind):
         ("binary", 5, 35),
         ("covering", 5, 35),
         ("covering", -5, 0),
-        ("mixed", 5, 0),
+        ("mixed", 5, 35),
         ("continuous", 5, 0),
     ],
 )
 def test_which_models_are_tightened(kind, low, added):
-    """A demand that may be negative bounds no shipment, and an extension is no switch."""
+    """A demand that may be negative bounds no shipment."""
     problem = Facilities(0, **KINDS[kind]).program(scipy.stats.uniform(low, 30))._compile()
     once = tightened(problem)
     assert once.second.rows - problem.second.rows == added

@@ -6,33 +6,10 @@ from pytest import approx
 import pyscpb
 from models import farmer
 from tests.programs import newsvendor
+from tests.smps.published import FIELDS, OPTIMA
 
-EXACT = 1e-7
 
-
-# Where the published value keeps probabilities that do not sum to 1, their miss is the tolerance.
-@pytest.mark.parametrize(
-    ("core", "time", "stoch", "value", "tolerance"),
-    [
-        ("fxm", "fxm-2", "fxm-2-6", 18_417.0656, 2e-5),
-        ("fxm", "fxm-2", "fxm-2-16", 18_416.7590, EXACT),
-        ("fxm", "fxm-2", "fxmev", 18_416.759028, EXACT),  # Netlib's SCFXM1
-        ("pltexpa-2", "pltexpa-2", "pltexpa-2-6", -9.479354, EXACT),
-        ("pltexpa-2", "pltexpa-2", "pltexpa-2-16", -9.663308, 2e-4),
-        ("stormg2", "stormg2", "stormg2-27", 15_508_982.3055, EXACT),
-        ("stormg2", "stormg2", "stormg2-1000", 15_802_589.698, EXACT),
-        ("chem", "chem", "chem", -13_009.166667, EXACT),
-        ("lands", "lands", "lands", 381.853333, EXACT),
-        ("lands", "lands", "lands-blocks", 381.853333, EXACT),
-        ("airl", "airl", "airl-first", 249_101.672072, EXACT),
-        ("airl", "airl", "airl-second", 269_665.498390, EXACT),
-        ("env", "env", "env-aggr", 20_478.698994, EXACT),
-        ("env-diss", "env", "env-aggr", 15_963.929095, EXACT),
-        ("env", "env", "env-1200", 22_428.908233, EXACT),
-        ("bl42", "bl42", "bl42", 30.94, EXACT),
-        ("bl51", "bl51", "bl51", 1.0, EXACT),
-    ],
-)
+@pytest.mark.parametrize(FIELDS, OPTIMA)
 def test_the_published_optimum(smps, core, time, stoch, value, tolerance):
     files = (smps / "finite" / name for name in (f"{core}.cor", f"{time}.tim", f"{stoch}.sto"))
     result = pyscpb.read_smps(*files).solve()

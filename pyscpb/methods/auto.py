@@ -12,7 +12,7 @@ from functools import partial
 
 from pyscpb.arrays import Array
 from pyscpb.execution.run import Run
-from pyscpb.execution.sizes import affordable, even_above, even_below, largest_sample
+from pyscpb.execution.sizes import affordable, even_above, even_below, largest_sample, task_size
 from pyscpb.feasibility.region import Region
 from pyscpb.methods.rounds import Round, solve_round, unbounded
 from pyscpb.methods.securing import secure
@@ -59,8 +59,8 @@ class Search:
             largest_sample(problem),
         )
         self._hardness = math.nan
-        self.least_batch = 0  # smaller ones have been tried
-        self.size = 0  # of the last round
+        self._least_batch = 0  # smaller ones have been tried
+        self._size = 0  # of the last round
 
     @property
     def _left(self) -> int:
@@ -70,7 +70,7 @@ class Search:
         run, options = self._run, self._run.options
         point = self._scpb(point)
         size, number, doubts = self._first_size, 0, 0
-        while self._settings.finish and (size := self._fitted(size)) > self.size:
+        while self._settings.finish and (size := self._fitted(size)) > self._size:
             number += 1
             goal, radius = partial(self._goal, size), self._assessor.radius
             outcome = solve_round(run, point, size, number, goal, radius, self._left)
@@ -91,11 +91,21 @@ class Search:
                     return "gap_reached"
             wanted = self._hardness / (_PLANNED * target) if target else math.inf
             size = even_above(min(max(wanted, 2 * size), _GROWTH * size))
-        if not self.size:  # with no round to do it, make SCPB's point a decision that is safe
+        if not self._size:  # with no round to do it, make SCPB's point a decision that is safe
             region = Region(run.problem, run.cuts)
             run.best = secure(run, region, region.nearest_decision(point), (0,), 0)[0]
             run.cuts = region.cuts
+        if options.certifies:
+            self._last_looks()
         return "sample_limit" if options.certifies or options.max_samples else "finished"
+
+    def _last_looks(self) -> None:
+        """The bound that the decision has reached, with about the effort that the search took."""
+        run, assessor, problem = self._run, self._assessor, self._run.base
+        most = max(affordable(problem, 1.5, 64), 8 * task_size(problem))
+        batch = min(max(even_below(self._size / 3), self._least_batch), most)
+        assert run.best is not None
+        assessor.tighten(run.best, batch, largest=affordable(problem, 0.2))
 
     def _scpb(self, point: Array) -> Array:
         run, settings = self._run, self._settings
@@ -141,7 +151,7 @@ class Search:
 
     def _measure(self, outcome: Round, size: int, target: float) -> None:
         """The gain on a fresh sample is the start's own gap plus this sample's optimism."""
-        previous, self.size, self._assessor.radius = self.size, size, outcome.fit.radius
+        previous, self._size, self._assessor.radius = self._size, size, outcome.fit.radius
         # A start that was infeasible tells nothing.
         gain = max(outcome.gain, 0.0) if math.isfinite(outcome.gain) else 2 * _ACCEPTED * target
         hardness = gain / (1 / (previous or size) + 1 / size)
@@ -158,15 +168,15 @@ class Search:
         run, assessor = self._run, self._assessor
         for _ in range(_LOOKS):
             target, latest = self._target(rough), assessor.latest
-            if self._hardness > _ACCEPTED * target * self.size:
+            if self._hardness > _ACCEPTED * target * self._size:
                 break
             scattered = run.problem.first.variables <= _SCATTERED
             room = (
                 _EXPECTED_IF_SCATTERED if scattered else _EXPECTED
-            ) * target - self._hardness / self.size
+            ) * target - self._hardness / self._size
             least = assessor.least_size(rough if latest is None else latest.objective)
             batch = even_above(self._hardness / room) if self._hardness else 0
-            look = assessor.look(point, max(batch, least, self.least_batch), target, give_up=True)
+            look = assessor.look(point, max(batch, least, self._least_batch), target, give_up=True)
             if (latest := assessor.latest) is not None and assessor.covers(point):
                 if len(latest.witnesses) and not len(run.cuts):
                     region = Region(run.problem, run.cuts)
@@ -175,8 +185,8 @@ class Search:
                     break
                 if assessor.reached():
                     return True
-            self.least_batch = min(2 * look.size, even_below(self._largest))
+            self._least_batch = min(2 * look.size, even_below(self._largest))
             if look.mean < math.inf:
                 gap = look.mean + _JUMP * look.jump / look.size
-                self._hardness = gap / (1 / self.size + 1 / look.size)
+                self._hardness = gap / (1 / self._size + 1 / look.size)
         return False

@@ -26,6 +26,7 @@ _FEWEST_SCENARIOS = 1024  # for the objective: they miss a 1-in-200 event once i
 _ATOMS_SEEN = 5  # times that the rarest known outcome should come up among them
 _HURRIED = 64  # scenarios, when time is up
 _WORTH_MORE = 0.8  # larger batches are tried while they cut the bound to this share
+TOO_OFTEN = 0.01  # a decision that is infeasible more often gets no gap, not even a conditional one
 MOST_CORNERS = 1024
 
 
@@ -103,16 +104,22 @@ class Assessor:
         look = take_look(self._run, point, self._looks, size, target, self.radius, give_up)
         if look.complete:
             latest = self.assessed(point, power_below(BATCHES * size / 3))
-            self._accept(latest, look.bound(self._run, latest.objective))
+            if latest.objective.infeasible <= TOO_OFTEN:
+                self._accept(latest, look.bound(self._run, latest.objective))
         return look
 
-    def tighten(self, point: Array, size: int, largest: int) -> None:
+    def tighten(self, point: Array, size: int = 0, largest: int = 0) -> None:
         """Look with ever larger batches, until the target is met or they stop helping."""
-        run, latest = self._run, self.assessed(point, power_below(BATCHES * size / 3))
+        run, size = self._run, max(size, self.smallest)
+        latest = self.assessed(point, power_below(BATCHES * size / 3))
+        # A mean that leaves scenarios out says nothing about an optimum that keeps them.
+        if latest.objective.infeasible > (0 if is_small(run.base) else TOO_OFTEN):
+            return
         if is_small(run.base):
             self._check_convexity(point)
             self._accept(latest, max(latest.objective.mean - exact_fit(run, point).bound, 0.0))
             return
+        largest = largest or affordable(run.base, 0.7, least=64)
         largest = max(largest, size, self.least_size(latest.objective))
         while not self.reached():
             before = self.assessed(point).bound

@@ -1,3 +1,4 @@
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 import scipy.stats
@@ -5,6 +6,8 @@ import scipy.stats
 import pyscpb
 from pyscpb.methods.start import mean_plan
 from pyscpb.smps.reader import read_problem
+from pyscpb.statistics import certificate
+from pyscpb.statistics.looks import take_look
 from tests import programs
 from tests.statistics import known
 
@@ -74,3 +77,37 @@ def test_a_whole_number_is_certified_against_whole_numbers():
     shop.first.order.domain = pyo.NonNegativeIntegers
     result = shop.program.solve()  # the relaxed optimum, 2.4, is 2.9% better
     assert (result.decision["order"], result.status) == (2, "gap_reached")
+
+
+def test_a_search_cut_short_at_a_plan_that_often_fails_gets_no_gap():
+    shop = programs.must_serve(programs.DEMAND)
+    result = shop.program.solve("rsa", max_samples=1, start={"order": 100})
+    assert programs.DEMAND.sf(result.decision["order"]) <= result.infeasibility
+    assert (result.absolute_gap, result.status) == (None, "sample_limit")
+
+
+def test_a_run_cut_short_returns_its_tightest_bound(monkeypatch):
+    looks = []
+
+    def stopped_after_one(run, point, *arguments):
+        if looks and not np.array_equal(point, looks[0]):
+            raise KeyboardInterrupt
+        looks.append(point)
+        return take_look(run, point, *arguments[:-1], False)
+
+    monkeypatch.setattr(certificate, "take_look", stopped_after_one)
+    problem = known.newsvendor()
+    result = problem.program.solve(gap=1e-9)
+    assert result.status == "interrupted"
+    assert problem.optimum - problem.of(result) <= result.absolute_gap
+
+
+def test_history_beside_a_continuous_price_is_not_conditional():
+    model, program = known.stocking([1, 1], [0, 0])
+    model.short.fix(0)
+    model.price = pyo.Param(mutable=True, initialize=1)
+    model.cost.expr += model.price * model.stock[0]
+    program.random(model.demand, pyscpb.Empirical([[10, 50], [40, 20], [30, 30], [5, 5]]))
+    program.random(model.price, programs.DEMAND)
+    result = program.solve()
+    assert (list(result.decision.values()), result.infeasibility) == (pytest.approx([40, 50]), None)

@@ -20,11 +20,12 @@ from pyscpb.methods.settings import Auto
 from pyscpb.methods.tuning import tuned_scpb
 from pyscpb.results.result import Status
 from pyscpb.sampled.fit import Goal
-from pyscpb.sampled.solving import needs_cuts
+from pyscpb.sampled.solving import needs_cuts, quick_count
 from pyscpb.statistics.certificate import Assessor
 from pyscpb.statistics.intervals import Summary
 
 _PASSES, _TREE_PASSES = 12, 60  # that a round by cuts usually takes, and one that branches
+_WHOLE_PASSES = 2  # a round by the extensive form values its start, then solves
 _FEWEST, _GROWTH = 16, 8  # scenarios in a round, and the most by which the next can be larger
 _MOST_AT_FIRST, _FIRST_TREE = 512, 32
 _SCPB_SHARE = 4  # at most one in this many samples goes to SCPB when a finish follows
@@ -53,11 +54,13 @@ class Search:
             self._end //= _UNCERTIFIED_SHARE
         self._passes = _TREE_PASSES if len(problem.first.integers) else _PASSES
         if not needs_cuts(problem, self._first_size, self._end):
-            self._passes = 2
+            self._passes = _WHOLE_PASSES
         self._largest = min(
             max(run.default_budget, self._end) // max(self._passes, _PASSES),
             largest_sample(problem),
         )
+        if self._passes == _WHOLE_PASSES:
+            self._largest = min(self._largest, quick_count(problem))
         self._hardness = math.nan
         self._least_batch = 0  # smaller ones have been tried
         self._size = 0  # of the last round
@@ -114,7 +117,7 @@ class Search:
         whole = bool(len(run.problem.first.integers))
         if not settings.finish or (self._left < 2 * self._passes * _FEWEST and not whole):
             return tuned_scpb(run, point, self._left)
-        if self._passes < _PASSES:  # an extensive form gains nothing from a start
+        if self._passes == _WHOLE_PASSES:  # an extensive form gains nothing from a start
             return point
         budget = max(_SCPB_PER_VARIABLE * run.problem.first.variables, 4 * _FEWEST)
         aim = run.options.gap or _UNCERTIFIED_GAP

@@ -10,7 +10,7 @@ import numpy as np
 from pyscpb.arrays import Array
 from pyscpb.feasibility.region import Region
 from pyscpb.problem import Problem
-from pyscpb.recourse.choice import takes_newton_steps
+from pyscpb.recourse.choice import kind_of, takes_newton_steps
 from pyscpb.recourse.once import solve_once
 from pyscpb.sampled.fit import Fit, Goal
 from pyscpb.sampled.multicut import fit_by_cuts
@@ -20,18 +20,31 @@ from pyscpb.transforms.extensive import extensive_form
 
 # Of scenarios times the second stage's size. A solver needs about 300 bytes for each.
 LARGEST_EXTENSIVE_FORM = 20_000_000
-_LARGEST_CURVED_FORM = 3_000_000
+# And the largest that its solver gets through in about a minute.
+_QUICK_FORM = {
+    "linear": 2_500_000,
+    "quadratic": 8_000_000,
+    "conic": 4_000_000,
+    "nonlinear": 1_000_000,
+}
+_FEWEST = 32
 _LARGEST_RESCUE = 500_000  # for a sample on which the cuts got stuck
 # First-stage variables, past which cuts need hundreds of passes: of a linear and a smooth model.
 _WIDE, _NARROW = 400, 30
 _BUDGET_FOR_CUTS = 1000  # evaluations of a smooth stage; fewer go further in an extensive form
 
 
+def quick_count(problem: Problem) -> int:
+    """The most scenarios whose extensive form is still quick to solve."""
+    kind = kind_of(problem.second, problem.force_ipopt)
+    return max(_QUICK_FORM[kind] // max(problem.second.size, 1), _FEWEST)
+
+
 def needs_cuts(problem: Problem, count: int, budget: float) -> bool:
     """An interior-point solver takes as many steps on all scenarios together as on each alone."""
     second, variables = problem.second, problem.first.variables
     linear = second.kind == "linear" and not problem.force_ipopt
-    if count * second.size > (LARGEST_EXTENSIVE_FORM if linear else _LARGEST_CURVED_FORM):
+    if count > (LARGEST_EXTENSIVE_FORM // max(second.size, 1) if linear else quick_count(problem)):
         return True
     if linear:
         return variables <= _WIDE

@@ -72,7 +72,7 @@ class Search:
     def run(self, point: Array) -> Status:
         run, options = self._run, self._run.options
         point = self._scpb(point)
-        size, number, doubts = self._first_size, 0, 0
+        size, number, doubts, ray = self._first_size, 0, 0, None
         while self._settings.finish and (size := self._fitted(size)) > self._size:
             number += 1
             goal, radius = partial(self._goal, size), self._assessor.radius
@@ -80,11 +80,14 @@ class Search:
             if outcome.fit.value == -math.inf:  # a larger sample may hold a scenario that bounds it
                 if (doubts := doubts + 1) == _DOUBTS or self._fitted(_GROWTH * size) <= size:
                     raise unbounded(run, outcome.fit.point)
-                size *= _GROWTH
+                size, ray = _GROWTH * size, outcome.fit.point
                 continue
+            if ray is not None and outcome.fit.bound == -math.inf:  # nor did this one bound it
+                raise unbounded(run, ray)
             if outcome.fit.value == math.inf:
                 break
-            point = run.best = outcome.fit.point
+            point, ray = outcome.fit.point, None
+            run.best = point
             target = self._target(outcome.objective)
             self._measure(outcome, size, target)
             if self._hardness <= _ACCEPTED * target * size:

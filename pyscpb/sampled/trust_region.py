@@ -70,7 +70,9 @@ class TrustRegion:
         self._growth = 4 * self._growth if ratio >= _LINEAR and to_the_edge else 1
         if ratio >= _GOOD and to_the_edge:
             if length > self._limit:
-                raise Ray(step)
+                if self._raise_bound() == -math.inf:
+                    raise Ray(step)
+                self._limit *= _ENDLESS  # a bound, however far, ends this line
             factor = max(self._growth, 4 if ratio >= _EXACT else 2)
             self.radius = min(factor * self.radius, 2 * self._limit)
         elif ratio < _BAD or (ratio < _POOR and self._nulls >= 2):
@@ -86,6 +88,8 @@ class TrustRegion:
         trial = self._model.master.solve(
             np.minimum(lower, self._upper), np.maximum(upper, self._lower)
         )
+        if trial.value == -math.inf:  # within a box, only for numbers past the solver's precision
+            raise Ray(point) if self._raise_bound() == -math.inf else Spent
         return trial.point, centre.value - trial.value
 
     def _raise_bound(self) -> float:

@@ -14,7 +14,7 @@ def test_the_optimum_is_that_of_the_extensive_form(seed):
     check_cuts(recipe, optimum)
 
 
-@pytest.mark.parametrize("seed", range(0, 120, 10))
+@pytest.mark.parametrize("seed", [*range(0, 120, 10), 1325])  # the last runs out to 1e9
 def test_a_sampled_bound_covers_the_true_gap(seed):
     recipe = Recipe(seed)
     check_sampled(recipe, recipe.optimum())

@@ -4,6 +4,7 @@ import pytest
 import scipy.stats
 
 import pyscpb
+from tests import programs
 from tests.statistics import known
 
 
@@ -99,3 +100,11 @@ def test_the_benchmark_instances_reach_their_published_optima(smps, name, optimu
     assert (result.status, result.gap <= 1e-3) == ("gap_reached", True)
     judged = program.evaluate(result, samples=4096 if name in ("20term", "storm") else 200_000)
     assert judged.mean == pytest.approx(optimum, rel=1e-3)
+
+
+@pytest.mark.parametrize("far", [1e7, 1e12])
+def test_a_far_bound_is_not_taken_for_none(far):
+    shop = programs.newsvendor(cost=-1)
+    shop.first.order.setub(far)
+    result = shop.program.solve(pyscpb.Auto(scpb=False), start={"order": 100})
+    assert result.decision["order"] == pytest.approx(far, rel=1e-3)

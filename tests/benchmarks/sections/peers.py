@@ -11,7 +11,7 @@ from tests.benchmarks.tables import figure, percent
 
 _PATIENCE = 100  # times our time
 _CHEAP = 60  # seconds; such a run is never stopped, and is tried with both interfaces
-_SEARCH_SECONDS = 150
+_SEARCH_SECONDS = 90
 _MEAN = "geometric mean"
 
 

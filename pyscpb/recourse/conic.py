@@ -25,6 +25,9 @@ _TIGHT: dict[str, Any] = {
 _LENIENT: dict[str, Any] = dict.fromkeys(
     ("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-6
 )
+# Its data can change only without presolve. The tolerances are checked with or without refinement.
+_LIVE = {**_TIGHT, "presolve_enable": False, "iterative_refinement_enable": False}
+_PATIENCE = 4
 _ATTEMPTS = (
     _TIGHT,
     {**_LENIENT, "max_step_fraction": 0.9, "max_iter": 500},
@@ -81,6 +84,8 @@ class ConicOracle(InteriorOracle):
             (self._height, len(each)),
         )
         self._hessian = Pattern(each, each, (len(each), len(each)))
+        self._live: Any = None
+        self._credit = _PATIENCE
         self._cones = [
             clarabel.ZeroConeT(len(self._sides[0])),
             clarabel.NonnegativeConeT(flat - len(self._sides[0])),
@@ -92,17 +97,23 @@ class ConicOracle(InteriorOracle):
         factor, (hessian, cost, *rows) = self._problem(numbers)
         largest = np.abs(cost).max()
         divisors = (1.0, math.sqrt(largest), largest / 100) if largest > _PENALTY else (1.0,)
+
+        def solution(found: Any, divisor: float) -> Solution:
+            z = divisor * np.array(found.z)
+            duals = np.bincount(self._source, -factor * z[self._target], form.stage.rows)
+            pulls = np.zeros(len(form.owner))
+            pulls[self._squares] = -z[self._square_rows]
+            point = np.array(found.x)
+            return form.solution(numbers, features, point, duals[: form.stage.rows], pulls)
+
+        if (found := self._solve_again(hessian, cost, *rows)) is not None:
+            return solution(found, 1.0)
         for attempt, divisor in product(_ATTEMPTS, divisors):
             problem = (hessian if divisor == 1 else hessian / divisor, cost / divisor, *rows)
             found = clarabel.DefaultSolver(*problem, self._cones, self._settings(attempt)).solve()
             status = str(found.status)
             if status in ("Solved", "AlmostSolved"):
-                z = divisor * np.array(found.z)
-                duals = np.bincount(self._source, -factor * z[self._target], form.stage.rows)
-                pulls = np.zeros(len(form.owner))
-                pulls[self._squares] = -z[self._square_rows]
-                point = np.array(found.x)
-                return form.solution(numbers, features, point, duals[: form.stage.rows], pulls)
+                return solution(found, divisor)
             if status == "MaxTime":
                 raise Expired
             # Either verdict can be rounding at the tight tolerances.
@@ -113,6 +124,22 @@ class ConicOracle(InteriorOracle):
             if attempt is not _TIGHT and verdict == "DualInfeasible" and _descends(numbers, ray):
                 return self._unbounded(inputs, features, ray)
         raise Failure(f"Clarabel ended with the status '{status}'")
+
+    def _solve_again(self, hessian: Any, cost: Array, matrix: Any, sides: Array) -> Any:
+        """One live solver takes the scenarios that it solves in full, while those are most."""
+        if not self.stage.inputs or self._credit <= 0:
+            return None
+        if self._live is None:
+            settings = self._settings(_LIVE)
+            settings.time_limit = math.inf  # it would count all of this solver's runs
+            self._live = clarabel.DefaultSolver(hessian, cost, matrix, sides, self._cones, settings)
+        else:
+            lists = {"P": hessian.data, "q": cost, "A": matrix.data, "b": sides}
+            self._live.update(**{name: values.tolist() for name, values in lists.items()})
+        found = self._live.solve()
+        solved = found.status == clarabel.SolverStatus.Solved
+        self._credit += 1 if solved else -2
+        return found if solved else None
 
     def _unbounded(self, inputs: Array, features: Array, ray: Array) -> Solution:
         """A ray proves nothing until the stage is known to be feasible."""

@@ -42,6 +42,12 @@ QUICK: Mapping[str, Any] = {
     "min_refinement_steps": 0,
     "max_iter": 150,
 }
+# Other bounds bind in another scenario, so a warm start stays well inside them.
+_INSIDE: Mapping[str, Any] = {
+    **dict.fromkeys(("warm_start_bound_push", "warm_start_bound_frac"), 0.1),
+    "warm_start_mult_bound_push": 1.0,
+    "mu_oracle": "probing",
+}
 # Ipopt stops on a small slope, which −log y has far out. Then slope times distance is not small.
 _FAR, _STILL_FALLING = 1e6, 1e-5
 
@@ -77,6 +83,8 @@ def run(
             "zl": start.lower_multipliers,
             "zu": start.upper_multipliers,
         }
+        if np.isfinite(numbers.lower).any() or np.isfinite(numbers.upper).any():
+            options = {**options, **_INSIDE}
         options, start = {**options, "warm_start_init_point": "yes", "max_iter": 60}, start.point
     sides = (numbers.lower, numbers.upper, numbers.row_lower - slack, numbers.row_upper + slack)
     with LOCK, _threads().limit(limits=1), np.errstate(all="ignore"):

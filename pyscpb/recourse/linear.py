@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from pyscpb.stage import Stage
 # at ten times the usual tolerance.
 _LENIENT = {"primal_feasibility_tolerance": 1e-6}
 _FEWEST_TO_SHARE = 16  # scenarios in a batch, for shared bases to be worth a look
+# Scenarios, and a size of stage, from which a central basis saves more than it costs to load.
+_FEWEST_TO_CENTRE, _SMALLEST_TO_CENTRE = 12, 1000
 
 
 class LinearOracle(Oracle):
@@ -77,10 +80,21 @@ class LinearOracle(Oracle):
             while len(left) and bases.pays:
                 solved = solve(left[0], starts[left[0]] if starts else None)
                 left = bases.learn(solver if solved else None)
+        new = not starts or starts[-1] is None
+        central = self._central(numbers[left]) if new and len(left) >= _FEWEST_TO_CENTRE else None
         for row in left.tolist():
-            solve(row, starts[row] if starts else None)
+            solve(row, (starts[row] if starts else None) or central)
         slopes = None if duals is None else changes.subgradient(duals, features)
         return Batch(values + changes.offset(inputs, features), slopes, kept)
+
+    def _central(self, numbers: Array) -> highs.Start | None:
+        """The basis of the median scenario, which is fewer pivots from each than they are apart."""
+        if self.stage.size < _SMALLEST_TO_CENTRE:
+            return None
+        with suppress(Failure):
+            if math.isfinite(self._run(np.sort(numbers, axis=0)[len(numbers) // 2])):
+                return highs.Start(self._highs.getBasis())
+        return None
 
     def _run(self, numbers: Array) -> float:
         changes, solver = self._changes, self._highs

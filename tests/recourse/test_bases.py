@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from pyscpb.methods.start import mean_plan
 from pyscpb.recourse import highs
 from pyscpb.recourse.linear import LinearOracle
+from pyscpb.smps.reader import read_problem
 from tests.recourse.stages import INF, stage
 
 
@@ -54,3 +56,10 @@ def test_a_few_bases_serve_thousands_of_scenarios(monkeypatch):
     assert batch.values == approx(-3 * demand[:, 0].clip(max=1))
     assert batch.subgradients == approx(-3.0 * (demand > 1))
     assert len(runs) <= 10
+
+
+def test_starting_from_a_central_basis_changes_no_value(smps):
+    problem = read_problem(smps / "20term")
+    point, features = mean_plan(problem, 16).point, problem.scenarios((0, 0), 24)
+    fresh = [LinearOracle(problem.second).solve(point, row).value for row in features]
+    assert LinearOracle(problem.second).solve_many(point, features).values == pytest.approx(fresh)

@@ -172,14 +172,13 @@ class Search:
     def _certify(self, point: Array, rough: Summary) -> bool:
         """Look, and look again with larger batches while the decision seems good enough."""
         run, assessor = self._run, self._assessor
+        scattered = run.problem.first.variables <= _SCATTERED
+        expected = _EXPECTED_IF_SCATTERED if scattered else _EXPECTED
         for _ in range(_LOOKS):
             target, latest = self._target(rough), assessor.latest
             if self._hardness > _ACCEPTED * target * self._size:
                 break
-            scattered = run.problem.first.variables <= _SCATTERED
-            room = (
-                _EXPECTED_IF_SCATTERED if scattered else _EXPECTED
-            ) * target - self._hardness / self._size
+            room = expected * target - self._hardness / self._size
             least = assessor.least_size(rough if latest is None else latest.objective)
             batch = even_above(self._hardness / room) if self._hardness else 0
             look = assessor.look(point, max(batch, least, self._least_batch), target, give_up=True)

@@ -51,7 +51,7 @@ def tuned_scpb(run: Run, point: Array, budget: int, worthwhile: float = -math.in
     stepsize, length, idle = 0.0, _FIRST_LENGTH, 0
     for stage in count():
         left = end - run.samples
-        if _cost(length) + _cost(length) > left:  # the last stage takes what is left
+        if 2 * _cost(length) > left:  # the last stage takes what is left
             length = max((n for n in range(left // 4 + 1) if _cost(n) <= left), default=0)
         if length < 2 or idle >= 2:
             break
@@ -68,12 +68,13 @@ def tuned_scpb(run: Run, point: Array, budget: int, worthwhile: float = -math.in
         stepsize *= _FACTORS[place] if winner is not held else _FACTORS[0]
         settled = place == 1 or winner is held
         gained = held.value - winner.value > worthwhile * abs(held.value)
-        idle = 0 if gained or (place == 2 and not settled) else idle + 1
+        # A stage that the largest stepsize wins is still finding its scale.
+        idle = 0 if gained or (place == 2 and winner is not held) else idle + 1
         if np.linalg.norm(winner.point) > _RUNAWAY * scale:
             break  # the finish tells whether the objective is unbounded
-        point = (
-            Region(run.problem, run.cuts).project(winner.point) if len(run.cuts) else winner.point
-        )
+        point = winner.point
+        if len(run.cuts):  # the other entrants' cuts hold for the winner too
+            point = Region(run.problem, run.cuts).project(point)
         if not len(run.problem.first.integers):
             run.best = point
         run.report("scpb", winner.value)

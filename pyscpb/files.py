@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 from pyscpb.errors import DataError
@@ -20,6 +21,8 @@ def check_writable(path: PathLike) -> None:
     if not target.parent.is_dir():
         raise DataError(f"Cannot write {target}: the folder {target.parent} does not exist.")
     try:
+        with suppress(FileNotFoundError):
+            target.stat()  # fails for a name that is too long
         with tempfile.TemporaryFile(dir=target.parent):
             pass
     except OSError as error:

@@ -17,6 +17,7 @@ from tests.benchmarks.tables import figure
 _CALLS, _IPOPT_CALLS, _N = 1000, 100, 100
 _AGREEMENT = 1e-5  # relative to the largest value
 _MICRO = 1e6
+_TURN = 100  # calls
 
 
 def rows(plan):
@@ -44,12 +45,19 @@ def _nonlinear_row(name, count):
 
 def linear(name, count):
     calls = _calls(program(name), Auto(finish=False), count)
-    times, values = {}, {}
-    times["pyscpb"], own = _own(problem(name), calls)
-    for interface in INTERFACES:
-        times[interface], values[interface] = _loop(
-            PersistentHighs(problem(name), interface), calls
-        )
+    times, values = dict.fromkeys(("pyscpb", *INTERFACES), 0.0), {}
+    # The sides take turns, so that a slow spell of the machine falls on all of them.
+    loops = {interface: PersistentHighs(problem(name), interface) for interface in INTERFACES}
+    own, turns = [], range(0, len(calls), _TURN)
+    for first in turns:
+        part = calls[first : first + _TURN]
+        seconds, found = _own(problem(name), part)
+        times["pyscpb"] += seconds * len(part) / len(calls)
+        own += list(found)
+        for interface, loop in loops.items():
+            seconds, found = _loop(loop, part)
+            times[interface] += seconds * len(part) / len(calls)
+            values.setdefault(interface, []).extend(found)
     return {**times, "difference": max(difference(own, each) for each in values.values())}
 
 

@@ -83,7 +83,7 @@ def nonlinear(name, count):
 
 
 def difference(own, expected):
-    largest = float(np.abs(own - expected).max() / np.abs(expected).max())
+    largest = float(np.abs(np.subtract(own, expected)).max() / np.abs(expected).max())
     if not largest <= _AGREEMENT:
         raise RuntimeError(f"The values differ from the peer's by {largest:.1e}")
     return largest

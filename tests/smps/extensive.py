@@ -1,8 +1,11 @@
-"""An extensive form of a `Problem`, built and solved with SciPy alone."""
+"""An extensive form of a `Problem`, built with SciPy and passed straight to highspy.
 
+SciPy 1.15's own `linprog` reads a solution in quadratic time, too long for the larger instances.
+"""
+
+import highspy
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 
 def optimum(problem, scenarios=None, weights=None):
@@ -15,27 +18,25 @@ def optimum(problem, scenarios=None, weights=None):
     blocks = [second.matrix.at(f, (second.rows, second.columns)) for f in features]
     top = first.matrix.at(none, (first.rows, n))
     links, recourse = sp.vstack([b[:, :n] for b in blocks]), [b[:, n:] for b in blocks]
-    matrix = sp.block_array([[top, None], [links, sp.block_diag(recourse)]], format="csr")
+    matrix = sp.block_array([[top, None], [links, sp.block_diag(recourse)]], format="csc")
 
     def stacked(name):
         return np.r_[getattr(first, name).at(none), getattr(second, name).at(features).ravel()]
 
     costs = second.cost.at(features) * weights[:, None]
     cost = np.r_[first.cost.at(none) + costs[:, :n].sum(axis=0), costs[:, n:].ravel()]
-    low, high = stacked("row_lower"), stacked("row_upper")
-    equal = low == high
-    above, below = np.isfinite(low) & ~equal, np.isfinite(high) & ~equal
-    bounds, whole = np.c_[stacked("lower"), stacked("upper")], first.integers
-    # SciPy's HiGHS can miss the optimum when an integer variable has a fractional bound.
-    bounds[whole] = np.c_[np.ceil(bounds[whole, 0]), np.floor(bounds[whole, 1])]
-    found = linprog(
-        cost,
-        A_ub=sp.vstack([matrix[below], -matrix[above]]),
-        b_ub=np.r_[high[below], -low[above]],
-        A_eq=matrix[equal],
-        b_eq=low[equal],
-        bounds=bounds,
-        integrality=np.isin(np.arange(len(cost)), whole),
+    lower, upper = stacked("lower"), stacked("upper")
+    whole = np.isin(np.arange(len(cost)), first.integers)
+    # HiGHS can miss the optimum when an integer variable has a fractional bound.
+    lower[whole], upper[whole] = np.ceil(lower[whole]), np.floor(upper[whole])
+    highs, column_wise, minimise = highspy.Highs(), 1, 1
+    highs.silent()
+    highs.passModel(
+        *(len(cost), matrix.shape[0], matrix.nnz, column_wise, minimise, 0.0),
+        *(cost, lower, upper, stacked("row_lower"), stacked("row_upper")),
+        *(matrix.indptr, matrix.indices, matrix.data, whole.astype(np.int32)),
     )
-    assert found.success, found.message
-    return problem.sign * (found.fun + stacked("constant") @ np.r_[1.0, weights]), found.x[:n]
+    highs.run()
+    assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    value = highs.getObjectiveValue() + stacked("constant") @ np.r_[1.0, weights]
+    return problem.sign * value, np.array(highs.getSolution().col_value[:n])

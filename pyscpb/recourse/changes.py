@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pyscpb.arrays import Affine, Array, LinearMap
 from pyscpb.recourse import highs
+from pyscpb.recourse.blocks import Blocks
 from pyscpb.stage import Stage
 
 
@@ -45,6 +47,10 @@ class Changes:
         self.links = LinearMap(links, (len(self.rows), stage.inputs))
         self.input_cost, self.constant = stage.cost[: stage.inputs], stage.constant
         self.model = highs.model_of(stage)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks(self.model.matrix)
 
     def at(self, inputs: Array, features: Array) -> Array:
         values, shift = np.array(self.values.at(features)), self.links.times(inputs, features)

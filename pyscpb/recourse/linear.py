@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from pyscpb.recourse import highs
 from pyscpb.recourse.bases import KnownBases
 from pyscpb.recourse.changes import changes_of
 from pyscpb.recourse.oracle import INFEASIBLE, Batch, Failure, Oracle, Solution
+from pyscpb.recourse.tableau import Singular, Tableau, fewest_together
 from pyscpb.stage import Stage
 
 # A point on the edge of the feasible set is off by rounding, so "infeasible" is checked again
 # at ten times the usual tolerance.
 _LENIENT = {"primal_feasibility_tolerance": 1e-6}
 _FEWEST_TO_SHARE = 16  # scenarios in a batch, for shared bases to be worth a look
+_MANY = 4096  # and for that to beat pivoting together
 # Scenarios, and a size of stage, from which a central basis saves more than it costs to load.
 _FEWEST_TO_CENTRE, _SMALLEST_TO_CENTRE = 12, 1000
 
@@ -36,6 +39,11 @@ class LinearOracle(Oracle):
         options = {**highs.WARM, "simplex_iteration_limit": pivots}
         self._highs = highs.load(self._changes.model, options)
         self._bases = KnownBases(self._changes)
+        self._tableau: Tableau | None = None
+
+    @cached_property
+    def _together(self) -> float:
+        return fewest_together(self.stage)
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         changes = self._changes
@@ -75,26 +83,49 @@ class LinearOracle(Oracle):
             return math.isfinite(value)
 
         left = np.arange(len(features))
-        if bases.pays and len(features) >= _FEWEST_TO_SHARE:
+        if bases.pays and len(left) >= (_MANY if len(left) >= self._together else _FEWEST_TO_SHARE):
             left = bases.begin(numbers, values, duals)
             while len(left) and bases.pays:
                 solved = solve(left[0], starts[left[0]] if starts else None)
                 left = bases.learn(solver if solved else None)
+        if len(left) >= self._together:
+            left = self._pivot_together(numbers, left, values, duals)
         new = not starts or starts[-1] is None
-        central = self._central(numbers[left]) if new and len(left) >= _FEWEST_TO_CENTRE else None
+        worth = len(left) >= _FEWEST_TO_CENTRE and self.stage.size >= _SMALLEST_TO_CENTRE
+        centred = new and worth and self._centre(numbers[left])
+        central = highs.Start(solver.getBasis()) if centred else None
         for row in left.tolist():
             solve(row, (starts[row] if starts else None) or central)
         slopes = None if duals is None else changes.subgradient(duals, features)
         return Batch(values + changes.offset(inputs, features), slopes, kept)
 
-    def _central(self, numbers: Array) -> highs.Start | None:
-        """The basis of the median scenario, which is fewer pivots from each than they are apart."""
-        if self.stage.size < _SMALLEST_TO_CENTRE:
-            return None
-        with suppress(Failure):
-            if math.isfinite(self._run(np.sort(numbers, axis=0)[len(numbers) // 2])):
-                return highs.Start(self._highs.getBasis())
-        return None
+    def _pivot_together(
+        self, numbers: Array, rows: Array, values: Array, duals: Array | None
+    ) -> Array:
+        """Fill in these rows, from the central basis. Returns those that are left to HiGHS."""
+        if self._centre(numbers[rows]):
+            basic = np.sort(self._highs.getBasicVariables()[1])
+            if self._tableau is None or not np.array_equal(basic, self._tableau.basic):
+                with suppress(Singular):
+                    self._tableau = Tableau(self._changes, basic)
+        if (tableau := self._tableau) is None:
+            return rows
+        left = []
+        for chunk in np.array_split(rows, math.ceil(len(rows) / tableau.chunk)):
+            self.deadline.check()
+            found = tableau.solve(numbers[chunk])
+            values[chunk] = found.values
+            if duals is not None:
+                duals[chunk[found.proved]] = found.duals[found.proved]
+            left.append(chunk[~found.proved])
+        return np.concatenate(left)
+
+    def _centre(self, numbers: Array) -> bool:
+        """Solve the mean scenario, whose basis is fewer pivots from each than they are apart."""
+        try:
+            return math.isfinite(self._run(numbers.mean(axis=0)))
+        except Failure:
+            return False
 
     def _run(self, numbers: Array) -> float:
         changes, solver = self._changes, self._highs

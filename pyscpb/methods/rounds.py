@@ -47,6 +47,7 @@ def solve_round(
 
     def compute() -> Round:
         problem, before, screened = run.problem, run.samples, 0
+        lines = len(run.monitor.history)
         features = problem.scenarios(run.seed(Purpose.SAMPLE, number), size)
         sample = Sample(problem, features, run.deadline, workers=run.workers)
         region, first = Region(problem, run.cuts, run.deadline), sample.at(start)
@@ -72,7 +73,7 @@ def solve_round(
                 fit = replace(fit, point=point)
                 break
         run.samples = before + sample.spent + screened
-        if not len(fit.totals):
+        if len(run.monitor.history) == lines:  # an extensive form has no passes to report
             run.report("finish", fit.value)
         kept = Fit(fit.point, fit.value, fit.bound, region.cuts, fit.radius)
         return Round(kept, first.value - fit.value, objective)

@@ -13,13 +13,14 @@ from pyscpb.stage import OBJECTIVE, Squares, Stage
 _ROUNDING = 1e-9
 
 
-def lifted(stage: Stage) -> Stage:
+def lifted(stage: Stage, inputs_count: bool = False) -> Stage:
     """The stage in which no square holds two variables: a new one stands for each such form.
 
-    That keeps the Hessian diagonal, where the expanded square would be dense.
+    That keeps the Hessian diagonal, where the expanded square would be dense. With
+    `inputs_count`, an input counts as a variable.
     """
     squares = stage.squares
-    own = squares.forms.row[squares.forms.column >= stage.inputs]
+    own = squares.forms.row[squares.forms.column >= (0 if inputs_count else stage.inputs)]
     wide = np.bincount(own, minlength=len(squares)) > 1
     if not wide.any():
         return stage
@@ -70,8 +71,8 @@ class Form:
         self.squared[self._slopes.row] = self._slopes.column - inputs
         self._links = LinearMap(stage.matrix[stage.matrix.column < inputs], (stage.rows, inputs))
         self._shifts = LinearMap(forms[forms.column < inputs], (len(self.owner), inputs))
-        self.equal = _same(stage.row_lower, stage.row_upper)
-        self.pinned = _same(stage.lower, stage.upper)
+        self.equal = same_sides(stage.row_lower, stage.row_upper)
+        self.pinned = same_sides(stage.lower, stage.upper)
 
     def at(self, inputs: Array, features: Array) -> Numbers:
         stage = self.stage
@@ -142,7 +143,7 @@ def _met(lower: Array, upper: Array) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _same(first: Affine, second: Affine) -> Array:
+def same_sides(first: Affine, second: Affine) -> Array:
     """Which entries are equal in every scenario."""
     both, count = Affine.join(first, second), len(first)
     same = first.base == second.base

@@ -97,7 +97,7 @@ class LinearOracle(Oracle):
         for row in left.tolist():
             solve(row, (starts[row] if starts else None) or central)
         slopes = None if duals is None else changes.subgradient(duals, features)
-        return Batch(values + changes.offset(inputs, features), slopes, kept)
+        return Batch(values + changes.offset(inputs, features), slopes, kept, duals)
 
     def _pivot_together(
         self, numbers: Array, rows: Array, values: Array, duals: Array | None

@@ -44,12 +44,14 @@ INFEASIBLE = Solution(math.inf)
 class Batch:
     """The values and subgradients of many scenarios at one point.
 
-    `starts` is whatever lets the oracle solve the same scenarios faster at the next point.
+    `starts` is whatever lets the oracle solve the same scenarios faster at the next point. A linear
+    stage also gives the `duals` of the rows that change, along with the subgradients.
     """
 
     values: Array
     subgradients: Array | None
     starts: list[Any] | None
+    duals: Array | None = None
 
 
 class Oracle(ABC):
@@ -71,14 +73,20 @@ class Oracle(ABC):
         """
         values = np.empty(len(features))
         slopes = None if starts is None else np.zeros((len(features), len(inputs)))
-        for row, scenario in enumerate(features):
+        self.solve_rows(np.arange(len(features)), inputs, features, values, slopes)
+        return Batch(values, slopes, starts)
+
+    def solve_rows(
+        self, rows: Array, inputs: Array, features: Array, values: Array, slopes: Array | None
+    ) -> None:
+        """Fill in these rows of `values` and `slopes`, one solve each."""
+        for row in rows.tolist():
             self.deadline.check()
             try:
-                solution = self.solve(inputs, scenario)
+                solution = self.solve(inputs, features[row])
             except Failure as failure:
                 failure.scenario = row
                 raise
             values[row] = solution.value
             if slopes is not None and math.isfinite(solution.value):
                 slopes[row] = solution.subgradient
-        return Batch(values, slopes, starts)

@@ -10,10 +10,12 @@ import piqp
 
 from pyscpb.arrays import Array, Pattern
 from pyscpb.deadline import NEVER, Deadline
+from pyscpb.recourse.barrier import solve_each
 from pyscpb.recourse.conic import ConicOracle
 from pyscpb.recourse.curved import Form
 from pyscpb.recourse.limits import InteriorOracle
-from pyscpb.recourse.oracle import Oracle, Solution
+from pyscpb.recourse.oracle import Batch, Oracle, Solution
+from pyscpb.recourse.stacked import Stacker, worth_stacking
 from pyscpb.stage import Stage
 
 _SETTINGS = {
@@ -21,6 +23,7 @@ _SETTINGS = {
     **dict.fromkeys(("eps_rel", "eps_duality_gap_rel"), 1e-11),
     "max_iter": 100,  # a solve that takes more is infeasible, or better left to Clarabel
 }
+_CHUNK = 40_000  # numbers in one array, so that a step stays within the processor's cache
 
 
 class QuadraticOracle(InteriorOracle):
@@ -68,6 +71,20 @@ class QuadraticOracle(InteriorOracle):
         found, duals = self._solver.result, np.zeros(form.stage.rows)
         duals[equal], duals[other] = -found.y, found.z_l - found.z_u
         return form.solution(numbers, features, np.array(found.x), duals, np.zeros(len(form.owner)))
+
+    def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
+        if not worth_stacking(self.stage, len(features)):
+            return super().solve_many(inputs, features, starts)
+        stacker = self._stacker
+        chunks = np.array_split(features, 1 + len(features) // max(_CHUNK // stacker.width, 1))
+        found = [solve_each(stacker.at(chunk), inputs, self.deadline) for chunk in chunks]
+        values, slopes = map(np.concatenate, zip(*found, strict=True))
+        self.solve_rows(np.flatnonzero(np.isnan(values)), inputs, features, values, slopes)
+        return Batch(values, None if starts is None else slopes, starts)
+
+    @cached_property
+    def _stacker(self) -> Stacker:
+        return Stacker(self.stage)
 
     @cached_property
     def _fallback(self) -> Oracle:

@@ -68,6 +68,16 @@ class CutModel:
             self.master.add_feasibility(self.region.exclude(point, broken))
         return found
 
+    def borrow(self, point: Array, least: float) -> bool:
+        """Add cuts from known duals, if they raise the model at a point by more than `least`."""
+        if self.sample.pool is None:
+            return False
+        values, slopes = self.sample.pool.cuts(point, self.sample.features)
+        values = self._grouping @ values
+        if (values - self.master.heights(point)).clip(min=0).mean() <= least:
+            return False
+        return self.master.add_tangents(point, values, self._grouping @ slopes) > 0
+
     def _evaluate(self, point: Array) -> Pass:
         sample = self.sample
         self._passes += 1

@@ -13,8 +13,10 @@ from pyscpb.execution.sizes import task_size
 from pyscpb.execution.workers import Workers
 from pyscpb.problem import Problem
 from pyscpb.recourse.functions import Functions
+from pyscpb.recourse.lending import DualPool, can_lend
 from pyscpb.recourse.oracle import Batch
 from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.recourse.tableau import fewest_together
 
 _MOST_TASKS = 256
 
@@ -52,6 +54,9 @@ class Sample:
         self._workers, self._first = workers, Functions(problem.first)
         self._starts: list[Any] = [None] * len(features)
         self._last: Pass | None = None
+        second = problem.second
+        lends = not problem.force_ipopt and len(self) < fewest_together(second) and can_lend(second)
+        self.pool = DualPool(second) if lends else None
         self._oracle = oracle or SecondStage(problem, deadline)
 
     def __len__(self) -> int:
@@ -72,6 +77,9 @@ class Sample:
         self._starts = [start for batch in batches for start in batch.starts or ()]
         values = np.concatenate([batch.values for batch in batches])
         slopes = np.concatenate([np.asarray(batch.subgradients) for batch in batches])
+        if self.pool is not None:
+            duals = np.concatenate([np.asarray(batch.duals) for batch in batches])
+            self.pool.add(point, self.features, values, duals)
         cost = self._first.cost(point)[0]
         self._last = Pass(point, cost + float(self.weights @ values), cost, values, slopes)
         return self._last

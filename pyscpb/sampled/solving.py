@@ -10,8 +10,10 @@ import numpy as np
 from pyscpb.arrays import Array
 from pyscpb.feasibility.region import Region
 from pyscpb.problem import Problem
+from pyscpb.recourse.barrier import solve_joined
 from pyscpb.recourse.choice import kind_of, takes_newton_steps
 from pyscpb.recourse.once import solve_once
+from pyscpb.recourse.stacked import Stacker, worth_stacking
 from pyscpb.sampled.fit import Fit, Goal
 from pyscpb.sampled.multicut import fit_by_cuts
 from pyscpb.sampled.sample import Pass, Sample
@@ -31,6 +33,7 @@ _FEWEST = 32
 _LARGEST_RESCUE = 500_000  # for a sample on which the cuts got stuck
 # First-stage variables, past which cuts need hundreds of passes: of a linear and a smooth model.
 _WIDE, _NARROW = 400, 30
+_LARGEST_DENSE = 400  # variables and rows of a first stage
 _BUDGET_FOR_CUTS = 1000  # evaluations of a smooth stage; fewer go further in an extensive form
 
 
@@ -74,9 +77,11 @@ def fit_sample(
 def fit_whole(sample: Sample, region: Region, tolerance: float = 0.0) -> Fit:
     """By the extensive form, which counts as one evaluation of each scenario."""
     problem, count = sample.problem, region.stage.variables
+    sample.spent += len(sample)
+    if (fit := _fit_stacked(sample, region)) is not None:
+        return fit
     stage = extensive_form(region.stage, problem.second, sample.features, sample.weights)
     found = solve_once(stage, sample.deadline, problem.force_ipopt, tolerance)
-    sample.spent += len(sample)
     if math.isfinite(found.value):
         return Fit(found.point[:count], found.value, found.bound, region.cuts)
     # Cuts find the scenario to blame, and an unbounded second stage shows on the way.
@@ -87,3 +92,17 @@ def fit_whole(sample: Sample, region: Region, tolerance: float = 0.0) -> Fit:
     if found.value == math.inf:  # infeasible by rounding alone
         return fit_by_cuts(sample, region, point, Goal(tolerance))
     return Fit(found.point[:count], -math.inf, -math.inf, region.cuts)
+
+
+def _fit_stacked(sample: Sample, region: Region) -> Fit | None:
+    """The quick way through a quadratic extensive form, if it applies and succeeds."""
+    problem, first = sample.problem, region.stage
+    plain = first.kind in ("linear", "quadratic") and not len(first.integers)
+    small = first.variables + first.rows + len(first.squares) <= _LARGEST_DENSE
+    if problem.force_ipopt or not (plain and small and worth_stacking(problem.second, len(sample))):
+        return None
+    stacks = Stacker(first).at(np.zeros((1, 0))), Stacker(problem.second).at(sample.features)
+    if (found := solve_joined(*stacks, sample.weights, sample.deadline)) is None:
+        return None
+    point = found.point.clip(first.lower.base, first.upper.base)
+    return Fit(point, found.value, found.bound, region.cuts, totals=found.totals)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyscpb.arrays import Array
+from pyscpb.recourse.once import Optimum
 from pyscpb.sampled.cut_model import CutModel, Spent
 from pyscpb.sampled.sample import Pass
 
@@ -15,6 +16,7 @@ _FIRST_RADIUS = 0.02  # of a typical entry of the start
 _NARROWEST = 0.05  # the squared width for an entry at 0, beside that for a typical one
 _ENDLESS = 1e8  # times the start's size: a trust region that grows this far has found a ray
 _WORTH_A_PASS = 0.15  # of the slack
+_MOST_LOANS, _WORTH_A_LOAN = 5, 0.1  # in a row, and the share of a promise that one must take away
 # The actual gain over the predicted one, at which a step is taken, the region grows, it grows
 # fast, it shrinks at the second such step, and it shrinks at once.
 _ACCEPTED, _GOOD, _EXACT, _POOR, _BAD = 1e-4, 0.5, 0.9, -0.5, -2.0
@@ -43,9 +45,9 @@ class TrustRegion:
         narrowest, idle = math.inf, 0
         while True:
             slack = slack_at(centre.value)
-            point, promise = self._step(centre)
+            point, promise = self._step(centre, centre.value - slack)
             if promise <= slack:
-                gap = centre.value - self._raise_bound()
+                gap = centre.value - self._raise_bound(centre.value, centre.value - slack)
                 idle = idle + 1 if _PROGRESS * narrowest < gap < math.inf else 0
                 narrowest = narrowest if idle else gap
                 if gap <= (NEAR_ENOUGH if idle >= _IDLE else 1) * slack or idle >= _STUCK:
@@ -78,22 +80,31 @@ class TrustRegion:
         elif ratio < _BAD or (ratio < _POOR and self._nulls >= 2):
             self.radius, self._nulls = (length or self.radius) / min(max(-ratio, 2), 4), 0
 
-    def _step(self, centre: Pass) -> tuple[Array, float]:
+    def _step(self, centre: Pass, enough: float = -math.inf) -> tuple[Array, float]:
         """The model's best point in the region, and what it promises to gain."""
         point, reach = centre.point, self.radius * _widths(centre.point)
         lower, upper = (
             np.maximum(self._lower, point - reach),
             np.minimum(self._upper, point + reach),
         )
-        trial = self._model.master.solve(
-            np.minimum(lower, self._upper), np.maximum(upper, self._lower)
-        )
+        box = np.minimum(lower, self._upper), np.maximum(upper, self._lower)
+        trial = self._least(*box, centre.value, enough)
         if trial.value == -math.inf:  # within a box, only for numbers past the solver's precision
             raise Ray(point) if self._raise_bound() == -math.inf else Spent
         return trial.point, centre.value - trial.value
 
-    def _raise_bound(self) -> float:
-        bound = self._model.master.solve(self._lower, self._upper).bound
+    def _least(self, lower: Array, upper: Array, value: float, enough: float) -> Optimum:
+        """The model's minimum in a box. Short of `enough`, borrowed cuts raise it towards `value`."""
+        model = self._model
+        for _ in range(_MOST_LOANS):
+            found = model.master.solve(lower, upper)
+            short = -math.inf < found.value < enough
+            if not (short and model.borrow(found.point, _WORTH_A_LOAN * (value - found.value))):
+                return found
+        return model.master.solve(lower, upper)
+
+    def _raise_bound(self, value: float = math.inf, enough: float = -math.inf) -> float:
+        bound = self._least(self._lower, self._upper, value, enough).bound
         if bound == math.inf:  # only rounding can have excluded the centre
             raise Spent
         self.bound = max(self.bound, bound)

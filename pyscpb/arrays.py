@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,12 @@ def indices(values: ArrayLike = ()) -> Array:
     return np.asarray(values, dtype=np.int64)
 
 
+@lru_cache(maxsize=64)
+def _no_slope(length: int) -> sp.csr_array:
+    """Shared, since SciPy takes longer to make one than most small vectors take to use."""
+    return sp.csr_array((length, 0))
+
+
 @dataclass(frozen=True)
 class Affine:
     """The vector `base + slope @ features`. A narrow slope ignores the later features."""
@@ -40,7 +46,7 @@ class Affine:
     @staticmethod
     def fixed(values: ArrayLike = ()) -> Affine:
         base = np.array(values, dtype=float).ravel()
-        return Affine(base, sp.csr_array((len(base), 0)))
+        return Affine(base, _no_slope(len(base)))
 
     @staticmethod
     def join(*parts: Affine | ArrayLike) -> Affine:
@@ -64,6 +70,8 @@ class Affine:
         return Affine(self.base[chosen], self.slope[chosen])
 
     def times(self, factor: Array | float) -> Affine:
+        if not self.slope.nnz:
+            return Affine(self.base * factor, self.slope)
         slope = self.slope.copy()
         slope.data *= np.repeat(np.broadcast_to(factor, len(self)), np.diff(slope.indptr))
         return Affine(self.base * factor, slope)

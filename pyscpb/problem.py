@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from pyscpb.arrays import Array
 from pyscpb.features import Features
@@ -31,6 +32,7 @@ class Problem:
     force_ipopt: bool = False
     units: Array | float = 1.0  # the user's decision is `units` times ours
     objective_unit: float = 1.0  # and the user's objective `sign * objective_unit` times ours
+    anchor: Any = None  # where a new oracle begins, in place of a cold start
 
     def scenarios(self, seed: Seed, count: int) -> Array:
         """The features of `count` scenarios. Different seeds give independent samples."""

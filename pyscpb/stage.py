@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -96,13 +97,13 @@ class Stage:
     def rows(self) -> int:
         return len(self.row_lower)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """A measure of the work of one solve."""
         nodes = sum(len(part.graph.nodes) for part in self.smooth)
         return self.variables + self.rows + len(self.matrix) + len(self.squares.forms) + nodes
 
-    @property
+    @cached_property
     def kind(self) -> Kind:
         if self.smooth:
             return "nonlinear"

@@ -16,6 +16,7 @@ from pyscpb.execution.workers import Workers
 from pyscpb.feasibility.cuts import Cuts
 from pyscpb.options import Options
 from pyscpb.problem import Problem
+from pyscpb.recourse.second_stage import anchored
 from pyscpb.seeds import Purpose, Seed
 from pyscpb.transforms.risk import risk_averse
 from pyscpb.transforms.scaling import scaled
@@ -67,6 +68,11 @@ class Run:
     def left(self) -> int:
         """The second-stage evaluations that the search may still spend."""
         return max((self.options.max_samples or self.default_budget) - self.samples, 0)
+
+    def anchor_at(self, point: Array) -> None:
+        """Have the second stages begin near this point of `problem`."""
+        same, self.problem = self.base is self.problem, anchored(self.problem, point)
+        self.base = self.problem if same else anchored(self.base, self.decision(point))
 
     def seed(self, purpose: Purpose, *counters: int) -> Seed:
         return (self.options.seed, int(purpose), *counters)

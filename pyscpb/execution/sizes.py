@@ -6,9 +6,12 @@ import math
 
 from pyscpb.problem import Problem
 from pyscpb.recourse.choice import effort
+from pyscpb.recourse.stacked import worth_stacking
+from pyscpb.recourse.tableau import fewest_together
 
 SECOND = 6e6  # about the effort that one core gets through in a second
 _SAMPLE_NUMBERS = 50_000_000
+_TOGETHER = 2048  # scenarios that are solved side by side
 
 
 def affordable(problem: Problem, seconds: float, least: int = 1) -> int:
@@ -23,10 +26,13 @@ def largest_sample(problem: Problem) -> int:
 
 
 def task_size(problem: Problem) -> int:
-    """Scenarios in one task. Small stages get many, since those can share their bases."""
+    """Scenarios in one task. Small stages get many, since those can share their work."""
     if problem.second.kind != "linear" or problem.force_ipopt:
-        return affordable(problem, 0.1, least=8)
+        stacked = not problem.force_ipopt and worth_stacking(problem.second, _TOGETHER)
+        return _TOGETHER if stacked else affordable(problem, 0.1, least=8)
     shared = power_below(2e8 / max(problem.second.size, 100) ** 2)
+    if fewest_together(problem.second) < math.inf:
+        shared = max(shared, min(_TOGETHER, affordable(problem, 1.0)))
     return max(shared, min(128, affordable(problem, 0.5, least=4)))
 
 

@@ -21,6 +21,7 @@ from pyscpb.errors import Error, warn
 from pyscpb.execution import threads
 from pyscpb.execution.remote import Parcel, Unknown, perform
 from pyscpb.problem import Problem
+from pyscpb.recourse.tableau import mostly_together
 
 Outcome = TypeVar("Outcome")
 _SMALLEST_THREADED = 600  # the size of a stage whose solves outweigh the Python between them
@@ -40,7 +41,8 @@ class Workers:
         if executor is None:
             # Only HiGHS releases the interpreter's lock while it works.
             linear = problem.second.kind == "linear" and not problem.force_ipopt
-            pays = linear and problem.second.size >= _SMALLEST_THREADED
+            large = linear and problem.second.size >= _SMALLEST_THREADED
+            pays = large and not mostly_together(problem.second)
             count = count or (threads.cores() if pays else 1)
             if count > 1:
                 executor = ThreadPoolExecutor(count, "pyscpb", threads.one_highs_thread)

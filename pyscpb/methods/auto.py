@@ -133,10 +133,11 @@ class Search:
 
     def _fitted(self, size: int) -> int:
         """The size, within the budget. If no larger round could follow, this one takes it all."""
-        most = even_below(min(self._left / self._passes, self._largest))
+        bought = even_below(self._left / self._passes)
+        most = min(bought, even_below(self._largest))
         if 2 * most > self._left:
             return 0
-        return most if 3 * size > most else size
+        return most if 3 * size > bought or 2 * size > most else size
 
     def _target(self, objective: Summary) -> float:
         options, latest = self._run.options, self._assessor.latest

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import platform
+import sys
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
@@ -67,5 +68,7 @@ def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
+            # Reading a package's metadata takes milliseconds.
+            known = getattr(sys.modules.get(package), "__version__", None)
+            versions[package] = str(known or metadata.version(package))
     return versions

@@ -34,6 +34,7 @@ def solve(problem: Problem, method: Method, options: Options, start: Array | Non
         decision = starting_point(run, None if start is None else start / run.base.units)
         run.best = point = with_risk(run, decision, _ROUGH_THRESHOLD)
         run.report("start", None)
+        run.anchor_at(point)
         if exact:
             status = drivers.exactly(run, assessor, point, whole=method == Extensive())
         elif isinstance(method, Auto):
@@ -57,6 +58,7 @@ def certify(problem: Problem, decision: Array, options: Options) -> Result:
         point = decision / run.base.units
         check_decision(run.base, point)
         run.best = _best_threshold(run, point)
+        run.anchor_at(run.best)
         found = assessor.estimate(run.best)
         share = found.objective.infeasible
         if share > (TOO_OFTEN if found.objective.margin else 0):

@@ -45,15 +45,15 @@ def _judged(length: int) -> int:
     return max(length // _JUDGED, 4)
 
 
-def tuned_scpb(run: Run, point: Array, budget: int, worthwhile: float = -math.inf) -> Array:
-    """Run until the budget ends, or two stages in a row gain less than `worthwhile` of the cost."""
+def tuned_scpb(run: Run, point: Array, budget: int, worthwhile: float | None = None) -> Array:
+    """Run until the budget ends, or a stage gains less than `worthwhile` of the cost."""
     end, scale = run.samples + budget, max(float(np.linalg.norm(point)), 1.0)
-    stepsize, length, idle = 0.0, _FIRST_LENGTH, 0
+    stepsize, length, idle = 0.0, _FIRST_LENGTH, False
     for stage in count():
         left = end - run.samples
         if 2 * _cost(length) > left:  # the last stage takes what is left
             length = max((n for n in range(left // 4 + 1) if _cost(n) <= left), default=0)
-        if length < 2 or idle >= 2:
+        if length < 2 or idle:
             break
         seeds = run.seed(Purpose.STEP, stage), run.seed(Purpose.RACE, stage)
         stay = (point, 0.0, length, run.cuts, *seeds)
@@ -67,9 +67,9 @@ def tuned_scpb(run: Run, point: Array, budget: int, worthwhile: float = -math.in
         winner = min(entrants[place], held, key=lambda entrant: entrant.value)
         stepsize *= _FACTORS[place] if winner is not held else _FACTORS[0]
         settled = place == 1 or winner is held
-        gained = held.value - winner.value > worthwhile * abs(held.value)
-        # A stage that the largest stepsize wins is still finding its scale.
-        idle = 0 if gained or (place == 2 and winner is not held) else idle + 1
+        # Where the largest stepsize wins, the next stage should gain as much more.
+        promise = (held.value - winner.value) * max(_FACTORS[place], 1.0)
+        idle = worthwhile is not None and promise <= worthwhile * abs(held.value)
         if np.linalg.norm(winner.point) > _RUNAWAY * scale:
             break  # the finish tells whether the objective is unbounded
         point = winner.point

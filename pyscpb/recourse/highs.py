@@ -5,7 +5,7 @@ The option `threads` is never set: it belongs to a scheduler that the user's own
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import highspy
@@ -167,3 +167,12 @@ def _start_from(columns: bytes, rows: bytes) -> Start:
     basis.row_status = [_BASIS_STATUS[code] for code in rows]
     basis.valid, basis.alien = True, False
     return Start(basis)
+
+
+def joined_basis(columns: int, rows: int, starts: Sequence[Start]) -> Any:
+    """So many columns at their lower bounds and so many basic rows, then the bases in turn."""
+    kinds, basis = highspy.HighsBasisStatus, highspy.HighsBasis()
+    basis.col_status = [kinds.kLower] * columns + [c for s in starts for c in s.basis.col_status]
+    basis.row_status = [kinds.kBasic] * rows + [r for s in starts for r in s.basis.row_status]
+    basis.valid, basis.alien = True, False
+    return basis

@@ -10,6 +10,7 @@ from typing import Any
 
 import highspy
 
+_BRIEF = 20_000  # nonzeros and rows; so small an LP ends in less time than anyone waits
 _Callback = highspy.cb.HighsCallbackType
 _POLLS = (
     _Callback.kCallbackSimplexInterrupt,
@@ -31,14 +32,16 @@ def interruptible(highs: Any) -> Iterator[None]:
         reply.user_interrupt = bool(pressed)
 
     highs.setCallback(poll, pressed)
-    for kind in _POLLS:
+    # Polling slows every pivot. A search over whole numbers can be long at any size.
+    polls = _POLLS if highs.getNumNz() + highs.getNumRow() > _BRIEF else _POLLS[-1:]
+    for kind in polls:
         highs.startCallback(kind)
     signal.signal(signal.SIGINT, lambda number, frame: pressed.append(number))
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        for kind in _POLLS:
+        for kind in polls:
             highs.stopCallback(kind)
         if pressed:
             raise KeyboardInterrupt

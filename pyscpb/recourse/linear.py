@@ -99,6 +99,13 @@ class LinearOracle(Oracle):
         slopes = None if duals is None else changes.subgradient(duals, features)
         return Batch(values + changes.offset(inputs, features), slopes, kept, duals)
 
+    def anchor(self, inputs: Array, features: Array) -> highs.Start | None:
+        solved = self._centre(self._changes.at(inputs, features))
+        return highs.Start(self._highs.getBasis()) if solved else None
+
+    def begin_at(self, anchor: highs.Start) -> None:
+        self._highs.setBasis(anchor.basis)
+
     def _pivot_together(
         self, numbers: Array, rows: Array, values: Array, duals: Array | None
     ) -> Array:

@@ -66,6 +66,13 @@ class Oracle(ABC):
     @abstractmethod
     def solve(self, inputs: Array, features: Array) -> Solution: ...
 
+    def anchor(self, inputs: Array, features: Array) -> Any:
+        """What lets another oracle begin near the optima of these scenarios, if that pays."""
+        return None
+
+    def begin_at(self, anchor: Any) -> None:  # noqa: B027
+        """Take what `anchor` gave."""
+
     def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
         """Solve for each row of `features`. Only a call with `starts` gets subgradients.
 

@@ -87,7 +87,7 @@ class DualSimplex:
             excess = np.maximum(low - x, x - high)
             r = excess.argmax(axis=1)
             going = (excess.take(r + np.arange(0, x.size, m)) > _FEASIBLE) & sound
-            left = np.count_nonzero(going)
+            left = int(np.count_nonzero(going))
             if (
                 left <= _STRAGGLERS
                 or pivots.shape[1] > 2 * width
@@ -97,7 +97,7 @@ class DualSimplex:
                 break
             if left < len(live):
                 basic[live[~going]], kept = x[~going], np.flatnonzero(going)
-                state = (live, pivots, x, low, high, prices, r)
+                state: tuple[Array, ...] = (live, pivots, x, low, high, prices, r)
                 live, pivots, x, low, high, prices, r = (a.take(kept, axis=0) for a in state)
 
             # The variable in row r leaves at the bound that it breaks.

@@ -6,6 +6,7 @@ import json
 import math
 import tempfile
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -21,9 +22,11 @@ from pyscpb.recourse.choice import oracle_for
 from pyscpb.recourse.once import within
 from pyscpb.recourse.oracle import Batch, Failure, Solution
 from pyscpb.sampling.sampler import listed
+from pyscpb.seeds import Purpose
 from pyscpb.transforms.extensive import extensive_form
 
 _SAVED_FORMAT = 1
+_SMALLEST_TO_ANCHOR, _ANCHORING = 600, 16  # the size of a stage, and scenarios
 
 
 class SecondStage:
@@ -32,6 +35,8 @@ class SecondStage:
     def __init__(self, problem: Problem, deadline: Deadline = NEVER) -> None:
         self._problem = problem
         self._oracle = oracle_for(problem.second, deadline, problem.force_ipopt)
+        if problem.anchor is not None:
+            self._oracle.begin_at(problem.anchor)
 
     def solve(self, point: Array, features: Array) -> Solution:
         try:
@@ -80,6 +85,15 @@ class SecondStage:
             "different sizes, and a logarithm or root whose argument can reach 0. The subproblem "
             f"is saved in {path}; program.recourse(decision, scenario) poses it again."
         )
+
+
+def anchored(problem: Problem, point: Array) -> Problem:
+    """The problem whose oracles begin near this decision. Every task makes an oracle of its own."""
+    if problem.second.kind != "linear" or problem.second.size < _SMALLEST_TO_ANCHOR:
+        return problem
+    oracle = oracle_for(problem.second, NEVER, problem.force_ipopt)
+    features = problem.scenarios((0, Purpose.START), _ANCHORING)
+    return replace(problem, anchor=oracle.anchor(point, features))
 
 
 def when(problem: Problem, features: Array, positions: Array | None = None) -> str:

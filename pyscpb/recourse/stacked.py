@@ -109,10 +109,8 @@ class Stacker:
         slope = slope + numbers(self._cost)
         return Stack(
             stage.constant.at(features)[:, 0] + (offsets**2).sum(axis=1),
-            *(
-                Parabolas(curvature[:, s].copy(), slope[:, s].copy())
-                for s in np.s_[:inputs, inputs:]
-            ),
+            Parabolas(curvature[:, :inputs].copy(), slope[:, :inputs].copy()),
+            Parabolas(curvature[:, inputs:].copy(), slope[:, inputs:].copy()),
             dense(self._links, inputs),
             dense(self._matrix, self.width),
             np.where(self._equal, numbers(stage.row_lower), 0.0),

@@ -19,13 +19,13 @@ from pyscpb.stage import Stage
 
 _ROUNDING = 1e-12
 _PRIMAL, _DUAL = 1e-8, 1e-9  # HiGHS's own tolerances are 1e-7
-_FAR = (
-    1e4  # where a variable starts if its cost pushes it towards no bound; scaled ones are near 30
-)
+# Where a variable starts if its cost pushes it towards no bound, and a size at which rounding
+# outgrows the tolerances. A scaled variable is about 30.
+_FAR, _HUGE = 1e4, 1e7
 _CHUNK = 120_000  # numbers in one array, so that a step stays within the processor's cache
 _WIDEST = 300  # of a block. A dense pivot in a wider one is no faster than HiGHS's sparse one
 _MOST_CELLS = 4_000_000
-_FEWEST = 12  # scenarios, for the smallest stages
+_FEWEST, _USUAL = 12, 64  # scenarios
 
 
 class Singular(Exception):
@@ -49,6 +49,11 @@ def fewest_together(stage: Stage) -> float:
     if blocks.width > _WIDEST or blocks.count * blocks.rows * blocks.width > _MOST_CELLS:
         return math.inf
     return max(_FEWEST, blocks.width / blocks.count)
+
+
+def mostly_together(stage: Stage) -> bool:
+    """Whether a `Tableau` takes batches of every usual size."""
+    return fewest_together(stage) <= _USUAL
 
 
 class Tableau:
@@ -85,7 +90,8 @@ class Tableau:
         prices[np.abs(prices) < _ROUNDING] = 0.0
         falls = (prices < 0) | ((prices == 0) & (lower[..., :n] < -_FAR))
         start = np.where(falls, upper[..., :n], lower[..., :n])
-        np.copyto(start, np.copysign(_FAR, start), where=np.isinf(start))
+        if (far := np.abs(start) > _HUGE).any():
+            start[far] = np.copysign(_FAR, start[far])
         z = np.concatenate([start, _times(self._product, start)], axis=2)
         given = lower, upper, z, np.broadcast_to(prices, start.shape), 1.0 - 2.0 * falls
         solved = self._simplex.solve(*(part.reshape(-1, part.shape[2]) for part in given))
@@ -94,28 +100,28 @@ class Tableau:
         # Both sides of the proof are worked out anew, so that no error in the pivots can pass.
         z[..., n:] = _times(self._product, z[..., :n])
         reduced[..., :n] = prices - _times(self._transposed, reduced[..., n:])
-        z, reduced, lower, upper, cost = (
-            a.reshape(len(a), -1) for a in (z, reduced, lower, upper, cost)
-        )
-        above, below = np.subtract(z, lower, out=lower), np.subtract(upper, z, out=upper)
+        flat = (part.reshape(len(part), -1) for part in (z, reduced, lower, upper, cost))
+        return self._checked(*flat)
+
+    def _checked(
+        self, z: Array, reduced: Array, lower: Array, upper: Array, cost: Array
+    ) -> Answers:
+        above, below = z - lower, upper - z
+        exact = np.maximum(z.max(axis=1), -z.min(axis=1)) <= _HUGE
         feasible = np.minimum(above.min(axis=1), below.min(axis=1)) >= -_PRIMAL
         slack = ((reduced > _DUAL) & (above > _PRIMAL)) | ((reduced < -_DUAL) & (below > _PRIMAL))
         values, duals = np.vecdot(cost, z), reduced[:, self._rows]
-        proved = feasible & ~slack.any(axis=1) & np.isfinite(values + reduced.sum(axis=1))
+        proved = exact & feasible & ~slack.any(axis=1) & np.isfinite(values + reduced.sum(axis=1))
         return Answers(proved, values, np.where(np.abs(duals) < _ROUNDING, 0.0, duals))
 
     def _sides_and_costs(self, numbers: Array) -> tuple[Array, ...]:
         changes = self._changes
         lower, upper = (np.tile(side, (len(numbers), 1)) for side in self._fixed[:2])
-        lower[:, self._rows], upper[:, self._rows] = (
-            numbers[:, changes.row_lower],
-            numbers[:, changes.row_upper],
-        )
-        lower[:, self._bounds], upper[:, self._bounds] = (
-            numbers[:, changes.lower],
-            numbers[:, changes.upper],
-        )
-        cost = self._fixed[2:]
+        lower[:, self._rows] = numbers[:, changes.row_lower]
+        upper[:, self._rows] = numbers[:, changes.row_upper]
+        lower[:, self._bounds] = numbers[:, changes.lower]
+        upper[:, self._bounds] = numbers[:, changes.upper]
+        cost: Array = self._fixed[2:]
         if len(self._costs):
             cost = np.tile(cost, (len(numbers), 1))
             cost[:, self._costs] = numbers[:, changes.cost]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyscpb.arrays import Array, Entries
 from pyscpb.deadline import Deadline
@@ -68,18 +67,15 @@ class Master:
         self._limits = np.concatenate([self._limits, limits])
         self._group = np.concatenate([self._group, group])
 
-    def _rows(self, slopes: Array, group: Array) -> sp.csr_array:
-        rows, columns = np.nonzero(slopes)
-        owned = np.flatnonzero(group >= 0)
-        values = np.concatenate([slopes[rows, columns], np.full(len(owned), -1.0)])
-        places = (
-            np.concatenate([rows, owned]),
-            np.concatenate([columns, self._count + group[owned]]),
-        )
-        return sp.csr_array((values, places), shape=(len(group), self._stage.variables))
+    def _rows(self, slopes: Array, group: Array) -> Entries:
+        """Row by row."""
+        dense = np.column_stack([slopes, np.where(group >= 0, -1.0, 0.0)])
+        rows, columns = np.nonzero(dense)
+        own = np.where(columns == self._count, group[rows], 0)
+        return Entries.fixed(rows, columns + own, dense[rows, columns])
 
     def _with_cuts(self) -> Stage:
-        entries = Entries.of(self._rows(self._slopes, self._group))
+        entries = self._rows(self._slopes, self._group)
         return self._stage.with_rows(entries, np.full(len(self._limits), -np.inf), self._limits)
 
 
@@ -145,10 +141,11 @@ class LinearMaster(Master):
         super()._add(slopes, limits, group)
         self._idle = np.concatenate([self._idle, np.zeros(len(group), dtype=int)])
         rows = self._rows(slopes, group)
+        starts = rows.row.searchsorted(np.arange(len(group)))
         highs.accepted(
             self._highs.addRows(
-                *(len(group), np.full(len(group), -np.inf), limits, rows.nnz),
-                *(rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32), rows.data),
+                *(len(group), np.full(len(group), -np.inf), limits, len(rows)),
+                *(starts.astype(np.int32), rows.column.astype(np.int32), rows.value.base),
             )
         )
 

@@ -52,7 +52,7 @@ class Sample:
         self.weights = np.full(len(features), 1 / len(features)) if weights is None else weights
         self.spent = 0
         self._workers, self._first = workers, Functions(problem.first)
-        self._starts: list[Any] = [None] * len(features)
+        self.starts: list[Any] = [None] * len(features)
         self._last: Pass | None = None
         second = problem.second
         lends = not problem.force_ipopt and len(self) < fewest_together(second) and can_lend(second)
@@ -68,13 +68,13 @@ class Sample:
         size = task_size(self.problem)
         size = max(size // 4 if size <= 128 else size, len(self) // _MOST_TASKS)
         if self._workers is None or len(self) <= size:
-            batches = [self._oracle.solve_many(point, self.features, self._starts)]
+            batches = [self._oracle.solve_many(point, self.features, self.starts)]
         else:
             spans = [slice(first, first + size) for first in range(0, len(self), size)]
-            tasks = [(point, self.features[span], self._starts[span]) for span in spans]
+            tasks = [(point, self.features[span], self.starts[span]) for span in spans]
             batches = list(self._workers.map(_solve_chunk, self.problem, self.deadline, tasks))
         self.spent += len(self)
-        self._starts = [start for batch in batches for start in batch.starts or ()]
+        self.starts = [start for batch in batches for start in batch.starts or ()]
         values = np.concatenate([batch.values for batch in batches])
         slopes = np.concatenate([np.asarray(batch.subgradients) for batch in batches])
         if self.pool is not None:
@@ -88,7 +88,7 @@ class Sample:
         """Go on with these scenarios alone."""
         self.features, self.weights = self.features[chosen], self.weights[chosen]
         self.weights = self.weights / self.weights.sum()
-        self._starts = [start for start, kept in zip(self._starts, chosen, strict=True) if kept]
+        self.starts = [start for start, kept in zip(self.starts, chosen, strict=True) if kept]
         self._last = None
 
 

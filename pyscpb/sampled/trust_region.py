@@ -94,7 +94,7 @@ class TrustRegion:
         return trial.point, centre.value - trial.value
 
     def _least(self, lower: Array, upper: Array, value: float, enough: float) -> Optimum:
-        """The model's minimum in a box. Short of `enough`, borrowed cuts raise it towards `value`."""
+        """The model's minimum in a box. Below `enough`, borrowed cuts raise it towards `value`."""
         model = self._model
         for _ in range(_MOST_LOANS):
             found = model.master.solve(lower, upper)

@@ -42,7 +42,9 @@ def _nested_shuffle(rng: np.random.Generator, digits: int, dimensions: int) -> A
     SciPy's linear scrambling costs milliseconds for each batch, and its errors have heavier tails.
     """
     cells = np.zeros((1, dimensions), dtype=np.int32)
+    swaps = rng.integers(2, size=(2**digits - 1, dimensions), dtype=np.int32)
+    halves = np.array([[0], [1]], dtype=np.int32)
     for _ in range(digits):
-        left = 2 * cells + rng.integers(2, size=cells.shape, dtype=np.int32)
-        cells = np.stack([left, left ^ 1], axis=1).reshape(-1, dimensions)
+        left = 2 * cells + swaps[len(cells) - 1 : 2 * len(cells) - 1]
+        cells = (left[:, None] ^ halves).reshape(-1, dimensions)
     return cells

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -46,8 +48,29 @@ def grouped(members: Sequence[Any]) -> list[tuple[list[int], Quantiles]]:
             stacked = {key: np.array([named[key] for named in each]) for key in each[0]}
             groups.append((positions, laws.with_parameters(first, stacked).ppf))
         else:
-            groups += [(group, _quantiles(members[group[0]])) for group in variants.values()]
+            groups += [(group, _shared_quantiles(members[group[0]])) for group in variants.values()]
     return groups
+
+
+@dataclass(frozen=True)
+class _Named:
+    """One of SciPy's own laws, equal to any other of that name and those parameters."""
+
+    key: tuple[object, ...]
+    law: Any = field(compare=False)
+
+
+def _shared_quantiles(law: Any) -> Quantiles:
+    """A table takes milliseconds to build, and models often repeat a law."""
+    if (name := laws.family(law)) is None:
+        return _quantiles(law)
+    named = sorted((key, float(value)) for key, value in laws.parameters(law).items())
+    return _remembered(_Named((name, law.dist.a, law.dist.b, *named), law))
+
+
+@lru_cache(maxsize=32)
+def _remembered(named: _Named) -> Quantiles:
+    return _quantiles(named.law)
 
 
 def _quantiles(law: Any) -> Quantiles:

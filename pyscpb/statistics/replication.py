@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import math
-
-# A batch need not be solved well. It is enough that its gap is proved below this share of the
-# target, or is known to within this share of the target or of itself.
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,12 +13,16 @@ from pyscpb.feasibility.cuts import Cuts
 from pyscpb.feasibility.region import Region
 from pyscpb.problem import Problem
 from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.sampled.fit import Goal
+from pyscpb.sampled.fit import Fit, Goal
+from pyscpb.sampled.multicut import fit_by_cuts
+from pyscpb.sampled.release import fit_by_release, suits_release
 from pyscpb.sampled.sample import Sample
 from pyscpb.sampled.solving import fit_sample
 from pyscpb.seeds import Seed
 from pyscpb.stored import storable
 
+# A batch need not be solved well. It is enough that its gap is proved below this share of the
+# target, or is known to within this share of the target or of itself.
 _ENOUGH, _LOOSE = 0.55, 0.15
 _MOST_PASSES = 1000  # after which the bound reached so far stands
 
@@ -63,10 +64,24 @@ def _gap(sample: Sample, point: Array, region: Region, target: float, radius: fl
         ours = sample.at(point)
     enough = ours.value - _ENOUGH * target
     goal = Goal(_LOOSE * target, enough, ours.value, _LOOSE, _MOST_PASSES * len(sample))
-    fit = fit_sample(sample, region, point, goal, radius)
+    fit = _quick_fit(sample, region, point, goal, radius)
+    fit = fit or fit_sample(sample, region, point, goal, radius)
     if not math.isfinite(fit.bound):
         return Replication(math.inf, 0.0)
     theirs = fit.totals if len(fit.totals) else sample.at(fit.point).totals
     excess = (ours.totals - theirs)[np.isfinite(theirs)]
     jump = float(excess.max() - excess.mean()) if len(excess) else 0.0
     return Replication(max(ours.value - fit.bound, 0.0), jump)
+
+
+def _quick_fit(
+    sample: Sample, region: Region, point: Array, goal: Goal, radius: float
+) -> Fit | None:
+    """With no further pass: by borrowed cuts if those are enough, or else by pivots."""
+    if not suits_release(sample, region):
+        return None
+    if sample.pool is not None:
+        fit = fit_by_cuts(sample, region, point, replace(goal, budget=0), radius)
+        if fit.bound >= goal.enough:
+            return fit
+    return fit_by_release(sample, region, point)

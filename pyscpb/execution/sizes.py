@@ -11,7 +11,7 @@ from pyscpb.recourse.tableau import fewest_together
 
 SECOND = 6e6  # about the effort that one core gets through in a second
 _SAMPLE_NUMBERS = 50_000_000
-_TOGETHER = 2048  # scenarios that are solved side by side
+_TOGETHER, _ONE_BY_ONE = 2048, 128  # scenarios in a task, by how they are solved
 
 
 def affordable(problem: Problem, seconds: float, least: int = 1) -> int:
@@ -33,7 +33,13 @@ def task_size(problem: Problem) -> int:
     shared = power_below(2e8 / max(problem.second.size, 100) ** 2)
     if fewest_together(problem.second) < math.inf:
         shared = max(shared, min(_TOGETHER, affordable(problem, 1.0)))
-    return max(shared, min(128, affordable(problem, 0.5, least=4)))
+    return max(shared, min(_ONE_BY_ONE, affordable(problem, 0.5, least=4)))
+
+
+def slice_size(problem: Problem) -> int:
+    """Scenarios in one task, where they are few. If they share no work, more tasks cost little."""
+    size = task_size(problem)
+    return max(size // 4, 1) if size <= _ONE_BY_ONE else size
 
 
 def power_below(count: float) -> int:

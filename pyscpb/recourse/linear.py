@@ -24,7 +24,7 @@ _LENIENT = {"primal_feasibility_tolerance": 1e-6}
 _FEWEST_TO_SHARE = 16  # scenarios in a batch, for shared bases to be worth a look
 _MANY = 4096  # and for that to beat pivoting together
 # Scenarios, and a size of stage, from which a central basis saves more than it costs to load.
-_FEWEST_TO_CENTRE, _SMALLEST_TO_CENTRE = 12, 1000
+_FEWEST_TO_CENTRE, _SMALLEST_TO_CENTRE = 6, 1000
 
 
 class LinearOracle(Oracle):
@@ -68,9 +68,9 @@ class LinearOracle(Oracle):
         duals = None if starts is None else np.zeros((len(features), len(changes.rows)))
         kept = None if starts is None else list(starts)
 
-        def solve(row: int, start: highs.Start | None) -> bool:
+        def solve(row: int) -> bool:
             self.deadline.check()
-            if start is not None:
+            if (start := (starts[row] if starts else None) or central) is not None:
                 solver.setBasis(start.basis)
             try:
                 values[row] = value = self._run(numbers[row])
@@ -82,20 +82,19 @@ class LinearOracle(Oracle):
                 kept[row] = highs.Start(solver.getBasis())
             return math.isfinite(value)
 
-        left = np.arange(len(features))
-        if bases.pays and len(left) >= (_MANY if len(left) >= self._together else _FEWEST_TO_SHARE):
+        left, central = np.arange(len(features)), None
+        together, new = len(left) >= self._together, not starts or starts[-1] is None
+        worth = len(left) >= _FEWEST_TO_CENTRE and self.stage.size >= _SMALLEST_TO_CENTRE
+        if new and worth and not together:
+            central = self.anchor(inputs, features)
+        if bases.pays and len(left) >= (_MANY if together else _FEWEST_TO_SHARE):
             left = bases.begin(numbers, values, duals)
             while len(left) and bases.pays:
-                solved = solve(left[0], starts[left[0]] if starts else None)
-                left = bases.learn(solver if solved else None)
+                left = bases.learn(solver if solve(left[0]) else None)
         if len(left) >= self._together:
             left = self._pivot_together(numbers, left, values, duals)
-        new = not starts or starts[-1] is None
-        worth = len(left) >= _FEWEST_TO_CENTRE and self.stage.size >= _SMALLEST_TO_CENTRE
-        centred = new and worth and self._centre(numbers[left])
-        central = highs.Start(solver.getBasis()) if centred else None
         for row in left.tolist():
-            solve(row, (starts[row] if starts else None) or central)
+            solve(row)
         slopes = None if duals is None else changes.subgradient(duals, features)
         return Batch(values + changes.offset(inputs, features), slopes, kept, duals)
 

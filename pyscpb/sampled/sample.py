@@ -9,7 +9,7 @@ import numpy as np
 
 from pyscpb.arrays import Array
 from pyscpb.deadline import Deadline
-from pyscpb.execution.sizes import task_size
+from pyscpb.execution.sizes import slice_size
 from pyscpb.execution.workers import Workers
 from pyscpb.problem import Problem
 from pyscpb.recourse.functions import Functions
@@ -65,8 +65,7 @@ class Sample:
     def at(self, point: Array) -> Pass:
         if self._last is not None and np.array_equal(point, self._last.point):
             return self._last
-        size = task_size(self.problem)
-        size = max(size // 4 if size <= 128 else size, len(self) // _MOST_TASKS)
+        size = max(slice_size(self.problem), len(self) // _MOST_TASKS)
         if self._workers is None or len(self) <= size:
             batches = [self._oracle.solve_many(point, self.features, self.starts)]
         else:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
 from pyscpb.arrays import Array
 from pyscpb.errors import Error, ModelError
 from pyscpb.sampling.designs import SOBOL_DIMENSIONS, Design, uniforms
-from pyscpb.sampling.sources import Finite, Source
+from pyscpb.sampling.sources import Finite, Source, Tables
 
 _NAMES_SHOWN = 6
 
@@ -31,11 +33,23 @@ class Sampler:
         ends = np.cumsum([source.size for source in self.sources], dtype=int).tolist()
         return [(s, slice(end - s.size, end)) for s, end in zip(self.sources, ends, strict=True)]
 
+    @cached_property
+    def _merged(self) -> list[tuple[Source, slice]]:
+        """`spans`, with neighbouring small tables as one source, which is faster to draw from."""
+        merged: list[tuple[Source, slice]] = []
+        for small, group in groupby(self.spans(), lambda pair: Tables.takes(pair[0])):
+            pairs = list(group)
+            if small and len(pairs) > 1:
+                span = slice(pairs[0][1].start, pairs[-1][1].stop)
+                pairs = [(Tables.of([source for source, _ in pairs]), span)]
+            merged += pairs
+        return merged
+
     def draw(self, rng: np.random.Generator, count: int, design: Design | None = None) -> Array:
         """A row for each of `count` scenarios."""
-        cube = uniforms(design or self.design, rng, count, sum(s.uniforms for s in self.sources))
+        cube = uniforms(design or self.design, rng, count, sum(s.uniforms for s, _ in self._merged))
         scenarios, used = np.empty((count, self.size)), 0
-        for source, span in self.spans():
+        for source, span in self._merged:
             try:
                 if source.uniforms:
                     values = source.transform(cube[:, used : used + source.uniforms])

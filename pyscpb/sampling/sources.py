@@ -17,6 +17,8 @@ from pyscpb.sampling.designs import EDGE
 from pyscpb.sampling.laws import atoms, inverse_cdf, shape_of
 from pyscpb.sampling.quantiles import Quantiles, grouped
 
+_FEW_ATOMS = 16  # up to here, comparing with each is as fast as a binary search
+
 
 class Source:
     """A distribution of `size` values, independent of every other source.
@@ -87,6 +89,41 @@ class Finite(Source):
 
     def rarest(self) -> float:
         return float(self.probabilities.min())
+
+
+@dataclass(frozen=True)
+class Tables(Source):
+    """Several `Finite` sources of one value each, a column apiece. It draws just as they do."""
+
+    values: Array
+    steps: Array
+
+    @staticmethod
+    def takes(source: Source) -> bool:
+        return isinstance(source, Finite) and source.size == 1 and len(source.values) <= _FEW_ATOMS
+
+    @staticmethod
+    def of(sources: Sequence[Any]) -> Tables:
+        shape = max(len(source.values) for source in sources), len(sources)
+        values, steps = np.zeros(shape), np.full(shape, np.inf)
+        for column, source in enumerate(sources):
+            atoms, ends = source._sorted
+            values[: len(atoms), column], steps[: len(ends), column] = atoms[:, 0], ends
+        return Tables(values, steps[:-1])
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def uniforms(self) -> int:
+        return self.size
+
+    def transform(self, uniforms: Array) -> Array:
+        chosen = np.zeros(uniforms.shape, dtype=np.uint8)
+        for step in self.steps:
+            chosen += uniforms >= step
+        return self.values[chosen, np.arange(self.size)]
 
 
 @dataclass(frozen=True)

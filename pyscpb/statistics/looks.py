@@ -11,7 +11,7 @@ import numpy as np
 
 from pyscpb.arrays import Array
 from pyscpb.execution.run import Run
-from pyscpb.execution.sizes import affordable, even_above, task_size
+from pyscpb.execution.sizes import affordable, even_above, slice_size
 from pyscpb.seeds import Purpose
 from pyscpb.statistics.intervals import Summary, margin_of
 from pyscpb.statistics.replication import replicate
@@ -56,7 +56,7 @@ def take_look(
 ) -> Look:
     """With `give_up`, batches that already miss the target end the look, which bounds nothing."""
     seeds = [run.seed(Purpose.CERTIFICATE, number, batch) for batch in range(BATCHES)]
-    together = max(task_size(run.problem) // size, 1)
+    together = max(slice_size(run.problem) // size, 1)
     starts = sorted({*range(0, _EARLY, together), *range(_EARLY, BATCHES, together)})
     tasks = [
         (point, run.cuts, seeds[first:last], size, target, radius)

@@ -32,6 +32,16 @@ def alone():
     return outcome(depots(), workers=1)
 
 
+def wide():
+    """Its scenarios are solved one by one, from bases that travel with them."""
+    return depots(60)
+
+
+@pytest.fixture(scope="module")
+def wide_alone():
+    return outcome(wide(), workers=1)
+
+
 @pytest.fixture(scope="module")
 def client():
     with (
@@ -47,7 +57,8 @@ def client():
         yield client
 
 
-def test_threads(alone):
+def test_threads(alone, wide_alone):
+    assert outcome(wide(), workers=2) == wide_alone
     assert outcome(depots(), workers=2) == alone
     with ThreadPoolExecutor(3) as executor:
         assert numbers(depots().solve(**SETTINGS, executor=executor)) == alone[0]
@@ -56,7 +67,7 @@ def test_threads(alone):
 @pytest.mark.parametrize(
     "start", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()})
 )
-def test_a_pool_of_processes_gets_the_problem_about_once_each(alone, start):
+def test_a_pool_of_processes_gets_the_problem_about_once_each(alone, wide_alone, start):
     sent = []
 
     class Counting(ProcessPoolExecutor):
@@ -66,7 +77,12 @@ def test_a_pool_of_processes_gets_the_problem_about_once_each(alone, start):
 
     with Counting(2, multiprocessing.get_context(start)) as executor:
         assert outcome(depots(), executor=executor) == alone
-    assert sum(sent) <= 10 and len(sent) > 20  # two calls with two processes make 4 the least
+        assert outcome(wide(), executor=executor) == wide_alone
+    assert sum(sent) <= 20 and len(sent) > 40  # four calls with two processes make 8 the least
+
+
+def test_a_cluster(wide_alone, client):
+    assert outcome(wide(), executor=client) == wide_alone
 
 
 def test_a_cluster_by_its_address_on_the_command_line(alone, client, tmp_path, monkeypatch):

@@ -21,10 +21,10 @@ from pyscpb.errors import Error, warn
 from pyscpb.execution import threads
 from pyscpb.execution.remote import Parcel, Unknown, perform
 from pyscpb.problem import Problem
+from pyscpb.recourse.highs import is_substantial
 from pyscpb.recourse.tableau import mostly_together
 
 Outcome = TypeVar("Outcome")
-_SMALLEST_THREADED = 600  # the size of a stage whose solves outweigh the Python between them
 _GRACE = 0.5  # seconds past the deadline in which a worker can still report
 _LONGEST_WAIT = 1e6  # seconds; locks refuse much longer timeouts
 
@@ -40,8 +40,7 @@ class Workers:
         self._stack = ExitStack()
         if executor is None:
             # Only HiGHS releases the interpreter's lock while it works.
-            linear = problem.second.kind == "linear" and not problem.force_ipopt
-            large = linear and problem.second.size >= _SMALLEST_THREADED
+            large = is_substantial(problem.second) and not problem.force_ipopt
             pays = large and not mostly_together(problem.second)
             count = count or (threads.cores() if pays else 1)
             if count > 1:

@@ -19,14 +19,13 @@ class Support:
     """Which random values are bounded on both sides, and by what."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, size = problem, problem.sampler.size
-        self.low, self.high = np.full(size, -np.inf), np.full(size, np.inf)
-        self._tables: list[tuple[Array, slice]] = []
-        for source, span in problem.sampler.spans():
-            if (box := source.box()) is not None:
-                self.low[span], self.high[span] = box
-            elif isinstance(source, Finite):
-                self._tables.append((source.values, span))
+        self._problem = problem
+        self.low, self.high = problem.sampler.ends()
+        self._tables = [
+            (source.values, span)
+            for source, span in problem.sampler.spans()
+            if isinstance(source, Finite) and np.isinf(self.low[span]).all()
+        ]
         self.bounded = np.isfinite(self.low) & np.isfinite(self.high)
 
     def furthest(self, scenario: Array, direction: Array) -> Array:

@@ -81,7 +81,7 @@ def exactly(run: Run, assessor: Assessor, start: Array, whole: bool) -> Status:
     run.best, run.cuts = fit.point, fit.cuts
     if not is_exact(fit):
         return "sample_limit"
-    assessor.exact(fit.point, 0.0)
+    assessor.exact(fit.point)
     return "optimal"
 
 

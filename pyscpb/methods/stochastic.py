@@ -13,7 +13,6 @@ from pyscpb.feasibility.region import Region
 from pyscpb.problem import Problem
 from pyscpb.recourse.functions import Functions
 from pyscpb.recourse.oracle import Solution
-from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.seeds import Seed
 
 _BLOCK, _BLOCK_NUMBERS = 1024, 1_000_000  # scenarios, and numbers, that are drawn at once
@@ -39,10 +38,10 @@ class StochasticOracle:
         deadline: Deadline,
         region: Region,
         scenarios: Iterator[Array],
-        solve: Callable[[Array, Array], Solution] | None = None,
+        solve: Callable[[Array, Array], Solution],
     ) -> None:
         self._first = Functions(problem.first)
-        self._solve = solve or SecondStage(problem, deadline).solve
+        self._solve = solve
         self._deadline, self._region, self.scenarios = deadline, region, scenarios
 
     def __call__(self, point: Array) -> tuple[float, Array]:

@@ -16,6 +16,7 @@ from pyscpb.feasibility.region import Region
 from pyscpb.methods.scpb import iterates
 from pyscpb.methods.stochastic import StochasticOracle, stream
 from pyscpb.problem import Problem
+from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.seeds import Purpose, Seed
 from pyscpb.stored import storable
 
@@ -95,7 +96,11 @@ def _enter(
 ) -> Entrant:
     """One run of SCPB1, and its output's cost on other scenarios. A stepsize of 0 stays put."""
     region = Region(problem, cuts, deadline)
-    oracle = StochasticOracle(problem, deadline, region, stream(problem, seed, length))
+    second = SecondStage(problem, deadline)
+    second.stay_near(point)
+    oracle = StochasticOracle(
+        problem, deadline, region, stream(problem, seed, length), second.solve
+    )
     if stepsize:
         steps = iterates(oracle, region.project, point, 1, stepsize, _TAU, _THRESHOLD * stepsize)
         last_half = islice(steps, length // 2, length)

@@ -9,11 +9,10 @@ import numpy as np
 
 from pyscpb.arrays import NO_FEATURES, Array
 from pyscpb.projection.general import ConvexSet
+from pyscpb.recourse.newton import EQUALITY, INFINITY
 from pyscpb.stage import Stage
 
 _TOLERANCE = 1e-10  # well within the second stage's 1e-7, or a projected point could break it
-_EQUALITY = 5  # DAQP's code for a row that is always active
-_INFINITY = 1e30
 
 
 class Polyhedron:
@@ -21,8 +20,8 @@ class Polyhedron:
         self._stage, count = stage, stage.variables
         self._matrix = stage.matrix.at(NO_FEATURES, (stage.rows, count)).toarray()
         # DAQP takes the bounds as rows that come first.
-        self._lower = np.concatenate([stage.lower.base, stage.row_lower.base]).clip(min=-_INFINITY)
-        self._upper = np.concatenate([stage.upper.base, stage.row_upper.base]).clip(max=_INFINITY)
+        self._lower = np.concatenate([stage.lower.base, stage.row_lower.base]).clip(min=-INFINITY)
+        self._upper = np.concatenate([stage.upper.base, stage.row_upper.base]).clip(max=INFINITY)
         self._model: daqp.Model | None = None
 
     def __str__(self) -> str:
@@ -43,7 +42,7 @@ class Polyhedron:
 
     def _set_up(self) -> daqp.Model | None:
         count, model = self._stage.variables, daqp.Model()
-        sense = np.where(self._lower == self._upper, _EQUALITY, 0).astype(np.int32)
+        sense = np.where(self._lower == self._upper, EQUALITY, 0).astype(np.int32)
         model.settings = {"primal_tol": _TOLERANCE}
         sides = self._upper.copy(), self._lower.copy()
         status = model.setup(np.eye(count), np.zeros(count), self._matrix, *sides, sense)[0]

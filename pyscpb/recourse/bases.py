@@ -40,7 +40,7 @@ class KnownBases:
         rows, variables = changes.model.matrix.shape
         cells = (rows + variables) * max(rows, len(changes.values))
         usable = changes.model.matrix.nnz and not changes.places and cells <= _MOST_CELLS
-        self._credit = _PATIENCE if usable else 0
+        self._credit: float = _PATIENCE if usable else 0
         self._seen: set[bytes] = set()
         self._bases: list[_Basis] = []
 
@@ -48,8 +48,12 @@ class KnownBases:
     def pays(self) -> bool:
         return self._credit > 0
 
-    def begin(self, numbers: Array, values: Array, duals: Array | None) -> Array:
-        """Fill in the scenarios that a known basis serves. Returns the others."""
+    def begin(self, numbers: Array, values: Array, duals: Array | None, worth: float) -> Array:
+        """Fill in the scenarios that a known basis serves. Returns the others.
+
+        `worth` is what a scenario would cost otherwise, in solves by HiGHS.
+        """
+        self._worth = worth
         self._numbers = np.ones((numbers.shape[1] + 1, len(numbers)))
         self._numbers[:-1] = numbers.T
         self._numbers[:-1][~np.isfinite(self._changes.values.base)] = 0.0
@@ -87,7 +91,7 @@ class KnownBases:
         if self._duals is not None:
             self._duals[served] = (basis.duals @ numbers).T
         self._numbers, self._open = self._numbers.compress(~fits, axis=1), self._open[~fits]
-        self._credit += basis.served
+        self._credit += self._worth * basis.served
 
     def _value(self, basis: _Basis, numbers: Array) -> Array:
         value = basis.value @ numbers

@@ -23,6 +23,7 @@ Status = highspy.HighsModelStatus
 OPTIMAL, INFEASIBLE, UNBOUNDED = Status.kOptimal, Status.kInfeasible, Status.kUnbounded
 _REJECTED = highspy.HighsStatus.kError
 _ANSWERS = (OPTIMAL, INFEASIBLE, UNBOUNDED)
+_SUBSTANTIAL = 600  # a stage's size
 
 # For runs of a few pivots from a known basis, on a problem that is already scaled. Edge weights
 # and perturbation cost more to set up than they save.
@@ -44,6 +45,11 @@ _RETRIES = (
     {**_CAREFUL, "solver": "ipm", "presolve": "on"},
     {**_CAREFUL, "solver": "choose", "simplex_strategy": 4},  # the primal simplex method
 )
+
+
+def is_substantial(stage: Stage) -> bool:
+    """Whether the stage is for HiGHS, and its solves outweigh the Python between them."""
+    return stage.kind == "linear" and stage.size >= _SUBSTANTIAL
 
 
 class Model(NamedTuple):

@@ -9,16 +9,16 @@ import numpy as np
 
 from pyscpb.arrays import Array
 from pyscpb.recourse.changes import changes_of
+from pyscpb.recourse.highs import is_substantial
 from pyscpb.stage import Stage
 
-_SMALLEST = 600  # the size of a stage whose solves outweigh those of a master problem
 _MOST_DUALS, _MOST_NUMBERS = 4096, 4_000_000
 _NUMBERS_PER_SIZE = 512  # comparing a scenario with so many takes a twentieth of its solve
 _COMPARED = 1_000_000  # scenarios times duals, at once
 
 
 def can_lend(stage: Stage) -> bool:
-    if stage.kind != "linear" or not stage.variables or stage.size < _SMALLEST:
+    if not (is_substantial(stage) and stage.variables):
         return False
     changes = changes_of(stage)
     return 0 < 2 * len(changes.rows) == len(changes.values)

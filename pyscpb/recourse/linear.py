@@ -22,7 +22,9 @@ from pyscpb.stage import Stage
 # at ten times the usual tolerance.
 _LENIENT = {"primal_feasibility_tolerance": 1e-6}
 _FEWEST_TO_SHARE = 16  # scenarios in a batch, for shared bases to be worth a look
-_MANY = 4096  # and for that to beat pivoting together
+_MANY = 4096  # and for that to beat pivoting together, unless the stage is sure to have few:
+_TINY, _FEW_BLOCKS = 100, 2  # those of separate blocks multiply
+_PIVOTED = 0.2  # the cost of a scenario that is pivoted together with others, in solves by HiGHS
 # Scenarios, and a size of stage, from which a central basis saves more than it costs to load.
 _FEWEST_TO_CENTRE, _SMALLEST_TO_CENTRE = 6, 1000
 
@@ -40,6 +42,7 @@ class LinearOracle(Oracle):
         self._highs = highs.load(self._changes.model, options)
         self._bases = KnownBases(self._changes)
         self._tableau: Tableau | None = None
+        self._home: highs.Start | None = None
 
     @cached_property
     def _together(self) -> float:
@@ -47,6 +50,8 @@ class LinearOracle(Oracle):
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         changes = self._changes
+        if self._home is not None:
+            self._highs.setBasis(self._home.basis)
         value = self._run(changes.at(inputs, features))
         if value == math.inf:
             return INFEASIBLE
@@ -87,8 +92,9 @@ class LinearOracle(Oracle):
         worth = len(left) >= _FEWEST_TO_CENTRE and self.stage.size >= _SMALLEST_TO_CENTRE
         if new and worth and not together:
             central = self.anchor(inputs, features)
-        if bases.pays and len(left) >= (_MANY if together else _FEWEST_TO_SHARE):
-            left = bases.begin(numbers, values, duals)
+        few_bases = together and self.stage.size < _TINY and changes.blocks.count <= _FEW_BLOCKS
+        if bases.pays and len(left) >= (_MANY if together and not few_bases else _FEWEST_TO_SHARE):
+            left = bases.begin(numbers, values, duals, _PIVOTED if together else 1.0)
             while len(left) and bases.pays:
                 left = bases.learn(solver if solve(left[0]) else None)
         if len(left) >= self._together:
@@ -102,8 +108,9 @@ class LinearOracle(Oracle):
         solved = self._centre(self._changes.at(inputs, features))
         return highs.Start(self._highs.getBasis()) if solved else None
 
-    def begin_at(self, anchor: highs.Start) -> None:
+    def begin_at(self, anchor: highs.Start, always: bool = False) -> None:
         self._highs.setBasis(anchor.basis)
+        self._home = anchor if always else None
 
     def _pivot_together(
         self, numbers: Array, rows: Array, values: Array, duals: Array | None

@@ -22,7 +22,7 @@ _MOST_STEPS, _MOST_HALVINGS = 15, 8
 _PATIENCE = 16  # failures, less the successes, after which trying does not pay
 _DAMPING = 1e-6  # gives a linear variable the curvature that DAQP needs; it vanishes with the step
 _TOLERANCE = 1e-9  # Ipopt's, too
-_EQUALITY, _INFINITY = 5, 1e30  # as DAQP spells them
+EQUALITY, INFINITY = 5, 1e30  # as DAQP spells a row that is always active, and no side
 
 
 def suits_newton(stage: Stage) -> bool:
@@ -41,7 +41,7 @@ class NewtonOracle(NonlinearOracle):
             row * count + column
             for row, column in (callbacks.jacobianstructure(), callbacks.hessianstructure())
         )
-        self._sense = _EQUALITY * np.concatenate([form.pinned, form.equal]).astype(np.int32)
+        self._sense = EQUALITY * np.concatenate([form.pinned, form.equal]).astype(np.int32)
 
     def _solve(self, inputs: Array, features: Array, numbers: Numbers) -> Solution:
         if self._last is not None and self._credit > 0:
@@ -56,8 +56,8 @@ class NewtonOracle(NonlinearOracle):
     def _newton(self, numbers: Numbers, start: Iterate) -> Iterate | None:
         point, count = start.point.clip(numbers.lower, numbers.upper), len(start.point)
         # The bounds count as rows that come first.
-        lower = np.concatenate([numbers.lower, numbers.row_lower]).clip(min=-_INFINITY)
-        upper = np.concatenate([numbers.upper, numbers.row_upper]).clip(max=_INFINITY)
+        lower = np.concatenate([numbers.lower, numbers.row_lower]).clip(min=-INFINITY)
+        upper = np.concatenate([numbers.upper, numbers.row_upper]).clip(max=INFINITY)
         rates = np.concatenate([np.zeros(count), start.multipliers])
         local = self._linearised(point)
         for _ in range(_MOST_STEPS):

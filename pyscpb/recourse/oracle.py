@@ -70,8 +70,8 @@ class Oracle(ABC):
         """What lets another oracle begin near the optima of these scenarios, if that pays."""
         return None
 
-    def begin_at(self, anchor: Any) -> None:  # noqa: B027
-        """Take what `anchor` gave."""
+    def begin_at(self, anchor: Any, always: bool = False) -> None:  # noqa: B027
+        """Begin the next solve, or `always` each single one, at what `anchor` gave."""
 
     def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
         """Solve for each row of `features`. Only a call with `starts` gets subgradients.

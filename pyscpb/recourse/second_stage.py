@@ -26,7 +26,7 @@ from pyscpb.seeds import Purpose
 from pyscpb.transforms.extensive import extensive_form
 
 _SAVED_FORMAT = 1
-_SMALLEST_TO_ANCHOR, _ANCHORING = 600, 16  # the size of a stage, and scenarios
+_ANCHORING = 16  # scenarios, whose mean gives the anchor
 
 
 class SecondStage:
@@ -37,6 +37,17 @@ class SecondStage:
         self._oracle = oracle_for(problem.second, deadline, problem.force_ipopt)
         if problem.anchor is not None:
             self._oracle.begin_at(problem.anchor)
+
+    def anchor(self, point: Array) -> Any:
+        """Where solves near this decision best begin, or None if that makes no difference."""
+        if not _worth_anchoring(self._problem):
+            return None
+        return self._oracle.anchor(point, self._problem.scenarios((0, Purpose.START), _ANCHORING))
+
+    def stay_near(self, point: Array) -> None:
+        """Begin each single solve at this decision's anchor, and not at the last scenario."""
+        if (anchor := self.anchor(point)) is not None:
+            self._oracle.begin_at(anchor, always=True)
 
     def solve(self, point: Array, features: Array) -> Solution:
         try:
@@ -89,11 +100,13 @@ class SecondStage:
 
 def anchored(problem: Problem, point: Array) -> Problem:
     """The problem whose oracles begin near this decision. Every task makes an oracle of its own."""
-    if problem.second.kind != "linear" or problem.second.size < _SMALLEST_TO_ANCHOR:
+    if not _worth_anchoring(problem):
         return problem
-    oracle = oracle_for(problem.second, NEVER, problem.force_ipopt)
-    features = problem.scenarios((0, Purpose.START), _ANCHORING)
-    return replace(problem, anchor=oracle.anchor(point, features))
+    return replace(problem, anchor=SecondStage(problem).anchor(point))
+
+
+def _worth_anchoring(problem: Problem) -> bool:
+    return highs.is_substantial(problem.second) and not problem.force_ipopt
 
 
 def when(problem: Problem, features: Array, positions: Array | None = None) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from pyscpb.arrays import Array
 from pyscpb.errors import Error, ModelError, warn
 from pyscpb.labels import Element
-from pyscpb.sampling.sampler import listed
+from pyscpb.sampling.sampler import check_finite, listed
 from pyscpb.sampling.sources import Drawn
 from pyscpb.tables.names import Matcher
 
@@ -34,12 +34,7 @@ def drawn_by(function: Function, elements: Sequence[Element]) -> Drawn:
 
     def pilot(seed: int, count: int) -> Array:
         values = source.draw(np.random.default_rng(seed), count).copy()
-        if not np.isfinite(values).all():
-            row, column = np.argwhere(~np.isfinite(values))[0]
-            raise ModelError(
-                f"The sampler of {elements[column].name} gave {values[row, column]}. "
-                "Every draw must be a finite number."
-            )
+        check_finite(values, [element.name for element in elements])
         return values
 
     first, many = pilot(0, short), pilot(1, long)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -64,12 +65,7 @@ class Sampler:
                 ) from error
             scenarios[:, span] = self._shaped(values, count, span)
             used += source.uniforms
-        if not np.isfinite(scenarios).all():
-            row, column = np.argwhere(~np.isfinite(scenarios))[0]
-            raise ModelError(
-                f"The distribution of {self.names[column]} gave {scenarios[row, column]}. "
-                "Check its parameters: every draw must be a finite number."
-            )
+        check_finite(scenarios, self.names)
         return scenarios
 
     @property
@@ -79,6 +75,14 @@ class Sampler:
         if len(finite) < len(self.sources):
             return None
         return math.prod(len(source.probabilities) for source in finite)
+
+    def ends(self) -> tuple[Array, Array]:
+        """The least and the largest of each value; infinite where the support is no box."""
+        low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        for source, span in self.spans():
+            if (box := source.box()) is not None:
+                low[span], high[span] = box
+        return low, high
 
     def enumerate(self) -> tuple[Array, Array]:
         """Every scenario of a finite distribution, and its probability."""
@@ -124,6 +128,15 @@ class Sampler:
                 f"for {count} draws. It must give a row of {width} for each draw."
             )
         return values.reshape(count, width)
+
+
+def check_finite(draws: Array, names: Sequence[str]) -> None:
+    if not np.isfinite(draws).all():
+        row, column = np.argwhere(~np.isfinite(draws))[0]
+        raise ModelError(
+            f"The distribution of {names[column]} gave {draws[row, column]}. "
+            "Check its parameters: every draw must be a finite number."
+        )
 
 
 def listed(items: list[str]) -> str:

@@ -128,10 +128,10 @@ class Assessor:
                 return
             size = min(4 * size, largest)
 
-    def exact(self, point: Array, bound: float) -> None:
-        """Record a point whose gap is known without sampling."""
+    def exact(self, point: Array) -> None:
+        """Record a point that is optimal over all scenarios."""
         self._check_convexity(point)
-        self._accept(self.estimate(point, self._run.base.sampler.scenario_count or 0), bound)
+        self._accept(self.estimate(point, self._run.base.sampler.scenario_count or 0), 0.0)
 
     def infeasibility(self, assessment: Assessment) -> float | None:
         """A bound on the chance of an infeasible second stage, where that is in question."""

@@ -103,11 +103,8 @@ def _only_covers(problem: Problem, sides: Entries, limits: Affine, floor: Array)
 
 def _lowest(problem: Problem, vector: Affine) -> Array:
     """A value that each entry never falls below."""
-    width = problem.sampler.size + problem.features.extra
-    low, high = np.full(width, -np.inf), np.full(width, np.inf)
-    for source, span in problem.sampler.spans():
-        if (box := source.box()) is not None:
-            low[span], high[span] = box
+    (low, high), unknown = problem.sampler.ends(), np.full(problem.features.extra, np.inf)
+    low, high = np.append(low, -unknown), np.append(high, unknown)
     slope = vector.slope.tocoo()
     ends = np.where(slope.data > 0, low[slope.col], high[slope.col])
     return vector.base + np.bincount(

@@ -25,7 +25,6 @@ INSTANCES = {
     "ssn": Instance(3e-2, 9.913, 512),
 }
 SMPS = ("lands", "gbd", "storm", "20term", "ssn")
-LINEAR = tuple(name for name in INSTANCES if name != "paper_a")
 
 
 @dataclass(frozen=True)

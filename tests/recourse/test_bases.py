@@ -100,7 +100,8 @@ def networks(rng, sizes, limit):
 
 @pytest.mark.parametrize("limit", [INF, 2.0, 1e9, 1e15])
 @pytest.mark.parametrize("sizes", [[6], [4, 4, 4], [5, 1, 2, 3, 1]])
-def test_pivoting_together_solves_degenerate_blocks_without_highs(sizes, limit, runs):
+def test_pivoting_together_solves_degenerate_blocks_without_highs(sizes, limit, runs, monkeypatch):
+    monkeypatch.setattr(linear, "_TINY", 0)
     rng = np.random.default_rng(0)
     posed, features = networks(rng, sizes, limit), rng.integers(0, 4, (300, sum(sizes))) / 1.0
     points = np.array([[2.0, 0.0, 5.0], [3.0, 3.0, 1.0]])
@@ -111,6 +112,13 @@ def test_pivoting_together_solves_degenerate_blocks_without_highs(sizes, limit, 
     for x, values, batch in zip(points, fresh, batches, strict=True):
         assert batch.values == approx(values, abs=1e-8)
         assert (fresh >= values + (points - x) @ batch.subgradients.T - 1e-8).all()
+
+
+def test_a_tiny_stage_with_many_bases_soon_stops_collecting_them(runs):
+    rng = np.random.default_rng(0)
+    posed, features = networks(rng, [6], INF), rng.integers(0, 4, (1000, 6)) / 1.0
+    LinearOracle(posed).solve_many(np.array([2.0, 0.0, 5.0]), features)
+    assert len(runs) <= 100
 
 
 def test_random_costs_and_coefficients_of_the_decision(runs):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pyscpb.recourse import lending
+from pyscpb.recourse import highs
 from pyscpb.recourse.lending import DualPool, can_lend
 from pyscpb.recourse.linear import LinearOracle
 from tests.recourse.stages import INF, stage
@@ -47,6 +47,6 @@ def test_a_borrowed_cut_holds_everywhere_and_is_tight_at_home(seed):
     "changed", [{"cost": (4, 1)}, {"upper": (0, 1)}, {"matrix": (0, 4, 1)}], ids=str
 )
 def test_duals_are_not_lent_where_they_may_not_hold(monkeypatch, changed):
-    monkeypatch.setattr(lending, "_SMALLEST", 0)
+    monkeypatch.setattr(highs, "_SUBSTANTIAL", 0)
     assert can_lend(sided(np.random.default_rng(0)))
     assert not can_lend(sided(np.random.default_rng(0), **changed))

@@ -43,3 +43,13 @@ def test_notes_say_where_the_design_does_not_apply():
 def test_a_failing_source_is_named(function, message):
     with pytest.raises(ModelError, match=message):
         Sampler((COIN, Drawn(function, 1)), ("coin", "wind")).draw(np.random.default_rng(0), 4)
+
+
+def test_small_tables_drawn_together_keep_their_own_frequencies():
+    die = Finite(np.array([[5.0], [3.0], [4.0]]), np.array([0.5, 0.125, 0.375]))
+    sure = Finite(np.array([[7.0]]), np.ones(1))
+    sources = (COIN, die, sure, Marginals([stats.uniform()]), die, COIN)
+    drawn = Sampler(sources, tuple("abcdef")).draw(np.random.default_rng(0), 64)
+    for column, source in zip(drawn.T, sources, strict=True):
+        if isinstance(source, Finite):  # a Sobol design holds each eighth exactly
+            assert ((column == source.values).mean(axis=1) == source.probabilities).all()

@@ -19,7 +19,8 @@ from tests.benchmarks.sections.oracle import difference
 from tests.benchmarks.tables import figure
 
 _SAMPLES = {"lands": 2**19, "gbd": 2**19}  # fewer than they have, or all would be listed
-_OTHER_SAMPLES, _PEER_SAMPLES = 8192, 512
+_OTHER_SAMPLES, _PEER_SAMPLES = 4096, 512
+_TURNS, _LONG = 3, 45  # a turn of more seconds than this is taken once
 _CLUSTERS = (64, 1000)
 
 
@@ -33,19 +34,39 @@ def rows(plan):
 def _throughput(name, plan):
     decision = ours.timed(name, plan, seeds=1)[0]["decision"]
     samples = plan.size(_SAMPLES.get(name, _OTHER_SAMPLES), 64)
-    one, two = (measure(evaluate, name, decision, samples, workers)["rate"] for workers in (1, 2))
-    peer = measure(loop, name, decision, plan.size(_PEER_SAMPLES, 16))["rate"]
+    turns = _in_turns(
+        plan,
+        *(partial(measure, evaluate, name, decision, samples, workers) for workers in (1, 2)),
+        partial(measure, loop, name, decision, plan.size(_PEER_SAMPLES, 16)),
+    )
+    one, two, peer = (ours.middle(runs, "rate") for runs in turns)
     return [name, *map(figure, (one, two, peer, two / peer, two / one))]
 
 
 def _workers(name, plan):
-    two = ours.timed(name, plan, seeds=1)[0]["seconds"]  # the default is a worker for each core
-    one = measure(profile, name, **ours.certifying(name, plan))
+    settings = ours.certifying(name, plan)
+    ones, twos = _in_turns(
+        plan,
+        partial(measure, profile, name, **settings),
+        partial(measure, ours.solve, name, workers=2, **settings),
+    )
+    one = sorted(ones, key=lambda run: run["seconds"])[len(ones) // 2]
+    two = ours.middle(twos, "seconds")
     seconds, rounds = one["seconds"], one["rounds"]
     serial = seconds - sum(map(sum, rounds))
     limits = [seconds / (serial + sum(_span(r, cores) for r in rounds)) for cores in _CLUSTERS]
     shares = [f"{part / seconds:.0%}" for part in (one["solvers"], serial)]
     return [name, *map(figure, (seconds, two, seconds / two)), *shares, *map(figure, limits)]
+
+
+def _in_turns(plan, *measurements):
+    """The runs of each. Taking turns evens out the machine's changes of pace."""
+    start, turns = time.perf_counter(), []
+    for _ in range(plan.size(_TURNS, 1)):
+        turns.append([measurement() for measurement in measurements])
+        if len(turns) == 1 and time.perf_counter() - start > _LONG:
+            break
+    return list(zip(*turns, strict=True))
 
 
 def evaluate(name, decision, samples, workers):

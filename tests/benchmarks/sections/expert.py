@@ -3,7 +3,7 @@
 from functools import partial
 
 from tests.benchmarks import judging, ours
-from tests.benchmarks.instances import INSTANCES, LINEAR, problem
+from tests.benchmarks.instances import INSTANCES, problem
 from tests.benchmarks.measuring import Clock, measure
 from tests.benchmarks.peers import extensive
 from tests.benchmarks.tables import figure, percent
@@ -13,7 +13,7 @@ _AS_GOOD = 0.1  # of the target gap
 
 
 def rows(plan):
-    for name in plan.among(LINEAR):
+    for name in plan.among(INSTANCES):
         yield "expert", partial(_row, name, plan)
 
 
@@ -28,7 +28,10 @@ def _row(name, plan):
     runs = ours.timed(name, plan)
     seconds, decisions = ours.middle(runs, "to_decision"), [run["decision"] for run in runs]
     cap = min(max(_PATIENCE * seconds, _LEAST_SECONDS), plan.cap)
-    size, order = 1, list(extensive.ALGORITHMS)
+    size, order = (
+        1,
+        list(extensive.ALGORITHMS if problem(name).second.kind == "linear" else ["PIQP"]),
+    )
     while True:
         best = _faster(name, size, order, cap)
         if best is None:

@@ -1,0 +1,61 @@
+"""The quick ways to a batch's optimum, against an extensive form built by the tests."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from pyscpb.deadline import NEVER
+from pyscpb.feasibility.cuts import Cuts
+from pyscpb.feasibility.region import Region
+from pyscpb.sampled import release
+from pyscpb.sampled.fit import Goal
+from pyscpb.sampled.multicut import fit_by_cuts
+from pyscpb.sampled.sample import Sample
+from pyscpb.statistics.replication import replicate
+from tests.programs import depots
+from tests.smps.extensive import optimum
+
+COUNT = 12
+
+
+@pytest.fixture(params=range(3))
+def batch(request):
+    """A sample after one pass at a fair decision, and the sample's optimum."""
+    problem = depots(60)._compile()
+    sample = Sample(problem, problem.scenarios((request.param,), COUNT), NEVER)
+    point = np.linspace(8, 12, 60) * (np.arange(60) != 5)  # one entry at its bound
+    sample.at(point)
+    least = optimum(problem, sample.features, sample.weights)[0]
+    return sample, Region(problem, Cuts()), point, least
+
+
+def test_releasing_the_decision_reaches_the_optimum(batch, monkeypatch):
+    sample, region, point, least = batch
+    monkeypatch.setattr(release, "_PIVOTS", 1000)
+    assert release.suits_release(sample, region)
+    fit = release.fit_by_release(sample, region, point)
+    assert [fit.value, fit.bound] == approx([least, least], rel=1e-9)
+    assert fit.totals == approx(sample.at(fit.point).totals, rel=1e-9)
+
+
+def test_pivots_that_give_up_claim_nothing(batch, monkeypatch):
+    sample, region, point, _ = batch
+    monkeypatch.setattr(release, "_PIVOTS", -9)  # which leaves 12 in all
+    assert release.fit_by_release(sample, region, point) is None
+
+
+def test_borrowed_cuts_keep_the_bound_true(batch):
+    sample, region, point, least = batch
+    assert sample.pool is not None
+    assert fit_by_cuts(sample, region, point, Goal(budget=0)).bound <= least + 1e-6
+    fit = fit_by_cuts(sample, region, point, Goal())
+    assert [fit.value, fit.bound] == approx([least, least], rel=1e-7)
+
+
+@pytest.mark.parametrize("target", [1e-3, 1e6])
+def test_a_replication_never_understates_the_gap(target):
+    problem, point = depots(60)._compile(), np.full(60, 10.0)
+    sample = Sample(problem, problem.scenarios((0,), COUNT), NEVER)
+    gap = sample.at(point).value - optimum(problem, sample.features, sample.weights)[0]
+    (found,) = replicate(problem, NEVER, point, Cuts(), [(0,)], COUNT, target, 0.0)
+    assert gap - 1e-6 <= found.gap <= 1.5 * gap + target

@@ -37,7 +37,7 @@ class Answers:
             self._solver = None if known else SecondStage(self._problem)
         if self._solver is None:
             return Solution(float(self._kept[place][0]), self._kept[place][1:])
-        solution = self._solver.solve(point, features)
+        solution = self._solver.solve(point, features, variables=False)
         if self._key:
             self._kept.append(np.append(solution.value, solution.subgradient))
             if place == _BLOCK - 1:

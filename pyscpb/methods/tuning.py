@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import count, islice
 
 import numpy as np
@@ -98,9 +99,8 @@ def _enter(
     region = Region(problem, cuts, deadline)
     second = SecondStage(problem, deadline)
     second.stay_near(point)
-    oracle = StochasticOracle(
-        problem, deadline, region, stream(problem, seed, length), second.solve
-    )
+    solve = partial(second.solve, variables=False)
+    oracle = StochasticOracle(problem, deadline, region, stream(problem, seed, length), solve)
     if stepsize:
         steps = iterates(oracle, region.project, point, 1, stepsize, _TAU, _THRESHOLD * stepsize)
         last_half = islice(steps, length // 2, length)

@@ -18,7 +18,9 @@ from pyscpb.recourse.highs import Highs
 _TOLERANCE = 1e-9  # a hundredth of HiGHS's own
 _MOST_CELLS = 200_000  # of the dense matrices; larger stages seldom repeat a basis
 _MOST_BASES = 400
-_PATIENCE = 48  # solves without a repeated basis, after which looking for one does not pay
+# Solves that repeated bases do not make up for, and solves at the start with no repeat at all,
+# after which looking for one does not pay.
+_PATIENCE, _ALL_NEW = 48, 20
 
 
 @dataclass
@@ -75,6 +77,8 @@ class KnownBases:
         key = basic.tobytes()
         if key not in self._seen:
             self._seen.add(key)
+            if len(self._seen) >= _ALL_NEW and not self._bases:
+                self._credit = 0
         elif (basis := self._basis(highs, basic, numbers)) is not None:
             self._bases.append(basis)
             self._credit -= 4  # about what the matrices cost, in solves

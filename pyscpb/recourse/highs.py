@@ -5,7 +5,7 @@ The option `threads` is never set: it belongs to a scheduler that the user's own
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import highspy
@@ -164,21 +164,17 @@ class Start:
         return _start_from, tuple(bytes(map(int, side)) for side in sides)
 
 
-_BASIS_STATUS = [highspy.HighsBasisStatus(code) for code in range(5)]
+_STATUSES = np.array([highspy.HighsBasisStatus(code) for code in range(5)], dtype=object)
+AT_LOWER, BASIC, AT_UPPER, AT_ZERO = range(4)
+
+
+def basis_of(columns: Array, rows: Array) -> Any:
+    """From the code of each one's status."""
+    basis = highspy.HighsBasis()
+    basis.col_status, basis.row_status = _STATUSES[columns].tolist(), _STATUSES[rows].tolist()
+    basis.valid, basis.alien = True, False
+    return basis
 
 
 def _start_from(columns: bytes, rows: bytes) -> Start:
-    basis = highspy.HighsBasis()
-    basis.col_status = [_BASIS_STATUS[code] for code in columns]
-    basis.row_status = [_BASIS_STATUS[code] for code in rows]
-    basis.valid, basis.alien = True, False
-    return Start(basis)
-
-
-def joined_basis(columns: int, rows: int, starts: Sequence[Start]) -> Any:
-    """So many columns at their lower bounds and so many basic rows, then the bases in turn."""
-    kinds, basis = highspy.HighsBasisStatus, highspy.HighsBasis()
-    basis.col_status = [kinds.kLower] * columns + [c for s in starts for c in s.basis.col_status]
-    basis.row_status = [kinds.kBasic] * rows + [r for s in starts for r in s.basis.row_status]
-    basis.valid, basis.alien = True, False
-    return basis
+    return Start(basis_of(np.frombuffer(columns, np.uint8), np.frombuffer(rows, np.uint8)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -49,6 +50,13 @@ class LinearOracle(Oracle):
         return fewest_together(self.stage)
 
     def solve(self, inputs: Array, features: Array) -> Solution:
+        found = self.cut(inputs, features)
+        if not math.isfinite(found.value):
+            return found
+        variables = np.array(self._highs.getSolution().col_value)[: self.stage.variables]
+        return replace(found, variables=variables)
+
+    def cut(self, inputs: Array, features: Array) -> Solution:
         changes = self._changes
         if self._home is not None:
             self._highs.setBasis(self._home.basis)
@@ -57,13 +65,11 @@ class LinearOracle(Oracle):
             return INFEASIBLE
         if value == -math.inf:
             return Solution(value, variables=np.array(self._highs.getPrimalRay()[2]))
-        solution = self._highs.getSolution()
-        duals = np.array(solution.row_dual)
+        duals = np.array(self._highs.getSolution().row_dual)
         return Solution(
             value + float(changes.offset(inputs, features)),
             changes.subgradient(duals[changes.rows], features),
-            np.array(solution.col_value)[: self.stage.variables],
-            duals,
+            duals=duals,
         )
 
     def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
@@ -93,7 +99,9 @@ class LinearOracle(Oracle):
         if new and worth and not together:
             central = self.anchor(inputs, features)
         few_bases = together and self.stage.size < _TINY and changes.blocks.count <= _FEW_BLOCKS
-        if bases.pays and len(left) >= (_MANY if together and not few_bases else _FEWEST_TO_SHARE):
+        # Only a scenario that no known basis served has a start of its own.
+        shareable = bases.pays and (not starts or None in starts)
+        if shareable and len(left) >= (_MANY if together and not few_bases else _FEWEST_TO_SHARE):
             left = bases.begin(numbers, values, duals, _PIVOTED if together else 1.0)
             while len(left) and bases.pays:
                 left = bases.learn(solver if solve(left[0]) else None)
@@ -111,6 +119,30 @@ class LinearOracle(Oracle):
     def begin_at(self, anchor: highs.Start, always: bool = False) -> None:
         self._highs.setBasis(anchor.basis)
         self._home = anchor if always else None
+
+    def statuses(self, inputs: Array, features: Array, starts: list[Any]) -> list[Array]:
+        """The optimal bases as codes, for the variables and for the rows of each scenario.
+
+        A run from each start gives them sooner than reading its statuses one by one would.
+        """
+        stage, solver = self.stage, self._highs
+        lower = np.hstack([stage.lower.at(features), stage.row_lower.at(features)])
+        upper = np.hstack([stage.upper.at(features), stage.row_upper.at(features)])
+        numbers, moving = self._changes.at(inputs, features), stage.variables + self._changes.rows
+        lower[:, moving] = numbers[:, self._changes.row_lower]
+        upper[:, moving] = numbers[:, self._changes.row_upper]
+        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+        codes = np.select([has_lower, has_upper], [highs.AT_LOWER, highs.AT_UPPER], highs.AT_ZERO)
+        for row, start in enumerate(starts):
+            solver.setBasis(start.basis)
+            self._run(np.ascontiguousarray(numbers[row]))
+            if (boxed := has_lower[row] & has_upper[row] & (lower[row] < upper[row])).any():
+                solution = solver.getSolution()
+                point = np.array(solution.col_value + solution.row_value)
+                codes[row, boxed & (upper[row] - point < point - lower[row])] = highs.AT_UPPER
+            basic = solver.getBasicVariables()[1]
+            codes[row, np.where(basic < 0, stage.variables - 1 - basic, basic)] = highs.BASIC
+        return np.split(codes, [stage.variables], axis=1)
 
     def _pivot_together(
         self, numbers: Array, rows: Array, values: Array, duals: Array | None

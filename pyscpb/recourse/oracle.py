@@ -66,6 +66,10 @@ class Oracle(ABC):
     @abstractmethod
     def solve(self, inputs: Array, features: Array) -> Solution: ...
 
+    def cut(self, inputs: Array, features: Array) -> Solution:
+        """As `solve`, but an optimum's variables may be left out."""
+        return self.solve(inputs, features)
+
     def anchor(self, inputs: Array, features: Array) -> Any:
         """What lets another oracle begin near the optima of these scenarios, if that pays."""
         return None

@@ -49,9 +49,9 @@ class SecondStage:
         if (anchor := self.anchor(point)) is not None:
             self._oracle.begin_at(anchor, always=True)
 
-    def solve(self, point: Array, features: Array) -> Solution:
+    def solve(self, point: Array, features: Array, variables: bool = True) -> Solution:
         try:
-            solution = self._oracle.solve(point, features)
+            solution = (self._oracle.solve if variables else self._oracle.cut)(point, features)
         except Failure as failure:
             self._failed(str(failure), point, features)
         if solution.value == -math.inf:

@@ -12,14 +12,16 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from pyscpb.arrays import Array
+from pyscpb.arrays import NO_FEATURES, Array
 from pyscpb.feasibility.region import Region
 from pyscpb.recourse import highs
+from pyscpb.recourse.changes import changes_of
 from pyscpb.recourse.functions import Functions
+from pyscpb.recourse.linear import LinearOracle
 from pyscpb.recourse.oracle import Failure
 from pyscpb.sampled.fit import Fit
 from pyscpb.sampled.sample import Sample
-from pyscpb.transforms.extensive import extensive_form
+from pyscpb.stage import Stage
 
 # Of scenarios times the second stage's size. Both the pivots and the cost of each grow with it.
 _LARGEST = 200_000
@@ -32,41 +34,57 @@ def suits_release(sample: Sample, region: Region) -> bool:
     first, second, count = region.stage, sample.problem.second, len(sample)
     plain = first.kind == "linear" and not len(first.integers) and second.variables > 0
     small = count <= first.variables and count * second.size <= _LARGEST
-    return plain and small and all(isinstance(start, highs.Start) for start in sample.starts)
+    based = plain and small and all(isinstance(start, highs.Start) for start in sample.starts)
+    return based and not second.matrix.value.random.any()
 
 
 def fit_by_release(sample: Sample, region: Region, point: Array) -> Fit | None:
     """The optimum, unless the pivots give up. The sample's last pass must be at `point`."""
-    first, second, count = region.stage, sample.problem.second, len(sample)
-    n, whole = len(point), extensive_form(first, second, sample.features, sample.weights)
+    first, second, count, n = region.stage, sample.problem.second, len(sample), len(point)
     point = point.clip(first.lower.base, first.upper.base)
     options = {**_PRIMAL_SIMPLEX, "simplex_iteration_limit": _PIVOTS * count + 2 * n}
     with suppress(Failure):
-        # Times the count, so that the tolerances mean what they do for one scenario.
-        solver = highs.load(_around(highs.model_of(whole), point, count), options)
-        solver.setBasis(highs.joined_basis(2 * n, first.rows, sample.starts))
+        solver = highs.load(_around(first, sample, point), options)
+        columns, rows = LinearOracle(second).statuses(point, sample.features, sample.starts)
+        solver.setBasis(
+            highs.basis_of(
+                np.append(np.full(2 * n, highs.AT_LOWER), columns),
+                np.append(np.full(first.rows, highs.BASIC), rows),
+            )
+        )
         if highs.run_with(solver, {}, sample.deadline) == highs.OPTIMAL:
             fall, rise, rest = np.split(np.array(solver.getSolution().col_value), [n, 2 * n])
             best = (point + rise - fall).clip(first.lower.base, first.upper.base)
-            columns = np.hstack([np.tile(best, (count, 1)), rest.reshape(count, -1)])
-            totals = np.vecdot(second.cost.at(sample.features), columns)
+            values = np.hstack([np.tile(best, (count, 1)), rest.reshape(count, -1)])
+            totals = np.vecdot(second.cost.at(sample.features), values)
             totals += second.constant.at(sample.features)[:, 0] + Functions(first).cost(best)[0]
             value = float(sample.weights @ totals)
             return Fit(best, value, value, region.cuts, totals=totals)
     return None
 
 
-def _around(model: highs.Model, point: Array, factor: float) -> highs.Model:
-    """The model in the variables fall, rise and the rest."""
-    n = len(point)
-    links = model.matrix[:, :n]
-    shift = links @ point
+def _around(first: Stage, sample: Sample, point: Array) -> highs.Model:
+    """The extensive form in fall, rise and the rest. All scenarios share one matrix.
+
+    Its costs are times the count, so that the tolerances mean what they do for one scenario.
+    """
+    second, features, count, n = sample.problem.second, sample.features, len(sample), len(point)
+    top, own, each = highs.model_of(first), changes_of(second).model.matrix, np.arange(count)
+    shared = second.matrix[second.matrix.column < n].at(NO_FEATURES, (second.rows, n))
+    links = sp.vstack([top.matrix.tocsr(), shared[np.tile(np.arange(second.rows), count)]]).tocsc()
+    rows = first.rows + own.indices + second.rows * each[:, None]
+    starts = np.append(own.indptr[:-1] + own.nnz * each[:, None], own.nnz * count)
+    copies = sp.csc_array(
+        (np.tile(own.data, count), rows.ravel(), starts), (links.shape[0], count * own.shape[1])
+    )
+    costs = second.cost.at(features) * (count * sample.weights[:, None])
+    cost, shift = count * top.cost + costs[:, :n].sum(axis=0), links @ point
     return highs.Model(
-        factor * np.concatenate([-model.cost[:n], model.cost]),
-        np.concatenate([np.zeros(2 * n), model.lower[n:]]),
-        np.concatenate([point - model.lower[:n], model.upper[:n] - point, model.upper[n:]]),
-        model.row_lower - shift,
-        model.row_upper - shift,
-        sp.hstack([-links, model.matrix], format="csc"),
-        model.integers,
+        np.append([-cost, cost], costs[:, n:]),
+        np.append(np.zeros(2 * n), second.lower.at(features)),
+        np.append([point - top.lower, top.upper - point], second.upper.at(features)),
+        np.append(top.row_lower, second.row_lower.at(features)) - shift,
+        np.append(top.row_upper, second.row_upper.at(features)) - shift,
+        sp.hstack([-links, links, copies], format="csc"),
+        top.integers,
     )

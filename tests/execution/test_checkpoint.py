@@ -37,7 +37,7 @@ def kill_after(seconds, program, settings):
 
 def forbid_solves(monkeypatch):
     for name in ("solve", "solve_many"):
-        monkeypatch.setattr(SecondStage, name, lambda *_: pytest.fail("work was done again"))
+        monkeypatch.setattr(SecondStage, name, lambda *_, **__: pytest.fail("work was done again"))
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")

@@ -1,12 +1,17 @@
 """The quick ways to a batch's optimum, against an extensive form built by the tests."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
 
+from pyscpb.arrays import Affine
 from pyscpb.deadline import NEVER
 from pyscpb.feasibility.cuts import Cuts
 from pyscpb.feasibility.region import Region
+from pyscpb.recourse import highs
+from pyscpb.recourse.linear import LinearOracle
 from pyscpb.sampled import release
 from pyscpb.sampled.fit import Goal
 from pyscpb.sampled.multicut import fit_by_cuts
@@ -36,6 +41,25 @@ def test_releasing_the_decision_reaches_the_optimum(batch, monkeypatch):
     fit = release.fit_by_release(sample, region, point)
     assert [fit.value, fit.bound] == approx([least, least], rel=1e-9)
     assert fit.totals == approx(sample.at(fit.point).totals, rel=1e-9)
+
+
+def test_boxed_variables_and_ranges_start_where_they_stand():
+    problem = depots(60)._compile()
+    second, rng = problem.second, np.random.default_rng(0)
+    capped = np.where(second.cost.base[60:] < 9, rng.uniform(2, 9, second.variables), np.inf)
+    floors = np.where(np.isinf(second.row_lower.base), -8.0, second.row_lower.base)
+    second = replace(
+        second, upper=Affine.fixed(capped), row_lower=replace(second.row_lower, base=floors)
+    )
+    problem = replace(problem, second=second)
+    sample = Sample(problem, problem.scenarios((0,), COUNT), NEVER)
+    least, point = optimum(problem, sample.features, sample.weights)
+    sample.at(point)
+    codes = LinearOracle(second).statuses(point, sample.features, sample.starts)
+    assert (codes[0] == highs.AT_UPPER).any()
+    assert codes[0].tolist() == [list(map(int, s.basis.col_status)) for s in sample.starts]
+    fit = release.fit_by_release(sample, Region(problem, Cuts()), point)
+    assert fit.bound == approx(least, rel=1e-9)
 
 
 def test_pivots_that_give_up_claim_nothing(batch, monkeypatch):

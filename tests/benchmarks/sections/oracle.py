@@ -93,9 +93,9 @@ def _calls(model, method, count):
     """The decision, in the user's units, and the scenario of each call that SCPB makes."""
     calls, solve = [], SecondStage.solve
 
-    def recording(self, point, features):
+    def recording(self, point, features, variables=True):
         calls.append((point * self._problem.units, features.copy()))
-        return solve(self, point, features)
+        return solve(self, point, features, variables)
 
     with mock.patch.object(SecondStage, "solve", recording):
         model.solve(method, gap=None, max_samples=count, workers=1)
@@ -107,7 +107,7 @@ def _own(compiled, calls):
     oracle = SecondStage(inner)
 
     def call(decision, scenario):
-        solution = oracle.solve(decision / inner.units, scenario)
+        solution = oracle.solve(decision / inner.units, scenario, variables=False)
         return inner.objective_unit * solution.value, solution.subgradient
 
     return _loop(call, calls)

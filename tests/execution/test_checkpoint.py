@@ -163,11 +163,11 @@ def test_a_long_run_of_a_papers_method_resumes_where_it_stopped(tmp_path, monkey
     settings = {"method": "scpb1", "gap": None, "max_samples": 2500}
     whole = program.solve(**settings)
 
-    def solve(*arguments):
+    def solve(*arguments, **keywords):
         calls.append(None)
         if len(calls) == 2100:
             raise KeyboardInterrupt
-        return real(*arguments)
+        return real(*arguments, **keywords)
 
     monkeypatch.setattr(SecondStage, "solve", solve)
     assert program.solve(**settings, checkpoint=tmp_path / "work").status == "interrupted"

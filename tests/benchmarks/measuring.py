@@ -17,6 +17,7 @@ from tests.support import ROOT, smps_folder
 
 _STARTED, _ANSWER, _LOG = "started", "answer.json", "log"
 _POLL = 0.25  # seconds; rare enough to take no time from the measurement
+_TURNS, _LONG = 3, 45  # a turn of more seconds than this is taken once
 _MEGABYTE = 1e6
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -66,6 +67,16 @@ def measure(function, *arguments, cap=3600.0, **keywords):
             raise RuntimeError(f"{call[:200]} failed:\n{(folder / _LOG).read_text()[-3000:]}")
         answer = json.loads((folder / _ANSWER).read_text())
     return {**answer, "memory": max(memory, answer["memory"]) / _MEGABYTE}
+
+
+def in_turns(plan, *measurements):
+    """The runs of each. Taking turns evens out the machine's changes of pace."""
+    start, turns = time.perf_counter(), []
+    for _ in range(plan.size(_TURNS, 1)):
+        turns.append([measurement() for measurement in measurements])
+        if len(turns) == 1 and time.perf_counter() - start > _LONG:
+            break
+    return list(zip(*turns, strict=True))
 
 
 def _watch(process, started, cap):

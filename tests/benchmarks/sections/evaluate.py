@@ -13,14 +13,13 @@ from pyscpb.execution.workers import Workers
 from pyscpb.recourse.second_stage import SecondStage
 from tests.benchmarks import ours
 from tests.benchmarks.instances import SMPS, problem, program
-from tests.benchmarks.measuring import Clock, measure
+from tests.benchmarks.measuring import Clock, in_turns, measure
 from tests.benchmarks.peers.loops import INTERFACES, PersistentHighs
 from tests.benchmarks.sections.oracle import difference
 from tests.benchmarks.tables import figure
 
 _SAMPLES = {"lands": 2**19, "gbd": 2**19}  # fewer than they have, or all would be listed
 _OTHER_SAMPLES, _PEER_SAMPLES = 4096, 512
-_TURNS, _LONG = 3, 45  # a turn of more seconds than this is taken once
 _CLUSTERS = (64, 1000)
 
 
@@ -34,7 +33,7 @@ def rows(plan):
 def _throughput(name, plan):
     decision = ours.timed(name, plan, seeds=1)[0]["decision"]
     samples = plan.size(_SAMPLES.get(name, _OTHER_SAMPLES), 64)
-    turns = _in_turns(
+    turns = in_turns(
         plan,
         *(partial(measure, evaluate, name, decision, samples, workers) for workers in (1, 2)),
         partial(measure, loop, name, decision, plan.size(_PEER_SAMPLES, 16)),
@@ -45,7 +44,7 @@ def _throughput(name, plan):
 
 def _workers(name, plan):
     settings = ours.certifying(name, plan)
-    ones, twos = _in_turns(
+    ones, twos = in_turns(
         plan,
         partial(measure, profile, name, **settings),
         partial(measure, ours.solve, name, workers=2, **settings),
@@ -57,16 +56,6 @@ def _workers(name, plan):
     limits = [seconds / (serial + sum(_span(r, cores) for r in rounds)) for cores in _CLUSTERS]
     shares = [f"{part / seconds:.0%}" for part in (one["solvers"], serial)]
     return [name, *map(figure, (seconds, two, seconds / two)), *shares, *map(figure, limits)]
-
-
-def _in_turns(plan, *measurements):
-    """The runs of each. Taking turns evens out the machine's changes of pace."""
-    start, turns = time.perf_counter(), []
-    for _ in range(plan.size(_TURNS, 1)):
-        turns.append([measurement() for measurement in measurements])
-        if len(turns) == 1 and time.perf_counter() - start > _LONG:
-            break
-    return list(zip(*turns, strict=True))
 
 
 def evaluate(name, decision, samples, workers):

@@ -12,7 +12,7 @@ from models.utility import Utility
 from pyscpb.sampling.sampler import Sampler
 from tests.benchmarks import ours
 from tests.benchmarks.instances import program
-from tests.benchmarks.measuring import Clock, measure
+from tests.benchmarks.measuring import Clock, in_turns, measure
 from tests.benchmarks.tables import figure
 
 MODELS = ("nonzeros", "wide", "utility")
@@ -33,11 +33,15 @@ def rows(plan):
     for name, label, function, arguments, size in cases:
         if plan.among([name]):
             size = plan.size(size, max(size // 100, 20))
-            yield "scale", partial(_row, label, function, arguments, size)
+            yield "scale", partial(_row, label, function, arguments, size, plan)
 
 
-def _row(label, function, arguments, size):
-    small, large = (measure(function, *arguments, n, cap=300) for n in (size, 10 * size))
+def _row(label, function, arguments, size, plan):
+    both = (partial(measure, function, *arguments, n, cap=300) for n in (size, 10 * size))
+    small, large = (
+        sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+        for runs in in_turns(plan, *both)
+    )
     stopped = "stopped" in large
     return [
         *(label, f"{size:,} / {10 * size:,}"),

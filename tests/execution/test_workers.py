@@ -77,8 +77,10 @@ def test_a_pool_of_processes_gets_the_problem_about_once_each(alone, wide_alone,
 
     with Counting(2, multiprocessing.get_context(start)) as executor:
         assert outcome(depots(), executor=executor) == alone
+        assert sum(sent) <= 10
+        sent.clear()
         assert outcome(wide(), executor=executor) == wide_alone
-    assert sum(sent) <= 20 and len(sent) > 40  # four calls with two processes make 8 the least
+    assert sum(sent) <= 10 and len(sent) > 20  # two calls with two processes make 4 the least
 
 
 def test_a_cluster(wide_alone, client):

@@ -40,7 +40,7 @@ class Workers:
         self._stack = ExitStack()
         if executor is None:
             # Only HiGHS releases the interpreter's lock while it works.
-            large = is_substantial(problem.second) and not problem.force_ipopt
+            large = is_substantial(problem.second, problem.force_ipopt)
             pays = large and not mostly_together(problem.second)
             count = count or (threads.cores() if pays else 1)
             if count > 1:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyscpb.arrays import Array
 from pyscpb.recourse.changes import Changes
-from pyscpb.recourse.highs import Highs
+from pyscpb.recourse.highs import Highs, basic_variables
 
 _TOLERANCE = 1e-9  # a hundredth of HiGHS's own
 _MOST_CELLS = 200_000  # of the dense matrices; larger stages seldom repeat a basis
@@ -73,7 +73,7 @@ class KnownBases:
         self._credit -= 1
         if highs is None or not len(self._open) or len(self._bases) >= _MOST_BASES:
             return self._open
-        basic = np.sort(highs.getBasicVariables()[1])
+        basic = basic_variables(highs)
         key = basic.tobytes()
         if key not in self._seen:
             self._seen.add(key)
@@ -105,7 +105,6 @@ class KnownBases:
 
     def _basis(self, highs: Highs, basic: Array, numbers: Array) -> _Basis | None:
         matrix, lower, upper, cost, has_lower, has_upper, pinned = self._form
-        basic = np.where(basic < 0, len(self._changes.model.cost) - 1 - basic, basic)
         solution = highs.getSolution()
         point = np.array(solution.col_value + solution.row_value)
         reduced = np.array(solution.col_dual + solution.row_dual)

@@ -47,9 +47,9 @@ _RETRIES = (
 )
 
 
-def is_substantial(stage: Stage) -> bool:
+def is_substantial(stage: Stage, force_ipopt: bool) -> bool:
     """Whether the stage is for HiGHS, and its solves outweigh the Python between them."""
-    return stage.kind == "linear" and stage.size >= _SUBSTANTIAL
+    return stage.kind == "linear" and not force_ipopt and stage.size >= _SUBSTANTIAL
 
 
 class Model(NamedTuple):
@@ -149,6 +149,12 @@ def _unbounded_or_infeasible(highs: Highs, deadline: Deadline | None) -> Any:
     status = _run(highs, deadline)
     highs.changeColsCost(len(cost), columns, cost)
     return UNBOUNDED if status == OPTIMAL else INFEASIBLE
+
+
+def basic_variables(highs: Highs) -> Array:
+    """Those of the last run, with the rows numbered after the columns. The order is repeatable."""
+    basic = np.sort(highs.getBasicVariables()[1])  # HiGHS writes -1 - i for row i
+    return np.where(basic < 0, highs.getNumCol() - 1 - basic, basic)
 
 
 class Start:

@@ -17,8 +17,8 @@ _NUMBERS_PER_SIZE = 512  # comparing a scenario with so many takes a twentieth o
 _COMPARED = 1_000_000  # scenarios times duals, at once
 
 
-def can_lend(stage: Stage) -> bool:
-    if not (is_substantial(stage) and stage.variables):
+def can_lend(stage: Stage, force_ipopt: bool = False) -> bool:
+    if not (is_substantial(stage, force_ipopt) and stage.variables):
         return False
     changes = changes_of(stage)
     return 0 < 2 * len(changes.rows) == len(changes.values)

@@ -140,8 +140,7 @@ class LinearOracle(Oracle):
                 solution = solver.getSolution()
                 point = np.array(solution.col_value + solution.row_value)
                 codes[row, boxed & (upper[row] - point < point - lower[row])] = highs.AT_UPPER
-            basic = solver.getBasicVariables()[1]
-            codes[row, np.where(basic < 0, stage.variables - 1 - basic, basic)] = highs.BASIC
+            codes[row, highs.basic_variables(solver)] = highs.BASIC
         return np.split(codes, [stage.variables], axis=1)
 
     def _pivot_together(
@@ -149,7 +148,7 @@ class LinearOracle(Oracle):
     ) -> Array:
         """Fill in these rows, from the central basis. Returns those that are left to HiGHS."""
         if self._centre(numbers[rows]):
-            basic = np.sort(self._highs.getBasicVariables()[1])
+            basic = highs.basic_variables(self._highs)
             if self._tableau is None or not np.array_equal(basic, self._tableau.basic):
                 with suppress(Singular):
                     self._tableau = Tableau(self._changes, basic)

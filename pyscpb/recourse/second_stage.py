@@ -40,7 +40,7 @@ class SecondStage:
 
     def anchor(self, point: Array) -> Any:
         """Where solves near this decision best begin, or None if that makes no difference."""
-        if not _worth_anchoring(self._problem):
+        if not highs.is_substantial(self._problem.second, self._problem.force_ipopt):
             return None
         return self._oracle.anchor(point, self._problem.scenarios((0, Purpose.START), _ANCHORING))
 
@@ -100,13 +100,9 @@ class SecondStage:
 
 def anchored(problem: Problem, point: Array) -> Problem:
     """The problem whose oracles begin near this decision. Every task makes an oracle of its own."""
-    if not _worth_anchoring(problem):
+    if not highs.is_substantial(problem.second, problem.force_ipopt):
         return problem
     return replace(problem, anchor=SecondStage(problem).anchor(point))
-
-
-def _worth_anchoring(problem: Problem) -> bool:
-    return highs.is_substantial(problem.second) and not problem.force_ipopt
 
 
 def when(problem: Problem, features: Array, positions: Array | None = None) -> str:

@@ -60,13 +60,13 @@ class Tableau:
     """Its arrays have the shape (scenarios, blocks, width), with the nonbasic variables first."""
 
     def __init__(self, changes: Changes, basic: Array) -> None:
-        """`basic` lists the basic variables as HiGHS does, with -1 - i for row i."""
+        """`basic` lists the basic variables, with the rows numbered after the columns."""
         self.basic = basic
         self._changes, blocks, model = changes, changes.blocks, changes.model
         variables, self._n = len(model.cost), blocks.columns
         is_basic = np.tile(np.arange(blocks.width) >= blocks.columns, (blocks.count, 1))
         is_basic.flat[blocks.place] = False
-        is_basic.flat[blocks.place[np.where(basic < 0, variables - 1 - basic, basic)]] = True
+        is_basic.flat[blocks.place[basic]] = True
         order = np.argsort(is_basic, axis=1, kind="stable")
         tableaux = _tableaux(blocks.matrices, order)
         self._product = _side_by_side(tableaux)

@@ -55,7 +55,7 @@ class Sample:
         self.starts: list[Any] = [None] * len(features)
         self._last: Pass | None = None
         second = problem.second
-        lends = not problem.force_ipopt and len(self) < fewest_together(second) and can_lend(second)
+        lends = can_lend(second, problem.force_ipopt) and len(self) < fewest_together(second)
         self.pool = DualPool(second) if lends else None
         self._oracle = oracle or SecondStage(problem, deadline)
 

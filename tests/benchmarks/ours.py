@@ -59,6 +59,10 @@ def middle(runs, key):
     return median(run[key] for run in runs)
 
 
+def middle_run(runs):
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+
+
 def reached(runs):
     return f"{sum(run['status'] in ('gap_reached', 'optimal') for run in runs)} of {len(runs)}"
 

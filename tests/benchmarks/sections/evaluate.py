@@ -49,7 +49,7 @@ def _workers(name, plan):
         partial(measure, profile, name, **settings),
         partial(measure, ours.solve, name, workers=2, **settings),
     )
-    one = sorted(ones, key=lambda run: run["seconds"])[len(ones) // 2]
+    one = ours.middle_run(ones)
     two = ours.middle(twos, "seconds")
     seconds, rounds = one["seconds"], one["rounds"]
     serial = seconds - sum(map(sum, rounds))

@@ -38,10 +38,7 @@ def rows(plan):
 
 def _row(label, function, arguments, size, plan):
     both = (partial(measure, function, *arguments, n, cap=300) for n in (size, 10 * size))
-    small, large = (
-        sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
-        for runs in in_turns(plan, *both)
-    )
+    small, large = map(ours.middle_run, in_turns(plan, *both))
     stopped = "stopped" in large
     return [
         *(label, f"{size:,} / {10 * size:,}"),

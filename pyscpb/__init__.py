@@ -14,7 +14,7 @@ from pyscpb.errors import (
     SolverError,
     UnboundedError,
 )
-from pyscpb.methods.paper_settings import RSA, SCPB, SDA
+from pyscpb.methods.sa.settings import RSA, SCPB, SDA
 from pyscpb.methods.settings import SAA, Auto
 from pyscpb.minimization import Minimum, minimize
 from pyscpb.program import TwoStageProgram, read_smps

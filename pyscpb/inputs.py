@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.arrays import Array
-from pyscpb.checks import real
+from pyscpb.common.arrays import Array
+from pyscpb.common.checks import real
+from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError
 from pyscpb.problem import Problem
 from pyscpb.results.plans import load_plan
 from pyscpb.results.result import Result
-from pyscpb.sampling.sampler import listed
 
 NamesOf = Callable[[Any], list[str]]  # the names of a Pyomo component's elements
 

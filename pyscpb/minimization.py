@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyscpb.arrays import Array
-from pyscpb.checks import one_of, positive, whole
+from pyscpb.common.arrays import Array
+from pyscpb.common.checks import integer, one_of, positive
 from pyscpb.errors import ModelError
-from pyscpb.methods.callables import CheckedOracle, checked_prox, vector
-from pyscpb.methods.composite import Composite, Prox
-from pyscpb.methods.paper import PAPER_METHODS, Outcome, PaperMethod, run
-from pyscpb.methods.reach import reach
+from pyscpb.methods.sa.callables import CheckedOracle, checked_prox, vector
+from pyscpb.methods.sa.composite import Composite, Prox
+from pyscpb.methods.sa.distance import reach
+from pyscpb.methods.sa.paper import PAPER_METHODS, Outcome, PaperMethod, run
 from pyscpb.projection.closed_form import L1, Ball, Box, Simplex
 from pyscpb.results.result import Estimate, Status
 from pyscpb.statistics.intervals import summarise
@@ -82,12 +82,12 @@ def minimize(
     for name, given in (("oracle", oracle), ("sample", sample), ("prox", prox)):
         if not callable(given) or isinstance(given, type):
             raise ModelError(f"{name} must be a function or a callable object, not {given!r:.80}.")
-    budget = None if max_samples is None else whole("max_samples", max_samples)
+    budget = None if max_samples is None else integer("max_samples", max_samples)
     seconds = math.inf if time_limit is None else positive("time_limit", time_limit)
-    evaluation_samples = whole("evaluation_samples", evaluation_samples, least=2)
+    evaluation_samples = integer("evaluation_samples", evaluation_samples, least=2)
     if positive("confidence", confidence) >= 1:
         raise ModelError(f"confidence must be below 1, such as 0.95, not {confidence!r}.")
-    search, probing, judging = np.random.default_rng(whole("seed", seed, least=0)).spawn(3)
+    search, probing, judging = np.random.default_rng(integer("seed", seed, least=0)).spawn(3)
 
     point = vector("start", start)
     diameter = prox.diameter(len(point)) if isinstance(prox, _READY_MAPS) else math.inf

@@ -7,9 +7,9 @@ import os
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pyscpb.checks import one_of, whole, within
+from pyscpb.common.checks import integer, one_of, within
+from pyscpb.common.files import PathLike
 from pyscpb.errors import LimitError, ModelError
-from pyscpb.files import PathLike
 from pyscpb.transforms.risk import CVaR
 
 _MOST_WORKERS = 4096  # more than any machine has cores
@@ -32,7 +32,7 @@ class Options:
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             "confidence": within("confidence", self.confidence, 0.5, 1, " For 95%, pass 0.95."),
-            "seed": whole("seed", self.seed, least=0),
+            "seed": integer("seed", self.seed, least=0),
         }
         for name in ("gap", "absolute_gap", "time_limit"):
             if (value := getattr(self, name)) is not None:
@@ -40,7 +40,7 @@ class Options:
                 checked[name] = None if endless else within(name, value, 0, math.inf)
         for name in ("max_samples", "workers"):
             if (value := getattr(self, name)) is not None:
-                checked[name] = whole(name, value)
+                checked[name] = integer(name, value)
         if checked.get("workers", 0) > _MOST_WORKERS:
             raise LimitError(f"workers counts threads on this machine, at most {_MOST_WORKERS:,}.")
         for name, value in checked.items():

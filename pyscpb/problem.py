@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyscpb.arrays import Array
-from pyscpb.features import Features
-from pyscpb.labels import Labels
+from pyscpb.common.arrays import Array
+from pyscpb.common.seeds import Seed, generator
+from pyscpb.sampling.features import Features
 from pyscpb.sampling.sampler import Sampler
-from pyscpb.seeds import Seed, generator
-from pyscpb.stage import Stage
+from pyscpb.stage.labels import Labels
+from pyscpb.stage.stage import Stage
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,16 +9,16 @@ import numpy as np
 
 from pyscpb.analysis import evaluation, information, scenarios
 from pyscpb.analysis.description import describe
-from pyscpb.arrays import Array
-from pyscpb.checks import one_of, whole
+from pyscpb.common.arrays import Array
+from pyscpb.common.checks import integer, one_of
+from pyscpb.common.files import PathLike
 from pyscpb.execution.threads import leaving_highs_free
-from pyscpb.files import PathLike
 from pyscpb.inputs import columns_of, decision_of, scenario_of
-from pyscpb.methods import solving
 from pyscpb.methods.settings import Method, method_from
 from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.results.result import Estimate, Result
+from pyscpb.runs import solve
 from pyscpb.sampling.designs import DESIGNS, Design
 from pyscpb.smps.definition import FileDefinition
 from pyscpb.smps.export import export
@@ -114,7 +114,7 @@ class TwoStageProgram:
         )
         chosen, problem = method_from(method), self._compile()
         point = None if start is None else self._decision(problem, start, partial=True)
-        result = solving.solve(problem, chosen, options, point)
+        result = solve.solve(problem, chosen, options, point)
         self._definition.load(np.array(list(result.decision.values())))
         return result
 
@@ -145,7 +145,7 @@ class TwoStageProgram:
             progress=progress,
         )
         problem = self._compile()
-        return solving.certify(problem, self._decision(problem, decision), options)
+        return solve.certify(problem, self._decision(problem, decision), options)
 
     def evaluate(
         self,
@@ -221,8 +221,8 @@ class TwoStageProgram:
         chosen = list(range(problem.second.variables))
         if variables is not None:
             chosen = columns_of(problem, variables, self._definition.names_of)
-        point, samples = self._decision(problem, decision), whole("samples", samples)
-        return scenarios.simulate(problem, point, samples, whole("seed", seed, least=0), chosen)
+        point, samples = self._decision(problem, decision), integer("samples", samples)
+        return scenarios.simulate(problem, point, samples, integer("seed", seed, least=0), chosen)
 
     @leaving_highs_free()
     def recourse(self, decision: Decision, scenario: Any) -> scenarios.Recourse:
@@ -238,8 +238,8 @@ class TwoStageProgram:
 
     def write_smps(self, folder: PathLike, scenarios: int | None = None, seed: int = 0) -> None:
         """Write a sample of a linear problem, or all scenarios if there are no more than that."""
-        count = None if scenarios is None else whole("scenarios", scenarios)
-        export(self._compile(), folder, count, whole("seed", seed, least=0))
+        count = None if scenarios is None else integer("scenarios", scenarios)
+        export(self._compile(), folder, count, integer("seed", seed, least=0))
 
     def _start(self, definition: _Definition, sampling: Design, solver: Solver) -> TwoStageProgram:
         self._definition, self.sampling, self.solver = definition, sampling, solver

@@ -11,20 +11,22 @@ from tests.support import ROOT
 
 # From the bottom. A part imports only from itself and from the rows before its own.
 LAYERS = [
-    "errors arrays labels seeds stored deadline",
-    "checks files graph",
-    "stage tables",
+    "errors",
+    "common",
+    "stage",
+    "tables",
     "sampling results",
-    "features",
     "problem",
     "modeling smps transforms inputs",
-    "recourse options",
+    "solvers options",
     "projection",
-    "feasibility",
+    "recourse",
+    "checkpoints",
     "execution",
-    "sampled",
+    "saa",
     "statistics",
     "methods",
+    "runs",
     "analysis minimization",
     "program",
     "cli",
@@ -93,7 +95,7 @@ def test_no_modules_import_each_other():
     ("packages", "allowed"),
     [
         ({"pyomo"}, {"modeling"}),
-        (SOLVERS, {"recourse", "projection", "execution"}),  # the last resets HiGHS's threads
+        (SOLVERS, {"solvers", "projection", "execution"}),  # the last resets HiGHS's threads
         ({"models", "examples", "tests"}, set()),
     ],
 )
@@ -103,9 +105,9 @@ def test_other_packages_stay_in_their_parts(packages, allowed):
 
 
 def test_scpb_knows_no_solver_and_no_model():
-    reached = reached_from("pyscpb.methods.scpb")
+    reached = reached_from("pyscpb.methods.sa.scpb")
     assert not set(map(package, reached)) & (SOLVERS | {"pyomo"})
-    assert {part(name) for name in reached if name in FILES} <= {"methods", *LAYERS[0].split()}
+    assert {part(name) for name in reached if name in FILES} <= {"methods", "common"}
 
 
 def test_importing_loads_no_optional_package_and_no_pyomo():

@@ -7,7 +7,7 @@ import pytest
 
 from models.utility import Utility
 from pyscpb.errors import ModelError, UnboundedError
-from pyscpb.methods.paper import SCPB
+from pyscpb.methods.sa.paper import SCPB
 from pyscpb.minimization import minimize
 from pyscpb.projection.closed_form import L1, Ball, Box, Simplex
 

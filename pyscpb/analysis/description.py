@@ -7,12 +7,12 @@ from functools import cache
 
 import numpy as np
 
-from pyscpb.arrays import Affine
+from pyscpb.common.phrases import how_many, listed
 from pyscpb.problem import Problem
-from pyscpb.projection.choice import described, projection_for
-from pyscpb.recourse.choice import oracle_type
-from pyscpb.sampling.sampler import how_many, listed
-from pyscpb.stage import OBJECTIVE, Stage
+from pyscpb.projection.select import described, projection_for
+from pyscpb.solvers.select import oracle_type
+from pyscpb.stage.affine import Affine
+from pyscpb.stage.stage import OBJECTIVE, Stage
 
 _KINDS = {
     "linear": "linear",

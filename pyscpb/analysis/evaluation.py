@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyscpb.arrays import Array
-from pyscpb.checks import whole
+from pyscpb.common.arrays import Array
+from pyscpb.common.checks import integer
+from pyscpb.common.seeds import Purpose
 from pyscpb.errors import InfeasibleError, LimitError
 from pyscpb.execution.workers import Workers
-from pyscpb.feasibility.explanation import check_decision, conflict
 from pyscpb.options import Options
 from pyscpb.problem import Problem
+from pyscpb.recourse.diagnosis import check_decision, conflict
 from pyscpb.results.result import Estimate
-from pyscpb.seeds import Purpose
-from pyscpb.statistics.costs import MOST_SAMPLES, Costs, Valuer, cost_of, sample_costs
+from pyscpb.statistics.estimation import MOST_SAMPLES, Costs, Valuer, cost_of, sample_costs
 from pyscpb.statistics.intervals import summarise
 from pyscpb.transforms.risk import adjusted
 from pyscpb.transforms.scaling import scaled
@@ -60,7 +60,7 @@ class Judge:
 
 @contextmanager
 def judging(original: Problem, options: Options, samples: int) -> Iterator[Judge]:
-    samples = whole("samples", samples)
+    samples = integer("samples", samples)
     if samples > MOST_SAMPLES:
         raise LimitError(
             f"{samples:,} samples are more than the limit of {MOST_SAMPLES:,}. Average several "

@@ -9,19 +9,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyscpb.analysis.evaluation import Judge, judging
-from pyscpb.arrays import NO_FEATURES, Array
-from pyscpb.deadline import Deadline
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline
 from pyscpb.errors import SolverError
 from pyscpb.methods.settings import Auto
-from pyscpb.methods.solving import solve
-from pyscpb.methods.start import mean_plan
+from pyscpb.methods.start import mean_value_solution
 from pyscpb.options import Options
 from pyscpb.problem import Problem
-from pyscpb.recourse.choice import oracle_for
-from pyscpb.recourse.once import solve_once
-from pyscpb.recourse.oracle import Failure
 from pyscpb.results.result import Estimate, Result
-from pyscpb.statistics.costs import Costs, cost_of
+from pyscpb.runs.solve import solve
+from pyscpb.solvers.deterministic import solve_deterministic
+from pyscpb.solvers.oracle import Failure
+from pyscpb.solvers.select import oracle_for
+from pyscpb.stage.affine import NO_FEATURES
+from pyscpb.statistics.estimation import Costs, cost_of
 from pyscpb.transforms.extensive import extensive_form, with_foresight
 
 _DRAWS = 2**18  # Sobol points give the mean of a smooth law to about six digits
@@ -73,7 +74,7 @@ def _gains(judge: Judge, result: Result) -> ValueOfInformation:
             return judge.estimate(other.values - ours.values, ours.weights, sign)
 
     try:
-        plan = mean_plan(problem, _DRAWS)
+        plan = mean_value_solution(problem, _DRAWS)
         exists = math.isfinite(plan.value)
         vss = gain(judge.values(cost_of(plan.point)), 1.0) if exists else endless
         evpi = gain(judge.values(_foresight), -1.0)
@@ -96,7 +97,7 @@ def _foresight(problem: Problem, deadline: Deadline) -> Callable[[Array], Array]
     def one_by_one(features: Array) -> Array:
         stages = (extensive_form(first, second, row[None], np.ones(1)) for row in features)
         return np.array(
-            [solve_once(stage, deadline, problem.force_ipopt).value for stage in stages]
+            [solve_deterministic(stage, deadline, problem.force_ipopt).value for stage in stages]
         )
 
     return one_by_one

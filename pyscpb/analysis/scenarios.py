@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
+from pyscpb.common.seeds import Purpose
 from pyscpb.errors import InfeasibleError, LimitError, optional_module, warn
-from pyscpb.feasibility.explanation import check_decision, conflict
 from pyscpb.problem import Problem
-from pyscpb.recourse.functions import Functions
+from pyscpb.recourse.diagnosis import check_decision, conflict
 from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.seeds import Purpose
+from pyscpb.stage.functions import Functions
 from pyscpb.transforms.scaling import scaled
 
 _LARGEST_TABLE = 20_000_000  # cells; building it takes about 30 bytes for each

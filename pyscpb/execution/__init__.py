@@ -1,1 +1,1 @@
-"""What a run is carried out with: workers, limits, history and checkpoints."""
+"""What a run is carried out with: its context, its workers and its progress reports."""

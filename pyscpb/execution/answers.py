@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.arrays import Array
-from pyscpb.execution.checkpoint import Journal
+from pyscpb.checkpoints.journal import Journal
+from pyscpb.common.arrays import Array
 from pyscpb.problem import Problem
-from pyscpb.recourse.oracle import Solution
 from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.solvers.oracle import Solution
 
 _BLOCK = 1024  # answers; one cold solve among so many costs little
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from pyscpb.deadline import Deadline
+from pyscpb.common.deadline import Deadline
 from pyscpb.errors import ModelError
 from pyscpb.execution.threads import one_blas_thread, one_highs_thread
 from pyscpb.problem import Problem

@@ -16,13 +16,13 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
-from pyscpb.deadline import Deadline, Expired
+from pyscpb.common.deadline import Deadline, Expired
 from pyscpb.errors import Error, warn
 from pyscpb.execution import threads
 from pyscpb.execution.remote import Parcel, Unknown, perform
 from pyscpb.problem import Problem
-from pyscpb.recourse.highs import is_substantial
-from pyscpb.recourse.tableau import mostly_together
+from pyscpb.solvers.batch.tableau import mostly_together
+from pyscpb.solvers.linear.highs import is_substantial
 
 Outcome = TypeVar("Outcome")
 _GRACE = 0.5  # seconds past the deadline in which a worker can still report

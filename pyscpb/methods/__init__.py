@@ -1,1 +1,1 @@
-"""The ways to find a decision."""
+"""The methods that find a decision, one for each value of `method=`."""

@@ -10,19 +10,20 @@ from __future__ import annotations
 import math
 from functools import partial
 
-from pyscpb.arrays import Array
-from pyscpb.execution.run import Run
-from pyscpb.execution.sizes import affordable, even_above, even_below, largest_sample, task_size
-from pyscpb.feasibility.region import Region
-from pyscpb.methods.rounds import Round, solve_round, unbounded
-from pyscpb.methods.securing import secure
+from pyscpb.common.arrays import Array
+from pyscpb.common.powers import balanced_above, balanced_below
+from pyscpb.execution.context import Run
+from pyscpb.execution.sizes import largest_sample, scenarios_in, task_size
+from pyscpb.methods.sa.stepsize_race import tuned_scpb
+from pyscpb.methods.saa_round import Round, solve_round, unbounded
+from pyscpb.methods.screening import secure
 from pyscpb.methods.settings import Auto
-from pyscpb.methods.tuning import tuned_scpb
+from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.results.result import Status
-from pyscpb.sampled.fit import Goal
-from pyscpb.sampled.solving import needs_cuts, quick_count
-from pyscpb.statistics.certificate import Assessor
+from pyscpb.saa.select import needs_cuts, quick_count
+from pyscpb.saa.solution import StoppingRule
 from pyscpb.statistics.intervals import Summary
+from pyscpb.statistics.sequential import SequentialSampling
 
 _PASSES, _TREE_PASSES = 12, 60  # that a round by cuts usually takes, and one that branches
 _WHOLE_PASSES = 2  # a round by the extensive form values its start, then solves
@@ -45,10 +46,10 @@ _DOUBTS = 3  # unbounded samples, each larger than the last, that prove the prob
 
 
 class Search:
-    def __init__(self, run: Run, assessor: Assessor, settings: Auto) -> None:
-        self._run, self._assessor, self._settings = run, assessor, settings
+    def __init__(self, run: Run, sequential: SequentialSampling, settings: Auto) -> None:
+        self._run, self._assessor, self._settings = run, sequential, settings
         options, problem = run.options, run.problem
-        self._first_size = min(affordable(problem, 0.06, _FEWEST), _MOST_AT_FIRST)
+        self._first_size = min(scenarios_in(problem, 0.06, _FEWEST), _MOST_AT_FIRST)
         self._end = options.max_samples or run.default_budget
         if not options.certifies and options.max_samples is None:
             self._end //= _UNCERTIFIED_SHARE
@@ -96,22 +97,22 @@ class Search:
                 if self._certify(point, outcome.objective):
                     return "gap_reached"
             wanted = self._hardness / (_PLANNED * target) if target else math.inf
-            size = even_above(min(max(wanted, 2 * size), _GROWTH * size))
+            size = balanced_above(min(max(wanted, 2 * size), _GROWTH * size))
         if not self._size:  # with no round to do it, make SCPB's point a decision that is safe
-            region = Region(run.problem, run.cuts)
-            run.best = secure(run, region, region.nearest_decision(point), (0,), 0)[0]
-            run.cuts = region.cuts
+            feasible_set = FeasibleSet(run.problem, run.cuts)
+            run.best = secure(run, feasible_set, feasible_set.nearest_decision(point), (0,), 0)[0]
+            run.cuts = feasible_set.cuts
         if options.certifies:
             self._last_looks()
         return "sample_limit" if options.certifies or options.max_samples else "finished"
 
     def _last_looks(self) -> None:
         """The bound that the decision has reached, with about the effort that the search took."""
-        run, assessor, problem = self._run, self._assessor, self._run.base
-        most = max(affordable(problem, 1.5, 64), 8 * task_size(problem))
-        batch = min(max(even_below(self._size / 3), self._least_batch), most)
+        run, sequential, problem = self._run, self._assessor, self._run.base
+        most = max(scenarios_in(problem, 1.5, 64), 8 * task_size(problem))
+        batch = min(max(balanced_below(self._size / 3), self._least_batch), most)
         assert run.best is not None
-        assessor.tighten(run.best, batch, largest=affordable(problem, 0.2))
+        sequential.tighten(run.best, batch, largest=scenarios_in(problem, 0.2))
 
     def _scpb(self, point: Array) -> Array:
         run, settings = self._run, self._settings
@@ -126,15 +127,15 @@ class Search:
         aim = run.options.gap or _UNCERTIFIED_GAP
         point = tuned_scpb(run, point, min(budget, self._left // _SCPB_SHARE), aim)
         # A smaller sample would know less than SCPB does, and lead away from its point.
-        self._first_size = max(self._first_size, even_below(run.samples / _SCPB_WORTH))
+        self._first_size = max(self._first_size, balanced_below(run.samples / _SCPB_WORTH))
         if whole:
             self._first_size = min(self._first_size, _FIRST_TREE)
         return point
 
     def _fitted(self, size: int) -> int:
         """The size, within the budget. If no larger round could follow, this one takes it all."""
-        bought = even_below(self._left / self._passes)
-        most = min(bought, even_below(self._largest))
+        bought = balanced_below(self._left / self._passes)
+        most = min(bought, balanced_below(self._largest))
         if 2 * most > self._left:
             return 0
         return most if 3 * size > bought or 2 * size > most else size
@@ -147,14 +148,14 @@ class Search:
         aim = _UNCERTIFIED_GAP if options.max_samples is None else _UNCERTIFIED_GAP**2
         return aim * (objective.magnitude or objective.spread)
 
-    def _goal(self, size: int, objective: Summary) -> Goal:
+    def _goal(self, size: int, objective: Summary) -> StoppingRule:
         """A sample is solved only a little more exactly than it stands for the problem."""
         target = self._target(objective)
         if self._run.problem.first.variables <= _FEW_VARIABLES:
-            return Goal(0.001 * target)
+            return StoppingRule(0.001 * target)
         known = self._hardness if math.isfinite(self._hardness) else objective.spread
         whole = len(self._run.problem.first.integers)
-        return Goal(max((0.3 if whole else 0.1) * target, 0.3 * known / size))
+        return StoppingRule(max((0.3 if whole else 0.1) * target, 0.3 * known / size))
 
     def _measure(self, outcome: Round, size: int, target: float) -> None:
         """The gain on a fresh sample is the start's own gap plus this sample's optimism."""
@@ -172,26 +173,28 @@ class Search:
 
     def _certify(self, point: Array, rough: Summary) -> bool:
         """Look, and look again with larger batches while the decision seems good enough."""
-        run, assessor = self._run, self._assessor
+        run, sequential = self._run, self._assessor
         scattered = run.problem.first.variables <= _SCATTERED
         expected = _EXPECTED_IF_SCATTERED if scattered else _EXPECTED
         for _ in range(_LOOKS):
-            target, latest = self._target(rough), assessor.latest
+            target, latest = self._target(rough), sequential.latest
             if self._hardness > _ACCEPTED * target * self._size:
                 break
             room = expected * target - self._hardness / self._size
-            least = assessor.least_size(rough if latest is None else latest.objective)
-            batch = even_above(self._hardness / room) if self._hardness else 0
-            look = assessor.look(point, max(batch, least, self._least_batch), target, give_up=True)
-            if (latest := assessor.latest) is not None and assessor.covers(point):
+            least = sequential.least_size(rough if latest is None else latest.objective)
+            batch = balanced_above(self._hardness / room) if self._hardness else 0
+            look = sequential.look(
+                point, max(batch, least, self._least_batch), target, give_up=True
+            )
+            if (latest := sequential.latest) is not None and sequential.covers(point):
                 if len(latest.witnesses) and not len(run.cuts):
-                    region = Region(run.problem, run.cuts)
-                    region.exclude(point, latest.witnesses)
-                    run.cuts = region.cuts
+                    feasible_set = FeasibleSet(run.problem, run.cuts)
+                    feasible_set.exclude(point, latest.witnesses)
+                    run.cuts = feasible_set.cuts
                     break
-                if assessor.reached():
+                if sequential.reached():
                     return True
-            self._least_batch = min(2 * look.size, even_below(self._largest))
+            self._least_batch = min(2 * look.size, balanced_below(self._largest))
             if look.mean < math.inf:
                 gap = look.mean + _JUMP * look.jump / look.size
                 self._hardness = gap / (1 / self._size + 1 / look.size)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
-from pyscpb.checks import whole
+from pyscpb.common.checks import integer
 from pyscpb.errors import ModelError
-from pyscpb.methods.paper_settings import PAPER_METHODS, PaperMethod
+from pyscpb.methods.sa.settings import PAPER_METHODS, PaperMethod
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class SAA:
 
     def __post_init__(self) -> None:
         if self.scenarios is not None:
-            object.__setattr__(self, "scenarios", whole("SAA's scenarios", self.scenarios))
+            object.__setattr__(self, "scenarios", integer("SAA's scenarios", self.scenarios))
 
 
 @dataclass(frozen=True)

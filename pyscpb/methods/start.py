@@ -7,26 +7,26 @@ from contextlib import suppress
 
 import numpy as np
 
-from pyscpb.arrays import Array
-from pyscpb.deadline import NEVER, Deadline
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.common.powers import power_below
+from pyscpb.common.seeds import Purpose, generator
 from pyscpb.errors import ModelError
-from pyscpb.execution.run import Run
-from pyscpb.execution.sizes import power_below
-from pyscpb.feasibility.region import Region
+from pyscpb.execution.context import Run
 from pyscpb.problem import Problem
-from pyscpb.recourse.functions import Functions
-from pyscpb.recourse.once import Optimum, solve_once
-from pyscpb.recourse.oracle import Failure
+from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.sampling.sources import Finite
-from pyscpb.seeds import Purpose, generator
-from pyscpb.statistics.costs import cost_of, sample_costs
+from pyscpb.solvers.deterministic import Optimum, solve_deterministic
+from pyscpb.solvers.oracle import Failure
+from pyscpb.stage.functions import Functions
+from pyscpb.statistics.estimation import cost_of, sample_costs
 from pyscpb.transforms.extensive import extensive_form
 from pyscpb.transforms.risk import threshold, with_threshold
 
 _DRAWS, _NUMBERS = 256, 4_000_000  # for a mean that need only be rough
 
 
-def mean_plan(problem: Problem, draws: int, deadline: Deadline = NEVER) -> Optimum:
+def mean_value_solution(problem: Problem, draws: int, deadline: Deadline = NEVER) -> Optimum:
     """The optimum when every random value is at its mean."""
     sampler = problem.sampler
     count = power_below(min(draws, _NUMBERS / max(sampler.size, 1)))
@@ -36,7 +36,7 @@ def mean_plan(problem: Problem, draws: int, deadline: Deadline = NEVER) -> Optim
             mean[span] = source.probabilities @ source.values
     features = problem.features.of(mean[None], sampler)
     stage = extensive_form(problem.first, problem.second, features, np.ones(1))
-    found = solve_once(stage, deadline, problem.force_ipopt)
+    found = solve_deterministic(stage, deadline, problem.force_ipopt)
     return Optimum(found.value, found.bound, found.point[: problem.first.variables])
 
 
@@ -48,10 +48,12 @@ def starting_point(run: Run, given: Array | None) -> Array:
         if point is None:
             # The mean can be infeasible, unbounded or undefined though no real scenario is.
             with suppress(Failure, ModelError):
-                if math.isfinite((plan := mean_plan(run.base, _DRAWS, run.deadline)).value):
+                if math.isfinite(
+                    (plan := mean_value_solution(run.base, _DRAWS, run.deadline)).value
+                ):
                     return plan.point
             point = np.zeros(run.base.first.variables)
-        return Region(run.base, run.cuts).nearest_decision(point)
+        return FeasibleSet(run.base, run.cuts).nearest_decision(point)
 
     return run.step("start", given, compute)
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 
-from pyscpb.graph import SMOOTH_FUNCTIONS, Graph
 from pyscpb.modeling.coefficients import Coefficient, Random, Space, is_finite
 from pyscpb.modeling.forms import Atom, Form, Refusal, Sum
 from pyscpb.modeling.nodes import Nodes
+from pyscpb.stage.graph import SMOOTH_FUNCTIONS, Graph
 
 _EPIGRAPH = "Use a new variable instead, with one linear row for each piece."
 _CURES = {"abs": _EPIGRAPH, "max": _EPIGRAPH, "min": _EPIGRAPH}

@@ -8,13 +8,14 @@ from itertools import chain
 
 import numpy as np
 
-from pyscpb.arrays import Array, Entries, indices
-from pyscpb.graph import Graph, Node
+from pyscpb.common.arrays import Array, indices
 from pyscpb.modeling.algebra import Algebra
 from pyscpb.modeling.coefficients import Coefficient
 from pyscpb.modeling.forms import Form
 from pyscpb.modeling.variables import Domain
-from pyscpb.stage import OBJECTIVE, Smooth, Squares, Stage
+from pyscpb.stage.affine import Entries
+from pyscpb.stage.graph import Graph, Node
+from pyscpb.stage.stage import OBJECTIVE, Smooth, Squares, Stage
 
 
 @dataclass(frozen=True, slots=True)

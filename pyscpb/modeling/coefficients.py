@@ -9,13 +9,14 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pyscpb.arrays import Affine, Array
-from pyscpb.features import Curvature, Features
-from pyscpb.graph import NUMPY, Graph
+from pyscpb.common.arrays import Array
 from pyscpb.modeling.intervals import EVERYTHING, Interval, image, product
 from pyscpb.modeling.nodes import Nodes
+from pyscpb.sampling.features import Curvature, Features
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.sources import Finite
+from pyscpb.stage.affine import Affine
+from pyscpb.stage.graph import NUMPY, Graph
 
 # Enough scenarios to tell a coefficient's usual sign. Nothing is proved from them.
 PILOT_SCENARIOS = 32

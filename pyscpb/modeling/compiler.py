@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr.relational_expr import RangedExpression
 
+from pyscpb.common.phrases import listed
 from pyscpb.errors import InfeasibleError, ModelError
-from pyscpb.labels import Element, Labels
 from pyscpb.modeling.assembly import Assembly, Convex
 from pyscpb.modeling.coefficients import Coefficient, Random, Space, is_finite
 from pyscpb.modeling.components import distinct, elements
@@ -22,7 +22,7 @@ from pyscpb.modeling.layout import Layout
 from pyscpb.modeling.randomness import Declaration, check_entry, sampler_of
 from pyscpb.modeling.variables import Domain, Variables, exceeds
 from pyscpb.problem import Problem
-from pyscpb.sampling.sampler import listed
+from pyscpb.stage.labels import Element, Labels
 
 FIRST, SECOND = 0, 1
 
@@ -84,8 +84,8 @@ class Compiler:
         if lower == -math.inf and upper == math.inf:
             return
         if stage == FIRST or self._layout.mixed:
-            whole = replace(body, constant=0.0)
-            stage = self._stage_of(stage, whole, Form(lower), Form(upper))
+            terms = replace(body, constant=0.0)
+            stage = self._stage_of(stage, terms, Form(lower), Form(upper))
         if body.is_affine:
             convex, negated = Convex(body), False
         elif lower != -math.inf and upper != math.inf:

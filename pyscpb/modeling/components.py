@@ -14,7 +14,7 @@ from pyomo.core.base.var import VarData
 from pyomo.environ import Constraint, Objective, Var
 
 from pyscpb.errors import ModelError
-from pyscpb.labels import Element
+from pyscpb.stage.labels import Element
 
 # Components that add no condition of their own to a model.
 _PASSIVE = frozenset(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.errors import ModelError
 from pyscpb.modeling import layout
 from pyscpb.modeling.compiler import Compiled, Compiler

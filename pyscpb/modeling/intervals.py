@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyscpb.graph import NUMPY
+from pyscpb.stage.graph import NUMPY
 
 Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)

@@ -9,6 +9,7 @@ from typing import Any
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
+from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError
 from pyscpb.modeling.components import (
     Contents,
@@ -20,7 +21,6 @@ from pyscpb.modeling.components import (
     survey,
 )
 from pyscpb.modeling.reader import leaves
-from pyscpb.sampling.sampler import listed
 
 _LINK = "link=[(first.x, second.x)]"
 
@@ -76,8 +76,8 @@ def linked(first: Any, second: Any, link: list[Any]) -> Layout:
 def split(model: Any, first_stage: list[Any]) -> Layout:
     """The layout of one model whose first-stage variables are listed."""
     require_model(model, "The model")
-    whole = survey(model)
-    known, chosen = set(map(id, whole.variables)), set()
+    contents = survey(model)
+    known, chosen = set(map(id, contents.variables)), set()
     for entry in first_stage:
         for variable in _listed_variables(entry):
             if id(variable) not in known:
@@ -88,9 +88,9 @@ def split(model: Any, first_stage: list[Any]) -> Layout:
             chosen.add(id(variable))
     if not chosen:
         raise ModelError("first_stage lists no variable. List those decided before the draw.")
-    first = Contents([each for each in whole.variables if id(each) in chosen], whole.dormant)
-    whole.variables[:] = [each for each in whole.variables if id(each) not in chosen]
-    layout = Layout(first, whole, {"model": model}, mixed=True)
+    first = Contents([each for each in contents.variables if id(each) in chosen], contents.dormant)
+    contents.variables[:] = [each for each in contents.variables if id(each) not in chosen]
+    layout = Layout(first, contents, {"model": model}, mixed=True)
     _check_objectives(layout)
     return layout
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from pyscpb.graph import LEAVES, Node
+from pyscpb.stage.graph import LEAVES, Node
 
 # A message shows this much of an expression.
 _DEPTH_SHOWN = 6

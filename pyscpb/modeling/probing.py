@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyscpb.arrays import Array
-from pyscpb.graph import Graph
+from pyscpb.common.arrays import Array
 from pyscpb.modeling.algebra import Algebra
 from pyscpb.modeling.coefficients import Coefficient, Random
 from pyscpb.modeling.variables import Domain
+from pyscpb.stage.graph import Graph
 
 _SEGMENTS = 512
 # The terms that fail alone are tried one by one against the rest, up to this many.
@@ -56,12 +56,12 @@ def counterexample(
 
 def _segments(rng: np.random.Generator, low: Array, high: Array) -> tuple[Array, Array]:
     """Long and short segments at many scales, with a row for each variable."""
-    reach = 10 ** rng.uniform(*_DISTANCES, _SEGMENTS)
+    half_length = 10 ** rng.uniform(*_DISTANCES, _SEGMENTS)
     high = np.where(low <= high, high, np.nan)  # an infeasible scenario shows nothing
     centre = np.clip(0.0, low, high)
-    whole = np.isfinite(high - low) & (np.arange(_SEGMENTS) % 3 == 0)
-    left = np.where(whole, low, np.maximum(low, centre - reach))
-    right = np.where(whole, high, np.minimum(high, centre + reach))
+    end_to_end = np.isfinite(high - low) & (np.arange(_SEGMENTS) % 3 == 0)
+    left = np.where(end_to_end, low, np.maximum(low, centre - half_length))
+    right = np.where(end_to_end, high, np.minimum(high, centre + half_length))
     starts, ends = left + (right - left) * rng.random((2, *left.shape))
     return starts, starts + (ends - starts) * 10 ** rng.uniform(*_SHARES, _SEGMENTS)
 

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pyscpb.features import matrix_roots
 from pyscpb.modeling.coefficients import Coefficient, Random, Space
 from pyscpb.modeling.forms import Form, Pair, Sum, affine_key, ratio
+from pyscpb.sampling.features import matrix_roots
 
 # Above this order, a sparse block is factored as a sparse matrix.
 _DENSE_ORDER = 200

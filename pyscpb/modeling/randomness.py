@@ -9,10 +9,11 @@ from typing import Any
 
 from pyomo.core.base.param import Param, ParamData
 
+from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError, warn
 from pyscpb.modeling.components import described, distinct, elements, members
 from pyscpb.sampling.distributions import sources_for
-from pyscpb.sampling.sampler import Sampler, listed
+from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.sources import Source
 
 _MUTABLE = "Declare it as pyo.Param(..., mutable=True) before the model uses it"

@@ -155,13 +155,13 @@ class Rules:
 
 def _power(base: Shape, exponent: Interval) -> Outer:
     least, most = exponent
-    whole = least == most and least % 1 == 0
-    even = whole and least % 2 == 0
+    integer = least == most and least % 1 == 0
+    even = integer and least % 2 == 0
     # A fractional power is defined from 0 on, and that is a convex set for a concave base.
     fractional = math.isfinite(least) and math.ceil(least) > most
     if base.range[0] >= 0 or (fractional and base.concave):
         return Outer(least >= 1 or most <= 0, least >= 0 and most <= 1, least >= 0, most <= 0)
-    if whole and base.range[1] <= 0:
+    if integer and base.range[1] <= 0:
         rising = (least > 0) != even
         return Outer(even, not even, rising, not rising)
     return Outer(convex=even and least > 0)

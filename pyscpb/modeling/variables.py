@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pyscpb.common.phrases import listed
 from pyscpb.errors import InfeasibleError, ModelError
 from pyscpb.modeling.algebra import Algebra
 from pyscpb.modeling.coefficients import Coefficient, Random, Space, is_finite
 from pyscpb.modeling.forms import Refusal
 from pyscpb.modeling.layout import Layout
 from pyscpb.modeling.reader import Reader
-from pyscpb.sampling.sampler import listed
 
 # Data that misses a bound by this much, relative to its size, does so by rounding.
 ROUNDING = 1e-9
@@ -99,13 +99,13 @@ class Variables:
     def _is_integer(self, domain: Any) -> bool:
         if id(domain) not in self._steps:
             low, high, step = domain.get_interval()
-            whole = step == 1 and all(end is None or end % 1 == 0 for end in (low, high))
-            if step != 0 and not whole:
+            integer = step == 1 and all(end is None or end % 1 == 0 for end in (low, high))
+            if step != 0 and not integer:
                 raise Refusal(
                     f"has the domain {domain.name}, which is not an interval of real or whole "
                     "numbers. Choose among its values with binary variables."
                 )
-            self._steps[id(domain)] = whole
+            self._steps[id(domain)] = integer
         return self._steps[id(domain)]
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.errors import ModelError
 
 # A mean of feasible points leaves the set by rounding, far less than this share of their size.

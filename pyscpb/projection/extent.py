@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pyscpb.arrays import Array
-from pyscpb.projection.choice import Projection
+from pyscpb.common.arrays import Array
 from pyscpb.projection.closed_form import Ball, Box, Simplex
+from pyscpb.projection.select import Projection
 
 _DIRECTIONS, _REFINEMENTS = 4, 3
 _FAR = 1e4  # times the start's length; what follows a point this far out is unbounded

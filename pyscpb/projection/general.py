@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscpb.arrays import NO_FEATURES, Affine, Array, Entries
-from pyscpb.deadline import Deadline
-from pyscpb.recourse.choice import oracle_for
-from pyscpb.recourse.once import Optimum, solve_once
-from pyscpb.stage import OBJECTIVE, Squares, Stage
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline
+from pyscpb.solvers.deterministic import Optimum, solve_deterministic
+from pyscpb.solvers.select import oracle_for
+from pyscpb.stage.affine import NO_FEATURES, Affine, Entries
+from pyscpb.stage.stage import OBJECTIVE, Squares, Stage
 
 
 class Empty(Exception):
@@ -44,9 +45,11 @@ class ConvexSet:
         return solution.variables
 
 
-def nearest_whole(stage: Stage, point: Array, deadline: Deadline) -> Optimum:
+def nearest_integer_point(stage: Stage, point: Array, deadline: Deadline) -> Optimum:
     """The point of the set, whole numbers included, with the least sum of deviations."""
     count, each = stage.variables, np.arange(stage.variables)
     entries = [Entries.fixed(each, block * count + each, s) for block, s in enumerate((1, -1, 1))]
     near = stage.without_objective().with_variables(np.ones(2 * count), 0.0, np.inf)
-    return solve_once(near.with_rows(Entries.join(entries), point, point), deadline, tolerance=0.5)
+    return solve_deterministic(
+        near.with_rows(Entries.join(entries), point, point), deadline, tolerance=0.5
+    )

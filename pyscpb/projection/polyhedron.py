@@ -7,10 +7,11 @@ from functools import cached_property
 import daqp
 import numpy as np
 
-from pyscpb.arrays import NO_FEATURES, Array
+from pyscpb.common.arrays import Array
 from pyscpb.projection.general import ConvexSet
-from pyscpb.recourse.newton import EQUALITY, INFINITY
-from pyscpb.stage import Stage
+from pyscpb.solvers.nonlinear.sqp_oracle import EQUALITY, INFINITY
+from pyscpb.stage.affine import NO_FEATURES
+from pyscpb.stage.stage import Stage
 
 _TOLERANCE = 1e-10  # well within the second stage's 1e-7, or a projected point could break it
 

@@ -1,1 +1,1 @@
-"""Oracles: each solves one stage for a decision and a scenario."""
+"""The recourse function Q(x, ξ) of a `Problem`, and the decisions at which it is finite."""

@@ -12,17 +12,17 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pyscpb.arrays import Array
-from pyscpb.deadline import NEVER, Deadline
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.common.files import write_atomically
+from pyscpb.common.phrases import listed
+from pyscpb.common.seeds import Purpose
 from pyscpb.errors import SolverError, UnboundedError
-from pyscpb.files import write_atomically
 from pyscpb.problem import Problem
-from pyscpb.recourse import highs
-from pyscpb.recourse.choice import oracle_for
-from pyscpb.recourse.once import within
-from pyscpb.recourse.oracle import Batch, Failure, Solution
-from pyscpb.sampling.sampler import listed
-from pyscpb.seeds import Purpose
+from pyscpb.solvers.deterministic import within
+from pyscpb.solvers.linear import highs
+from pyscpb.solvers.oracle import Batch, Failure, Solution
+from pyscpb.solvers.select import oracle_for
 from pyscpb.transforms.extensive import extensive_form
 
 _SAVED_FORMAT = 1

@@ -62,8 +62,8 @@ def interval(mean: float, low: float, high: float) -> str:
     if long > LOPSIDED * short + 10.0**place:
         return "{} (from {} to {})".format(_show(centre), *ends(low, high))
     with localcontext(_WIDE):
-        reach = max(upper - centre, centre - lower)
-    return f"{_show(centre)} ± {_show(_round(reach, place, ROUND_CEILING))}"
+        half_width = max(upper - centre, centre - lower)
+    return f"{_show(centre)} ± {_show(_round(half_width, place, ROUND_CEILING))}"
 
 
 def _decimal(value: float) -> Decimal:

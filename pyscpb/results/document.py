@@ -8,11 +8,11 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, get_args
 
+from pyscpb.common.files import PathLike
 from pyscpb.errors import DataError, LimitError
-from pyscpb.files import PathLike
-from pyscpb.labels import Element
 from pyscpb.results.record import Estimate, Progress, Record, Status
 from pyscpb.results.tagging import tag, untag
+from pyscpb.stage.labels import Element
 
 FORMAT_VERSION = 1
 _LARGEST_FILE = 250_000_000  # bytes; a decision of a million variables takes about half
@@ -87,7 +87,7 @@ def _typed(description: str, *types: type) -> _Reader:
 
 
 _text = _typed("text", str)
-_whole = _typed("a whole number", int)
+_integer = _typed("a whole number", int)
 _list = _typed("a list", list)
 _object = _typed("an object", dict)
 
@@ -161,12 +161,12 @@ _ESTIMATE = _instance(
     low=_number,
     high=_number,
     confidence=_finite,
-    samples=_whole,
+    samples=_integer,
     infeasible=_number,
 )
 _PROGRESS = _instance(
     Progress,
-    samples=_whole,
+    samples=_integer,
     seconds=_number,
     estimate=_optional(_number),
     bound=_optional(_number),
@@ -179,10 +179,10 @@ _RECORD = _instance(
     gap=_optional(_number),
     absolute_gap=_optional(_number),
     status=_one_of(*get_args(Status)),
-    samples=_whole,
+    samples=_integer,
     sense=_one_of("minimize", "maximize"),
     method=_text,
-    seed=_whole,
+    seed=_integer,
     seconds=_finite,
     infeasibility=_optional(_number),
     percentiles=_sequence(_number),

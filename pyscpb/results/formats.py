@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from pathlib import Path
 
+from pyscpb.common.files import PathLike
 from pyscpb.errors import DataError
-from pyscpb.files import PathLike
 from pyscpb.results import document, page, table, workbook
 from pyscpb.results.record import Record
 

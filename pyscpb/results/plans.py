@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from pyscpb.common.files import PathLike
 from pyscpb.errors import DataError
-from pyscpb.files import PathLike
 from pyscpb.results import document
 from pyscpb.results.escaping import from_cell
 from pyscpb.results.table import NAME, VALUE, VARIABLE

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from pyscpb.labels import Element
 from pyscpb.results import digits
+from pyscpb.stage.labels import Element
 
 Status = Literal["gap_reached", "optimal", "finished", "sample_limit", "time_limit", "interrupted"]
 

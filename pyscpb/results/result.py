@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from pyscpb.files import PathLike, write_atomically
+from pyscpb.common.files import PathLike, write_atomically
 from pyscpb.results import figure, formats, page, table, wording
 from pyscpb.results.record import Estimate, Progress, Record, Status
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from pyscpb.common.files import PathLike, check_writable
 from pyscpb.errors import DataError
-from pyscpb.files import PathLike, check_writable
 from pyscpb.results import document, formats
 from pyscpb.results.result import Result
 

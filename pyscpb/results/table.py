@@ -8,9 +8,9 @@ import numbers
 from typing import TYPE_CHECKING, Any
 
 from pyscpb.errors import optional_module
-from pyscpb.labels import Element
 from pyscpb.results.escaping import to_field
 from pyscpb.results.record import Record, entries
+from pyscpb.stage.labels import Element
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
+from pyscpb.common.phrases import listed
 from pyscpb.errors import Error, ModelError, warn
-from pyscpb.labels import Element
-from pyscpb.sampling.sampler import check_finite, listed
+from pyscpb.sampling.sampler import check_finite
 from pyscpb.sampling.sources import Drawn
+from pyscpb.stage.labels import Element
 from pyscpb.tables.names import Matcher
 
 Function = Callable[[np.random.Generator, int], Any]

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.errors import ModelError
-from pyscpb.labels import Element
 from pyscpb.sampling import laws
 from pyscpb.sampling.joint import Joint, positions_of
 from pyscpb.sampling.sources import Coupled, Marginals, Normal
+from pyscpb.stage.labels import Element
 
 _ROUNDING = 1e-8  # what an estimated correlation matrix may be off by
 

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy.stats import qmc
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 
 Design = Literal["sobol", "lhs", "independent"]
 DESIGNS = ("sobol", "lhs", "independent")

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
+from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError
-from pyscpb.labels import Element
 from pyscpb.sampling import laws
 from pyscpb.sampling.callables import drawn_by
 from pyscpb.sampling.joint import Joint, positions_of
-from pyscpb.sampling.sampler import listed
 from pyscpb.sampling.sources import Elementwise, Finite, Marginals, Normal, Source
+from pyscpb.stage.labels import Element
 
 _MULTIVARIATE_NORMAL = type(scipy.stats.multivariate_normal())
 _MULTIVARIATE_T = type(scipy.stats.multivariate_t())

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
+from pyscpb.common.phrases import listed
 from pyscpb.errors import DataError, warn
-from pyscpb.labels import Element
 from pyscpb.sampling.joint import Joint, positions_of
-from pyscpb.sampling.sampler import listed
 from pyscpb.sampling.sources import Finite
+from pyscpb.stage.labels import Element
 from pyscpb.tables.columns import Wanted
 from pyscpb.tables.history import numbers_in
 from pyscpb.tables.layout import has_headings, layout_of

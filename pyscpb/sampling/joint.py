@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError
-from pyscpb.labels import Element
-from pyscpb.sampling.sampler import listed
 from pyscpb.sampling.sources import Source
+from pyscpb.stage.labels import Element
 from pyscpb.tables.names import Matcher
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.errors import Error, ModelError, warn
 
 MOST_ATOMS = 10_000  # a law with more is sampled like a continuous one

@@ -13,7 +13,7 @@ import scipy.stats
 from scipy.special import ndtr, ndtri
 from scipy.stats.sampling import NumericalInversePolynomial, UNURANError
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.sampling import laws
 
 Quantiles = Callable[[Array], Array]

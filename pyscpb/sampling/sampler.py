@@ -10,12 +10,11 @@ from itertools import groupby
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
+from pyscpb.common.phrases import listed
 from pyscpb.errors import Error, ModelError
 from pyscpb.sampling.designs import SOBOL_DIMENSIONS, Design, uniforms
 from pyscpb.sampling.sources import Finite, Source, Tables
-
-_NAMES_SHOWN = 6
 
 
 @dataclass(frozen=True)
@@ -137,14 +136,3 @@ def check_finite(draws: Array, names: Sequence[str]) -> None:
             f"The distribution of {names[column]} gave {draws[row, column]}. "
             "Check its parameters: every draw must be a finite number."
         )
-
-
-def listed(items: list[str]) -> str:
-    """The first few items, for a message."""
-    more = len(items) - _NAMES_SHOWN
-    return ", ".join(items[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
-
-
-def how_many(count: int) -> str:
-    """A number of scenarios, for a message."""
-    return f"{count:,}" if count < 10**9 else f"about 1e{round(math.log10(count))}"

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.stats
 from scipy.special import ndtr, ndtri
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.sampling.designs import EDGE
 from pyscpb.sampling.laws import atoms, inverse_cdf, shape_of
 from pyscpb.sampling.quantiles import Quantiles, grouped

@@ -8,17 +8,19 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from pyscpb.arrays import Affine, Array, Entries, indices
+from pyscpb.common.arrays import Array, indices
+from pyscpb.common.phrases import listed
 from pyscpb.errors import DataError, warn
-from pyscpb.labels import Element, Labels
 from pyscpb.problem import Problem
-from pyscpb.sampling.sampler import Sampler, listed
+from pyscpb.sampling.sampler import Sampler
 from pyscpb.smps.core import Core
 from pyscpb.smps.lines import Line
 from pyscpb.smps.periods import Periods
 from pyscpb.smps.randomness import Change
 from pyscpb.smps.targets import Targets
-from pyscpb.stage import Stage
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.labels import Element, Labels
+from pyscpb.stage.stage import Stage
 
 
 def check_columns(core: Core, periods: Periods, core_path: Path, time_path: Path) -> None:

@@ -7,8 +7,8 @@ from array import array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
+from pyscpb.common.phrases import listed
 from pyscpb.errors import warn
-from pyscpb.sampling.sampler import listed
 from pyscpb.smps import limits
 from pyscpb.smps.lines import SENSES, Line, as_number
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.errors import ModelError
 from pyscpb.problem import Problem
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyscpb.common.files import PathLike
+from pyscpb.common.seeds import Purpose, generator
 from pyscpb.errors import LimitError, ModelError
-from pyscpb.files import PathLike
 from pyscpb.problem import Problem
-from pyscpb.seeds import Purpose, generator
 from pyscpb.smps import limits
 from pyscpb.smps.writer import write_problem
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.sampling.sources import Finite
 from pyscpb.smps.lines import INFINITY, Line
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from pyscpb.common.files import PathLike
 from pyscpb.errors import DataError, LimitError
-from pyscpb.files import PathLike
 from pyscpb.smps import limits
 
 SUFFIXES = {

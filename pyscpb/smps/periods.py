@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.errors import DataError
 from pyscpb.smps.core import Core
 from pyscpb.smps.lines import Line

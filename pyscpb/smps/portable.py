@@ -12,11 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyscpb.arrays import Affine, Array, Entries
-from pyscpb.labels import Labels
+from pyscpb.common.arrays import Array
 from pyscpb.problem import Problem
 from pyscpb.smps.lines import INFINITY
-from pyscpb.stage import Stage
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.labels import Labels
+from pyscpb.stage.stage import Stage
 
 
 @dataclass(frozen=True)

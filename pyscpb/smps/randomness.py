@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.sources import Finite, Marginals, Source
 from pyscpb.smps.core import Core

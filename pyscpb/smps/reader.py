@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from functools import partial
 
+from pyscpb.common.files import PathLike
 from pyscpb.errors import DataError
-from pyscpb.files import PathLike
 from pyscpb.problem import Problem
 from pyscpb.smps.assembly import assemble, check_columns
 from pyscpb.smps.core import read_core

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.smps.core import Core
 from pyscpb.smps.lines import Line, as_number
 

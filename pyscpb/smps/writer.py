@@ -9,14 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from pyscpb.arrays import Affine, Array, Entries
+from pyscpb.common.arrays import Array
+from pyscpb.common.files import PathLike, check_writable, write_atomically
 from pyscpb.errors import DataError, LimitError, ModelError
-from pyscpb.files import PathLike, check_writable, write_atomically
 from pyscpb.problem import Problem
 from pyscpb.smps import limits
 from pyscpb.smps.lines import INFINITY
 from pyscpb.smps.names import BOUND_SET, MARKER, OBJECTIVE, RHS, column_names, row_names
 from pyscpb.smps.portable import Period, portable
+from pyscpb.stage.affine import Affine, Entries
 
 _STEM = "problem"
 _PERIODS = ("STAGE1", "STAGE2")

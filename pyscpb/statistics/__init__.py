@@ -1,1 +1,1 @@
-"""Estimates, the gap certificate and the value of information."""
+"""Confidence intervals for the objective, and confidence bounds on the optimality gap."""

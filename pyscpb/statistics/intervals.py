@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
+from pyscpb.common.records import storable
 from pyscpb.results.result import Estimate
-from pyscpb.stored import storable
 
 _SOLVER_ERROR = 1e-9  # relative
 

@@ -87,12 +87,16 @@ def _delimiter(sample: str) -> str | None:
 
     merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
     best = max(merits, key=merits.__getitem__)
-    whole = merit(None)[0]
+    unsplit = merit(None)[0]
     if merits[best][0]:
-        return None if best == "," and whole > merits[best][0] and _one_heading(lines) else best
-    if merit(" ")[0] > whole and 2 * merits[best][1] < len(lines) and not _one_heading(lines, " "):
+        return None if best == "," and unsplit > merits[best][0] and _one_heading(lines) else best
+    if (
+        merit(" ")[0] > unsplit
+        and 2 * merits[best][1] < len(lines)
+        and not _one_heading(lines, " ")
+    ):
         return " "
-    return best if merits[best][1] and not whole else None
+    return best if merits[best][1] and not unsplit else None
 
 
 def _one_heading(lines: list[str], mark: str = ",") -> bool:

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.errors import DataError, warn
 from pyscpb.tables.layout import Layout
 from pyscpb.tables.names import spelled

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.errors import DataError
 from pyscpb.tables.columns import Wanted, is_quantity
 from pyscpb.tables.names import spelled

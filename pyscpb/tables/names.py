@@ -8,7 +8,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Sequence
 
-from pyscpb.labels import Element
+from pyscpb.stage.labels import Element
 
 # A hyphen before a digit may be a sign, so it stays.
 _SEPARATORS = re.compile(r"""(?:[\s\[\](),;:'"‘’“”_/|\u200b\ufeff]|-(?![\d.]))+""")

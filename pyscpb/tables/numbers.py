@@ -10,7 +10,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from pyscpb.arrays import Array
+from pyscpb.common.arrays import Array
 from pyscpb.errors import DataError
 from pyscpb.tables.sheet import Unreadable, quoted
 
@@ -146,13 +146,13 @@ def _read(text: str) -> tuple[dict[str, float], str]:
     power = int(parts["power"] or 0) - (2 if unit == "%" else 0)
     options = {}
     for mark, pattern in _DIGITS.items():
-        whole, _, fraction = parts["digits"].partition(mark)
+        integer_part, _, fraction = parts["digits"].partition(mark)
         if (
             pattern.fullmatch(parts["digits"])
             and (fraction.isdigit() or not fraction)
-            and (whole.isdigit() or not whole or not parts["power"])
+            and (integer_part.isdigit() or not integer_part or not parts["power"])
         ):
-            value = float(f"{sign}{re.sub('[^0-9]', '', whole)}.{fraction}e{power}")
+            value = float(f"{sign}{re.sub('[^0-9]', '', integer_part)}.{fraction}e{power}")
             if math.isfinite(value):
                 options[mark] = value
     return options, unit

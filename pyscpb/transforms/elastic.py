@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscpb.arrays import Affine, Array, Entries
-from pyscpb.stage import Stage
+from pyscpb.common.arrays import Array
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.stage import Stage
 
 
 def elastic(stage: Stage) -> tuple[Stage, Array]:

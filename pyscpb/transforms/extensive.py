@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscpb.arrays import Affine, Array, Entries
-from pyscpb.stage import OBJECTIVE, Squares, Stage
+from pyscpb.common.arrays import Array
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.stage import OBJECTIVE, Squares, Stage
 
 
 def extensive_form(first: Stage, second: Stage, features: Array, weights: Array) -> Stage:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyscpb.arrays import Affine, Array, Entries
-from pyscpb.checks import within
+from pyscpb.common.arrays import Array
+from pyscpb.common.checks import within
 from pyscpb.problem import Problem
-from pyscpb.stage import OBJECTIVE, Squares, Stage
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.stage import OBJECTIVE, Squares, Stage
 
 
 @dataclass(frozen=True)

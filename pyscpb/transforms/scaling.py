@@ -13,10 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from pyscpb.arrays import Affine, Array, indices
+from pyscpb.common.arrays import Array, indices
+from pyscpb.common.seeds import Purpose
 from pyscpb.problem import Problem
-from pyscpb.seeds import Purpose
-from pyscpb.stage import OBJECTIVE, Stage
+from pyscpb.stage.affine import Affine
+from pyscpb.stage.stage import OBJECTIVE, Stage
 from pyscpb.transforms.extensive import extensive_form
 
 _TYPICAL = 5.0  # log2 of a typical variable: far above the tolerances, with room for large ones

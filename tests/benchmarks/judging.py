@@ -8,8 +8,8 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import pyscpb
-from pyscpb.recourse.functions import Functions
 from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.stage.functions import Functions
 from pyscpb.transforms.scaling import scaled
 from tests.benchmarks import known
 from tests.benchmarks.instances import INSTANCES, problem, program

@@ -12,7 +12,7 @@ from unittest import mock
 
 import pyscpb
 from pyscpb.errors import InfeasibleError, UnboundedError
-from pyscpb.sampled import exact, solving
+from pyscpb.saa import exact, select
 from tests.differential.recipes import Recipe
 
 TOLERANCE = 1e-5  # relative; penalties of 1,000 multiply the solvers' 1e-7 and 1e-8
@@ -25,7 +25,7 @@ def by_cuts():
     with (
         mock.patch.object(exact, "_SMALL_FORM", 0),
         mock.patch.object(exact, "fit_whole", side_effect=refusal),
-        mock.patch.object(solving, "fit_whole", side_effect=refusal),
+        mock.patch.object(select, "fit_whole", side_effect=refusal),
     ):
         yield
 

@@ -11,7 +11,7 @@ import pytest
 
 import pyscpb
 from pyscpb import cli
-from pyscpb.recourse.choice import ORACLES
+from pyscpb.solvers.select import ORACLES
 from tests.support import ROOT
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 
 import pyscpb
 from pyscpb.cli import main
-from pyscpb.deadline import NEVER
+from pyscpb.common.deadline import NEVER
 from pyscpb.execution.workers import Workers
 from tests.programs import depots, newsvendor, numbers
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pyscpb.methods.averaging import Average
+from pyscpb.methods.sa.averaging import Average
 
 
 def test_last_half_is_exact_after_every_point():

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from pyscpb.errors import ModelError
-from pyscpb.methods import scpb
-from pyscpb.methods.composite import Composite
-from pyscpb.methods.paper import PAPER_METHODS, RSA, SCPB, SDA, run
+from pyscpb.methods.sa import scpb
+from pyscpb.methods.sa.composite import Composite
+from pyscpb.methods.sa.paper import PAPER_METHODS, RSA, SCPB, SDA, run
 from pyscpb.projection.closed_form import Box
 
 every_method = pytest.mark.parametrize("method", PAPER_METHODS.values(), ids=PAPER_METHODS)

@@ -8,7 +8,7 @@ from itertools import islice, takewhile
 import numpy as np
 import pytest
 
-from pyscpb.methods import scpb
+from pyscpb.methods.sa import scpb
 
 
 def distance_oracle(targets):

@@ -6,7 +6,7 @@ import scipy.stats
 
 from pyscpb.errors import ModelError
 from pyscpb.modeling.definition import Definition
-from pyscpb.stage import OBJECTIVE
+from pyscpb.stage.stage import OBJECTIVE
 
 
 def evaluate(stage, point, features):

@@ -45,9 +45,9 @@ def test_diameters_and_values():
     assert (Simplex(3).diameter(5), Simplex().diameter(1)) == (3 * math.sqrt(2), 0)
     assert Ball(0, 4).diameter(3) == 8
     assert L1(2).value(np.array([1.0, -3.0])) == 8
-    for region in (Box(0, 1), Simplex(), Ball()):
-        assert region.value(np.full(10, 0.1)) == 0
-        assert region.value(np.full(10, -1.0)) == math.inf
+    for feasible_set in (Box(0, 1), Simplex(), Ball()):
+        assert feasible_set.value(np.full(10, 0.1)) == 0
+        assert feasible_set.value(np.full(10, -1.0)) == math.inf
 
 
 @pytest.mark.parametrize(

@@ -10,15 +10,16 @@ import scipy.optimize
 import scipy.sparse as sp
 from pytest import approx
 
-from pyscpb.arrays import Affine, Entries, indices
-from pyscpb.deadline import NEVER
-from pyscpb.projection.choice import projection_for
+from pyscpb.common.arrays import indices
+from pyscpb.common.deadline import NEVER
 from pyscpb.projection.closed_form import Ball, Box, Simplex
 from pyscpb.projection.extent import Extent
-from pyscpb.projection.general import ConvexSet, Empty, nearest_whole
+from pyscpb.projection.general import ConvexSet, Empty, nearest_integer_point
 from pyscpb.projection.polyhedron import Polyhedron
-from pyscpb.stage import Squares
-from tests.recourse.stages import INF, entries, stage, term
+from pyscpb.projection.select import projection_for
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.stage import Squares
+from tests.solvers.stages import INF, entries, stage, term
 
 
 def ellipse(weights, centre, side, bound=INF):
@@ -122,7 +123,7 @@ def test_ten_thousand_variables_need_no_dense_matrix():
 
 def test_the_nearest_whole_point():
     posed = replace(stage([0, 0], [0, 0], [9, 9], [[2, 3]], [12], [12]), integers=indices([0, 1]))
-    assert nearest_whole(posed, np.array([2.4, 2.4]), NEVER).point[:2].tolist() == [3, 2]
+    assert nearest_integer_point(posed, np.array([2.4, 2.4]), NEVER).point[:2].tolist() == [3, 2]
 
 
 def test_the_extent_of_a_triangle_and_of_a_wedge():

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import scipy.stats
 
-from pyscpb.labels import Element
 from pyscpb.results.result import Estimate, Progress, Result
+from pyscpb.stage.labels import Element
 
 AWKWARD = [
     "<script>document.title='ran'</script>",

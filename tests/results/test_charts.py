@@ -6,9 +6,9 @@ import pytest
 import scipy.stats
 from matplotlib import pyplot
 
-from pyscpb.labels import Element
 from pyscpb.results import charts
 from pyscpb.results.result import Progress
+from pyscpb.stage.labels import Element
 from tests.results.builders import result, unusual, with_elements
 
 UNIFORM = tuple(map(float, range(101)))

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyscpb.errors import DataError
-from pyscpb.labels import Element
 from pyscpb.results.plans import load_plan
+from pyscpb.stage.labels import Element
 from tests.results.builders import awkward, result, with_elements
 
 SUFFIXES = [".json", ".csv", ".xlsx"]

@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 
 from pyscpb.errors import DataError, Error
-from pyscpb.labels import Element
 from pyscpb.results.result import Estimate, Progress, Result
 from pyscpb.results.storage import check_output, load_result
+from pyscpb.stage.labels import Element
 from tests.results.builders import awkward, result, unusual, with_elements
 
 SUFFIXES = [".json", ".csv", ".xlsx", ".html"]

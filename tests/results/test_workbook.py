@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from pyscpb.errors import LimitError
-from pyscpb.labels import Element
 from pyscpb.results import workbook
+from pyscpb.stage.labels import Element
 from tests.results.builders import awkward, result, with_elements
 
 

@@ -5,19 +5,20 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from pyscpb.arrays import Affine, Entries, indices
+from pyscpb.common.arrays import indices
 from pyscpb.errors import DataError, LimitError, ModelError
-from pyscpb.features import Features
-from pyscpb.graph import Graph
-from pyscpb.labels import Element, Labels
 from pyscpb.problem import Problem
+from pyscpb.sampling.features import Features
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.sources import Finite
 from pyscpb.smps import limits
 from pyscpb.smps.names import column_names, row_names
 from pyscpb.smps.reader import read_problem
 from pyscpb.smps.writer import write_problem
-from pyscpb.stage import OBJECTIVE, Squares, Stage
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.graph import Graph
+from pyscpb.stage.labels import Element, Labels
+from pyscpb.stage.stage import OBJECTIVE, Squares, Stage
 from tests.smps.extensive import optimum
 from tests.smps.samples import OPTIMUM, read
 

@@ -5,9 +5,9 @@ import zipfile
 
 import openpyxl
 
-from pyscpb.labels import Element
 from pyscpb.sampling.distributions import sources_for
 from pyscpb.sampling.empirical import Empirical
+from pyscpb.stage.labels import Element
 
 SHEET = "xl/worksheets/sheet1.xml"
 

@@ -6,11 +6,11 @@ from pytest import approx
 
 from pyscpb.errors import ModelError
 from pyscpb.problem import Problem
-from pyscpb.recourse.choice import oracle_for
+from pyscpb.solvers.select import oracle_for
 from pyscpb.transforms.elastic import elastic
 from pyscpb.transforms.extensive import extensive_form, with_foresight
 from pyscpb.transforms.risk import CVaR, adjusted, risk_averse, threshold, with_threshold
-from tests.recourse.stages import INF, Instance, stage
+from tests.solvers.stages import INF, Instance, stage
 
 NONE, X = np.zeros(0), np.array([0.3, -0.2])
 FEATURES = np.array([[0.5, -1.0], [-0.7, 0.2], [0.1, 0.9]])

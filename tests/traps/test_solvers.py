@@ -12,7 +12,7 @@ import pytest
 from pytest import approx
 
 import pyscpb
-from pyscpb.recourse import highs
+from pyscpb.solvers.linear import highs
 from tests.programs import newsvendor
 
 

@@ -1,0 +1,1 @@
+"""Checkpoint files, from which a run resumes."""

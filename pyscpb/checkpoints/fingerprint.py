@@ -1,0 +1,89 @@
+"""Tells whether a checkpoint belongs to a problem."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.records import storable
+from pyscpb.problem import Problem
+from pyscpb.sampling.sources import Finite
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.graph import Graph
+from pyscpb.stage.stage import Stage
+
+_PROBES = 256
+_ROUNDING = 1e-9  # quantiles may differ by this much between machines and versions of SciPy
+
+
+@storable
+@dataclass(frozen=True)
+class Fingerprint:
+    """A digest of the model's numbers, and a summary of each distribution.
+
+    It is part of the checkpoint's format: the same model must keep the same fingerprint.
+    """
+
+    digest: str
+    summary: Array
+
+    @staticmethod
+    def of(problem: Problem) -> Fingerprint:
+        names = [variable.name for variable in problem.first_labels.variables]
+        parts: list[object] = [names, list(problem.sampler.names), float(problem.sign)]
+        parts += [*_stage(problem.first), *_stage(problem.second), *_graph(problem.features.graph)]
+        for curvature in problem.features.curvatures:
+            parts += _vector(curvature.matrix)
+        summaries = [np.zeros(0)]
+        for source in problem.sampler.sources:
+            if isinstance(source, Finite):
+                parts += [source.values, source.probabilities]
+                continue
+            if source.uniforms:
+                steps = np.sqrt(2.5 + np.arange(source.uniforms)) + np.pi
+                draws = source.transform(np.outer(np.arange(1, _PROBES + 1), steps) % 1)
+            else:
+                draws = source.draw(np.random.default_rng(0), 16 * _PROBES).reshape(-1, source.size)
+            summaries += [np.abs(draws).mean(axis=0), draws.min(axis=0), draws.max(axis=0)]
+        digest = hashlib.sha256()
+        for part in parts:
+            array = isinstance(part, np.ndarray)
+            content = (
+                (np.asarray(part) + 0.0).astype("<f8").tobytes() if array else repr(part).encode()
+            )
+            digest.update(len(content).to_bytes(8, "little") + content)
+        return Fingerprint(digest.hexdigest(), np.concatenate(summaries))
+
+    def matches(self, other: Fingerprint) -> bool:
+        if self.digest != other.digest or self.summary.shape != other.summary.shape:
+            return False
+        return bool(np.allclose(self.summary, other.summary, rtol=_ROUNDING, atol=0.0))
+
+
+def _stage(stage: Stage) -> list[object]:
+    parts: list[object] = [stage.inputs, stage.integers, stage.squares.owner]
+    for vector in (stage.cost, stage.constant, stage.lower, stage.upper):
+        parts += _vector(vector)
+    for vector in (stage.row_lower, stage.row_upper, stage.squares.offset):
+        parts += _vector(vector)
+    parts += [*_entries(stage.matrix), *_entries(stage.squares.forms)]
+    for term in stage.smooth:
+        parts += [*_graph(term.graph), term.column, term.unit, term.owner, term.weight]
+    return parts
+
+
+def _entries(entries: Entries) -> list[object]:
+    entries = entries[np.lexsort((entries.column, entries.row))]
+    return [entries.row, entries.column, *_vector(entries.value)]
+
+
+def _vector(vector: Affine) -> list[object]:
+    slope = vector.slope.sorted_indices()
+    return [vector.base, slope.indptr, slope.indices, slope.data]
+
+
+def _graph(graph: Graph) -> list[object]:
+    return [[(kind, *map(float, rest)) for kind, *rest in graph.nodes], np.array(graph.outputs)]

@@ -1,0 +1,18 @@
+"""Phrases that several messages share."""
+
+from __future__ import annotations
+
+import math
+
+_NAMES_SHOWN = 6
+
+
+def listed(items: list[str]) -> str:
+    """The first few items, for a message."""
+    more = len(items) - _NAMES_SHOWN
+    return ", ".join(items[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def how_many(count: int) -> str:
+    """A number of scenarios, for a message."""
+    return f"{count:,}" if count < 10**9 else f"about 1e{round(math.log10(count))}"

@@ -1,1 +1,0 @@
-"""Second stages that are infeasible for some decisions."""

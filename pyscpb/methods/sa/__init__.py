@@ -1,0 +1,1 @@
+"""Stochastic approximation: SCPB, and the methods that its paper compares it with."""

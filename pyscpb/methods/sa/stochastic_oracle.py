@@ -1,0 +1,54 @@
+"""A two-stage problem as the oracle of the paper's methods."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import count
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline
+from pyscpb.common.powers import power_below
+from pyscpb.common.seeds import Seed
+from pyscpb.problem import Problem
+from pyscpb.recourse.feasible_set import FeasibleSet
+from pyscpb.solvers.oracle import Solution
+from pyscpb.stage.functions import Functions
+
+_BLOCK, _BLOCK_NUMBERS = 1024, 1_000_000  # scenarios, and numbers, that are drawn at once
+
+
+def stream(problem: Problem, seed: Seed, length: int = _BLOCK) -> Iterator[Array]:
+    """Scenarios without end, in blocks of the problem's design."""
+    width = max(problem.sampler.size + problem.features.extra, 1)
+    size = power_below(min(length, _BLOCK, _BLOCK_NUMBERS / width))
+    for block in count():
+        yield from problem.scenarios((*seed, block), size)
+
+
+class StochasticOracle:
+    """The total cost and its subgradient in the next scenario.
+
+    An infeasible point is cut off, and the nearest point that is feasible answers for it.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        deadline: Deadline,
+        feasible_set: FeasibleSet,
+        scenarios: Iterator[Array],
+        solve: Callable[[Array, Array], Solution],
+    ) -> None:
+        self._first = Functions(problem.first)
+        self._solve = solve
+        self._deadline, self._region, self.scenarios = deadline, feasible_set, scenarios
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        self._deadline.check()
+        features = next(self.scenarios)
+        while (solution := self._solve(point, features)).value == math.inf:
+            self._region.exclude(point, features)
+            point = self._region.project(point)
+        cost, slope = self._first.cost(point)
+        return cost + solution.value, slope + solution.subgradient

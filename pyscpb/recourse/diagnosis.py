@@ -1,0 +1,110 @@
+"""Errors that show which rows cannot hold, and in which scenario."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.phrases import listed
+from pyscpb.errors import InfeasibleError
+from pyscpb.problem import Problem
+from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
+from pyscpb.recourse.separation import Separator
+from pyscpb.solvers.deterministic import solve_deterministic
+from pyscpb.solvers.select import oracle_for
+from pyscpb.stage.affine import NO_FEATURES, Entries
+from pyscpb.stage.functions import Functions
+from pyscpb.stage.labels import Labels
+from pyscpb.stage.stage import Stage
+from pyscpb.transforms.elastic import elastic
+
+_BINDING = 1e-6  # a dual of the elastic stage; the largest are 1
+_ROUNDING = 1e-6  # relative; what a plan loses when it is saved with six or seven digits
+
+
+def conflict(problem: Problem, point: Array, features: Array) -> str:
+    """`capacity[north] cannot hold when demand[north] = 412.7 and build[north] = 300`."""
+    separator = Separator(problem)
+    stage, meaning = separator.elastic
+    violation = separator.violation(point, features)
+    binding = np.abs(violation.duals) > _BINDING
+    entries = stage.matrix[binding[stage.matrix.row]]
+    involved = (stage.row_lower[binding], stage.row_upper[binding], entries.value)
+    used = np.concatenate([part.slope.indices for part in involved])
+    values = problem.features.origins(used, problem.sampler.size)
+    decided = list(problem.named(point).items())
+    columns = np.unique(entries.column[entries.column < len(decided)])
+    facts = [
+        problem.sampler.show(features, values if len(values) else None),
+        listed([f"{decided[j][0]} = {decided[j][1]:.6g}" for j in columns]),
+    ]
+    rows = _named(problem.second, problem.second_labels, meaning[binding])
+    condition = " and ".join(fact for fact in facts if fact)
+    fault = f"{rows} cannot hold"
+    if problem.second.smooth and violation.value <= _BINDING:
+        fault = "a logarithm, root or quotient is undefined wherever the rows hold"
+    return fault + (f" when {condition}" if condition else "")
+
+
+def no_decision(problem: Problem, cuts: FeasibilityCuts) -> InfeasibleError:
+    """Why the first stage, with these cuts, is empty."""
+    first = problem.first.without_objective()
+    each = np.arange(len(cuts))
+    soft = cuts.on(first).with_variables(np.ones(len(cuts)), 0.0, np.inf)
+    slacks = Entries.fixed(first.rows + each, first.columns + each, -1.0)
+    nearest = solve_deterministic(replace(soft, matrix=Entries.join([soft.matrix, slacks])))
+    if nearest.value == math.inf or not len(cuts):
+        return _empty_first_stage(problem)
+    point, excess = np.split(nearest.point, [first.variables])
+    return InfeasibleError(
+        f"{conflict(problem, point, cuts.witnesses[np.argmax(excess)])}, and no first-stage "
+        "decision covers every scenario. Add a shortage variable with a penalty. If that value "
+        "should never be drawn, truncate its distribution, for example with scipy.stats.truncnorm."
+    )
+
+
+def check_decision(problem: Problem, point: Array) -> None:
+    """Refuse a decision that breaks the first stage by more than rounding."""
+    first, labels = problem.first, problem.first_labels
+    activity, jacobian = Functions(first).rows(point)
+    values = np.concatenate([activity, point])
+    lower = np.concatenate([first.row_lower.base, first.lower.base])
+    upper = np.concatenate([first.row_upper.base, first.upper.base])
+    slopes = np.nan_to_num(abs(jacobian) @ np.abs(point), posinf=0.0)
+    slack = _ROUNDING * (1 + np.concatenate([slopes, np.abs(point)]))
+    broken = np.flatnonzero(~((values >= lower - slack) & (values <= upper + slack)))
+    if len(broken):
+        raise InfeasibleError(
+            f"The decision breaks {_named(first, labels, broken)} in the first stage."
+        )
+    whole = point[first.integers]
+    if len(fractional := first.integers[np.abs(whole - whole.round()) > _ROUNDING]):
+        names = listed([labels.variables[j].name for j in fractional])
+        raise InfeasibleError(f"The decision must give a whole number to {names}.")
+
+
+def _empty_first_stage(problem: Problem) -> InfeasibleError:
+    stage, meaning = elastic(problem.first)
+    solution = oracle_for(stage).solve(NO_FEATURES, NO_FEATURES)
+    if solution.value <= _BINDING and len(problem.first.integers):
+        names = listed([problem.first_labels.variables[j].name for j in problem.first.integers])
+        return InfeasibleError(f"No whole numbers for {names} satisfy the first stage. Relax it.")
+    rows = _named(problem.first, problem.first_labels, meaning[np.abs(solution.duals) > _BINDING])
+    return InfeasibleError(
+        f"The first stage is empty: {rows} cannot hold within the variables' bounds. Relax one."
+    )
+
+
+def _named(stage: Stage, labels: Labels, places: Array) -> str:
+    """A place is a row, or `stage.rows` plus a variable whose bounds are meant."""
+    names = [
+        labels.rows[i]
+        if i < stage.rows
+        else f"the bounds of {labels.variables[i - stage.rows].name}"
+        for i in np.unique(places).tolist()
+        if not len(labels.rows) <= i < stage.rows  # rows that we added
+    ]
+    return listed(names) or "the rows"

@@ -1,0 +1,74 @@
+"""The `Result` of a run, in the user's own units and sense."""
+
+from __future__ import annotations
+
+import math
+import platform
+import sys
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from pyscpb.common.phrases import listed
+from pyscpb.errors import InfeasibleError
+from pyscpb.execution.context import Run
+from pyscpb.recourse.diagnosis import conflict
+from pyscpb.results.result import Result, Status
+from pyscpb.statistics.sequential import SequentialSampling
+
+_PACKAGES = ("pyscpb", "numpy", "scipy", "pyomo", "highspy", "daqp", "piqp", "clarabel", "cyipopt")
+
+
+def result_of(
+    run: Run, sequential: SequentialSampling, status: Status, method: str, settings: dict[str, Any]
+) -> Result:
+    base, options, found = run.base, run.options, sequential.latest
+    assert found is not None
+    factor, objective = base.sign * base.objective_unit, found.objective
+    if objective.infeasible == 1:
+        raise InfeasibleError(
+            "The run ended before it found a decision that is feasible: "
+            f"{conflict(base, run.decision(found.point), found.witnesses[0])}. Give it more "
+            "samples or more time."
+        )
+    bound = found.bound if math.isfinite(found.bound) else None
+    notes = [*base.sampler.notes(), *run.notes]
+    if base.unproved and bound is not None:
+        notes.append(
+            f"The gap holds if {listed(list(base.unproved))} is convex. No rule proves that, and "
+            "no cut contradicted it."
+        )
+    if not objective.spread and objective.margin:
+        notes.append("Every sampled scenario had the same cost. A rarer one may not.")
+    return Result(
+        decision=run.problem.named(found.point),
+        objective=objective.for_user(factor, options.confidence),
+        gap=bound / objective.magnitude if bound is not None and objective.magnitude else None,
+        absolute_gap=None if bound is None else bound * base.objective_unit,
+        status=status,
+        samples=run.samples,
+        sense="minimize" if base.sign > 0 else "maximize",
+        method=method,
+        seed=options.seed,
+        seconds=run.monitor.seconds,
+        infeasibility=sequential.infeasibility(found),
+        percentiles=tuple(sorted((factor * found.percentiles + 0.0).tolist())),
+        history=tuple(run.monitor.history),
+        notes=tuple(notes),
+        settings={**options.as_data(), "sampling": base.sampler.design, "method": settings},
+        versions=dict(_versions()),
+        variables=base.first_labels.variables,
+        details=run.details,
+    )
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            # Reading a package's metadata takes milliseconds.
+            known = getattr(sys.modules.get(package), "__version__", None)
+            versions[package] = str(known or metadata.version(package))
+    return versions

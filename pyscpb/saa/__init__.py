@@ -1,0 +1,1 @@
+"""Sample average approximation (SAA): the solvers of the problem on one set of scenarios."""

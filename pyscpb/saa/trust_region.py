@@ -1,0 +1,120 @@
+"""The multi-cut L-shaped method in a trust region (Linderoth and Wright, 2003)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.saa.benders_cuts import BendersCuts, Spent
+from pyscpb.saa.sample_average import Evaluation
+from pyscpb.solvers.deterministic import Optimum
+
+_FIRST_RADIUS = 0.02  # of a typical entry of the start
+_NARROWEST = 0.05  # the squared width for an entry at 0, beside that for a typical one
+_ENDLESS = 1e8  # times the start's size: a trust region that grows this far has found a ray
+_WORTH_A_PASS = 0.15  # of the slack
+_MOST_LOANS, _WORTH_A_LOAN = 5, 0.1  # in a row, and the share of a promise that one must take away
+# The actual gain over the predicted one, at which a step is taken, the region grows, it grows
+# fast, it shrinks at the second such step, and it shrinks at once.
+_ACCEPTED, _GOOD, _EXACT, _POOR, _BAD = 1e-4, 0.5, 0.9, -0.5, -2.0
+_LINEAR = 1 - 1e-6  # along a line the region grows ever faster, so that a ray shows in a few passes
+# Where the optimum is a wide face, steps run off along it and the bound stalls. After a few passes
+# without progress, this many slacks will do; after more, the bound stands as it is.
+NEAR_ENOUGH, _PROGRESS, _IDLE, _STUCK = 3, 0.9, 3, 25
+
+
+class Ray(Exception):
+    """The value falls without limit along the step in `args`."""
+
+
+class TrustRegion:
+    """Minimises within given bounds, whole numbers aside. `bound` holds for all of that box."""
+
+    def __init__(self, model: BendersCuts, lower: Array, upper: Array, radius: float = 0.0) -> None:
+        self._model, self._lower, self._upper = model, lower, upper
+        self.radius, self.bound = radius, -math.inf
+        self._nulls, self._growth = 0, 1
+
+    def descend(self, centre: Evaluation, slack_at: Callable[[float], float]) -> Evaluation:
+        """Until the bound is within the slack of the centre, which is returned, or stops rising."""
+        self.radius = self.radius or _FIRST_RADIUS * _typical(centre.point)
+        self._limit = _ENDLESS * _typical(centre.point)
+        narrowest, idle = math.inf, 0
+        while True:
+            slack = slack_at(centre.value)
+            point, promise = self._step(centre, centre.value - slack)
+            if promise <= slack:
+                gap = centre.value - self._raise_bound(centre.value, centre.value - slack)
+                idle = idle + 1 if _PROGRESS * narrowest < gap < math.inf else 0
+                narrowest = narrowest if idle else gap
+                if gap <= (NEAR_ENOUGH if idle >= _IDLE else 1) * slack or idle >= _STUCK:
+                    return centre
+            # Where the model promises next to nothing, its doubts lie further out.
+            while promise <= _WORTH_A_PASS * slack:
+                self.radius *= 2
+                if self.radius > self._limit:
+                    raise Spent
+                point, promise = self._step(centre)
+            self._model.master.tidy()
+            found = self._model.visit(point)
+            if found.value < math.inf:
+                ratio = (centre.value - found.value) / promise
+                self._resize(centre.point, point - centre.point, ratio)
+                centre = found if ratio >= _ACCEPTED else centre
+
+    def _resize(self, centre: Array, step: Array, ratio: float) -> None:
+        length = float(np.abs(step / _widths(centre)).max())
+        self._nulls = 0 if ratio >= _ACCEPTED else self._nulls + 1
+        to_the_edge = length >= 0.99 * self.radius
+        self._growth = 4 * self._growth if ratio >= _LINEAR and to_the_edge else 1
+        if ratio >= _GOOD and to_the_edge:
+            if length > self._limit:
+                if self._raise_bound() == -math.inf:
+                    raise Ray(step)
+                self._limit *= _ENDLESS  # a bound, however far, ends this line
+            factor = max(self._growth, 4 if ratio >= _EXACT else 2)
+            self.radius = min(factor * self.radius, 2 * self._limit)
+        elif ratio < _BAD or (ratio < _POOR and self._nulls >= 2):
+            self.radius, self._nulls = (length or self.radius) / min(max(-ratio, 2), 4), 0
+
+    def _step(self, centre: Evaluation, enough: float = -math.inf) -> tuple[Array, float]:
+        """The model's best point in the region, and what it promises to gain."""
+        point, reach = centre.point, self.radius * _widths(centre.point)
+        lower, upper = (
+            np.maximum(self._lower, point - reach),
+            np.minimum(self._upper, point + reach),
+        )
+        box = np.minimum(lower, self._upper), np.maximum(upper, self._lower)
+        trial = self._least(*box, centre.value, enough)
+        if trial.value == -math.inf:  # within a box, only for numbers past the solver's precision
+            raise Ray(point) if self._raise_bound() == -math.inf else Spent
+        return trial.point, centre.value - trial.value
+
+    def _least(self, lower: Array, upper: Array, value: float, enough: float) -> Optimum:
+        """The model's minimum in a box. Below `enough`, borrowed cuts raise it towards `value`."""
+        model = self._model
+        for _ in range(_MOST_LOANS):
+            found = model.master.solve(lower, upper)
+            short = -math.inf < found.value < enough
+            if not (short and model.borrow(found.point, _WORTH_A_LOAN * (value - found.value))):
+                return found
+        return model.master.solve(lower, upper)
+
+    def _raise_bound(self, value: float = math.inf, enough: float = -math.inf) -> float:
+        bound = self._least(self._lower, self._upper, value, enough).bound
+        if bound == math.inf:  # only rounding can have excluded the centre
+            raise Spent
+        self.bound = max(self.bound, bound)
+        return self.bound
+
+
+def _widths(point: Array) -> Array:
+    return np.sqrt(np.clip(np.abs(point) / _typical(point), _NARROWEST, 1.0))
+
+
+def _typical(point: Array) -> float:
+    sizes = np.abs(point)
+    return max(float(sizes @ sizes / sizes.sum()) if sizes.any() else 0.0, 1.0)

@@ -1,1 +1,0 @@
-"""The problem on a given list of scenarios, solved whole or by cuts."""

@@ -1,0 +1,1 @@
+"""The solvers of one `Stage`. None of them knows a `Problem`."""

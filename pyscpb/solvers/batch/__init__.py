@@ -1,0 +1,1 @@
+"""Solvers that take many scenarios at once, and verify each answer."""

@@ -1,0 +1,1 @@
+"""Linear stages, solved by HiGHS."""

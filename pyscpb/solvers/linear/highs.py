@@ -1,0 +1,186 @@
+"""HiGHS, with the retries that every caller needs.
+
+The option `threads` is never set: it belongs to a scheduler that the user's own solves share.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline, Expired
+from pyscpb.solvers.linear.interrupts import interruptible
+from pyscpb.solvers.oracle import Failure
+from pyscpb.stage.stage import Stage
+
+Highs = Any
+Status = highspy.HighsModelStatus
+OPTIMAL, INFEASIBLE, UNBOUNDED = Status.kOptimal, Status.kInfeasible, Status.kUnbounded
+_REJECTED = highspy.HighsStatus.kError
+_ANSWERS = (OPTIMAL, INFEASIBLE, UNBOUNDED)
+_SUBSTANTIAL = 600  # a stage's size
+
+# For runs of a few pivots from a known basis, on a problem that is already scaled. Edge weights
+# and perturbation cost more to set up than they save.
+WARM: Mapping[str, Any] = {
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 0,
+    "dual_simplex_cost_perturbation_multiplier": 0.0,
+}
+_CAREFUL: Mapping[str, Any] = {
+    "presolve": "off",
+    "simplex_scale_strategy": 2,
+    "simplex_dual_edge_weight_strategy": -1,
+    "dual_simplex_cost_perturbation_multiplier": 1.0,
+    "simplex_iteration_limit": 2**31 - 1,
+}
+_RETRIES = (
+    {**_CAREFUL, "solver": "choose"},
+    {**_CAREFUL, "solver": "ipm", "presolve": "on"},
+    {**_CAREFUL, "solver": "choose", "simplex_strategy": 4},  # the primal simplex method
+)
+
+
+def is_substantial(stage: Stage, force_ipopt: bool) -> bool:
+    """Whether the stage is for HiGHS, and its solves outweigh the Python between them."""
+    return stage.kind == "linear" and not force_ipopt and stage.size >= _SUBSTANTIAL
+
+
+class Model(NamedTuple):
+    """The linear part of a stage, with its inputs and its features at 0."""
+
+    cost: Array
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    matrix: sp.csc_array
+    integers: Array
+
+
+def model_of(stage: Stage) -> Model:
+    own = stage.own_matrix
+    matrix = sp.csc_array((own.value.base, (own.row, own.column)), (stage.rows, stage.variables))
+    sides = (stage.lower, stage.upper, stage.row_lower, stage.row_upper)
+    lower, upper, row_lower, row_upper = (side.base for side in sides)
+    if len(whole := stage.integers):  # some versions of HiGHS err on fractional bounds of these
+        lower, upper = lower.copy(), upper.copy()
+        lower[whole], upper[whole] = np.ceil(lower[whole] - 1e-9), np.floor(upper[whole] + 1e-9)
+    cost = stage.cost.base[stage.inputs :]
+    return Model(cost, lower, upper, row_lower, row_upper, matrix, stage.integers)
+
+
+def load(model: Model, options: Mapping[str, Any]) -> Highs:
+    highs = highspy._core._Highs()  # the wrapper class adds only overhead to each call
+    set_options(highs, {"output_flag": False, "small_matrix_value": 1e-12, **options})
+    matrix, whole = model.matrix, np.zeros(len(model.cost), dtype=np.int32)
+    whole[model.integers] = 1
+    column_wise = minimise = 1
+    status = highs.passModel(
+        *(matrix.shape[1], matrix.shape[0], matrix.nnz, column_wise, minimise, 0.0),
+        *(model.cost, model.lower, model.upper, model.row_lower, model.row_upper),
+        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data, whole),
+    )
+    accepted(status)
+    return highs
+
+
+def accepted(*replies: Any) -> None:
+    """HiGHS leaves a model as it was when it rejects a change."""
+    if _REJECTED in replies:
+        raise Failure("HiGHS rejected a number as too large")
+
+
+def set_options(highs: Highs, options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
+
+
+def run(highs: Highs, deadline: Deadline | None = None) -> Any:
+    """OPTIMAL, INFEASIBLE or UNBOUNDED. A failed run is repeated cold, then by other methods."""
+    status = _run(highs, deadline)
+    for retry in _RETRIES:
+        if status in _ANSWERS:
+            return status
+        highs.clearSolver()
+        status = run_with(highs, retry, deadline)
+    if status == Status.kUnboundedOrInfeasible:  # the mixed-integer solver leaves this open
+        return _unbounded_or_infeasible(highs, deadline)
+    if status not in _ANSWERS:
+        raise Failure(f"HiGHS ended with the status '{highs.modelStatusToString(status)}'")
+    return status
+
+
+def run_with(highs: Highs, options: Mapping[str, Any], deadline: Deadline | None = None) -> Any:
+    """The status of one run with these options, which are then put back."""
+    before = {name: highs.getOptionValue(name)[1] for name in options}
+    set_options(highs, options)
+    try:
+        return _run(highs, deadline)
+    finally:
+        set_options(highs, before)
+
+
+def _run(highs: Highs, deadline: Deadline | None) -> Any:
+    if deadline is not None:
+        deadline.check()
+        # The limit counts all runs of this object.
+        highs.setOptionValue("time_limit", highs.getRunTime() + deadline.remaining)
+        with interruptible(highs):
+            highs.run()
+    else:
+        highs.run()
+    status = highs.getModelStatus()
+    if status == Status.kTimeLimit:
+        raise Expired
+    return status
+
+
+def _unbounded_or_infeasible(highs: Highs, deadline: Deadline | None) -> Any:
+    cost = np.array(highs.getLp().col_cost_)
+    columns = np.arange(len(cost), dtype=np.int32)
+    highs.changeColsCost(len(cost), columns, np.zeros(len(cost)))
+    status = _run(highs, deadline)
+    highs.changeColsCost(len(cost), columns, cost)
+    return UNBOUNDED if status == OPTIMAL else INFEASIBLE
+
+
+def basic_variables(highs: Highs) -> Array:
+    """Those of the last run, with the rows numbered after the columns. The order is repeatable."""
+    basic = np.sort(highs.getBasicVariables()[1])  # HiGHS writes -1 - i for row i
+    return np.where(basic < 0, highs.getNumCol() - 1 - basic, basic)
+
+
+class Start:
+    """A basis that can travel between processes."""
+
+    __slots__ = ("basis",)
+
+    def __init__(self, basis: Any) -> None:
+        self.basis = basis
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        sides = (self.basis.col_status, self.basis.row_status)
+        return _start_from, tuple(bytes(map(int, side)) for side in sides)
+
+
+_STATUSES = np.array([highspy.HighsBasisStatus(code) for code in range(5)], dtype=object)
+AT_LOWER, BASIC, AT_UPPER, AT_ZERO = range(4)
+
+
+def basis_of(columns: Array, rows: Array) -> Any:
+    """From the code of each one's status."""
+    basis = highspy.HighsBasis()
+    basis.col_status, basis.row_status = _STATUSES[columns].tolist(), _STATUSES[rows].tolist()
+    basis.valid, basis.alien = True, False
+    return basis
+
+
+def _start_from(columns: bytes, rows: bytes) -> Start:
+    return Start(basis_of(np.frombuffer(columns, np.uint8), np.frombuffer(rows, np.uint8)))

@@ -1,0 +1,1 @@
+"""Quadratic, conic and smooth convex stages, solved by PIQP, Clarabel and Ipopt."""

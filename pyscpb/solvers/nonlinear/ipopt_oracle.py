@@ -1,0 +1,135 @@
+"""Smooth convex stages, for Ipopt.
+
+A decision of 0 in `0 <= y <= x` leaves a barrier method no interior, and its duals no limit. So
+the rows of a stage with inputs get a little slack, and the duals take its gain back out of the
+value. What remains is the tangent of a relaxation, which is a valid cut.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.solvers.nonlinear import ipopt
+from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
+from pyscpb.solvers.nonlinear.domain import domain_stage
+from pyscpb.solvers.nonlinear.ipopt import Iterate
+from pyscpb.solvers.nonlinear.ipopt_callbacks import Callbacks
+from pyscpb.solvers.nonlinear.standard_form import Form, Numbers
+from pyscpb.solvers.oracle import INFEASIBLE, Failure, Oracle, Solution
+from pyscpb.stage.stage import Stage
+
+_SLACK = 1e-8
+_STEEP = 1e3  # a dual of a scaled stage that hints at a missing interior, or at a pole
+_MARGIN = 1e-5  # that a decision keeps from a pole, well above every solver's tolerance
+_ON_THE_EDGE = 1e-7
+_WIDER, _NEARLY = 100.0, 0.9  # the slack of a second look at a pole, over that of the first
+_CAREFUL = {"mu_strategy": "monotone", "bound_push": 1e-8, "bound_frac": 1e-8, "max_iter": 2000}
+_RELAXED = {**_CAREFUL, "bound_relax_factor": 1e-9, "tol": 1e-8, "constr_viol_tol": 1e-8}
+Attempt = tuple[Mapping[str, Any], Array | Iterate, Array]  # options, start, each row's slack
+
+
+class NonlinearOracle(Oracle):
+    solver = "Ipopt"
+
+    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
+        super().__init__(stage, deadline)
+        ipopt.module()
+        self._form = form = Form(stage)
+        self._callbacks = Callbacks(form, deadline)
+        self._wide = np.full(form.stage.rows, _SLACK)
+        self._usual = self._wide * ~form.equal * bool(stage.inputs)
+        self._last: Iterate | None = None
+
+    def solve(self, inputs: Array, features: Array) -> Solution:
+        numbers = self._form.at(inputs, features)
+        if numbers.crossed:
+            return INFEASIBLE
+        self._callbacks.pose(inputs, features, numbers)
+        return self._solve(inputs, features, numbers)
+
+    def _solve(self, inputs: Array, features: Array, numbers: Numbers) -> Solution:
+        plain = np.ones(len(numbers.cost)).clip(numbers.lower, numbers.upper)
+        for start in (plain,) if self._last is None else (self._last, plain):
+            found = self._run(numbers, (ipopt.QUICK, start, self._usual))
+            if found.status == ipopt.SOLVED and not self._lacks_interior(found):
+                return self._accepted(numbers, features, found, self._usual)
+        inside = self._domain.solve(inputs, features)
+        if inside.value == math.inf:
+            return inside
+        outside = Solution(math.inf, inside.subgradient, excess=inside.value + _MARGIN)
+        if inside.value > _ON_THE_EDGE:
+            return outside
+        statuses = [found.status]
+        for attempt in self._retries(inside.variables[:-1], plain):
+            found = self._run(numbers, attempt)
+            if found.status == ipopt.SOLVED:
+                return self._accepted(numbers, features, found, attempt[2])
+            statuses.append(found.status)
+            if statuses.count(ipopt.INFEASIBLE) == 2 and self.stage.without_objective().smooth:
+                return INFEASIBLE
+            if statuses.count(ipopt.DIVERGING) == 2:
+                return Solution(-math.inf, variables=found.point[: self.stage.variables])
+        if inside.value > -_ON_THE_EDGE:
+            return outside
+        raise Failure(f"Ipopt ended with: {found.message}")
+
+    def _retries(self, inside: Array, plain: Array) -> Iterator[Attempt]:
+        yield _CAREFUL, inside, self._wide
+        yield {}, inside, self._usual
+        yield _RELAXED, inside, self._wide
+        for factor in (0.0, 1e-3, 1e3, -1.0):
+            yield _RELAXED, factor * plain, self._wide
+
+    @cached_property
+    def _domain(self) -> Oracle:
+        stage = domain_stage(self._form.stage)
+        return (NonlinearOracle if stage.smooth else ConicOracle)(stage, self.deadline)
+
+    def _run(self, numbers: Numbers, attempt: Attempt) -> Iterate:
+        options, start, slack = attempt
+        found = ipopt.run(self._callbacks, numbers, slack, options, start)
+        self.deadline.check()
+        return found
+
+    def _lacks_interior(self, found: Iterate) -> bool:
+        return bool(self.stage.inputs and (abs(found.multipliers[self._form.equal]) > _STEEP).any())
+
+    def _accepted(
+        self, numbers: Numbers, features: Array, found: Iterate, slack: Array
+    ) -> Solution:
+        solution, rates = self._solution(numbers, features, found), np.abs(found.multipliers)
+        steepest, gain = rates.max(initial=0.0), float(slack @ rates)
+        self._last = found if steepest <= _STEEP else None
+        if gain > _STEEP * _SLACK and self._at_a_pole(numbers, found, slack):
+            slope = solution.subgradient / steepest
+            slope[np.abs(slope) < _MARGIN * np.abs(slope).max(initial=0.0)] = 0.0
+            return Solution(math.inf, slope, excess=_MARGIN)
+        return replace(solution, value=solution.value + gain)
+
+    def _at_a_pole(self, numbers: Numbers, found: Iterate, slack: Array) -> bool:
+        """Whether only the slack keeps a term finite.
+
+        The slope of log y at the slack falls as fast as the slack grows; that of √y more slowly.
+        """
+        if (steepest := self._callbacks.steepest_term(found.point)) < _STEEP:
+            return False
+        wider = self._run(numbers, (_CAREFUL, found.point, _WIDER * slack))
+        fall = steepest / max(self._callbacks.steepest_term(wider.point), _SLACK)
+        return wider.status == ipopt.SOLVED and fall >= _NEARLY * _WIDER
+
+    def _solution(self, numbers: Numbers, features: Array, found: Iterate) -> Solution:
+        point, rates = found.point, np.append(found.multipliers, 1.0)
+        pulls = 2 * self._form.roots(numbers, point) * rates[self._form.owner]
+        solution = self._form.solution(numbers, features, point, -found.multipliers, pulls)
+        value, slope = self._callbacks.smooth_share(point, rates)
+        return replace(
+            solution, value=solution.value + value, subgradient=solution.subgradient + slope
+        )

@@ -1,0 +1,116 @@
+"""Newton's method from the last optimum of a small smooth stage, with Ipopt behind it.
+
+Ipopt spends about a millisecond on each step, however small the stage. From a nearby optimum a few
+active-set QPs reach the same optimality conditions, which are checked before an answer is given.
+"""
+
+from __future__ import annotations
+
+import daqp
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.solvers.nonlinear.ipopt import Iterate
+from pyscpb.solvers.nonlinear.ipopt_oracle import NonlinearOracle
+from pyscpb.solvers.nonlinear.standard_form import Numbers
+from pyscpb.solvers.oracle import Solution
+from pyscpb.stage.stage import Stage
+
+_MOST_DENSE = 150, 400  # variables and rows
+_MOST_STEPS, _MOST_HALVINGS = 15, 8
+_PATIENCE = 16  # failures, less the successes, after which trying does not pay
+_DAMPING = 1e-6  # gives a linear variable the curvature that DAQP needs; it vanishes with the step
+_TOLERANCE = 1e-9  # Ipopt's, too
+EQUALITY, INFINITY = 5, 1e30  # as DAQP spells a row that is always active, and no side
+
+
+def suits_sqp(stage: Stage) -> bool:
+    return stage.variables <= _MOST_DENSE[0] and stage.rows <= _MOST_DENSE[1]
+
+
+class SQPOracle(NonlinearOracle):
+    solver = "Ipopt, with Newton steps between similar scenarios"
+
+    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
+        super().__init__(stage, deadline)
+        form, callbacks = self._form, self._callbacks
+        count = form.stage.variables
+        self._credit = _PATIENCE if suits_sqp(form.stage) else 0
+        self._jacobian, self._hessian = (
+            row * count + column
+            for row, column in (callbacks.jacobianstructure(), callbacks.hessianstructure())
+        )
+        self._sense = EQUALITY * np.concatenate([form.pinned, form.equal]).astype(np.int32)
+
+    def _solve(self, inputs: Array, features: Array, numbers: Numbers) -> Solution:
+        if self._last is not None and self._credit > 0:
+            with np.errstate(all="ignore"):
+                found = self._newton(numbers, self._last)
+            self._credit += -1 if found is None else 1
+            if found is not None:
+                self._last = found
+                return self._solution(numbers, features, found)
+        return super()._solve(inputs, features, numbers)
+
+    def _newton(self, numbers: Numbers, start: Iterate) -> Iterate | None:
+        point, count = start.point.clip(numbers.lower, numbers.upper), len(start.point)
+        # The bounds count as rows that come first.
+        lower = np.concatenate([numbers.lower, numbers.row_lower]).clip(min=-INFINITY)
+        upper = np.concatenate([numbers.upper, numbers.row_upper]).clip(max=INFINITY)
+        rates = np.concatenate([np.zeros(count), start.multipliers])
+        local = self._linearised(point)
+        for _ in range(_MOST_STEPS):
+            if local is None:
+                return None
+            activity, gradient, jacobian = local
+            sides = upper - activity, lower - activity
+            step, _, status, found = daqp.solve(
+                *(self._curvature(point, rates[count:]), gradient, jacobian, *sides),
+                self._sense.copy(),
+                primal_tol=_TOLERANCE / 10,
+            )
+            if status <= 0:
+                return None
+            rates = found["lam"]
+            for halvings in range(_MOST_HALVINGS):  # until the step ends where the terms exist
+                trial = (point + step / 2**halvings).clip(numbers.lower, numbers.upper)
+                if (local := self._linearised(trial)) is not None:
+                    break
+            point = trial
+            if local is not None and _is_optimal(*local, rates, lower, upper):
+                bounds = rates[:count]
+                return Iterate(point, rates[count:], (-bounds).clip(min=0), bounds.clip(min=0))
+        return None
+
+    def _linearised(self, point: Array) -> tuple[Array, Array, Array] | None:
+        """The point with the rows' activities, the gradient and the dense Jacobian."""
+        totals, gradient, slopes = self._callbacks.first_order(point)
+        if not np.isfinite(totals.sum() + gradient.sum() + slopes.sum()):
+            return None
+        rows, count = len(totals) - 1, len(point)
+        jacobian = np.bincount(self._jacobian, slopes, rows * count).astype(float, copy=False)
+        return np.concatenate([point, totals[:-1]]), gradient, jacobian.reshape(rows, count)
+
+    def _curvature(self, point: Array, multipliers: Array) -> Array:
+        count, entries = len(point), self._callbacks.hessian(point, multipliers, 1.0)
+        half = np.bincount(self._hessian, entries, count**2).reshape(count, count)
+        whole = half + half.T
+        whole.flat[:: count + 1] = half.diagonal() + _DAMPING
+        return whole
+
+
+def _is_optimal(
+    activity: Array, gradient: Array, jacobian: Array, rates: Array, lower: Array, upper: Array
+) -> bool:
+    count = len(gradient)
+    residual = gradient + rates[:count] + rates[count:] @ jacobian
+    if not (np.abs(residual) <= _TOLERANCE * (1 + np.abs(gradient))).all():
+        return False
+    # Far out, a slope too small to see can still lead a long way down.
+    if np.abs(residual) @ np.abs(activity[:count]) > 100 * _TOLERANCE * count:
+        return False
+    above, below = activity - upper, lower - activity
+    apart = np.abs(np.where(rates > 0, above, below)) * (rates != 0)
+    worst = np.maximum(np.maximum(above, below), apart)
+    return bool((worst <= _TOLERANCE * (1 + np.abs(activity))).all())

@@ -1,0 +1,1 @@
+"""One convex problem as arrays, with its labels, its expression graph and its derivatives."""

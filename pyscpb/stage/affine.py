@@ -1,0 +1,166 @@
+"""Vectors and sparse matrices whose entries depend on the scenario.
+
+A scenario reaches them as its *features*: the random values, followed by whatever nonlinear
+functions of those the model uses. Every coefficient is affine in the features.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from pyscpb.common.arrays import Array, indices, quickest
+
+NO_FEATURES: Array = np.zeros(0)
+
+
+@lru_cache(maxsize=64)
+def _no_slope(length: int) -> sp.csr_array:
+    """Shared, since SciPy takes longer to make one than most small vectors take to use."""
+    return sp.csr_array((length, 0))
+
+
+@dataclass(frozen=True)
+class Affine:
+    """The vector `base + slope @ features`. A narrow slope ignores the later features."""
+
+    base: Array
+    slope: sp.csr_array
+
+    @staticmethod
+    def fixed(values: ArrayLike = ()) -> Affine:
+        base = np.array(values, dtype=float).ravel()
+        return Affine(base, _no_slope(len(base)))
+
+    @staticmethod
+    def join(*parts: Affine | ArrayLike) -> Affine:
+        vectors = [part if isinstance(part, Affine) else Affine.fixed(part) for part in parts]
+        base = np.concatenate([vector.base for vector in vectors])
+        width = max(vector.slope.shape[1] for vector in vectors)
+        if width == 0:
+            return Affine.fixed(base)
+        slopes = [
+            sp.csr_array((s.data, s.indices, s.indptr), shape=(s.shape[0], width))
+            for s in (vector.slope for vector in vectors)
+        ]
+        return Affine(base, sp.vstack(slopes, format="csr"))
+
+    def __len__(self) -> int:
+        return len(self.base)
+
+    def __getitem__(self, chosen: Array | slice) -> Affine:
+        if self.slope.nnz == 0:
+            return Affine.fixed(self.base[chosen])
+        return Affine(self.base[chosen], self.slope[chosen])
+
+    def times(self, factor: Array | float) -> Affine:
+        if not self.slope.nnz:
+            return Affine(self.base * factor, self.slope)
+        slope = self.slope.copy()
+        slope.data *= np.repeat(np.broadcast_to(factor, len(self)), np.diff(slope.indptr))
+        return Affine(self.base * factor, slope)
+
+    @cached_property
+    def random(self) -> Array:
+        """For each entry, whether it depends on the scenario."""
+        return np.diff(self.slope.indptr) > 0
+
+    @cached_property
+    def _slope(self) -> Any:
+        return quickest(self.slope)
+
+    def at(self, features: Array) -> Array:
+        """The vector for one scenario, or a row for each row of `features`."""
+        if not self.slope.data.size:
+            shape = (*features.shape[:-1], len(self))
+            return self.base if features.ndim == 1 else np.broadcast_to(self.base, shape)
+        return self.base + (self._slope @ features[..., : self.slope.shape[1]].T).T
+
+
+@dataclass(frozen=True)
+class Entries:
+    """A sparse matrix as triplets. No position appears twice."""
+
+    row: Array
+    column: Array
+    value: Affine
+
+    @staticmethod
+    def fixed(row: ArrayLike = (), column: ArrayLike = (), value: ArrayLike = ()) -> Entries:
+        rows, columns, values = np.broadcast_arrays(indices(row), indices(column), value)
+        return Entries(rows.ravel(), columns.ravel(), Affine.fixed(values))
+
+    @staticmethod
+    def of(matrix: Any) -> Entries:
+        """The nonzeros of a dense or sparse matrix."""
+        triplets = sp.coo_array(matrix)
+        return Entries.fixed(triplets.row, triplets.col, triplets.data)
+
+    @staticmethod
+    def join(parts: Sequence[Entries]) -> Entries:
+        return Entries(
+            np.concatenate([part.row for part in parts]),
+            np.concatenate([part.column for part in parts]),
+            Affine.join(*(part.value for part in parts)),
+        )
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, chosen: Array) -> Entries:
+        return Entries(self.row[chosen], self.column[chosen], self.value[chosen])
+
+    def shifted(self, rows: int = 0, columns: int = 0) -> Entries:
+        return Entries(self.row + rows, self.column + columns, self.value)
+
+    def at(self, features: Array, shape: tuple[int, int]) -> sp.csr_array:
+        return sp.csr_array((self.value.at(features), (self.row, self.column)), shape=shape)
+
+
+class LinearMap:
+    """Products with a random matrix, for one scenario or for a row of features each."""
+
+    def __init__(self, entries: Entries, shape: tuple[int, int]) -> None:
+        fixed = entries[~entries.value.random].at(NO_FEATURES, shape)
+        self._fixed, self._transposed = quickest(fixed), quickest(fixed.T)
+        self._random = random = entries[entries.value.random]
+        if len(random):
+            ones, each = np.ones(len(random)), np.arange(len(random))
+            self._to_rows, self._to_columns = (
+                quickest(sp.csr_array((ones, (place, each)), shape=(size, len(random))))
+                for place, size in zip((random.row, random.column), shape, strict=True)
+            )
+
+    def times(self, vector: Array, features: Array) -> Array:
+        product = self._fixed @ vector
+        if not len(self._random):
+            return product
+        terms = self._random.value.at(features) * vector[self._random.column]
+        return product + (self._to_rows @ terms.T).T
+
+    def transposed_times(self, vectors: Array, features: Array) -> Array:
+        product = (self._transposed @ vectors.T).T
+        if not len(self._random):
+            return product
+        terms = self._random.value.at(features) * vectors[..., self._random.row]
+        return product + (self._to_columns @ terms.T).T
+
+
+class Pattern:
+    """A compressed-column matrix whose entries keep their places, zeros too, as values change."""
+
+    def __init__(self, row: Array, column: Array, shape: tuple[int, int]) -> None:
+        self._order = np.lexsort((row, column))
+        starts = np.searchsorted(column[self._order], np.arange(shape[1] + 1))
+        self._matrix = sp.csc_matrix((np.zeros(len(row)), row[self._order], starts), shape=shape)
+
+    def filled(self, values: Array) -> sp.csc_matrix:
+        """The matrix with these values. The next call overwrites it."""
+        self._matrix.data[:] = values[self._order]
+        return self._matrix

@@ -1,0 +1,110 @@
+"""One decision's total cost in many scenarios."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.common.powers import power_below
+from pyscpb.common.seeds import Seed
+from pyscpb.errors import LimitError
+from pyscpb.execution.sizes import scenarios_in, task_size
+from pyscpb.execution.workers import Workers
+from pyscpb.problem import Problem
+from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.stage.functions import Functions
+
+MOST_SAMPLES = 50_000_000  # each takes 9 bytes, and thrice that under CVaR
+_FEWEST_BATCHES = 16
+_LARGEST_BATCH, _LARGEST_DRAW = 16_384, 4_000_000  # scenarios, and numbers
+_WITNESSES = 32
+
+# Makes, once for each task, the function from rows of features to their values.
+Valuer = Callable[[Problem, Deadline], Callable[[Array], Array]]
+
+
+@dataclass(frozen=True)
+class Costs:
+    """A row for each independent batch, or with `weights` one list of all scenarios."""
+
+    values: Array
+    weights: Array | None
+    witnesses: Array  # the features of a few scenarios that are infeasible
+
+    def percentiles(self) -> Array:
+        finite = np.isfinite(self.values)
+        if not finite.any():
+            return np.zeros(0)
+        weights = None if self.weights is None else self.weights[finite]
+        shares = np.linspace(0, 1, 101)
+        return np.quantile(self.values[finite], shares, weights=weights, method="inverted_cdf")
+
+
+def cost_of(point: Array) -> Valuer:
+    return partial(_cost_of, point)
+
+
+def _cost_of(point: Array, problem: Problem, deadline: Deadline) -> Callable[[Array], Array]:
+    oracle, first = SecondStage(problem, deadline), Functions(problem.first).cost(point)[0]
+    return lambda features: first + oracle.solve_many(point, features).values
+
+
+def sample_costs(
+    workers: Workers,
+    problem: Problem,
+    valuer: Valuer,
+    seed: Seed,
+    samples: int,
+    deadline: Deadline = NEVER,
+) -> Costs:
+    """In at least `samples` scenarios, or in all of them if there are no more than that."""
+    if samples > MOST_SAMPLES:
+        raise LimitError(
+            f"{samples:,} samples are more than the limit of {MOST_SAMPLES:,}. Average several "
+            "calls with different seeds."
+        )
+    chunk, count, weights = task_size(problem), problem.sampler.scenario_count, None
+    width = max(problem.sampler.size + problem.features.extra, 1)
+    if count is not None and count <= samples and count * width <= 10 * _LARGEST_DRAW:
+        features, weights = problem.all_scenarios()
+        values = np.empty(count)
+        listed = [(valuer, features[first : first + chunk]) for first in range(0, count, chunk)]
+        parts = workers.map(_listed_values, problem, deadline, listed)
+    else:
+        largest = min(
+            _LARGEST_BATCH, _LARGEST_DRAW / width, max(chunk, scenarios_in(problem, 2, 256))
+        )
+        size = power_below(min(samples / _FEWEST_BATCHES, largest))
+        batches, each = max(math.ceil(samples / size), 2), max(chunk // size, 1)
+        values = np.empty((batches, size))
+        drawn = (
+            (valuer, [(*seed, b) for b in range(first, min(first + each, batches))], size)
+            for first in range(0, batches, each)
+        )
+        parts = workers.map(_drawn_values, problem, deadline, drawn)
+    filled, witnesses = 0, np.zeros((0, problem.sampler.size + problem.features.extra))
+    for part, infeasible in parts:
+        values.reshape(-1)[filled : filled + len(part)] = part
+        filled += len(part)
+        witnesses = np.vstack([witnesses, infeasible])[:_WITNESSES]
+    return Costs(values, weights, witnesses)
+
+
+def _drawn_values(
+    problem: Problem, deadline: Deadline, valuer: Valuer, seeds: list[Seed], size: int
+) -> tuple[Array, Array]:
+    features = np.vstack([problem.scenarios(seed, size) for seed in seeds])
+    return _listed_values(problem, deadline, valuer, features)
+
+
+def _listed_values(
+    problem: Problem, deadline: Deadline, valuer: Valuer, features: Array
+) -> tuple[Array, Array]:
+    values = valuer(problem, deadline)(features)
+    return values, features[values == math.inf][:_WITNESSES]

@@ -1,0 +1,90 @@
+"""The interior-point method on a stack of scenarios, against PIQP and closed forms."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from pyscpb.common.deadline import NEVER
+from pyscpb.solvers.batch.interior_point import solve_block_angular, solve_each
+from pyscpb.solvers.batch.stack import Stacker, worth_stacking
+from pyscpb.solvers.deterministic import solve_deterministic
+from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle
+from pyscpb.stage.affine import NO_FEATURES
+from pyscpb.stage.stage import OBJECTIVE, Squares
+from pyscpb.transforms.extensive import extensive_form
+from tests.solvers.stages import INF, affine, entries, stage
+
+
+def squares(forms, offsets):
+    return Squares(entries(forms), affine(offsets), np.full(len(offsets), OBJECTIVE))
+
+
+def stages(rng, limit=INF):
+    """Two inputs and five variables. Rows: =, ≤, ≥ and a range. Any number may be random."""
+
+    def random(base):
+        slopes = 0.2 * rng.normal(size=(*base.shape, 2)) * (rng.random((*base.shape, 2)) < 0.4)
+        slopes *= (np.isfinite(base) & (base != 0) & (abs(base) < 100))[..., None]
+        return np.concatenate([base[..., None], slopes], axis=-1)
+
+    forms = np.vstack([rng.normal(size=(2, 7)), np.eye(7)[[0, 2, 3, 4, 6]], np.zeros(7)])
+    sides = random(np.array([1.0, -INF, -2, -3])), random(np.array([1.0, 2, INF, 3]))
+    sides[1][0] = sides[0][0]
+    second = stage(
+        random(rng.normal(size=7)),
+        *(
+            random(np.array(side))
+            for side in ([-INF, -INF, -limit, -2, 0], [INF, limit, 6, 2, INF])
+        ),
+        random(rng.normal(size=(4, 7))),
+        *sides,
+        squares=squares(random(forms), random(rng.normal(size=8))),
+    )
+    own = squares([[1.0, -1.0]], [0.5])
+    return stage([0.3, -0.2], [-1, -INF], [INF, 2], [[1, 1]], [-1], [1.5], squares=own), second
+
+
+@pytest.mark.parametrize("limit", [INF, 1e9])
+@pytest.mark.parametrize("seed", range(10))
+def test_each_scenario_as_piqp_solves_it(seed, limit):
+    rng = np.random.default_rng(seed)
+    second, features, point = stages(rng, limit)[1], rng.uniform(-1, 1, (60, 2)), rng.normal(size=2)
+    fresh = [QuadraticOracle(second).solve(point, row) for row in features]
+    assert worth_stacking(second, len(features))
+    unsolved = np.isnan(solve_each(Stacker(second).at(features), point, NEVER)[0])
+    feasible = np.isfinite([each.value for each in fresh])
+    assert unsolved[~feasible].all() and unsolved[feasible].sum() <= 6
+    batch = QuadraticOracle(second).solve_many(point, features, [None] * 60)
+    assert batch.values == approx([each.value for each in fresh], rel=1e-7, abs=1e-7)
+    expected = np.array([each.subgradient for each in fresh if each.value < INF])
+    assert batch.subgradients[feasible] == approx(expected, rel=1e-4, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_extensive_form_as_piqp_solves_it(seed):
+    rng = np.random.default_rng(seed)
+    (first, second), features, weights = stages(rng), rng.uniform(-1, 1, (50, 2)), rng.random(50)
+    weights /= weights.sum()
+    expected = solve_deterministic(extensive_form(first, second, features, weights))
+    stacks = Stacker(first).at(NO_FEATURES[None]), Stacker(second).at(features)
+    found = solve_block_angular(*stacks, weights, NEVER)
+    assert [found.value, found.bound, weights @ found.totals] == approx(
+        [expected.value] * 3, abs=1e-7
+    )
+    assert found.point == approx(expected.point[:2], abs=1e-4)
+
+
+def test_infeasible_and_unbounded_scenarios_are_told_apart():
+    """y² + f₂ z with x + f₁ ≤ y ≤ 1 and z ≥ 0."""
+    cost, side = [[0, 0, 0], [0, 0, 0], [0, 0, 1]], [[0, 1, 0]]
+    own = squares([[0.0, 1.0, 0.0]], [0.0])
+    posed = stage(cost, [-INF, 0], [1, INF], [[-1, 1, 0]], side, [INF], squares=own)
+    features = np.random.default_rng(0).uniform([-1, -0.5], [1, 2], (100, 2))
+    least = 0.5 + features[:, 0]
+    expected = np.where(least > 1, INF, np.where(features[:, 1] < 0, -INF, least.clip(min=0) ** 2))
+    values = QuadraticOracle(posed).solve_many(np.array([0.5]), features).values
+    assert values == approx(expected, abs=1e-8)
+    first = Stacker(stage([0], [0.5], [1])).at(NO_FEATURES[None])
+    assert (
+        solve_block_angular(first, Stacker(posed).at(features), np.full(100, 0.01), NEVER) is None
+    )

@@ -22,7 +22,7 @@ from pyscpb.errors import (
     UnboundedError,
     optional_module,
 )
-from pyscpb.methods.settings import METHODS
+from pyscpb.methods.select import METHODS
 from pyscpb.program import TwoStageProgram, read_smps
 from pyscpb.results.digits import number
 from pyscpb.results.escaping import printable

@@ -4,39 +4,51 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import product
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.checks import real
+from pyscpb.common.files import PathLike
 from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError
 from pyscpb.problem import Problem
 from pyscpb.results.plans import load_plan
 from pyscpb.results.result import Result
 
+
+class Values(Protocol):
+    """Values by name or by Pyomo component, such as a dict, a `ComponentMap` or a DataFrame."""
+
+    def items(self) -> Iterable[tuple[Any, Any]]: ...
+
+
+Decision = Values | Result | PathLike  # a path is that of a saved decision
 NamesOf = Callable[[Any], list[str]]  # the names of a Pyomo component's elements
 
 
-def decision_of(problem: Problem, given: Any, names_of: NamesOf, partial: bool = False) -> Array:
+def decision_of(
+    problem: Problem, given: Decision, names_of: NamesOf, partial: bool = False
+) -> Array:
     """A fixed variable may be left out. With `partial`, any may, and counts as 0."""
     if isinstance(given, Result):
         given = given.decision
     elif isinstance(given, str | os.PathLike):
         given = load_plan(given)
     elif {"name", "value"} <= set(getattr(given, "columns", ())):  # as from `Result.to_frame`
-        given = _Pairs(zip(given["name"], given["value"], strict=True))
+        columns = dict(given.items())
+        given = _Pairs(zip(columns["name"], columns["value"], strict=True))
     names = [variable.name for variable in problem.first_labels.variables]
     lower, upper = problem.first.lower.base, problem.first.upper.base
     defaults = np.where(lower == upper, lower, 0.0 if partial else np.nan)
     return _vector(given, names, names_of, defaults, "decision", "first-stage variable")
 
 
-def scenario_of(problem: Problem, given: Any, names_of: NamesOf) -> Array:
+def scenario_of(problem: Problem, given: Values, names_of: NamesOf) -> Array:
     names = problem.sampler.names
     return _vector(given, names, names_of, np.full(len(names), np.nan), "scenario", "random value")
 
@@ -83,7 +95,7 @@ class _Index:
 
 
 def _vector(
-    given: Any, names: Sequence[str], names_of: NamesOf, defaults: Array, what: str, kind: str
+    given: Values, names: Sequence[str], names_of: NamesOf, defaults: Array, what: str, kind: str
 ) -> Array:
     if not hasattr(given, "items"):
         raise ModelError(
@@ -119,7 +131,7 @@ def _numbers(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
-def _flat(given: Any, known: _Index) -> Iterator[tuple[Any, Any]]:
+def _flat(given: Values, known: _Index) -> Iterator[tuple[Any, Any]]:
     """An indexed component's value may be a dict by index."""
     for key, value in given.items():
         if not isinstance(value, Mapping) and not hasattr(value, "iloc"):

@@ -17,7 +17,7 @@ from pyscpb.common.checks import integer, one_of, positive
 from pyscpb.errors import ModelError
 from pyscpb.methods.sa.callables import CheckedOracle, checked_prox, vector
 from pyscpb.methods.sa.composite import Composite, Prox
-from pyscpb.methods.sa.distance import reach
+from pyscpb.methods.sa.distance import pilot_distance
 from pyscpb.methods.sa.paper import PAPER_METHODS, Outcome, PaperMethod, run
 from pyscpb.projection.closed_form import L1, Ball, Box, Simplex
 from pyscpb.results.result import Estimate, Status
@@ -106,7 +106,7 @@ def minimize(
     problem = Composite(draws, step, point, lambda: diameter, random_point, budget, in_time)
     try:
         if math.isinf(diameter) and method.needs_scale:
-            diameter = method.diameter or reach(problem)
+            diameter = method.diameter or pilot_distance(problem)
         left = None if budget is None else budget - draws.calls
         outcome = run(method, replace(problem, budget=left))
     except KeyboardInterrupt:
@@ -134,4 +134,4 @@ def _estimate(values: list[float], confidence: float) -> Estimate:
     if len(values) < 2:
         return Estimate(math.nan, -math.inf, math.inf, confidence, len(values))
     # Independent draws are batches of one.
-    return summarise(np.array(values)[:, None], None, confidence).for_user(1.0, confidence)
+    return summarise(np.array(values)[:, None], confidence).for_user(1.0, confidence)

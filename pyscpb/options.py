@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from pyscpb.common.checks import integer, one_of, within
 from pyscpb.common.files import PathLike
@@ -13,6 +14,12 @@ from pyscpb.errors import LimitError, ModelError
 from pyscpb.transforms.risk import CVaR
 
 _MOST_WORKERS = 4096  # more than any machine has cores
+
+
+class Executor(Protocol):
+    """A `concurrent.futures.Executor`, or a Dask client."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,7 @@ class Options:
     seed: int = 0
     risk: CVaR | None = None
     workers: int | None = None
-    executor: Any = None
+    executor: Executor | None = None
     checkpoint: PathLike | None = None
     progress: bool | None = None
 

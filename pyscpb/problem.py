@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.seeds import Seed, generator
 from pyscpb.sampling.features import Features
 from pyscpb.sampling.sampler import Sampler
+from pyscpb.sampling.scenario_set import ScenarioSet
 from pyscpb.stage.labels import Labels
 from pyscpb.stage.stage import Stage
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +30,24 @@ class Problem:
     sign: float = 1.0
     features: Features = field(default_factory=Features)
     unproved: tuple[str, ...] = ()  # rows and objectives whose convexity no rule proves
-    force_ipopt: bool = False
+    tuning: Tuning = DEFAULT_TUNING
     units: Array | float = 1.0  # the user's decision is `units` times ours
     objective_unit: float = 1.0  # and the user's objective `sign * objective_unit` times ours
-    anchor: Any = None  # where a new oracle begins, in place of a cold start
+    common_start: object = None  # where each new oracle begins, in place of a cold start
 
     def scenarios(self, seed: Seed, count: int) -> Array:
         """The features of `count` scenarios. Different seeds give independent samples."""
         drawn = self.sampler.draw(generator(seed), count)
         return self.features.of(drawn, self.sampler)
 
-    def all_scenarios(self) -> tuple[Array, Array]:
-        """The features and the probability of every scenario of a finite distribution."""
+    def sample(self, seed: Seed, count: int) -> ScenarioSet:
+        """Draw `count` scenarios, with the weights that make their sum unbiased."""
+        return ScenarioSet.equally_likely(self.scenarios(seed, count))
+
+    def all_scenarios(self) -> ScenarioSet:
+        """List every scenario of a finite distribution, with its probability."""
         scenarios, weights = self.sampler.enumerate()
-        return self.features.of(scenarios, self.sampler), weights
+        return ScenarioSet(self.features.of(scenarios, self.sampler), weights, exhaustive=True)
 
     def named(self, point: Array) -> dict[str, float]:
         """A first-stage point as the user knows it, without the variables that we added."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -13,21 +13,24 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.checks import integer, one_of
 from pyscpb.common.files import PathLike
 from pyscpb.execution.threads import leaving_highs_free
-from pyscpb.inputs import columns_of, decision_of, scenario_of
-from pyscpb.methods.settings import Method, method_from
-from pyscpb.options import Options
+from pyscpb.inputs import Decision, Values, columns_of, decision_of, scenario_of
+from pyscpb.methods.select import settings_from
+from pyscpb.methods.settings import Settings
+from pyscpb.options import Executor, Options
 from pyscpb.problem import Problem
 from pyscpb.results.result import Estimate, Result
-from pyscpb.runs import solve
+from pyscpb.runs.solve import certify, solve
 from pyscpb.sampling.designs import DESIGNS, Design
 from pyscpb.smps.definition import FileDefinition
 from pyscpb.smps.export import export
 from pyscpb.smps.reader import read_problem
 from pyscpb.transforms.risk import CVaR
+from pyscpb.tuning import DEFAULT_TUNING, Solver
 
-Solver = Literal["auto", "ipopt"]
-# A dict by name, a ComponentMap, a Result, or the path of a saved plan.
-Decision = Any
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from pyscpb.modeling.definition import Definition
 
 
 class _Definition(Protocol):
@@ -47,6 +50,8 @@ class TwoStageProgram:
     solver: "ipopt" sends every second stage to Ipopt; "auto" picks the fastest that fits.
     Both are attributes, and may be changed between calls.
     """
+
+    _tuning = DEFAULT_TUNING
 
     def __init__(
         self,
@@ -78,7 +83,7 @@ class TwoStageProgram:
 
     def solve(
         self,
-        method: str | Method = "auto",
+        method: str | Settings = "auto",
         gap: float | None = 1e-3,
         absolute_gap: float | None = None,
         confidence: float = 0.95,
@@ -88,7 +93,7 @@ class TwoStageProgram:
         start: Decision | None = None,
         risk: CVaR | None = None,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> Result:
@@ -112,9 +117,9 @@ class TwoStageProgram:
             checkpoint=checkpoint,
             progress=progress,
         )
-        chosen, problem = method_from(method), self._compile()
+        chosen, problem = settings_from(method), self._compile()
         point = None if start is None else self._decision(problem, start, partial=True)
-        result = solve.solve(problem, chosen, options, point)
+        result = solve(problem, chosen, options, point)
         self._definition.load(np.array(list(result.decision.values())))
         return result
 
@@ -129,10 +134,10 @@ class TwoStageProgram:
         seed: int = 0,
         risk: CVaR | None = None,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Result:
-        """Bound the gap of any decision. The bound is tightened until it meets `gap`, or stalls."""
+        """Bound the gap of any decision. The bound is refined until it meets `gap`, or stalls."""
         options = Options(
             gap=0.0 if gap is None and absolute_gap is None else gap,
             absolute_gap=absolute_gap,
@@ -145,7 +150,7 @@ class TwoStageProgram:
             progress=progress,
         )
         problem = self._compile()
-        return solve.certify(problem, self._decision(problem, decision), options)
+        return certify(problem, self._decision(problem, decision), options)
 
     def evaluate(
         self,
@@ -157,9 +162,9 @@ class TwoStageProgram:
         confidence: float = 0.95,
         conditional: bool = False,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
     ) -> Estimate:
-        """The total objective of a decision, on `samples` scenarios rounded up to whole batches.
+        """The total objective of a decision, on `samples` scenarios rounded up to full batches.
 
         With no more scenarios than that, it is exact. An infeasible scenario is an error, unless
         `conditional` asks for the mean over the others.
@@ -183,7 +188,7 @@ class TwoStageProgram:
         confidence: float = 0.95,
         conditional: bool = False,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
     ) -> Estimate:
         """The objective of `a` minus that of `b`, on the same scenarios."""
         options = Options(
@@ -202,7 +207,7 @@ class TwoStageProgram:
         gap: float = 1e-3,
         confidence: float = 0.95,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
     ) -> information.ValueOfInformation:
         """VSS and EVPI. The program is solved to `gap`, and the models are left as they are."""
@@ -214,7 +219,7 @@ class TwoStageProgram:
     @leaving_highs_free()
     def simulate(
         self, decision: Decision, samples: int = 1000, variables: Any = None, seed: int = 0
-    ) -> Any:
+    ) -> DataFrame:
         """A DataFrame with a row for each scenario: its random values, the total `objective`, and
         the second-stage `variables` (names or components; by default all)."""
         problem = self._compile()
@@ -225,7 +230,7 @@ class TwoStageProgram:
         return scenarios.simulate(problem, point, samples, integer("seed", seed, least=0), chosen)
 
     @leaving_highs_free()
-    def recourse(self, decision: Decision, scenario: Any) -> scenarios.Recourse:
+    def recourse(self, decision: Decision, scenario: Values) -> scenarios.Recourse:
         """One second stage. `scenario` gives each random parameter a value."""
         problem = self._compile()
         values = scenario_of(problem, scenario, self._definition.names_of)
@@ -254,7 +259,7 @@ class TwoStageProgram:
         self._check_choices()
         problem = self._definition.compile()
         sampler = replace(problem.sampler, design=self.sampling)
-        return replace(problem, sampler=sampler, force_ipopt=self.solver == "ipopt")
+        return replace(problem, sampler=sampler, tuning=replace(self._tuning, solver=self.solver))
 
     def _decision(self, problem: Problem, given: Decision, partial: bool = False) -> Array:
         return decision_of(problem, given, self._definition.names_of, partial)
@@ -275,7 +280,7 @@ def read_smps(
     return TwoStageProgram.__new__(TwoStageProgram)._start(definition, sampling, solver)
 
 
-def _pyomo_definition() -> Any:
+def _pyomo_definition() -> type[Definition]:
     # Importing Pyomo takes longer than solving a small SMPS instance.
     from pyscpb.modeling.definition import Definition
 

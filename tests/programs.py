@@ -1,5 +1,6 @@
 """Small programs with known answers, for tests of the public interface."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -70,6 +71,14 @@ def depots(count=40, sampler=None):
     scales = np.linspace(2, 3, count)
     program.random(model.demand, sampler or (lambda rng, n: rng.gamma(4, scales, (n, count))))
     return program
+
+
+def tuned(subject, **thresholds):
+    """The program or the compiled problem, with other thresholds for its routes."""
+    if isinstance(subject, pyscpb.TwoStageProgram):
+        subject._tuning = replace(subject._tuning, **thresholds)
+        return subject
+    return replace(subject, tuning=replace(subject.tuning, **thresholds))
 
 
 def numbers(result):

@@ -11,7 +11,7 @@ from tests.support import ROOT
 
 # From the bottom. A part imports only from itself and from the rows before its own.
 LAYERS = [
-    "errors",
+    "errors tuning",
     "common",
     "stage",
     "tables",

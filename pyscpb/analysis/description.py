@@ -31,11 +31,12 @@ class Description(str):
 
 def describe(problem: Problem) -> Description:
     first, second, sampler = problem.first, problem.second, problem.sampler
-    solver = oracle_type(second, problem.force_ipopt).solver
+    solver = oracle_type(second, problem.tuning).solver
+    projection = described(projection_for(first, problem.tuning))
     count = sampler.scenario_count
     lines = [
         f"Sense: {'minimize' if problem.sign > 0 else 'maximize'}",
-        f"First stage: {_sizes(first)}; projection onto {described(projection_for(first))}",
+        f"First stage: {_sizes(first)}; projection onto {projection}",
         f"Second stage: {_sizes(second)}; solved by {solver}",
         f"Scenarios: {'infinitely many' if count is None else how_many(count)}; "
         f"{sampler.design} sampling",
@@ -55,9 +56,9 @@ def describe(problem: Problem) -> Description:
 
 
 def _sizes(stage: Stage) -> str:
-    whole = f" ({len(stage.integers):,} whole)" if len(stage.integers) else ""
+    integers = f" ({len(stage.integers):,} integer)" if len(stage.integers) else ""
     return (
-        f"{_counted(stage.variables, 'variable')}{whole}, {_counted(stage.rows, 'row')}, "
+        f"{_counted(stage.variables, 'variable')}{integers}, {_counted(stage.rows, 'row')}, "
         f"{_KINDS[stage.kind]}"
     )
 

@@ -18,7 +18,6 @@ from pyscpb.problem import Problem
 from pyscpb.recourse.diagnosis import check_decision, conflict
 from pyscpb.results.result import Estimate
 from pyscpb.statistics.estimation import MOST_SAMPLES, Costs, Valuer, cost_of, sample_costs
-from pyscpb.statistics.intervals import summarise
 from pyscpb.transforms.risk import adjusted
 from pyscpb.transforms.scaling import scaled
 
@@ -43,18 +42,19 @@ class Judge:
         check_decision(self.problem, point)
         costs = self.values(cost_of(point))
         infeasible = np.isinf(costs.values)
-        if len(costs.witnesses) and (infeasible.all() or not conditional):
+        if len(costs.infeasible) and (infeasible.all() or not conditional):
             share = np.average(infeasible, weights=costs.weights)
             raise InfeasibleError(
                 f"{name} is infeasible in {100 * share:.3g}% of scenarios: "
-                f"{conflict(self.problem, point, costs.witnesses[0])}. Add a shortage variable "
+                f"{conflict(self.problem, point, costs.infeasible[0])}. Add a shortage variable "
                 "with a penalty, or pass conditional=True for the mean over the other scenarios."
             )
         return costs
 
-    def estimate(self, values: Array, weights: Array | None, sign: float) -> Estimate:
+    def estimate(self, values: Array, costs: Costs, sign: float) -> Estimate:
+        """Estimate the mean of `values`, which belong to the same scenarios as `costs`."""
         confidence = self.options.confidence
-        summary = summarise(values, weights, confidence)
+        summary = costs.summary(values, confidence)
         return summary.for_user(sign * self.problem.objective_unit, confidence)
 
 
@@ -74,7 +74,7 @@ def judging(original: Problem, options: Options, samples: int) -> Iterator[Judge
 def evaluate(judge: Judge, decision: Array, conditional: bool) -> Estimate:
     costs = judge.costs(decision, conditional)
     values = adjusted(judge.options.risk, costs.values, costs.weights)
-    return judge.estimate(values, costs.weights, judge.problem.sign)
+    return judge.estimate(values, costs, judge.problem.sign)
 
 
 def compare(judge: Judge, first: Array, second: Array, conditional: bool) -> Estimate:
@@ -88,4 +88,4 @@ def compare(judge: Judge, first: Array, second: Array, conditional: bool) -> Est
         for costs in (one, other)
     )
     with np.errstate(invalid="ignore"):
-        return judge.estimate(ours - theirs, one.weights, judge.problem.sign)
+        return judge.estimate(ours - theirs, one, judge.problem.sign)

@@ -32,8 +32,8 @@ _DRAWS = 2**18  # Sobol points give the mean of a smooth law to about six digits
 class ValueOfInformation:
     """Gains, in either sense. Neither is clamped at 0, so sampling error shows.
 
-    `vss`, the value of the stochastic solution, is what the optimum gains over the plan for the
-    mean scenario. It is infinite if that plan is infeasible in some scenario, or does not exist.
+    `vss`, the value of the stochastic solution, is what the optimum gains over the mean-value
+    solution. It is infinite if that decision is infeasible in some scenario, or does not exist.
     `evpi`, the expected value of perfect information, is what knowing the scenario before deciding
     gains over the optimum. `result` stands in for the optimum, and its gap widens both intervals.
     """
@@ -44,7 +44,7 @@ class ValueOfInformation:
     result: Result
 
     def __str__(self) -> str:
-        failing = "infinite, since the mean scenario gives no plan that is always feasible"
+        failing = "infinite, since the mean scenario gives no decision that is always feasible"
         vss = failing if self.vss.mean == math.inf else self.vss
         return (
             f"Value of the stochastic solution (VSS): {vss}\n"
@@ -71,19 +71,21 @@ def _gains(judge: Judge, result: Result) -> ValueOfInformation:
         if np.isinf(other.values[known]).any():
             return endless
         with np.errstate(invalid="ignore"):
-            return judge.estimate(other.values - ours.values, ours.weights, sign)
+            return judge.estimate(other.values - ours.values, ours, sign)
 
     try:
-        plan = mean_value_solution(problem, _DRAWS)
-        exists = math.isfinite(plan.value)
-        vss = gain(judge.values(cost_of(plan.point)), 1.0) if exists else endless
+        mean_value = mean_value_solution(problem, _DRAWS)
+        exists = math.isfinite(mean_value.value)
+        vss = gain(judge.values(cost_of(mean_value.point)), 1.0) if exists else endless
         evpi = gain(judge.values(_foresight), -1.0)
     except Failure as failure:
-        raise SolverError(f"The plan for a single scenario was not found: {failure}.") from failure
+        raise SolverError(
+            f"The decision for a single scenario was not found: {failure}."
+        ) from failure
     return ValueOfInformation(
         replace(vss, high=vss.high + gap),
         evpi if evpi is endless else replace(evpi, low=evpi.low - gap),
-        problem.named(plan.point) if exists else None,
+        problem.named(mean_value.point) if exists else None,
         result,
     )
 
@@ -91,13 +93,13 @@ def _gains(judge: Judge, result: Result) -> ValueOfInformation:
 def _foresight(problem: Problem, deadline: Deadline) -> Callable[[Array], Array]:
     first, second = problem.first, problem.second
     if not len(first.integers):
-        oracle = oracle_for(with_foresight(first, second), deadline, problem.force_ipopt)
+        oracle = oracle_for(with_foresight(first, second), deadline, problem.tuning)
         return lambda features: oracle.solve_many(NO_FEATURES, features).values
 
     def one_by_one(features: Array) -> Array:
         stages = (extensive_form(first, second, row[None], np.ones(1)) for row in features)
         return np.array(
-            [solve_deterministic(stage, deadline, problem.force_ipopt).value for stage in stages]
+            [solve_deterministic(stage, deadline, problem.tuning).value for stage in stages]
         )
 
     return one_by_one

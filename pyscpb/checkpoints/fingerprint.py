@@ -1,14 +1,14 @@
-"""Tells whether a checkpoint belongs to a problem."""
+"""The fingerprint of a problem, which tells whether a checkpoint belongs to it."""
 
 from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pyscpb.common.arrays import Array
-from pyscpb.common.records import storable
 from pyscpb.problem import Problem
 from pyscpb.sampling.sources import Finite
 from pyscpb.stage.affine import Affine, Entries
@@ -19,12 +19,11 @@ _PROBES = 256
 _ROUNDING = 1e-9  # quantiles may differ by this much between machines and versions of SciPy
 
 
-@storable
 @dataclass(frozen=True)
 class Fingerprint:
     """A digest of the model's numbers, and a summary of each distribution.
 
-    It is part of the checkpoint's format: the same model must keep the same fingerprint.
+    Every format version holds these two, so the bytes that are hashed must never change.
     """
 
     digest: str
@@ -56,6 +55,13 @@ class Fingerprint:
             )
             digest.update(len(content).to_bytes(8, "little") + content)
         return Fingerprint(digest.hexdigest(), np.concatenate(summaries))
+
+    def as_data(self) -> dict[str, Any]:
+        return {"digest": self.digest, "summary": self.summary.tolist()}
+
+    @staticmethod
+    def from_data(data: dict[str, Any]) -> Fingerprint:
+        return Fingerprint(data["digest"], np.array(data["summary"], dtype=float))
 
     def matches(self, other: Fingerprint) -> bool:
         if self.digest != other.digest or self.summary.shape != other.summary.shape:

@@ -1,8 +1,9 @@
-"""A journal of finished steps. A run that is started again replays them and goes on.
+"""What a run keeps in its checkpoint: a journal of finished steps, and its best decision.
 
-A step is filed under a digest of its name and inputs. Runs are repeatable, so the replay asks for
-the same steps, and a run with other settings uses those that it shares. The digest covers
-the source of the library too, since another release may mean something else by the same step.
+A step is filed under a digest of its name and inputs. Runs are repeatable, so a run that is started
+again asks for the same steps and replays them, and a run with other settings uses those that it
+shares. Another version of the library may mean something else by a step. It therefore drops the
+steps, and goes on from the best decision.
 """
 
 from __future__ import annotations
@@ -10,40 +11,50 @@ from __future__ import annotations
 import hashlib
 import json
 import time
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from pyscpb.checkpoints import version_1
+from pyscpb.checkpoints.file import ADVICE, LARGEST_FILE, digest, read_file, unusable, write_file
 from pyscpb.checkpoints.fingerprint import Fingerprint
-from pyscpb.common.files import PathLike, check_writable, write_atomically
+from pyscpb.checkpoints.saved_decision import SavedDecision
+from pyscpb.common.files import PathLike, check_writable
 from pyscpb.common.records import decode, encode
 from pyscpb.errors import DataError, warn
 from pyscpb.problem import Problem
 
-FORMAT, FORMAT_VERSION = "pyscpb checkpoint", 1
-_LARGEST_FILE = 256 * 2**20
-_HEAD = 4096  # bytes in which a checkpoint names its format
 _WRITING_SHARE = 0.05  # of the run's time, at most
+_STEP_BYTES = LARGEST_FILE * 3 // 4  # the rest is for keys, decisions and the fingerprint
 
 
 class Journal:
-    """Without a path it keeps nothing."""
+    """Without a path, a journal keeps nothing.
 
-    def __init__(self, path: PathLike | None, problem: Problem, context: Any = None) -> None:
-        self._path, self._context = path, context
+    `origin` is the decision that another version of the library left in the file, if there is one.
+    It stays in the file, since the steps that follow from it can be replayed only from it.
+    """
+
+    def __init__(
+        self, path: PathLike | None, problem: Problem, settings: object, keep_units: bool
+    ) -> None:
+        self.origin: SavedDecision | None = None
+        self._best: SavedDecision | None = None
+        self._path, self._settings = path, [settings, keep_units]
         self._steps: dict[str, Any] = {}
-        self._next_write, self._unsaved = 0.0, False
-        self._room = _LARGEST_FILE * 3 // 4  # the rest is for keys and the fingerprint
+        self._next_write, self._unsaved, self._room = 0.0, False, _STEP_BYTES
         if path is not None:
             check_writable(path)
+            self._names = [variable.name for variable in problem.first_labels.variables]
             self._model = Fingerprint.of(problem)
             if Path(path).exists():
-                self._steps = self._read(Path(path))
+                self._load(Path(path), problem, keep_units)
 
-    def key(self, name: str, inputs: Any) -> str:
+    def key(self, name: str, inputs: object) -> str:
         if self._path is None:
             return ""
-        return _digest(encode([_release(), name, self._context, inputs]))
+        return digest(encode([name, self._settings, inputs]))
 
     def __contains__(self, key: str) -> bool:
         return key in self._steps
@@ -51,70 +62,83 @@ class Journal:
     def __getitem__(self, key: str) -> Any:
         return decode(self._steps[key])
 
-    def __setitem__(self, key: str, outcome: Any) -> None:
+    def __setitem__(self, key: str, outcome: object) -> None:
         if self._path is None or self._room < 0:
             return
         data = encode(outcome)
         self._room -= len(json.dumps(data))
         if self._room < 0:
-            warn(f"The checkpoint {self._path} is full. Work from here on is not kept in it.")
+            warn(f"The checkpoint {self._path} is full. From here on it keeps only the decision.")
             return
-        self._steps[key], self._unsaved = data, True
-        if time.monotonic() >= self._next_write:
-            self.save()
+        self._steps[key] = data
+        self._changed()
 
-    def save(self) -> None:
-        if self._path is None or not self._unsaved:
+    def offer(self, decision: SavedDecision, certified: bool = False) -> None:
+        """Keep a decision that met its gap, or that took no fewer samples than the one kept."""
+        if self._path is None:
             return
+        if certified or self._best is None or decision.samples >= self._best.samples:
+            generation = 0 if self.origin is None else self.origin.generation
+            self._best = replace(decision, generation=generation)
+            self._changed()
+
+    def close(self) -> None:
+        if self._unsaved:
+            self._save()
+
+    def _changed(self) -> None:
+        self._unsaved = True
+        if time.monotonic() >= self._next_write:
+            self._save()
+
+    def _save(self) -> None:
+        assert self._path is not None
         began = time.monotonic()
-        content = {"model": encode(self._model), "steps": self._steps}
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "sha256": _digest(content)}
+        content = {
+            "release": source_digest(),
+            "model": self._model.as_data(),
+            "best": self._best and self._best.as_data(self._names),
+            "origin": self.origin and self.origin.as_data(self._names),
+            "steps": self._steps,
+        }
         try:
-            text = json.dumps({**header, "release": _release(), **content})
-            write_atomically(self._path, text.encode())
+            write_file(self._path, content)
             self._unsaved = False
         except DataError as error:  # a full disk is no reason to lose the run itself
             warn(f"{error} The run goes on, and the checkpoint falls behind.")
         self._next_write = began + (time.monotonic() - began) / _WRITING_SHARE
 
-    def _read(self, path: Path) -> dict[str, Any]:
-        advice = "It is left as it is. Give checkpoint= another path, or delete the file."
+    def _load(self, path: Path, problem: Problem, keep_units: bool) -> None:
+        data = read_file(path)
+        old_format = data["format_version"] == 1
         try:
-            if not path.is_file():
-                raise ValueError("it is not a plain file")
-            if (size := path.stat().st_size) > _LARGEST_FILE:
-                raise ValueError(f"it is larger than {_LARGEST_FILE // 2**20} MB")
-            with path.open("rb") as file:
-                if FORMAT.encode() not in (head := file.read(_HEAD)):
-                    raise ValueError("it is damaged, or another kind of file")
-                data = json.loads(head + file.read())
-            if not isinstance(data, dict) or data.get("format") != FORMAT:
-                raise ValueError("it is another kind of file")
-            if data["format_version"] != FORMAT_VERSION:
-                raise ValueError(f"its format version is {data['format_version']}: upgrade pyscpb")
-            if data["sha256"] != _digest({"model": data["model"], "steps": data["steps"]}):
-                raise ValueError("it is damaged")
-            model = decode(data["model"])
-        except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
-            damaged = isinstance(error, json.JSONDecodeError | UnicodeError | LookupError)
-            reason = "it is damaged" if damaged else error
-            raise DataError(f"{path} cannot serve as a checkpoint: {reason}. {advice}") from error
-        if not self._model.matches(model):
-            raise DataError(f"The checkpoint {path} belongs to another model. {advice}")
-        if data.get("release") != _release():
-            warn(f"Another release of pyscpb wrote {path}, so the work in it is done again.")
-        self._room -= size
-        return dict(data["steps"])
+            model = (
+                version_1.fingerprint(data) if old_format else Fingerprint.from_data(data["model"])
+            )
+            if not self._model.matches(model):
+                raise DataError(f"The checkpoint {path} belongs to another model. {ADVICE}")
+            if old_format:
+                self._best = version_1.best_decision(data, problem, keep_units)
+            else:
+                self._best = data["best"] and SavedDecision.from_data(data["best"], self._names)
+                self.origin = data["origin"] and SavedDecision.from_data(
+                    data["origin"], self._names
+                )
+        except (LookupError, TypeError, ValueError) as error:
+            raise unusable(path, "it is damaged") from error
+
+        if not old_format and data["release"] == source_digest():
+            self._steps = dict(data["steps"])
+            self._room -= path.stat().st_size
+        elif self._best is not None:
+            self._best = self.origin = replace(self._best, generation=self._best.generation + 1)
+            warn(f"Another release of pyscpb wrote {path}. The run goes on from its best decision.")
 
 
 @cache
-def _release() -> str:
-    """A digest of the source. A version number would miss changes between two versions."""
-    digest = hashlib.sha256()
+def source_digest() -> str:
+    """Identify this version of the library. A version number would miss changes between two."""
+    hashed = hashlib.sha256()
     for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
-
-
-def _digest(data: Any) -> str:
-    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
+        hashed.update(source.read_bytes())
+    return hashed.hexdigest()

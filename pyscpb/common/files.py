@@ -30,7 +30,7 @@ def check_writable(path: PathLike) -> None:
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:
-    """Replace the file at `path` whole, or leave it as it was."""
+    """Replace the file at `path` in one step, or leave it as it was."""
     check_writable(path)
     target = Path(path).resolve()
     draft = target.with_name(f".pyscpb-{uuid.uuid4().hex}.tmp")

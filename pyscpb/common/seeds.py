@@ -23,6 +23,7 @@ class Purpose(IntEnum):
     EVALUATE = 8
     GEOMETRY = 9
     THRESHOLD = 10
+    CONTINUED = 11
 
 
 def generator(seed: Seed) -> np.random.Generator:

@@ -1,113 +1,101 @@
-"""What the steps of one run share: the problem, the limits, the workers and the work so far."""
+"""The context of a run: its problem, its limits and the means that its steps share."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from pyscpb.checkpoints.journal import Journal
+from pyscpb.checkpoints.saved_decision import SavedDecision
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import Deadline
 from pyscpb.common.seeds import Purpose, Seed
+from pyscpb.execution.incumbent import Incumbent
 from pyscpb.execution.progress import Monitor
 from pyscpb.execution.sizes import scenarios_in
 from pyscpb.execution.workers import Workers
 from pyscpb.options import Options
 from pyscpb.problem import Problem
-from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
-from pyscpb.recourse.second_stage import anchored
+from pyscpb.recourse.feasible_set import FeasibleSet
+from pyscpb.recourse.second_stage import starting_near
 from pyscpb.transforms.implied_bounds import with_implied_bounds
-from pyscpb.transforms.risk import risk_averse
+from pyscpb.transforms.risk import CVaR, risk_averse
 from pyscpb.transforms.scaling import scaled
 
 Outcome = TypeVar("Outcome")
-_DEFAULT_BUDGET = 200  # seconds of one core, roughly, before rounding down to a power of 2
-_LEAST_BUDGET = 8192
-# Shares of the time limit. The search leaves time to assess its decision.
-_SEARCH_TIME, _ASSESSMENT_TIME = 0.7, 0.97
+
+_LEAST_BUDGET = 8192  # second-stage solves, however slow each is
 
 
-class Run:
-    """`base` is the scaled problem. The methods work on `problem`, tightened and with the risk."""
+@dataclass(frozen=True)
+class Context:
+    """A context never changes. Methods put their progress into its `incumbent` and `monitor`."""
 
-    def __init__(self, original: Problem, options: Options, keep_decision: bool = False) -> None:
-        limit = math.inf if options.time_limit is None else options.time_limit
-        self.deadline = Deadline(_SEARCH_TIME * limit)
-        self.last_deadline = Deadline(_ASSESSMENT_TIME * limit)
-        self.options = options
-        # What any step may depend on without naming it among its inputs.
-        context: list[Any] = [options.seed, options.risk, options.confidence, keep_decision]
-        context += [original.sampler.design, original.force_ipopt]
-        self.journal = Journal(options.checkpoint, original, context)
-        self.base = scaled(original, keep_decision).problem
-        averse = options.risk is not None and options.risk.weight > 0
-        self.risk = options.risk if averse else None
-        self.problem = with_implied_bounds(self.base)
-        if self.risk is not None:
-            self.problem = risk_averse(self.problem, self.risk)
-        self.default_budget = scenarios_in(self.base, _DEFAULT_BUDGET, _LEAST_BUDGET)
-        self.samples = 0
-        self.cuts = FeasibilityCuts()
-        self.best: Array | None = None  # the best decision so far, as a point of `problem`
-        self.notes: list[str] = []
-        self.details: dict[str, Any] = {}
-
-    def __enter__(self) -> Run:
-        self.workers = Workers(self.base, self.options.workers, self.options.executor).__enter__()
-        self.monitor = Monitor(self.options.progress)
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self.monitor.close()
-        self.workers.__exit__()
-        self.journal.save()
+    options: Options
+    base: Problem  # the user's problem, scaled; decisions are evaluated on it
+    problem: Problem  # `base` with valid inequalities and the risk measure; the methods solve it
+    risk: CVaR | None  # None also for a weight of 0
+    search_deadline: Deadline
+    deadline: Deadline  # for assessing the decision too
+    workers: Workers
+    journal: Journal
+    monitor: Monitor
+    incumbent: Incumbent
 
     @property
-    def left(self) -> int:
-        """The second-stage evaluations that the search may still spend."""
-        return max((self.options.max_samples or self.default_budget) - self.samples, 0)
+    def default_budget(self) -> int:
+        """Return the second-stage solves that a search may spend without `max_samples`."""
+        return scenarios_in(self.base, self.base.tuning.search_seconds, _LEAST_BUDGET)
 
-    def anchor_at(self, point: Array) -> None:
-        """Have the second stages begin near this point of `problem`."""
-        same, self.problem = self.base is self.problem, anchored(self.problem, point)
-        self.base = self.problem if same else anchored(self.base, self.decision(point))
+    def starting_near(self, point: Array) -> Context:
+        """Return the context whose second stages begin near this point of `problem`."""
+        problem = starting_near(self.problem, point)
+        if self.base is self.problem:
+            return replace(self, base=problem, problem=problem)
+        return replace(self, base=starting_near(self.base, self.decision(point)), problem=problem)
+
+    def feasible_set(self) -> FeasibleSet:
+        """Return the feasible set as far as it is known, with no deadline on its solves."""
+        return FeasibleSet(self.problem, self.incumbent.cuts)
 
     def seed(self, purpose: Purpose, *counters: int) -> Seed:
-        return (self.options.seed, int(purpose), *counters)
+        if (origin := self.journal.origin) is None:
+            return (self.options.seed, int(purpose), *counters)
+        # A saved decision must not be assessed on the scenarios that led to it.
+        return (self.options.seed, Purpose.CONTINUED, origin.generation, int(purpose), *counters)
 
     def decision(self, point: Array) -> Array:
-        """A point of `problem` as a point of `base`."""
+        """Return a point of `problem` as a point of `base`."""
         return point[: self.base.first.variables]
 
-    def for_user(self, value: float) -> float:
-        return float(self.base.sign * self.base.objective_unit * value) + 0.0
-
     def report(self, phase: str, estimate: float | None, bound: float | None = None) -> None:
-        estimate, bound = (
-            self.for_user(value) if value is not None and math.isfinite(value) else None
-            for value in (estimate, bound)
-        )
-        self.monitor.record(self.samples, phase, estimate, bound)
+        """Add a line to the history. The values are in the units of `base`."""
+        samples = self.incumbent.samples
+        self.monitor.record(samples, phase, self._for_user(estimate), self._for_user(bound))
 
-    def step(self, name: str, inputs: Any, compute: Callable[[], Outcome]) -> Outcome:
-        """`compute()`, or what it gave before the run was killed. It may count and report."""
-        key, history = self.journal.key(name, [inputs, self.samples]), self.monitor.history
+    def step(self, name: str, inputs: object, compute: Callable[[], Outcome]) -> Outcome:
+        """Return `compute()`, or its outcome from the checkpoint with its samples and history."""
+        incumbent, history = self.incumbent, self.monitor.history
+        key = self.journal.key(name, [inputs, incumbent.samples])
         if key in self.journal:
-            outcome, self.samples, lines = self.journal[key]
+            outcome, samples, lines = self.journal[key]
+            incumbent.spend(samples - incumbent.samples)
             for line in lines:
                 self.monitor.record(*line)
             return outcome
-        known, outcome = len(history), compute()
-        lines = [[p.samples, p.phase, p.estimate, p.bound] for p in history[known:]]
-        self.journal[key] = [outcome, self.samples, lines]
+        earlier = len(history)
+        outcome = compute()
+        lines = [[p.samples, p.phase, p.estimate, p.bound] for p in history[earlier:]]
+        self.journal[key] = [outcome, incumbent.samples, lines]
         return outcome
 
     def map(
         self, task: Callable[..., Outcome], deadline: Deadline, arguments: Sequence[tuple[Any, ...]]
     ) -> Generator[Outcome, None, None]:
-        """Tasks on the workers, each of them a step of its own."""
+        """Run tasks on the workers, each of them a step of its own in the checkpoint."""
         keys = [self.journal.key(task.__name__, each) for each in arguments]
         known = [key in self.journal for key in keys]
         new = [each for each, done in zip(arguments, known, strict=True) if not done]
@@ -118,3 +106,47 @@ class Run:
                 else:
                     self.journal[key] = outcome = next(fresh)
                     yield outcome
+
+    def _for_user(self, value: float | None) -> float | None:
+        if value is None or not math.isfinite(value):
+            return None
+        return float(self.base.sign * self.base.objective_unit * value) + 0.0
+
+
+@contextmanager
+def running(original: Problem, options: Options, keep_units: bool = False) -> Iterator[Context]:
+    """Open the context of a run. With `keep_units`, the decision stays in the user's units."""
+    limit, tuning = math.inf if options.time_limit is None else options.time_limit, original.tuning
+    search_deadline = Deadline(tuning.search_share * limit)
+    deadline = Deadline(tuning.assessment_share * limit)
+    # Any step may depend on these without naming them among its inputs.
+    settings = [options.seed, options.risk, options.confidence, original.sampler.design, tuning]
+    journal = Journal(options.checkpoint, original, settings, keep_units)
+
+    base = scaled(original, keep_units).problem
+    risk = options.risk if options.risk is not None and options.risk.weight > 0 else None
+    problem = with_implied_bounds(base)
+    if risk is not None:
+        problem = risk_averse(problem, risk)
+
+    def save(best: Incumbent) -> None:
+        journal.offer(SavedDecision.of(problem, best.point, best.cuts, best.samples))
+
+    incumbent = Incumbent() if options.checkpoint is None else Incumbent(save)
+    with (
+        closing(journal),
+        Workers(base, options.workers, options.executor) as workers,
+        closing(Monitor(options.progress)) as monitor,
+    ):
+        yield Context(
+            options,
+            base,
+            problem,
+            risk,
+            search_deadline,
+            deadline,
+            workers,
+            journal,
+            monitor,
+            incumbent,
+        )

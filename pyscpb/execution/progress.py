@@ -16,6 +16,8 @@ class Monitor:
 
     def __init__(self, show: bool | None) -> None:
         self.history: list[Progress] = []
+        self.notes: list[str] = []  # for the reader of the result
+        self.details: dict[str, Any] = {}  # what the method tells of itself, as JSON data
         self._began = time.monotonic()
         self._bar: Any = _bar() if show or (show is None and _interactive()) else None
         self._bound: float | None = None

@@ -40,7 +40,7 @@ def leaving_highs_free() -> Iterator[None]:
 class _OneBlasThread:
     """Threads within a matrix product would compete with the workers, and change the rounding.
 
-    The limit holds for the whole process, so the last user to leave lifts it.
+    The limit holds for the entire process, so the last user to leave lifts it.
     """
 
     def __init__(self) -> None:

@@ -21,8 +21,7 @@ from pyscpb.errors import Error, warn
 from pyscpb.execution import threads
 from pyscpb.execution.remote import Parcel, Unknown, perform
 from pyscpb.problem import Problem
-from pyscpb.solvers.batch.tableau import mostly_together
-from pyscpb.solvers.linear.highs import is_substantial
+from pyscpb.recourse.second_stage import capabilities_of
 
 Outcome = TypeVar("Outcome")
 _GRACE = 0.5  # seconds past the deadline in which a worker can still report
@@ -39,10 +38,7 @@ class Workers:
     def __init__(self, problem: Problem, count: int | None, executor: Any) -> None:
         self._stack = ExitStack()
         if executor is None:
-            # Only HiGHS releases the interpreter's lock while it works.
-            large = is_substantial(problem.second, problem.force_ipopt)
-            pays = large and not mostly_together(problem.second)
-            count = count or (threads.cores() if pays else 1)
+            count = count or (threads.cores() if capabilities_of(problem).releases_gil else 1)
             if count > 1:
                 executor = ThreadPoolExecutor(count, "pyscpb", threads.one_highs_thread)
                 self._stack.callback(executor.shutdown, wait=False, cancel_futures=True)

@@ -1,201 +1,228 @@
-"""The default method: self-tuning SCPB, then ever larger samples until the gap is certified.
-
-The plan rests on one model: the optimum of n scenarios is about `hardness / n` worse than the true
-optimum, and looks as much too good on its own sample. Every round and every look measures
-`hardness` anew. The plan decides only the effort; the certificate holds whatever it is.
-"""
+"""The default method: self-tuning SCPB, then SAA on growing samples until a gap is certified."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 from pyscpb.common.arrays import Array
-from pyscpb.common.powers import balanced_above, balanced_below
-from pyscpb.execution.context import Run
+from pyscpb.common.powers import balanced_below
+from pyscpb.execution.context import Context
 from pyscpb.execution.sizes import largest_sample, scenarios_in, task_size
+from pyscpb.methods import sample_size
+from pyscpb.methods.method import Method
 from pyscpb.methods.sa.stepsize_race import tuned_scpb
-from pyscpb.methods.saa_round import Round, solve_round, unbounded
-from pyscpb.methods.screening import secure
+from pyscpb.methods.saa_round import Round, solve_round
+from pyscpb.methods.screening import screen
 from pyscpb.methods.settings import Auto
-from pyscpb.recourse.feasible_set import FeasibleSet
+from pyscpb.recourse.diagnosis import unbounded
 from pyscpb.results.result import Status
-from pyscpb.saa.select import needs_cuts, quick_count
-from pyscpb.saa.solution import StoppingRule
+from pyscpb.saa.select import Route, quick_extensive_count, route_for
 from pyscpb.statistics.intervals import Summary
 from pyscpb.statistics.sequential import SequentialSampling
 
-_PASSES, _TREE_PASSES = 12, 60  # that a round by cuts usually takes, and one that branches
-_WHOLE_PASSES = 2  # a round by the extensive form values its start, then solves
-_FEWEST, _GROWTH = 16, 8  # scenarios in a round, and the most by which the next can be larger
-_MOST_AT_FIRST, _FIRST_TREE = 512, 32
-_SCPB_SHARE = 4  # at most one in this many samples goes to SCPB when a finish follows
-_SCPB_PER_VARIABLE = 12  # samples; past this the finish gains more from each
-# Shares of the target: the decision's own gap as planned, and as still accepted; and that gap with
-# the batches' optimism added, which leaves the rest for the confidence margin.
-_PLANNED, _ACCEPTED, _EXPECTED = 0.15, 0.25, 0.65
-# With this many variables or fewer the batches scatter widely, so their margin needs more room.
-_SCATTERED, _EXPECTED_IF_SCATTERED = 30, 0.45
-_HOPED = 0.125  # the first decision's gap, until a look tells; its batches are then a quarter
+# How often a round usually evaluates its sample. The extensive form values its start, then solves.
+_ITERATIONS = {Route.EXTENSIVE_FORM: 2, Route.LSHAPED: 12, Route.BRANCH_AND_CUT: 60}
+_FEWEST = 16  # scenarios in a round
+_MOST_AT_FIRST, _MOST_AT_FIRST_WITH_INTEGERS = 512, 32
+_SCPB_SHARE = 4  # at most one in this many samples goes to SCPB when SAA follows
+_SCPB_PER_VARIABLE = 12  # samples; past this SAA gains more from each
 _SCPB_WORTH = 5  # samples of SCPB that tell as much as one scenario of a round
-_JUMP = 0.2  # about what a look adds to its bound for a jump, times its batch size
-_FEW_VARIABLES = 10  # up to here, each further pass gains about a digit
+_FEW_VARIABLES = 10  # up to here, each further iteration gains about a digit
 _UNCERTIFIED_GAP, _UNCERTIFIED_SHARE = 1e-3, 8  # without a gap: the aim, and 1/share of the budget
-_LOOKS = 2  # at one decision
-_DOUBTS = 3  # unbounded samples, each larger than the last, that prove the problem unbounded
+_TESTS = 2  # of one decision
+_MOST_UNBOUNDED = 3  # samples, each larger than the last, that prove the problem unbounded
 
 
-class Search:
-    def __init__(self, run: Run, sequential: SequentialSampling, settings: Auto) -> None:
-        self._run, self._assessor, self._settings = run, sequential, settings
-        options, problem = run.options, run.problem
-        self._first_size = min(scenarios_in(problem, 0.06, _FEWEST), _MOST_AT_FIRST)
-        self._end = options.max_samples or run.default_budget
+@dataclass(frozen=True)
+class AutoMethod(Method):
+    settings: Auto
+
+    def search(self, context: Context, sequential: SequentialSampling, start: Array) -> Status:
+        return _Search(context, sequential, self.settings).run(start)
+
+    def bound_gap(self, context: Context, sequential: SequentialSampling) -> None:
+        """The search has already tested its last decision."""
+
+
+class _Search:
+    """The state of one search: the size of its last sample, and its SAA bias constant."""
+
+    def __init__(self, context: Context, sequential: SequentialSampling, settings: Auto) -> None:
+        self._context, self._sequential, self._settings = context, sequential, settings
+        options, problem = context.options, context.problem
+        first_size = scenarios_in(problem, problem.tuning.first_sample_seconds, _FEWEST)
+        self._first_size = min(first_size, _MOST_AT_FIRST)
+        self._budget = options.max_samples or context.default_budget
         if not options.certifies and options.max_samples is None:
-            self._end //= _UNCERTIFIED_SHARE
-        self._passes = _TREE_PASSES if len(problem.first.integers) else _PASSES
-        if not needs_cuts(problem, self._first_size, self._end):
-            self._passes = _WHOLE_PASSES
-        self._largest = min(
-            max(run.default_budget, self._end) // max(self._passes, _PASSES),
-            largest_sample(problem),
-        )
-        if self._passes == _WHOLE_PASSES:
-            self._largest = min(self._largest, quick_count(problem))
-        self._hardness = math.nan
+            self._budget //= _UNCERTIFIED_SHARE
+        self._route = route_for(problem, self._first_size, self._budget)
+        self._largest = self._largest_size()
+        self._rounds = self._unbounded_rounds = 0
+        self._size, self._bias = 0, math.nan
+        self._radius = 0.0  # of the trust region with which the last round ended
         self._least_batch = 0  # smaller ones have been tried
-        self._size = 0  # of the last round
 
-    @property
-    def _left(self) -> int:
-        return self._end - self._run.samples
-
-    def run(self, point: Array) -> Status:
-        run, options = self._run, self._run.options
-        point = self._scpb(point)
-        size, number, doubts, ray = self._first_size, 0, 0, None
-        while self._settings.finish and (size := self._fitted(size)) > self._size:
-            number += 1
-            goal, radius = partial(self._goal, size), self._assessor.radius
-            outcome = solve_round(run, point, size, number, goal, radius, self._left)
-            if outcome.fit.value == -math.inf:  # a larger sample may hold a scenario that bounds it
-                if (doubts := doubts + 1) == _DOUBTS or self._fitted(_GROWTH * size) <= size:
-                    raise unbounded(run, outcome.fit.point)
-                size, ray = _GROWTH * size, outcome.fit.point
-                continue
-            if ray is not None and outcome.fit.bound == -math.inf:  # nor did this one bound it
-                raise unbounded(run, ray)
-            if outcome.fit.value == math.inf:
+    def run(self, start: Array) -> Status:
+        options = self._context.options
+        if self._saved_decision_suffices(start):
+            return "gap_reached"
+        point = self._run_scpb(start)
+        size = self._in_budget(self._first_size) if self._settings.finish else 0
+        while size > self._size:
+            outcome, size = self._solve_sample(point, size)
+            if outcome.solution.value == math.inf:  # the budget ended before a point was feasible
                 break
-            point, ray = outcome.fit.point, None
-            run.best = point
+            point = outcome.solution.point
+            self._context.incumbent.move_to(point)
             target = self._target(outcome.objective)
-            self._measure(outcome, size, target)
-            if self._hardness <= _ACCEPTED * target * size:
+            self._learn_bias(outcome, size, target)
+            if sample_size.is_large_enough(size, self._bias, target):
                 if not options.certifies:
                     return "finished"
                 if self._certify(point, outcome.objective):
                     return "gap_reached"
-            wanted = self._hardness / (_PLANNED * target) if target else math.inf
-            size = balanced_above(min(max(wanted, 2 * size), _GROWTH * size))
-        if not self._size:  # with no round to do it, make SCPB's point a decision that is safe
-            feasible_set = FeasibleSet(run.problem, run.cuts)
-            run.best = secure(run, feasible_set, feasible_set.nearest_decision(point), (0,), 0)[0]
-            run.cuts = feasible_set.cuts
-        if options.certifies:
-            self._last_looks()
-        return "sample_limit" if options.certifies or options.max_samples else "finished"
+            size = self._in_budget(sample_size.next_size(size, self._bias, target))
+        return self._end_of_budget(point)
 
-    def _last_looks(self) -> None:
-        """The bound that the decision has reached, with about the effort that the search took."""
-        run, sequential, problem = self._run, self._assessor, self._run.base
-        most = max(scenarios_in(problem, 1.5, 64), 8 * task_size(problem))
-        batch = min(max(balanced_below(self._size / 3), self._least_batch), most)
-        assert run.best is not None
-        sequential.tighten(run.best, batch, largest=scenarios_in(problem, 0.2))
+    def _saved_decision_suffices(self, start: Array) -> bool:
+        """Test the decision of a checkpoint that another version of the library wrote."""
+        origin = self._context.journal.origin
+        if origin is None or not origin.samples or not self._context.options.certifies:
+            return False
+        self._sequential.bound_gap(start)
+        return self._sequential.is_certified(start)
 
-    def _scpb(self, point: Array) -> Array:
-        run, settings = self._run, self._settings
-        if not settings.scpb:
-            return point
-        whole = bool(len(run.problem.first.integers))
-        if not settings.finish or (self._left < 2 * self._passes * _FEWEST and not whole):
-            return tuned_scpb(run, point, self._left)
-        if self._passes == _WHOLE_PASSES:  # an extensive form gains nothing from a start
-            return point
-        budget = max(_SCPB_PER_VARIABLE * run.problem.first.variables, 4 * _FEWEST)
-        aim = run.options.gap or _UNCERTIFIED_GAP
-        point = tuned_scpb(run, point, min(budget, self._left // _SCPB_SHARE), aim)
+    def _run_scpb(self, start: Array) -> Array:
+        """Improve the start by SCPB. It gets all of the budget if no round can follow."""
+        context, first = self._context, self._context.problem.first
+        if not self._settings.scpb:
+            return start
+        no_round = self._left < 2 * _ITERATIONS[self._route] * _FEWEST and not len(first.integers)
+        if no_round or not self._settings.finish:
+            return tuned_scpb(context, start, self._left)
+        if self._route is Route.EXTENSIVE_FORM:  # which gains nothing from a start
+            return start
+        budget = min(
+            max(_SCPB_PER_VARIABLE * first.variables, 4 * _FEWEST), self._left // _SCPB_SHARE
+        )
+        point = tuned_scpb(context, start, budget, context.options.gap or _UNCERTIFIED_GAP)
         # A smaller sample would know less than SCPB does, and lead away from its point.
-        self._first_size = max(self._first_size, balanced_below(run.samples / _SCPB_WORTH))
-        if whole:
-            self._first_size = min(self._first_size, _FIRST_TREE)
+        known = balanced_below(context.incumbent.samples / _SCPB_WORTH)
+        self._first_size = max(self._first_size, known)
+        if len(first.integers):
+            self._first_size = min(self._first_size, _MOST_AT_FIRST_WITH_INTEGERS)
         return point
 
-    def _fitted(self, size: int) -> int:
-        """The size, within the budget. If no larger round could follow, this one takes it all."""
-        bought = balanced_below(self._left / self._passes)
-        most = min(bought, balanced_below(self._largest))
-        if 2 * most > self._left:
-            return 0
-        return most if 3 * size > bought or 2 * size > most else size
-
-    def _target(self, objective: Summary) -> float:
-        options, latest = self._run.options, self._assessor.latest
-        if options.certifies:
-            return self._assessor.target(objective if latest is None else latest.objective)
-        # A budget without a gap asks for the best that it can buy.
-        aim = _UNCERTIFIED_GAP if options.max_samples is None else _UNCERTIFIED_GAP**2
-        return aim * (objective.magnitude or objective.spread)
-
-    def _goal(self, size: int, objective: Summary) -> StoppingRule:
-        """A sample is solved only a little more exactly than it stands for the problem."""
-        target = self._target(objective)
-        if self._run.problem.first.variables <= _FEW_VARIABLES:
-            return StoppingRule(0.001 * target)
-        known = self._hardness if math.isfinite(self._hardness) else objective.spread
-        whole = len(self._run.problem.first.integers)
-        return StoppingRule(max((0.3 if whole else 0.1) * target, 0.3 * known / size))
-
-    def _measure(self, outcome: Round, size: int, target: float) -> None:
-        """The gain on a fresh sample is the start's own gap plus this sample's optimism."""
-        previous, self._size, self._assessor.radius = self._size, size, outcome.fit.radius
-        # A start that was infeasible tells nothing.
-        gain = max(outcome.gain, 0.0) if math.isfinite(outcome.gain) else 2 * _ACCEPTED * target
-        hardness = gain / (1 / (previous or size) + 1 / size)
-        if previous:
-            self._hardness = (2 * hardness + self._hardness) / 3
-        elif self._run.options.certifies:
-            # The first start came from no sample, so its gap says little. A look will tell.
-            self._hardness = min(hardness, _HOPED * target * size)
-        else:
-            self._hardness = hardness
+    def _solve_sample(self, start: Array, size: int) -> tuple[Round, int]:
+        """Solve a fresh sample. An unbounded one is replaced by a larger one, which may not be."""
+        outcome, direction = self._round(start, size), None
+        while outcome.solution.value == -math.inf:
+            direction = outcome.solution.point
+            self._unbounded_rounds += 1
+            larger = self._in_budget(sample_size.GROWTH * size)
+            if self._unbounded_rounds == _MOST_UNBOUNDED or larger <= size:
+                raise unbounded(self._context.problem, direction)
+            outcome, size = self._round(start, larger), larger
+        if direction is not None and outcome.solution.bound == -math.inf:
+            raise unbounded(self._context.problem, direction)
+        return outcome, size
 
     def _certify(self, point: Array, rough: Summary) -> bool:
-        """Look, and look again with larger batches while the decision seems good enough."""
-        run, sequential = self._run, self._assessor
-        scattered = run.problem.first.variables <= _SCATTERED
-        expected = _EXPECTED_IF_SCATTERED if scattered else _EXPECTED
-        for _ in range(_LOOKS):
-            target, latest = self._target(rough), sequential.latest
-            if self._hardness > _ACCEPTED * target * self._size:
-                break
-            room = expected * target - self._hardness / self._size
-            least = sequential.least_size(rough if latest is None else latest.objective)
-            batch = balanced_above(self._hardness / room) if self._hardness else 0
-            look = sequential.look(
-                point, max(batch, least, self._least_batch), target, give_up=True
-            )
-            if (latest := sequential.latest) is not None and sequential.covers(point):
-                if len(latest.witnesses) and not len(run.cuts):
-                    feasible_set = FeasibleSet(run.problem, run.cuts)
-                    feasible_set.exclude(point, latest.witnesses)
-                    run.cuts = feasible_set.cuts
-                    break
-                if sequential.reached():
-                    return True
-            self._least_batch = min(2 * look.size, balanced_below(self._largest))
-            if look.mean < math.inf:
-                gap = look.mean + _JUMP * look.jump / look.size
-                self._hardness = gap / (1 / self._size + 1 / look.size)
+        """Test the gap, and test again with larger batches while the decision seems good enough."""
+        context, sequential = self._context, self._sequential
+        for _ in range(_TESTS):
+            target = self._target(rough)
+            if not sample_size.is_large_enough(self._size, self._bias, target):
+                return False
+            batch = self._batch_size(rough, target)
+            estimate = sequential.test_gap(point, batch, target, self._radius, give_up=True)
+            latest = sequential.latest_of(point)
+            if latest is not None and len(latest.infeasible) and not len(context.incumbent.cuts):
+                # This is the first infeasible scenario. With a cut, the next round screens.
+                context.incumbent.add_cuts(context.feasible_set().exclude(point, latest.infeasible))
+                return False
+            if sequential.is_certified(point):
+                return True
+            self._least_batch = min(2 * batch, balanced_below(self._largest))
+            if estimate.mean < math.inf:
+                self._bias = sample_size.bias_from_test(
+                    estimate.mean, estimate.jump, self._size, batch
+                )
         return False
+
+    def _end_of_budget(self, point: Array) -> Status:
+        """Bound the gap of the last decision, with about the effort that the search took."""
+        context, base, options = self._context, self._context.base, self._context.options
+        if not self._size:  # no round has screened SCPB's point, or made it integral
+            feasible_set = context.feasible_set()
+            point = screen(context, feasible_set, feasible_set.nearest_decision(point))[0]
+            context.incumbent.add_cuts(feasible_set.cuts)
+            context.incumbent.move_to(point)
+        if options.certifies:
+            most = max(scenarios_in(base, base.tuning.last_batch_seconds, 64), 8 * task_size(base))
+            batch = min(max(balanced_below(self._size / 3), self._least_batch), most)
+            largest = scenarios_in(base, base.tuning.last_growth_seconds)
+            self._sequential.bound_gap(context.incumbent.point, batch, largest, self._radius)
+        return "sample_limit" if options.certifies or options.max_samples else "finished"
+
+    def _round(self, start: Array, size: int) -> Round:
+        self._rounds += 1
+        tolerance = partial(self._tolerance, size)
+        return solve_round(
+            self._context, start, size, self._rounds, tolerance, self._radius, self._left
+        )
+
+    def _learn_bias(self, outcome: Round, size: int, target: float) -> None:
+        measured = sample_size.bias_from_gain(outcome.gain, self._size, size, target)
+        if self._size:
+            self._bias = (2 * measured + self._bias) / 3
+        elif self._context.options.certifies:
+            # The first start came from no sample, so its gap says little. A test will tell.
+            self._bias = min(measured, sample_size.hoped_bias(size, target))
+        else:
+            self._bias = measured
+        self._size, self._radius = size, outcome.solution.radius
+
+    @property
+    def _left(self) -> int:
+        return self._budget - self._context.incumbent.samples
+
+    def _in_budget(self, size: int) -> int:
+        return sample_size.size_in_budget(size, self._left, _ITERATIONS[self._route], self._largest)
+
+    def _largest_size(self) -> int:
+        problem, budget = self._context.problem, max(self._context.default_budget, self._budget)
+        iterations = max(_ITERATIONS[self._route], _ITERATIONS[Route.LSHAPED])
+        largest = min(budget // iterations, largest_sample(problem))
+        if self._route is Route.EXTENSIVE_FORM:
+            return min(largest, quick_extensive_count(problem))
+        return largest
+
+    def _batch_size(self, rough: Summary, target: float) -> int:
+        variables = self._context.problem.first.variables
+        planned = sample_size.batch_size(self._size, self._bias, target, variables)
+        least = self._sequential.least_batch(self._best_known(rough))
+        return max(planned, least, self._least_batch)
+
+    def _best_known(self, rough: Summary) -> Summary:
+        latest = self._sequential.latest
+        return rough if latest is None else latest.objective
+
+    def _target(self, rough: Summary) -> float:
+        """Return the absolute gap that the search aims at."""
+        options = self._context.options
+        if options.certifies:
+            return self._sequential.target(self._best_known(rough))
+        # A budget without a gap asks for the best that it can buy.
+        aim = _UNCERTIFIED_GAP if options.max_samples is None else _UNCERTIFIED_GAP**2
+        return aim * (rough.magnitude or rough.spread)
+
+    def _tolerance(self, size: int, rough: Summary) -> float:
+        """A sample is solved only a little more exactly than it stands for the problem."""
+        first, target = self._context.problem.first, self._target(rough)
+        if first.variables <= _FEW_VARIABLES:
+            return 0.001 * target
+        bias = self._bias if math.isfinite(self._bias) else rough.spread
+        return max((0.3 if len(first.integers) else 0.1) * target, 0.3 * bias / size)

@@ -1,21 +1,19 @@
-"""One round of the finish: the optimum of a fresh sample, made safe for other scenarios."""
+"""One round of a search: the SAA solution of a fresh sample, screened for feasibility."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.records import storable
 from pyscpb.common.seeds import Purpose
-from pyscpb.errors import UnboundedError
-from pyscpb.execution.context import Run
-from pyscpb.methods.screening import secure
+from pyscpb.execution.context import Context
+from pyscpb.methods.screening import screen
 from pyscpb.recourse.feasible_set import FeasibleSet
-from pyscpb.recourse.second_stage import moving_names
 from pyscpb.saa.sample_average import Evaluation, SampleAverage
 from pyscpb.saa.select import solve_saa
 from pyscpb.saa.solution import SAASolution, StoppingRule
@@ -27,78 +25,82 @@ _NEAR_ZERO = 0.1  # standard deviations; a rough mean within them may well be 0
 @storable
 @dataclass(frozen=True)
 class Round:
-    """`gain` is how much better than the start the fit is on this sample."""
+    """`gain` is how much better than the start the solution is, on the round's sample."""
 
-    fit: SAASolution
+    solution: SAASolution
     gain: float
     objective: Summary
 
 
 def solve_round(
-    run: Run,
+    context: Context,
     start: Array,
     size: int,
     number: int,
-    goal_for: Callable[[Summary], StoppingRule],
+    tolerance_for: Callable[[Summary], float],
     radius: float = 0.0,
     budget: float = math.inf,
 ) -> Round:
-    """`goal_for` tells from a rough objective how exactly the sample is to be solved."""
+    """Solve the run's sample with this number, within a budget of second-stage solves.
+
+    `tolerance_for` tells from a rough objective how exactly the sample is to be solved. The sample
+    is solved again if screening moves the solution, or if the tolerance turns out too loose.
+    """
+    problem, incumbent, deadline = context.problem, context.incumbent, context.search_deadline
+
+    def observe(best: Evaluation) -> None:
+        incumbent.move_to(best.point)
+        context.report("finish", best.value)
 
     def compute() -> Round:
-        problem, before, screened = run.problem, run.samples, 0
-        lines = len(run.monitor.history)
-        features = problem.scenarios(run.seed(Purpose.SAMPLE, number), size)
-        sample = SampleAverage(problem, features, run.deadline, workers=run.workers)
-        feasible_set, first = FeasibleSet(problem, run.cuts, run.deadline), sample.at(start)
-
-        def observe(best: Evaluation) -> None:
-            run.samples, run.best = before + sample.spent + screened, best.point
-            run.report("finish", best.value)
-
-        point, objective = start, _rough(first.totals, first.value)
+        lines, end = len(context.monitor.history), incumbent.samples + budget
+        scenarios = problem.sample(context.seed(Purpose.SAMPLE, number), size)
+        sample = SampleAverage(
+            problem, scenarios, deadline, context.workers, on_spend=incumbent.spend
+        )
+        feasible_set = FeasibleSet(problem, incumbent.cuts, deadline)
+        at_start = sample.at(start)
+        point, objective = start, _rough_summary(at_start.totals, at_start.value)
         while True:
-            goal = replace(goal_for(objective), budget=budget - screened)
-            fit = solve_saa(sample, feasible_set, point, goal, radius, observe)
-            if not math.isfinite(fit.value):
+            rule = StoppingRule(
+                tolerance_for(objective), budget=sample.spent + end - incumbent.samples
+            )
+            found = solve_saa(sample, feasible_set, point, rule, radius, observe)
+            point = found.point
+            if not math.isfinite(found.value):
                 break
-            objective = _rough(fit.totals if len(fit.totals) else first.totals, fit.value)
-            room = budget - sample.spent - screened - 2 * size  # beyond another fit
-            point, spent = secure(run, feasible_set, fit.point, (number,), room)
-            screened += spent
-            # A poor start overstates the objective, and with it the tolerance.
-            exact = fit.value - fit.bound <= 2 * goal_for(objective).slack(fit.value)
-            loose = not exact and goal_for(objective).tolerance < goal.tolerance / 2
-            if room < spent or (point is fit.point and not loose):
-                fit = replace(fit, point=point)
+            totals = found.totals if len(found.totals) else at_start.totals
+            objective = _rough_summary(totals, found.value)
+            spare = end - incumbent.samples - 2 * size  # beyond another solve of the sample
+            point, screened = screen(context, feasible_set, found.point, number, spare)
+            incumbent.spend(screened)
+            settled = point is found.point and not _too_loose(found, rule, tolerance_for(objective))
+            if settled or screened > spare:
                 break
-        run.samples = before + sample.spent + screened
-        if len(run.monitor.history) == lines:  # an extensive form has no passes to report
-            run.report("finish", fit.value)
-        kept = SAASolution(fit.point, fit.value, fit.bound, feasible_set.cuts, fit.radius)
-        return Round(kept, first.value - fit.value, objective)
+        if len(context.monitor.history) == lines:  # an extensive form has no iterations to report
+            context.report("finish", found.value)
+        solution = SAASolution(point, found.value, found.bound, feasible_set.cuts, found.radius)
+        return Round(solution, at_start.value - found.value, objective)
 
-    options = run.options
-    inputs = [start, size, number, run.cuts, radius, budget, options.gap, options.absolute_gap]
-    outcome = run.step("round", inputs, compute)
-    run.cuts = outcome.fit.cuts
+    gaps = [context.options.gap, context.options.absolute_gap]
+    inputs = [start, size, number, incumbent.cuts, radius, budget, gaps]
+    outcome = context.step("round", inputs, compute)
+    incumbent.add_cuts(outcome.solution.cuts)
     return outcome
 
 
-def unbounded(run: Run, direction: Array) -> UnboundedError:
-    names = moving_names(run.problem.first_labels.variables, direction)
-    return UnboundedError(
-        f"The objective is unbounded: it improves without limit along {names or 'the decision'}. "
-        "Add a bound or a constraint, or check the signs of the costs."
-    )
+def _too_loose(found: SAASolution, used: StoppingRule, tolerance: float) -> bool:
+    """A poor start overstates the objective, and with it the tolerance that was used."""
+    missed = found.value - found.bound > 2 * StoppingRule(tolerance).slack(found.value)
+    return missed and tolerance < used.tolerance / 2
 
 
-def _rough(totals: Array, mean: float) -> Summary:
-    """It only steers the effort."""
+def _rough_summary(totals: Array, mean: float) -> Summary:
+    """Summarise a sample that shaped the decision. That sizes tolerances, and certifies nothing."""
     finite = totals[np.isfinite(totals)]
     if not len(finite):
         return Summary(mean if math.isfinite(mean) else 0.0, 0.0, 0.0, 0.0, 0, 1.0)
     mean, spread = mean if math.isfinite(mean) else float(finite.mean()), float(finite.std())
     margin = 0.0 if abs(mean) > _NEAR_ZERO * spread else abs(mean)
-    reach = float(np.abs(finite - finite.mean()).max())
-    return Summary(mean, margin, spread, reach, len(finite), 0.0)
+    largest_deviation = float(np.abs(finite - finite.mean()).max())
+    return Summary(mean, margin, spread, largest_deviation, len(finite), 0.0)

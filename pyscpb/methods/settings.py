@@ -1,4 +1,4 @@
-"""The settings of the methods that are not the paper's, and the choice among all."""
+"""The settings that users pass as `method=`, beside those of the paper's methods."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ from typing import ClassVar
 
 from pyscpb.common.checks import integer
 from pyscpb.errors import ModelError
-from pyscpb.methods.sa.settings import PAPER_METHODS, PaperMethod
+from pyscpb.methods.sa.settings import PaperMethod
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto:
-    """Self-tuning SCPB, then the multi-cut finish. Either can be left out, to compare them."""
+    """Self-tuning SCPB, then a finish by SAA. Either can be left out, to compare them."""
 
     scpb: bool = True
     finish: bool = True
@@ -42,21 +42,4 @@ class Extensive:
     name: ClassVar[str] = "extensive"
 
 
-Method = Auto | SAA | Extensive | PaperMethod
-METHODS: dict[str, Method] = {
-    "auto": Auto(),
-    **PAPER_METHODS,
-    "saa": SAA(),
-    "extensive": Extensive(),
-}
-
-
-def method_from(given: object) -> Method:
-    if isinstance(given, Method):
-        return given
-    if isinstance(given, str) and given.lower() in METHODS:
-        return METHODS[given.lower()]
-    raise ModelError(
-        f"The method {given!r} is not known. Choose one of {', '.join(METHODS)}, or pass settings "
-        "such as pyscpb.SCPB(rule=1)."
-    )
+Settings = Auto | SAA | Extensive | PaperMethod

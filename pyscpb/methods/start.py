@@ -1,4 +1,4 @@
-"""Where a search begins."""
+"""Where a search begins: at the mean-value solution, or at a given or a saved decision."""
 
 from __future__ import annotations
 
@@ -7,13 +7,17 @@ from contextlib import suppress
 
 import numpy as np
 
+from pyscpb.checkpoints.saved_decision import SavedDecision
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.common.powers import power_below
 from pyscpb.common.seeds import Purpose, generator
-from pyscpb.errors import ModelError
-from pyscpb.execution.context import Run
+from pyscpb.errors import InfeasibleError, ModelError
+from pyscpb.execution.context import Context
+from pyscpb.execution.sizes import scenarios_in
 from pyscpb.problem import Problem
+from pyscpb.recourse.diagnosis import check_decision
+from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.sampling.sources import Finite
 from pyscpb.solvers.deterministic import Optimum, solve_deterministic
@@ -24,10 +28,11 @@ from pyscpb.transforms.extensive import extensive_form
 from pyscpb.transforms.risk import threshold, with_threshold
 
 _DRAWS, _NUMBERS = 256, 4_000_000  # for a mean that need only be rough
+_ROUGH_THRESHOLD = 64  # scenarios that place CVaR's threshold at the start
 
 
 def mean_value_solution(problem: Problem, draws: int, deadline: Deadline = NEVER) -> Optimum:
-    """The optimum when every random value is at its mean."""
+    """Return the optimum when every random value is at its mean."""
     sampler = problem.sampler
     count = power_below(min(draws, _NUMBERS / max(sampler.size, 1)))
     mean = sampler.draw(generator((0, Purpose.START)), count).mean(axis=0)
@@ -36,41 +41,59 @@ def mean_value_solution(problem: Problem, draws: int, deadline: Deadline = NEVER
             mean[span] = source.probabilities @ source.values
     features = problem.features.of(mean[None], sampler)
     stage = extensive_form(problem.first, problem.second, features, np.ones(1))
-    found = solve_deterministic(stage, deadline, problem.force_ipopt)
+    found = solve_deterministic(stage, deadline, problem.tuning)
     return Optimum(found.value, found.bound, found.point[: problem.first.variables])
 
 
-def starting_point(run: Run, given: Array | None) -> Array:
-    """The decision nearest to `given`, or else the mean scenario's plan."""
+def starting_point(context: Context, given: Array | None) -> Array:
+    """Return the decision nearest to `given`, or else the mean-value solution."""
 
     def compute() -> Array:
-        point = given
+        base, point = context.base, given
         if point is None:
             # The mean can be infeasible, unbounded or undefined though no real scenario is.
             with suppress(Failure, ModelError):
-                if math.isfinite(
-                    (plan := mean_value_solution(run.base, _DRAWS, run.deadline)).value
-                ):
-                    return plan.point
-            point = np.zeros(run.base.first.variables)
-        return FeasibleSet(run.base, run.cuts).nearest_decision(point)
+                found = mean_value_solution(base, _DRAWS, context.search_deadline)
+                if math.isfinite(found.value):
+                    return found.point
+            point = np.zeros(base.first.variables)
+        return FeasibleSet(base, FeasibilityCuts()).nearest_decision(point)
 
-    return run.step("start", given, compute)
+    return with_risk(context, context.step("start", given, compute), _ROUGH_THRESHOLD)
 
 
-def with_risk(run: Run, decision: Array, samples: int) -> Array:
-    """The decision as a point of `run.problem`, with the threshold that suits it under CVaR."""
-    if (risk := run.risk) is None:
+def saved_point(context: Context, saved: SavedDecision) -> Array:
+    """Take over a checkpoint's cuts, and return its decision or the nearest feasible one."""
+    context.incumbent.add_cuts(saved.cuts_for(context.problem))
+    decision = saved.decision / context.base.units
+    try:
+        check_decision(context.base, decision)
+    except InfeasibleError:  # such as an iterate of SCPB, with integrality relaxed
+        decision = FeasibleSet(context.base, saved.cuts_for(context.base)).nearest_decision(
+            decision
+        )
+    return with_best_threshold(context, decision)
+
+
+def with_best_threshold(context: Context, decision: Array) -> Array:
+    """Return a decision that is to be assessed as a point of `context.problem`."""
+    base = context.base
+    return with_risk(context, decision, scenarios_in(base, base.tuning.threshold_seconds, 2048))
+
+
+def with_risk(context: Context, decision: Array, samples: int) -> Array:
+    """Return the decision as a point of `context.problem`, with a threshold to suit CVaR."""
+    if (risk := context.risk) is None:
         return decision
 
     def compute() -> Array:
-        seed = run.seed(Purpose.THRESHOLD)
-        costs = sample_costs(run.workers, run.base, cost_of(decision), seed, samples)
+        seed = context.seed(Purpose.THRESHOLD)
+        costs = sample_costs(context.workers, context.base, cost_of(decision), seed, samples)
         known = np.isfinite(costs.values)
         if not known.any():
-            return with_threshold(run.problem, decision, 0.0)
+            return with_threshold(context.problem, decision, 0.0)
         weights = None if costs.weights is None else costs.weights[known]
-        recourse = costs.values[known] - Functions(run.base.first).cost(decision)[0]
-        return with_threshold(run.problem, decision, threshold(risk, recourse, weights))
+        recourse = costs.values[known] - Functions(context.base.first).cost(decision)[0]
+        return with_threshold(context.problem, decision, threshold(risk, recourse, weights))
 
-    return run.step("threshold", [decision, samples], compute)
+    return context.step("threshold", [decision, samples], compute)

@@ -120,8 +120,8 @@ class L1:
         object.__setattr__(self, "weight", weights)
 
     def __call__(self, point: Array, stepsize: float = 1.0) -> Array:
-        reach = stepsize * self.weight
-        return point - np.minimum(np.maximum(point, -reach), reach)
+        shrinkage = stepsize * self.weight
+        return point - np.minimum(np.maximum(point, -shrinkage), shrinkage)
 
     def diameter(self, size: int) -> float:
         _spread("L1", self.weight, size)

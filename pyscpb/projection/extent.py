@@ -30,14 +30,16 @@ class Extent:
     def _diameter(self) -> float:
         if isinstance(self._project, Box | Simplex | Ball):
             return self._project.diameter(len(self._start))
-        longest, reach = 0.0, _FAR * self._scale
+        longest, distance = 0.0, _FAR * self._scale
         for _ in range(_DIRECTIONS):
             direction = self._direction()
             # The chord between the two extremes of a direction is a better direction.
             for _ in range(_REFINEMENTS):
-                ends = [self._project(self._start + side * reach * direction) for side in (1, -1)]
+                ends = [
+                    self._project(self._start + side * distance * direction) for side in (1, -1)
+                ]
                 length = float(np.linalg.norm(ends[0] - ends[1]))
-                if length > reach / 2:
+                if length > distance / 2:
                     return np.inf
                 longest = max(longest, length)
                 direction = (ends[0] - ends[1]) / (length or 1.0)

@@ -46,7 +46,7 @@ class ConvexSet:
 
 
 def nearest_integer_point(stage: Stage, point: Array, deadline: Deadline) -> Optimum:
-    """The point of the set, whole numbers included, with the least sum of deviations."""
+    """The point of the set, integrality included, with the least sum of deviations."""
     count, each = stage.variables, np.arange(stage.variables)
     entries = [Entries.fixed(each, block * count + each, s) for block, s in enumerate((1, -1, 1))]
     near = stage.without_objective().with_variables(np.ones(2 * count), 0.0, np.inf)

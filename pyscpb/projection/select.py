@@ -1,8 +1,9 @@
-"""The quickest projection onto a first-stage set."""
+"""The one place that chooses the projection onto a first-stage set."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -12,8 +13,7 @@ from pyscpb.projection.closed_form import Ball, Box, Simplex
 from pyscpb.projection.general import ConvexSet
 from pyscpb.projection.polyhedron import Polyhedron
 from pyscpb.stage.stage import Stage
-
-_MOST_DENSE = 500, 1_000_000  # variables and matrix cells; past these a sparse solver is faster
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 
 class Projection(Protocol):
@@ -21,26 +21,33 @@ class Projection(Protocol):
         """The nearest point of the set. Raises `Empty` if there is none."""
 
 
-def projection_for(stage: Stage) -> Projection:
-    """Whole numbers are relaxed."""
+def projection_for(stage: Stage, tuning: Tuning = DEFAULT_TUNING) -> Projection:
+    """Return a projection onto the stage's feasible set, with integrality relaxed."""
     stage = stage.without_objective()
     lower, upper = stage.lower.base, stage.upper.base
     if (lower > upper).any():
         return ConvexSet(stage)
-    if not stage.rows:
-        return Box(lower, upper)
-    if stage.rows == 1 and (closed := _simplex(stage) or _ball(stage)):
-        return closed
-    small = stage.variables <= _MOST_DENSE[0] and stage.variables * stage.rows <= _MOST_DENSE[1]
+    for recognise in CLOSED_FORMS:
+        if (projection := recognise(stage)) is not None:
+            return projection
+    small = stage.variables <= tuning.dense_projection_variables
+    small &= stage.variables * stage.rows <= tuning.dense_projection_cells
     return Polyhedron(stage) if small and stage.kind == "linear" else ConvexSet(stage)
 
 
 def described(projection: Projection) -> str:
-    closed = isinstance(projection, Box | Simplex | Ball)
-    return f"a {type(projection).__name__.lower()}, in closed form" if closed else str(projection)
+    if isinstance(projection, Polyhedron | ConvexSet):
+        return str(projection)
+    return f"a {type(projection).__name__.lower()}, in closed form"
+
+
+def _box(stage: Stage) -> Box | None:
+    return None if stage.rows else Box(stage.lower.base, stage.upper.base)
 
 
 def _simplex(stage: Stage) -> Simplex | None:
+    if stage.rows != 1:
+        return None
     values, side = stage.matrix.value.base, stage.row_upper.base[0]
     if stage.kind != "linear" or len(values) < stage.variables or stage.row_lower.base[0] != side:
         return None
@@ -53,7 +60,7 @@ def _simplex(stage: Stage) -> Simplex | None:
 def _ball(stage: Stage) -> Ball | None:
     """A row Σ (a x + b)² + c·x ≤ u with the same total of a² on every variable."""
     forms, offsets, count = stage.squares.forms, stage.squares.offset.base, stage.variables
-    if stage.kind != "conic" or len(np.unique(forms.row)) < len(forms):
+    if stage.rows != 1 or stage.kind != "conic" or len(np.unique(forms.row)) < len(forms):
         return None
     slopes, matrix = forms.value.base, stage.matrix
     weights = np.bincount(forms.column, slopes**2, count)
@@ -67,3 +74,7 @@ def _ball(stage: Stage) -> Ball | None:
     radius = math.sqrt(squared)
     inside = (stage.lower.base <= centre - radius) & (centre + radius <= stage.upper.base)
     return Ball(centre, radius) if inside.all() else None
+
+
+# Each returns the projection for a stage whose set it recognises, and None for any other.
+CLOSED_FORMS: list[Callable[[Stage], Projection | None]] = [_box, _simplex, _ball]

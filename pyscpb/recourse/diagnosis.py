@@ -1,4 +1,4 @@
-"""Errors that show which rows cannot hold, and in which scenario."""
+"""The diagnosis of infeasibility: errors that show which rows fail, and in which scenario."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.phrases import listed
-from pyscpb.errors import InfeasibleError
+from pyscpb.errors import InfeasibleError, UnboundedError
 from pyscpb.problem import Problem
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
+from pyscpb.recourse.second_stage import moving_names
 from pyscpb.recourse.separation import Separator
 from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.select import oracle_for
@@ -22,7 +23,7 @@ from pyscpb.stage.stage import Stage
 from pyscpb.transforms.elastic import elastic
 
 _BINDING = 1e-6  # a dual of the elastic stage; the largest are 1
-_ROUNDING = 1e-6  # relative; what a plan loses when it is saved with six or seven digits
+_ROUNDING = 1e-6  # relative; what a decision loses when it is saved with six or seven digits
 
 
 def conflict(problem: Problem, point: Array, features: Array) -> str:
@@ -60,9 +61,18 @@ def no_decision(problem: Problem, cuts: FeasibilityCuts) -> InfeasibleError:
         return _empty_first_stage(problem)
     point, excess = np.split(nearest.point, [first.variables])
     return InfeasibleError(
-        f"{conflict(problem, point, cuts.witnesses[np.argmax(excess)])}, and no first-stage "
+        f"{conflict(problem, point, cuts.scenarios[np.argmax(excess)])}, and no first-stage "
         "decision covers every scenario. Add a shortage variable with a penalty. If that value "
         "should never be drawn, truncate its distribution, for example with scipy.stats.truncnorm."
+    )
+
+
+def unbounded(problem: Problem, direction: Array) -> UnboundedError:
+    """Return the error for an objective that falls without limit in this direction."""
+    names = moving_names(problem.first_labels.variables, direction)
+    return UnboundedError(
+        f"The objective is unbounded: it improves without limit along {names or 'the decision'}. "
+        "Add a bound or a constraint, or check the signs of the costs."
     )
 
 
@@ -80,8 +90,8 @@ def check_decision(problem: Problem, point: Array) -> None:
         raise InfeasibleError(
             f"The decision breaks {_named(first, labels, broken)} in the first stage."
         )
-    whole = point[first.integers]
-    if len(fractional := first.integers[np.abs(whole - whole.round()) > _ROUNDING]):
+    integers = point[first.integers]
+    if len(fractional := first.integers[np.abs(integers - integers.round()) > _ROUNDING]):
         names = listed([labels.variables[j].name for j in fractional])
         raise InfeasibleError(f"The decision must give a whole number to {names}.")
 

@@ -1,4 +1,4 @@
-"""Inequalities that every decision with a feasible second stage satisfies."""
+"""Feasibility cuts: inequalities that every decision with feasible second stages satisfies."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from pyscpb.stage.stage import Stage
 @storable
 @dataclass(frozen=True)
 class FeasibilityCuts:
-    """`slopes @ x <= limits`. Cut k holds because of the scenario with features `witnesses[k]`."""
+    """`slopes @ x <= limits`. Cut k holds because of the scenario with features `scenarios[k]`."""
 
     slopes: Array = field(default_factory=lambda: np.zeros((0, 0)))
     limits: Array = field(default_factory=lambda: np.zeros(0))
-    witnesses: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    scenarios: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def __len__(self) -> int:
         return len(self.limits)
@@ -34,7 +34,7 @@ class FeasibilityCuts:
         order = np.argsort(limits, kind="stable")
         kept = np.sort(order[np.unique(slopes[order] + 0.0, axis=0, return_index=True)[1]])
         return FeasibilityCuts(
-            slopes[kept], limits[kept], np.vstack([p.witnesses for p in parts])[kept]
+            slopes[kept], limits[kept], np.vstack([p.scenarios for p in parts])[kept]
         )
 
     def on(self, first: Stage) -> Stage:

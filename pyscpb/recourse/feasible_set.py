@@ -1,8 +1,9 @@
-"""The first-stage set, which shrinks as feasibility cuts are found."""
+"""The feasible set of the decision: the first stage, and the feasibility cuts found so far."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _MOST_ROUNDS = 2000  # of cuts in one task; more means that they have stopped mo
 
 
 class FeasibleSet:
+    """`stage` is the first stage with the `cuts` as further rows."""
+
     def __init__(self, problem: Problem, cuts: FeasibilityCuts, deadline: Deadline = NEVER) -> None:
         self._problem, self._deadline, self._rounds = problem, deadline, 0
         self.separator = Separator(problem, deadline)
@@ -31,18 +34,18 @@ class FeasibleSet:
     @property
     def projection(self) -> Projection:
         if self._projection is None:
-            self._projection = projection_for(self.stage)
+            self._projection = projection_for(self.stage, self._problem.tuning)
         return self._projection
 
     def project(self, point: Array, stepsize: float = 1.0) -> Array:
-        """The nearest point of the set, whole numbers aside."""
+        """The nearest point of the set, with integrality relaxed."""
         try:
             return self.projection(point)
         except Empty:
             raise self.empty() from None
 
     def nearest_decision(self, point: Array) -> Array:
-        """A point of the set near `point`, with whole numbers where they are due."""
+        """A point of the set near `point`, that keeps the integer variables integral."""
         if not len(self.stage.integers):
             return self.project(point)
         found = nearest_integer_point(self.stage, point, self._deadline)
@@ -62,6 +65,20 @@ class FeasibleSet:
         self.cuts += new
         self.stage, self._projection = self.cuts.on(self._problem.first), None
         return new
+
+    def repair(
+        self, point: Array, infeasible_at: Callable[[Array], Array], integral: bool = False
+    ) -> Array:
+        """Cut off the point and move to the nearest one left, until no scenario is infeasible.
+
+        `infeasible_at(point)` returns the features of the scenarios that the point fails in. With
+        `integral`, the moves keep the integer variables integral. A feasible point is returned as
+        the same object.
+        """
+        while len(infeasible := infeasible_at(point)):
+            self.exclude(point, infeasible)
+            point = self.nearest_decision(point) if integral else self.project(point)
+        return point
 
     def empty(self) -> Exception:
         return no_decision(self._problem, self.cuts)

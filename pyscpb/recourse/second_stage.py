@@ -1,14 +1,16 @@
-"""A problem's second-stage oracle, with its faults put in the user's words."""
+"""The recourse function Q(x, ξ): the second-stage oracle, with its faults in the user's words."""
 
 from __future__ import annotations
 
 import json
 import math
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,12 +23,14 @@ from pyscpb.errors import SolverError, UnboundedError
 from pyscpb.problem import Problem
 from pyscpb.solvers.deterministic import within
 from pyscpb.solvers.linear import highs
-from pyscpb.solvers.oracle import Batch, Failure, Solution
-from pyscpb.solvers.select import oracle_for
+from pyscpb.solvers.oracle import Batch, Capabilities, Failure, Solution
+from pyscpb.solvers.select import oracle_for, oracle_type
+from pyscpb.stage.labels import Element
 from pyscpb.transforms.extensive import extensive_form
 
 _SAVED_FORMAT = 1
-_ANCHORING = 16  # scenarios, whose mean gives the anchor
+_AVERAGED = 16  # scenarios, whose mean gives the common start
+_CAPABILITIES: WeakKeyDictionary[Problem, Capabilities] = WeakKeyDictionary()
 
 
 class SecondStage:
@@ -34,20 +38,21 @@ class SecondStage:
 
     def __init__(self, problem: Problem, deadline: Deadline = NEVER) -> None:
         self._problem = problem
-        self._oracle = oracle_for(problem.second, deadline, problem.force_ipopt)
-        if problem.anchor is not None:
-            self._oracle.begin_at(problem.anchor)
+        self._oracle = oracle_for(problem.second, deadline, problem.tuning)
+        if problem.common_start is not None:
+            self._oracle.begin_at(problem.common_start)
 
-    def anchor(self, point: Array) -> Any:
-        """Where solves near this decision best begin, or None if that makes no difference."""
-        if not highs.is_substantial(self._problem.second, self._problem.force_ipopt):
+    def common_start(self, point: Array) -> object:
+        """Return where solves near this decision best begin, or None if that does not matter."""
+        if not capabilities_of(self._problem).common_start:
             return None
-        return self._oracle.anchor(point, self._problem.scenarios((0, Purpose.START), _ANCHORING))
+        features = self._problem.scenarios((0, Purpose.START), _AVERAGED)
+        return self._oracle.common_start(point, features)
 
     def stay_near(self, point: Array) -> None:
-        """Begin each single solve at this decision's anchor, and not at the last scenario."""
-        if (anchor := self.anchor(point)) is not None:
-            self._oracle.begin_at(anchor, always=True)
+        """Begin each single solve at this decision's common start, and not at the last scenario."""
+        if (start := self.common_start(point)) is not None:
+            self._oracle.begin_at(start, always=True)
 
     def solve(self, point: Array, features: Array, variables: bool = True) -> Solution:
         try:
@@ -98,11 +103,19 @@ class SecondStage:
         )
 
 
-def anchored(problem: Problem, point: Array) -> Problem:
-    """The problem whose oracles begin near this decision. Every task makes an oracle of its own."""
-    if not highs.is_substantial(problem.second, problem.force_ipopt):
+def capabilities_of(problem: Problem) -> Capabilities:
+    """Return what the oracle of the problem's second stage can do."""
+    if problem not in _CAPABILITIES:
+        oracle = oracle_type(problem.second, problem.tuning)
+        _CAPABILITIES[problem] = oracle.capabilities(problem.second, problem.tuning)
+    return _CAPABILITIES[problem]
+
+
+def starting_near(problem: Problem, point: Array) -> Problem:
+    """Return the problem whose oracles begin near this decision. Every task makes its own."""
+    if not capabilities_of(problem).common_start:
         return problem
-    return replace(problem, anchor=SecondStage(problem).anchor(point))
+    return replace(problem, common_start=SecondStage(problem).common_start(point))
 
 
 def when(problem: Problem, features: Array, positions: Array | None = None) -> str:
@@ -111,7 +124,7 @@ def when(problem: Problem, features: Array, positions: Array | None = None) -> s
     return f" when {shown}" if shown else ""
 
 
-def moving_names(variables: Any, ray: Array) -> str:
+def moving_names(variables: Sequence[Element], ray: Array) -> str:
     """The variables that move most along a ray."""
     size = np.abs(ray[: len(variables)])
     chosen = np.flatnonzero(size > 1e-6 * size.max(initial=0.0))

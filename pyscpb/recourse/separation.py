@@ -1,4 +1,4 @@
-"""Feasibility cuts, from the duals of the elastic second stage."""
+"""The separation of feasibility cuts (Van Slyke and Wets, 1969), by the elastic second stage."""
 
 from __future__ import annotations
 

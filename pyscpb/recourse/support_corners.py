@@ -13,6 +13,7 @@ from pyscpb.sampling.sources import Finite
 from pyscpb.stage.affine import Affine
 from pyscpb.stage.stage import Stage
 
+MOST_CORNERS = 1024  # that are listed, where feasibility is in question
 _RANDOM_CORNERS = 16  # tried when there are too many to list
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from pyscpb.common.phrases import listed
 from pyscpb.errors import InfeasibleError
-from pyscpb.execution.context import Run
+from pyscpb.execution.context import Context
 from pyscpb.recourse.diagnosis import conflict
 from pyscpb.results.result import Result, Status
 from pyscpb.statistics.sequential import SequentialSampling
@@ -21,45 +21,49 @@ _PACKAGES = ("pyscpb", "numpy", "scipy", "pyomo", "highspy", "daqp", "piqp", "cl
 
 
 def result_of(
-    run: Run, sequential: SequentialSampling, status: Status, method: str, settings: dict[str, Any]
+    context: Context,
+    sequential: SequentialSampling,
+    status: Status,
+    method: str,
+    settings: dict[str, Any],
 ) -> Result:
-    base, options, found = run.base, run.options, sequential.latest
+    base, options, found = context.base, context.options, sequential.latest
     assert found is not None
     factor, objective = base.sign * base.objective_unit, found.objective
     if objective.infeasible == 1:
         raise InfeasibleError(
             "The run ended before it found a decision that is feasible: "
-            f"{conflict(base, run.decision(found.point), found.witnesses[0])}. Give it more "
+            f"{conflict(base, context.decision(found.point), found.infeasible[0])}. Give it more "
             "samples or more time."
         )
     bound = found.bound if math.isfinite(found.bound) else None
-    notes = [*base.sampler.notes(), *run.notes]
+    notes = [*base.sampler.notes(), *context.monitor.notes]
     if base.unproved and bound is not None:
         notes.append(
             f"The gap holds if {listed(list(base.unproved))} is convex. No rule proves that, and "
             "no cut contradicted it."
         )
-    if not objective.spread and objective.margin:
+    if not objective.spread and not objective.exhaustive:
         notes.append("Every sampled scenario had the same cost. A rarer one may not.")
     return Result(
-        decision=run.problem.named(found.point),
+        decision=context.problem.named(found.point),
         objective=objective.for_user(factor, options.confidence),
         gap=bound / objective.magnitude if bound is not None and objective.magnitude else None,
         absolute_gap=None if bound is None else bound * base.objective_unit,
         status=status,
-        samples=run.samples,
+        samples=context.incumbent.samples,
         sense="minimize" if base.sign > 0 else "maximize",
         method=method,
         seed=options.seed,
-        seconds=run.monitor.seconds,
+        seconds=context.monitor.seconds,
         infeasibility=sequential.infeasibility(found),
         percentiles=tuple(sorted((factor * found.percentiles + 0.0).tolist())),
-        history=tuple(run.monitor.history),
+        history=tuple(context.monitor.history),
         notes=tuple(notes),
         settings={**options.as_data(), "sampling": base.sampler.design, "method": settings},
         versions=dict(_versions()),
         variables=base.first_labels.variables,
-        details=run.details,
+        details=context.monitor.details,
     )
 
 

@@ -2,75 +2,61 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import asdict
 
 from pyscpb.common.arrays import Array
 from pyscpb.errors import InfeasibleError
-from pyscpb.execution.context import Run
-from pyscpb.execution.sizes import scenarios_in
-from pyscpb.methods import saa
-from pyscpb.methods.auto import Search
-from pyscpb.methods.sa.settings import PaperMethod
-from pyscpb.methods.settings import SAA, Auto, Extensive, Method
-from pyscpb.methods.start import starting_point, with_risk
+from pyscpb.execution.context import Context, running
+from pyscpb.methods.method import Method
+from pyscpb.methods.select import method_for
+from pyscpb.methods.settings import Settings
+from pyscpb.methods.start import saved_point, starting_point, with_best_threshold
 from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.recourse.diagnosis import check_decision, conflict
 from pyscpb.results.result import Result, Status
-from pyscpb.runs.termination import conclude
-from pyscpb.saa.exact import is_small
+from pyscpb.runs.lifecycle import carry_out
 from pyscpb.statistics.sequential import TOO_OFTEN, SequentialSampling
 
-_ROUGH_THRESHOLD = 64  # scenarios that place CVaR's threshold at the start
 
+def solve(problem: Problem, settings: Settings, options: Options, start: Array | None) -> Result:
+    """Find a decision and bound its gap. `start` is in the user's units."""
+    method = method_for(settings, problem, options)
+    method.check(problem, options)
 
-def solve(problem: Problem, method: Method, options: Options, start: Array | None) -> Result:
-    saa.check_suits(method, problem, options.max_samples)
-    within_budget = (problem.sampler.scenario_count or 0) <= (options.max_samples or math.inf)
-    exact = method == Extensive() or (method == Auto() and is_small(problem) and within_budget)
-
-    def work(run: Run, sequential: SequentialSampling) -> Status:
-        decision = starting_point(run, None if start is None else start / run.base.units)
-        run.best = point = with_risk(run, decision, _ROUGH_THRESHOLD)
-        run.report("start", None)
-        run.anchor_at(point)
-        if exact:
-            status = saa.exactly(run, sequential, point, whole=method == Extensive())
-        elif isinstance(method, Auto):
-            return Search(run, sequential, method).run(point)
-        elif isinstance(method, PaperMethod):
-            status = saa.by_the_paper(run, point, method)
-            run.best = _best_threshold(run, run.decision(run.best))
+    def find_start(context: Context) -> Array:
+        if (saved := context.journal.origin) is not None:
+            point = saved_point(context, saved)
         else:
-            assert isinstance(method, SAA)
-            status = saa.saa(run, point, method)
-        if options.certifies and status != "optimal":
-            sequential.tighten(run.best)
-        return status
+            point = starting_point(context, None if start is None else start / context.base.units)
+        context.report("start", None)
+        return point
 
-    run = Run(problem, options, keep_decision=isinstance(method, PaperMethod))
-    return conclude(run, work, method.name, asdict(method))
+    with running(problem, options, method.keeps_units) as context:
+        return carry_out(context, find_start, method, settings.name, asdict(settings))
 
 
 def certify(problem: Problem, decision: Array, options: Options) -> Result:
-    def work(run: Run, sequential: SequentialSampling) -> Status:
-        point = decision / run.base.units
-        check_decision(run.base, point)
-        run.best = _best_threshold(run, point)
-        run.anchor_at(run.best)
-        found = sequential.estimate(run.best)
+    """Bound the gap of a decision, which is in the user's units."""
+
+    def find_start(context: Context) -> Array:
+        point = decision / context.base.units
+        check_decision(context.base, point)
+        return with_best_threshold(context, point)
+
+    with running(problem, options) as context:
+        return carry_out(context, find_start, _StayAtTheStart(), "certify", {})
+
+
+class _StayAtTheStart(Method):
+    """This method only makes sure that its start can have a gap."""
+
+    def search(self, context: Context, sequential: SequentialSampling, start: Array) -> Status:
+        found = sequential.estimate_objective(start)
         share = found.objective.infeasible
-        if share > (TOO_OFTEN if found.objective.margin else 0):
+        if share > (0 if found.objective.exhaustive else TOO_OFTEN):
             raise InfeasibleError(
                 f"The decision is infeasible in {100 * share:.3g}% of scenarios, so it has no gap: "
-                f"{conflict(run.base, point, found.witnesses[0])}."
+                f"{conflict(context.base, context.decision(start), found.infeasible[0])}."
             )
-        sequential.tighten(run.best)
         return "finished"
-
-    return conclude(Run(problem, options), work, "certify", {})
-
-
-def _best_threshold(run: Run, decision: Array) -> Array:
-    return with_risk(run, decision, scenarios_in(run.base, 0.5, least=2048))

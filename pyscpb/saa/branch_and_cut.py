@@ -1,7 +1,7 @@
-"""Branch and cut over the whole numbers, on the live master.
+"""Branch and cut over the integer first-stage variables, on one live master problem.
 
-One tree collects cuts as it goes. Solving the mixed-integer master anew after each pass proves
-the same things again and again, and took over ten times as long on facility location.
+One search collects cuts as it goes. Solving the mixed-integer master anew after each iteration
+proves the same things again and again, and takes over ten times as long on facility location.
 """
 
 from __future__ import annotations
@@ -13,17 +13,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyscpb.common.arrays import Array
-from pyscpb.saa.benders_cuts import BendersCuts, Spent
+from pyscpb.saa.benders_cuts import BendersCuts, Exhausted
 from pyscpb.saa.solution import StoppingRule
 from pyscpb.saa.trust_region import TrustRegion
 from pyscpb.solvers.deterministic import Optimum, pinned
 
-_WHOLE = 1e-6
-_TRIAL_NODES, _MOST_NODES = 500, 4000  # past these, the cutting planes of HiGHS's own search pay
+_INTEGRAL = 1e-6
 # At a bound the duals are not unique. A step this short towards the middle picks the deepest cut
 # (Magnanti and Wong, 1981).
 _NUDGE = 1e-4
-_RECALLED = 0.1  # of the slack: what dropped cuts must add for a pass to be saved
+_RECALLED = 0.1  # of the slack: what dropped cuts must add for an evaluation to be saved
 
 
 @dataclass(order=True)
@@ -31,17 +30,16 @@ class _Node:
     bound: float
     lower: Array = field(compare=False)
     upper: Array = field(compare=False)
-    branch: tuple[int, int, float] | None = field(
-        compare=False, default=None
-    )  # side, variable, move
+    # The side, the variable and the distance of the branching that made the node.
+    branch: tuple[int, int, float] | None = field(compare=False, default=None)
 
 
 class BranchAndCut:
     """Best bound first, diving from each node, and branching by pseudo-costs."""
 
-    def __init__(self, model: BendersCuts, goal: StoppingRule, bound: float) -> None:
-        self._model, self._goal, self._integers = model, goal, model.first.integers
-        lower, upper = model.first.lower.base, model.first.upper.base
+    def __init__(self, cuts: BendersCuts, rule: StoppingRule, bound: float) -> None:
+        self._cuts, self._rule, self._integers = cuts, rule, cuts.first.integers
+        lower, upper = cuts.first.lower.base, cuts.first.upper.base
         self._open, self._closed = [_Node(bound, lower, upper)], math.inf
         self._current: _Node | None = None
         self._gains, self._counts = np.zeros((2, 2, len(lower)))
@@ -55,16 +53,17 @@ class BranchAndCut:
         return min([self._closed, *(node.bound for node in waiting)])
 
     def search(self, relaxed: Array) -> None:
-        model = self._model
-        model.master.keeps_dropped_cuts = True
-        while model.best is None:
-            model.visit(model.feasible_set.nearest_decision(relaxed))
-        root = self.bound
-        for nodes in range(_MOST_NODES):
+        cuts = self._cuts
+        cuts.master.keeps_dropped_cuts = True
+        while cuts.best is None:
+            cuts.visit(cuts.feasible_set.nearest_decision(relaxed))
+        root, tuning = self.bound, cuts.sample.problem.tuning
+        for nodes in range(tuning.most_nodes):
             if self._current is None and not self._open:
                 return
-            # A tree that has not closed half its gap by now is far from closing it.
-            if nodes == _TRIAL_NODES and self.bound < (root + self._cutoff) / 2 - self._room:
+            # A search that has not closed half its gap by now is far from closing it.
+            halfway = (root + self._cutoff) / 2 - self._room
+            if nodes == tuning.trial_nodes and self.bound < halfway:
                 return
             self._current = node = self._current or heapq.heappop(self._open)
             found = self._settle(node) if node.bound < self._cutoff else None
@@ -74,29 +73,29 @@ class BranchAndCut:
 
     @property
     def _room(self) -> float:
-        assert self._model.best is not None
-        return self._goal.slack(self._model.best.value)
+        assert self._cuts.best is not None
+        return self._rule.slack(self._cuts.best.value)
 
     @property
     def _cutoff(self) -> float:
-        assert self._model.best is not None
-        return self._model.best.value - self._room
+        assert self._cuts.best is not None
+        return self._cuts.best.value - self._room
 
     def _settle(self, node: _Node) -> Optimum | None:
         """Raise the node's bound. Returns its fractional optimum, unless it can be closed."""
         refined = False
         while True:
-            found = self._model.master.solve(node.lower, node.upper)
+            found = self._cuts.master.solve(node.lower, node.upper)
             if found.value == -math.inf:
-                raise Spent
+                raise Exhausted
             if node.branch is not None:
                 self._record(*node.branch, found.value - node.bound)
             node.bound, node.branch = max(node.bound, found.bound), None
             if node.bound >= self._cutoff:
                 return None
-            point, whole = found.point.copy(), found.point[self._integers]
-            if np.abs(whole - whole.round()).max() <= _WHOLE:
-                point[self._integers] = whole.round() + 0.0
+            point, values = found.point.copy(), found.point[self._integers]
+            if np.abs(values - values.round()).max() <= _INTEGRAL:
+                point[self._integers] = values.round() + 0.0
                 self._try(point)
             elif refined:
                 return found
@@ -105,39 +104,39 @@ class BranchAndCut:
                 refined = True
 
     def _refine(self, point: Array) -> bool:
-        """Improve the model at a point. Returns whether that took a pass."""
-        model, nudged = self._model, point.copy()
-        model.master.tidy()
-        if model.master.recall(point, _RECALLED * self._room):
+        """Add cuts at a point, and tell whether that took an evaluation of all scenarios."""
+        cuts, nudged = self._cuts, point.copy()
+        cuts.master.drop_slack_cuts()
+        if cuts.master.recall(point, _RECALLED * self._room):
             return False
         nudged[self._integers] += _NUDGE * np.clip(self._middle - point[self._integers], -0.5, 0.5)
-        if model.visit(nudged, is_decision=False).value == math.inf:
-            model.visit(point)
+        if cuts.visit(nudged, is_decision=False).value == math.inf:
+            cuts.visit(point)
         return True
 
     def _try(self, point: Array) -> None:
-        """A point of whole numbers gets deep cuts first, and exact ones if it comes back."""
-        model, key = self._model, point[self._integers].tobytes()
+        """An integral point gets deep cuts first, and exact ones if it comes back."""
+        cuts, key = self._cuts, point[self._integers].tobytes()
         visits = self._visits.get(key, 0)
         if not visits:
             self._visits[key] = int(self._refine(point))
             return
         self._visits[key] += 1
-        found = model.visit(point)
+        found = cuts.visit(point)
         if visits == 1 and len(self._integers) < len(point) and found.value < math.inf:
-            feasible_set = TrustRegion(model, *pinned(model.first, point))
-            feasible_set.descend(
-                found, lambda value: max(self._goal.slack(value) / 2, value - self._cutoff)
+            trust = TrustRegion(cuts, *pinned(cuts.first, point))
+            trust.descend(
+                found, lambda value: max(self._rule.slack(value) / 2, value - self._cutoff)
             )
 
     def _split(self, node: _Node, found: Optimum) -> _Node:
         """File one child, and return the nearer one."""
-        point, integers, master = found.point, self._integers, self._model.master
+        point, integers, master = found.point, self._integers, self._cuts.master
         lower, upper = node.lower.copy(), node.upper.copy()
-        whole = np.abs(point[integers] - point[integers].round()) <= _WHOLE
+        integral = np.abs(point[integers] - point[integers].round()) <= _INTEGRAL
         # A variable whose reduced cost alone closes the gap stays where it is.
         rises = found.value + np.abs(master.reduced_costs()[integers])
-        held = whole & (rises >= self._cutoff)
+        held = integral & (rises >= self._cutoff)
         lower[integers[held]] = upper[integers[held]] = point[integers[held]].round()
         self._closed = min(self._closed, rises[held].min(initial=math.inf))
 
@@ -146,7 +145,7 @@ class BranchAndCut:
             ends[1 - side][variable] = end = math.floor(point[variable]) + side
             return _Node(node.bound, ends[0], ends[1], (side, variable, abs(end - point[variable])))
 
-        choices = integers[~whole]
+        choices = integers[~integral]
         for side, variable in np.argwhere(self._counts[:, choices] == 0):
             trial = child(side, choices[variable])
             assert trial.branch is not None
@@ -159,6 +158,6 @@ class BranchAndCut:
         return child(nearer, choices[chosen])
 
     def _record(self, side: int, variable: int, move: float, gain: float) -> None:
-        # An infeasible branch counts as one that gains the whole objective.
+        # An infeasible branch counts as one that gains all of the objective.
         self._gains[side, variable] += min(max(gain, 0.0), 1 + abs(self._cutoff)) / move
         self._counts[side, variable] += 1

@@ -1,6 +1,7 @@
-"""Where only the rows' sides are random, one scenario's duals give a valid cut for every other.
+"""Dual sharing, as in the stochastic decomposition of Higle and Sen (1991).
 
-The idea is that of Higle and Sen's stochastic decomposition. Such a cut costs no solve.
+Where only the rows' sides vary, all scenarios have the same dual feasible set. One scenario's
+dual solution then gives a valid cut for every other, and that cut costs no solve.
 """
 
 from __future__ import annotations
@@ -8,28 +9,20 @@ from __future__ import annotations
 import numpy as np
 
 from pyscpb.common.arrays import Array
-from pyscpb.solvers.linear.highs import is_substantial
 from pyscpb.solvers.linear.parametric import parametric_lp
 from pyscpb.stage.stage import Stage
 
 _MOST_DUALS, _MOST_NUMBERS = 4096, 4_000_000
 _NUMBERS_PER_SIZE = 512  # comparing a scenario with so many takes a twentieth of its solve
-_COMPARED = 1_000_000  # scenarios times duals, at once
-
-
-def can_lend(stage: Stage, force_ipopt: bool = False) -> bool:
-    if not (is_substantial(stage, force_ipopt) and stage.variables):
-        return False
-    changes = parametric_lp(stage)
-    return 0 < 2 * len(changes.rows) == len(changes.values)
+_COMPARED = 1_000_000  # scenarios times duals, in one product
 
 
 class DualPool:
     """The latest duals. Dual k bounds an optimum from below by `planes[k] @ sides + heights[k]`."""
 
     def __init__(self, stage: Stage) -> None:
-        self._changes = parametric_lp(stage)
-        self._finite = np.isfinite(self._changes.values.base)
+        self._lp = parametric_lp(stage)
+        self._finite = np.isfinite(self._lp.values.base)
         self._planes, self._heights = np.zeros((0, len(self._finite))), np.zeros(0)
         room = min(_NUMBERS_PER_SIZE * stage.size, _MOST_NUMBERS) // len(self._finite)
         self._most = min(max(room, 1), _MOST_DUALS)
@@ -39,18 +32,18 @@ class DualPool:
         kept = np.flatnonzero(np.isfinite(values))[-self._most :]
         features, values, duals = features[kept], values[kept], duals[kept]
         planes = np.hstack([duals.clip(min=0), duals.clip(max=0)]) * self._finite
-        heights = values - self._changes.offset(point, features)
+        heights = values - self._lp.offset(point, features)
         heights -= np.vecdot(planes, self._sides(point, features))
         self._planes = np.vstack([self._planes, planes])[-self._most :]
         self._heights = np.concatenate([self._heights, heights])[-self._most :]
 
     def cuts(self, point: Array, features: Array) -> tuple[Array, Array]:
         """For each scenario, the value and the slope of its highest cut at this point."""
-        changes, sides = self._changes, self._sides(point, features)
+        lp, sides = self._lp, self._sides(point, features)
         planes = self._planes[best := self._highest(sides)]
-        values = self._heights[best] + np.vecdot(planes, sides) + changes.offset(point, features)
-        duals = planes[:, changes.row_lower] + planes[:, changes.row_upper]
-        return values, changes.subgradient(duals, features)
+        values = self._heights[best] + np.vecdot(planes, sides) + lp.offset(point, features)
+        duals = planes[:, lp.row_lower] + planes[:, lp.row_upper]
+        return values, lp.subgradient(duals, features)
 
     @np.errstate(all="ignore")
     def _highest(self, sides: Array) -> Array:
@@ -63,4 +56,4 @@ class DualPool:
         return np.concatenate([(part @ right).argmax(axis=1) for part in parts])
 
     def _sides(self, point: Array, features: Array) -> Array:
-        return np.where(self._finite, self._changes.at(point, features), 0.0)
+        return np.where(self._finite, self._lp.at(point, features), 0.0)

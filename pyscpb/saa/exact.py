@@ -1,58 +1,45 @@
-"""Finite distributions with few scenarios are solved exactly."""
+"""The exact optimum of a problem with few scenarios, as a step of a run."""
 
 from __future__ import annotations
 
 import math
 
 from pyscpb.common.arrays import Array
-from pyscpb.execution.context import Run
-from pyscpb.problem import Problem
+from pyscpb.execution.context import Context
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.saa.sample_average import Evaluation, SampleAverage
-from pyscpb.saa.select import LARGEST_EXTENSIVE_FORM, solve_extensive, solve_saa
-from pyscpb.saa.solution import SAASolution, StoppingRule
-
-_FEW = 20_000  # scenarios
-# Of scenarios times the second stage's size. Below this the extensive form beats cuts.
-_SMALL_FORM = 100_000
-_CLOSED = 1e-7  # a relative gap that the solvers' tolerances cannot tell from 0
+from pyscpb.saa.select import solve_exactly, solve_in_one_call
+from pyscpb.saa.solution import SAASolution
 
 
-def is_small(problem: Problem) -> bool:
-    count = problem.sampler.scenario_count
-    if count is None or count > _FEW:
-        return False
-    return count == 1 or count * problem.second.size <= LARGEST_EXTENSIVE_FORM
+def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAASolution:
+    """Find the optimum within the search's limits. `extensive` insists on the extensive form."""
+    problem, incumbent, deadline = context.problem, context.incumbent, context.search_deadline
+    limit = context.options.max_samples
 
-
-def exact_fit(run: Run, start: Array, whole: bool = False, searching: bool = False) -> SAASolution:
-    """The optimum over all scenarios. Only a search counts its samples and keeps to the budget."""
+    def observe(best: Evaluation) -> None:
+        incumbent.move_to(best.point)
+        context.report("exact", best.value)
 
     def compute() -> SAASolution:
-        features, weights = run.problem.all_scenarios()
-        deadline = run.deadline if searching else run.last_deadline
-        sample = SampleAverage(run.problem, features, deadline, weights, run.workers)
-        feasible_set, before = FeasibleSet(run.problem, run.cuts, deadline), run.samples
-        limited = searching and run.options.max_samples is not None
-        goal = StoppingRule(budget=run.left if limited else math.inf)
+        scenarios, workers = problem.all_scenarios(), context.workers
+        sample = SampleAverage(problem, scenarios, deadline, workers, on_spend=incumbent.spend)
+        feasible_set = FeasibleSet(problem, incumbent.cuts, deadline)
+        if extensive:
+            return solve_in_one_call(sample, feasible_set)
+        budget = math.inf if limit is None else max(limit - incumbent.samples, 0)
+        return solve_exactly(sample, feasible_set, start, budget, observe)
 
-        def observe(best: Evaluation) -> None:
-            if searching:
-                run.samples, run.best = before + sample.spent, best.point
-                run.report("exact", best.value)
-
-        fit = None
-        if not whole and len(sample) > 1 and len(sample) * run.problem.second.size > _SMALL_FORM:
-            fit = solve_saa(sample, feasible_set, start, goal, observe=observe)
-        if fit is None or not (is_exact(fit) or sample.spent + len(sample) > goal.budget):
-            fit = solve_extensive(sample, feasible_set)
-        run.samples = before + (sample.spent if searching else 0)
-        return fit
-
-    return run.step("exact", [start, run.cuts, whole, searching, run.options.max_samples], compute)
+    return context.step("exact", [start, incumbent.cuts, extensive, limit], compute)
 
 
-def is_exact(fit: SAASolution) -> bool:
-    return (
-        fit.value == -math.inf or fit.value - fit.bound <= _CLOSED * (1 + abs(fit.bound)) < math.inf
-    )
+def exact_lower_bound(context: Context, start: Array) -> float:
+    """Bound the optimum from below for a certificate, which leaves the incumbent alone."""
+    problem, cuts, deadline = context.problem, context.incumbent.cuts, context.deadline
+
+    def compute() -> float:
+        sample = SampleAverage(problem, problem.all_scenarios(), deadline, context.workers)
+        feasible_set = FeasibleSet(problem, cuts, deadline)
+        return solve_exactly(sample, feasible_set, start, math.inf, lambda best: None).bound
+
+    return context.step("exact bound", [start, cuts], compute)

@@ -1,18 +1,21 @@
-"""Solves a sample by cuts: first with whole numbers relaxed, then by branching."""
+"""The multi-cut L-shaped method (Van Slyke and Wets, 1969; Birge and Louveaux, 1988).
+
+It is stabilised by a trust region. With integer variables it solves the relaxation, and branch and
+cut goes on from the same master problem.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.recourse.feasible_set import FeasibleSet
-from pyscpb.saa.benders_cuts import BendersCuts, Spent
+from pyscpb.saa.benders_cuts import BendersCuts, Exhausted
 from pyscpb.saa.branch_and_cut import BranchAndCut
-from pyscpb.saa.sample_average import Evaluation, SampleAverage
+from pyscpb.saa.sample_average import Observer, SampleAverage
 from pyscpb.saa.solution import SAASolution, StoppingRule
 from pyscpb.saa.trust_region import Ray, TrustRegion
 
@@ -23,30 +26,33 @@ def solve_by_lshaped(
     sample: SampleAverage,
     feasible_set: FeasibleSet,
     start: Array,
-    goal: StoppingRule,
+    rule: StoppingRule,
     radius: float = 0.0,
-    observe: Callable[[Evaluation], None] = lambda best: None,
+    observe: Observer = lambda best: None,
 ) -> SAASolution:
-    first, tree = feasible_set.stage, None
-    model = BendersCuts(sample, feasible_set, goal.budget, observe)
-    trust = TrustRegion(model, first.lower.base, first.upper.base, radius)
+    """Solve from `start`, in a trust region of this radius, or of one to suit it if that is 0."""
+    first = feasible_set.stage
+    cuts = BendersCuts(sample, feasible_set, rule.budget, observe)
+    trust = TrustRegion(cuts, first.lower.base, first.upper.base, radius)
+    branching = None
 
     def relaxed_slack(value: float) -> float:
-        return max(goal.tolerance, value - goal.enough, _RELAXED * (1 + abs(value)))
+        return max(rule.tolerance, value - rule.enough, _RELAXED * (1 + abs(value)))
 
     try:
-        with suppress(Spent):
-            whole = bool(len(first.integers))
-            centre = trust.descend(model.begin(start), relaxed_slack if whole else goal.slack)
-            if whole:
-                tree = BranchAndCut(model, goal, trust.bound)
-                tree.search(centre.point)
+        with suppress(Exhausted):
+            if len(first.integers):
+                relaxed = trust.descend(cuts.begin(start), relaxed_slack)
+                branching = BranchAndCut(cuts, rule, trust.bound)
+                branching.search(relaxed.point)
+            else:
+                trust.descend(cuts.begin(start), rule.slack)
     except Ray as ray:
         return SAASolution(ray.args[0], -math.inf, -math.inf, feasible_set.cuts)
-    best, bound = model.best, trust.bound if tree is None else tree.bound
+
+    best, bound = cuts.best, trust.bound if branching is None else branching.bound
     if best is None:
         return SAASolution(start, math.inf, bound, feasible_set.cuts)
-    radius = min(trust.radius, float(np.abs(best.point - start).max()) / 4) or trust.radius
-    return SAASolution(
-        best.point, best.value, min(bound, best.value), feasible_set.cuts, radius, best.totals
-    )
+    next_radius = min(trust.radius, float(np.abs(best.point - start).max()) / 4) or trust.radius
+    bound = min(bound, best.value)
+    return SAASolution(best.point, best.value, bound, feasible_set.cuts, next_radius, best.totals)

@@ -1,7 +1,9 @@
-"""A list of scenarios that is evaluated again and again."""
+"""The objective of an SAA problem: the total cost, averaged over one set of scenarios."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,18 +14,18 @@ from pyscpb.common.deadline import Deadline
 from pyscpb.execution.sizes import slice_size
 from pyscpb.execution.workers import Workers
 from pyscpb.problem import Problem
-from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.saa.dual_pool import DualPool, can_lend
-from pyscpb.solvers.batch.tableau import fewest_together
+from pyscpb.recourse.second_stage import SecondStage, capabilities_of
+from pyscpb.saa.dual_pool import DualPool
+from pyscpb.sampling.scenario_set import ScenarioSet
 from pyscpb.solvers.oracle import Batch
 from pyscpb.stage.functions import Functions
 
-_MOST_TASKS = 256
+_MOST_TASKS = 256  # of one evaluation; more would only add overhead
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Every scenario at one point. `value` is the objective: +inf if one is infeasible."""
+    """Every scenario's second stage at one point. `value` is +inf if one is infeasible."""
 
     point: Array
     value: float
@@ -36,62 +38,88 @@ class Evaluation:
         return self.first_cost + self.values
 
 
+Observer = Callable[[Evaluation], None]  # hears of the best decision after each iteration
+
+
 class SampleAverage:
-    """Each scenario starts from its own last basis. With `workers`, a pass is cut into tasks."""
+    """Evaluates the same scenarios at point after point, each from its own last basis.
+
+    With `workers`, an evaluation is split into tasks. `spent` counts the second-stage solves, and
+    `on_spend` hears of them as they are made.
+    """
 
     def __init__(
         self,
         problem: Problem,
-        features: Array,
+        scenarios: ScenarioSet,
         deadline: Deadline,
-        weights: Array | None = None,
         workers: Workers | None = None,
         oracle: SecondStage | None = None,
+        on_spend: Callable[[int], None] = lambda count: None,
     ) -> None:
-        self.problem, self.features, self.deadline = problem, features, deadline
-        self.weights = np.full(len(features), 1 / len(features)) if weights is None else weights
+        self.problem, self.scenarios, self.deadline = problem, scenarios, deadline
         self.spent = 0
-        self._workers, self._first = workers, Functions(problem.first)
-        self.starts: list[Any] = [None] * len(features)
+        self.starts: list[Any] = [None] * len(scenarios)
+        self._workers, self._on_spend = workers, on_spend
+        self._first = Functions(problem.first)
         self._last: Evaluation | None = None
-        second = problem.second
-        lends = can_lend(second, problem.force_ipopt) and len(self) < fewest_together(second)
-        self.pool = DualPool(second) if lends else None
         self._oracle = oracle or SecondStage(problem, deadline)
+        # Scenarios that are solved together cost less than the search for their best shared dual.
+        capabilities = capabilities_of(problem)
+        shares_duals = capabilities.shared_duals and len(self) < capabilities.smallest_batch
+        self.dual_pool = DualPool(problem.second) if shares_duals else None
 
     def __len__(self) -> int:
-        return len(self.features)
+        return len(self.scenarios)
+
+    @property
+    def features(self) -> Array:
+        return self.scenarios.features
+
+    @property
+    def weights(self) -> Array:
+        return self.scenarios.weights
 
     def at(self, point: Array) -> Evaluation:
+        """Evaluate a point. Asking for the last point again costs nothing."""
         if self._last is not None and np.array_equal(point, self._last.point):
             return self._last
-        size = max(slice_size(self.problem), len(self) // _MOST_TASKS)
-        if self._workers is None or len(self) <= size:
-            batches = [self._oracle.solve_many(point, self.features, self.starts)]
-        else:
-            spans = [slice(first, first + size) for first in range(0, len(self), size)]
-            tasks = [(point, self.features[span], self.starts[span]) for span in spans]
-            batches = list(self._workers.map(_solve_chunk, self.problem, self.deadline, tasks))
-        self.spent += len(self)
+        batches = self._solve(point)
+        self.spend(len(self))
         self.starts = [start for batch in batches for start in batch.starts or ()]
         values = np.concatenate([batch.values for batch in batches])
         slopes = np.concatenate([np.asarray(batch.subgradients) for batch in batches])
-        if self.pool is not None:
+        if self.dual_pool is not None:
             duals = np.concatenate([np.asarray(batch.duals) for batch in batches])
-            self.pool.add(point, self.features, values, duals)
+            self.dual_pool.add(point, self.features, values, duals)
         cost = self._first.cost(point)[0]
         self._last = Evaluation(point, cost + float(self.weights @ values), cost, values, slopes)
         return self._last
 
-    def keep(self, chosen: Array) -> None:
-        """Go on with these scenarios alone."""
-        self.features, self.weights = self.features[chosen], self.weights[chosen]
-        self.weights = self.weights / self.weights.sum()
-        self.starts = [start for start, kept in zip(self.starts, chosen, strict=True) if kept]
+    def infeasible_at(self, point: Array) -> Array:
+        """Return the features of the scenarios whose second stage is infeasible at a point."""
+        return self.features[self.at(point).values == math.inf]
+
+    def spend(self, count: int) -> None:
+        self.spent += count
+        self._on_spend(count)
+
+    def condition_on(self, event: Array) -> None:
+        """Go on with only the scenarios that the Boolean array marks."""
+        self.scenarios = self.scenarios.given(event)
+        self.starts = [start for start, kept in zip(self.starts, event, strict=True) if kept]
         self._last = None
 
+    def _solve(self, point: Array) -> list[Batch]:
+        size = max(slice_size(self.problem), len(self) // _MOST_TASKS)
+        if self._workers is None or len(self) <= size:
+            return [self._oracle.solve_many(point, self.features, self.starts)]
+        spans = [slice(first, first + size) for first in range(0, len(self), size)]
+        tasks = [(point, self.features[span], self.starts[span]) for span in spans]
+        return list(self._workers.map(_solve_slice, self.problem, self.deadline, tasks))
 
-def _solve_chunk(
+
+def _solve_slice(
     problem: Problem, deadline: Deadline, point: Array, features: Array, starts: list[Any]
 ) -> Batch:
     return SecondStage(problem, deadline).solve_many(point, features, starts)

@@ -1,110 +1,166 @@
-"""Solves the problem on given scenarios, by whichever way is faster."""
+"""The one place that chooses how a sample average approximation (SAA) is solved.
+
+The thresholds, and their reasons, are in `Tuning`.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-
-import numpy as np
+from dataclasses import replace
+from enum import Enum, auto
 
 from pyscpb.common.arrays import Array
 from pyscpb.problem import Problem
 from pyscpb.recourse.feasible_set import FeasibleSet
+from pyscpb.recourse.second_stage import capabilities_of
+from pyscpb.saa.extensive import solve_extensive, solve_stacked
 from pyscpb.saa.lshaped import solve_by_lshaped
-from pyscpb.saa.sample_average import Evaluation, SampleAverage
+from pyscpb.saa.sample_average import Observer, SampleAverage
 from pyscpb.saa.solution import SAASolution, StoppingRule
 from pyscpb.saa.trust_region import NEAR_ENOUGH
-from pyscpb.solvers.batch.interior_point import solve_block_angular
-from pyscpb.solvers.batch.stack import Stacker, worth_stacking
-from pyscpb.solvers.deterministic import solve_deterministic
-from pyscpb.solvers.select import kind_of, takes_newton_steps
-from pyscpb.transforms.extensive import extensive_form
+from pyscpb.saa.warm_start import solve_warm_started
+from pyscpb.stage.stage import Stage
 
-# Of scenarios times the second stage's size. A solver needs about 300 bytes for each.
-LARGEST_EXTENSIVE_FORM = 20_000_000
-# And the largest that its solver gets through in about a minute.
-_QUICK_FORM = {
-    "linear": 2_500_000,
-    "quadratic": 8_000_000,
-    "conic": 4_000_000,
-    "nonlinear": 1_000_000,
-}
-_FEWEST = 32
-_LARGEST_RESCUE = 500_000  # for a sample on which the cuts got stuck
-# First-stage variables, past which cuts need hundreds of passes: of a linear and a smooth model.
-_WIDE, _NARROW = 400, 30
-_LARGEST_DENSE = 400  # variables and rows of a first stage
-_BUDGET_FOR_CUTS = 1000  # evaluations of a smooth stage; fewer go further in an extensive form
+_FEWEST_QUICK = 32  # scenarios that an extensive form takes however large each is
 
 
-def quick_count(problem: Problem) -> int:
-    """The most scenarios whose extensive form is still quick to solve."""
-    kind = kind_of(problem.second, problem.force_ipopt)
-    return max(_QUICK_FORM[kind] // max(problem.second.size, 1), _FEWEST)
+class Route(Enum):
+    EXTENSIVE_FORM = auto()
+    LSHAPED = auto()
+    BRANCH_AND_CUT = auto()
 
 
-def needs_cuts(problem: Problem, count: int, budget: float) -> bool:
-    """An interior-point solver takes as many steps on all scenarios together as on each alone."""
-    second, variables = problem.second, problem.first.variables
-    linear = second.kind == "linear" and not problem.force_ipopt
-    if count > (LARGEST_EXTENSIVE_FORM // max(second.size, 1) if linear else quick_count(problem)):
-        return True
-    if linear:
-        return variables <= _WIDE
-    by_newton = takes_newton_steps(second, problem.force_ipopt) and variables <= _NARROW
-    return (by_newton and budget >= _BUDGET_FOR_CUTS) or bool(len(problem.first.integers))
+def is_enumerable(problem: Problem) -> bool:
+    """Tell whether the problem has so few scenarios that it is solved exactly, over all of them."""
+    count = problem.sampler.scenario_count
+    if count is None or count > problem.tuning.enumerated_scenarios:
+        return False
+    return count == 1 or count <= largest_extensive_count(problem)
+
+
+def largest_extensive_count(problem: Problem) -> int:
+    """Return the most scenarios whose extensive form fits in memory."""
+    return problem.tuning.largest_extensive_form // max(problem.second.size, 1)
+
+
+def quick_extensive_count(problem: Problem) -> int:
+    """Return the most scenarios whose extensive form is still quick to solve."""
+    tuning = problem.tuning
+    size = {
+        "linear": tuning.quick_linear_form,
+        "quadratic": tuning.quick_quadratic_form,
+        "conic": tuning.quick_conic_form,
+        "nonlinear": tuning.quick_nonlinear_form,
+    }[capabilities_of(problem).kind]
+    return max(size // max(problem.second.size, 1), _FEWEST_QUICK)
+
+
+def route_for(problem: Problem, count: int, budget: float) -> Route:
+    """Choose the route for `count` scenarios, within a budget of second-stage solves."""
+    first, tuning, capabilities = problem.first, problem.tuning, capabilities_of(problem)
+    by_cuts = Route.BRANCH_AND_CUT if len(first.integers) else Route.LSHAPED
+    if capabilities.kind == "linear":
+        wide = first.variables > tuning.lshaped_variables
+        fits = count <= largest_extensive_count(problem)
+        return Route.EXTENSIVE_FORM if wide and fits else by_cuts
+    if len(first.integers) or count > quick_extensive_count(problem):
+        return by_cuts
+    narrow = first.variables <= tuning.lshaped_smooth_variables
+    if capabilities.cheap_restarts and narrow and budget >= tuning.lshaped_smooth_budget:
+        return by_cuts
+    # An interior-point solver takes as many steps on all scenarios together as on each alone.
+    return Route.EXTENSIVE_FORM
 
 
 def solve_saa(
     sample: SampleAverage,
     feasible_set: FeasibleSet,
     start: Array,
-    goal: StoppingRule,
+    rule: StoppingRule,
     radius: float = 0.0,
-    observe: Callable[[Evaluation], None] = lambda best: None,
+    observe: Observer = lambda best: None,
 ) -> SAASolution:
+    """Solve by the fastest route. If cuts stall, the extensive form takes over."""
     problem = sample.problem
-    if not needs_cuts(problem, len(sample), goal.budget):
-        return solve_extensive(sample, feasible_set, goal.tolerance)
-    fit = solve_by_lshaped(sample, feasible_set, start, goal, radius, observe)
-    stuck = fit.value - fit.bound > NEAR_ENOUGH * goal.slack(fit.value)
-    room = sample.spent + len(sample) <= goal.budget
-    if stuck and room and len(sample) * problem.second.size <= _LARGEST_RESCUE:
-        return solve_extensive(sample, feasible_set, goal.slack(fit.value))
-    return fit
+    if route_for(problem, len(sample), rule.budget) is Route.EXTENSIVE_FORM:
+        return solve_in_one_call(sample, feasible_set, rule.tolerance)
+    found = solve_by_lshaped(sample, feasible_set, start, rule, radius, observe)
+    stalled = found.value - found.bound > NEAR_ENOUGH * rule.slack(found.value)
+    small = _form_size(sample) <= problem.tuning.fallback_extensive_form
+    if stalled and small and _in_budget(sample, rule):
+        return solve_in_one_call(sample, feasible_set, rule.slack(found.value))
+    return found
 
 
-def solve_extensive(
+def solve_exactly(
+    sample: SampleAverage, feasible_set: FeasibleSet, start: Array, budget: float, observe: Observer
+) -> SAASolution:
+    """Solve to optimality, unless the budget of second-stage solves ends first."""
+    rule = StoppingRule(budget=budget)
+    if len(sample) > 1 and _form_size(sample) > sample.problem.tuning.exact_extensive_form:
+        found = solve_saa(sample, feasible_set, start, rule, observe=observe)
+        if found.is_exact or not _in_budget(sample, rule):
+            return found
+    return solve_in_one_call(sample, feasible_set)
+
+
+def solve_from_candidate(
+    sample: SampleAverage,
+    feasible_set: FeasibleSet,
+    point: Array,
+    rule: StoppingRule,
+    radius: float,
+) -> SAASolution:
+    """Solve from a nearly optimal point, which must be the one that `sample` evaluated last.
+
+    Shared duals may bound the optimum closely enough with no further solve, and a warm start may
+    find it in a few pivots.
+    """
+    if suits_warm_start(sample, feasible_set.stage):
+        if sample.dual_pool is not None:
+            found = solve_by_lshaped(sample, feasible_set, point, replace(rule, budget=0), radius)
+            if found.bound >= rule.enough:
+                return found
+        if (optimum := solve_warm_started(sample, feasible_set, point)) is not None:
+            return optimum
+    return solve_saa(sample, feasible_set, point, rule, radius)
+
+
+def solve_in_one_call(
     sample: SampleAverage, feasible_set: FeasibleSet, tolerance: float = 0.0
 ) -> SAASolution:
-    """By the extensive form, which counts as one evaluation of each scenario."""
-    problem, count = sample.problem, feasible_set.stage.variables
-    sample.spent += len(sample)
-    if (fit := _fit_stacked(sample, feasible_set)) is not None:
-        return fit
-    stage = extensive_form(feasible_set.stage, problem.second, sample.features, sample.weights)
-    found = solve_deterministic(stage, sample.deadline, problem.force_ipopt, tolerance)
-    if math.isfinite(found.value):
-        return SAASolution(found.point[:count], found.value, found.bound, feasible_set.cuts)
-    # Cuts find the scenario to blame, and an unbounded second stage shows on the way.
-    point = feasible_set.nearest_decision(np.zeros(count))
-    while (at := sample.at(point)).value == math.inf:
-        feasible_set.exclude(point, sample.features[at.values == math.inf])
-        point = feasible_set.nearest_decision(point)
-    if found.value == math.inf:  # infeasible by rounding alone
-        return solve_by_lshaped(sample, feasible_set, point, StoppingRule(tolerance))
-    return SAASolution(found.point[:count], -math.inf, -math.inf, feasible_set.cuts)
+    """Solve the extensive form, which counts as one solve of each scenario."""
+    sample.spend(len(sample))
+    stacked = (
+        solve_stacked(sample, feasible_set) if _suits_stack(sample, feasible_set.stage) else None
+    )
+    return stacked or solve_extensive(sample, feasible_set, tolerance)
 
 
-def _fit_stacked(sample: SampleAverage, feasible_set: FeasibleSet) -> SAASolution | None:
-    """The quick way through a quadratic extensive form, if it applies and succeeds."""
-    problem, first = sample.problem, feasible_set.stage
-    plain = first.kind in ("linear", "quadratic") and not len(first.integers)
-    small = first.variables + first.rows + len(first.squares) <= _LARGEST_DENSE
-    if problem.force_ipopt or not (plain and small and worth_stacking(problem.second, len(sample))):
-        return None
-    stacks = Stacker(first).at(np.zeros((1, 0))), Stacker(problem.second).at(sample.features)
-    if (found := solve_block_angular(*stacks, sample.weights, sample.deadline)) is None:
-        return None
-    point = found.point.clip(first.lower.base, first.upper.base)
-    return SAASolution(point, found.value, found.bound, feasible_set.cuts, totals=found.totals)
+def suits_warm_start(sample: SampleAverage, first: Stage) -> bool:
+    """Cuts are slow where an iteration gives fewer of them than the decision has variables."""
+    problem, second = sample.problem, sample.problem.second
+    if first.kind != "linear" or len(first.integers):
+        return False
+    if len(sample) > first.variables or _form_size(sample) > problem.tuning.warm_start_form:
+        return False
+    if not second.variables or second.matrix.value.random.any():
+        return False
+    return capabilities_of(problem).bases and None not in sample.starts
+
+
+def _suits_stack(sample: SampleAverage, first: Stage) -> bool:
+    capabilities = capabilities_of(sample.problem)
+    if capabilities.kind != "quadratic" or len(sample) < capabilities.smallest_batch:
+        return False
+    if first.kind not in ("linear", "quadratic") or len(first.integers):
+        return False
+    dense_order = first.variables + first.rows + len(first.squares)
+    return dense_order <= sample.problem.tuning.stack_first_stage
+
+
+def _form_size(sample: SampleAverage) -> int:
+    return len(sample) * sample.problem.second.size
+
+
+def _in_budget(sample: SampleAverage, rule: StoppingRule) -> bool:
+    return sample.spent + len(sample) <= rule.budget

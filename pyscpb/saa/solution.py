@@ -1,4 +1,4 @@
-"""What is asked of a solve on given scenarios, and what it gives."""
+"""The stopping rule of an SAA solve, and the solution that it returns."""
 
 from __future__ import annotations
 
@@ -12,22 +12,25 @@ from pyscpb.common.records import storable
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.solvers.deterministic import EXACT
 
+_CLOSED = 1e-7  # a relative gap that the solvers' tolerances cannot tell from 0
+
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """Stop once the best value is within `tolerance` of the bound, or the bound is `enough`.
+    """A solve stops once its best value is within `tolerance` of its lower bound.
 
-    `share` of the gain over the value `reference` counts as tolerance too.
+    It also stops once the bound is at least `enough`, or is within `share` of the gain that the
+    best value has made over the value `reference`. `budget` limits the second-stage solves.
     """
 
     tolerance: float = 0.0
     enough: float = math.inf
     reference: float = -math.inf
     share: float = 0.0
-    budget: float = math.inf  # second-stage evaluations
+    budget: float = math.inf
 
     def slack(self, value: float) -> float:
-        """How far below `value` the bound may stay."""
+        """Return how far below `value` the bound may stay."""
         gain = self.share * max(self.reference - value, 0.0) if self.share else 0.0
         return max(self.tolerance, gain, value - self.enough, EXACT * (1 + abs(value)))
 
@@ -37,7 +40,7 @@ class StoppingRule:
 class SAASolution:
     """The best point found and its value. No point does better than `bound` on these scenarios.
 
-    If the value is -inf, the sampled problem is unbounded, and `point` is a direction or empty.
+    If the value is -inf, the SAA problem is unbounded, and `point` is a direction or empty.
     If it is +inf, the budget ended before a point was feasible in every scenario.
     """
 
@@ -45,5 +48,11 @@ class SAASolution:
     value: float
     bound: float
     cuts: FeasibilityCuts
-    radius: float = 0.0  # a trust region that suits the next solve
+    radius: float = 0.0  # of a trust region that suits the next solve
     totals: Array = field(default_factory=lambda: np.zeros(0))  # each scenario's cost, if known
+
+    @property
+    def is_exact(self) -> bool:
+        if self.value == -math.inf:
+            return True
+        return self.value - self.bound <= _CLOSED * (1 + abs(self.bound)) < math.inf

@@ -1,4 +1,4 @@
-"""The multi-cut L-shaped method in a trust region (Linderoth and Wright, 2003)."""
+"""The trust-region method of Linderoth and Wright (2003), which stabilises the master problem."""
 
 from __future__ import annotations
 
@@ -8,21 +8,22 @@ from collections.abc import Callable
 import numpy as np
 
 from pyscpb.common.arrays import Array
-from pyscpb.saa.benders_cuts import BendersCuts, Spent
+from pyscpb.saa.benders_cuts import BendersCuts, Exhausted
 from pyscpb.saa.sample_average import Evaluation
 from pyscpb.solvers.deterministic import Optimum
 
 _FIRST_RADIUS = 0.02  # of a typical entry of the start
 _NARROWEST = 0.05  # the squared width for an entry at 0, beside that for a typical one
 _ENDLESS = 1e8  # times the start's size: a trust region that grows this far has found a ray
-_WORTH_A_PASS = 0.15  # of the slack
-_MOST_LOANS, _WORTH_A_LOAN = 5, 0.1  # in a row, and the share of a promise that one must take away
-# The actual gain over the predicted one, at which a step is taken, the region grows, it grows
+_WORTH_AN_ITERATION = 0.15  # of the slack
+_MOST_SHARINGS = 5  # rounds of dual sharing in a row
+_WORTH_SHARING = 0.1  # the share of the predicted gain that such a round must take away
+# The actual gain over the predicted one, at which a step is taken, the radius grows, it grows
 # fast, it shrinks at the second such step, and it shrinks at once.
 _ACCEPTED, _GOOD, _EXACT, _POOR, _BAD = 1e-4, 0.5, 0.9, -0.5, -2.0
-_LINEAR = 1 - 1e-6  # along a line the region grows ever faster, so that a ray shows in a few passes
-# Where the optimum is a wide face, steps run off along it and the bound stalls. After a few passes
-# without progress, this many slacks will do; after more, the bound stands as it is.
+_LINEAR = 1 - 1e-6  # along a line the radius grows ever faster, so that a ray soon shows
+# Where the optimum is a wide face, steps run off along it and the bound stalls. After `_IDLE`
+# iterations without progress, `NEAR_ENOUGH` slacks will do; after `_STUCK`, the bound stands.
 NEAR_ENOUGH, _PROGRESS, _IDLE, _STUCK = 3, 0.9, 3, 25
 
 
@@ -31,37 +32,37 @@ class Ray(Exception):
 
 
 class TrustRegion:
-    """Minimises within given bounds, whole numbers aside. `bound` holds for all of that box."""
+    """Minimises within given bounds, integrality relaxed. `bound` holds for all of that box."""
 
-    def __init__(self, model: BendersCuts, lower: Array, upper: Array, radius: float = 0.0) -> None:
-        self._model, self._lower, self._upper = model, lower, upper
+    def __init__(self, cuts: BendersCuts, lower: Array, upper: Array, radius: float = 0.0) -> None:
+        self._cuts, self._lower, self._upper = cuts, lower, upper
         self.radius, self.bound = radius, -math.inf
         self._nulls, self._growth = 0, 1
 
     def descend(self, centre: Evaluation, slack_at: Callable[[float], float]) -> Evaluation:
-        """Until the bound is within the slack of the centre, which is returned, or stops rising."""
+        """Iterate until the bound is within the slack or stops rising, and return the centre."""
         self.radius = self.radius or _FIRST_RADIUS * _typical(centre.point)
         self._limit = _ENDLESS * _typical(centre.point)
         narrowest, idle = math.inf, 0
         while True:
             slack = slack_at(centre.value)
-            point, promise = self._step(centre, centre.value - slack)
-            if promise <= slack:
+            point, predicted = self._step(centre, centre.value - slack)
+            if predicted <= slack:
                 gap = centre.value - self._raise_bound(centre.value, centre.value - slack)
                 idle = idle + 1 if _PROGRESS * narrowest < gap < math.inf else 0
                 narrowest = narrowest if idle else gap
                 if gap <= (NEAR_ENOUGH if idle >= _IDLE else 1) * slack or idle >= _STUCK:
                     return centre
-            # Where the model promises next to nothing, its doubts lie further out.
-            while promise <= _WORTH_A_PASS * slack:
+            # Where the master predicts next to no gain, its minimum lies further out.
+            while predicted <= _WORTH_AN_ITERATION * slack:
                 self.radius *= 2
                 if self.radius > self._limit:
-                    raise Spent
-                point, promise = self._step(centre)
-            self._model.master.tidy()
-            found = self._model.visit(point)
+                    raise Exhausted
+                point, predicted = self._step(centre)
+            self._cuts.master.drop_slack_cuts()
+            found = self._cuts.visit(point)
             if found.value < math.inf:
-                ratio = (centre.value - found.value) / promise
+                ratio = (centre.value - found.value) / predicted
                 self._resize(centre.point, point - centre.point, ratio)
                 centre = found if ratio >= _ACCEPTED else centre
 
@@ -81,32 +82,34 @@ class TrustRegion:
             self.radius, self._nulls = (length or self.radius) / min(max(-ratio, 2), 4), 0
 
     def _step(self, centre: Evaluation, enough: float = -math.inf) -> tuple[Array, float]:
-        """The model's best point in the region, and what it promises to gain."""
-        point, reach = centre.point, self.radius * _widths(centre.point)
+        """Return the master's minimiser in the trust region, and the gain that it predicts."""
+        point, half_widths = centre.point, self.radius * _widths(centre.point)
         lower, upper = (
-            np.maximum(self._lower, point - reach),
-            np.minimum(self._upper, point + reach),
+            np.maximum(self._lower, point - half_widths),
+            np.minimum(self._upper, point + half_widths),
         )
         box = np.minimum(lower, self._upper), np.maximum(upper, self._lower)
         trial = self._least(*box, centre.value, enough)
         if trial.value == -math.inf:  # within a box, only for numbers past the solver's precision
-            raise Ray(point) if self._raise_bound() == -math.inf else Spent
+            raise Ray(point) if self._raise_bound() == -math.inf else Exhausted
         return trial.point, centre.value - trial.value
 
     def _least(self, lower: Array, upper: Array, value: float, enough: float) -> Optimum:
-        """The model's minimum in a box. Below `enough`, borrowed cuts raise it towards `value`."""
-        model = self._model
-        for _ in range(_MOST_LOANS):
-            found = model.master.solve(lower, upper)
+        """Minimise the master in a box. Below `enough`, shared duals raise it towards `value`."""
+        cuts = self._cuts
+        for _ in range(_MOST_SHARINGS):
+            found = cuts.master.solve(lower, upper)
             short = -math.inf < found.value < enough
-            if not (short and model.borrow(found.point, _WORTH_A_LOAN * (value - found.value))):
+            if not (
+                short and cuts.add_shared_cuts(found.point, _WORTH_SHARING * (value - found.value))
+            ):
                 return found
-        return model.master.solve(lower, upper)
+        return cuts.master.solve(lower, upper)
 
     def _raise_bound(self, value: float = math.inf, enough: float = -math.inf) -> float:
         bound = self._least(self._lower, self._upper, value, enough).bound
         if bound == math.inf:  # only rounding can have excluded the centre
-            raise Spent
+            raise Exhausted
         self.bound = max(self.bound, bound)
         return self.bound
 

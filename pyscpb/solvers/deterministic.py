@@ -1,4 +1,8 @@
-"""One solve of a stage that has no inputs, with or without whole numbers."""
+"""The solve of a deterministic problem, which is a stage without inputs.
+
+HiGHS takes linear and mixed-integer linear problems. Mixed-integer nonlinear ones are solved by
+the outer approximation of Duran and Grossmann (1986).
+"""
 
 from __future__ import annotations
 
@@ -12,13 +16,14 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.oracle import Failure
-from pyscpb.solvers.select import kind_of, oracle_for
+from pyscpb.solvers.select import oracle_for
 from pyscpb.stage.affine import NO_FEATURES, Affine, Entries
 from pyscpb.stage.functions import Functions
 from pyscpb.stage.stage import Squares, Stage
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 EXACT = 1e-9  # the relative gap at which a solve counts as exact
-_MOST_ROUNDS = 1000  # of outer approximation; each one rules out a choice of whole numbers
+_MOST_ROUNDS = 1000  # of outer approximation; each one rules out a choice of the integers
 
 
 @dataclass(frozen=True)
@@ -33,15 +38,15 @@ class Optimum:
 def solve_deterministic(
     stage: Stage,
     deadline: Deadline = NEVER,
-    force_ipopt: bool = False,
+    tuning: Tuning = DEFAULT_TUNING,
     tolerance: float = 0.0,
 ) -> Optimum:
-    """`tolerance` is the absolute gap at which a search over whole numbers may end."""
-    if kind_of(stage, force_ipopt and not len(stage.integers)) == "linear":
+    """`tolerance` is the absolute gap at which branch and bound may end."""
+    if stage.kind == "linear" and (len(stage.integers) or tuning.solver != "ipopt"):
         return _linear(stage, deadline, tolerance)
     if len(stage.integers):
         return _outer_approximation(stage, deadline, tolerance)
-    solution = oracle_for(stage, deadline, force_ipopt).solve(NO_FEATURES, NO_FEATURES)
+    solution = oracle_for(stage, deadline, tuning).solve(NO_FEATURES, NO_FEATURES)
     return Optimum(solution.value, solution.value, solution.variables)
 
 
@@ -55,7 +60,7 @@ def within(stage: Stage, lower: Array, upper: Array) -> Stage:
 
 
 def pinned(stage: Stage, point: Array) -> tuple[Array, Array]:
-    """The stage's bounds, with the whole numbers held where `point` has them."""
+    """The stage's bounds, with the integer variables held where `point` has them."""
     lower, upper = stage.lower.base.copy(), stage.upper.base.copy()
     lower[stage.integers] = upper[stage.integers] = point[stage.integers]
     return lower, upper
@@ -79,24 +84,24 @@ def _linear(stage: Stage, deadline: Deadline, tolerance: float) -> Optimum:
 
 
 def _outer_approximation(stage: Stage, deadline: Deadline, tolerance: float) -> Optimum:
-    """Duran and Grossmann's method: tangents stand in for the curved terms."""
+    """Duran and Grossmann's method: tangents stand in for the nonlinear terms."""
     relaxed = solve_deterministic(stage.relaxed(), deadline)
     if not math.isfinite(relaxed.value):
         return relaxed
-    functions, curved, count = Functions(stage), stage.nonlinear_rows, stage.variables
+    functions, nonlinear, count = Functions(stage), stage.nonlinear_rows, stage.variables
     upper = stage.row_upper.base.copy()
-    upper[curved] = np.inf
+    upper[nonlinear] = np.inf
     flat = replace(stage, squares=Squares(), smooth=(), row_upper=Affine.fixed(upper))
     flat = flat.without_objective().with_variables(1.0, relaxed.bound, np.inf)
 
     def with_tangents(flat: Stage, point: Array) -> Stage:
         (value, slope), (activity, jacobian) = functions.cost(point), functions.rows(point)
-        slopes = sp.vstack([jacobian[curved], sp.csr_array(slope[None])], format="csr")
-        excess = np.append(activity[curved] - stage.row_upper.base[curved], value)
+        slopes = sp.vstack([jacobian[nonlinear], sp.csr_array(slope[None])], format="csr")
+        excess = np.append(activity[nonlinear] - stage.row_upper.base[nonlinear], value)
         limits = slopes @ point - excess
         if not np.isfinite(limits).all():  # the point is outside a term's domain
             return with_tangents(flat, (point + relaxed.point) / 2)
-        entries = [Entries.of(slopes), Entries.fixed(len(curved), count, -1.0)]
+        entries = [Entries.of(slopes), Entries.fixed(len(nonlinear), count, -1.0)]
         return flat.with_rows(Entries.join(entries), np.full(len(limits), -np.inf), limits)
 
     flat, best = with_tangents(flat, relaxed.point), Optimum(math.inf, math.inf, np.zeros(0))
@@ -114,8 +119,8 @@ def _outer_approximation(stage: Stage, deadline: Deadline, tolerance: float) -> 
                 tried.add(key)
                 flat = with_tangents(flat, found.point)
                 best = min(best, found, key=lambda optimum: optimum.value)
-        # The curved solvers are good to about a hundred times EXACT.
+        # The nonlinear solvers are good to about a hundred times EXACT.
         slack = max(tolerance, 100 * EXACT * (1 + abs(choice.bound)))
         if best.value - choice.bound <= slack:
             return replace(best, bound=min(choice.bound, best.value))
-    raise Failure("Outer approximation did not close the gap over the whole numbers")
+    raise Failure("Outer approximation did not close the gap over the integer variables")

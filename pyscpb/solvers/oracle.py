@@ -1,4 +1,4 @@
-"""What every solver of a `Stage` offers."""
+"""The interface of every solver of a `Stage`: `Oracle`, and the `Capabilities` that it declares."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER, Deadline
-from pyscpb.stage.stage import Stage
+from pyscpb.stage.stage import Kind, Stage
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
+
+_USUAL_OVERHEAD = 10_000  # of a solve that sets its solver up anew, in the units of `Stage.size`
 
 
 class Failure(Exception):
@@ -54,14 +57,47 @@ class Batch:
     duals: Array | None = None
 
 
+@dataclass(frozen=True)
+class Capabilities:
+    """What an oracle can do with a stage. Routes, budgets and task sizes follow from this alone.
+
+    The defaults promise nothing beyond `Oracle.solve`.
+    """
+
+    # The class of problem that the oracle solves the stage as.
+    kind: Kind
+    # The work of one solve, in the units of `Stage.size`. One unit takes about 0.15 µs.
+    effort: int
+    # The `starts` of a batch are simplex bases, which warm-start an extensive form.
+    bases: bool = False
+    # A batch comes with `duals` that give valid cuts for other scenarios, and are worth keeping.
+    shared_duals: bool = False
+    # `Oracle.common_start` gives a start that is worth sending to every task.
+    common_start: bool = False
+    # A solve from the previous optimum is much cheaper than one from scratch.
+    cheap_restarts: bool = False
+    # From this many scenarios on, `solve_many` solves them together.
+    smallest_batch: float = math.inf
+    # Most of the work is done without the interpreter's lock, so threads pay.
+    releases_gil: bool = False
+
+
 class Oracle(ABC):
     """A live solver for one stage. The same calls in the same order give the same answers."""
 
-    solver: str
+    solver: str  # the name that `describe` shows
 
-    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
+    def __init__(
+        self, stage: Stage, deadline: Deadline = NEVER, tuning: Tuning = DEFAULT_TUNING
+    ) -> None:
         self.stage = stage
         self.deadline = deadline
+        self.tuning = tuning
+
+    @classmethod
+    def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
+        """Declare what the oracle can do with this stage."""
+        return Capabilities(stage.kind, stage.size + _USUAL_OVERHEAD)
 
     @abstractmethod
     def solve(self, inputs: Array, features: Array) -> Solution: ...
@@ -70,12 +106,12 @@ class Oracle(ABC):
         """As `solve`, but an optimum's variables may be left out."""
         return self.solve(inputs, features)
 
-    def anchor(self, inputs: Array, features: Array) -> Any:
-        """What lets another oracle begin near the optima of these scenarios, if that pays."""
+    def common_start(self, inputs: Array, features: Array) -> object:
+        """Return what lets another oracle begin near the optima of these scenarios, or None."""
         return None
 
-    def begin_at(self, anchor: Any, always: bool = False) -> None:  # noqa: B027
-        """Begin the next solve, or `always` each single one, at what `anchor` gave."""
+    def begin_at(self, start: Any, always: bool = False) -> None:  # noqa: B027
+        """Begin the next solve, or `always` each single one, at what `common_start` gave."""
 
     def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
         """Solve for each row of `features`. Only a call with `starts` gets subgradients.

@@ -16,8 +16,8 @@ class Functions:
 
     def __init__(self, stage: Stage) -> None:
         self._stage, self._height = stage, stage.rows + 1
-        self._curved = stage.kind != "linear"
-        if self._curved:
+        self._nonlinear = stage.kind != "linear"
+        if self._nonlinear:
             forms = stage.squares.forms.at(NO_FEATURES, (len(stage.squares), stage.columns))
             self._forms = quickest(forms)
             self._smooth = Derivatives(stage.smooth)
@@ -26,8 +26,8 @@ class Functions:
         """The objective and its gradient."""
         slope = self._stage.cost.base
         value = self._stage.constant.base[0] + slope @ point
-        if self._curved:
-            values, owner, column, slopes = self._curved_terms(point)
+        if self._nonlinear:
+            values, owner, column, slopes = self._nonlinear_terms(point)
             last = owner == self._stage.rows
             value += values[-1]
             slope = slope + np.bincount(column[last], slopes[last], len(point))
@@ -37,14 +37,14 @@ class Functions:
         """The activity of each row, and their Jacobian."""
         stage = self._stage
         matrix = stage.matrix.at(NO_FEATURES, (stage.rows, stage.columns))
-        if not self._curved:
+        if not self._nonlinear:
             return matrix @ point, matrix
-        values, owner, column, slopes = self._curved_terms(point)
-        curved = sp.csr_array((slopes, (owner, column)), shape=(self._height, stage.columns))
-        return matrix @ point + values[:-1], matrix + curved[:-1]
+        values, owner, column, slopes = self._nonlinear_terms(point)
+        nonlinear = sp.csr_array((slopes, (owner, column)), shape=(self._height, stage.columns))
+        return matrix @ point + values[:-1], matrix + nonlinear[:-1]
 
-    def _curved_terms(self, point: Array) -> tuple[Array, Array, Array, Array]:
-        """The total of each row's curved terms, and their slopes as triplets."""
+    def _nonlinear_terms(self, point: Array) -> tuple[Array, Array, Array, Array]:
+        """The total of each row's nonlinear terms, and their slopes as triplets."""
         squares, smooth = self._stage.squares, self._smooth
         roots, forms = self._forms @ point + squares.offset.base, squares.forms
         owners = np.concatenate([squares.owner, smooth.owner]) % self._height

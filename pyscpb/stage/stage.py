@@ -84,7 +84,7 @@ class Stage:
     row_upper: Affine
     squares: Squares = field(default_factory=Squares)
     smooth: tuple[Smooth, ...] = ()
-    integers: Array = field(default_factory=indices)  # the variables that are whole numbers
+    integers: Array = field(default_factory=indices)  # the integer variables
 
     @property
     def variables(self) -> int:
@@ -191,6 +191,9 @@ class Stage:
                 for p in self.smooth
             ),
         )
+
+    def with_objective_times(self, factor: float) -> Stage:
+        return self.rescaled(np.ones(self.columns), np.append(np.ones(self.rows), factor))
 
     def relaxed(self) -> Stage:
         return replace(self, integers=indices())

@@ -1,4 +1,4 @@
-"""One decision's total cost in many scenarios."""
+"""Monte Carlo estimation: one decision's total cost in many scenarios."""
 
 from __future__ import annotations
 
@@ -19,11 +19,12 @@ from pyscpb.execution.workers import Workers
 from pyscpb.problem import Problem
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.stage.functions import Functions
+from pyscpb.statistics.intervals import Summary, exact_summary, summarise
 
 MOST_SAMPLES = 50_000_000  # each takes 9 bytes, and thrice that under CVaR
 _FEWEST_BATCHES = 16
 _LARGEST_BATCH, _LARGEST_DRAW = 16_384, 4_000_000  # scenarios, and numbers
-_WITNESSES = 32
+_EXAMPLES = 32  # infeasible scenarios that are kept, for cuts and for messages
 
 # Makes, once for each task, the function from rows of features to their values.
 Valuer = Callable[[Problem, Deadline], Callable[[Array], Array]]
@@ -31,11 +32,19 @@ Valuer = Callable[[Problem, Deadline], Callable[[Array], Array]]
 
 @dataclass(frozen=True)
 class Costs:
-    """A row for each independent batch, or with `weights` one list of all scenarios."""
+    """The values of a sample, with a row for each independent batch, or those of all scenarios."""
 
     values: Array
-    weights: Array | None
-    witnesses: Array  # the features of a few scenarios that are infeasible
+    weights: Array | None  # None where all values count alike
+    exhaustive: bool
+    infeasible: Array  # the features of a few scenarios that are infeasible
+
+    def summary(self, values: Array, confidence: float) -> Summary:
+        """Summarise `values`, which belong to the same scenarios as the costs."""
+        if self.exhaustive:
+            assert self.weights is not None
+            return exact_summary(values, self.weights)
+        return summarise(values, confidence)
 
     def percentiles(self) -> Array:
         finite = np.isfinite(self.values)
@@ -71,14 +80,18 @@ def sample_costs(
         )
     chunk, count, weights = task_size(problem), problem.sampler.scenario_count, None
     width = max(problem.sampler.size + problem.features.extra, 1)
-    if count is not None and count <= samples and count * width <= 10 * _LARGEST_DRAW:
-        features, weights = problem.all_scenarios()
-        values = np.empty(count)
-        listed = [(valuer, features[first : first + chunk]) for first in range(0, count, chunk)]
+    exhaustive = count is not None and count <= samples and count * width <= 10 * _LARGEST_DRAW
+    if exhaustive:
+        scenarios = problem.all_scenarios()
+        values, weights = np.empty(len(scenarios)), scenarios.weights
+        starts = range(0, len(scenarios), chunk)
+        listed = [(valuer, scenarios.features[first : first + chunk]) for first in starts]
         parts = workers.map(_listed_values, problem, deadline, listed)
     else:
         largest = min(
-            _LARGEST_BATCH, _LARGEST_DRAW / width, max(chunk, scenarios_in(problem, 2, 256))
+            _LARGEST_BATCH,
+            _LARGEST_DRAW / width,
+            max(chunk, scenarios_in(problem, problem.tuning.design_seconds, 256)),
         )
         size = power_below(min(samples / _FEWEST_BATCHES, largest))
         batches, each = max(math.ceil(samples / size), 2), max(chunk // size, 1)
@@ -88,12 +101,12 @@ def sample_costs(
             for first in range(0, batches, each)
         )
         parts = workers.map(_drawn_values, problem, deadline, drawn)
-    filled, witnesses = 0, np.zeros((0, problem.sampler.size + problem.features.extra))
+    filled, examples = 0, np.zeros((0, problem.sampler.size + problem.features.extra))
     for part, infeasible in parts:
         values.reshape(-1)[filled : filled + len(part)] = part
         filled += len(part)
-        witnesses = np.vstack([witnesses, infeasible])[:_WITNESSES]
-    return Costs(values, weights, witnesses)
+        examples = np.vstack([examples, infeasible])[:_EXAMPLES]
+    return Costs(values, weights, exhaustive, examples)
 
 
 def _drawn_values(
@@ -107,4 +120,4 @@ def _listed_values(
     problem: Problem, deadline: Deadline, valuer: Valuer, features: Array
 ) -> tuple[Array, Array]:
     values = valuer(problem, deadline)(features)
-    return values, features[values == math.inf][:_WITNESSES]
+    return values, features[values == math.inf][:_EXAMPLES]

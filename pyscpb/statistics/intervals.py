@@ -24,18 +24,19 @@ _SOLVER_ERROR = 1e-9  # relative
 @storable
 @dataclass(frozen=True)
 class Summary:
-    """The mean of the finite values, in our own units. `reach` is their largest deviation."""
+    """The mean of the finite values and the half-width of its interval, in our own units."""
 
     mean: float
     margin: float
-    spread: float
-    reach: float
+    spread: float  # the standard deviation of one value
+    largest_deviation: float
     samples: int
     infeasible: float  # a share
+    exhaustive: bool = False  # whether the values are those of all scenarios
 
     @property
     def magnitude(self) -> float:
-        """The smallest in the interval."""
+        """Return the smallest magnitude in the interval."""
         return max(abs(self.mean) - self.margin, 0.0)
 
     def for_user(self, factor: float, confidence: float) -> Estimate:
@@ -45,27 +46,34 @@ class Summary:
         )
 
 
-def summarise(values: Array, weights: Array | None, confidence: float) -> Summary:
-    """Of a row of values for each batch, or of all scenarios with their probabilities."""
+def exact_summary(values: Array, probabilities: Array) -> Summary:
+    """Summarise the values of all scenarios."""
+    finite = np.isfinite(values)
+    if not finite.any():
+        return Summary(math.nan, math.inf, 0.0, 0.0, values.size, 1.0, exhaustive=True)
+    mean = float(np.average(values[finite], weights=probabilities[finite]))
+    spread = math.sqrt(np.average((values[finite] - mean) ** 2, weights=probabilities[finite]))
+    infeasible = float(probabilities[~finite].sum())
+    return Summary(mean, 0.0, spread, 0.0, values.size, infeasible, exhaustive=True)
+
+
+def summarise(values: Array, confidence: float) -> Summary:
+    """Summarise a sample that has a row of values for each independent batch."""
     finite = np.isfinite(values)
     count = int(np.count_nonzero(finite))
     if not count:
         return Summary(math.nan, math.inf, 0.0, 0.0, values.size, 1.0)
-    if weights is not None:
-        mean = float(np.average(values[finite], weights=weights[finite]))
-        spread = math.sqrt(np.average((values[finite] - mean) ** 2, weights=weights[finite]))
-        return Summary(mean, 0.0, spread, 0.0, values.size, float(weights[~finite].sum()))
     mean = float(values.mean(where=finite))
     # Row by row, so that ten million values are never copied.
-    errors, squares, reach = np.zeros(len(values)), 0.0, 0.0
+    errors, squares, largest = np.zeros(len(values)), 0.0, 0.0
     for batch, (row, known) in enumerate(zip(values, finite, strict=True)):
         deviations = row[known] - mean
         errors[batch] = deviations.sum() * len(values) / count
         squares += float(deviations @ deviations)
-        reach = max(reach, float(np.abs(deviations).max(initial=0.0)))
-    margin = margin_of(errors, reach, count, (1 - confidence) / 2) + _SOLVER_ERROR * abs(mean)
+        largest = max(largest, float(np.abs(deviations).max(initial=0.0)))
+    margin = margin_of(errors, largest, count, (1 - confidence) / 2) + _SOLVER_ERROR * abs(mean)
     return Summary(
-        mean, margin, math.sqrt(squares / count), reach, values.size, 1 - count / values.size
+        mean, margin, math.sqrt(squares / count), largest, values.size, 1 - count / values.size
     )
 
 

@@ -1,4 +1,9 @@
-"""One look at a decision's gap: ten independent batches, and the bound that follows from them."""
+"""The multiple replications procedure of Mak, Morton and Wood (1999) for the optimality gap.
+
+A replication draws a fresh batch of scenarios, and subtracts a lower bound on the batch's optimum
+from the decision's cost on that batch. The optimum of a batch is too low on average, so the mean of
+these differences is at least the true gap.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +15,19 @@ from itertools import pairwise
 import numpy as np
 
 from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline
 from pyscpb.common.powers import balanced_above
-from pyscpb.common.seeds import Purpose
-from pyscpb.execution.context import Run
+from pyscpb.common.records import storable
+from pyscpb.common.seeds import Purpose, Seed
+from pyscpb.execution.context import Context
 from pyscpb.execution.sizes import scenarios_in, slice_size
-from pyscpb.statistics.batch_gap import replicate
+from pyscpb.problem import Problem
+from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
+from pyscpb.recourse.feasible_set import FeasibleSet
+from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.saa.sample_average import SampleAverage
+from pyscpb.saa.select import solve_from_candidate
+from pyscpb.saa.solution import StoppingRule
 from pyscpb.statistics.intervals import Summary, margin_of
 
 BATCHES = 10
@@ -22,13 +35,25 @@ NOISE = 1e-7  # relative; below this the solvers' own tolerances decide
 _EARLY = 2  # batches that come first, since they may already show that the target is missed
 _UNSEEN = 2.0  # an event that n scenarios miss has a chance of about this many in n
 _LEAST_JUMP = 0.25  # standard deviations of the cost; batches that agree prove no gap of 0
+# A batch need not be solved well. It is enough that its gap is proved below the first share of the
+# target, or is known to within the second share of the target or of itself.
+_ENOUGH, _LOOSE = 0.55, 0.15
+_MOST_ITERATIONS = 1000  # on a batch, after which its bound stands as it is
+
+
+@storable
+@dataclass(frozen=True)
+class Replication:
+    """In expectation, `gap` is at least the true gap. `jump` is one scenario's largest share."""
+
+    gap: float
+    jump: float
 
 
 @dataclass(frozen=True)
 class GapEstimate:
-    """Each look may be wrong with its own share of 1 − confidence, and the shares sum to 1."""
+    """The gaps of independent batches of `size` scenarios each, and their largest jump."""
 
-    number: int
     size: int
     gaps: Array
     jump: float
@@ -41,54 +66,111 @@ class GapEstimate:
     def complete(self) -> bool:
         return len(self.gaps) == BATCHES and self.mean < math.inf
 
-    def bound(self, run: Run, objective: Summary) -> float:
+    def bound(self, problem: Problem, objective: Summary, alpha: float) -> float:
+        """Return an upper bound on the gap that is wrong with a probability of at most `alpha`."""
         if not self.complete:
             return math.inf
-        look, count = self.number, BATCHES * self.size
-        share = (0.4, 0.3)[look - 1] if look <= 2 else 0.3 / ((look - 1) * (look - 2))
-        risk = share * (1 - run.options.confidence)
-        margin = margin_of(self.gaps, max(self.jump, _LEAST_JUMP * objective.spread), count, risk)
-        bound = self.mean + margin + NOISE * abs(objective.mean)
-        return bound if count >= plenty(run) else max(bound, _hidden(objective) / count)
+        count, jump = BATCHES * self.size, max(self.jump, _LEAST_JUMP * objective.spread)
+        bound = self.mean + margin_of(self.gaps, jump, count, alpha) + NOISE * abs(objective.mean)
+        if count >= rare_event_scenarios(problem):
+            return bound
+        return max(bound, _unseen_cost(objective) / count)
 
 
-def take_look(
-    run: Run, point: Array, number: int, size: int, target: float, radius: float, give_up: bool
+def estimate_gap(
+    context: Context,
+    point: Array,
+    number: int,
+    size: int,
+    target: float,
+    radius: float,
+    give_up: bool,
 ) -> GapEstimate:
-    """With `give_up`, batches that already miss the target end the look, which bounds nothing."""
-    seeds = [run.seed(Purpose.CERTIFICATE, number, batch) for batch in range(BATCHES)]
-    together = max(slice_size(run.problem) // size, 1)
+    """Run the replications of the run's test with this number.
+
+    With `give_up`, batches that already miss the target end the estimate, which bounds nothing.
+    """
+    seeds = [context.seed(Purpose.CERTIFICATE, number, batch) for batch in range(BATCHES)]
+    together = max(slice_size(context.problem) // size, 1)
     starts = sorted({*range(0, _EARLY, together), *range(_EARLY, BATCHES, together)})
     tasks = [
-        (point, run.cuts, seeds[first:last], size, target, radius)
+        (point, context.incumbent.cuts, seeds[first:last], size, target, radius)
         for first, last in pairwise([*starts, BATCHES])
     ]
-    look = GapEstimate(number, size, np.zeros(0), 0.0)
-    with closing(run.map(replicate, run.last_deadline, tasks)) as replications:
+    estimate = GapEstimate(size, np.zeros(0), 0.0)
+    with closing(context.map(replicate, context.deadline, tasks)) as replications:
         for found in replications:
-            gaps = np.append(look.gaps, [each.gap for each in found])
-            look = GapEstimate(number, size, gaps, max(look.jump, *(each.jump for each in found)))
-            run.monitor.show(run.samples, f"certificate, batch {len(gaps)} of {BATCHES}")
-            if look.mean == math.inf or (give_up and look.mean > target * (0.7 + 0.8 / len(gaps))):
+            gaps = np.append(estimate.gaps, [each.gap for each in found])
+            estimate = GapEstimate(size, gaps, max(estimate.jump, *(each.jump for each in found)))
+            phase = f"certificate, batch {len(gaps)} of {BATCHES}"
+            context.monitor.show(context.incumbent.samples, phase)
+            # The mean of a few batches scatters, so it must miss the target by more.
+            hopeless = estimate.mean > target * (0.7 + 0.8 / len(gaps))
+            if estimate.mean == math.inf or (give_up and hopeless):
                 break
-    return look
+    return estimate
 
 
-def plenty(run: Run) -> int:
-    """Scenarios in all batches, past which rarer events are no longer waited for."""
-    return scenarios_in(run.base, 4.0, least=64 * BATCHES)
+def replicate(
+    problem: Problem,
+    deadline: Deadline,
+    point: Array,
+    cuts: FeasibilityCuts,
+    seeds: list[Seed],
+    size: int,
+    target: float,
+    radius: float,
+) -> list[Replication]:
+    """Run a replication for each seed. They share an oracle, and with it the bases it knows."""
+    oracle, replications = SecondStage(problem, deadline), []
+    for seed in seeds:
+        batch = SampleAverage(problem, problem.sample(seed, size), deadline, oracle=oracle)
+        feasible_set = FeasibleSet(problem, cuts, deadline)
+        replications.append(_replication(batch, point, feasible_set, target, radius))
+    return replications
 
 
-def size_to_see(run: Run, objective: Summary, target: float) -> int:
-    """The smallest batch at which an unseen event cannot account for the whole target."""
-    return balanced_above(min(_hidden(objective) / max(target, NOISE), plenty(run)) / BATCHES)
+def _replication(
+    batch: SampleAverage, point: Array, feasible_set: FeasibleSet, target: float, radius: float
+) -> Replication:
+    ours = batch.at(point)
+    if ours.value == math.inf:  # the gap is conditional on the scenarios that the point survives
+        if np.isinf(ours.values).all():
+            return Replication(math.inf, 0.0)
+        batch.condition_on(np.isfinite(ours.values))
+        ours = batch.at(point)
+    rule = StoppingRule(
+        tolerance=_LOOSE * target,
+        enough=ours.value - _ENOUGH * target,
+        reference=ours.value,
+        share=_LOOSE,
+        budget=_MOST_ITERATIONS * len(batch),
+    )
+    best = solve_from_candidate(batch, feasible_set, point, rule, radius)
+    if not math.isfinite(best.bound):
+        return Replication(math.inf, 0.0)
+    theirs = best.totals if len(best.totals) else batch.at(best.point).totals
+    excess = (ours.totals - theirs)[np.isfinite(theirs)]
+    jump = float(excess.max() - excess.mean()) if len(excess) else 0.0
+    return Replication(max(ours.value - best.bound, 0.0), jump)
 
 
-def _hidden(objective: Summary) -> float:
+def rare_event_scenarios(problem: Problem) -> int:
+    """Return the scenarios in all batches past which rarer events are no longer waited for."""
+    return scenarios_in(problem, problem.tuning.rare_event_seconds, least=64 * BATCHES)
+
+
+def size_to_see(problem: Problem, objective: Summary, target: float) -> int:
+    """Return the smallest batch at which an unseen event cannot account for all of the target."""
+    scenarios = min(_unseen_cost(objective) / max(target, NOISE), rare_event_scenarios(problem))
+    return balanced_above(scenarios / BATCHES)
+
+
+def _unseen_cost(objective: Summary) -> float:
     """Over n, this is what an event that n scenarios have missed could add to the gap.
 
     Its size is taken to be that of the largest outlier: one standard deviation, plus how far the
-    costs reach beyond those of a normal sample.
+    costs lie beyond those of a normal sample.
     """
     normal = math.sqrt(2 * math.log(max(objective.samples, 1))) * objective.spread
-    return _UNSEEN * (objective.spread + max(objective.reach - normal, 0.0))
+    return _UNSEEN * (objective.spread + max(objective.largest_deviation - normal, 0.0))

@@ -1,4 +1,8 @@
-"""The objective of a decision and the bound on its gap, from scenarios that did not shape it."""
+"""Sequential sampling (after Bayraksan and Morton, 2011): repeated tests of a decision's gap.
+
+A run tests its gap until a test meets the target. The error probability is split among the tests,
+so that the bound at which the run stops still holds at the stated confidence.
+"""
 
 from __future__ import annotations
 
@@ -8,156 +12,191 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.common.deadline import NEVER
 from pyscpb.common.powers import power_above, power_below
 from pyscpb.common.records import storable
 from pyscpb.common.seeds import Purpose
-from pyscpb.execution.context import Run
+from pyscpb.execution.context import Context
 from pyscpb.execution.sizes import scenarios_in
 from pyscpb.recourse.separation import Separator
+from pyscpb.recourse.support_corners import MOST_CORNERS
 from pyscpb.saa.benders_cuts import NotConvex
-from pyscpb.saa.exact import exact_fit, is_small
+from pyscpb.saa.exact import exact_lower_bound
+from pyscpb.saa.select import is_enumerable
 from pyscpb.statistics.convexity_check import cuts_hold
 from pyscpb.statistics.estimation import cost_of, sample_costs
-from pyscpb.statistics.intervals import Summary, chance_bound, summarise
+from pyscpb.statistics.intervals import Summary, chance_bound
 from pyscpb.statistics.replications import (
     BATCHES,
     NOISE,
     GapEstimate,
-    plenty,
+    estimate_gap,
+    rare_event_scenarios,
     size_to_see,
-    take_look,
 )
 from pyscpb.transforms.risk import adjusted
 
+TOO_OFTEN = 0.01  # a decision that is infeasible more often gets no gap, not even a conditional one
 _FEWEST_SCENARIOS = 1024  # for the objective: they miss a 1-in-200 event once in 170 runs
 _ATOMS_SEEN = 5  # times that the rarest known outcome should come up among them
 _HURRIED = 64  # scenarios, when time is up
 _WORTH_MORE = 0.8  # larger batches are tried while they cut the bound to this share
-TOO_OFTEN = 0.01  # a decision that is infeasible more often gets no gap, not even a conditional one
-MOST_CORNERS = 1024
 
 
 @storable
 @dataclass(frozen=True)
 class Assessment:
+    """A decision's objective on scenarios that did not shape it, and the bound on its gap."""
+
     point: Array
     objective: Summary
     percentiles: Array
-    witnesses: Array  # scenarios in which the point is infeasible
-    bound: float = math.inf  # on the gap
+    infeasible: Array  # the features of a few scenarios in which the point is infeasible
+    bound: float = math.inf
+
+
+def error_share(test: int) -> float:
+    """Return the share of the error probability that a test gets. The shares sum to 1."""
+    return (0.4, 0.3)[test - 1] if test <= 2 else 0.3 / ((test - 1) * (test - 2))
 
 
 class SequentialSampling:
-    """Keeps the latest assessment of a run, and numbers its looks."""
+    """Assesses the decisions of one run. It keeps the `latest` and the `tightest` assessment."""
 
-    def __init__(self, run: Run) -> None:
-        self._run, self._looks, self._estimates = run, 0, 0
+    def __init__(self, context: Context) -> None:
+        self._context, self._tests, self._estimates = context, 0, 0
         self.latest: Assessment | None = None
-        self.tightest: Assessment | None = None  # of those with a bound
-        self.radius = 0.0
-        # A tree takes about as long on 32 scenarios as on 8.
-        self.smallest = scenarios_in(run.base, 0.004, 32 if len(run.base.first.integers) else 8)
+        self.tightest: Assessment | None = None
+        base = context.base
+        fewest = 32 if len(base.first.integers) else 8  # branch and cut takes as long on either
+        self.smallest_batch = scenarios_in(base, base.tuning.smallest_batch_seconds, fewest)
 
     def target(self, objective: Summary) -> float:
-        """The absolute gap that ends the run. Near 0, the costs' spread stands in for a size."""
-        options, magnitude = self._run.options, objective.magnitude
-        absolute = (options.absolute_gap or 0.0) / self._run.base.objective_unit
+        """Return the absolute gap that ends the run. Near 0, the spread stands in for a size."""
+        options, magnitude = self._context.options, objective.magnitude
+        absolute = (options.absolute_gap or 0.0) / self._context.base.objective_unit
         if magnitude > 0 or options.absolute_gap is not None:
             return max(absolute, (options.gap or 0.0) * magnitude)
         return max((options.gap or 0.0) * objective.spread, 2 * NOISE)
 
-    def reached(self) -> bool:
-        latest = self.latest
+    def is_certified(self, point: Array) -> bool:
+        """Tell whether the latest assessment is of this point, and meets the target."""
+        latest = self.latest_of(point)
         return latest is not None and latest.bound <= self.target(latest.objective)
 
-    def covers(self, point: Array) -> bool:
-        return self.latest is not None and np.array_equal(self.latest.point, point)
+    def latest_of(self, point: Array) -> Assessment | None:
+        latest = self.latest
+        return latest if latest is not None and np.array_equal(latest.point, point) else None
 
-    def estimate(self, point: Array, samples: int = 0, hurried: bool = False) -> Assessment:
-        """The objective, on at least `samples` scenarios."""
-        run, base = self._run, self._run.base
-        rarest = min((source.rarest() or 1.0 for source in base.sampler.sources), default=1.0)
-        samples = max(samples, scenarios_in(base, 0.3, _FEWEST_SCENARIOS))
-        samples = max(samples, min(power_above(_ATOMS_SEEN / rarest), plenty(run)))
-        if is_small(base):
-            samples = max(samples, base.sampler.scenario_count or 0)
+    def assess(self, point: Array, samples: int = 0) -> Assessment:
+        """Return the latest assessment if it is of this point, and otherwise make one."""
+        return self.latest_of(point) or self.estimate_objective(point, samples)
+
+    def estimate_objective(
+        self, point: Array, samples: int = 0, hurried: bool = False
+    ) -> Assessment:
+        """Estimate the objective on at least `samples` scenarios, or on a few if `hurried`."""
+        context, base = self._context, self._context.base
         if hurried:
-            samples = scenarios_in(base, 0.05, _HURRIED)
+            samples = scenarios_in(base, base.tuning.hurried_objective_seconds, _HURRIED)
+        else:
+            samples = max(samples, self._fewest_scenarios())
         self._estimates += 1
-        seed = run.seed(Purpose.OBJECTIVE, self._estimates)
+        seed = context.seed(Purpose.OBJECTIVE, self._estimates)
 
         def compute() -> Assessment:
-            deadline: Deadline = NEVER if hurried else run.last_deadline
-            valuer = cost_of(run.decision(point))
-            costs = sample_costs(run.workers, base, valuer, seed, samples, deadline)
-            values = adjusted(run.risk, costs.values, costs.weights)
-            objective = summarise(values, costs.weights, run.options.confidence)
-            run.report("objective", objective.mean)
-            return Assessment(point, objective, costs.percentiles(), costs.witnesses)
+            deadline = NEVER if hurried else context.deadline
+            valuer = cost_of(context.decision(point))
+            costs = sample_costs(context.workers, base, valuer, seed, samples, deadline)
+            values = adjusted(context.risk, costs.values, costs.weights)
+            objective = costs.summary(values, context.options.confidence)
+            context.report("objective", objective.mean)
+            return Assessment(point, objective, costs.percentiles(), costs.infeasible)
 
-        self.latest = run.step("objective", [point, seed, samples], compute)
+        self.latest = context.step("objective", [point, seed, samples], compute)
         return self.latest
 
-    def least_size(self, objective: Summary) -> int:
-        """Of a batch, for a look to have a chance."""
-        return max(self.smallest, size_to_see(self._run, objective, self.target(objective)))
+    def least_batch(self, objective: Summary) -> int:
+        """Return the smallest batch with which a test can meet the target."""
+        seen = size_to_see(self._context.base, objective, self.target(objective))
+        return max(self.smallest_batch, seen)
 
-    def look(self, point: Array, size: int, target: float, give_up: bool = False) -> GapEstimate:
-        """Try to bound the gap of a point. A look that is complete becomes the latest."""
+    def test_gap(
+        self, point: Array, size: int, target: float, radius: float = 0.0, give_up: bool = False
+    ) -> GapEstimate:
+        """Make one test, with batches of this size. A complete one gives the point a bound."""
+        context = self._context
         self._check_convexity(point)
-        if self._run.options.time_limit is not None:  # the look may use up the time
-            self.assessed(point)
-        self._looks += 1
-        look = take_look(self._run, point, self._looks, size, target, self.radius, give_up)
-        if look.complete:
-            latest = self.assessed(point, power_below(BATCHES * size / 3))
+        if context.options.time_limit is not None:  # the test may use up the time
+            self.assess(point)
+        self._tests += 1
+        estimate = estimate_gap(context, point, self._tests, size, target, radius, give_up)
+        if estimate.complete:
+            latest = self.assess(point, _objective_samples(size))
             if latest.objective.infeasible <= TOO_OFTEN:
-                self._accept(latest, look.bound(self._run, latest.objective))
-        return look
+                alpha = error_share(self._tests) * (1 - context.options.confidence)
+                self._accept(latest, estimate.bound(context.base, latest.objective, alpha))
+        return estimate
 
-    def tighten(self, point: Array, size: int = 0, largest: int = 0) -> None:
-        """Look with ever larger batches, until the target is met or they stop helping."""
-        run, size = self._run, max(size, self.smallest)
-        latest = self.assessed(point, power_below(BATCHES * size / 3))
+    def bound_gap(self, point: Array, size: int = 0, largest: int = 0, radius: float = 0.0) -> None:
+        """Test one point with ever larger batches, until the target is met or they stop helping."""
+        base, size = self._context.base, max(size, self.smallest_batch)
+        latest = self.assess(point, _objective_samples(size))
         # A mean that leaves scenarios out says nothing about an optimum that keeps them.
-        if latest.objective.infeasible > (0 if is_small(run.base) else TOO_OFTEN):
+        if latest.objective.infeasible > (0 if is_enumerable(base) else TOO_OFTEN):
             return
-        if is_small(run.base):
+        if is_enumerable(base):
             self._check_convexity(point)
-            self._accept(latest, max(latest.objective.mean - exact_fit(run, point).bound, 0.0))
+            gap = latest.objective.mean - exact_lower_bound(self._context, point)
+            self._accept(latest, max(gap, 0.0))
             return
-        largest = largest or scenarios_in(run.base, 0.7, least=64)
-        largest = max(largest, size, self.least_size(latest.objective))
-        while not self.reached():
-            before = self.assessed(point).bound
-            self.look(point, size, self.target(latest.objective))
-            if size >= largest or _WORTH_MORE * before < self.assessed(point).bound < math.inf:
+        largest = largest or scenarios_in(base, base.tuning.largest_batch_seconds, least=64)
+        largest = max(largest, size, self.least_batch(latest.objective))
+        while not self.is_certified(point):
+            before = self.assess(point).bound
+            self.test_gap(point, size, self.target(latest.objective), radius)
+            if size >= largest or _WORTH_MORE * before < self.assess(point).bound < math.inf:
                 return
             size = min(4 * size, largest)
 
-    def exact(self, point: Array) -> None:
-        """Record a point that is optimal over all scenarios."""
+    def record_optimum(self, point: Array) -> None:
+        """Assess a point that is optimal over all scenarios."""
         self._check_convexity(point)
-        self._accept(self.estimate(point, self._run.base.sampler.scenario_count or 0), 0.0)
+        count = self._context.base.sampler.scenario_count or 0
+        self._accept(self.estimate_objective(point, count), 0.0)
+
+    def return_to_tightest(self) -> None:
+        """Make the decision with the tightest bound the incumbent, if any has a bound."""
+        if self.tightest is not None:
+            self.latest = self.tightest
+            self._context.incumbent.move_to(self.tightest.point)
+
+    def withdraw_bounds(self) -> None:
+        self.latest = self.tightest = None
 
     def infeasibility(self, assessment: Assessment) -> float | None:
-        """A bound on the chance of an infeasible second stage, where that is in question."""
-        run, objective = self._run, assessment.objective
-        if not objective.margin:  # every scenario was tried
+        """Bound the chance of an infeasible second stage, where that is in question."""
+        context, objective = self._context, assessment.objective
+        if objective.exhaustive:
             return objective.infeasible or None
         if not objective.infeasible:
-            if not len(run.cuts):
+            if not len(cuts := context.incumbent.cuts):
                 return None
-            separator, scenario = Separator(run.problem), run.cuts.witnesses[0]
-            broken, complete = separator.probe(assessment.point, scenario, MOST_CORNERS)
+            separator = Separator(context.problem)
+            broken, complete = separator.probe(assessment.point, cuts.scenarios[0], MOST_CORNERS)
             if complete and not len(broken):
                 return None
         seen = round(objective.infeasible * objective.samples)
-        return chance_bound(seen, objective.samples, run.options.confidence)
+        return chance_bound(seen, objective.samples, context.options.confidence)
 
-    def assessed(self, point: Array, samples: int = 0) -> Assessment:
-        return self.latest if self.latest and self.covers(point) else self.estimate(point, samples)
+    def _fewest_scenarios(self) -> int:
+        base = self._context.base
+        rarest = min((source.rarest() or 1.0 for source in base.sampler.sources), default=1.0)
+        return max(
+            scenarios_in(base, base.tuning.objective_seconds, _FEWEST_SCENARIOS),
+            min(power_above(_ATOMS_SEEN / rarest), rare_event_scenarios(base)),
+            (base.sampler.scenario_count or 0) if is_enumerable(base) else 0,
+        )
 
     def _accept(self, assessment: Assessment, bound: float) -> None:
         self.latest = latest = replace(assessment, bound=min(bound, assessment.bound))
@@ -165,11 +204,16 @@ class SequentialSampling:
             self.tightest = latest
         objective = latest.objective
         lowest = objective.mean - objective.margin - latest.bound
-        self._run.report("certificate", objective.mean, lowest)
+        self._context.report("certificate", objective.mean, lowest)
 
     def _check_convexity(self, point: Array) -> None:
-        run = self._run
-        if run.problem.unproved:
-            arguments = [(point, run.cuts, run.seed(Purpose.GEOMETRY))]
-            if not all(run.map(cuts_hold, run.last_deadline, arguments)):
+        context = self._context
+        if context.problem.unproved:
+            arguments = [(point, context.incumbent.cuts, context.seed(Purpose.GEOMETRY))]
+            if not all(context.map(cuts_hold, context.deadline, arguments)):
                 raise NotConvex
+
+
+def _objective_samples(batch: int) -> int:
+    """Give the objective's interval about a third as many scenarios as the test of the gap."""
+    return power_below(BATCHES * batch / 3)

@@ -1,4 +1,4 @@
-"""A stage's least violation of its rows, as a stage that is always feasible."""
+"""The elastic, or phase-one, form of a stage, which minimises the violation of its rows."""
 
 from __future__ import annotations
 

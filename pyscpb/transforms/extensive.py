@@ -1,4 +1,7 @@
-"""The first stage and a copy of the second for each scenario, as one stage."""
+"""The extensive form, or deterministic equivalent. This is the one place that builds it.
+
+It is the first stage and a copy of the second for each scenario, as one `Stage`.
+"""
 
 from __future__ import annotations
 
@@ -62,7 +65,7 @@ def extensive_form(first: Stage, second: Stage, features: Array, weights: Array)
         row_upper=joined(first.row_upper, second.row_upper),
         squares=Squares.join([first.squares, copies]),
         smooth=(*first.smooth, *smooth),
-        integers=first.integers,
+        integers=np.append(first.integers, columns(inputs + second.integers)),
     )
 
 
@@ -83,4 +86,5 @@ def with_foresight(first: Stage, second: Stage) -> Stage:
             [first.squares, replace(second.squares, owner=moved(second.squares.owner))]
         ),
         smooth=(*first.smooth, *(replace(part, owner=moved(part.owner)) for part in second.smooth)),
+        integers=np.append(first.integers, first.variables + second.integers),
     )

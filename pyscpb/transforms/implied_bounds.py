@@ -1,4 +1,4 @@
-"""Rows that change nothing at whole numbers, and make the relaxation much tighter.
+"""Variable upper bounds: valid inequalities that make the LP relaxation much tighter.
 
 Users write `sum(ship[site, :]) <= capacity * open[site]`. If another row keeps one shipment below
 a demand, then `ship <= demand * open[site]` holds as well. With those rows a facility-location
@@ -57,24 +57,24 @@ def with_implied_bounds(problem: Problem) -> Problem:
     if not len(column):
         return problem
     each = np.arange(len(column))
-    reach = Entries(each, switch, limits[sides.row[entry]].times(-1 / slope[entry]))
-    rows = Entries.join([Entries.fixed(each, column, 1.0), reach])
+    switched_limits = Entries(each, switch, limits[sides.row[entry]].times(-1 / slope[entry]))
+    rows = Entries.join([Entries.fixed(each, column, 1.0), switched_limits])
     return replace(problem, second=second.with_rows(rows, np.full(len(each), -np.inf), 0.0 * each))
 
 
 def _switches(first: Stage) -> Array:
-    """For each variable, a whole number that holds it at 0 by being 0 itself, or else -1."""
+    """For each variable, an integer variable that holds it at 0 by being 0 itself, or else -1."""
     from_zero, switch = first.lower.base >= 0, np.full(first.variables, -1)
-    whole = first.integers[from_zero[first.integers]]
+    integers = first.integers[from_zero[first.integers]]
     sides, limits = _upper_sides(first)
     is_pair = (np.bincount(sides.row, minlength=len(limits)) == 2) & (limits.base == 0)
     pairs = sides[is_pair[sides.row]]  # such as size <= 400 * open
     pairs = pairs[~np.isin(pairs.row, first.nonlinear_rows)]
     pairs = pairs[np.lexsort((pairs.value.base, pairs.row))]
     opener, size = pairs.column[0::2], pairs.column[1::2]
-    held = np.isin(opener, whole) & from_zero[size] & (pairs.value.base[1::2] > 0)
+    held = np.isin(opener, integers) & from_zero[size] & (pairs.value.base[1::2] > 0)
     switch[size[held]] = opener[held]
-    switch[whole] = whole
+    switch[integers] = integers
     return switch
 
 

@@ -1,4 +1,4 @@
-"""Conditional value at risk, as a transformation of the problem and as a statistic."""
+"""Conditional value at risk (Rockafellar and Uryasev, 2000), as a transform and a statistic."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.checks import within
 from pyscpb.problem import Problem
 from pyscpb.stage.affine import Affine, Entries
-from pyscpb.stage.stage import OBJECTIVE, Squares, Stage
+from pyscpb.stage.stage import OBJECTIVE, Squares
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def risk_averse(problem: Problem, risk: CVaR) -> Problem:
     # One unit of η is what the cost changes by in a step of length 1, so that one stepsize and one
     # trust region suit η and the decision alike. The scaled costs are near 1.
     unit = max(float(np.linalg.norm(first.cost.base)), math.sqrt(count))
-    first = _objective_times(first, 1 + risk.weight)
+    first = first.with_objective_times(1 + risk.weight)
     first = first.with_variables(risk.weight * unit, -np.inf, np.inf)
 
     place = np.arange(second.columns) + (np.arange(second.columns) >= count)
@@ -81,7 +81,3 @@ def risk_averse(problem: Problem, risk: CVaR) -> Problem:
 def with_threshold(averse: Problem, point: Array, recourse_threshold: float) -> Array:
     """A decision as a point of the risk-averse problem."""
     return np.append(point, recourse_threshold / np.asarray(averse.units)[-1])
-
-
-def _objective_times(stage: Stage, factor: float) -> Stage:
-    return stage.rescaled(np.ones(stage.columns), np.append(np.ones(stage.rows), factor))

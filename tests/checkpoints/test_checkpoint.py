@@ -1,21 +1,16 @@
 """Killed runs resume, and files that do not belong are left alone."""
 
-import json
 import multiprocessing
 import os
-import shutil
 import signal
 import threading
-import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.stats
-from pytest import approx
 
 import pyscpb
-from pyscpb.checkpoints import journal
+from pyscpb.checkpoints import file, journal
 from pyscpb.recourse.second_stage import SecondStage
 from tests.programs import UNIFORM, depots, must_serve, newsvendor, numbers
 
@@ -62,7 +57,7 @@ def test_a_resume_after_any_step_gives_the_same_numbers(tmp_path, monkeypatch, n
     states = []
     with monkeypatch.context() as patch:
         patch.setattr(journal, "_WRITING_SHARE", np.inf)
-        patch.setattr(journal, "write_atomically", lambda path, data: states.append(data))
+        patch.setattr(file, "write_atomically", lambda path, data: states.append(data))
         whole = program.solve(**settings)
     for state in [*states[:4], states[len(states) // 2], states[-1]]:
         settings["checkpoint"].write_bytes(state)
@@ -108,7 +103,8 @@ def test_a_run_that_timed_out_goes_on(tmp_path):
         ({"demand": scipy.stats.uniform(50, 101)}, bytes),
         ({}, lambda data: data[: len(data) // 2]),
         ({}, lambda data: data.replace(b'"shape": [1]', b'"shape": [2]')),
-        ({}, lambda data: data.replace(b'"format_version": 1', b'"format_version": 2')),
+        ({}, lambda data: data.replace(b'"format_version": 2', b'"format_version": 3')),
+        ({}, lambda data: data.replace(b'"generation": 0', b'"generation": 1')),
         ({}, lambda data: b""),
         ({}, lambda data: b'{"order": 100}'),
         ({}, lambda data: b'["pyscpb checkpoint"' + b",[" * 10**5),
@@ -135,27 +131,9 @@ def test_a_full_disk_does_not_end_the_run(tmp_path, monkeypatch):
     def full(path, content):
         raise pyscpb.DataError("No space left on device.")
 
-    monkeypatch.setattr(journal, "write_atomically", full)
+    monkeypatch.setattr(file, "write_atomically", full)
     with pytest.warns(UserWarning, match="No space"):
         assert newsvendor().program.solve(checkpoint=tmp_path / "work").status == "gap_reached"
-
-
-def test_the_steps_of_another_release_are_never_used(tmp_path, monkeypatch):
-    program, path = newsvendor().program, tmp_path / "work"
-    program.solve(checkpoint=path)
-    steps = len(json.loads(path.read_text())["steps"])
-    monkeypatch.setattr(journal, "_release", lambda: "later")
-    with pytest.warns(UserWarning, match="Another release"):
-        program.solve(checkpoint=path)
-    assert len(json.loads(path.read_text())["steps"]) == 2 * steps
-
-
-def test_a_version_1_checkpoint_always_opens(tmp_path):
-    path = shutil.copy(Path(__file__).with_name("version_1.checkpoint"), tmp_path)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Another release")
-        result = newsvendor().program.solve(checkpoint=path)
-    assert (result.status, result.decision["order"]) == ("gap_reached", approx(110, abs=2))
 
 
 def test_a_long_run_of_a_papers_method_resumes_where_it_stopped(tmp_path, monkeypatch):

@@ -7,33 +7,30 @@ import math
 import sys
 import warnings
 from collections import Counter
-from contextlib import contextmanager
 from unittest import mock
 
 import pyscpb
 from pyscpb.errors import InfeasibleError, UnboundedError
-from pyscpb.saa import exact, select
+from pyscpb.saa import select
 from tests.differential.recipes import Recipe
+from tests.programs import tuned
 
 TOLERANCE = 1e-5  # relative; penalties of 1,000 multiply the solvers' 1e-7 and 1e-8
+BY_CUTS = {"exact_extensive_form": 0}  # even the smallest program goes to the L-shaped method
 
 
-@contextmanager
-def by_cuts():
-    """Even the smallest program goes to the cuts, and nothing stands behind them."""
+def no_extensive_form():
+    """Fails a test in which the extensive form takes over from the cuts."""
     refusal = AssertionError("the cuts did not close the gap")
-    with (
-        mock.patch.object(exact, "_SMALL_FORM", 0),
-        mock.patch.object(exact, "fit_whole", side_effect=refusal),
-        mock.patch.object(select, "fit_whole", side_effect=refusal),
-    ):
-        yield
+    return mock.patch.object(select, "solve_in_one_call", side_effect=refusal)
 
 
-def solved(recipe, optimum, **options):
+def solved(recipe, optimum, thresholds=None, **options):
     """The result; or None, after the error that an infinite optimum calls for."""
     try:
-        result = recipe.program().solve(risk=recipe.risk, workers=1, progress=False, **options)
+        result = tuned(recipe.program(), **thresholds or {}).solve(
+            risk=recipe.risk, workers=1, progress=False, **options
+        )
     except InfeasibleError as error:
         assert optimum == math.inf, f"the optimum is {optimum}, but: {error}"
     except UnboundedError as error:
@@ -46,8 +43,8 @@ def solved(recipe, optimum, **options):
     return None
 
 
-def check_exact(recipe, optimum):
-    if (result := solved(recipe, optimum)) is None:
+def check_exact(recipe, optimum, thresholds=None):
+    if (result := solved(recipe, optimum, thresholds)) is None:
         return
     slack = TOLERANCE * (1 + abs(optimum))
     value = recipe.sign * result.objective.mean / recipe.unit
@@ -59,8 +56,8 @@ def check_exact(recipe, optimum):
 
 def check_cuts(recipe, optimum):
     if (recipe.scenarios != recipe.scenarios[0]).any():  # a single scenario never goes to the cuts
-        with by_cuts():
-            check_exact(recipe, optimum)
+        with no_extensive_form():
+            check_exact(recipe, optimum, BY_CUTS)
 
 
 def check_sampled(recipe, optimum):

@@ -11,7 +11,9 @@ import pytest
 
 import pyscpb
 from pyscpb import cli
+from pyscpb.projection import select
 from pyscpb.solvers.select import ORACLES
+from pyscpb.tuning import Tuning
 from tests.support import ROOT
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
@@ -57,26 +59,9 @@ def check_tutorial(page, output):
     assert list(page.result.decision.values()) == pytest.approx([920, 370], rel=0.03)
 
 
-def check_architecture(page, output):
-    """The sketch of an oracle solves a real program."""
-    m = pyo.ConcreteModel()
-    m.demand = pyo.Param(mutable=True, initialize=1)
-    m.stock, m.short, m.left = (pyo.Var(bounds=(0, 100)) for _ in range(3))
-    m.served = pyo.Constraint(expr=m.stock + m.short - m.left == m.demand)
-    m.cost = pyo.Objective(expr=5 * m.short + m.left)
-    program = pyscpb.TwoStageProgram.from_model(m, [m.stock])
-    program.random(m.demand, pyscpb.Empirical(np.array([10.0, 30.0])))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(ORACLES, "linear", page.LinprogOracle)
-        assert "linprog" in program.describe()
-        found = program.recourse({"stock": 20}, {"demand": 30})
-    assert (found.value, found.subgradient["stock"]) == pytest.approx((50, -5))
-
-
 CHECKS = {
     "README.md": check_readme,
     "docs/tutorial.md": check_tutorial,
-    "docs/architecture.md": check_architecture,
 }
 
 
@@ -85,6 +70,56 @@ def test_the_code_runs(page, run, capsys):
     namespace = run(page)
     if page in CHECKS:
         CHECKS[page](namespace, capsys.readouterr().out)
+
+
+def stores(count=170):
+    """Newsvendors under one budget, in a second stage that is large enough for every fast path."""
+    m, each = pyo.ConcreteModel(), range(count)
+    m.demand = pyo.Param(each, mutable=True, initialize=20)
+    m.stock = pyo.Var(each)
+    m.short, m.left = (pyo.Var(each, within=pyo.NonNegativeReals) for _ in range(2))
+    m.budget = pyo.Constraint(expr=sum(m.stock.values()) <= 20 * count)
+    m.served = pyo.Constraint(
+        each, rule=lambda m, i: m.stock[i] + m.short[i] - m.left[i] == m.demand[i]
+    )
+    m.cost = pyo.Objective(expr=sum(5 * m.short[i] + m.left[i] for i in each))
+    program = pyscpb.TwoStageProgram.from_model(m, [m.stock])
+    program.random(m.demand, lambda rng, size: np.tile(rng.uniform(10, 30, (size, 1)), count))
+    assert program._compile().second.size >= max(Tuning.large_lp, Tuning.mean_basis_size)
+    return program
+
+
+def check_stores(result):
+    """At the optimum each store has 20, and an expected cost of 15."""
+    stock = np.array(list(result.decision.values()))
+    cost = (5 * (30 - stock) ** 2 + (stock - 10) ** 2).sum() / 40
+    assert result.status == "gap_reached" and stock.sum() <= 20 * len(stock) + 1e-6
+    assert cost - 15 * len(stock) <= result.absolute_gap
+    assert result.objective.low <= cost <= result.objective.high
+
+
+def test_the_solver_of_the_architecture_page_solves_a_large_model(run, monkeypatch):
+    monkeypatch.setitem(ORACLES, "linear", run("docs/architecture.md").LinprogOracle)
+    program = stores()
+    assert "solved by linprog" in program.describe()
+    check_stores(program.solve(gap=0.05))
+
+
+def test_the_feasible_set_of_the_architecture_page_solves_a_large_model(run, monkeypatch):
+    page, projected = run("docs/architecture.md"), []
+    project = page.HalfSpace.__call__
+    monkeypatch.setattr(page.HalfSpace, "__call__", lambda *a: projected.append(1) or project(*a))
+    monkeypatch.setattr(select, "CLOSED_FORMS", [*select.CLOSED_FORMS, page.half_space])
+    program = stores()
+    assert "a halfspace, in closed form" in program.describe()
+    check_stores(program.solve(gap=0.05))
+    assert projected
+
+
+def test_the_files_that_the_architecture_page_names_exist():
+    known = [path.as_posix() for top in ("pyscpb", "tests") for path in (ROOT / top).rglob("*.py")]
+    named = set(re.findall(r"`([\w/]+\.py)`", read("docs/architecture.md")))
+    assert [name for name in named if not any(path.endswith(f"/{name}") for path in known)] == []
 
 
 def anchors(path):

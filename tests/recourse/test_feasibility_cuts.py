@@ -47,7 +47,7 @@ def test_a_cut_removes_its_point_and_no_feasible_one(seed):
     recipe, rng = Recipe(seed, plain=True), np.random.default_rng(seed)
     problem = recipe.program()._compile()
     problem = replace(problem, second=problem.second.without_objective())
-    features, oracle = problem.all_scenarios()[0], SecondStage(problem)
+    features, oracle = problem.all_scenarios().features, SecondStage(problem)
     points = (recipe.point + rng.integers(-3, 4, (12, len(recipe.point)))) / recipe.first.units
     broken = np.array([oracle.solve_many(x, features).values == np.inf for x in points])
     for x, where in zip(points, broken, strict=True):
@@ -101,7 +101,7 @@ def test_of_parallel_cuts_the_tightest_stays():
         FeasibilityCuts(np.ones((1, 2)), np.array([b]), np.array([[b]])) for b in (5.0, 3.0)
     )
     for both in (one + other, other + one, FeasibilityCuts() + other + FeasibilityCuts()):
-        assert (both.limits.tolist(), both.witnesses.tolist()) == ([3], [[3]])
+        assert (both.limits.tolist(), both.scenarios.tolist()) == ([3], [[3]])
 
 
 def test_no_decision_survives():

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pyscpb.saa.dual_pool import DualPool, can_lend
-from pyscpb.solvers.linear import highs
+from pyscpb.saa.dual_pool import DualPool
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.tuning import Tuning
 from tests.solvers.stages import INF, stage
 
 
@@ -29,7 +29,7 @@ def sided(rng, **changed):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_a_borrowed_cut_holds_everywhere_and_is_tight_at_home(seed):
+def test_a_shared_dual_holds_everywhere_and_is_tight_where_it_was_found(seed):
     rng = np.random.default_rng(seed)
     posed, features, points = sided(rng), rng.uniform(-1, 1, (40, 2)), 3 * rng.normal(size=(4, 3))
     oracle, pool = LinearOracle(posed), DualPool(posed)
@@ -46,7 +46,9 @@ def test_a_borrowed_cut_holds_everywhere_and_is_tight_at_home(seed):
 @pytest.mark.parametrize(
     "changed", [{"cost": (4, 1)}, {"upper": (0, 1)}, {"matrix": (0, 4, 1)}], ids=str
 )
-def test_duals_are_not_lent_where_they_may_not_hold(monkeypatch, changed):
-    monkeypatch.setattr(highs, "_SUBSTANTIAL", 0)
-    assert can_lend(sided(np.random.default_rng(0)))
-    assert not can_lend(sided(np.random.default_rng(0), **changed))
+def test_duals_are_not_shared_where_they_may_not_hold(changed):
+    def shares(posed):
+        return LinearOracle.capabilities(posed, Tuning(large_lp=0)).shared_duals
+
+    assert shares(sided(np.random.default_rng(0)))
+    assert not shares(sided(np.random.default_rng(0), **changed))

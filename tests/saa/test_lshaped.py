@@ -1,4 +1,4 @@
-"""The cut method on a given sample, against a mixed-integer extensive form in plain Pyomo."""
+"""The L-shaped method on a given sample, against a mixed-integer extensive form in plain Pyomo."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -9,12 +9,13 @@ import pyscpb
 from pyscpb.common.deadline import NEVER
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.recourse.feasible_set import FeasibleSet
-from pyscpb.saa import branch_and_cut
 from pyscpb.saa.lshaped import solve_by_lshaped
 from pyscpb.saa.sample_average import SampleAverage
 from pyscpb.saa.select import solve_saa
 from pyscpb.saa.solution import StoppingRule
+from pyscpb.sampling.scenario_set import ScenarioSet
 from pyscpb.transforms.implied_bounds import with_implied_bounds
+from tests.programs import tuned
 
 SITES, CUSTOMERS, SCENARIOS = range(7), range(5), 6
 KINDS = {
@@ -83,58 +84,61 @@ class Facilities:
         return pyo.value(model.cost)
 
 
-def fitted(instance, goal, solve=solve_by_lshaped):
+def solved(instance, rule, solve=solve_by_lshaped, **thresholds):
     problem = with_implied_bounds(instance.program(scipy.stats.uniform(5, 30))._compile())
+    problem = tuned(problem, **thresholds)
     feasible_set = FeasibleSet(problem, FeasibilityCuts())
     start = feasible_set.project(np.zeros(problem.first.variables))
-    sample = SampleAverage(problem, instance.demands, NEVER)
-    return solve(sample, feasible_set, start, goal), sample
+    sample = SampleAverage(problem, ScenarioSet.equally_likely(instance.demands), NEVER)
+    return solve(sample, feasible_set, start, rule), sample
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "no shortage"])
 def test_cuts_reach_the_optimum(kind, seed):
     instance = Facilities(seed, **KINDS[kind])
-    fit, _ = fitted(instance, StoppingRule(tolerance=1e-4))
-    assert (fit.value, fit.bound) == pytest.approx((instance.optimum(),) * 2, rel=1e-6)
+    solution, _ = solved(instance, StoppingRule(tolerance=1e-4))
+    assert (solution.value, solution.bound) == pytest.approx((instance.optimum(),) * 2, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_tree_takes_feasibility_cuts(seed):
     instance = Facilities(seed, **KINDS["no shortage"])
     problem = instance.program()._compile()
-    sample = SampleAverage(problem, instance.demands, NEVER)
-    fit = solve_by_lshaped(
+    sample = SampleAverage(problem, ScenarioSet.equally_likely(instance.demands), NEVER)
+    solution = solve_by_lshaped(
         sample, FeasibleSet(problem, FeasibilityCuts()), np.zeros(14), StoppingRule(tolerance=1e-4)
     )
-    assert len(fit.cuts)
-    assert (fit.value, fit.bound) == pytest.approx((instance.optimum(),) * 2, rel=1e-6)
+    assert len(solution.cuts)
+    assert (solution.value, solution.bound) == pytest.approx((instance.optimum(),) * 2, rel=1e-6)
 
 
 @pytest.mark.parametrize("passes", [2, 5, 12, 20, 30])
 @pytest.mark.parametrize("kind", ["continuous", "binary", "mixed"])
 def test_the_bound_holds_wherever_the_budget_ends(kind, passes):
     instance = Facilities(0, **KINDS[kind])
-    (fit, sample), optimum = (
-        fitted(instance, StoppingRule(budget=passes * SCENARIOS)),
+    (solution, sample), optimum = (
+        solved(instance, StoppingRule(budget=passes * SCENARIOS)),
         instance.optimum(),
     )
-    assert fit.bound <= optimum + 1e-6 <= fit.value + 2e-6
+    assert solution.bound <= optimum + 1e-6 <= solution.value + 2e-6
     assert sample.spent <= passes * SCENARIOS
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_loose_tree_reports_its_bound_and_not_its_incumbent(seed):
     instance = Facilities(seed)
-    fit, _ = fitted(instance, StoppingRule(tolerance=150))
-    assert fit.value - 150 - 1e-6 <= fit.bound < instance.optimum() <= fit.value + 1e-6
+    solution, _ = solved(instance, StoppingRule(tolerance=150))
+    assert (
+        solution.value - 150 - 1e-6 <= solution.bound < instance.optimum() <= solution.value + 1e-6
+    )
 
 
-def test_a_tree_that_grows_too_large_hands_over_to_the_extensive_form(monkeypatch):
-    monkeypatch.setattr(branch_and_cut, "_MOST_NODES", 1)
+def test_a_tree_that_grows_too_large_hands_over_to_the_extensive_form():
     instance = Facilities(0)
-    assert fitted(instance, StoppingRule())[0].bound < instance.optimum() - 1
-    assert fitted(instance, StoppingRule(), solve_saa)[0].bound == pytest.approx(instance.optimum())
+    assert solved(instance, StoppingRule(), most_nodes=1)[0].bound < instance.optimum() - 1
+    solution, _ = solved(instance, StoppingRule(), solve_saa, most_nodes=1)
+    assert solution.bound == pytest.approx(instance.optimum())
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -12,12 +12,13 @@ from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.saa import warm_start
 from pyscpb.saa.lshaped import solve_by_lshaped
 from pyscpb.saa.sample_average import SampleAverage
+from pyscpb.saa.select import suits_warm_start
 from pyscpb.saa.solution import StoppingRule
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
 from pyscpb.stage.affine import Affine
-from pyscpb.statistics.batch_gap import replicate
-from tests.programs import depots
+from pyscpb.statistics.replications import replicate
+from tests.programs import depots, tuned
 from tests.smps.extensive import optimum
 
 COUNT = 12
@@ -25,22 +26,22 @@ COUNT = 12
 
 @pytest.fixture(params=range(3))
 def batch(request):
-    """A sample after one pass at a fair decision, and the sample's optimum."""
+    """A sample after one evaluation at a fair decision, and the sample's optimum."""
     problem = depots(60)._compile()
-    sample = SampleAverage(problem, problem.scenarios((request.param,), COUNT), NEVER)
+    sample = SampleAverage(problem, problem.sample((request.param,), COUNT), NEVER)
     point = np.linspace(8, 12, 60) * (np.arange(60) != 5)  # one entry at its bound
     sample.at(point)
     least = optimum(problem, sample.features, sample.weights)[0]
     return sample, FeasibleSet(problem, FeasibilityCuts()), point, least
 
 
-def test_releasing_the_decision_reaches_the_optimum(batch, monkeypatch):
+def test_freeing_the_decision_reaches_the_optimum(batch):
     sample, feasible_set, point, least = batch
-    monkeypatch.setattr(warm_start, "_PIVOTS", 1000)
-    assert warm_start.suits_release(sample, feasible_set)
-    fit = warm_start.solve_warm_started(sample, feasible_set, point)
-    assert [fit.value, fit.bound] == approx([least, least], rel=1e-9)
-    assert fit.totals == approx(sample.at(fit.point).totals, rel=1e-9)
+    sample.problem = tuned(sample.problem, warm_start_pivots=1000)
+    assert suits_warm_start(sample, feasible_set.stage)
+    solution = warm_start.solve_warm_started(sample, feasible_set, point)
+    assert [solution.value, solution.bound] == approx([least, least], rel=1e-9)
+    assert solution.totals == approx(sample.at(solution.point).totals, rel=1e-9)
 
 
 def test_boxed_variables_and_ranges_start_where_they_stand():
@@ -52,36 +53,36 @@ def test_boxed_variables_and_ranges_start_where_they_stand():
         second, upper=Affine.fixed(capped), row_lower=replace(second.row_lower, base=floors)
     )
     problem = replace(problem, second=second)
-    sample = SampleAverage(problem, problem.scenarios((0,), COUNT), NEVER)
+    sample = SampleAverage(problem, problem.sample((0,), COUNT), NEVER)
     least, point = optimum(problem, sample.features, sample.weights)
     sample.at(point)
     codes = LinearOracle(second).statuses(point, sample.features, sample.starts)
     assert (codes[0] == highs.AT_UPPER).any()
     assert codes[0].tolist() == [list(map(int, s.basis.col_status)) for s in sample.starts]
-    fit = warm_start.solve_warm_started(sample, FeasibleSet(problem, FeasibilityCuts()), point)
-    assert fit.bound == approx(least, rel=1e-9)
+    solution = warm_start.solve_warm_started(sample, FeasibleSet(problem, FeasibilityCuts()), point)
+    assert solution.bound == approx(least, rel=1e-9)
 
 
-def test_pivots_that_give_up_claim_nothing(batch, monkeypatch):
+def test_pivots_that_give_up_claim_nothing(batch):
     sample, feasible_set, point, _ = batch
-    monkeypatch.setattr(warm_start, "_PIVOTS", -9)  # which leaves 12 in all
+    sample.problem = tuned(sample.problem, warm_start_pivots=-9)  # which leaves 12 in all
     assert warm_start.solve_warm_started(sample, feasible_set, point) is None
 
 
-def test_borrowed_cuts_keep_the_bound_true(batch):
+def test_shared_duals_keep_the_bound_true(batch):
     sample, feasible_set, point, least = batch
-    assert sample.pool is not None
+    assert sample.dual_pool is not None
     assert (
         solve_by_lshaped(sample, feasible_set, point, StoppingRule(budget=0)).bound <= least + 1e-6
     )
-    fit = solve_by_lshaped(sample, feasible_set, point, StoppingRule())
-    assert [fit.value, fit.bound] == approx([least, least], rel=1e-7)
+    solution = solve_by_lshaped(sample, feasible_set, point, StoppingRule())
+    assert [solution.value, solution.bound] == approx([least, least], rel=1e-7)
 
 
 @pytest.mark.parametrize("target", [1e-3, 1e6])
 def test_a_replication_never_understates_the_gap(target):
     problem, point = depots(60)._compile(), np.full(60, 10.0)
-    sample = SampleAverage(problem, problem.scenarios((0,), COUNT), NEVER)
+    sample = SampleAverage(problem, problem.sample((0,), COUNT), NEVER)
     gap = sample.at(point).value - optimum(problem, sample.features, sample.weights)[0]
     (found,) = replicate(problem, NEVER, point, FeasibilityCuts(), [(0,)], COUNT, target, 0.0)
     assert gap - 1e-6 <= found.gap <= 1.5 * gap + target

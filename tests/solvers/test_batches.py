@@ -9,16 +9,17 @@ from pytest import approx
 
 from models import capacity
 from pyscpb.methods.start import mean_value_solution
-from pyscpb.recourse.second_stage import SecondStage, anchored
+from pyscpb.recourse.second_stage import SecondStage, starting_near
 from pyscpb.smps.reader import read_problem
 from pyscpb.solvers.batch.dual_simplex import DualSimplex
-from pyscpb.solvers.linear import highs, highs_oracle
+from pyscpb.solvers.linear import highs
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
 from pyscpb.transforms.scaling import scaled
+from pyscpb.tuning import Tuning
 from tests.solvers.stages import INF, stage
 
 
-def whole_numbered(rng, random_costs):
+def integer_valued(rng, random_costs):
     """Free, fixed and boxed variables; equalities; sides that meet or cross in some scenarios."""
 
     def random(base, chance):
@@ -34,10 +35,7 @@ def whole_numbered(rng, random_costs):
     return stage(cost, lower, upper, rng.integers(-1, 3, (4, 7)), row_lower, row_upper)
 
 
-@pytest.fixture(params=["known bases", "pivoting together"])
-def way(request, monkeypatch):
-    if request.param == "known bases":
-        monkeypatch.setattr(highs_oracle, "fewest_together", lambda stage: INF)
+ROUTES = {"bunching": Tuning(pivoting_block_width=0), "pivoting together": Tuning()}
 
 
 @pytest.fixture
@@ -50,14 +48,15 @@ def runs(monkeypatch):
 
 @pytest.mark.parametrize("random_costs", [False, True])
 @pytest.mark.parametrize("seed", range(25))
-def test_values_are_the_same_and_subgradients_valid(seed, random_costs, way):
+@pytest.mark.parametrize("route", ROUTES)
+def test_values_are_the_same_and_subgradients_valid(seed, random_costs, route):
     rng = np.random.default_rng(seed)
-    posed = whole_numbered(rng, random_costs)
+    posed = integer_valued(rng, random_costs)
     features = np.vstack([rng.integers(-2, 3, (30, 2)), rng.uniform(-2, 2, (30, 2))])
     points = [np.zeros(2), rng.integers(-1, 2, 2) * 1.0, rng.normal(size=2)]
     alone = LinearOracle(posed)
     fresh = np.array([[alone.solve(x, row).value for row in features] for x in points])
-    oracle, starts = LinearOracle(posed), [None] * len(features)
+    oracle, starts = LinearOracle(posed, tuning=ROUTES[route]), [None] * len(features)
     for x, values in zip(points, fresh, strict=True):
         batch = oracle.solve_many(x, features, starts)
         starts, finite = pickle.loads(pickle.dumps(batch.starts)), np.isfinite(values)
@@ -79,7 +78,7 @@ def test_starting_from_a_central_basis_changes_no_value(smps):
     problem = read_problem(smps / "20term")
     point, features = mean_value_solution(problem, 16).point, problem.scenarios((0, 0), 24)
     fresh = [LinearOracle(problem.second).solve(point, row).value for row in features]
-    for each in (problem, anchored(problem, point)):
+    for each in (problem, starting_near(problem, point)):
         assert SecondStage(each).solve_many(point, features).values == approx(fresh)
 
 
@@ -100,12 +99,13 @@ def networks(rng, sizes, limit):
 
 @pytest.mark.parametrize("limit", [INF, 2.0, 1e9, 1e15])
 @pytest.mark.parametrize("sizes", [[6], [4, 4, 4], [5, 1, 2, 3, 1]])
-def test_pivoting_together_solves_degenerate_blocks_without_highs(sizes, limit, runs, monkeypatch):
-    monkeypatch.setattr(highs_oracle, "_TINY", 0)
-    rng = np.random.default_rng(0)
+def test_pivoting_together_solves_degenerate_blocks_without_highs(sizes, limit, runs):
+    rng, tuning = np.random.default_rng(0), Tuning(tiny_lp=0)
     posed, features = networks(rng, sizes, limit), rng.integers(0, 4, (300, sum(sizes))) / 1.0
     points = np.array([[2.0, 0.0, 5.0], [3.0, 3.0, 1.0]])
-    batches = [LinearOracle(posed).solve_many(x, features, [None] * 300) for x in points]
+    batches = [
+        LinearOracle(posed, tuning=tuning).solve_many(x, features, [None] * 300) for x in points
+    ]
     assert len(runs) <= 20
     alone = LinearOracle(posed)
     fresh = np.array([[alone.solve(x, row).value for row in features] for x in points])

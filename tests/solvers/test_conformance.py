@@ -13,10 +13,11 @@ from pyscpb.solvers.nonlinear.ipopt_oracle import NonlinearOracle
 from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle
 from pyscpb.solvers.nonlinear.sqp_oracle import SQPOracle
 from pyscpb.solvers.select import oracle_for
+from pyscpb.tuning import Tuning
 from tests.solvers.stages import INF, Instance, curved, stage
 
 KINDS = ("linear", "quadratic", "conic", "nonlinear")
-FORCED = partial(oracle_for, deadline=NEVER, force_ipopt=True)
+FORCED = partial(oracle_for, deadline=NEVER, tuning=Tuning(solver="ipopt"))
 CASES = {
     "highs-linear": (LinearOracle, "linear"),
     **{f"piqp-{kind}": (QuadraticOracle, kind) for kind in KINDS[:2]},

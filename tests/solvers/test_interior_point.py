@@ -6,12 +6,13 @@ from pytest import approx
 
 from pyscpb.common.deadline import NEVER
 from pyscpb.solvers.batch.interior_point import solve_block_angular, solve_each
-from pyscpb.solvers.batch.stack import Stacker, worth_stacking
+from pyscpb.solvers.batch.stack import Stacker
 from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle
 from pyscpb.stage.affine import NO_FEATURES
 from pyscpb.stage.stage import OBJECTIVE, Squares
 from pyscpb.transforms.extensive import extensive_form
+from pyscpb.tuning import Tuning
 from tests.solvers.stages import INF, affine, entries, stage
 
 
@@ -50,7 +51,7 @@ def test_each_scenario_as_piqp_solves_it(seed, limit):
     rng = np.random.default_rng(seed)
     second, features, point = stages(rng, limit)[1], rng.uniform(-1, 1, (60, 2)), rng.normal(size=2)
     fresh = [QuadraticOracle(second).solve(point, row) for row in features]
-    assert worth_stacking(second, len(features))
+    assert QuadraticOracle.capabilities(second, Tuning()).smallest_batch <= len(features)
     unsolved = np.isnan(solve_each(Stacker(second).at(features), point, NEVER)[0])
     feasible = np.isfinite([each.value for each in fresh])
     assert unsolved[~feasible].all() and unsolved[feasible].sum() <= 6

@@ -7,7 +7,7 @@ import pyscpb
 from pyscpb.methods.start import mean_value_solution
 from pyscpb.smps.reader import read_problem
 from pyscpb.statistics import sequential
-from pyscpb.statistics.replications import take_look
+from pyscpb.statistics.replications import estimate_gap
 from tests import programs
 from tests.statistics import known
 
@@ -87,15 +87,15 @@ def test_a_search_cut_short_at_a_plan_that_often_fails_gets_no_gap():
 
 
 def test_a_run_cut_short_returns_its_tightest_bound(monkeypatch):
-    looks = []
+    tested = []
 
-    def stopped_after_one(run, point, *arguments):
-        if looks and not np.array_equal(point, looks[0]):
+    def stopped_after_one(context, point, *arguments):
+        if tested and not np.array_equal(point, tested[0]):
             raise KeyboardInterrupt
-        looks.append(point)
-        return take_look(run, point, *arguments[:-1], False)
+        tested.append(point)
+        return estimate_gap(context, point, *arguments[:-1], False)
 
-    monkeypatch.setattr(sequential, "take_look", stopped_after_one)
+    monkeypatch.setattr(sequential, "estimate_gap", stopped_after_one)
     problem = known.newsvendor()
     result = problem.program.solve(gap=1e-9)
     assert result.status == "interrupted"

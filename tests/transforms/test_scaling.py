@@ -6,7 +6,8 @@ import pytest
 from pytest import approx
 
 import pyscpb
-from tests.differential.programs import by_cuts
+from tests.differential.programs import BY_CUTS, no_extensive_form
+from tests.programs import tuned
 
 DEMANDS = np.array([[40.0, 9], [60, 3], [80, 7], [100, 1], [120, 5]])
 
@@ -53,8 +54,8 @@ CHANGES = [
 def test_the_optimum_is_the_same(change, cuts):
     program = stocking(**change)
     if cuts:
-        with by_cuts():
-            result = program.solve(workers=1)
+        with no_extensive_form():
+            result = tuned(program, **BY_CUTS).solve(workers=1)
     else:
         result = program.solve(workers=1)
     # The first stock is the 2/3 quantile, and so is the second unless its penalty is huge.

@@ -12,6 +12,7 @@ import pytest
 from pytest import approx
 
 import pyscpb
+from pyscpb.common.seeds import Purpose
 from pyscpb.solvers.linear import highs
 from tests.programs import newsvendor
 
@@ -97,7 +98,7 @@ def test_a_solve_that_keeps_failing_is_saved(monkeypatch, tmp_path):
     program, real = newsvendor().program, pyscpb.problem.Problem.scenarios
 
     def break_the_solver(problem, seed, count):
-        if seed[1] == pyscpb.seeds.Purpose.OBJECTIVE:
+        if seed[1] == Purpose.OBJECTIVE:
             monkeypatch.setattr(highspy._core._Highs, "getModelStatus", broken)
         return real(problem, seed, count)
 

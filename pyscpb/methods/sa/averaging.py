@@ -43,7 +43,7 @@ class Average:
         return self._blocks[0].skipped if self._blocks else 0
 
     def add(self, point: Array) -> None:
-        # Blocks are replaced whole, so that the mean is a true one after Ctrl-C at any moment.
+        # Blocks are never edited, so that the mean is a true one after Ctrl-C at any moment.
         blocks, half = self._blocks, (self.added + 1) // 2
         self._append(blocks, _Block(self.added, 1, point))
         while len(blocks) > 1 and blocks[1].skipped - half <= half - blocks[0].skipped:

@@ -16,7 +16,7 @@ FIRST_STEP = 1e-4  # relative to the start: too small costs a few calls, too lar
 RUNAWAY = 1e18  # times the first step; a pilot that is pulled one way throughout passes 1e25
 
 
-def reach(composite: Composite) -> float:
+def pilot_distance(composite: Composite) -> float:
     """Twice the distance that a short pilot run gets from the start.
 
     The pilot steps by its distance so far over the root of its summed squared subgradients

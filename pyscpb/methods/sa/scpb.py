@@ -62,9 +62,9 @@ def iterates(
 
 def cycle_lengths(cycles: int, stepsize: float, tau: float, threshold: float) -> Array:
     """The lengths of the first cycles under rule (B1), which are known before the run."""
-    reach = stepsize * np.arange(1, cycles + 1)
-    age = np.ceil(np.log(reach / threshold) / -math.log(tau)).clip(min=0)
+    cycle_stepsize = stepsize * np.arange(1, cycles + 1)
+    age = np.ceil(np.log(cycle_stepsize / threshold) / -math.log(tau)).clip(min=0)
     # At a tie the logarithms can round to the other side of the rule itself.
-    age += reach * tau**age > threshold
-    age -= (age > 0) & (reach * tau ** (age - 1) <= threshold)
+    age += cycle_stepsize * tau**age > threshold
+    age -= (age > 0) & (cycle_stepsize * tau ** (age - 1) <= threshold)
     return age + 1

@@ -1,4 +1,4 @@
-"""Self-tuning SCPB: restarted stages of growing length, each a race of three stepsizes."""
+"""Self-tuning SCPB: restarts in epochs of growing length, each a race of three stepsizes."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import Deadline
 from pyscpb.common.records import storable
 from pyscpb.common.seeds import Purpose, Seed
-from pyscpb.execution.context import Run
+from pyscpb.execution.context import Context
 from pyscpb.methods.sa.scpb import iterates
 from pyscpb.methods.sa.stochastic_oracle import StochasticOracle, stream
 from pyscpb.problem import Problem
@@ -26,13 +26,15 @@ _THRESHOLD = 1.0  # R over λ: cycle k has about 1 + 4.5 ln k iterations
 _FACTORS = (0.25, 1.0, 4.0)
 _FIRST_LENGTH = 16
 _FIRST_STEP = 0.05  # of the start's length
-_JUDGED = 4  # iterations for each scenario on which a stage's outputs are compared
+_JUDGED = 4  # iterations for each scenario on which an epoch's outputs are compared
 _RUNAWAY = 1e9  # times the start's length
 
 
 @storable
 @dataclass(frozen=True)
 class Entrant:
+    """The output of one run of SCPB, and its mean cost on the scenarios that judge the race."""
+
     point: Array
     value: float
     slope: float  # the typical length of a subgradient
@@ -40,6 +42,7 @@ class Entrant:
 
 
 def _cost(length: int) -> int:
+    """Return the second-stage solves of an epoch of this many iterations."""
     return len(_FACTORS) * length + (len(_FACTORS) + 1) * _judged(length)
 
 
@@ -47,42 +50,66 @@ def _judged(length: int) -> int:
     return max(length // _JUDGED, 4)
 
 
-def tuned_scpb(run: Run, point: Array, budget: int, worthwhile: float | None = None) -> Array:
-    """Run until the budget ends, or a stage gains less than `worthwhile` of the cost."""
-    end, scale = run.samples + budget, max(float(np.linalg.norm(point)), 1.0)
-    stepsize, length, idle = 0.0, _FIRST_LENGTH, False
-    for stage in count():
-        left = end - run.samples
-        if 2 * _cost(length) > left:  # the last stage takes what is left
-            length = max((n for n in range(left // 4 + 1) if _cost(n) <= left), default=0)
-        if length < 2 or idle:
+def tuned_scpb(
+    context: Context, point: Array, budget: int, worthwhile: float | None = None
+) -> Array:
+    """Run epochs until the budget ends, or one gains less than `worthwhile` of the cost."""
+    incumbent = context.incumbent
+    end, scale = incumbent.samples + budget, max(float(np.linalg.norm(point)), 1.0)
+    stepsize, length = 0.0, _FIRST_LENGTH
+    for epoch in count():
+        length = _length_in_budget(length, end - incumbent.samples)
+        if length < 2:
             break
-        seeds = run.seed(Purpose.STEP, stage), run.seed(Purpose.RACE, stage)
-        stay = (point, 0.0, length, run.cuts, *seeds)
-        stayed = [] if stepsize else list(run.map(_enter, run.deadline, [stay]))
-        stepsize = stepsize or _FIRST_STEP * scale / (stayed[0].slope or 1.0)
-        tasks = [(point, factor * stepsize, length, run.cuts, *seeds) for factor in _FACTORS]
-        *entrants, held = *run.map(_enter, run.deadline, tasks + [stay] * (not stayed)), *stayed
-        run.samples += _cost(length)
-        run.cuts = sum((entrant.cuts for entrant in entrants), run.cuts + held.cuts)
+        if epoch == 0:  # the slope at the start sets the first stepsize
+            [unmoved] = _race(context, epoch, point, length, [0.0])
+            stepsize = _FIRST_STEP * scale / (unmoved.slope or 1.0)
+            entrants = _race(context, epoch, point, length, [f * stepsize for f in _FACTORS])
+        else:
+            stepsizes = [factor * stepsize for factor in _FACTORS]
+            *entrants, unmoved = _race(context, epoch, point, length, [*stepsizes, 0.0])
+        incumbent.spend(_cost(length))
+        for entrant in (unmoved, *entrants):
+            incumbent.add_cuts(entrant.cuts)
+
         place = int(np.argmin([entrant.value for entrant in entrants]))
-        winner = min(entrants[place], held, key=lambda entrant: entrant.value)
-        stepsize *= _FACTORS[place] if winner is not held else _FACTORS[0]
-        settled = place == 1 or winner is held
-        # Where the largest stepsize wins, the next stage should gain as much more.
-        promise = (held.value - winner.value) * max(_FACTORS[place], 1.0)
-        idle = worthwhile is not None and promise <= worthwhile * abs(held.value)
+        improved = entrants[place].value <= unmoved.value
+        winner = entrants[place] if improved else unmoved
+        stepsize *= _FACTORS[place] if improved else min(_FACTORS)
         if np.linalg.norm(winner.point) > _RUNAWAY * scale:
-            break  # the finish tells whether the objective is unbounded
+            break  # SAA tells whether the objective is unbounded
         point = winner.point
-        if len(run.cuts):  # the other entrants' cuts hold for the winner too
-            point = FeasibleSet(run.problem, run.cuts).project(point)
-        if not len(run.problem.first.integers):
-            run.best = point
-        run.report("scpb", winner.value)
-        length *= 2 if settled or stage % 2 else 1
-    run.details["stepsize"] = stepsize
+        if len(incumbent.cuts):  # the other entrants' cuts hold for the winner too
+            point = context.feasible_set().project(point)
+        if not len(context.problem.first.integers):
+            incumbent.move_to(point)
+        context.report("scpb", winner.value)
+
+        # Where the largest stepsize wins, the next epoch should gain as much more.
+        expected_gain = (unmoved.value - winner.value) * max(_FACTORS[place], 1.0)
+        if worthwhile is not None and expected_gain <= worthwhile * abs(unmoved.value):
+            break
+        stepsize_settled = _FACTORS[place] == 1 or not improved
+        if stepsize_settled or epoch % 2:
+            length *= 2
+    context.monitor.details["stepsize"] = stepsize
     return point
+
+
+def _length_in_budget(length: int, budget: int) -> int:
+    """The last epoch takes all that is left."""
+    if 2 * _cost(length) <= budget:
+        return length
+    return max((n for n in range(budget // 4 + 1) if _cost(n) <= budget), default=0)
+
+
+def _race(
+    context: Context, epoch: int, point: Array, length: int, stepsizes: list[float]
+) -> list[Entrant]:
+    """Run SCPB with each stepsize, on common scenarios."""
+    seeds = context.seed(Purpose.STEP, epoch), context.seed(Purpose.RACE, epoch)
+    tasks = [(point, stepsize, length, context.incumbent.cuts, *seeds) for stepsize in stepsizes]
+    return list(context.map(_enter, context.search_deadline, tasks))
 
 
 def _enter(

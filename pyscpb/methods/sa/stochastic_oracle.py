@@ -6,16 +6,21 @@ import math
 from collections.abc import Callable, Iterator
 from itertools import count
 
+import numpy as np
+
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import Deadline
 from pyscpb.common.powers import power_below
 from pyscpb.common.seeds import Seed
 from pyscpb.problem import Problem
 from pyscpb.recourse.feasible_set import FeasibleSet
-from pyscpb.solvers.oracle import Solution
+from pyscpb.solvers.oracle import INFEASIBLE, Solution
 from pyscpb.stage.functions import Functions
 
-_BLOCK, _BLOCK_NUMBERS = 1024, 1_000_000  # scenarios, and numbers, that are drawn at once
+_BLOCK, _BLOCK_NUMBERS = 1024, 1_000_000  # scenarios, and numbers, that are drawn together
+
+
+_NONE = np.zeros((0, 0))
 
 
 def stream(problem: Problem, seed: Seed, length: int = _BLOCK) -> Iterator[Array]:
@@ -42,13 +47,18 @@ class StochasticOracle:
     ) -> None:
         self._first = Functions(problem.first)
         self._solve = solve
-        self._deadline, self._region, self.scenarios = deadline, feasible_set, scenarios
+        self._deadline, self._feasible_set, self.scenarios = deadline, feasible_set, scenarios
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         self._deadline.check()
         features = next(self.scenarios)
-        while (solution := self._solve(point, features)).value == math.inf:
-            self._region.exclude(point, features)
-            point = self._region.project(point)
+        solution = INFEASIBLE
+
+        def infeasible_at(trial: Array) -> Array:
+            nonlocal solution
+            solution = self._solve(trial, features)
+            return features[None] if solution.value == math.inf else _NONE
+
+        point = self._feasible_set.repair(point, infeasible_at)
         cost, slope = self._first.cost(point)
         return cost + solution.value, slope + solution.subgradient

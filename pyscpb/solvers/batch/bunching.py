@@ -1,4 +1,4 @@
-"""One optimal basis serves every scenario for which it stays primal and dual feasible.
+"""Bunching (Wets, 1983): an optimal basis serves every scenario in which it stays optimal.
 
 With the rows' activities as further variables z, the stage is A z = 0 within bounds. Under a
 basis, z and the duals are linear in the changing numbers, so one product tests many scenarios.
@@ -19,7 +19,7 @@ _TOLERANCE = 1e-9  # a hundredth of HiGHS's own
 _MOST_CELLS = 200_000  # of the dense matrices; larger stages seldom repeat a basis
 _MOST_BASES = 400
 # Solves that repeated bases do not make up for, and solves at the start with no repeat at all,
-# after which looking for one does not pay.
+# after which searching for one does not pay.
 _PATIENCE, _ALL_NEW = 48, 20
 
 
@@ -37,11 +37,11 @@ class _Basis:
 class Bunching:
     """Collects the bases that come up twice, and stops when too few scenarios share one."""
 
-    def __init__(self, changes: ParametricLP) -> None:
-        self._changes = changes
-        rows, variables = changes.model.matrix.shape
-        cells = (rows + variables) * max(rows, len(changes.values))
-        usable = changes.model.matrix.nnz and not changes.places and cells <= _MOST_CELLS
+    def __init__(self, lp: ParametricLP) -> None:
+        self._lp = lp
+        rows, variables = lp.model.matrix.shape
+        cells = (rows + variables) * max(rows, len(lp.values))
+        usable = lp.model.matrix.nnz and not lp.places and cells <= _MOST_CELLS
         self._credit: float = _PATIENCE if usable else 0
         self._seen: set[bytes] = set()
         self._bases: list[_Basis] = []
@@ -58,7 +58,7 @@ class Bunching:
         self._worth = worth
         self._numbers = np.ones((numbers.shape[1] + 1, len(numbers)))
         self._numbers[:-1] = numbers.T
-        self._numbers[:-1][~np.isfinite(self._changes.values.base)] = 0.0
+        self._numbers[:-1][~np.isfinite(self._lp.values.base)] = 0.0
         self._values, self._duals, self._open = values, duals, np.arange(len(numbers))
         self._bases = sorted((b for b in self._bases if b.served), key=lambda b: -b.served)
         for basis in self._bases:
@@ -100,7 +100,7 @@ class Bunching:
     def _value(self, basis: _Basis, numbers: Array) -> Array:
         value = basis.value @ numbers
         if len(basis.priced):
-            value += (numbers[self._changes.cost] * (basis.priced @ numbers)).sum(axis=0)
+            value += (numbers[self._lp.cost] * (basis.priced @ numbers)).sum(axis=0)
         return value
 
     def _basis(self, highs: Highs, basic: Array, numbers: Array) -> _Basis | None:
@@ -126,9 +126,7 @@ class Bunching:
         tests = [(z - lower)[has_lower], (upper - z)[has_upper], slopes[rising], -slopes[falling]]
         stacked = np.vstack(tests)
         needed = stacked[:, :-1].any(axis=1) | (stacked[:, -1] < -_TOLERANCE)
-        basis = _Basis(
-            stacked[needed], cost[:, -1] @ z, z[self._changes.costs], duals[self._changes.rows]
-        )
+        basis = _Basis(stacked[needed], cost[:, -1] @ z, z[self._lp.costs], duals[self._lp.rows])
         # An ill-conditioned basis shows in its own scenario.
         value, expected = self._value(basis, numbers[:, None])[0], highs.getObjectiveValue()
         return basis if abs(value - expected) <= _TOLERANCE * (1 + abs(expected)) else None
@@ -136,9 +134,9 @@ class Bunching:
     @cached_property
     def _form(self) -> tuple[Array, ...]:
         """A; the bounds and costs of z as linear maps; which bounds exist, and which are equal."""
-        changes, model = self._changes, self._changes.model
+        lp, model = self._lp, self._lp.model
         rows, variables = model.matrix.shape
-        place = np.arange(len(changes.values))
+        place = np.arange(len(lp.values))
 
         def linear_map(fixed: Array, *moving: tuple[Array, slice]) -> Array:
             result = np.zeros((variables + rows, len(place) + 1))
@@ -150,16 +148,16 @@ class Bunching:
 
         low = np.concatenate([model.lower, model.row_lower])
         high = np.concatenate([model.upper, model.row_upper])
-        moving_rows, slope = variables + changes.rows, changes.values.slope
+        moving_rows, slope = variables + lp.rows, lp.values.slope
         pinned = low == high
-        pinned[changes.bounds] = False
+        pinned[lp.bounds] = False
         if slope.nnz:
-            apart = abs(slope[changes.row_lower] - slope[changes.row_upper]).sum(axis=1)
+            apart = abs(slope[lp.row_lower] - slope[lp.row_upper]).sum(axis=1)
             pinned[moving_rows] &= apart == 0
         return (
             np.hstack([model.matrix.toarray(), -np.eye(rows)]),
-            linear_map(low, (changes.bounds, changes.lower), (moving_rows, changes.row_lower)),
-            linear_map(high, (changes.bounds, changes.upper), (moving_rows, changes.row_upper)),
-            linear_map(np.concatenate([model.cost, np.zeros(rows)]), (changes.costs, changes.cost)),
+            linear_map(low, (lp.bounds, lp.lower), (moving_rows, lp.row_lower)),
+            linear_map(high, (lp.bounds, lp.upper), (moving_rows, lp.row_upper)),
+            linear_map(np.concatenate([model.cost, np.zeros(rows)]), (lp.costs, lp.cost)),
             *(np.isfinite(low), np.isfinite(high), pinned),
         )

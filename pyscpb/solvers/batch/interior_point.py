@@ -1,7 +1,8 @@
 """Mehrotra's interior-point method on all scenarios of a `Stack` at once.
 
 Each scenario's Newton system shrinks to one small dense matrix of the order of its rows. When the
-decision is sought too, those add up to one more matrix, of the order of the first stage. An answer
+decision is sought too, the problem is block-angular, and those matrices add up to one Schur
+complement of the order of the first stage. No matrix of all scenarios is ever built. An answer
 counts only if it meets the optimality conditions; PIQP takes whatever does not.
 """
 
@@ -32,7 +33,7 @@ class Step(NamedTuple):
 
 
 class Joined(NamedTuple):
-    """The optimum of an extensive form, and each scenario's total cost there."""
+    """The optimum over the decision and all scenarios, and each scenario's total cost there."""
 
     point: Array
     value: float
@@ -84,7 +85,7 @@ class _Iterate:
         room = self.stack.limited(v) + self.overstep
         return Step(v, duals, room, -self._fall - self._ratio * room)
 
-    def reach(self, step: Step) -> Array:
+    def blocking(self, step: Step) -> Array:
         """One over the length at which a room or a price turns 0."""
         least = np.minimum(step.room / self.room, step.prices / self.prices)
         return -least.min(axis=1, initial=0.0)
@@ -131,7 +132,9 @@ def _advance(
         for part, step in zip(parts, steps, strict=True):
             part.restart(step)
         return
-    length = 1 / np.maximum(largest([p.reach(s) for p, s in zip(parts, steps, strict=True)]), 1.0)
+    length = 1 / np.maximum(
+        largest([p.blocking(s) for p, s in zip(parts, steps, strict=True)]), 1.0
+    )
     crosses = [step.room * step.prices for step in steps]
     now, cross = (
         total([a.sum(axis=1) for a in both]) for both in ([p.products for p in parts], crosses)
@@ -139,9 +142,9 @@ def _advance(
     left = (1 - length + length**2 * cross / now).clip(0.0, 1.0)
     aim = (left**3 * now / max(sum(part.room.shape[1] for part in parts), 1))[:, None]
     steps = newton([p.products + c - aim for p, c in zip(parts, crosses, strict=True)])
-    reach = largest([part.reach(step) for part, step in zip(parts, steps, strict=True)])
+    blocking = largest([part.blocking(step) for part, step in zip(parts, steps, strict=True)])
     for part, step in zip(parts, steps, strict=True):
-        part.move(step, 1 / np.maximum(reach / _TO_THE_EDGE, 1.0))
+        part.move(step, 1 / np.maximum(blocking / _TO_THE_EDGE, 1.0))
 
 
 @np.errstate(all="ignore")  # an infeasible or unbounded scenario runs off, and stays unsolved
@@ -196,8 +199,8 @@ def solve_block_angular(
     def total(sums: list[Array]) -> Array:
         return sums[0] + weights @ sums[1]
 
-    def largest(reaches: list[Array]) -> Array:
-        return np.maximum(reaches[0], reaches[1].max())
+    def largest(blockings: list[Array]) -> Array:
+        return np.maximum(blockings[0], blockings[1].max())
 
     with suppress(np.linalg.LinAlgError):
         for number in range(_MOST_STEPS_JOINED):

@@ -11,9 +11,7 @@ from pyscpb.common.arrays import Array, quickest
 from pyscpb.solvers.nonlinear.standard_form import lifted, same_sides
 from pyscpb.stage.affine import Affine, Entries
 from pyscpb.stage.stage import Stage
-
-_MOST_ROWS = 8  # each square of a sum adds one. The work grows with their square
-_FEWEST = 48  # scenarios
+from pyscpb.tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -61,12 +59,12 @@ class Stack:
         return total
 
 
-def worth_stacking(stage: Stage, count: int) -> bool:
-    """Whether so many scenarios of a stage are solved faster as a stack than by PIQP."""
-    if stage.kind != "quadratic" or count < _FEWEST or not stage.variables:
+def suits_stack(stage: Stage, tuning: Tuning) -> bool:
+    """Tell whether a stage has few enough rows for a stack. Each square of a sum adds one."""
+    if stage.kind != "quadratic" or not stage.variables:
         return False
     sums = np.count_nonzero(np.bincount(stage.squares.forms.row) > 1)
-    return bool(0 < stage.rows + sums <= _MOST_ROWS)
+    return bool(0 < stage.rows + sums <= tuning.stack_rows)
 
 
 class Stacker:

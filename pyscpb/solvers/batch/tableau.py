@@ -16,6 +16,7 @@ from pyscpb.common.arrays import Array
 from pyscpb.solvers.batch.dual_simplex import DualSimplex
 from pyscpb.solvers.linear.parametric import ParametricLP, parametric_lp
 from pyscpb.stage.stage import Stage
+from pyscpb.tuning import Tuning
 
 _ROUNDING = 1e-12
 _PRIMAL, _DUAL = 1e-8, 1e-9  # HiGHS's own tolerances are 1e-7
@@ -23,9 +24,6 @@ _PRIMAL, _DUAL = 1e-8, 1e-9  # HiGHS's own tolerances are 1e-7
 # outgrows the tolerances. A scaled variable is about 30.
 _FAR, _HUGE = 1e4, 1e7
 _CHUNK = 120_000  # numbers in one array, so that a step stays within the processor's cache
-_WIDEST = 300  # of a block. A dense pivot in a wider one is no faster than HiGHS's sparse one
-_MOST_CELLS = 4_000_000
-_FEWEST, _USUAL = 12, 64  # scenarios
 
 
 class Singular(Exception):
@@ -38,31 +36,27 @@ class Answers(NamedTuple):
     duals: Array  # of the rows that change
 
 
-def fewest_together(stage: Stage) -> float:
+def fewest_together(stage: Stage, tuning: Tuning) -> float:
     """The scenarios from which a `Tableau` beats HiGHS: infinitely many for a wide block."""
     if stage.kind != "linear" or not stage.variables:
         return math.inf
-    changes = parametric_lp(stage)
-    if changes.places or not changes.model.matrix.nnz:
+    lp = parametric_lp(stage)
+    if lp.places or not lp.model.matrix.nnz:
         return math.inf
-    blocks = changes.blocks
-    if blocks.width > _WIDEST or blocks.count * blocks.rows * blocks.width > _MOST_CELLS:
+    blocks = lp.blocks
+    cells = blocks.count * blocks.rows * blocks.width
+    if blocks.width > tuning.pivoting_block_width or cells > tuning.pivoting_cells:
         return math.inf
-    return max(_FEWEST, blocks.width / blocks.count)
-
-
-def mostly_together(stage: Stage) -> bool:
-    """Whether a `Tableau` takes batches of every usual size."""
-    return fewest_together(stage) <= _USUAL
+    return max(tuning.pivoting_scenarios, blocks.width / blocks.count)
 
 
 class Tableau:
     """Its arrays have the shape (scenarios, blocks, width), with the nonbasic variables first."""
 
-    def __init__(self, changes: ParametricLP, basic: Array) -> None:
+    def __init__(self, lp: ParametricLP, basic: Array) -> None:
         """`basic` lists the basic variables, with the rows numbered after the columns."""
         self.basic = basic
-        self._changes, blocks, model = changes, changes.blocks, changes.model
+        self._lp, blocks, model = lp, lp.blocks, lp.model
         variables, self._n = len(model.cost), blocks.columns
         is_basic = np.tile(np.arange(blocks.width) >= blocks.columns, (blocks.count, 1))
         is_basic.flat[blocks.place] = False
@@ -77,8 +71,8 @@ class Tableau:
         self._fixed[0, place] = np.concatenate([model.lower, model.row_lower])
         self._fixed[1, place] = np.concatenate([model.upper, model.row_upper])
         self._fixed[2, place[:variables]] = model.cost
-        self._rows, self._bounds = place[variables + changes.rows], place[changes.bounds]
-        self._costs, self._shape = place[changes.costs], order.shape
+        self._rows, self._bounds = place[variables + lp.rows], place[lp.bounds]
+        self._costs, self._shape = place[lp.costs], order.shape
         self._simplex = DualSimplex(tableaux)
         self.chunk = max(_CHUNK // order.size, 1)  # scenarios that are best solved together
 
@@ -115,16 +109,16 @@ class Tableau:
         return Answers(proved, values, np.where(np.abs(duals) < _ROUNDING, 0.0, duals))
 
     def _sides_and_costs(self, numbers: Array) -> tuple[Array, ...]:
-        changes = self._changes
+        lp = self._lp
         lower, upper = (np.tile(side, (len(numbers), 1)) for side in self._fixed[:2])
-        lower[:, self._rows] = numbers[:, changes.row_lower]
-        upper[:, self._rows] = numbers[:, changes.row_upper]
-        lower[:, self._bounds] = numbers[:, changes.lower]
-        upper[:, self._bounds] = numbers[:, changes.upper]
+        lower[:, self._rows] = numbers[:, lp.row_lower]
+        upper[:, self._rows] = numbers[:, lp.row_upper]
+        lower[:, self._bounds] = numbers[:, lp.lower]
+        upper[:, self._bounds] = numbers[:, lp.upper]
         cost: Array = self._fixed[2:]
         if len(self._costs):
             cost = np.tile(cost, (len(numbers), 1))
-            cost[:, self._costs] = numbers[:, changes.cost]
+            cost[:, self._costs] = numbers[:, lp.cost]
         return tuple(part.reshape(-1, *self._shape) for part in (lower, upper, cost))
 
 

@@ -23,7 +23,6 @@ Status = highspy.HighsModelStatus
 OPTIMAL, INFEASIBLE, UNBOUNDED = Status.kOptimal, Status.kInfeasible, Status.kUnbounded
 _REJECTED = highspy.HighsStatus.kError
 _ANSWERS = (OPTIMAL, INFEASIBLE, UNBOUNDED)
-_SUBSTANTIAL = 600  # a stage's size
 
 # For runs of a few pivots from a known basis, on a problem that is already scaled. Edge weights
 # and perturbation cost more to set up than they save.
@@ -47,11 +46,6 @@ _RETRIES = (
 )
 
 
-def is_substantial(stage: Stage, force_ipopt: bool) -> bool:
-    """Whether the stage is for HiGHS, and its solves outweigh the Python between them."""
-    return stage.kind == "linear" and not force_ipopt and stage.size >= _SUBSTANTIAL
-
-
 class Model(NamedTuple):
     """The linear part of a stage, with its inputs and its features at 0."""
 
@@ -69,9 +63,12 @@ def model_of(stage: Stage) -> Model:
     matrix = sp.csc_array((own.value.base, (own.row, own.column)), (stage.rows, stage.variables))
     sides = (stage.lower, stage.upper, stage.row_lower, stage.row_upper)
     lower, upper, row_lower, row_upper = (side.base for side in sides)
-    if len(whole := stage.integers):  # some versions of HiGHS err on fractional bounds of these
+    if len(integer := stage.integers):  # some versions of HiGHS err on fractional bounds of these
         lower, upper = lower.copy(), upper.copy()
-        lower[whole], upper[whole] = np.ceil(lower[whole] - 1e-9), np.floor(upper[whole] + 1e-9)
+        lower[integer], upper[integer] = (
+            np.ceil(lower[integer] - 1e-9),
+            np.floor(upper[integer] + 1e-9),
+        )
     cost = stage.cost.base[stage.inputs :]
     return Model(cost, lower, upper, row_lower, row_upper, matrix, stage.integers)
 
@@ -79,13 +76,13 @@ def model_of(stage: Stage) -> Model:
 def load(model: Model, options: Mapping[str, Any]) -> Highs:
     highs = highspy._core._Highs()  # the wrapper class adds only overhead to each call
     set_options(highs, {"output_flag": False, "small_matrix_value": 1e-12, **options})
-    matrix, whole = model.matrix, np.zeros(len(model.cost), dtype=np.int32)
-    whole[model.integers] = 1
+    matrix, integer = model.matrix, np.zeros(len(model.cost), dtype=np.int32)
+    integer[model.integers] = 1
     column_wise = minimise = 1
     status = highs.passModel(
         *(matrix.shape[1], matrix.shape[0], matrix.nnz, column_wise, minimise, 0.0),
         *(model.cost, model.lower, model.upper, model.row_lower, model.row_upper),
-        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data, whole),
+        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data, integer),
     )
     accepted(status)
     return highs

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,38 +16,62 @@ from pyscpb.solvers.batch.bunching import Bunching
 from pyscpb.solvers.batch.tableau import Singular, Tableau, fewest_together
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.linear.parametric import parametric_lp
-from pyscpb.solvers.oracle import INFEASIBLE, Batch, Failure, Oracle, Solution
+from pyscpb.solvers.oracle import INFEASIBLE, Batch, Capabilities, Failure, Oracle, Solution
 from pyscpb.stage.stage import Stage
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 # A point on the edge of the feasible set is off by rounding, so "infeasible" is checked again
 # at ten times the usual tolerance.
 _LENIENT = {"primal_feasibility_tolerance": 1e-6}
-_FEWEST_TO_SHARE = 16  # scenarios in a batch, for shared bases to be worth a look
-_MANY = 4096  # and for that to beat pivoting together, unless the stage is sure to have few:
-_TINY, _FEW_BLOCKS = 100, 2  # those of separate blocks multiply
+_OVERHEAD = 250  # of one solve, in the units of `Stage.size`
 _PIVOTED = 0.2  # the cost of a scenario that is pivoted together with others, in solves by HiGHS
-# Scenarios, and a size of stage, from which a central basis saves more than it costs to load.
-_FEWEST_TO_CENTRE, _SMALLEST_TO_CENTRE = 6, 1000
+
+
+@dataclass
+class _Work:
+    """A batch in progress, with a row for each scenario. `duals` is None unless cuts are wanted."""
+
+    numbers: Array
+    values: Array
+    duals: Array | None
+    starts: list[highs.Start | None] | None
+    mean_basis: highs.Start | None = None  # for the scenarios that have no start of their own
 
 
 class LinearOracle(Oracle):
     solver = "HiGHS"
 
-    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
-        super().__init__(stage, deadline)
-        # HiGHS does not look at the rows of a model that has no variable.
-        self._changes = parametric_lp(stage if stage.variables else stage.with_variables(0, 0, 0))
+    def __init__(
+        self, stage: Stage, deadline: Deadline = NEVER, tuning: Tuning = DEFAULT_TUNING
+    ) -> None:
+        super().__init__(stage, deadline, tuning)
+        # HiGHS ignores the rows of a model that has no variable.
+        self._lp = parametric_lp(stage if stage.variables else stage.with_variables(0, 0, 0))
         # Without perturbation the simplex method can stall; the limit hands that to a retry.
         pivots = 1000 + 20 * (stage.rows + stage.variables)
         options = {**highs.WARM, "simplex_iteration_limit": pivots}
-        self._highs = highs.load(self._changes.model, options)
-        self._bases = Bunching(self._changes)
+        self._highs = highs.load(self._lp.model, options)
+        self._bunching = Bunching(self._lp)
         self._tableau: Tableau | None = None
-        self._home: highs.Start | None = None
+        self._fixed_start: highs.Start | None = None
+
+    @classmethod
+    def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
+        large = stage.size >= tuning.large_lp
+        together = fewest_together(stage, tuning)
+        return Capabilities(
+            "linear",
+            stage.size + _OVERHEAD,
+            bases=True,
+            shared_duals=large and stage.variables > 0 and parametric_lp(stage).only_sides_vary,
+            common_start=large,
+            smallest_batch=together,
+            releases_gil=large and together > tuning.usual_batch,
+        )
 
     @cached_property
     def _together(self) -> float:
-        return fewest_together(self.stage)
+        return fewest_together(self.stage, self.tuning)
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         found = self.cut(inputs, features)
@@ -57,68 +81,48 @@ class LinearOracle(Oracle):
         return replace(found, variables=variables)
 
     def cut(self, inputs: Array, features: Array) -> Solution:
-        changes = self._changes
-        if self._home is not None:
-            self._highs.setBasis(self._home.basis)
-        value = self._run(changes.at(inputs, features))
+        lp = self._lp
+        if self._fixed_start is not None:
+            self._highs.setBasis(self._fixed_start.basis)
+        value = self._run(lp.at(inputs, features))
         if value == math.inf:
             return INFEASIBLE
         if value == -math.inf:
             return Solution(value, variables=np.array(self._highs.getPrimalRay()[2]))
         duals = np.array(self._highs.getSolution().row_dual)
         return Solution(
-            value + float(changes.offset(inputs, features)),
-            changes.subgradient(duals[changes.rows], features),
+            value + float(lp.offset(inputs, features)),
+            lp.subgradient(duals[lp.rows], features),
             duals=duals,
         )
 
     def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
-        changes, solver, bases = self._changes, self._highs, self._bases
-        numbers = np.ascontiguousarray(changes.at(inputs, features))
-        values = np.empty(len(features))
-        duals = None if starts is None else np.zeros((len(features), len(changes.rows)))
-        kept = None if starts is None else list(starts)
+        """Try bunching, then the dual simplex method on arrays. HiGHS solves what is left."""
+        lp, count = self._lp, len(features)
+        work = _Work(np.ascontiguousarray(lp.at(inputs, features)), np.empty(count), None, None)
+        if starts is not None:
+            work.duals, work.starts = np.zeros((count, len(lp.rows))), list(starts)
+        if self._mean_basis_pays(count, starts):
+            work.mean_basis = self.common_start(inputs, features)
 
-        def solve(row: int) -> bool:
-            self.deadline.check()
-            if (start := (starts[row] if starts else None) or central) is not None:
-                solver.setBasis(start.basis)
-            try:
-                values[row] = value = self._run(numbers[row])
-            except Failure as failure:
-                failure.scenario = row
-                raise
-            if duals is not None and kept is not None and math.isfinite(value):
-                duals[row] = np.array(solver.getSolution().row_dual)[changes.rows]
-                kept[row] = highs.Start(solver.getBasis())
-            return math.isfinite(value)
+        unsolved = np.arange(count)
+        if self._bunching_pays(count, starts):
+            unsolved = self._bunch(work)
+        if len(unsolved) >= self._together:
+            unsolved = self._pivot_together(work.numbers, unsolved, work.values, work.duals)
+        for scenario in unsolved.tolist():
+            self._solve_alone(work, scenario)
 
-        left, central = np.arange(len(features)), None
-        together, new = len(left) >= self._together, not starts or starts[-1] is None
-        worth = len(left) >= _FEWEST_TO_CENTRE and self.stage.size >= _SMALLEST_TO_CENTRE
-        if new and worth and not together:
-            central = self.anchor(inputs, features)
-        few_bases = together and self.stage.size < _TINY and changes.blocks.count <= _FEW_BLOCKS
-        # Only a scenario that no known basis served has a start of its own.
-        shareable = bases.pays and (not starts or None in starts)
-        if shareable and len(left) >= (_MANY if together and not few_bases else _FEWEST_TO_SHARE):
-            left = bases.begin(numbers, values, duals, _PIVOTED if together else 1.0)
-            while len(left) and bases.pays:
-                left = bases.learn(solver if solve(left[0]) else None)
-        if len(left) >= self._together:
-            left = self._pivot_together(numbers, left, values, duals)
-        for row in left.tolist():
-            solve(row)
-        slopes = None if duals is None else changes.subgradient(duals, features)
-        return Batch(values + changes.offset(inputs, features), slopes, kept, duals)
+        slopes = None if work.duals is None else lp.subgradient(work.duals, features)
+        return Batch(work.values + lp.offset(inputs, features), slopes, work.starts, work.duals)
 
-    def anchor(self, inputs: Array, features: Array) -> highs.Start | None:
-        solved = self._centre(self._changes.at(inputs, features))
+    def common_start(self, inputs: Array, features: Array) -> highs.Start | None:
+        solved = self._solve_mean(self._lp.at(inputs, features))
         return highs.Start(self._highs.getBasis()) if solved else None
 
-    def begin_at(self, anchor: highs.Start, always: bool = False) -> None:
-        self._highs.setBasis(anchor.basis)
-        self._home = anchor if always else None
+    def begin_at(self, start: highs.Start, always: bool = False) -> None:
+        self._highs.setBasis(start.basis)
+        self._fixed_start = start if always else None
 
     def statuses(self, inputs: Array, features: Array, starts: list[Any]) -> list[Array]:
         """The optimal bases as codes, for the variables and for the rows of each scenario.
@@ -128,9 +132,9 @@ class LinearOracle(Oracle):
         stage, solver = self.stage, self._highs
         lower = np.hstack([stage.lower.at(features), stage.row_lower.at(features)])
         upper = np.hstack([stage.upper.at(features), stage.row_upper.at(features)])
-        numbers, moving = self._changes.at(inputs, features), stage.variables + self._changes.rows
-        lower[:, moving] = numbers[:, self._changes.row_lower]
-        upper[:, moving] = numbers[:, self._changes.row_upper]
+        numbers, moving = self._lp.at(inputs, features), stage.variables + self._lp.rows
+        lower[:, moving] = numbers[:, self._lp.row_lower]
+        upper[:, moving] = numbers[:, self._lp.row_upper]
         has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
         codes = np.select([has_lower, has_upper], [highs.AT_LOWER, highs.AT_UPPER], highs.AT_ZERO)
         for row, start in enumerate(starts):
@@ -143,15 +147,57 @@ class LinearOracle(Oracle):
             codes[row, highs.basic_variables(solver)] = highs.BASIC
         return np.split(codes, [stage.variables], axis=1)
 
+    def _mean_basis_pays(self, count: int, starts: list[Any] | None) -> bool:
+        if starts and starts[-1] is not None:
+            return False
+        large = self.stage.size >= self.tuning.mean_basis_size
+        return large and self.tuning.mean_basis_scenarios <= count < self._together
+
+    def _bunching_pays(self, count: int, starts: list[Any] | None) -> bool:
+        tuning = self.tuning
+        # Only a scenario that bunching did not serve has a start of its own.
+        if not self._bunching.pays or (starts and None not in starts):
+            return False
+        if count < self._together:
+            return count >= tuning.bunching_scenarios
+        if self.stage.size < tuning.tiny_lp and self._lp.blocks.count <= tuning.tiny_lp_blocks:
+            return count >= tuning.bunching_scenarios
+        return count >= tuning.bunching_scenarios_before_pivoting
+
+    def _bunch(self, work: _Work) -> Array:
+        """Fill in the scenarios that share a basis, and return the others."""
+        saving = _PIVOTED if len(work.values) >= self._together else 1.0
+        unsolved = self._bunching.begin(work.numbers, work.values, work.duals, saving)
+        while len(unsolved) and self._bunching.pays:
+            optimal = self._solve_alone(work, unsolved[0])
+            unsolved = self._bunching.learn(self._highs if optimal else None)
+        return unsolved
+
+    def _solve_alone(self, work: _Work, scenario: int) -> bool:
+        """Fill in one scenario by HiGHS, and tell whether it has an optimum."""
+        self.deadline.check()
+        own_basis = work.starts[scenario] if work.starts else None
+        if (start := own_basis or work.mean_basis) is not None:
+            self._highs.setBasis(start.basis)
+        try:
+            work.values[scenario] = value = self._run(work.numbers[scenario])
+        except Failure as failure:
+            failure.scenario = scenario
+            raise
+        if work.duals is not None and work.starts is not None and math.isfinite(value):
+            work.duals[scenario] = np.array(self._highs.getSolution().row_dual)[self._lp.rows]
+            work.starts[scenario] = highs.Start(self._highs.getBasis())
+        return math.isfinite(value)
+
     def _pivot_together(
         self, numbers: Array, rows: Array, values: Array, duals: Array | None
     ) -> Array:
-        """Fill in these rows, from the central basis. Returns those that are left to HiGHS."""
-        if self._centre(numbers[rows]):
+        """Fill in these rows from the mean scenario's basis, and return those left to HiGHS."""
+        if self._solve_mean(numbers[rows]):
             basic = highs.basic_variables(self._highs)
             if self._tableau is None or not np.array_equal(basic, self._tableau.basic):
                 with suppress(Singular):
-                    self._tableau = Tableau(self._changes, basic)
+                    self._tableau = Tableau(self._lp, basic)
         if (tableau := self._tableau) is None:
             return rows
         left = []
@@ -164,7 +210,7 @@ class LinearOracle(Oracle):
             left.append(chunk[~found.proved])
         return np.concatenate(left)
 
-    def _centre(self, numbers: Array) -> bool:
+    def _solve_mean(self, numbers: Array) -> bool:
         """Solve the mean scenario, whose basis is fewer pivots from each than they are apart."""
         try:
             return math.isfinite(self._run(numbers.mean(axis=0)))
@@ -172,20 +218,18 @@ class LinearOracle(Oracle):
             return False
 
     def _run(self, numbers: Array) -> float:
-        changes, solver = self._changes, self._highs
-        rows, bounds, costs = changes.rows, changes.bounds, changes.costs
+        lp, solver = self._lp, self._highs
+        rows, bounds, costs = lp.rows, lp.bounds, lp.costs
         replies = [
-            solver.changeRowsBounds(
-                len(rows), rows, numbers[changes.row_lower], numbers[changes.row_upper]
-            )
+            solver.changeRowsBounds(len(rows), rows, numbers[lp.row_lower], numbers[lp.row_upper])
         ]
         if len(bounds):
-            lower, upper = numbers[changes.lower], numbers[changes.upper]
+            lower, upper = numbers[lp.lower], numbers[lp.upper]
             replies.append(solver.changeColsBounds(len(bounds), bounds, lower, upper))
         if len(costs):
-            replies.append(solver.changeColsCost(len(costs), costs, numbers[changes.cost]))
-        if changes.places:
-            for place, value in zip(changes.places, numbers[changes.coefficient], strict=True):
+            replies.append(solver.changeColsCost(len(costs), costs, numbers[lp.cost]))
+        if lp.places:
+            for place, value in zip(lp.places, numbers[lp.coefficient], strict=True):
                 replies.append(solver.changeCoeff(*place, value))
         highs.accepted(*replies)
         status = highs.run(solver)

@@ -32,7 +32,7 @@ def interruptible(highs: Any) -> Iterator[None]:
         reply.user_interrupt = bool(pressed)
 
     highs.setCallback(poll, pressed)
-    # Polling slows every pivot. A search over whole numbers can be long at any size.
+    # Polling slows every pivot. Branch and bound can be long at any size.
     polls = _POLLS if highs.getNumNz() + highs.getNumRow() > _BRIEF else _POLLS[-1:]
     for kind in polls:
         highs.startCallback(kind)

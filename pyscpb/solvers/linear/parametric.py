@@ -1,4 +1,4 @@
-"""What changes in a linear stage from one solve to the next."""
+"""A linear stage as a parametric LP, whose parameters follow the decision and the scenario."""
 
 from __future__ import annotations
 
@@ -49,6 +49,11 @@ class ParametricLP:
         self.input_cost, self.constant = stage.cost[: stage.inputs], stage.constant
         self.model = highs.model_of(stage)
 
+    @property
+    def only_sides_vary(self) -> bool:
+        """Tell whether all scenarios and decisions share one dual feasible set."""
+        return 0 < 2 * len(self.rows) == len(self.values)
+
     @cached_property
     def blocks(self) -> Blocks:
         return Blocks(self.model.matrix)
@@ -72,7 +77,7 @@ _KNOWN: WeakKeyDictionary[Stage, ParametricLP] = WeakKeyDictionary()
 
 
 def parametric_lp(stage: Stage) -> ParametricLP:
-    """Worked out once for each stage, since every task makes an oracle of its own."""
+    """Return the parametric LP of a stage. It is cached, since every task makes its own oracle."""
     if stage not in _KNOWN:
         _KNOWN[stage] = ParametricLP(stage)
     return _KNOWN[stage]

@@ -13,9 +13,10 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER, Deadline, Expired
 from pyscpb.solvers.nonlinear.far_limits import InteriorOracle
 from pyscpb.solvers.nonlinear.standard_form import Form, Numbers
-from pyscpb.solvers.oracle import INFEASIBLE, Failure, Solution
+from pyscpb.solvers.oracle import INFEASIBLE, Capabilities, Failure, Solution
 from pyscpb.stage.affine import Pattern
 from pyscpb.stage.stage import Stage
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 # A subgradient is about as exact as the root of the gap, so the first try aims high. It may fall
 # short, down to the "reduced" tolerances.
@@ -28,6 +29,7 @@ _LENIENT: dict[str, Any] = dict.fromkeys(
 )
 # Its data can change only without presolve. The tolerances are checked with or without refinement.
 _LIVE = {**_TIGHT, "presolve_enable": False, "iterative_refinement_enable": False}
+_OVERHEAD = 2000  # of one solve, in the units of `Stage.size`
 _PATIENCE = 4
 _ATTEMPTS = (
     _TIGHT,
@@ -41,14 +43,20 @@ _PENALTY = 1e4
 class ConicOracle(InteriorOracle):
     """Clarabel's form is A y + s = b with s in a cone, and ∂value/∂b = −z.
 
-    Its rows are the equalities, the upper sides, the lower sides, then a cone for each curved
+    Its rows are the equalities, the upper sides, the lower sides, then a cone for each quadratic
     row: ‖t‖² ≤ u is ‖(t, (u/ρ − ρ)/2)‖ ≤ (u/ρ + ρ)/2, which is best conditioned at ρ² = u.
     """
 
     solver = "Clarabel"
 
-    def __init__(self, stage: Stage, deadline: Deadline = NEVER, strict: bool = False) -> None:
-        super().__init__(stage, deadline, strict)
+    def __init__(
+        self,
+        stage: Stage,
+        deadline: Deadline = NEVER,
+        tuning: Tuning = DEFAULT_TUNING,
+        strict: bool = False,
+    ) -> None:
+        super().__init__(stage, deadline, tuning, strict)
         self._form = form = Form(self.posed)
         stage, each = form.stage, np.arange(form.stage.variables)
         # Bounds count as rows that follow the stage's own.
@@ -57,20 +65,20 @@ class ConicOracle(InteriorOracle):
         equal = np.concatenate([form.equal, form.pinned])
         low = np.isfinite(np.concatenate([stage.row_lower.base, stage.lower.base])) & ~equal
         high = np.isfinite(np.concatenate([stage.row_upper.base, stage.upper.base])) & ~equal
-        self._curved = curved = stage.nonlinear_rows[high[stage.nonlinear_rows]]
-        high[curved] = False
+        self._quadratic = quadratic = stage.nonlinear_rows[high[stage.nonlinear_rows]]
+        high[quadratic] = False
         self._sides = [np.flatnonzero(mask) for mask in (equal, high, low)]
         flat = sum(map(len, self._sides))
-        squares = np.flatnonzero(np.isin(form.owner, curved))
+        squares = np.flatnonzero(np.isin(form.owner, quadratic))
         self._squares = squares = squares[np.argsort(form.owner[squares], kind="stable")]
-        cone = np.searchsorted(curved, form.owner[squares])
-        sizes = np.bincount(cone, minlength=len(curved)) + 2
+        cone = np.searchsorted(quadratic, form.owner[squares])
+        sizes = np.bincount(cone, minlength=len(quadratic)) + 2
         self._heads = flat + np.cumsum(sizes) - sizes
         self._square_rows = flat + np.arange(len(squares)) + 2 * (cone + 1)
         self._height = flat + int(sizes.sum())
 
         # Each of Clarabel's rows that repeats a row of ours, times a factor.
-        self._source = np.concatenate([*self._sides, curved, curved])
+        self._source = np.concatenate([*self._sides, quadratic, quadratic])
         self._target = np.concatenate([np.arange(flat), self._heads, self._heads + 1])
         order = np.argsort(row, kind="stable")
         first = np.searchsorted(row[order], self._source)
@@ -92,6 +100,10 @@ class ConicOracle(InteriorOracle):
             clarabel.NonnegativeConeT(flat - len(self._sides[0])),
             *(clarabel.SecondOrderConeT(size) for size in sizes.tolist()),
         ]
+
+    @classmethod
+    def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
+        return Capabilities("conic", stage.size + _OVERHEAD)
 
     def solve_posed(self, inputs: Array, features: Array) -> Solution:
         form, numbers = self._form, self._form.at(inputs, features)
@@ -153,7 +165,7 @@ class ConicOracle(InteriorOracle):
         equal, high, low = self._sides
         upper = np.concatenate([numbers.row_upper, numbers.upper])
         lower = np.concatenate([numbers.row_lower, numbers.lower])
-        room = upper[self._curved]
+        room = upper[self._quadratic]
         radius = np.sqrt(np.maximum(abs(room), 1.0))
         signs = np.repeat([1.0, -1.0], [len(equal) + len(high), len(low)])
         factor = np.concatenate([signs, 0.5 / radius, 0.5 / radius])

@@ -1,4 +1,4 @@
-"""Limits such as `y <= 1e9`, which are seldom meant to be reached.
+"""Limits such as `y <= 1e9`, which are seldom meant to bind.
 
 An interior-point solver measures its errors against the largest number that it is given, so one
 such limit makes it accept a wrong answer. It gets them only if the optimum without them breaks one.
@@ -18,6 +18,7 @@ from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.solvers.oracle import Oracle, Solution
 from pyscpb.stage.affine import Affine, LinearMap
 from pyscpb.stage.stage import Stage
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 _FAR = 1e5  # a scaled variable is about 30
 
@@ -25,8 +26,14 @@ _FAR = 1e5  # a scaled variable is about 30
 class InteriorOracle(Oracle):
     """A subclass solves `posed`, which is the stage without its far limits unless `strict`."""
 
-    def __init__(self, stage: Stage, deadline: Deadline = NEVER, strict: bool = False) -> None:
-        super().__init__(stage, deadline)
+    def __init__(
+        self,
+        stage: Stage,
+        deadline: Deadline = NEVER,
+        tuning: Tuning = DEFAULT_TUNING,
+        strict: bool = False,
+    ) -> None:
+        super().__init__(stage, deadline, tuning)
         self.posed = stage if strict else _without_far_limits(stage)
 
     @abstractmethod
@@ -56,7 +63,7 @@ class InteriorOracle(Oracle):
 
     @cached_property
     def _strict(self) -> Oracle:
-        return type(self)(self.stage, self.deadline, strict=True)
+        return type(self)(self.stage, self.deadline, self.tuning, strict=True)
 
 
 def _sides(stage: Stage) -> tuple[Array, Array]:

@@ -71,7 +71,7 @@ class Callbacks:
         return self._deadline.remaining > 0
 
     def first_order(self, point: Array) -> tuple[Array, Array, Array]:
-        """The rows and the objective's curved part; the gradient; the Jacobian's entries."""
+        """The rows and the objective's nonlinear part; the gradient; the Jacobian's entries."""
         slopes = self._slopes(point)
         return self._totals(point), self._gradient_from(slopes), slopes[self._in_rows]
 

@@ -23,14 +23,16 @@ from pyscpb.solvers.nonlinear.domain import domain_stage
 from pyscpb.solvers.nonlinear.ipopt import Iterate
 from pyscpb.solvers.nonlinear.ipopt_callbacks import Callbacks
 from pyscpb.solvers.nonlinear.standard_form import Form, Numbers
-from pyscpb.solvers.oracle import INFEASIBLE, Failure, Oracle, Solution
+from pyscpb.solvers.oracle import INFEASIBLE, Capabilities, Failure, Oracle, Solution
 from pyscpb.stage.stage import Stage
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
+_OVERHEAD = 25_000  # of one solve, in the units of `Stage.size`
 _SLACK = 1e-8
 _STEEP = 1e3  # a dual of a scaled stage that hints at a missing interior, or at a pole
 _MARGIN = 1e-5  # that a decision keeps from a pole, well above every solver's tolerance
 _ON_THE_EDGE = 1e-7
-_WIDER, _NEARLY = 100.0, 0.9  # the slack of a second look at a pole, over that of the first
+_WIDER, _NEARLY = 100.0, 0.9  # the slack of a second solve at a pole, over that of the first
 _CAREFUL = {"mu_strategy": "monotone", "bound_push": 1e-8, "bound_frac": 1e-8, "max_iter": 2000}
 _RELAXED = {**_CAREFUL, "bound_relax_factor": 1e-9, "tol": 1e-8, "constr_viol_tol": 1e-8}
 Attempt = tuple[Mapping[str, Any], Array | Iterate, Array]  # options, start, each row's slack
@@ -39,14 +41,20 @@ Attempt = tuple[Mapping[str, Any], Array | Iterate, Array]  # options, start, ea
 class NonlinearOracle(Oracle):
     solver = "Ipopt"
 
-    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
-        super().__init__(stage, deadline)
+    def __init__(
+        self, stage: Stage, deadline: Deadline = NEVER, tuning: Tuning = DEFAULT_TUNING
+    ) -> None:
+        super().__init__(stage, deadline, tuning)
         ipopt.module()
         self._form = form = Form(stage)
         self._callbacks = Callbacks(form, deadline)
         self._wide = np.full(form.stage.rows, _SLACK)
         self._usual = self._wide * ~form.equal * bool(stage.inputs)
         self._last: Iterate | None = None
+
+    @classmethod
+    def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
+        return Capabilities("nonlinear", stage.size + _OVERHEAD)
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         numbers = self._form.at(inputs, features)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -11,19 +12,21 @@ import piqp
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.solvers.batch.interior_point import solve_each
-from pyscpb.solvers.batch.stack import Stacker, worth_stacking
+from pyscpb.solvers.batch.stack import Stacker, suits_stack
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
 from pyscpb.solvers.nonlinear.far_limits import InteriorOracle
 from pyscpb.solvers.nonlinear.standard_form import Form
-from pyscpb.solvers.oracle import Batch, Oracle, Solution
+from pyscpb.solvers.oracle import Batch, Capabilities, Oracle, Solution
 from pyscpb.stage.affine import Pattern
 from pyscpb.stage.stage import Stage
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 _SETTINGS = {
     **dict.fromkeys(("eps_abs", "eps_duality_gap_abs"), 1e-10),
     **dict.fromkeys(("eps_rel", "eps_duality_gap_rel"), 1e-11),
     "max_iter": 100,  # a solve that takes more is infeasible, or better left to Clarabel
 }
+_OVERHEAD = 1000  # of one solve, in the units of `Stage.size`
 _CHUNK = 40_000  # numbers in one array, so that a step stays within the processor's cache
 
 
@@ -32,8 +35,14 @@ class QuadraticOracle(InteriorOracle):
 
     solver = "PIQP"
 
-    def __init__(self, stage: Stage, deadline: Deadline = NEVER, strict: bool = False) -> None:
-        super().__init__(stage, deadline, strict)
+    def __init__(
+        self,
+        stage: Stage,
+        deadline: Deadline = NEVER,
+        tuning: Tuning = DEFAULT_TUNING,
+        strict: bool = False,
+    ) -> None:
+        super().__init__(stage, deadline, tuning, strict)
         self._form = form = Form(self.posed)
         stage, matrix, each = form.stage, form.matrix, np.arange(form.stage.variables)
         sided = np.isfinite(stage.row_lower.base) | np.isfinite(stage.row_upper.base)
@@ -45,6 +54,11 @@ class QuadraticOracle(InteriorOracle):
         ]
         self._hessian = Pattern(each, each, (len(each), len(each)))
         self._solver: Any = None
+
+    @classmethod
+    def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
+        smallest = tuning.stack_scenarios if suits_stack(stage, tuning) else math.inf
+        return Capabilities("quadratic", stage.size + _OVERHEAD, smallest_batch=smallest)
 
     def solve_posed(self, inputs: Array, features: Array) -> Solution:
         form, numbers = self._form, self._form.at(inputs, features)
@@ -74,7 +88,7 @@ class QuadraticOracle(InteriorOracle):
         return form.solution(numbers, features, np.array(found.x), duals, np.zeros(len(form.owner)))
 
     def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
-        if not worth_stacking(self.stage, len(features)):
+        if len(features) < self.capabilities(self.stage, self.tuning).smallest_batch:
             return super().solve_many(inputs, features, starts)
         stacker = self._stacker
         chunks = np.array_split(features, 1 + len(features) // max(_CHUNK // stacker.width, 1))

@@ -1,7 +1,7 @@
-"""Newton's method from the last optimum of a small smooth stage, with Ipopt behind it.
+"""Sequential quadratic programming (SQP) on a small smooth stage, with Ipopt behind it.
 
 Ipopt spends about a millisecond on each step, however small the stage. From a nearby optimum a few
-active-set QPs reach the same optimality conditions, which are checked before an answer is given.
+active-set QPs meet the same optimality conditions, which are checked before an answer is given.
 """
 
 from __future__ import annotations
@@ -14,10 +14,11 @@ from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.solvers.nonlinear.ipopt import Iterate
 from pyscpb.solvers.nonlinear.ipopt_oracle import NonlinearOracle
 from pyscpb.solvers.nonlinear.standard_form import Numbers
-from pyscpb.solvers.oracle import Solution
+from pyscpb.solvers.oracle import Capabilities, Solution
 from pyscpb.stage.stage import Stage
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
-_MOST_DENSE = 150, 400  # variables and rows
+_OVERHEAD = 3500  # of one solve, in the units of `Stage.size`
 _MOST_STEPS, _MOST_HALVINGS = 15, 8
 _PATIENCE = 16  # failures, less the successes, after which trying does not pay
 _DAMPING = 1e-6  # gives a linear variable the curvature that DAQP needs; it vanishes with the step
@@ -25,23 +26,31 @@ _TOLERANCE = 1e-9  # Ipopt's, too
 EQUALITY, INFINITY = 5, 1e30  # as DAQP spells a row that is always active, and no side
 
 
-def suits_sqp(stage: Stage) -> bool:
-    return stage.variables <= _MOST_DENSE[0] and stage.rows <= _MOST_DENSE[1]
+def suits_sqp(stage: Stage, tuning: Tuning) -> bool:
+    return stage.variables <= tuning.sqp_variables and stage.rows <= tuning.sqp_rows
 
 
 class SQPOracle(NonlinearOracle):
     solver = "Ipopt, with Newton steps between similar scenarios"
 
-    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
-        super().__init__(stage, deadline)
+    def __init__(
+        self, stage: Stage, deadline: Deadline = NEVER, tuning: Tuning = DEFAULT_TUNING
+    ) -> None:
+        super().__init__(stage, deadline, tuning)
         form, callbacks = self._form, self._callbacks
         count = form.stage.variables
-        self._credit = _PATIENCE if suits_sqp(form.stage) else 0
+        self._credit = _PATIENCE if suits_sqp(form.stage, tuning) else 0
         self._jacobian, self._hessian = (
             row * count + column
             for row, column in (callbacks.jacobianstructure(), callbacks.hessianstructure())
         )
         self._sense = EQUALITY * np.concatenate([form.pinned, form.equal]).astype(np.int32)
+
+    @classmethod
+    def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
+        if not suits_sqp(stage, tuning):
+            return super().capabilities(stage, tuning)
+        return Capabilities("nonlinear", stage.size + _OVERHEAD, cheap_restarts=True)
 
     def _solve(self, inputs: Array, features: Array, numbers: Numbers) -> Solution:
         if self._last is not None and self._credit > 0:
@@ -95,9 +104,9 @@ class SQPOracle(NonlinearOracle):
     def _curvature(self, point: Array, multipliers: Array) -> Array:
         count, entries = len(point), self._callbacks.hessian(point, multipliers, 1.0)
         half = np.bincount(self._hessian, entries, count**2).reshape(count, count)
-        whole = half + half.T
-        whole.flat[:: count + 1] = half.diagonal() + _DAMPING
-        return whole
+        symmetric = half + half.T
+        symmetric.flat[:: count + 1] = half.diagonal() + _DAMPING
+        return symmetric
 
 
 def _is_optimal(

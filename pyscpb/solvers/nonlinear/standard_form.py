@@ -1,4 +1,4 @@
-"""What the oracles of curved stages share: the numbers of one solve, and the subgradient."""
+"""The standard form that the nonlinear oracles share, and the subgradient that it gives."""
 
 from __future__ import annotations
 

@@ -1,6 +1,5 @@
 """One second stage with its subgradient, at SCPB's own iterates."""
 
-from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -13,6 +12,7 @@ from tests.benchmarks.instances import SMPS, problem, program
 from tests.benchmarks.measuring import Clock, measure
 from tests.benchmarks.peers.loops import INTERFACES, IpoptExecutable, PersistentHighs
 from tests.benchmarks.tables import figure
+from tests.programs import tuned
 
 _CALLS, _IPOPT_CALLS, _N = 1000, 100, 100
 _AGREEMENT = 1e-5  # relative to the largest value
@@ -70,7 +70,7 @@ def nonlinear(name, count):
     calls = _calls(model, "scpb1", count)
     few = calls[-min(_IPOPT_CALLS, count // 8) :]
     fast, values = _own(compiled, calls)
-    ipopt, by_ipopt = _own(replace(compiled, force_ipopt=True), few)
+    ipopt, by_ipopt = _own(tuned(compiled, solver="ipopt"), few)
     peer, expected = _loop(IpoptExecutable(name, n=_N), few)
     return {
         "fast": fast,

@@ -22,7 +22,7 @@ def rows(plan):
     for name in plan.among(SMPS):
         yield "reference", partial(_reference, name, plan)
     for name in plan.among(("gbd", "20term")):
-        yield "mean-value plans", partial(_mean_value, name, plan)
+        yield "mean-value solutions", partial(_mean_value, name, plan)
     for name in plan.among(MODELS):
         yield "models", partial(_model, name, plan)
     for name in plan.among(SMPS):

@@ -6,8 +6,6 @@ steps, so the answers are all that need be kept.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from pyscpb.checkpoints.journal import Journal
@@ -22,7 +20,7 @@ _BLOCK = 1024  # answers; one cold solve among so many costs little
 class Answers:
     """Each block starts from a fresh solver, so a replayed one before it changes nothing."""
 
-    def __init__(self, problem: Problem, journal: Journal, inputs: Any) -> None:
+    def __init__(self, problem: Problem, journal: Journal, inputs: object) -> None:
         self._problem, self._journal, self._inputs = problem, journal, inputs
         self._calls = 0
 

@@ -1,0 +1,74 @@
+"""The part of a checkpoint that every later release can go on from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.problem import Problem
+from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
+
+
+@dataclass(frozen=True)
+class SavedDecision:
+    """A run's best decision and its feasibility cuts, in the user's units.
+
+    The cuts are `slopes @ decision <= limits`, and cut k comes from the random values
+    `scenarios[k]`. `samples` were spent on the decision. `generation` counts the upgrades that the
+    work has been carried across.
+    """
+
+    decision: Array
+    slopes: Array
+    limits: Array
+    scenarios: Array
+    samples: int
+    generation: int = 0
+
+    @staticmethod
+    def of(problem: Problem, point: Array, cuts: FeasibilityCuts, samples: int) -> SavedDecision:
+        """Convert from a transformed problem, leaving out the variables that we added to it."""
+        count = len(problem.first_labels.variables)
+        units = np.broadcast_to(problem.units, len(point))[:count]
+        slopes = cuts.slopes[:, :count] / units if len(cuts) else np.zeros((0, count))
+        scenarios = cuts.scenarios[:, : problem.sampler.size]
+        return SavedDecision(point[:count] * units, slopes, cuts.limits, scenarios, samples)
+
+    def cuts_for(self, problem: Problem) -> FeasibilityCuts:
+        """Return the cuts in the variables and units of a transformed problem."""
+        if not len(self.limits):
+            return FeasibilityCuts()
+        added = problem.first.variables - len(self.decision)
+        slopes = np.pad(self.slopes, ((0, 0), (0, added))) * problem.units
+        largest = np.abs(slopes).max(axis=1)
+        scale = np.where(largest > 0, largest, 1.0)
+        features = problem.features.of(self.scenarios, problem.sampler)
+        return FeasibilityCuts(slopes / scale[:, None], self.limits / scale, features)
+
+    def as_data(self, names: list[str]) -> dict[str, Any]:
+        cuts = zip(self.slopes.tolist(), self.limits.tolist(), self.scenarios.tolist(), strict=True)
+        return {
+            "decision": dict(zip(names, self.decision.tolist(), strict=True)),
+            "feasibility_cuts": [
+                {"coefficients": slope, "limit": limit, "scenario": scenario}
+                for slope, limit, scenario in cuts
+            ],
+            "samples": self.samples,
+            "generation": self.generation,
+        }
+
+    @staticmethod
+    def from_data(data: dict[str, Any], names: list[str]) -> SavedDecision:
+        cuts = data["feasibility_cuts"]
+        slopes = np.array([cut["coefficients"] for cut in cuts], dtype=float)
+        return SavedDecision(
+            np.array([data["decision"][name] for name in names], dtype=float),
+            slopes.reshape(len(cuts), len(names)),
+            np.array([cut["limit"] for cut in cuts], dtype=float),
+            np.array([cut["scenario"] for cut in cuts], dtype=float),
+            int(data["samples"]),
+            int(data["generation"]),
+        )

@@ -1,0 +1,52 @@
+"""The incumbent of a run: its best decision so far, and what it has learned and spent."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from pyscpb.common.arrays import Array
+from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
+
+
+class Incumbent:
+    """This is all that a method changes, and all that a run needs in order to end at any moment.
+
+    `on_move` hears of each new decision.
+    """
+
+    def __init__(self, on_move: Callable[[Incumbent], None] = lambda incumbent: None) -> None:
+        self._point: Array | None = None
+        self._cuts = FeasibilityCuts()
+        self._samples = 0
+        self._on_move = on_move
+
+    @property
+    def exists(self) -> bool:
+        """Tell whether there is a decision yet."""
+        return self._point is not None
+
+    @property
+    def point(self) -> Array:
+        """Return the decision, as a point of the run's `Context.problem`."""
+        assert self._point is not None
+        return self._point
+
+    @property
+    def cuts(self) -> FeasibilityCuts:
+        return self._cuts
+
+    @property
+    def samples(self) -> int:
+        """Return the second-stage solves that the search has spent."""
+        return self._samples
+
+    def move_to(self, point: Array) -> None:
+        self._point = point
+        self._on_move(self)
+
+    def add_cuts(self, cuts: FeasibilityCuts) -> None:
+        """Add feasibility cuts. They may repeat those that are known."""
+        self._cuts += cuts
+
+    def spend(self, samples: int) -> None:
+        self._samples += samples

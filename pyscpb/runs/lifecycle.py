@@ -1,0 +1,147 @@
+"""The course of a run: its start, its search, and its end.
+
+However a run ends, it leaves an assessed decision, or an error that carries the best one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from pyscpb.checkpoints.saved_decision import SavedDecision
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Expired
+from pyscpb.common.phrases import listed
+from pyscpb.errors import Error, SolverError, warn
+from pyscpb.execution.context import Context
+from pyscpb.methods.method import Method
+from pyscpb.results.result import Result, Status
+from pyscpb.runs.outcome import result_of
+from pyscpb.saa.benders_cuts import NotConvex
+from pyscpb.solvers.oracle import Failure
+from pyscpb.statistics.sequential import SequentialSampling
+
+_LOOSE_TARGET = 0.1  # of the objective
+
+
+def carry_out(
+    context: Context,
+    find_start: Callable[[Context], Array],
+    method: Method,
+    name: str,
+    settings: dict[str, Any],
+) -> Result:
+    """Run a method within the limits. Its `name` and `settings` go into the result."""
+    with _errors_carrying_the_decision(context):
+        run = _Run(context)
+        status = run.within_limits(find_start, method)
+        context, sequential, incumbent = run.context, run.sequential, context.incumbent
+        if not incumbent.exists:  # there was no time even for a start
+            origin = np.zeros(context.problem.first.variables)
+            incumbent.move_to(context.feasible_set().nearest_decision(origin))
+        if sequential.latest_of(incumbent.point) is None:
+            sequential.estimate_objective(incumbent.point, hurried=True)
+        saved = SavedDecision.of(
+            context.problem, incumbent.point, incumbent.cuts, incumbent.samples
+        )
+        context.journal.offer(saved, certified=status in ("gap_reached", "optimal"))
+        return result_of(context, sequential, status, name, settings)
+
+
+class _Run:
+    """Once there is a start, `context` is the one whose second stages begin near it."""
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.sequential = context, SequentialSampling(context)
+        self._incumbent = context.incumbent
+        self._start: Array | None = None
+
+    def within_limits(self, find_start: Callable[[Context], Array], method: Method) -> Status:
+        try:
+            try:
+                self._begin(find_start(self.context))
+                status = self._search(method)
+            except Expired:
+                status = "time_limit"
+                self._keep_saved_decision()
+                with suppress(Expired):
+                    self._use_remaining_time()
+                self.sequential.return_to_tightest()
+        except KeyboardInterrupt:
+            if not self._incumbent.exists:
+                raise
+            self._keep_saved_decision()
+            self.sequential.return_to_tightest()
+            return "interrupted"
+        except NotConvex:
+            self._give_up_the_certificate()
+            return "finished"
+        certified = self._incumbent.exists and self.sequential.is_certified(self._incumbent.point)
+        return "gap_reached" if certified and status != "optimal" else status
+
+    def _begin(self, start: Array) -> None:
+        self._start = start
+        self._incumbent.move_to(start)
+        self.context = self.context.starting_near(start)
+        self.sequential = SequentialSampling(self.context)
+
+    def _search(self, method: Method) -> Status:
+        status = method.search(self.context, self.sequential, self._incumbent.point)
+        if self.context.options.certifies and status != "optimal":
+            method.bound_gap(self.context, self.sequential)
+        self.sequential.assess(self._incumbent.point)
+        return status
+
+    def _keep_saved_decision(self) -> None:
+        """A run that was cut short returns the checkpoint's decision, unless it got further."""
+        saved = self.context.journal.origin
+        if (
+            saved is not None
+            and self._start is not None
+            and self._incumbent.samples < saved.samples
+        ):
+            self._incumbent.move_to(self._start)
+
+    def _use_remaining_time(self) -> None:
+        if not self._incumbent.exists:
+            return
+        sequential, point = self.sequential, self._incumbent.point
+        objective = sequential.assess(point).objective
+        if not self.context.options.certifies:
+            return
+        if len(
+            self.context.base.first.integers
+        ):  # a loose bound needs no branching, so it is quick
+            loose = _LOOSE_TARGET * (objective.magnitude or objective.spread)
+            sequential.test_gap(point, sequential.smallest_batch, loose)
+        sequential.bound_gap(point)
+
+    def _give_up_the_certificate(self) -> None:
+        note = (
+            "The model is not convex: a value lies below another point's cut. Look at "
+            f"{listed(list(self.context.problem.unproved))}. No gap is certified, and the decision "
+            "may be far from optimal."
+        )
+        self.context.monitor.notes.append(note)
+        warn(note)
+        self.sequential.withdraw_bounds()
+        self.sequential.estimate_objective(self._incumbent.point)
+
+
+@contextmanager
+def _errors_carrying_the_decision(context: Context) -> Iterator[None]:
+    try:
+        try:
+            yield
+        except Failure as failure:
+            raise SolverError(
+                f"A solve over the first stage failed, also when tried again: {failure}. Look for "
+                "numbers of very different sizes, and for an objective with no lower limit."
+            ) from failure
+    except Error as error:
+        incumbent = context.incumbent
+        error.decision = context.problem.named(incumbent.point) if incumbent.exists else None
+        raise

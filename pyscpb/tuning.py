@@ -1,0 +1,111 @@
+"""Every threshold that chooses a route, and every allowance of time, with its reason.
+
+None of these numbers can make a result wrong. They decide which algorithm does the work and how
+much work is done. They compare sizes and never read the clock, so that runs repeat. A *size* is
+`Stage.size`, and that of an extensive form is the number of scenarios times the second stage's.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+Solver = Literal["auto", "ipopt"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """A `Problem` carries one of these records. Tests replace a field of it to force a route."""
+
+    # The user's `solver=`. With "ipopt", Ipopt takes every second stage and extensive form.
+    solver: Solver = "auto"
+
+    # --- Batches of linear second stages ---
+    # From this size on, the solve of an LP outweighs the Python around it. Threads, a common
+    # starting basis and dual sharing then pay.
+    large_lp: int = 600
+    # The mean scenario's basis saves more than it costs from this many scenarios and this size on.
+    mean_basis_scenarios: int = 6
+    mean_basis_size: int = 1000
+    # Bunching needs this many scenarios to meet a basis again.
+    bunching_scenarios: int = 16
+    # It needs this many to beat the dual simplex method on arrays, unless the stage is so tiny,
+    # and in so few independent blocks, that it is sure to have few optimal bases.
+    bunching_scenarios_before_pivoting: int = 4096
+    tiny_lp: int = 100
+    tiny_lp_blocks: int = 2
+    # The dual simplex method on arrays needs this many scenarios to repay its set-up. In a wider
+    # block its dense pivots are no faster than HiGHS's sparse ones, and more cells fill the memory.
+    pivoting_scenarios: int = 12
+    pivoting_block_width: int = 300
+    pivoting_cells: int = 4_000_000
+    # If it takes batches this small, it does most of a run's work, and threads gain nothing.
+    usual_batch: int = 64
+
+    # --- Nonlinear second stages ---
+    # The interior-point method on arrays beats PIQP from this many scenarios on. Its work grows
+    # with the square of the rows, and it holds the first stage of an extensive form dense.
+    stack_scenarios: int = 48
+    stack_rows: int = 8
+    stack_first_stage: int = 400
+    # Up to these numbers, a few dense QPs cost less than the overhead of one call of Ipopt.
+    sqp_variables: int = 150
+    sqp_rows: int = 400
+
+    # --- Projection: past these numbers a sparse solver is faster than the dense DAQP ---
+    dense_projection_variables: int = 500
+    dense_projection_cells: int = 1_000_000
+
+    # --- The route of an SAA problem ---
+    # A finite distribution with at most this many scenarios is solved exactly.
+    enumerated_scenarios: int = 20_000
+    # Up to this size, the extensive form reaches an exact optimum before the L-shaped method does.
+    exact_extensive_form: int = 100_000
+    # A solver needs about 300 bytes for each unit of size.
+    largest_extensive_form: int = 20_000_000
+    # The size of extensive form that each kind of solver gets through in about a minute.
+    quick_linear_form: int = 2_500_000
+    quick_quadratic_form: int = 8_000_000
+    quick_conic_form: int = 4_000_000
+    quick_nonlinear_form: int = 1_000_000
+    # Up to this size, the extensive form takes over when the L-shaped method stalls.
+    fallback_extensive_form: int = 500_000
+    # With more first-stage variables, the L-shaped method needs hundreds of iterations.
+    lshaped_variables: int = 400
+    lshaped_smooth_variables: int = 30
+    # A smaller budget of smooth second stages goes further in an extensive form.
+    lshaped_smooth_budget: int = 1000
+    # The warm-started extensive form needs more and dearer pivots as its size grows. After this
+    # many pivots for each scenario, the L-shaped method is the faster way.
+    warm_start_form: int = 200_000
+    warm_start_pivots: int = 25
+    # Branch and cut must close half its gap within the first number of nodes and all of it within
+    # the second. Past them, the cutting planes of HiGHS's own search pay.
+    trial_nodes: int = 500
+    most_nodes: int = 4000
+
+    # --- Allowances in seconds of one core, which `scenarios_in` turns into scenarios ---
+    search_seconds: float = 200.0  # the budget without `max_samples`: what a user will wait
+    first_sample_seconds: float = 0.06  # the first SAA sample, which only shows the way
+    saa_seconds: float = 0.5  # the sample of `method="saa"`, which is evaluated some 30 times
+    screening_seconds: float = 1.0  # a sample on which a decision is tried for feasibility
+    threshold_seconds: float = 0.5  # the sample that places CVaR's threshold for a given decision
+    objective_seconds: float = 0.3  # the objective's interval
+    hurried_objective_seconds: float = 0.05  # the same, when the time is up
+    smallest_batch_seconds: float = 0.004  # a replication; a smaller one is all overhead
+    largest_batch_seconds: float = 0.7  # a replication for a decision that stays as it is
+    last_batch_seconds: float = 1.5  # the first replications after the budget has ended
+    last_growth_seconds: float = 0.2  # and the size up to which those still grow
+    rare_event_seconds: float = 4.0  # all replications; rarer events are no longer waited for
+    design_seconds: float = 2.0  # one Sobol design of an estimate, which a task cannot split
+    # A task outweighs the cost of sending it, and still leaves work for the other workers.
+    nonlinear_task_seconds: float = 0.1
+    linear_task_seconds: float = 0.5
+    batch_task_seconds: float = 1.0
+
+    # --- Shares of a `time_limit`: the search leaves time to assess its decision ---
+    search_share: float = 0.7
+    assessment_share: float = 0.97
+
+
+DEFAULT_TUNING = Tuning()

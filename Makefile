@@ -15,7 +15,7 @@ endif
 
 demo: .venv/.installed
 	.venv/bin/python -m pyscpb solve models/capacity.py --output plan.json --output plan.html
-	@echo "The plan is in plan.json, and its report in plan.html."
+	@echo "The decision is in plan.json, and its report in plan.html."
 
 test: $(ENV)/.installed
 ifeq ($(CONDA),)

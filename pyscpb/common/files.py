@@ -1,4 +1,4 @@
-"""Writing files so that a crash never leaves half of one."""
+"""Checking paths, and writing files so that a crash never leaves half of one."""
 
 from __future__ import annotations
 
@@ -13,14 +13,31 @@ from pyscpb.errors import DataError
 PathLike = str | os.PathLike[str]
 
 
+def checked_path(path: PathLike) -> Path:
+    """The path, unless no file could have it. Python raises `ValueError` for such a one."""
+    try:
+        checked = Path(path)
+        if b"\0" not in os.fsencode(checked):
+            return checked
+        fault = "a NUL character"
+    except TypeError as error:
+        raise DataError(f"A file is given by its path, not as {type(path).__name__}.") from error
+    except UnicodeError:
+        fault = "a character that the file system cannot encode"
+    raise DataError(
+        f"There can be no file or folder {os.fspath(path)!r}, since the path holds {fault}. "
+        "Check the backslashes in it: a raw string or forward slashes avoid escapes such as \\0."
+    )
+
+
 def check_writable(path: PathLike) -> None:
     """Fail now if `write_atomically(path, ...)` would fail for want of a place."""
-    target = Path(path)
-    if target.is_dir():
-        raise DataError(f"Cannot write {target}: it is a folder. Give the name of a file.")
-    if not target.parent.is_dir():
-        raise DataError(f"Cannot write {target}: the folder {target.parent} does not exist.")
+    target = checked_path(path)
     try:
+        if target.is_dir():
+            raise DataError(f"Cannot write {target}: it is a folder. Give the name of a file.")
+        if not target.parent.is_dir():
+            raise DataError(f"Cannot write {target}: the folder {target.parent} does not exist.")
         with suppress(FileNotFoundError):
             target.stat()  # fails for a name that is too long
         with tempfile.TemporaryFile(dir=target.parent):

@@ -24,6 +24,7 @@ class Sampler:
     sources: tuple[Source, ...] = ()
     names: tuple[str, ...] = ()
     design: Design = "sobol"
+    input_notes: tuple[str, ...] = ()  # how the distributions differ from those that were given
 
     @property
     def size(self) -> int:
@@ -96,9 +97,9 @@ class Sampler:
         return scenarios, weights
 
     def notes(self) -> list[str]:
-        """Where the design does not apply."""
+        """The notes on the input, and where the design does not apply."""
         if self.design == "independent":
-            return []
+            return list(self.input_notes)
         notes = [
             f"{self._named(span)} is drawn independently, not by the {self.design} design, "
             "since its distribution has no inverse CDF."
@@ -109,7 +110,7 @@ class Sampler:
             notes.append(
                 f"Random values past Sobol's {SOBOL_DIMENSIONS:,} are drawn independently."
             )
-        return notes
+        return [*self.input_notes, *notes]
 
     def show(self, scenario: Array, positions: Array | None = None) -> str:
         """`demand = 412.7, price = 3`, for a message."""

@@ -7,10 +7,14 @@ from array import array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from pyscpb.common.phrases import listed
 from pyscpb.errors import warn
 from pyscpb.smps import limits
-from pyscpb.smps.lines import SENSES, Line, as_number
+from pyscpb.smps.comments import Comments
+from pyscpb.smps.fields import as_number, is_marker, unquoted
+from pyscpb.smps.lines import SENSES, Line, Lines
 
 _VALUED_BOUNDS = ("UP", "LO", "FX", "LI", "UI")
 _PLAIN_BOUNDS = ("FR", "MI", "PL", "BV")
@@ -45,13 +49,17 @@ class Core:
             raise line.error(f"the core file has no column {name!r}.")
         return self.columns[name]
 
+    def has_column_or_set(self, name: str) -> bool:
+        return name in self.columns or name.upper() in self.sets.values()
+
     @property
     def has_spaces(self) -> bool:
         return any(" " in name for names in (self.rows, self.columns) for name in names)
 
 
-def read_core(lines: Iterator[Line]) -> Core:
-    return _Parser().read(lines)
+def read_core(lines: Lines) -> Core:
+    parser = _Parser()
+    return parser.read(lines(Comments(parser.core.rows, parser.core.has_column_or_set)))
 
 
 class _Parser:
@@ -60,7 +68,10 @@ class _Parser:
         self.sign = 1.0
         self.objective: Line | None = None
         self.marked = False  # between INTORG and INTEND
-        self.filled: set[int] = set()  # the rows of the current column
+        self.column = -1  # that of the latest line
+        self.filled: set[int] = set()  # the rows in that column's latest run of lines
+        self.resumed: dict[int, Line] = {}  # where a column first goes on after another one
+        self.zero_rows, self.zero_columns = array("i"), array("i")  # entries that are stated as 0
 
     def read(self, lines: Iterator[Line]) -> Core:
         sections: dict[str, Callable[[Line], None]] = {
@@ -84,6 +95,8 @@ class _Parser:
             handle = sections[name]
             if name.startswith("OBJ") and line.words[1:]:
                 handle(Line(line.path, line.number, line.words[1:]))
+        self._check_resumed_columns()
+        self._check_starred_columns()
         self._default_bounds()
         return replace(self.core, objective=self._objective_row(), sign=self.sign)
 
@@ -119,21 +132,18 @@ class _Parser:
 
     def _entries(self, line: Line) -> None:
         core, words = self.core, line.words
-        if len(words) > 2 and words[-2] not in core.rows and _bare(words[-2]) == "MARKER":
-            if _bare(words[-1]) not in ("INTORG", "INTEND"):
+        if len(words) > 2 and words[-2] not in core.rows and is_marker(words):
+            if unquoted(words[-1]) not in ("INTORG", "INTEND"):
                 raise line.error(
                     f"the marker {words[-1]} is not supported, only INTORG and INTEND."
                 )
-            self.marked = _bare(words[-1]) == "INTORG"
+            self.marked = unquoted(words[-1]) == "INTORG"
             return
         if len(words) not in (3, 5):
             raise line.malformed("a column, then one or two pairs of a row and a number")
-        if words[0] not in core.columns:
-            self._add(line, core.columns, words[0])
-            self.filled = set()
-        column = core.columns[words[0]]
-        if column != len(core.columns) - 1:
-            raise line.error(f"the column {words[0]} appears again. Keep its lines together.")
+        if core.columns.get(words[0]) != self.column:
+            self._turn_to_column(line, words[0])
+        column = self.column
         if self.marked:
             core.integers.setdefault(column, line.number)
         for name, word in zip(words[1::2], words[2::2], strict=True):
@@ -145,7 +155,49 @@ class _Parser:
                 core.entry_rows.append(row)
                 core.entry_columns.append(column)
                 core.entry_values.append(value)
+            else:
+                self.zero_rows.append(row)
+                self.zero_columns.append(column)
         line.limit(len(core.entry_values), limits.ENTRIES, "nonzeros")
+
+    def _turn_to_column(self, line: Line, name: str) -> None:
+        """A column's place, and whether it is integer, are settled by its first lines."""
+        core = self.core
+        if name not in core.columns:
+            self._add(line, core.columns, name)
+        elif self.marked and core.columns[name] not in core.integers:
+            raise line.error(
+                f"the column {name} began as continuous, and goes on between integer markers. "
+                "Keep its lines on one side of them."
+            )
+        else:
+            self.resumed.setdefault(core.columns[name], line.bare())
+        self.column, self.filled = core.columns[name], set()
+
+    def _check_resumed_columns(self) -> None:
+        """An entry may be repeated in two runs of a column's lines, which `filled` cannot see."""
+        if not self.resumed:
+            return
+        core = self.core
+        columns = np.asarray(core.entry_columns + self.zero_columns, dtype=np.int64)
+        places = np.sort(columns * len(core.rows) + np.asarray(core.entry_rows + self.zero_rows))
+        repeated = places[1:][places[1:] == places[:-1]]
+        if len(repeated):
+            column, row = divmod(int(repeated[0]), len(core.rows))
+            raise self.resumed[column].error(
+                f"the column {list(core.columns)[column]}, which goes on here, has two entries in "
+                f"the row {list(core.rows)[row]}."
+            )
+
+    def _check_starred_columns(self) -> None:
+        """`*X` beside `X` is more often a line of `X` that was meant to be commented out."""
+        columns = self.core.columns
+        starred = (name for name in columns if name.startswith("*"))
+        if names := [name for name in starred if name.lstrip("*") in columns or name == "*"]:
+            warn(
+                f"Indented lines that start with * are read as columns: {listed(names)}. "
+                "If they are comments, move the * to the first column."
+            )
 
     def _set(self, line: Line, section: str, name: str) -> None:
         first = self.core.sets.setdefault(section, name.upper())
@@ -211,7 +263,3 @@ class _Parser:
         ):
             if columns:
                 warn(f"{custom}: {listed([names[j] for j in columns])}. State it in BOUNDS.")
-
-
-def _bare(word: str) -> str:
-    return word.strip("'\"").upper()

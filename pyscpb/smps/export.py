@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyscpb.common.files import PathLike
+from pyscpb.common.files import PathLike, checked_path
 from pyscpb.common.seeds import Purpose, generator
 from pyscpb.errors import LimitError, ModelError
 from pyscpb.problem import Problem
@@ -16,7 +16,7 @@ _MOST_NUMBERS = 20_000_000  # scenarios times random values; more would not fit 
 
 def export(problem: Problem, folder: PathLike, count: int | None, seed: int) -> None:
     """All scenarios if there are at most `count`, or else a sample of that size."""
-    sampler = problem.sampler
+    folder, sampler = checked_path(folder), problem.sampler
     sizes = [size for size in (count, sampler.scenario_count) if size is not None]
     if not sizes:
         raise ModelError("There are infinitely many scenarios. Say how many to write: scenarios=N.")

@@ -16,6 +16,7 @@ from pyscpb.smps.lines import INFINITY, Line
 
 # Files round their probabilities, to three digits at worst. A larger miss is a lost outcome.
 PROBABILITY_TOLERANCE = 1.001e-3
+_FLOAT_ERROR = 1e-9  # of a sum of a million probabilities that are written at full precision
 CORE = -1  # the parent of an outcome that inherits from no other
 
 CONTINUOUS = {
@@ -73,6 +74,11 @@ class Outcomes:
     def change(self, column: int, value: float) -> None:
         self.columns.append(column)
         self.values.append(value)
+
+    def rounded_sum(self) -> str | None:
+        """The sum of the probabilities, in words, if normalising them changes the file's."""
+        total = math.fsum(self.probabilities)
+        return f"{total:.10g} for {self.title}" if abs(total - 1) > _FLOAT_ERROR else None
 
     def finite(self, unchanged: Array) -> Finite:
         """The distribution, where `unchanged` holds the values that leave the core as it is."""

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from pyscpb.errors import DataError, LimitError, warn
 from pyscpb.smps import limits
+from pyscpb.smps.comments import Comments
+from pyscpb.smps.fields import as_number, fixed_fields
 
 T = TypeVar("T")
 
@@ -36,8 +38,6 @@ KEYWORDS = frozenset(
     | {"INDEP", "BLOCKS", "SCENARIOS", "ENDATA", *UNSUPPORTED}
 )
 
-_FIXED_FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.*)")
-_FIXED_WIDTH = 61
 _SHOWN = 80  # characters of a line that a message quotes
 _PACKED = ("\x1f\x8b", "PK\x03\x04", "\xff\xfe", "\xfe\xff")  # gzip, zip and UTF-16
 
@@ -64,6 +64,8 @@ class Line:
         return Line(self.path, self.number, [])
 
     def error(self, message: str) -> LineError:
+        if self.words and self.words[0].startswith("*"):
+            message += " If the line is a comment, move its * to the first column."
         error = LineError(f"{self.place}: {message}")
         error.number = self.number
         return error
@@ -106,34 +108,31 @@ class Line:
         return value
 
 
-def as_number(word: str) -> float | None:
-    try:
-        value = float(word)
-    except ValueError:
-        try:
-            value = float(word.upper().replace("D", "E"))  # Fortran's exponent
-        except ValueError:
-            return None
-    return None if math.isnan(value) or "_" in word else value
+# A parser gets the lines of its file once it has said which names it knows.
+Lines = Callable[[Comments], Iterator[Line]]
 
 
-def parse(path: Path, parser: Callable[[Iterator[Line]], T], fixed_first: bool = False) -> T:
+def parse(path: Path, parser: Callable[[Lines], T], fixed_first: bool = False) -> T:
     """Run `parser` on the file in one format and, should that fail, in the other."""
     errors = []
     for fixed in (fixed_first, not fixed_first):
         try:
-            return parser(_lines(path, fixed))
+            return parser(partial(_lines, path, fixed))
         except LineError as error:
             errors.append((error.number, str(error)))
     raise DataError(max(errors, key=lambda error: error[0])[1])
 
 
-def _lines(path: Path, fixed: bool) -> Iterator[Line]:
+def _lines(path: Path, fixed: bool, comments: Comments) -> Iterator[Line]:
     """Headers and data, without the title, comments and ENDATA."""
     started = ended = indents_data = False
-    for number, text in _texts(path):
+    section, doubtful = "", None
+    for number, written in texts(path):
+        text = comments.removed(written, section) if "*" in written or "$" in written else written
         words = text.split()
-        if not words or words[0][0] == "*":
+        if not words:
+            if section and not ended and not doubtful and comments.resembles_data(written):
+                doubtful = Line(path, number, written.split())
             continue
         line, indented = Line(path, number, words), text[0].isspace()
         if not started:
@@ -149,13 +148,20 @@ def _lines(path: Path, fixed: bool) -> Iterator[Line]:
             if words[0].upper() in KEYWORDS:
                 raise line.error(f"{words[0]} follows ENDATA. Move ENDATA to the end of the file.")
         else:
-            if indented and not line.header:
+            if line.header:
+                section = words[0].upper()
+            elif indented:
                 indents_data = True
                 if fixed:
-                    line.words = _fixed_fields(text) or words
+                    line.words = fixed_fields(text) or words
             yield line
     if not started:
         raise DataError(f"{path} is empty.")
+    if doubtful:
+        warn(
+            f"{doubtful.place} is read as a comment, though it looks like data. Correct its names "
+            f"and numbers, or move its {doubtful.words[0][0]} to the first column."
+        )
     if not ended:
         warn(f"{path} does not end with ENDATA. Check that the file is complete.")
 
@@ -170,12 +176,8 @@ def _is_header(words: list[str], indented: bool, indents_data: bool) -> bool:
     return first not in SENSES and (indents_data or len(words) == 1)
 
 
-def _fixed_fields(text: str) -> list[str]:
-    match = None if "\t" in text else _FIXED_FIELDS.fullmatch(text.rstrip().ljust(_FIXED_WIDTH))
-    return [field.strip() for field in match.groups() if field.strip()] if match else []
-
-
-def _texts(path: Path) -> Iterator[tuple[int, str]]:
+def texts(path: Path) -> Iterator[tuple[int, str]]:
+    """Each line of a text file, after its number."""
     try:
         with path.open(encoding="latin-1") as file:
             for number, text in enumerate(

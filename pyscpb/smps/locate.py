@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from pyscpb.common.files import PathLike
+from pyscpb.common.files import PathLike, checked_path
 from pyscpb.errors import DataError, LimitError
 from pyscpb.smps import limits
+from pyscpb.smps.lines import Line, texts
 
 SUFFIXES = {
     "core": (".cor", ".core", ".mps"),
     "time": (".tim", ".time"),
     "stoch": (".sto", ".stoch", ".stoc", ".stch"),
 }
+_LISTING = ".smps"  # SCIP's file, which names the other three
+_LP = ".lp"  # such a core is found only so that the error can name its format
 _CHOICES_SHOWN = 30
 
 
 def locate(path: PathLike, time: PathLike | None, stoch: PathLike | None) -> list[Path]:
     """The core, time and stoch file."""
     try:
-        files = _complete(Path(path), time, stoch)
+        files = _complete(checked_path(Path(path)), time, stoch)
         for file in files:
             if not file.is_file():
                 raise DataError(f"There is no file {file}.")
@@ -36,8 +39,11 @@ def locate(path: PathLike, time: PathLike | None, stoch: PathLike | None) -> lis
 
 
 def _complete(path: Path, time: PathLike | None, stoch: PathLike | None) -> list[Path]:
-    given = {kind: Path(p) for kind, p in (("time", time), ("stoch", stoch)) if p is not None}
-    kind = _kind(path)
+    others = {"time": time, "stoch": stoch}
+    given = {kind: checked_path(Path(p)) for kind, p in others.items() if p is not None}
+    if len(given) < len(others) and (listing := _listing(path)):
+        return list((_listed_files(listing) | given).values())
+    kind = "core" if path.suffix.lower() == _LP and path.is_file() else _kind(path)
     folder, stem = path.parent, path.name
     if path.is_dir():
         folder, stem = path, ""
@@ -60,6 +66,37 @@ def _complete(path: Path, time: PathLike | None, stoch: PathLike | None) -> list
     return [given[kind] for kind in SUFFIXES]
 
 
+def _listing(path: Path) -> Path | None:
+    """The .smps file that the path names, in full or by a stem that no stoch file has."""
+    if path.exists():
+        return path if path.suffix.lower() == _LISTING and path.is_file() else None
+    if not path.parent.is_dir():
+        return None
+    namesakes = [file for file in path.parent.iterdir() if file.stem == path.name]
+    if any(_kind(file) == "stoch" for file in namesakes):
+        return None
+    return next((file for file in namesakes if file.suffix.lower() == _LISTING), None)
+
+
+def _listed_files(listing: Path) -> dict[str, Path]:
+    """A line names each file, in any order, relative to the folder of the list."""
+    files: dict[str, Path] = {}
+    for number, text in texts(listing):
+        name = text.strip()
+        if not name or name.startswith("*"):
+            continue
+        line, kind = Line(listing, number, [name]), _kind(Path(name))
+        if kind is None:
+            raise line.malformed("the name of a .cor, .tim or .sto file")
+        if kind in files:
+            raise line.error(f"{name} is a second {kind} file. List only one.")
+        files[kind] = checked_path(listing.parent / name)
+    for kind, ends in SUFFIXES.items():
+        if kind not in files:
+            raise DataError(f"{listing} lists no {kind} file ({', '.join(ends)}). Add its name.")
+    return {kind: files[kind] for kind in SUFFIXES}
+
+
 def _kind(file: Path) -> str | None:
     if file.name.startswith("._"):  # what macOS leaves beside each file in an archive
         return None
@@ -71,12 +108,14 @@ def _same(file: Path, stem: str) -> bool:
 
 
 def _extends(longer: str, shorter: str) -> bool:
-    """`farm-100` extends `farm`, but not `farm-1`."""
-    return longer.lower().startswith(shorter.lower()) and longer[len(shorter) :][:1] in ("-", "_")
+    """`farm-100` and `farm.1` extend `farm`, but `farm-100` does not extend `farm-1`."""
+    return longer.lower().startswith(tuple(shorter.lower() + mark for mark in "-_."))
 
 
 def _choose(kind: str, present: list[Path], stem: str, folder: Path) -> Path:
     files = [file for file in present if _kind(file) == kind]
+    if not files and kind == "core":
+        files = sorted(file for file in folder.iterdir() if file.suffix.lower() == _LP)
     if not files:
         raise DataError(f"{folder} holds no {kind} file ({', '.join(SUFFIXES[kind])}).")
     choices = files

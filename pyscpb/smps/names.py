@@ -7,7 +7,8 @@ import unicodedata
 from collections.abc import Sequence
 
 from pyscpb.smps import limits
-from pyscpb.smps.lines import KEYWORDS, TITLES, as_number
+from pyscpb.smps.fields import as_number
+from pyscpb.smps.lines import KEYWORDS, TITLES
 from pyscpb.smps.targets import BOUNDS
 
 OBJECTIVE, RHS, BOUND_SET, MARKER = "OBJ", "RHS", "BND", "MARKER"

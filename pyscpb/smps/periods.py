@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,8 +9,9 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.errors import DataError
+from pyscpb.smps.comments import Comments
 from pyscpb.smps.core import Core
-from pyscpb.smps.lines import Line
+from pyscpb.smps.lines import Line, Lines
 
 _UNASSIGNED = -1
 
@@ -23,14 +23,14 @@ class Periods:
     second_columns: Array
 
 
-def read_periods(lines: Iterator[Line], core: Core, path: Path) -> Periods:
+def read_periods(lines: Lines, core: Core, path: Path) -> Periods:
     periods: list[Line] = []
     stages = {
         "ROWS": np.full(len(core.rows), _UNASSIGNED),
         "COLUMNS": np.full(len(core.columns), _UNASSIGNED),
     }
     section, explicit = "", False
-    for line in lines:
+    for line in lines(Comments(core.rows, core.has_column_or_set)):
         if line.header or not section:
             section = line.words[0].upper()
             if not line.header or section not in ("PERIODS", *stages):

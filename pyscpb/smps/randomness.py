@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyscpb.common.arrays import Array
+from pyscpb.common.phrases import listed
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.sources import Finite, Marginals, Source
 from pyscpb.smps.core import Core
@@ -56,7 +57,14 @@ def sampler_and_changes(
             sources.append(Finite(group.source.values.take(kept, 1), group.source.probabilities))
     if laws:
         sources.append(Marginals(laws))
-    return Sampler(tuple(sources), tuple(names)), changes
+    return Sampler(tuple(sources), tuple(names), input_notes=_notes(groups)), changes
+
+
+def _notes(groups: list[Group]) -> tuple[str, ...]:
+    sums = [group.rounded_sum for group in groups if group.rounded_sum]
+    if not sums:
+        return ()
+    return (f"Probabilities in the stoch file sum to {listed(sums)}. They are scaled to sum to 1.",)
 
 
 def _support(group: Group) -> tuple[Array, Array]:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from functools import partial
+from pathlib import Path
 
 from pyscpb.common.files import PathLike
 from pyscpb.errors import DataError
 from pyscpb.problem import Problem
 from pyscpb.smps.assembly import assemble, check_columns
 from pyscpb.smps.core import read_core
-from pyscpb.smps.lines import parse
+from pyscpb.smps.lines import SENSES, parse, texts
 from pyscpb.smps.locate import locate
 from pyscpb.smps.periods import read_periods
 from pyscpb.smps.randomness import sampler_and_changes
@@ -20,8 +21,9 @@ from pyscpb.smps.targets import Targets
 def read_problem(
     path: PathLike, time: PathLike | None = None, stoch: PathLike | None = None
 ) -> Problem:
-    """Read an instance from its folder, its stem, one of its files, or all three files."""
+    """Read an instance from its folder, its stem, one of its files, all three, or their list."""
     core_path, time_path, stoch_path = locate(path, time, stoch)
+    _check_not_lp_format(core_path)
     core = parse(core_path, read_core)
     if core.objective < 0 or not core.columns:
         raise DataError(f"{core_path} needs an objective (a row of type N in ROWS) and COLUMNS.")
@@ -30,3 +32,14 @@ def read_problem(
     groups = parse(stoch_path, partial(read_groups, targets=targets, periods=periods), fixed)
     check_columns(core, periods, core_path, time_path)
     return assemble(targets, periods, *sampler_and_changes(groups, core, periods))
+
+
+def _check_not_lp_format(path: Path) -> None:
+    """A file in LP format opens with the objective's sense, or with a comment after a backslash."""
+    first = next((text.split()[0] for _, text in texts(path) if text.strip()), "")
+    if first.startswith("\\") or first.upper().rstrip(":") in (*SENSES, "MINIMUM", "MAXIMUM"):
+        raise DataError(
+            f"{path} is in LP format, and a core file must be in MPS format. PySP writes that with "
+            "--core-format=mps. If you convert the file with a solver instead, check that the "
+            "first stage's rows and columns still come first."
+        )

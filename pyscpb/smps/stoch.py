@@ -11,8 +11,10 @@ import numpy as np
 
 from pyscpb.sampling.sources import Finite, Marginals
 from pyscpb.smps import limits
+from pyscpb.smps.comments import Comments
+from pyscpb.smps.fields import as_number
 from pyscpb.smps.laws import CONTINUOUS, CORE, Outcomes, continuous_law
-from pyscpb.smps.lines import Line, as_number
+from pyscpb.smps.lines import Line, Lines
 from pyscpb.smps.periods import Periods
 from pyscpb.smps.targets import BOUNDS, Target, Targets
 
@@ -39,6 +41,7 @@ class Group:
     values: list[RandomValue]
     source: Finite | Marginals
     early: Line | None = None  # a line that has them revealed in the first period
+    rounded_sum: str | None = None  # names the probabilities and their sum, if that is not 1
 
 
 @dataclass(slots=True)
@@ -49,8 +52,9 @@ class _Draft:
     early: Line | None = None
 
 
-def read_groups(lines: Iterator[Line], targets: Targets, periods: Periods) -> list[Group]:
-    return _Parser(targets, periods).read(lines)
+def read_groups(lines: Lines, targets: Targets, periods: Periods) -> list[Group]:
+    parser = _Parser(targets, periods)
+    return parser.read(lines(Comments(targets.core.rows, parser.is_name)))
 
 
 class _Parser:
@@ -72,6 +76,10 @@ class _Parser:
             else:
                 handle = self._section(line)
         return [_group(draft) for draft in self.drafts.values()]
+
+    def is_name(self, word: str) -> bool:
+        is_period = word.upper() in self.periods.names
+        return is_period or word in self.scenarios or self.targets.core.has_column_or_set(word)
 
     def _section(self, line: Line) -> Callable[[Line], None]:
         sections = {"INDEP": self._independent, "BLOCKS": self._block, "SCENARIOS": self._scenario}
@@ -217,4 +225,4 @@ def _group(draft: _Draft) -> Group:
             raise value.line.error(
                 f"some outcomes leave {value.name} without a finite value. State one in the core."
             )
-    return Group(draft.values, source, draft.early)
+    return Group(draft.values, source, draft.early, draft.outcomes.rounded_sum())

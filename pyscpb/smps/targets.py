@@ -11,7 +11,8 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.smps.core import Core
-from pyscpb.smps.lines import Line, as_number
+from pyscpb.smps.fields import as_number
+from pyscpb.smps.lines import Line
 
 BOUNDS = ("UP", "LO", "FX")
 # Stoch files often name a set otherwise than their core. Any other name may be a mistyped column.

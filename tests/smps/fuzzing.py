@@ -44,6 +44,7 @@ WORDS = [
     *(word.encode() for word in sorted(KEYWORDS)),
     *sorted({word.encode() for text in (RICH_CORE, *STOCHS) for word in text.split()}),
     *(b"E", b"G", b"FR", b"MI", b"PL", b"BV", b"LI", b"\xff", b"\x00", b"\xc2\xa0", b"*", b""),
+    *(b"$", b"$X", b"*X"),
 ]
 
 

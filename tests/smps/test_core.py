@@ -1,12 +1,14 @@
 import gzip
+import random
 import re
 from math import inf
 
 import pytest
 
 from pyscpb.errors import DataError
+from pyscpb.smps.reader import read_problem
 from tests.smps.extensive import optimum
-from tests.smps.samples import CORE, OPTIMUM, STOCH, TIME, core_with, read, stoch_of
+from tests.smps.samples import CORE, OPTIMUM, STOCH, TIME, core_with, read, stoch_of, write
 
 pytestmark = pytest.mark.filterwarnings("error")
 MARKED = CORE.replace("COLUMNS\n", "COLUMNS\n M 'MARKER' 'INTORG'\n").replace(
@@ -39,6 +41,28 @@ LAYOUTS = {
 def test_layouts_give_the_same_problem(tmp_path, layout):
     value, decision = optimum(read(tmp_path, *map(LAYOUTS[layout], (CORE, TIME, STOCH))))
     assert (value, *decision) == pytest.approx((OPTIMUM, 8))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_lines_of_a_column_need_not_be_together(tmp_path, seed):
+    entries = [" ORDER BUDGET 1", " ORDER STOCK -1", " ORDER DEMAND 0"]
+    entries += [" SELL COST -3", " SELL STOCK 1", " SELL DEMAND 1"]
+    random.Random(seed).shuffle(entries)
+    columns = "\n".join(["COLUMNS", " ORDER COST 1", *entries, "RHS\n"])
+    core = re.sub("(?s)COLUMNS.*RHS\n", columns, CORE)
+    doubled = STOCH.replace("ENDATA", "INDEP DISCRETE MULTIPLY\n ORDER STOCK 2 1\nENDATA")
+    value, decision = optimum(read(tmp_path, core, stoch=doubled))
+    assert (value, *decision) == pytest.approx((4 - 3 * (4 + 8) / 2, 4))
+
+
+@pytest.mark.parametrize("name", ["shop.cor", "shop.lp"])
+@pytest.mark.parametrize("opening", ["\\* Source Pyomo model name=shop *\\\n\nmin", "Maximize"])
+def test_a_core_in_lp_format_is_named(tmp_path, name, opening):
+    write(tmp_path, f"{opening}\nCOST:\n+1 ORDER\n\ns.t.\n\nBUDGET:\n+1 ORDER\n<= 10\nend\n")
+    (tmp_path / "shop.cor").rename(tmp_path / name)
+    for given in ("", "shop", "shop.sto", name):
+        with pytest.raises(DataError, match=f"{name} is in LP format.*--core-format=mps"):
+            read_problem(tmp_path / given)
 
 
 def test_missing_endata_warns(tmp_path):
@@ -137,7 +161,12 @@ def test_integer_first_stage(tmp_path):
         (MARKED.replace("INTORG", "SOSORG"), "line 8: the marker 'SOSORG'"),
         (CORE.replace("L  DEMAND", "L  STOCK"), "line 6: .*declared twice"),
         (CORE.replace("SELL      DEMAND", "SELL      STOCK"), "line 11: .*two entries"),
-        (CORE.replace("SELL      DEMAND", "ORDER     DEMAND"), "line 11: .*appears again"),
+        (CORE.replace("SELL      DEMAND", "ORDER     STOCK"), "line 11: .*two entries .* STOCK"),
+        (CORE.replace("RHS\n", " ORDER COST 0\nRHS\n"), "line 12: .*two entries .* COST"),
+        (
+            CORE.replace("RHS\n", " M 'MARKER' 'INTORG'\n ORDER DEMAND 1\nRHS\n"),
+            "line 13: .*began as continuous",
+        ),
         (CORE.replace("-3 ", "nan"), "line 10: 'nan' is not a number"),
         (CORE.replace("-3 ", "2,5"), "line 10: '2,5' is not a number"),
         (CORE.replace("N  COST", "L  COST"), "needs an objective"),

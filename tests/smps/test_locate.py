@@ -52,3 +52,39 @@ def test_what_is_missing_is_named(tmp_path):
         read_problem(tmp_path / "shop.cor", tmp_path / "shop.sto", tmp_path / "shop.tim")
     with pytest.raises(DataError, match="by their paths"):
         read_problem(None)
+
+
+def test_a_numbered_stoch_file(tmp_path):
+    (write(write(tmp_path), stem="other") / "shop.sto").rename(tmp_path / "shop.1.sto")
+    for name in ("shop", "shop.cor", "shop.1", "shop.1.sto"):
+        assert read_problem(tmp_path / name).sampler.names == ("RHS[DEMAND]",)
+    (tmp_path / "shop.2.sto").write_text(OTHER)
+    assert read_problem(tmp_path / "shop.2.sto").sampler.names == ("SELL[COST]",)
+    with pytest.raises(DataError, match=r"which stoch file.*shop\.1\.sto, shop\.2\.sto"):
+        read_problem(tmp_path / "shop.cor")
+
+
+def test_a_file_that_lists_the_three(tmp_path):
+    (write(tmp_path) / "data").mkdir()
+    (tmp_path / "data" / "prices.sto").write_text(OTHER)
+    (tmp_path / "case.smps").write_bytes(b"* May\r\ndata/prices.sto\r\n\r\nshop.cor \r\nshop.tim")
+    for name in ("case.smps", "case"):
+        assert read_problem(tmp_path / name).sampler.names == ("SELL[COST]",)
+    other = read_problem(tmp_path / "case.smps", stoch=tmp_path / "shop.sto")
+    assert other.sampler.names == ("RHS[DEMAND]",)
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        ("", "lists no stoch file"),
+        ("absent.sto", r"no file .*absent\.sto"),
+        ("other.cor", "line 3: other.cor is a second core file"),
+        ("shop.txt", "line 3: expected the name of a"),
+        ("a\0.sto", "NUL"),
+    ],
+)
+def test_a_faulty_list_is_refused(tmp_path, last, message):
+    (write(tmp_path) / "shop.smps").write_text(f"shop.cor\nshop.tim\n{last}")
+    with pytest.raises(DataError, match=message):
+        read_problem(tmp_path / "shop.smps")

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
-from pyscpb.common.files import PathLike
+from pyscpb.common.files import PathLike, checked_path
 from pyscpb.errors import DataError
 from pyscpb.results import document
 from pyscpb.results.escaping import from_cell
 from pyscpb.results.table import NAME, VALUE, VARIABLE
+from pyscpb.tables.markdown import is_rule
 from pyscpb.tables.names import folded, spelled
 from pyscpb.tables.numbers import is_number, parse_numbers
 from pyscpb.tables.reading import read_sheets, usual_decimal
@@ -19,9 +18,9 @@ _Header = tuple[int, int, int]  # its row, and the columns of the names and of t
 
 def load_plan(path: PathLike) -> dict[str, float]:
     """The value of each name in a .json, .csv or .xlsx file."""
-    suffix = Path(path).suffix.lower()
+    suffix = checked_path(path).suffix.lower()
     if suffix not in (".json", ".csv", ".xlsx"):
-        raise DataError(f"Cannot read a plan from {path}: give a .json, .csv or .xlsx file.")
+        raise DataError(f"Cannot read a decision from {path}: give a .json, .csv or .xlsx file.")
     plan = _from_json(path) if suffix == ".json" else _from_tables(path)
     if not plan:
         raise DataError(f"{path} holds no values. Give one for each first-stage variable.")
@@ -39,7 +38,7 @@ def _from_json(path: PathLike) -> dict[str, float]:
             problem = "missing" if value is None else f"{value!r:.40}, not a finite number"
             raise DataError(
                 f"{path}: the value of {quoted(name)} is {problem}. "
-                'Write a plan as {"order": 107.9, "acres[wheat]": 170}.'
+                'Write a decision as {"order": 107.9, "acres[wheat]": 170}.'
             )
     return {name: float(value) for name, value in data.items()}
 
@@ -60,7 +59,7 @@ def _from_tables(path: PathLike) -> dict[str, float]:
 
 
 def _tables(path: PathLike) -> list[tuple[Sheet, _Header]]:
-    """The sheets that hold a plan. The others, such as the summary, are passed over."""
+    """The sheets that hold a decision. The others, such as the summary, are passed over."""
     # Names full of semicolons can mislead the guess at the delimiter, but not the header.
     for delimiter in (None, ",", ";"):
         sheets = read_sheets(path, delimiter=delimiter)
@@ -90,7 +89,7 @@ def _rows(sheet: Sheet, header: _Header) -> list[tuple[int, str, float]]:
     rows = [
         row
         for row in range(top + 1, len(sheet.rows))
-        if any(cell is not None for cell in sheet.rows[row])
+        if any(cell is not None for cell in sheet.rows[row]) and not is_rule(sheet, row, top)
     ]
     for row in rows:
         if isinstance(sheet.cell(row, names), Unreadable | None):

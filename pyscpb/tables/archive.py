@@ -6,6 +6,7 @@ import posixpath
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from xml.parsers import expat
 
 from pyscpb.tables import sheet as limits
@@ -55,14 +56,18 @@ class Archive:
             found.append(element)
         return found
 
+    @cached_property
+    def _entries(self) -> dict[str, zipfile.ZipInfo]:
+        return {_normalised(entry.filename): entry for entry in self.archive.infolist()}
+
     def _chunks(self, part: str) -> Iterator[bytes]:
+        entry = self._entries.get(_normalised(part))
+        if entry is None:
+            raise ValueError(f"it lacks the part {part}")
         # The other methods of compression unpack without a bound, and Excel does not use them.
-        if self.archive.getinfo(part).compress_type not in (
-            zipfile.ZIP_STORED,
-            zipfile.ZIP_DEFLATED,
-        ):
+        if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise ValueError("its compression is unusual")
-        with self.archive.open(part) as file:
+        with self.archive.open(entry) as file:
             while chunk := file.read(_CHUNK):
                 yield chunk
 
@@ -111,3 +116,8 @@ class Archive:
             ended.clear()
         parser.Parse(b"", True)
         yield from ended
+
+
+def _normalised(part: str) -> str:
+    """The names of parts ignore case, and some programs on Windows write them with backslashes."""
+    return part.lower().replace("\\", "/")

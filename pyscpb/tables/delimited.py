@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from pyscpb.errors import DataError
+from pyscpb.tables.markdown import without_fences
 from pyscpb.tables.numbers import is_number
 from pyscpb.tables.sheet import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, Cell, Sheet, check_limit
 
@@ -44,6 +45,7 @@ def read_text(path: str, content: bytes, delimiter: str | None, encoding: str | 
     check_limit(path, lines, MOST_ROWS, "rows")
     if declared := _DECLARATION.match(text):
         delimiter, text = delimiter or declared[1].replace('"', ","), "\n" + text[declared.end() :]
+    text = without_fences(text)
     delimiter = delimiter or _delimiter(text[:_SAMPLE])
     if delimiter:
         between = text.count(delimiter) - (text.count("  ") if delimiter == " " else 0)

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 from pyscpb.errors import DataError, warn
 from pyscpb.tables.columns import Wanted, is_date, is_quantity
+from pyscpb.tables.markdown import is_rule
 from pyscpb.tables.names import spelled
-from pyscpb.tables.numbers import is_number, readings
+from pyscpb.tables.numbers import NO_VALUE, is_number, readings
 from pyscpb.tables.sheet import Cell, Sheet, Unreadable, quoted
+from pyscpb.tables.units import are_units, holds_units
 
 _TOP = 100  # filled rows among which the headings are sought, and by which columns are judged
 _NOTE = re.compile(r"#|\*|[^\W\d][^:]*:|[^\W\d]\S* \S+ \S")  # a remark, "Source: ..." or a sentence
-_UNIT = re.compile(r"[(\[]\D+[)\]]")  # "(MW)", in a row under the headings
-_NO_VALUE = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)|(?i:n\.?/?a\.?|nan|null|none|-?inf|[-–—?.*]+)")
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,9 @@ def layout_of(sheet: Sheet, wanted: Wanted, header: bool | None) -> Layout:
     if head is None:
         start = _first_data_row(sheet, top)
         above = [row for row in top if row < start and header is not False]
-        if above and _is_header(sheet, above[-1], start, wanted):
+        if len(above) > 1 and _stands_under_headings(sheet, above[-1], above[-2]):
+            head = above[-2]
+        elif above and _is_header(sheet, above[-1], start, wanted):
             head = above[-1]
         elif header:
             head = start
@@ -54,6 +56,8 @@ def layout_of(sheet: Sheet, wanted: Wanted, header: bool | None) -> Layout:
         columns = wanted.by_position(numeric, sheet.where())
     else:
         columns = wanted.under(sheet.rows[head], numeric, sheet.where(head))
+    if head is not None and len(rows) > 1 and holds_units(sheet, rows[0], columns, numeric):
+        del rows[0]
     _check_skipped(sheet, [row for row in top if row < (start if head is None else head)], columns)
     _check_gaps(sheet, rows if head is None else [head, *rows])
     if sheet.name is None:
@@ -153,11 +157,17 @@ def _first_data_row(sheet: Sheet, top: list[int]) -> int:
         cells = sheet.rows[top[position - 1]]
         narrower = position > 1 and _filled(cells) < _filled(sheet.rows[top[position - 2]])
         dated = is_date(cells[0]) and is_date(sheet.cell(first, 0))
-        blank = any(isinstance(c, Unreadable) or _NO_VALUE.fullmatch(str(c or "")) for c in cells)
+        blank = any(isinstance(c, Unreadable) or NO_VALUE.fullmatch(str(c or "")) for c in cells)
         if not (dated or blank or (narrower and _filled(cells) < _filled(sheet.rows[first]))):
             break
         position -= 1
     return top[position]
+
+
+def _stands_under_headings(sheet: Sheet, row: int, above: int) -> bool:
+    """Whether the row is the units of the one above, and not itself the headings."""
+    cells, headings = sheet.rows[row], sheet.rows[above]
+    return are_units(cells) and _filled(headings) >= max(_filled(cells), 2)
 
 
 def _is_header(sheet: Sheet, row: int, start: int, wanted: Wanted) -> bool:
@@ -179,7 +189,7 @@ def _body(sheet: Sheet, start: int, head: int | None) -> list[int]:
         and (cells != headings or all(cell is None or is_number(cell) for cell in cells))
         and not (str(cells[0]).startswith("# ") and _is_note(cells, True))
     ]
-    if rows and all(c is None or _UNIT.fullmatch(str(c)) for c in sheet.rows[rows[0]]):
+    if rows and head is not None and is_rule(sheet, rows[0], head):
         del rows[0]
     # Footnotes follow the last number. After an empty row, they may be any words.
     end = len(rows)
@@ -198,7 +208,7 @@ def _body(sheet: Sheet, start: int, head: int | None) -> list[int]:
 def _is_note(cells: list[Cell], apart: bool) -> bool:
     texts = [cell for cell in cells if cell is not None]
     if not all(
-        isinstance(t, str) and not is_quantity(t) and not _NO_VALUE.fullmatch(t) for t in texts
+        isinstance(t, str) and not is_quantity(t) and not NO_VALUE.fullmatch(t) for t in texts
     ):
         return False
     first = str(texts[0])

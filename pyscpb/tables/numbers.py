@@ -14,6 +14,8 @@ from pyscpb.common.arrays import Array
 from pyscpb.errors import DataError
 from pyscpb.tables.sheet import Unreadable, quoted
 
+# What people and spreadsheets write where a number is missing.
+NO_VALUE = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)|(?i:n\.?/?a\.?|nan|null|none|-?inf|[-–—?.*]+)")
 _LONGEST = 400  # characters; the largest float, written out, has fewer
 _PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 _ONE_GROUP = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")

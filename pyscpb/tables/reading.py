@@ -13,7 +13,7 @@ from __future__ import annotations
 import os
 import stat
 
-from pyscpb.common.files import PathLike
+from pyscpb.common.files import PathLike, checked_path
 from pyscpb.errors import DataError
 from pyscpb.tables.delimited import read_text
 from pyscpb.tables.sheet import MOST_BYTES, Cell, Sheet, check_limit
@@ -50,6 +50,7 @@ def usual_decimal(sheet: Sheet) -> str | None:
 
 
 def _content(path: PathLike) -> bytes:
+    checked_path(path)
     try:
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
@@ -57,5 +58,5 @@ def _content(path: PathLike) -> bytes:
         check_limit(os.fspath(path), status.st_size, MOST_BYTES, "bytes")
         with open(path, "rb") as file:
             return file.read()
-    except (OSError, ValueError) as error:
-        raise DataError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from error
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}.") from error

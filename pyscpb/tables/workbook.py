@@ -10,6 +10,7 @@ import datetime
 import io
 import lzma
 import re
+import string
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -29,8 +30,10 @@ _DATE_FORMATS = {*range(14, 23), *range(27, 37), 45, 46, 47, *range(50, 59)}  # 
 _FORMAT_LITERALS = re.compile(r'"[^"]*"|\[[^\[\]]*\]|[\\_*].|general', re.IGNORECASE)
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _NOT_CALCULATED = Unreadable(
-    "holds a formula that was never calculated. Open the file in a spreadsheet program and save it"
+    "holds a formula that was never calculated. Open the file in a spreadsheet program, "
+    "recalculate it and save it"
 )
+_XLSXWRITER_MANUAL = {"calcId": "124519", "calcMode": "manual", "calcOnSave": "0"}
 
 
 def read_workbook(path: str, content: bytes) -> list[Sheet]:
@@ -61,12 +64,17 @@ class _Workbook:
         epoch = datetime.datetime(*(1904, 1, 1) if "date1904" in flags else (1899, 12, 30))
         strings = self._strings(parts["sharedStrings"]) if "sharedStrings" in parts else []
         dates = self._date_styles(parts["styles"]) if "styles" in parts else set()
+        # A spreadsheet program that has calculated the formulas may list them in a chain.
+        uncalculated = "calcChain" not in parts and (
+            "fullCalcOnLoad" in flags
+            or any(given == _XLSXWRITER_MANUAL for _, given, _, _ in settings)
+        )
         sheets = []
         for tag, given, _, _ in settings:
             if tag == "sheet":
                 kind, part = relations[{key.split(":")[-1]: given[key] for key in given}["id"]]
                 if kind == "worksheet":
-                    rows = self._rows(part, strings, dates, epoch, "fullCalcOnLoad" in flags)
+                    rows = self._rows(part, strings, dates, epoch, uncalculated)
                     hidden = given.get("state", "visible") != "visible"
                     sheets.append(Sheet(self.path, rows, given["name"], hidden=hidden))
         if not sheets:
@@ -101,21 +109,24 @@ class _Workbook:
         strings: list[str | None],
         dates: set[str],
         epoch: datetime.datetime,
-        stale: bool,
+        uncalculated: bool,
     ) -> list[list[Cell]]:
+        """In an `uncalculated` workbook, a formula's 0 only holds the place of its value.
+
+        Programs that cannot calculate store that 0, and ask Excel to calculate on loading. Any
+        other value was given to them with the formula, and says nothing about the zeros.
+        """
         rows: list[list[Cell]] = []
         cells: list[Cell] = []
         runs: list[str] = []
-        zeros: list[tuple[list[Cell], int]] = []
+        arrays: list[str] = []  # the ranges of array formulas, which only their first cells hold
         formula, column, row = False, -1, 0
         for tag, given, text, parent in self.archive.elements(part, {"row", "c", "v", "t", "f"}):
             if tag == "c":
                 column = _column(given["r"]) if "r" in given else column + 1
                 value = _value(given.get("t", "n"), runs, formula, strings)
-                if formula and value == 0:
-                    zeros.append((cells, column))
-                elif formula and value is not _NOT_CALCULATED:
-                    stale = False
+                if formula and uncalculated and value == 0:
+                    value = _NOT_CALCULATED
                 if isinstance(value, float) and given.get("s") in dates:
                     value = _date(epoch, value)
                 if value is not None:
@@ -128,12 +139,29 @@ class _Workbook:
                 cells, column = [], -1
             elif tag == "f":
                 formula = parent == "c"
+                if formula and given.get("t") in ("array", "dataTable") and "ref" in given:
+                    arrays.append(given["ref"])
             elif tag != "row" and parent != "rPh":
                 runs.append(text)
-        if stale:  # programs that cannot calculate store 0 for every formula and ask Excel to do it
-            for holder, place in zeros:
-                holder[place] = _NOT_CALCULATED
+        if uncalculated:
+            for reference in arrays:
+                self._mark_array(rows, reference, epoch)
         return rows
+
+    def _mark_array(self, rows: list[list[Cell]], reference: str, epoch: datetime.datetime) -> None:
+        """An array formula's other cells are plain zeros until it is calculated, or are absent."""
+        corners = reference.replace("$", "").split(":")
+        (top, left), (bottom, right) = _position(corners[0]), _position(corners[-1])
+        if bottom >= len(rows):
+            self._append(rows, bottom + 1, [])
+        check_limit(self.path, right + 1, limits.MOST_COLUMNS, "columns")
+        for cells in rows[top : bottom + 1]:
+            self.cells += max(right + 1 - min(left, len(cells)), 1)
+            check_limit(self.path, self.cells, limits.MOST_CELLS, "cells")
+            cells += [None] * (right + 1 - len(cells))
+            for column in range(left, right + 1):
+                if cells[column] in (None, 0, epoch):  # the epoch is 0, formatted as a date
+                    cells[column] = _NOT_CALCULATED
 
     def _place(self, cells: list[Cell], column: int, value: Cell) -> None:
         if column < len(cells):
@@ -160,6 +188,11 @@ def _column(reference: str) -> int:
     for letter in letters:
         number = 26 * number + ord(letter) - ord("A") + 1
     return number - 1
+
+
+def _position(reference: str) -> tuple[int, int]:
+    """The row and the column of a cell such as `B3`, counted from 0."""
+    return int(reference.lstrip(string.ascii_uppercase)) - 1, _column(reference)
 
 
 def _text(runs: list[str]) -> str | None:

@@ -1,6 +1,7 @@
 """Files and elements for the tests of tables."""
 
 import io
+import re
 import zipfile
 
 import openpyxl
@@ -48,9 +49,14 @@ def packed(parts):
     return content.getvalue()
 
 
-def with_rows(xml, strings=None):
-    """A workbook whose one sheet holds this XML, with the shared strings that Excel uses."""
+def with_rows(xml, strings=None, calculation='calcId="191029"'):
+    """A workbook whose one sheet holds this XML, with the shared strings that Excel uses.
+
+    `calculation` holds the attributes of its `calcPr`, by default as Excel saves them.
+    """
     parts = parts_of(workbook(Data=[]))
+    setting = f"<calcPr {calculation}/>".encode()
+    parts["xl/workbook.xml"] = re.sub(rb"<calcPr [^>]*>", setting, parts["xl/workbook.xml"])
     parts[SHEET] = f"<worksheet><sheetData>{xml}</sheetData></worksheet>".encode()
     if strings is not None:
         parts["xl/sharedStrings.xml"] = f"<sst>{strings}</sst>".encode()

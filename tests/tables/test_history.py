@@ -173,7 +173,7 @@ def test_files_need_neither_pandas_nor_openpyxl(tmp_path):
     paths = [str(saved(tmp_path, content)) for content in ("d\n5\n", workbook(A=[["d"], [5]]))]
     script = (
         "import sys; sys.modules.update(pandas=None, openpyxl=None)\n"
-        "from pyscpb.labels import Element\n"
+        "from pyscpb.stage.labels import Element\n"
         "from pyscpb.sampling.distributions import sources_for\n"
         "from pyscpb.sampling.empirical import Empirical\n"
         "for path in sys.argv[1:]:\n"

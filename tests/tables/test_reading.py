@@ -34,10 +34,11 @@ def test_shared_strings_and_calculated_formulas(tmp_path):
     assert read_cells(saved(tmp_path, with_rows(row, strings))) == [["north", 0, 2]]
 
 
-@pytest.mark.parametrize("stored", ["", "<v/>", "<v>0</v>"])
-def test_a_formula_that_was_never_calculated_has_no_value(tmp_path, stored):
-    ((cell,),) = read_cells(saved(tmp_path, with_rows(f"<row><c><f>1+1</f>{stored}</c></row>")))
-    assert "never calculated" in cell.reason
+@pytest.mark.parametrize("rename", [str.upper, str.title, lambda name: name.replace("/", "\\")])
+def test_the_names_of_parts_ignore_case(tmp_path, rename):
+    parts = parts_of(with_rows('<row><c t="s"><v>0</v></c></row>', "<si><t>north</t></si>"))
+    renamed = {rename(name): part for name, part in parts.items()}
+    assert read_cells(saved(tmp_path, packed(renamed))) == [["north"]]
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from pyscpb.common.files import checked_path
 from pyscpb.errors import (
     DataError,
     Error,
@@ -63,9 +64,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _solve(given: argparse.Namespace) -> None:
+    checkpoint = given.checkpoint and checked_path(given.checkpoint)
     for path in given.output:
         check_output(path)
-        if given.checkpoint and path.resolve() == given.checkpoint.resolve():
+        if checkpoint and path.resolve() == checkpoint.resolve():
             raise DataError(f"{path} cannot be both the output and the checkpoint.")
     program = _program(given.path)
     with _executor(given.scheduler) as executor:
@@ -75,7 +77,7 @@ def _solve(given: argparse.Namespace) -> None:
             absolute_gap=given.absolute_gap,
             max_samples=given.max_samples,
             time_limit=given.time_limit,
-            checkpoint=given.checkpoint,
+            checkpoint=checkpoint,
             **_shared(given, executor),
         )
     try:
@@ -103,7 +105,7 @@ def _shared(given: argparse.Namespace, executor: Any) -> dict[str, Any]:
 def _program(path: Path) -> TwoStageProgram:
     if path.suffix.lower() != ".py":
         return read_smps(path)
-    if not path.is_file():
+    if not checked_path(path).is_file():
         raise DataError(f"There is no file {path}.")
     sys.path.insert(0, str(path.resolve().parent))  # as when Python runs the file
     arguments, sys.argv = sys.argv, [str(path)]
@@ -187,10 +189,10 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     evaluate = commands.add_parser(
-        "evaluate", parents=[shared], help="score a saved or edited plan"
+        "evaluate", parents=[shared], help="score a saved or edited decision"
     )
     evaluate.set_defaults(command=_evaluate)
-    evaluate.add_argument("plan", type=Path, help="a .json, .csv or .xlsx file")
+    evaluate.add_argument("plan", type=Path, metavar="decision", help="a .json, .csv or .xlsx file")
     evaluate.add_argument("--samples", type=float, default=10_000, metavar="N")
     evaluate.add_argument(
         "--conditional", action="store_true", help="leave out the infeasible scenarios"

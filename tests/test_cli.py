@@ -101,6 +101,12 @@ def test_a_mistake_gets_one_message(run, tmp_path, source, arguments, message):
         ("solve shop.py --checkpoint shop.py", "left as it is"),
         ("solve shop.py --scheduler nonsense://127.0.0.1:0", "scheduler"),
         ("evaluate shop.py nowhere.csv", "nowhere.csv"),
+        ("solve a\0", "NUL"),
+        ("solve a\0.py", "NUL"),
+        ("solve shop.py --output a\0.json", "NUL"),
+        ("solve shop.py --checkpoint a\0", "NUL"),
+        ("solve shop.py --output a.json --checkpoint a\0", "NUL"),
+        ("evaluate shop.py a\0.json", "NUL"),
     ],
 )
 def test_a_bad_command_line(run, line, message):

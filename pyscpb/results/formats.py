@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from pathlib import Path
 
-from pyscpb.common.files import PathLike
+from pyscpb.common.files import PathLike, checked_path
 from pyscpb.errors import DataError
 from pyscpb.results import document, page, table, workbook
 from pyscpb.results.record import Record
@@ -22,7 +21,7 @@ WRITERS: dict[str, Writer] = {
 
 def writer_for(path: PathLike) -> Writer:
     """The writer for `path`, once it is known that the packages it needs are there."""
-    writer = WRITERS.get(Path(path).suffix.lower())
+    writer = WRITERS.get(checked_path(path).suffix.lower())
     if writer is None:
         raise DataError(f"Cannot write {path}: the name must end in one of {', '.join(WRITERS)}.")
     if writer is workbook.write:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
-from pyscpb.common.files import PathLike, check_writable
+from pyscpb.common.files import PathLike, check_writable, checked_path
 from pyscpb.errors import DataError
 from pyscpb.results import document, formats
 from pyscpb.results.result import Result
@@ -12,7 +10,7 @@ from pyscpb.results.result import Result
 
 def load_result(path: PathLike) -> Result:
     """Read a result that `Result.save` wrote as JSON."""
-    if Path(path).suffix.lower() in formats.WRITERS.keys() - {".json"}:
+    if checked_path(path).suffix.lower() in formats.WRITERS.keys() - {".json"}:
         raise DataError(f"Cannot load a result from {path}: only a .json file holds all of it.")
     return Result(**document.fields(document.read(path), path))
 

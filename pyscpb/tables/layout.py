@@ -43,6 +43,7 @@ def layout_of(sheet: Sheet, wanted: Wanted, header: bool | None) -> Layout:
             head = above[-2]
         elif above and _is_header(sheet, above[-1], start, wanted):
             head = above[-1]
+            _check_single_header(sheet, head)
         elif header:
             head = start
         elif header is None:
@@ -178,6 +179,15 @@ def _is_header(sheet: Sheet, row: int, start: int, wanted: Wanted) -> bool:
         or _filled(sheet.rows[start]) == 1
         or any(map(wanted.matcher.knows, cells))
     )
+
+
+def _check_single_header(sheet: Sheet, head: int) -> None:
+    """Words such as `Monday, closed` pass for headings when the true ones name no element."""
+    if head and _filled(sheet.rows[head - 1]) >= _filled(sheet.rows[head]) > 1:
+        warn(
+            f"{sheet.where(head)} has no numbers, and is read as a second row of headings. "
+            "If it is a scenario, fill it in; if not, keep only one row of headings."
+        )
 
 
 def _body(sheet: Sheet, start: int, head: int | None) -> list[int]:

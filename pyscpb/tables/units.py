@@ -30,7 +30,11 @@ def holds_units(sheet: Sheet, row: int, columns: list[int], numeric: list[int]) 
         return True
     filled = [str(cell) for cell in cells if cell is not None]
     in_brackets = are_units(cells) and all(map(_BRACKETED.fullmatch, filled))
-    if not in_brackets and not _may_be_units(cells, columns):
+    # Dashes alone are missing values, unless the row also lacks the label that the next one has.
+    following = enumerate(sheet.rows[row + 1])
+    labels = [column for column, cell in following if cell is not None and column not in numeric]
+    dashes = set(filled) == {"-"} and bool(labels)
+    if not (in_brackets or dashes or _may_be_units(cells, columns)):
         return False
     warn(
         f"{sheet.where(row)}, which ends in {quoted(filled[-1])}, has no numbers and is left out "

@@ -32,7 +32,7 @@ def test_the_unit_of_a_single_value(tmp_path, content):
     assert scenarios(saved(tmp_path, content), elements()) == {(5,): 0.5, (7,): 0.5}
 
 
-@pytest.mark.parametrize("row", [",crates,crates", "Monday,closed,closed", "(first),,"])
+@pytest.mark.parametrize("row", [",crates,crates", "Monday,closed,closed", "(first),,", ",-,-"])
 def test_other_words_are_left_out_with_a_warning(tmp_path, row):
     with pytest.warns(UserWarning, match="row 2, .* left out as a row of units"):
         assert scenarios(saved(tmp_path, table(row)), PAIR) == ROWS
@@ -41,7 +41,7 @@ def test_other_words_are_left_out_with_a_warning(tmp_path, row):
 @pytest.mark.parametrize(
     "row",
     [
-        *("2024-01-04,MW,MW", "5 Jan,closed,closed", ",n/a,n/a", ",(n/a),(n/a)", ",-,-", "L,,"),
+        *("2024-01-04,MW,MW", "5 Jan,closed,closed", ",n/a,n/a", ",(n/a),(n/a)", "Mon,-,-", "L,,"),
         *(",MW,5", ",12 kg,8 kg", ",(12 kg),(8 kg)", ",EUR 5,EUR 7"),
     ],
 )
@@ -53,3 +53,13 @@ def test_a_scenario_is_not_taken_for_units(tmp_path, row):
 def test_an_error_shows_the_headings_and_not_the_units(tmp_path):
     with pytest.raises(DataError, match=r"row 1: .*The headings are 'day', 'north', 'south'"):
         scenarios(saved(tmp_path, table(",MW,MW")), elements("east", "west"))
+
+
+def test_dashes_in_a_table_without_labels_are_missing_values(tmp_path):
+    with pytest.raises(DataError, match="row 2, column A"):
+        scenarios(saved(tmp_path, "north,south\n-,-\n1,2\n"), PAIR)
+
+
+def test_a_row_of_words_does_not_pass_for_the_headings_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match="row 2 has no numbers"):
+        scenarios(saved(tmp_path, "day,sales\nMon,closed\nTue,5\nWed,7\n"), elements())

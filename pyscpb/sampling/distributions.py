@@ -6,6 +6,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -137,7 +138,7 @@ def _multivariate(law: Any, elements: Sequence[Element]) -> Source:
         return _normal(np.array(law.mean, dtype=float), np.array(law.cov, dtype=float), who)
     if isinstance(law, _MULTIVARIATE_T):
         laws.judge_tail(law.df, who)
-    return drawn_by(partial(_variates, law), elements)
+    return replace(drawn_by(partial(_variates, law), elements), law=law)
 
 
 def _normal(mean: Array, covariance: Array, who: str) -> Normal:

@@ -27,6 +27,11 @@ def is_law(candidate: object) -> bool:
     )
 
 
+def is_generator(candidate: object) -> bool:
+    """Whether it is a family such as `norm`, which gives a frozen distribution when called."""
+    return isinstance(candidate, _GENERATORS)
+
+
 def is_classic(law: object) -> bool:
     """Whether it is a frozen distribution such as `norm(0, 1)`, and not of the `Normal` kind."""
     return isinstance(getattr(law, "dist", None), _GENERATORS)
@@ -40,7 +45,7 @@ def is_discrete(law: Any) -> bool:
 
 def family(law: Any) -> str | None:
     """The name of a frozen law's family, if it is one of SciPy's own."""
-    return _stock_name(law.dist) if is_classic(law) else None
+    return stock_name(law.dist) if is_classic(law) else None
 
 
 def parameters(law: Any) -> dict[str, Any]:
@@ -121,7 +126,7 @@ def judge_tail(exponent: float, who: str) -> None:
         )
 
 
-def _stock_name(generator: Any) -> str | None:
+def stock_name(generator: Any) -> str | None:
     stock = getattr(scipy.stats, str(generator.name), None)
     return str(generator.name) if stock is not None and type(stock) is type(generator) else None
 
@@ -131,7 +136,7 @@ def _frozen(law: Any, who: str) -> Any:
         name = law.__name__
     elif not isinstance(law, _GENERATORS):
         return law
-    elif hasattr(law, "xk") or not (law.numargs or _stock_name(law)):
+    elif hasattr(law, "xk") or not (law.numargs or stock_name(law)):
         return law()  # a histogram or a table of values is complete as it is
     else:
         name = law.name

@@ -199,6 +199,7 @@ class Normal(Source):
 
     mean: Array
     factor: Array
+    covariance: Array | None = None  # as it was given, without the factor's rounding
 
     @staticmethod
     def of(mean: Array, covariance: Array) -> Normal:
@@ -208,7 +209,7 @@ class Normal(Source):
         variances, axes = np.linalg.eigh(covariance / np.outer(units, units))
         factor = deviations[:, None] * axes * np.sqrt(variances.clip(min=0))
         # The largest components come first, where a Sobol design is most even.
-        return Normal(mean, factor @ np.linalg.eigh(factor.T @ factor)[1][:, ::-1])
+        return Normal(mean, factor @ np.linalg.eigh(factor.T @ factor)[1][:, ::-1], covariance)
 
     @property
     def size(self) -> int:
@@ -254,6 +255,7 @@ class Drawn(Source):
 
     function: Callable[[np.random.Generator, int], Any]
     width: int
+    law: Any = None  # the multivariate SciPy distribution that the function draws from, if any
 
     @property
     def size(self) -> int:

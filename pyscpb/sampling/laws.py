@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import copyreg
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,15 @@ MOST_ATOMS = 10_000  # a law with more is sampled like a continuous one
 _GENERATORS = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
 _FAR = 2.0**100  # past the body of any law in practical units, where only a power tail is left
 _ROUNDING = 1e-6  # in a tail's exponent, and in a sum of probabilities
+
+
+def _reduced(law: Any) -> tuple[Any, ...]:
+    return object.__new__, (type(law),), vars(law)
+
+
+# SciPy's `Normal.__new__` makes a StandardNormal when it gets no arguments, as it does from pickle
+# and copy. A worker's copy of Normal(mu=100) would then have the mean 0.
+copyreg.pickle(scipy.stats.Normal, _reduced)
 
 
 def is_law(candidate: object) -> bool:

@@ -1,7 +1,8 @@
+import cloudpickle
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from pyscpb.sampling.sources import Finite, Marginals
 
@@ -77,3 +78,10 @@ def test_a_histograms_box_leaves_out_empty_bins():
 def test_the_rarest_atom():
     assert Finite(np.array([[0.0], [1]]), np.array([0.995, 0.005])).rarest() == 0.005
     assert Marginals([stats.norm(0, 1)]).rarest() is None
+
+
+def test_a_workers_copy_of_a_normal_keeps_its_parameters():
+    source = Marginals([stats.truncate(stats.Normal(mu=100, sigma=20), lb=100)])
+    (copy,) = cloudpickle.loads(cloudpickle.dumps(source)).laws
+    assert copy.icdf(0.5) == pytest.approx(100 + 20 * ndtri(0.75))
+    assert copy.ccdf(120) == pytest.approx(2 * ndtr(-1))

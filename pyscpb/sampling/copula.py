@@ -7,12 +7,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.stats
 
 from pyscpb.common.arrays import Array
 from pyscpb.errors import ModelError
 from pyscpb.sampling import laws
 from pyscpb.sampling.joint import Joint, positions_of
 from pyscpb.sampling.sources import Coupled, Marginals, Normal
+from pyscpb.sampling.validation import checked
 from pyscpb.stage.labels import Element
 
 _ROUNDING = 1e-8  # what an estimated correlation matrix may be off by
@@ -61,13 +63,20 @@ class GaussianCopula(Joint):
 
 def _marginal(law: Any, name: str) -> Any:
     if laws.is_law(law):
-        law = laws.checked(law, [name])
+        law = checked(law, [name])
         if not laws.shape_of(law):
-            return law
+            return _as_table(law) if laws.family(law) == "poisson_binom" else law
     raise ModelError(
         f"The marginal of {name} is of type {type(law).__name__}. It must be a SciPy distribution "
         "with scalar parameters. For history, use scipy.stats.rv_histogram."
     )
+
+
+def _as_table(law: Any) -> Any:
+    """A frozen poisson_binom does not survive pickling, and its parameter is no single number."""
+    plain, shift = laws.unshifted(law)
+    counts = np.arange(plain.support()[1] + 1)
+    return scipy.stats.rv_discrete(values=(counts, plain.pmf(counts)))(loc=shift)
 
 
 def _labels(correlation: Any) -> tuple[list[Any], list[Any]] | None:

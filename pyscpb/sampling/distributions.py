@@ -20,10 +20,11 @@ from pyscpb.sampling import laws
 from pyscpb.sampling.callables import drawn_by
 from pyscpb.sampling.joint import Joint, positions_of
 from pyscpb.sampling.sources import Elementwise, Finite, Marginals, Normal, Source
+from pyscpb.sampling.tails import judge_tail
+from pyscpb.sampling.validation import checked
 from pyscpb.stage.labels import Element
 
 _MULTIVARIATE_NORMAL = type(scipy.stats.multivariate_normal())
-_MULTIVARIATE_T = type(scipy.stats.multivariate_t())
 
 
 def sources_for(distribution: Any, elements: Sequence[Element]) -> list[Source]:
@@ -85,7 +86,7 @@ def _entry(entry: Any, element: Element) -> list[Source]:
 
 
 def _independent(law: Any, names: Sequence[str]) -> list[Source]:
-    law = laws.checked(law, names)
+    law = checked(law, names)
     shape = laws.shape_of(law)
     if not shape:
         return [_scalar(law)] * len(names)
@@ -97,11 +98,7 @@ def _independent(law: Any, names: Sequence[str]) -> list[Source]:
 def _split(law: Any, shape: tuple[int, ...]) -> list[Source]:
     """The sources of a law whose parameters are arrays."""
     if laws.is_classic(law):
-        named = {key: np.broadcast_to(v, shape).ravel() for key, v in laws.parameters(law).items()}
-        return [
-            _scalar(laws.with_parameters(law, dict(zip(named, values, strict=True))))
-            for values in zip(*named.values(), strict=True)
-        ]
+        return [_scalar(member) for member in laws.split(law)]
     low, high = Elementwise(law).box()
     if not laws.is_discrete(law) or high.max() - low.min() >= laws.MOST_ATOMS:
         return [Elementwise(law)]
@@ -136,9 +133,21 @@ def _multivariate(law: Any, elements: Sequence[Element]) -> Source:
         )
     if isinstance(law, _MULTIVARIATE_NORMAL):
         return _normal(np.array(law.mean, dtype=float), np.array(law.cov, dtype=float), who)
-    if isinstance(law, _MULTIVARIATE_T):
-        laws.judge_tail(law.df, who)
+    judge_tail(_joint_tail_exponent(law), who)
     return replace(drawn_by(partial(_variates, law), elements), law=law)
+
+
+def _joint_tail_exponent(law: Any) -> float:
+    """The order from which on a multivariate law's moments are infinite."""
+    kind = type(law).__name__
+    if kind in ("multivariate_t_frozen", "matrix_t_frozen"):
+        return law.df
+    if kind == "invwishart_frozen":  # its diagonal is inverse gamma, of this shape
+        return (law.df - law.dim + 1) / 2
+    if kind == "normal_inverse_gamma_frozen":
+        _, _, shape, _ = law._shapes
+        return np.min(shape)
+    return math.inf
 
 
 def _normal(mean: Array, covariance: Array, who: str) -> Normal:
@@ -154,4 +163,7 @@ def _normal(mean: Array, covariance: Array, who: str) -> Normal:
 def _variates(law: Any, rng: np.random.Generator, count: int) -> Array:
     if isinstance(law, scipy.stats.gaussian_kde):
         return law.resample(count, seed=rng).T
-    return np.reshape(law.rvs(size=count, random_state=rng), (count, -1))
+    draws = law.rvs(size=count, random_state=rng)
+    if isinstance(draws, tuple):  # an array of draws for each variable
+        return np.hstack([np.reshape(part, (count, -1)) for part in draws])
+    return np.reshape(draws, (count, -1))

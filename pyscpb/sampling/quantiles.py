@@ -2,31 +2,35 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.stats
 from scipy.special import ndtr, ndtri
-from scipy.stats.sampling import NumericalInversePolynomial, UNURANError
 
 from pyscpb.common.arrays import Array
 from pyscpb.sampling import laws
-
-Quantiles = Callable[[Array], Array]
+from pyscpb.sampling.densities import inverted_density, searched
+from pyscpb.sampling.inversion import (
+    Quantiles,
+    continuous_quantiles,
+    discrete_quantiles,
+    lacks_quantiles,
+    survival_function,
+)
+from pyscpb.sampling.mixtures import MixtureQuantiles
 
 _CLOSED_FORMS = frozenset(
     {"norm", "lognorm", "uniform", "expon", "triang", "weibull_min", "gumbel_r", "pareto"}
 )
 _MOST_TABLES = 256  # in one family; more would cost more to build than a solve spends on draws
-_REACH = 6.0  # of a table, in normal scores: two draws in a billion lie beyond
+_TABLE_SCORE = 6.0  # the normal score at which a table ends: two draws in a billion lie beyond
 _CELLS = 1024  # a cubic's error is then about 1e-9 for smooth laws
 _TOLERANCE = 1e-8  # of a quantile, relative to the law's spread and to the distance from its ends
 _MOST_STEPS = 2**17  # of a discrete law's table: a megabyte
-_CDF_TOLERANCE = 1e-7  # what SciPy's quadrature of a density can confirm
 
 
 def grouped(members: Sequence[Any]) -> list[tuple[list[int], Quantiles]]:
@@ -46,7 +50,7 @@ def grouped(members: Sequence[Any]) -> list[tuple[list[int], Quantiles]]:
         if len(variants) > (1 if laws.family(first) in _CLOSED_FORMS else _MOST_TABLES):
             each = [laws.parameters(members[position]) for position in positions]
             stacked = {key: np.array([named[key] for named in each]) for key in each[0]}
-            groups.append((positions, laws.with_parameters(first, stacked).ppf))
+            groups.append((positions, _stacked_quantiles(laws.with_parameters(first, stacked))))
         else:
             groups += [(group, _shared_quantiles(members[group[0]])) for group in variants.values()]
     return groups
@@ -76,41 +80,34 @@ def _remembered(named: _Named) -> Quantiles:
 def _quantiles(law: Any) -> Quantiles:
     if laws.is_discrete(law):
         return _Steps(law)
+    if isinstance(law, scipy.stats.Mixture):
+        return _Cubics(MixtureQuantiles(law), law.support())
     if not laws.is_classic(law):
         return _Cubics(law.icdf, law.support())
     if laws.family(law) in _CLOSED_FORMS or isinstance(law.dist, scipy.stats.rv_histogram):
         return law.ppf
-    generic = type(law.dist)._ppf is scipy.stats.rv_continuous._ppf
-    periodic = laws.family(law) == "vonmises"  # its density has no finite integral
-    if generic and not periodic and (inverse := _inverted_density(law)):
-        return inverse
+    if lacks_quantiles(law):
+        return inverted_density(law) or _Cubics(searched(law), law.support())
     return _Cubics(law.ppf, law.support())
 
 
-def _inverted_density(law: Any) -> Quantiles | None:
-    """SciPy's generic `ppf` takes milliseconds a value. UNU.RAN integrates the density once."""
-    with contextlib.suppress(UNURANError, OverflowError), np.errstate(all="ignore"):
-        inverse = NumericalInversePolynomial(_Density(law), center=law.ppf(0.5)).ppf
-        # It overlooks a mode that lies beyond a stretch of no density.
-        levels = ndtr(np.linspace(-4, 4, 17))
-        if np.abs(law.cdf(inverse(levels)) - levels).max() <= _CDF_TOLERANCE:
-            return inverse
-    return None
+def _stacked_quantiles(law: Any) -> Quantiles:
+    """For a law whose parameters are arrays, with an entry for each column of uniforms."""
+    if laws.is_discrete(law):
+        return partial(_stacked_counts, law)
+    return partial(continuous_quantiles, law) if lacks_quantiles(law) else law.ppf
 
 
-class _Density:
-    """A frozen law's density, without the argument checks that take most of `pdf`'s time."""
-
-    def __init__(self, law: Any) -> None:
-        named = laws.parameters(law)
-        self._shift, self._scale = named.pop("loc", 0.0), named.pop("scale", 1.0)
-        order = (law.dist.shapes or "").replace(",", " ").split()
-        self._shapes = [np.atleast_1d(named[name]) for name in order]
-        self._standard, self.support = law.dist._pdf, law.support
-
-    def pdf(self, value: float) -> float:
-        standard = np.array([(value - self._shift) / self._scale])
-        return float(np.ravel(self._standard(standard, *self._shapes))[0])
+def _stacked_counts(law: Any, uniforms: Array) -> Array:
+    values = law.ppf(uniforms)
+    failed = np.isnan(values)
+    if failed.any():
+        members = laws.split(law)
+        for column in np.flatnonzero(failed.any(axis=0)):
+            plain, shift = laws.unshifted(members[column])
+            rows = failed[:, column]
+            values[rows, column] = shift + discrete_quantiles(plain, uniforms[rows, column])
+    return values
 
 
 class _Cubics:
@@ -118,7 +115,7 @@ class _Cubics:
 
     def __init__(self, exact: Quantiles, support: tuple[float, float]) -> None:
         self._exact = exact
-        scores = (np.arange(-2, 2 * _CELLS + 3) / _CELLS - 1) * _REACH
+        scores = (np.arange(-2, 2 * _CELLS + 3) / _CELLS - 1) * _TABLE_SCORE
         with np.errstate(all="ignore"):
             values = exact(ndtr(scores))
             nodes, middles = values[::2], values[3:-3:2]
@@ -134,7 +131,7 @@ class _Cubics:
         self._table = np.pad(table, ((0, 0), (1, 1)), constant_values=np.nan)
 
     def __call__(self, uniforms: Array) -> Array:
-        place = ((ndtri(uniforms) / _REACH + 1) * (_CELLS / 2) + 1).clip(0, _CELLS + 1)
+        place = ((ndtri(uniforms) / _TABLE_SCORE + 1) * (_CELLS / 2) + 1).clip(0, _CELLS + 1)
         cell = place.astype(np.intp)
         place -= cell
         values = self._table[0].take(cell)
@@ -145,27 +142,39 @@ class _Cubics:
 
 
 class _Steps:
-    """A discrete law's quantiles from a table of its CDF, and exact beyond the table."""
+    """A discrete law's quantiles from a table of its CDF, and by a search beyond the table."""
 
     def __init__(self, law: Any) -> None:
-        self._exact = laws.inverse_cdf(law)
+        self._plain, self._shift = laws.unshifted(law)
         if (few := laws.atoms(law)) is not None:
-            values, steps = few[0], np.append(0, few[1].cumsum())
+            values, masses, before, after = *few, 0.0, 0.0
         else:
-            plain, shift = laws.unshifted(law)
-            first, count = float(laws.inverse_cdf(plain)(ndtr(-_REACH))), 64
-            while True:
-                values = first + np.arange(count)
-                steps = np.append(plain.cdf(first - 1), plain.pmf(values)).cumsum()
-                if steps[-1] >= ndtr(_REACH) or count >= _MOST_STEPS:
-                    break
-                count *= 2
-            values += shift
-            steps = steps.clip(max=ndtr(_REACH))  # further out, rounding in the sum would tell
-        self._values, self._steps = np.pad(values, 1, constant_values=np.nan), steps
+            values, masses = self._body()
+            before = float(self._plain.cdf(values[0] - 1))
+            after = float(survival_function(self._plain)(values[-1]))
+            values += self._shift
+        # Each half is summed from its own end, so that rounding does not swamp a rare value.
+        from_below = np.append(before, masses).cumsum()
+        from_above = 1 - np.append(after, masses[::-1]).cumsum()[::-1]
+        self._steps = np.maximum.accumulate(np.where(from_below <= 0.5, from_below, from_above))
+        self._values = np.pad(values, 1, constant_values=np.nan)
 
     def __call__(self, uniforms: Array) -> Array:
         return _completed(self._values[self._steps.searchsorted(uniforms)], uniforms, self._exact)
+
+    def _exact(self, levels: Array) -> Array:
+        return self._shift + discrete_quantiles(self._plain, levels)
+
+    def _body(self) -> tuple[Array, Array]:
+        """The integers that hold nearly all of the mass, and their probabilities."""
+        outside = ndtr(-_TABLE_SCORE)
+        first, count = discrete_quantiles(self._plain, np.array([outside]))[0], 64
+        while True:
+            values = first + np.arange(count)
+            masses = self._plain.pmf(values)
+            if masses.sum() >= 1 - 2 * outside or count >= _MOST_STEPS:
+                return values, masses
+            count *= 2
 
 
 def _completed(values: Array, uniforms: Array, exact: Quantiles) -> Array:

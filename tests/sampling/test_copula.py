@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,3 +65,11 @@ def test_the_box_needs_every_corner():
 def test_faults_are_named(marginals, correlation, message):
     with pytest.raises(ModelError, match=message):
         sources_for(GaussianCopula(marginals, correlation), TRIO)
+
+
+def test_a_poisson_binomial_marginal_also_after_pickling():
+    copula = GaussianCopula([stats.poisson_binom([0.1, 0.2], loc=5), stats.norm(0, 1)], 0)
+    (source,) = pickle.loads(pickle.dumps(sources_for(copula, TRIO[:2])))
+    levels = (np.arange(100) + 0.5) / 100
+    counts = source.marginals.transform(np.column_stack([levels, levels]))[:, 0]
+    assert counts.tolist() == [5] * 72 + [6] * 26 + [7] * 2

@@ -180,3 +180,16 @@ def test_doubts_are_warnings(distribution, message):
 )
 def test_long_tails_and_rare_jumps_are_no_cause_for_alarm(distribution):
     sources_for(distribution, elements())
+
+
+def test_a_law_that_returns_a_tuple_keeps_its_variables_apart():
+    values = draws(sampler(stats.normal_inverse_gamma(mu=100, lmbda=2, a=6, b=10)))
+    # The second is inverse gamma, of mean b / (a - 1), and that over lmbda is the first's variance.
+    assert values.mean(axis=0) == pytest.approx([100, 2], abs=0.04)
+    assert values[:, 0].var() == pytest.approx(1, rel=0.06)
+
+
+def test_poisson_binomial_counts_with_a_row_of_trials_each():
+    values, weights = sampler(stats.poisson_binom([[0.1, 0.2], [0.5, 1]], loc=[0, 10])).enumerate()
+    assert weights @ values == pytest.approx([0.3, 11.5])
+    assert weights[values[:, 0] == 2].sum() == pytest.approx(0.02)

@@ -30,6 +30,7 @@ class Problem:
     sign: float = 1.0
     features: Features = field(default_factory=Features)
     unproved: tuple[str, ...] = ()  # rows and objectives whose convexity no rule proves
+    param_values: tuple[float, ...] = ()  # what the model's random Params hold; NaN for nothing
     tuning: Tuning = DEFAULT_TUNING
     units: Array | float = 1.0  # the user's decision is `units` times ours
     objective_unit: float = 1.0  # and the user's objective `sign * objective_unit` times ours

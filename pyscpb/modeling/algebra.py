@@ -53,7 +53,7 @@ class Algebra:
         elif operation == "power" and right.is_constant and right.constant == 2 and left.is_affine:
             into.add_product(left, left, factor)
         elif operation in ("product", "quotient", "power", *SMOOTH_FUNCTIONS):
-            into.atoms.append((self._atom(operation, arguments), factor))
+            into.atoms.append((self.atom(operation, arguments), factor))
         else:
             shown = self.text(self.nodes.add(operation, *map(self.node, arguments)))
             cure = _CURES.get(operation, "State it with smooth convex terms.")
@@ -98,7 +98,8 @@ class Algebra:
             lambda kind, i: self._variable_name(i) if kind == "variable" else self.space.text(i),
         )
 
-    def _atom(self, operation: str, arguments: tuple[Form, ...]) -> Atom:
+    def atom(self, operation: str, arguments: tuple[Form, ...]) -> Atom:
+        """The one atom that stands for this operation on these arguments."""
         if not all(is_finite(argument.constant) for argument in arguments):
             raise Refusal(f"has NaN or {math.inf} inside a nonlinear term. Check its data.")
         node = self.nodes.add(operation, *map(self.node, arguments))

@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from pyscpb.common.arrays import Array
 from pyscpb.modeling.intervals import EVERYTHING, Interval, image, product
 from pyscpb.modeling.nodes import Nodes
+from pyscpb.sampling import laws
 from pyscpb.sampling.features import Curvature, Features
 from pyscpb.sampling.sampler import Sampler
-from pyscpb.sampling.sources import Finite
+from pyscpb.sampling.sources import Coupled, Elementwise, Finite, Marginals, Normal, Source
 from pyscpb.stage.affine import Affine
 from pyscpb.stage.graph import NUMPY, Graph
 
@@ -125,7 +126,7 @@ class Space:
         """An interval that holds the coefficient in every scenario."""
         if not isinstance(value, Random):
             return value, value
-        terms = [product((w, w), self._range(node)) for node, w in value.weights.items()]
+        terms = [product((w, w), self.node_range(node)) for node, w in value.weights.items()]
         return image("sum", [(value.base, value.base), *terms])
 
     def usual_sign(self, value: Coefficient) -> float:
@@ -188,6 +189,11 @@ class Space:
         return f"({text})" if self.nodes.items[node][0] == "sum" else text
 
     @cached_property
+    def continuous(self) -> list[bool]:
+        """For each random value, whether it is known to have no atoms."""
+        return [each for source in self.sampler.sources for each in _continuous(source)]
+
+    @cached_property
     def _pilot(self) -> Array:
         return self.sampler.draw(np.random.default_rng(0), PILOT_SCENARIOS, "lhs")
 
@@ -200,7 +206,8 @@ class Space:
         weights = {node: weight / scale for node, weight in value.weights.items()}
         return scale, self.node(Random(self, value.base / scale, weights))
 
-    def _range(self, node: int) -> Interval:
+    def node_range(self, node: int) -> Interval:
+        """An interval that holds the node's value in every scenario."""
         if not self._ranges:
             self._ranges = _supports(self.sampler)
         for kind, *arguments in self.nodes.items[len(self._ranges) : node + 1]:
@@ -211,6 +218,18 @@ class Space:
             else:
                 self._ranges.append(image(kind, [self._ranges[i] for i in arguments]))
         return self._ranges[node]
+
+
+def _continuous(source: Source) -> list[bool]:
+    if isinstance(source, Coupled):
+        source = source.marginals
+    if isinstance(source, Marginals):
+        return [not laws.is_discrete(law) for law in source.laws]
+    if isinstance(source, Elementwise):
+        return [not laws.is_discrete(source.law)] * source.size
+    if isinstance(source, Normal):
+        return source.factor.any(axis=1).tolist()
+    return [False] * source.size
 
 
 def _supports(sampler: Sampler) -> list[Interval]:

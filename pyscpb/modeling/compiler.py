@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,13 +13,14 @@ from pyomo.core.expr.relational_expr import RangedExpression
 
 from pyscpb.common.phrases import listed
 from pyscpb.errors import InfeasibleError, ModelError
+from pyscpb.modeling import pinned
 from pyscpb.modeling.assembly import Assembly, Convex
 from pyscpb.modeling.coefficients import Coefficient, Random, Space, is_finite
 from pyscpb.modeling.components import distinct, elements
 from pyscpb.modeling.convexity import Convexity
 from pyscpb.modeling.forms import Form, Refusal, Sum
 from pyscpb.modeling.layout import Layout
-from pyscpb.modeling.randomness import Declaration, check_entry, sampler_of
+from pyscpb.modeling.randomness import Declaration, check_entry, sampler_of, values_of
 from pyscpb.modeling.variables import Domain, Variables, exceeds
 from pyscpb.problem import Problem
 from pyscpb.stage.labels import Element, Labels
@@ -92,6 +93,7 @@ class Compiler:
             raise Refusal(
                 "is nonlinear and an equality or a range, so it is not convex. Keep the one "
                 "inequality that matters, such as cost >= y**2 where cost is minimised."
+                + self._advice(body)
             )
         else:
             negated = upper == math.inf
@@ -117,10 +119,21 @@ class Compiler:
         self._stages[stage].set_objective(convex)
 
     def _convex(self, form: Form, sign: float, place: str, name: str) -> Convex:
-        convex = self._convexity.convex(form, sign, place)
+        try:
+            convex = self._convexity.convex(form, sign, place)
+        except Refusal as refusal:
+            raise Refusal(f"{refusal}{self._advice(form)}") from None
         if not convex.proved:
             self._unproved.append(name)
         return convex
+
+    def _advice(self, form: Form) -> str:
+        equalities = []
+        for row in self._layout.first.rows + self._layout.second.rows:
+            with suppress(Refusal):  # the first fault is the one to report
+                if row.equality and (body := self._reader.form(row.body)).is_affine:
+                    equalities.append((row.name, body))
+        return pinned.advice(form, equalities, self._algebra, self._variables.name)
 
     def _stage_of(self, declared: int, *forms: Form) -> int:
         """The earliest stage that knows all that is in the forms."""
@@ -191,6 +204,7 @@ class Compiler:
         problem = Problem(
             first, second, sampler, labels[0], labels[1], layout.sign, features, (*self._unproved,)
         )
+        problem = replace(problem, param_values=values_of(self._parameters))
         groups = [[items[n], *self._variables.copies.get(n, ())] for n in kept]
         named = zip(groups, labels[FIRST].variables + labels[SECOND].variables, strict=True)
         names = {id(each): (each, element.name) for group, element in named for each in group}

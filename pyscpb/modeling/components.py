@@ -9,9 +9,10 @@ from typing import Any
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.enums import SortComponents
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.core.base.var import VarData
-from pyomo.environ import Constraint, Objective, Var
+from pyomo.environ import Constraint, Objective, Suffix, Var
 
 from pyscpb.errors import ModelError
 from pyscpb.stage.labels import Element
@@ -34,12 +35,17 @@ _CURES = {
 
 @dataclass(frozen=True)
 class Contents:
-    """A block's variables, and its active rows and objectives, in the order of declaration."""
+    """A block's variables, and its active rows and objectives, in the order of declaration.
+
+    `dormant` variables, such as those of deactivated blocks, count only if a row or an objective
+    uses them. `referenced` holds the variables from elsewhere that its active References list.
+    """
 
     variables: list[Any] = field(default_factory=list)
-    dormant: set[int] = field(default_factory=set)  # ids of the variables in deactivated blocks
+    dormant: set[int] = field(default_factory=set)  # by id
     rows: list[Any] = field(default_factory=list)
     objectives: list[Any] = field(default_factory=list)
+    referenced: list[Any] = field(default_factory=list)
 
 
 def members(component: Any) -> list[Any]:
@@ -78,6 +84,10 @@ def survey(model: Any, without: Any = None) -> Contents:
                 variables = members(component)
                 found.variables.extend(variables)
                 found.dormant.update(() if active else map(id, variables))
+            elif active:
+                found.referenced.extend(members(component))
+        elif active and component.ctype is Suffix:
+            _check_suffix(component)
         elif active and isinstance(component, MatrixConstraint):
             if component.active:
                 raise _unsupported(component, "MatrixConstraint")
@@ -87,10 +97,18 @@ def survey(model: Any, without: Any = None) -> Contents:
                 found.rows.extend(live if len(component) else ())
             elif component.ctype is Objective:
                 found.objectives.extend(live if len(component) else ())
-            elif live and not component.is_reference():
+            elif live and component.ctype is not IndexedComponent:  # a Reference of mixed kinds
                 raise _unsupported(component, component.ctype.__name__)
-    # A Reference lists a row a second time.
-    return Contents(found.variables, found.dormant, _once(found.rows), _once(found.objectives))
+    # A Reference lists a row or a variable a second time.
+    rows, objectives = _once(found.rows), _once(found.objectives)
+    referenced = excluding(_once(found.referenced), found.variables)
+    return Contents(found.variables, found.dormant, rows, objectives, referenced)
+
+
+def excluding(parts: list[Any], others: Iterable[Any]) -> list[Any]:
+    """The parts that are not among the others. Pyomo's `==` builds an expression, so ids decide."""
+    unwanted = set(map(id, others)) if parts else set()
+    return [part for part in parts if id(part) not in unwanted]
 
 
 def elements(parts: Iterable[Any]) -> list[Element]:
@@ -105,7 +123,7 @@ def elements(parts: Iterable[Any]) -> list[Element]:
             result.append(Element(name, path, outer))
         else:
             index = part.index()
-            result.append(Element(name + index_repr(index), path, outer + _as_tuple(index)))
+            result.append(Element(name + index_repr(index), path, outer + as_tuple(index)))
     return result
 
 
@@ -124,19 +142,42 @@ def _unsupported(component: Any, kind: str) -> ModelError:
     return ModelError(f"{component.name} is of the kind {kind}, which is not supported. {cure}")
 
 
+def _check_suffix(suffix: Any) -> None:
+    """Pyomo's NL writer takes the variables that share a `sosno` other than 0 for an SOS set."""
+    if suffix.local_name == "sosno" and suffix.export_enabled() and any(suffix.values()):
+        raise ModelError(
+            f"The suffix {suffix.name} declares SOS sets, which are not supported. "
+            f"{_CURES['SOSConstraint']}"
+        )
+
+
 def _components(model: Any, without: Any) -> Iterator[tuple[Any, bool]]:
-    """Every component at any depth, and whether its block is active."""
-    pending, seen = [(model, True)], {id(without)}
+    """Every component at any depth, and whether Pyomo's writers see it.
+
+    References can give a block several paths from the model. One that is active throughout counts.
+    """
+    active = set(map(id, _blocks(model, without, only_active=True)))
+    for block in _blocks(model, without, only_active=False):
+        for component in block.component_objects(descend_into=False):
+            yield component, id(block) in active and component.active
+
+
+def _blocks(model: Any, without: Any, only_active: bool) -> Iterator[Any]:
+    """The model and the blocks in it, depth first and once each."""
+    pending, seen = [model], {id(without)}
     while pending:
-        block, active = pending.pop()
+        block = pending.pop()
         if id(block) in seen:
             continue
         seen.add(id(block))
-        inner = []
-        for component in block.component_objects(descend_into=False):
-            yield component, active
-            if issubclass(getattr(component, "_ComponentDataClass", object), BlockData):
-                inner += [(each, active and each.active) for each in members(component)]
+        yield block
+        inner = [
+            each
+            for component in block.component_objects(descend_into=False)
+            if issubclass(getattr(component, "_ComponentDataClass", object), BlockData)
+            for each in members(component)
+            if not only_active or (component.active and each.active)
+        ]
         pending += reversed(inner)
 
 
@@ -145,12 +186,12 @@ def _path(component: Any) -> tuple[str, tuple[Hashable, ...]]:
     while block is not None and block.parent_block() is not None:
         owner = block.parent_component()
         names.insert(0, owner.local_name)
-        index = (() if owner is block else _as_tuple(block.index())) + index
+        index = (() if owner is block else as_tuple(block.index())) + index
         block = block.parent_block()
     return ".".join(names), index
 
 
-def _as_tuple(index: Hashable) -> tuple[Hashable, ...]:
+def as_tuple(index: Hashable) -> tuple[Hashable, ...]:
     return index if isinstance(index, tuple) else (index,)
 
 

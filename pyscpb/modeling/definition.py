@@ -14,7 +14,7 @@ from pyscpb.errors import ModelError
 from pyscpb.modeling import layout
 from pyscpb.modeling.compiler import Compiled, Compiler
 from pyscpb.modeling.components import described, members
-from pyscpb.modeling.randomness import Declaration, require_new
+from pyscpb.modeling.randomness import Declaration, check_unchanged, require_new
 from pyscpb.problem import Problem
 
 
@@ -37,6 +37,7 @@ class Definition:
         self._declarations: list[Declaration] = []
         self._random: set[int] = set()
         self._compiled: Compiled | None = None
+        self._values: dict[int, float] = {}  # of the random parameters at the last compile, by id
 
     def add_random(self, target: Any, distribution: Any) -> None:
         declaration = Declaration.of(layout.as_list(target), distribution)
@@ -48,6 +49,11 @@ class Definition:
         # Otherwise Python walks all of the user's model again and again, looking for garbage.
         with PauseGC():
             self._compiled = Compiler(self._arrange(), self._declarations).run()
+        parameters = [each for declared in self._declarations for each in declared.parameters]
+        before = self._values
+        values = self._compiled.problem.param_values
+        self._values = dict(zip(map(id, parameters), values, strict=True))
+        check_unchanged(before, parameters)
         return self._compiled.problem
 
     def load(self, values: Array) -> None:

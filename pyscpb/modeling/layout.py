@@ -15,6 +15,7 @@ from pyscpb.modeling.components import (
     Contents,
     described,
     elements,
+    excluding,
     is_variable,
     members,
     require_model,
@@ -56,6 +57,11 @@ def linked(first: Any, second: Any, link: list[Any]) -> Layout:
             "TwoStageProgram.from_model(model, first_stage=[...])."
         )
     ours, theirs = survey(first, without=second), survey(second, without=first)
+    if _is_inside(second, first):
+        # A model's References into its own second-stage block move nothing out of that block.
+        for parts in (ours.variables, ours.referenced, ours.rows, ours.objectives):
+            parts[:] = [part for part in parts if not _is_inside(part, second)]
+    _share_out(ours, theirs)
     if not ours.variables:
         raise ModelError("The first stage has no variables, so there is nothing to decide.")
     copies = _copies(link, ours, theirs)
@@ -77,6 +83,7 @@ def split(model: Any, first_stage: list[Any]) -> Layout:
     """The layout of one model whose first-stage variables are listed."""
     require_model(model, "The model")
     contents = survey(model)
+    _adopt(contents, contents.referenced)
     known, chosen = set(map(id, contents.variables)), set()
     for entry in first_stage:
         for variable in _listed_variables(entry):
@@ -110,13 +117,35 @@ def as_pairs(link: Any) -> list[Any]:
     return [pairs] if len(pairs) == 2 and all(map(is_variable, pairs)) else pairs
 
 
+def _share_out(first: Contents, second: Contents) -> None:
+    """A variable that References make both models list is decided in the first stage."""
+    owned = set(map(id, second.variables))
+    first.variables.extend(each for each in first.referenced if id(each) in owned)
+    _adopt(first, excluding(first.referenced, second.variables))
+    second.variables[:] = excluding(second.variables, first.variables)
+    _adopt(second, excluding(second.referenced, first.variables))
+
+
+def _adopt(contents: Contents, variables: list[Any]) -> None:
+    """Add variables from outside the models. As in Pyomo's writers, they count if they are used."""
+    contents.variables.extend(variables)
+    contents.dormant.update(map(id, variables))
+
+
+def _is_inside(part: Any, block: Any) -> bool:
+    while part is not None and part is not block:
+        part = part.parent_block()
+    return part is block
+
+
 def _listed_variables(entry: Any) -> list[Any]:
     if isinstance(entry, (IndexedComponent_slice, list, tuple)):
         return [variable for each in entry for variable in _listed_variables(each)]
     if is_variable(entry):
         return members(entry)
     if isinstance(entry, (Block, BlockData)):
-        return [variable for block in members(entry) for variable in survey(block).variables]
+        blocks = [survey(block) for block in members(entry)]
+        return [variable for block in blocks for variable in block.variables + block.referenced]
     raise ModelError(
         f"first_stage lists {described(entry)}. It takes variables, their elements and blocks, "
         "such as first_stage=[model.x]."

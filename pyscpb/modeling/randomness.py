@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo.core.base.param import Param, ParamData
 
 from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError, warn
-from pyscpb.modeling.components import described, distinct, elements, members
+from pyscpb.modeling.components import as_tuple, described, distinct, elements, members
 from pyscpb.sampling.distributions import sources_for
+from pyscpb.sampling.means import check_order
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.sources import Source
+from pyscpb.stage.labels import Element
 
 _MUTABLE = "Declare it as pyo.Param(..., mutable=True) before the model uses it"
 _FROZEN = (
@@ -37,8 +41,12 @@ class Declaration:
         if not targets:
             raise ModelError("random() was given an empty list. Pass a mutable Param.")
         groups = [_elements_of(target) for target in targets]
-        named = elements(each for group in groups for each in group)
-        return Declaration(targets, distribution, groups, sources_for(distribution, named))
+        named = [each for pair in zip(targets, groups, strict=True) for each in _named(*pair)]
+        declaration = Declaration(targets, distribution, groups, sources_for(distribution, named))
+        if not isinstance(distribution, Mapping):  # whose keys leave no doubt
+            names = [element.name for element in named]
+            check_order(declaration.sources, names, values_of(declaration.parameters))
+        return declaration
 
     @property
     def parameters(self) -> list[Any]:
@@ -86,16 +94,56 @@ def check_entry(declarations: list[Declaration], entering: set[int]) -> None:
             position += len(group)
             if len(idle) == len(group):
                 raise ModelError(
-                    f"The random parameter {target.name} enters no active row, bound or "
+                    f"The random parameter {_name(target)} enters no active row, bound or "
                     f"objective, so its distribution would be ignored. {_FROZEN}"
                 )
             # Data often covers more indices than a model uses, so this is not an error.
             if idle:
                 warn(
-                    f"Some elements of the random parameter {target.name} enter no active row, "
+                    f"Some elements of the random parameter {_name(target)} enter no active row, "
                     f"bound or objective: {listed([each.name for each in idle])}. "
                     f"If they should: {_FROZEN}"
                 )
+
+
+def values_of(parameters: Iterable[Any]) -> tuple[float, ...]:
+    """The number that each parameter holds, or NaN."""
+    held = (parameter(exception=False) for parameter in parameters)
+    return tuple(float(value) if isinstance(value, numbers.Real) else math.nan for value in held)
+
+
+def check_unchanged(before: Mapping[int, float], parameters: list[Any]) -> None:
+    """Warn about random parameters that hold other values than `before`, which is by `id`."""
+    changed = [
+        parameter.name
+        for parameter, value in zip(parameters, values_of(parameters), strict=True)
+        if not math.isnan(value) and before.get(id(parameter), value) != value
+    ]
+    if changed:
+        warn(
+            f"The value of the random parameter {listed(changed)} has changed, which has no "
+            "effect: it is drawn from the distribution that random() was given. To change that, "
+            "make a new TwoStageProgram of the same models, and call random() with the new one."
+        )
+
+
+def _name(target: Any) -> str:
+    """A Reference that was not added to a model has no name of its own."""
+    if target.is_reference() and target.parent_block() is None:
+        return listed([each.name for each in members(target)])
+    return target.name
+
+
+def _named(target: Any, group: list[Any]) -> list[Element]:
+    """The elements of a target. Those of a Reference have its indices, unless it is of a list."""
+    found = elements(group)
+    if not target.is_reference() or isinstance(target.referent, Sequence):
+        return found
+    indices = {id(each): index for index, each in target.items() if index is not None}
+    return [
+        replace(element, index=as_tuple(indices.get(id(each), element.index)))
+        for element, each in zip(found, group, strict=True)
+    ]
 
 
 def _elements_of(target: Any) -> list[Any]:
@@ -109,6 +157,13 @@ def _elements_of(target: Any) -> list[Any]:
             f"random() takes a mutable Param, an element of one or a list of these, not "
             f"{described(target)}. Put a pyo.Param(mutable=True) in the place that is uncertain."
         )
+    if target.is_reference():
+        if not len(target):
+            raise ModelError(
+                "random() was given a Reference to no element. Give the Params that it refers to "
+                "a value, as Pyomo makes their elements only then."
+            )
+        return [each for member in members(target) for each in _elements_of(member)]
     owner = target.parent_component()
     if owner is None or not owner.is_constructed():
         raise ModelError(

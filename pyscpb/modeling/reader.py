@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator, Mapping
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types, native_types
-from pyomo.core.expr import numeric_expr, relational_expr
+from pyomo.core.expr import numeric_expr, relational_expr, template_expr
 from pyomo.core.expr.numvalue import value as pyomo_value
 
 from pyscpb.modeling.algebra import Algebra
+from pyscpb.modeling.branches import guarded
 from pyscpb.modeling.coefficients import Coefficient, Random
 from pyscpb.modeling.forms import Form, Refusal, Sum
+from pyscpb.modeling.indirection import resolved
 
 # A step yields each expression whose form it needs, and is sent that form.
 Step = Generator[Any, Form, Any]
 Pending = list[tuple[Any, Coefficient]]
 
 _KINDS = (
+    (template_expr.GetItemExpression, "indirect"),
     (numeric_expr.MonomialTermExpression, "monomial"),
     (numeric_expr.SumExpression, "sum"),
     (numeric_expr.NegationExpression, "negation"),
@@ -112,6 +116,8 @@ class Reader:
                 pending.append((node.args[0], factor * inverse))
         elif kind == "if":
             yield from self._choice(node, factor, terms, pending)
+        elif kind == "indirect":
+            pending.append((resolved(node, self._index), factor))
         elif kind == "other":
             terms.constants.append(factor * self._opaque(node))
         else:
@@ -157,9 +163,9 @@ class Reader:
             return
         left = yield operands.pop()
         while len(operands) > 1:
-            partial = Sum()
-            self._algebra.apply(partial, 1.0, "product", left, (yield operands.pop()))
-            left = partial.form()
+            product = Sum()
+            self._algebra.apply(product, 1.0, "product", left, (yield operands.pop()))
+            left = product.form()
         self._algebra.apply(terms, factor, "product", left, (yield operands.pop()))
 
     def _choice(self, node: Any, factor: Coefficient, terms: Sum, pending: Pending) -> Step:
@@ -174,8 +180,24 @@ class Reader:
         if yes.is_constant and no.is_constant:
             self._algebra.apply(terms, factor, "if", condition, yes, no)
             return
-        for form, weights in ((yes, (1.0, 0.0)), (no, (0.0, 1.0))):
-            terms.add(form, factor * self._algebra.constant("if", condition.constant, *weights))
+        for branch, taken_if in ((yes, True), (no, False)):
+            weights = (1.0, 0.0) if taken_if else (0.0, 1.0)
+            taken = self._algebra.constant("if", condition.constant, *weights)
+            terms.add(guarded(self._algebra, branch, condition.constant, taken_if), factor * taken)
+
+    def _index(self, part: Any) -> Any:
+        """The value of a part of an index, which need not be a number."""
+        if not hasattr(part, "is_expression_type"):
+            return part
+        if part.is_parameter_type() and id(part) not in self._random:
+            return pyomo_value(part, exception=False)
+        form = self.form(part)
+        if not form.is_constant or isinstance(form.constant, Random):
+            raise Refusal(
+                f"uses {part} as an index, and it is random or a variable that is not fixed. Fix "
+                "it, or sum over the indices with a binary variable or an Expr_if for each."
+            )
+        return int(form.constant) if form.constant.is_integer() else form.constant
 
     def _comparison(self, node: Any, arguments: list[Form]) -> Coefficient:
         if not all(argument.is_constant for argument in arguments):
@@ -236,8 +258,11 @@ def leaves(expression: Any) -> Iterator[Any]:
         seen.add(id(node))
         if _kind(type(node)) == "leaf":
             yield node
-        else:
-            pending += node.args
+            continue
+        pending += node.args
+        if _kind(type(node)) == "indirect":
+            with suppress(Refusal):  # it is raised again when the expression is read
+                pending.append(resolved(node, partial(pyomo_value, exception=False)))
 
 
 def _classify(cls: Any) -> str:

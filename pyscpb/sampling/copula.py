@@ -13,6 +13,7 @@ from pyscpb.common.arrays import Array
 from pyscpb.errors import ModelError
 from pyscpb.sampling import laws
 from pyscpb.sampling.joint import Joint, positions_of
+from pyscpb.sampling.labelled import is_labelled, order_of
 from pyscpb.sampling.sources import Coupled, Marginals, Normal
 from pyscpb.sampling.validation import checked
 from pyscpb.stage.labels import Element
@@ -25,31 +26,36 @@ class GaussianCopula(Joint):
 
     Args:
         marginals: Scalar SciPy distributions, as a list in the order of the parameter's elements
-            or as a dict by index.
+            or as a dict or a Series by index.
         correlation: The correlation of the underlying normal scores: a matrix in the order of
             `marginals`, a DataFrame labelled by index, or one number for every pair.
     """
 
     def __init__(self, marginals: Sequence[Any] | Mapping[Any, Any], correlation: Any) -> None:
-        if not isinstance(marginals, Mapping | list | tuple) or not marginals:
+        if is_labelled(marginals):
+            self._laws = list(np.asarray(marginals, dtype=object).flat)
+        elif isinstance(marginals, Mapping | list | tuple):
+            self._laws = list(marginals.values() if isinstance(marginals, Mapping) else marginals)
+        else:
+            self._laws = []
+        if not self._laws:
             raise ModelError(
                 "The marginals of a GaussianCopula are a list of SciPy distributions, one for "
                 "each element, or a dict of them by index."
             )
         self._marginals = copy.copy(marginals)
-        self._laws = list(marginals.values() if isinstance(marginals, Mapping) else marginals)
         self._labels = _labels(correlation)
-        self._matrix = _matrix(correlation, len(marginals))
+        self._matrix = _matrix(correlation, len(self._laws))
         if self._labels is None or self._labels[0] == self._labels[1]:
-            names = range(len(marginals)) if self._labels is None else self._labels[0]
+            names = range(len(self._laws)) if self._labels is None else self._labels[0]
             _check(self._matrix, [str(name) for name in names])
 
     def __repr__(self) -> str:
         return f"GaussianCopula(<{len(self._laws):,} marginals>)"
 
     def _source(self, elements: Sequence[Element]) -> Coupled:
-        order = rows = columns = positions_of(self._marginals, elements, "marginals")
-        if self._labels is not None:
+        order = rows = columns = self._order(elements)
+        if self._labels is not None and not _only_numbered(self._labels, elements):
             rows, columns = (
                 positions_of(dict.fromkeys(labels), elements, "correlations")
                 for labels in self._labels
@@ -59,6 +65,20 @@ class GaussianCopula(Joint):
         members = [_marginal(self._laws[p], e.name) for p, e in zip(order, elements, strict=True)]
         scores = Normal.of(np.zeros(len(matrix)), matrix)
         return Coupled(Marginals(tuple(members)), scores, singular=smallest < _ROUNDING)
+
+    def _order(self, elements: Sequence[Element]) -> list[int]:
+        """For each element, the position of its marginal."""
+        if not is_labelled(self._marginals):
+            return positions_of(self._marginals, elements, "marginals")
+        by_label = order_of(self._marginals, elements, "marginals")
+        return by_label or positions_of(self._laws, elements, "marginals")
+
+
+def _only_numbered(labels: tuple[list[Any], list[Any]], elements: Sequence[Element]) -> bool:
+    """Whether the labels are pandas' numbering, and not the elements' indices as well."""
+    numbering = list(range(len(labels[0])))
+    indices = {element.index for element in elements}
+    return labels == (numbering, numbering) and indices != {(number,) for number in numbering}
 
 
 def _marginal(law: Any, name: str) -> Any:
@@ -80,14 +100,14 @@ def _as_table(law: Any) -> Any:
 
 
 def _labels(correlation: Any) -> tuple[list[Any], list[Any]] | None:
-    """The labels of a DataFrame's rows and columns, unless it has only pandas' numbering."""
+    """The labels of a DataFrame's rows and columns."""
     if not hasattr(correlation, "columns") or not hasattr(correlation, "index"):
         return None
     rows, columns = list(correlation.index), list(correlation.columns)
     numbering = list(range(len(rows)))
     if set(rows) != set(columns):  # labels on one side serve for both
         return (columns if rows == numbering else rows), (rows if columns == numbering else columns)
-    return None if rows == columns == numbering else (rows, columns)
+    return rows, columns
 
 
 def _matrix(correlation: Any, size: int) -> Array:

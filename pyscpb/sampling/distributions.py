@@ -19,6 +19,7 @@ from pyscpb.errors import ModelError
 from pyscpb.sampling import laws
 from pyscpb.sampling.callables import drawn_by
 from pyscpb.sampling.joint import Joint, positions_of
+from pyscpb.sampling.labelled import aligned, entries, is_labelled
 from pyscpb.sampling.sources import Elementwise, Finite, Marginals, Normal, Source
 from pyscpb.sampling.tails import judge_tail
 from pyscpb.sampling.validation import checked
@@ -46,19 +47,15 @@ def sources_for(distribution: Any, elements: Sequence[Element]) -> list[Source]:
 def _sources(distribution: Any, elements: Sequence[Element]) -> list[Source]:
     if isinstance(distribution, Joint):
         return [distribution._source(elements)]
-    if laws.is_law(distribution):
-        return _independent(distribution, [element.name for element in elements])
+    if is_labelled(distribution):
+        if any(map(_is_random, np.asarray(distribution, dtype=object).flat)):
+            return _one_each(entries(distribution, elements, "distributions"), elements)
+    elif laws.is_law(distribution):
+        return _independent(aligned(distribution, elements), [element.name for element in elements])
     if isinstance(distribution, Mapping) or (
         isinstance(distribution, list | tuple) and any(map(_is_random, distribution))
     ):
-        entries = list(distribution.values() if isinstance(distribution, Mapping) else distribution)
-        return [
-            source
-            for position, element in zip(
-                positions_of(distribution, elements, "distributions"), elements, strict=True
-            )
-            for source in _entry(entries[position], element)
-        ]
+        return _one_each(distribution, elements)
     if hasattr(distribution, "rvs") or isinstance(distribution, scipy.stats.gaussian_kde):
         return [_multivariate(distribution, elements)]
     if callable(distribution) and not hasattr(distribution, "parent_component"):
@@ -69,6 +66,14 @@ def _sources(distribution: Any, elements: Sequence[Element]) -> list[Source]:
         "a dict of them by index or a sampler(rng, size). For observed values or a file of them, "
         "pass pyscpb.Empirical(data)."
     )
+
+
+def _one_each(
+    given: Mapping[Any, Any] | Sequence[Any], elements: Sequence[Element]
+) -> list[Source]:
+    members = list(given.values() if isinstance(given, Mapping) else given)
+    pairs = zip(positions_of(given, elements, "distributions"), elements, strict=True)
+    return [source for position, element in pairs for source in _entry(members[position], element)]
 
 
 def _is_random(entry: object) -> bool:

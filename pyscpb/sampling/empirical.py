@@ -12,6 +12,7 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.phrases import listed
 from pyscpb.errors import DataError, warn
 from pyscpb.sampling.joint import Joint, positions_of
+from pyscpb.sampling.labelled import entries, is_labelled
 from pyscpb.sampling.sources import Finite
 from pyscpb.stage.labels import Element
 from pyscpb.tables.columns import Wanted
@@ -92,6 +93,8 @@ class Empirical(Joint):
         if self._columns is None:
             return None
         given = self._columns if isinstance(self._columns, Mapping) else list(self._columns)
+        if is_labelled(self._columns):
+            given = entries(self._columns, elements, "columns")
         headings = list(given.values()) if isinstance(given, Mapping) else given
         return [headings[position] for position in positions_of(given, elements, "columns")]
 
@@ -116,6 +119,11 @@ def _given_weights(weights: Any, data: Any) -> Array:
     indexed = hasattr(weights, "iloc") and hasattr(data, "iloc")
     if indexed and set(weights.index) == set(data.index) and not weights.index.equals(data.index):
         raise DataError("The weights are not in the order of the data's rows. Reindex them.")
+    if indexed and _overlap_in_part(weights.index, data.index):
+        warn(
+            "The weights and the data's rows share some labels but not all, so they are paired in "
+            "order. Label them alike, or pass weights.to_numpy()."
+        )
     cells = np.asarray(weights, dtype=object)
     if cells.ndim != 1 or not len(cells):
         raise DataError("weights must be a list with a number for each row, or a column's heading.")
@@ -124,6 +132,11 @@ def _given_weights(weights: Any, data: Any) -> Array:
         return f"weights[{row}]"
 
     return _checked(parse_numbers(list(cells), where, usual="."), where)
+
+
+def _overlap_in_part(one: Any, other: Any) -> bool:
+    numbered = any(list(index) == list(range(len(index))) for index in (one, other))
+    return not numbered and set(one) != set(other) and not set(one).isdisjoint(other)
 
 
 def _checked(weights: Array, where: Where) -> Array:

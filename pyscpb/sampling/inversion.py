@@ -99,8 +99,9 @@ def discrete_quantiles(law: Any, levels: Array) -> Array:
         near = np.where(moving, far, near)
         far = np.where(moving, far + np.where(downward, -stride, stride), far)
         before, masses = masses, mass_beyond(far)
-        stalled = upper & ~downward & (masses >= before) & (masses < _LOST_IN_ROUNDING)
-        tail = np.where(moving & stalled, np.maximum(tail, masses), tail)
+        # Where the survival function has stopped falling, the quantile is where it stopped.
+        stalled = moving & upper & ~downward & (masses >= before) & (masses < _LOST_IN_ROUNDING)
+        tail, near = np.where(stalled, masses, tail), np.where(stalled, start, near)
         moving &= attained(masses) == downward
         stride *= 2
     below, above = np.minimum(near, far), np.maximum(near, far)

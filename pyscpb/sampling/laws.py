@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import copyreg
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,28 @@ def split(law: Any) -> list[Any]:
         columns[name] = np.broadcast_to(value, shape + trials).reshape(-1, *trials)
     rows = zip(*columns.values(), strict=True)
     return [with_parameters(law, dict(zip(columns, row, strict=True))) for row in rows]
+
+
+def stacked(members: Sequence[Any]) -> Any:
+    """Frozen laws of one of the `families`, as one law whose parameters are arrays."""
+    each = [parameters(law) for law in members]
+    columns = {name: np.array([named[name] for named in each]) for name in each[0]}
+    return with_parameters(members[0], columns)
+
+
+def families(members: Sequence[Any]) -> list[list[list[int]]]:
+    """The positions of scalar laws, grouped by family and then by the values of the parameters.
+
+    One call to SciPy costs as much as thousands of values, so a family can share one.
+    """
+    groups: dict[object, dict[object, list[int]]] = {}
+    for position, law in enumerate(members):
+        name = family(law)
+        named = sorted(parameters(law).items()) if name else []
+        kind = (name, *(key for key, _ in named)) if name else id(law)
+        variant = tuple(float(value) for _, value in named)
+        groups.setdefault(kind, {}).setdefault(variant, []).append(position)
+    return [list(variants.values()) for variants in groups.values()]
 
 
 def on_arrays(function: Callable[[Any], Array]) -> Callable[[Array], Array]:

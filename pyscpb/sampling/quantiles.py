@@ -30,29 +30,22 @@ _MOST_TABLES = 256  # in one family; more would cost more to build than a solve 
 _TABLE_SCORE = 6.0  # the normal score at which a table ends: two draws in a billion lie beyond
 _CELLS = 1024  # a cubic's error is then about 1e-9 for smooth laws
 _TOLERANCE = 1e-8  # of a quantile, relative to the law's spread and to the distance from its ends
+_MASS_TOLERANCE = 1e-6  # SciPy's pmf is less exact than this for counts in the billions
 _MOST_STEPS = 2**17  # of a discrete law's table: a megabyte
 
 
 def grouped(members: Sequence[Any]) -> list[tuple[list[int], Quantiles]]:
     """Positions of laws, and the function that takes those columns of uniforms to quantiles."""
-    # One call to SciPy costs as much as thousands of quantiles, so a family shares one.
-    families: dict[object, dict[object, list[int]]] = {}
-    for position, law in enumerate(members):
-        name = laws.family(law)
-        named = sorted(laws.parameters(law).items()) if name else []
-        kind = (name, *(key for key, _ in named)) if name else id(law)
-        variant = tuple(float(value) for _, value in named)
-        families.setdefault(kind, {}).setdefault(variant, []).append(position)
     groups: list[tuple[list[int], Quantiles]] = []
-    for variants in families.values():
-        positions = [position for group in variants.values() for position in group]
-        first = members[positions[0]]
-        if len(variants) > (1 if laws.family(first) in _CLOSED_FORMS else _MOST_TABLES):
-            each = [laws.parameters(members[position]) for position in positions]
-            stacked = {key: np.array([named[key] for named in each]) for key in each[0]}
-            groups.append((positions, _stacked_quantiles(laws.with_parameters(first, stacked))))
+    for variants in laws.families(members):
+        positions = [position for group in variants for position in group]
+        if len(variants) > (
+            1 if laws.family(members[positions[0]]) in _CLOSED_FORMS else _MOST_TABLES
+        ):
+            together = laws.stacked([members[position] for position in positions])
+            groups.append((positions, _stacked_quantiles(together)))
         else:
-            groups += [(group, _shared_quantiles(members[group[0]])) for group in variants.values()]
+            groups += [(group, _shared_quantiles(members[group[0]])) for group in variants]
     return groups
 
 
@@ -173,8 +166,12 @@ class _Steps:
             values = first + np.arange(count)
             masses = self._plain.pmf(values)
             if masses.sum() >= 1 - 2 * outside or count >= _MOST_STEPS:
-                return values, masses
+                break
             count *= 2
+        by_cdf = np.ptp(self._plain.cdf([first - 1, values[-1]]))
+        if abs(masses.sum() - by_cdf) > _MASS_TOLERANCE * by_cdf:
+            masses = np.diff(self._plain.cdf(np.append(first - 1, values)))
+        return values, masses
 
 
 def _completed(values: Array, uniforms: Array, exact: Quantiles) -> Array:

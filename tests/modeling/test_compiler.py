@@ -79,7 +79,7 @@ def test_random_models_evaluate_as_in_pyomo(seed, curved):
     problem = assert_agrees(definition, m, seed=seed)
     assert "rows[2]" in problem.first_labels.rows
     assert not problem.first.cost.random.any() and not problem.first.matrix.value.random.any()
-    assert np.isneginf(problem.second.row_lower.base[problem.second.curved_rows]).all()
+    assert np.isneginf(problem.second.row_lower.base[problem.second.nonlinear_rows]).all()
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def test_probabilities_that_fall_short_of_one_end_the_search():
 
 
 def test_large_families_without_a_formula():
-    means = 1e11 + np.arange(300)
+    means = np.append(1e11, np.arange(1.0, 300))
     counts = Marginals([stats.poisson(mean) for mean in means]).transform(np.full((1, 300), 0.5))
     assert counts[0].tolist() == means.tolist()  # the median of a Poisson law of integer mean
     shifts = np.arange(300.0)

@@ -63,7 +63,10 @@ def means(source: Source) -> Array:
     """The mean of each of the source's values, and NaN where no formula gives it."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # about higher moments, which SciPy computes alongside
-        found = np.broadcast_to(np.ravel(_means(source)), source.size)
+        try:
+            found = np.broadcast_to(np.ravel(_means(source)), source.size)
+        except Exception:  # a law of the user's own may be drawn from although its moments fail
+            return np.full(source.size, np.nan)
     return np.where(np.isfinite(found), found + 0.0, np.nan)
 
 

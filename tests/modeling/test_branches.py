@@ -38,6 +38,13 @@ def test_the_branch_not_taken_may_be_undefined(law, branch, at_two):
         assert found == pytest.approx([14, at_two])
 
 
+def test_a_divisor_that_is_never_zero_needs_no_second_condition():
+    # The graph is part of a checkpoint's fingerprint, so it must not change without need.
+    definition, _ = small(lambda m: pyo.Expr_if(m.p >= 1, m.y / m.p, 0), law=stats.uniform(0, 2))
+    kinds = [kind for kind, *_ in definition.compile().features.graph.nodes]
+    assert kinds.count("if") == 1
+
+
 def test_a_yield_of_zero_in_a_solve():
     m = pyo.ConcreteModel()
     m.share = pyo.Param(mutable=True, initialize=1)

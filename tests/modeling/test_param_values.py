@@ -73,6 +73,19 @@ def test_captions_give_the_mean_and_the_value():
     assert captions(laws) == ["mean about 7", "mean 2.5", "mean 2"]
 
 
+def test_a_law_whose_moments_fail_is_still_drawn():
+    class Flat(stats.rv_continuous):
+        def _ppf(self, level):
+            return level
+
+        def _munp(self, order):
+            raise NotImplementedError
+
+    assert (
+        captions(Flat(a=0, b=1), initialize=MEAN.to_dict())[0] == "mean about 0.5, Param value 500"
+    )
+
+
 @pytest.mark.parametrize("values", [{"initialize": 1}, {}])
 def test_a_changed_value_is_warned_about_once(values):
     m, definition = grocer(**values)

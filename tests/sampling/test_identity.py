@@ -61,6 +61,8 @@ FAMILIES = [
     (lambda t: stats.multinomial(t, [0.5, 0.5]), 2),
     (lambda t: stats.multivariate_hypergeom([4, 4], t), 2),
     (lambda t: stats.wishart(t, EYE), 4),
+    (lambda t: stats.invwishart(t + 5, EYE), 4),
+    (lambda t: stats.normal_inverse_gamma(0, 1, t, 1), 2),
     (lambda t: stats.matrix_normal(EYE, colcov=t), 4),
     (lambda t: stats.random_table([t, 2], [1, 1, t]), 6),
     (lambda t: stats.vonmises_fisher([0, 1], t), 2),

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.seeds import Seed, generator
+from pyscpb.sampling.designs import uniforms
 from pyscpb.sampling.features import Features
+from pyscpb.sampling.proposal import TRUE_LAW, Proposal
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.scenario_set import ScenarioSet
 from pyscpb.stage.labels import Labels
@@ -41,9 +43,15 @@ class Problem:
         drawn = self.sampler.draw(generator(seed), count)
         return self.features.of(drawn, self.sampler)
 
-    def sample(self, seed: Seed, count: int) -> ScenarioSet:
-        """Draw `count` scenarios, with the weights that make their sum unbiased."""
-        return ScenarioSet.equally_likely(self.scenarios(seed, count))
+    def sample(self, seed: Seed, count: int, proposal: Proposal = TRUE_LAW) -> ScenarioSet:
+        """Draw `count` scenarios from a proposal, weighted so that they stand for the true law."""
+        if not proposal:
+            return ScenarioSet.equally_likely(self.scenarios(seed, count))
+        rng, sampler = generator(seed), self.sampler
+        cube, ratios = proposal.transform(
+            uniforms(sampler.design, rng, count, 1 + sampler.dimensions)
+        )
+        return ScenarioSet.with_ratios(self.features.of(sampler.at(cube, rng), sampler), ratios)
 
     def all_scenarios(self) -> ScenarioSet:
         """List every scenario of a finite distribution, with its probability."""

@@ -96,7 +96,7 @@ class Tuning:
     largest_batch_seconds: float = 0.7  # a replication for a decision that stays as it is
     last_batch_seconds: float = 1.5  # the first replications after the budget has ended
     last_growth_seconds: float = 0.2  # and the size up to which those still grow
-    rare_event_seconds: float = 4.0  # all replications; rarer events are no longer waited for
+    guard_seconds: float = 30.0  # the most that a statistical guard may ask of one estimate
     design_seconds: float = 2.0  # one Sobol design of an estimate, which a task cannot split
     # A task outweighs the cost of sending it, and still leaves work for the other workers.
     nonlinear_task_seconds: float = 0.1

@@ -21,7 +21,7 @@ LAYERS = [
     "solvers options",
     "projection",
     "recourse",
-    "checkpoints",
+    "checkpoints rare_events",
     "execution",
     "saa",
     "statistics",

@@ -57,12 +57,21 @@ def value_of_information(problem: Problem, options: Options, samples: int) -> Va
         result = solve(problem, Auto(), options, None)
         if result.status == "interrupted":
             raise KeyboardInterrupt
-        return _gains(judge, result)
+        try:
+            return _gains(judge, result)
+        except Failure as failure:
+            raise SolverError(
+                f"The decision for a single scenario was not found: {failure}."
+            ) from failure
 
 
 def _gains(judge: Judge, result: Result) -> ValueOfInformation:
-    problem = judge.problem
-    ours = judge.costs(np.array(list(result.decision.values())), conditional=True)
+    problem, decision = judge.problem, np.array(list(result.decision.values()))
+    mean_value = mean_value_solution(problem, _DRAWS)
+    exists = math.isfinite(mean_value.value)
+    rivals = [mean_value.point * problem.units] if exists else []
+    judge = judge.seeking_rare_events(decision, *rivals)
+    ours = judge.costs(decision, conditional=True)
     gap = math.inf if result.absolute_gap is None else result.absolute_gap
     endless = Estimate(math.inf, math.inf, math.inf, judge.options.confidence, ours.values.size)
 
@@ -73,15 +82,8 @@ def _gains(judge: Judge, result: Result) -> ValueOfInformation:
         with np.errstate(invalid="ignore"):
             return judge.estimate(other.values - ours.values, ours, sign)
 
-    try:
-        mean_value = mean_value_solution(problem, _DRAWS)
-        exists = math.isfinite(mean_value.value)
-        vss = gain(judge.values(cost_of(mean_value.point)), 1.0) if exists else endless
-        evpi = gain(judge.values(_foresight), -1.0)
-    except Failure as failure:
-        raise SolverError(
-            f"The decision for a single scenario was not found: {failure}."
-        ) from failure
+    vss = gain(judge.values(cost_of(mean_value.point)), 1.0) if exists else endless
+    evpi = gain(judge.values(_foresight), -1.0)
     return ValueOfInformation(
         replace(vss, high=vss.high + gap),
         evpi if evpi is endless else replace(evpi, low=evpi.low - gap),

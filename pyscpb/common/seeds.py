@@ -24,6 +24,7 @@ class Purpose(IntEnum):
     GEOMETRY = 9
     THRESHOLD = 10
     CONTINUED = 11
+    PILOT = 12
 
 
 def generator(seed: Seed) -> np.random.Generator:

@@ -19,8 +19,10 @@ from pyscpb.execution.sizes import scenarios_in
 from pyscpb.execution.workers import Workers
 from pyscpb.options import Options
 from pyscpb.problem import Problem
+from pyscpb.rare_events.knowledge import KnownEvents
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.recourse.second_stage import starting_near
+from pyscpb.sampling.proposal import Proposal
 from pyscpb.transforms.implied_bounds import with_implied_bounds
 from pyscpb.transforms.risk import CVaR, risk_averse
 from pyscpb.transforms.scaling import scaled
@@ -32,7 +34,7 @@ _LEAST_BUDGET = 8192  # second-stage solves, however slow each is
 
 @dataclass(frozen=True)
 class Context:
-    """A context never changes. Methods put their progress into its `incumbent` and `monitor`."""
+    """A context never changes. A run's progress goes into the last four of its members."""
 
     options: Options
     base: Problem  # the user's problem, scaled; decisions are evaluated on it
@@ -44,11 +46,17 @@ class Context:
     journal: Journal
     monitor: Monitor
     incumbent: Incumbent
+    rare_events: KnownEvents
 
     @property
     def default_budget(self) -> int:
         """Return the second-stage solves that a search may spend without `max_samples`."""
         return scenarios_in(self.base, self.base.tuning.search_seconds, _LEAST_BUDGET)
+
+    @property
+    def proposal(self) -> Proposal:
+        """Return the law that the next sample is drawn from."""
+        return self.rare_events.proposal
 
     def starting_near(self, point: Array) -> Context:
         """Return the context whose second stages begin near this point of `problem`."""
@@ -149,4 +157,5 @@ def running(original: Problem, options: Options, keep_units: bool = False) -> It
             journal,
             monitor,
             incumbent,
+            KnownEvents(base.sampler),
         )

@@ -21,6 +21,11 @@ def scenarios_in(problem: Problem, seconds: float, least: int = 1) -> int:
     return max(least, power_below(seconds * _EFFORT_PER_SECOND / capabilities_of(problem).effort))
 
 
+def guard_scenarios(problem: Problem) -> int:
+    """Return the most scenarios that a statistical guard may ask of one estimate."""
+    return scenarios_in(problem, problem.tuning.guard_seconds, least=8192)
+
+
 def largest_sample(problem: Problem) -> int:
     """Return the most scenarios that fit in memory together, with their duals and bases."""
     each = problem.second.rows + problem.second.columns + problem.sampler.size

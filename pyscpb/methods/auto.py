@@ -19,6 +19,7 @@ from pyscpb.methods.settings import Auto
 from pyscpb.recourse.diagnosis import unbounded
 from pyscpb.results.result import Status
 from pyscpb.saa.select import Route, quick_extensive_count, route_for
+from pyscpb.statistics.importance import seek_rare_events, size_for_each_event
 from pyscpb.statistics.intervals import Summary
 from pyscpb.statistics.sequential import SequentialSampling
 
@@ -32,6 +33,9 @@ _SCPB_WORTH = 5  # samples of SCPB that tell as much as one scenario of a round
 _FEW_VARIABLES = 10  # up to here, each further iteration gains about a digit
 _UNCERTIFIED_GAP, _UNCERTIFIED_SHARE = 1e-3, 8  # without a gap: the aim, and 1/share of the budget
 _TESTS = 2  # of one decision
+_MOST_RESTARTS = 3  # for rare events; later ones are taken in as the samples grow
+_FEWEST_AFTER_RESTART = 64  # scenarios; a smaller sample would do more harm than the event
+_DRAWS_OF_EACH = 2  # rare event, in a round
 _MOST_UNBOUNDED = 3  # samples, each larger than the last, that prove the problem unbounded
 
 
@@ -59,7 +63,7 @@ class _Search:
             self._budget //= _UNCERTIFIED_SHARE
         self._route = route_for(problem, self._first_size, self._budget)
         self._largest = self._largest_size()
-        self._rounds = self._unbounded_rounds = 0
+        self._rounds = self._unbounded_rounds = self._restarts = 0
         self._size, self._bias = 0, math.nan
         self._radius = 0.0  # of the trust region with which the last round ended
         self._least_batch = 0  # smaller ones have been tried
@@ -68,6 +72,8 @@ class _Search:
         options = self._context.options
         if self._saved_decision_suffices(start):
             return "gap_reached"
+        if self._context.rare_events.axes.has_rare_switch or not self._settings.finish:
+            seek_rare_events(self._context, start)
         point = self._run_scpb(start)
         size = self._in_budget(self._first_size) if self._settings.finish else 0
         while size > self._size:
@@ -78,7 +84,11 @@ class _Search:
             self._context.incumbent.move_to(point)
             target = self._target(outcome.objective)
             self._learn_bias(outcome, size, target)
-            if sample_size.is_large_enough(size, self._bias, target):
+            promising = sample_size.is_large_enough(size, self._bias, target)
+            if (promising or self._rounds == 1) and self._overlooked_rare_events(point):
+                size = self._in_budget(size)
+                continue
+            if promising:
                 if not options.certifies:
                     return "finished"
                 if self._certify(point, outcome.objective):
@@ -128,6 +138,16 @@ class _Search:
         if direction is not None and outcome.solution.bound == -math.inf:
             raise unbounded(self._context.problem, direction)
         return outcome, size
+
+    def _overlooked_rare_events(self, point: Array) -> bool:
+        """If the last sample lacked an event that matters, the rounds start over with it."""
+        if not seek_rare_events(self._context, point) or self._restarts == _MOST_RESTARTS:
+            return False
+        if self._in_budget(self._size) < min(self._size, _FEWEST_AFTER_RESTART):
+            return False
+        self._restarts += 1
+        self._size, self._bias, self._radius, self._least_batch = 0, math.nan, 0.0, 0
+        return True
 
     def _certify(self, point: Array, rough: Summary) -> bool:
         """Test the gap, and test again with larger batches while the decision seems good enough."""
@@ -190,6 +210,8 @@ class _Search:
         return self._budget - self._context.incumbent.samples
 
     def _in_budget(self, size: int) -> int:
+        context = self._context
+        size = max(size, size_for_each_event(context.base, context.proposal, _DRAWS_OF_EACH))
         return sample_size.size_in_budget(size, self._left, _ITERATIONS[self._route], self._largest)
 
     def _largest_size(self) -> int:
@@ -217,7 +239,7 @@ class _Search:
             return self._sequential.target(self._best_known(rough))
         # A budget without a gap asks for the best that it can buy.
         aim = _UNCERTIFIED_GAP if options.max_samples is None else _UNCERTIFIED_GAP**2
-        return aim * (rough.magnitude or rough.spread)
+        return aim * rough.scale
 
     def _tolerance(self, size: int, rough: Summary) -> float:
         """A sample is solved only a little more exactly than it stands for the problem."""

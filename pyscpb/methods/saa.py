@@ -17,10 +17,12 @@ from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.recourse.diagnosis import unbounded
 from pyscpb.results.result import Status
+from pyscpb.statistics.importance import seek_rare_events
 from pyscpb.statistics.intervals import Summary
 from pyscpb.statistics.sequential import SequentialSampling
 
 _TOLERANCE = 1e-6  # relative
+_MOST_SAMPLES = 3  # a sample is drawn again if its solution overlooks a rare event
 _ITERATIONS = 32  # that a budget is expected to cover, from a cold start
 
 
@@ -41,11 +43,22 @@ class SAAMethod(Method):
         if 2 * size > budget:
             raise ModelError(f"max_samples must be at least {2 * size:,} for {size:,} scenarios.")
         context.monitor.details["scenarios"] = size
-        solution = solve_round(context, start, size, 0, _tolerance, budget=budget).solution
-        if solution.value == -math.inf:
-            raise unbounded(context.problem, solution.point)
-        context.incumbent.move_to(solution.point)
-        return "sample_limit" if context.incumbent.samples + size > budget else "finished"
+        incumbent = context.incumbent
+        seek_rare_events(context, start)
+        for number in range(_MOST_SAMPLES):
+            left = budget - incumbent.samples
+            solution = solve_round(
+                context, incumbent.point, size, number, _tolerance, budget=left
+            ).solution
+            if solution.value == -math.inf:
+                raise unbounded(context.problem, solution.point)
+            incumbent.move_to(solution.point)
+            if (
+                not seek_rare_events(context, solution.point)
+                or incumbent.samples + 2 * size > budget
+            ):
+                break
+        return "sample_limit" if incumbent.samples + size > budget else "finished"
 
     def _size(self, context: Context) -> int:
         if self.settings.scenarios is not None:

@@ -17,7 +17,8 @@ from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.saa.sample_average import Evaluation, SampleAverage
 from pyscpb.saa.select import solve_saa
 from pyscpb.saa.solution import SAASolution, StoppingRule
-from pyscpb.statistics.intervals import Summary
+from pyscpb.sampling.scenario_set import ScenarioSet
+from pyscpb.statistics.intervals import Summary, central_spread
 
 _NEAR_ZERO = 0.1  # standard deviations; a rough mean within them may well be 0
 
@@ -54,13 +55,13 @@ def solve_round(
 
     def compute() -> Round:
         lines, end = len(context.monitor.history), incumbent.samples + budget
-        scenarios = problem.sample(context.seed(Purpose.SAMPLE, number), size)
+        scenarios = problem.sample(context.seed(Purpose.SAMPLE, number), size, context.proposal)
         sample = SampleAverage(
             problem, scenarios, deadline, context.workers, on_spend=incumbent.spend
         )
         feasible_set = FeasibleSet(problem, incumbent.cuts, deadline)
         at_start = sample.at(start)
-        point, objective = start, _rough_summary(at_start.totals, at_start.value)
+        point, objective = start, _rough_summary(scenarios, at_start.totals, at_start.value)
         while True:
             rule = StoppingRule(
                 tolerance_for(objective), budget=sample.spent + end - incumbent.samples
@@ -70,7 +71,7 @@ def solve_round(
             if not math.isfinite(found.value):
                 break
             totals = found.totals if len(found.totals) else at_start.totals
-            objective = _rough_summary(totals, found.value)
+            objective = _rough_summary(scenarios, totals, found.value)
             spare = end - incumbent.samples - 2 * size  # beyond another solve of the sample
             point, screened = screen(context, feasible_set, found.point, number, spare)
             incumbent.spend(screened)
@@ -83,7 +84,7 @@ def solve_round(
         return Round(solution, at_start.value - found.value, objective)
 
     gaps = [context.options.gap, context.options.absolute_gap]
-    inputs = [start, size, number, incumbent.cuts, radius, budget, gaps]
+    inputs = [start, size, number, incumbent.cuts, radius, budget, gaps, context.proposal]
     outcome = context.step("round", inputs, compute)
     incumbent.add_cuts(outcome.solution.cuts)
     return outcome
@@ -95,12 +96,15 @@ def _too_loose(found: SAASolution, used: StoppingRule, tolerance: float) -> bool
     return missed and tolerance < used.tolerance / 2
 
 
-def _rough_summary(totals: Array, mean: float) -> Summary:
+def _rough_summary(scenarios: ScenarioSet, totals: Array, mean: float) -> Summary:
     """Summarise a sample that shaped the decision. That sizes tolerances, and certifies nothing."""
-    finite = totals[np.isfinite(totals)]
-    if not len(finite):
+    finite = np.isfinite(totals)
+    if not finite.any():
         return Summary(mean if math.isfinite(mean) else 0.0, 0.0, 0.0, 0.0, 0, 1.0)
-    mean, spread = mean if math.isfinite(mean) else float(finite.mean()), float(finite.std())
+    totals, ratios = totals[finite], scenarios.ratios[finite]
+    average = float(np.average(totals, weights=ratios))
+    deviations = ratios * np.abs(totals - average)
+    mean, spread = mean if math.isfinite(mean) else average, math.sqrt((deviations**2).mean())
     margin = 0.0 if abs(mean) > _NEAR_ZERO * spread else abs(mean)
-    largest_deviation = float(np.abs(finite - finite.mean()).max())
-    return Summary(mean, margin, spread, largest_deviation, len(finite), 0.0)
+    central = central_spread(totals, ratios)
+    return Summary(mean, margin, spread, deviations.max(), len(totals), 0.0, central_spread=central)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyscpb.checkpoints.saved_decision import SavedDecision
 from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.common.deadline import NEVER, Deadline, Expired
 from pyscpb.common.powers import power_below
 from pyscpb.common.seeds import Purpose, generator
 from pyscpb.errors import InfeasibleError, ModelError
@@ -24,6 +24,7 @@ from pyscpb.solvers.deterministic import Optimum, solve_deterministic
 from pyscpb.solvers.oracle import Failure
 from pyscpb.stage.functions import Functions
 from pyscpb.statistics.estimation import cost_of, sample_costs
+from pyscpb.statistics.importance import seek_rare_events
 from pyscpb.transforms.extensive import extensive_form
 from pyscpb.transforms.risk import threshold, with_threshold
 
@@ -86,9 +87,13 @@ def with_risk(context: Context, decision: Array, samples: int) -> Array:
     if (risk := context.risk) is None:
         return decision
 
+    with suppress(Expired):  # even then, the decision must become a point
+        seek_rare_events(context, decision)
+    proposal = context.proposal
+
     def compute() -> Array:
-        seed = context.seed(Purpose.THRESHOLD)
-        costs = sample_costs(context.workers, context.base, cost_of(decision), seed, samples)
+        seed, valuer = context.seed(Purpose.THRESHOLD), cost_of(decision)
+        costs = sample_costs(context.workers, context.base, valuer, seed, samples, NEVER, proposal)
         known = np.isfinite(costs.values)
         if not known.any():
             return with_threshold(context.problem, decision, 0.0)
@@ -96,4 +101,4 @@ def with_risk(context: Context, decision: Array, samples: int) -> Array:
         recourse = costs.values[known] - Functions(context.base.first).cost(decision)[0]
         return with_threshold(context.problem, decision, threshold(risk, recourse, weights))
 
-    return context.step("threshold", [decision, samples], compute)
+    return context.step("threshold", [decision, samples, proposal], compute)

@@ -22,6 +22,7 @@ from pyscpb.results.result import Result, Status
 from pyscpb.runs.outcome import result_of
 from pyscpb.saa.benders_cuts import NotConvex
 from pyscpb.solvers.oracle import Failure
+from pyscpb.statistics.importance import search_is_unfinished
 from pyscpb.statistics.sequential import SequentialSampling
 
 _LOOSE_TARGET = 0.1  # of the objective
@@ -79,6 +80,8 @@ class _Run:
         except NotConvex:
             self._give_up_the_certificate()
             return "finished"
+        if self._incumbent.exists and search_is_unfinished(self.context, self._incumbent.point):
+            return "finished" if status == "gap_reached" else status
         certified = self._incumbent.exists and self.sequential.is_certified(self._incumbent.point)
         return "gap_reached" if certified and status != "optimal" else status
 
@@ -115,7 +118,7 @@ class _Run:
         if len(
             self.context.base.first.integers
         ):  # a loose bound needs no branching, so it is quick
-            loose = _LOOSE_TARGET * (objective.magnitude or objective.spread)
+            loose = _LOOSE_TARGET * objective.scale
             sequential.test_gap(point, sequential.smallest_batch, loose)
         sequential.bound_gap(point)
 

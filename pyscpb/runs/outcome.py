@@ -15,6 +15,7 @@ from pyscpb.errors import InfeasibleError
 from pyscpb.execution.context import Context
 from pyscpb.recourse.diagnosis import conflict
 from pyscpb.results.result import Result, Status
+from pyscpb.statistics.importance import missed_events
 from pyscpb.statistics.sequential import SequentialSampling
 
 _PACKAGES = ("pyscpb", "numpy", "scipy", "pyomo", "highspy", "daqp", "piqp", "clarabel", "cyipopt")
@@ -45,6 +46,9 @@ def result_of(
         )
     if not objective.spread and not objective.exhaustive:
         notes.append("Every sampled scenario had the same cost. A rarer one may not.")
+    chance, missed = missed_events(context, found.point, objective)
+    notes += [missed] if missed else []
+    rare_events = {"found": len(context.proposal.events), "may_have_missed_below": chance}
     return Result(
         decision=context.problem.named(found.point),
         objective=objective.for_user(factor, options.confidence),
@@ -63,7 +67,7 @@ def result_of(
         settings={**options.as_data(), "sampling": base.sampler.design, "method": settings},
         versions=dict(_versions()),
         variables=base.first_labels.variables,
-        details=context.monitor.details,
+        details={**context.monitor.details, "rare_events": rare_events},
     )
 
 

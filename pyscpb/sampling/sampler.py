@@ -30,6 +30,11 @@ class Sampler:
     def size(self) -> int:
         return len(self.names)
 
+    @cached_property
+    def dimensions(self) -> int:
+        """Return how many uniform numbers make a scenario."""
+        return sum(source.uniforms for source in self.sources)
+
     def spans(self) -> list[tuple[Source, slice]]:
         ends = np.cumsum([source.size for source in self.sources], dtype=int).tolist()
         return [(s, slice(end - s.size, end)) for s, end in zip(self.sources, ends, strict=True)]
@@ -48,7 +53,11 @@ class Sampler:
 
     def draw(self, rng: np.random.Generator, count: int, design: Design | None = None) -> Array:
         """A row for each of `count` scenarios."""
-        cube = uniforms(design or self.design, rng, count, sum(s.uniforms for s, _ in self._merged))
+        return self.at(uniforms(design or self.design, rng, count, self.dimensions), rng)
+
+    def at(self, cube: Array, rng: np.random.Generator) -> Array:
+        """Return the scenario at each point of the unit cube. `rng` serves the other sources."""
+        count = len(cube)
         scenarios, used = np.empty((count, self.size)), 0
         for source, span in self._merged:
             try:
@@ -106,7 +115,7 @@ class Sampler:
             for source, span in self.spans()
             if not source.uniforms
         ]
-        if self.design == "sobol" and sum(s.uniforms for s in self.sources) > SOBOL_DIMENSIONS:
+        if self.design == "sobol" and self.dimensions > SOBOL_DIMENSIONS:
             notes.append(
                 f"Random values past Sobol's {SOBOL_DIMENSIONS:,} are drawn independently."
             )

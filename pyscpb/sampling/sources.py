@@ -46,10 +46,6 @@ class Source:
         """The support's ends, if all of that box's corners belong to the support."""
         return None
 
-    def rarest(self) -> float | None:
-        """The smallest probability of an atom, where one is known."""
-        return None
-
 
 @dataclass(frozen=True)
 class Finite(Source):
@@ -72,6 +68,11 @@ class Finite(Source):
         order = np.argsort(self.values.sum(axis=1), kind="stable")
         return self.values[order], np.cumsum(self.probabilities[order])[:-1]
 
+    def cells(self) -> tuple[Array, Array]:
+        """Return the rows in the order of `transform`, and the uniforms that separate them."""
+        values, steps = self._sorted
+        return values, np.concatenate([[0.0], steps.clip(max=1.0), [1.0]])
+
     def __getstate__(self) -> dict[str, Any]:
         return {"values": self.values, "probabilities": self.probabilities}
 
@@ -86,9 +87,6 @@ class Finite(Source):
         if len(at_corners) < corners or len(np.unique(at_corners, axis=0)) < corners:
             return None
         return low, high
-
-    def rarest(self) -> float:
-        return float(self.probabilities.min())
 
 
 @dataclass(frozen=True)
@@ -158,10 +156,6 @@ class Marginals(Source):
         ends = {key: _ends(law) for key, law in self._distinct().items()}
         low, high = np.array([ends[id(law)] for law in self.laws], dtype=float).T
         return low, high
-
-    def rarest(self) -> float | None:
-        known = [few for law in self._distinct().values() if (few := atoms(law)) is not None]
-        return min((float(probabilities.min()) for _, probabilities in known), default=None)
 
     def _distinct(self) -> dict[int, Any]:
         return {id(law): law for law in self.laws}
@@ -244,9 +238,6 @@ class Coupled(Source):
 
     def box(self) -> tuple[Array, Array] | None:
         return None if self.singular else self.marginals.box()
-
-    def rarest(self) -> float | None:
-        return self.marginals.rarest()
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +19,14 @@ from pyscpb.execution.sizes import scenarios_in, task_size
 from pyscpb.execution.workers import Workers
 from pyscpb.problem import Problem
 from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.sampling.proposal import TRUE_LAW, Proposal
 from pyscpb.stage.functions import Functions
 from pyscpb.statistics.intervals import Summary, exact_summary, summarise
+from pyscpb.transforms.risk import CVaR, adjusted, threshold
 
 MOST_SAMPLES = 50_000_000  # each takes 9 bytes, and thrice that under CVaR
 _FEWEST_BATCHES = 16
+_FEWEST_IN_TAIL = 10  # scenarios beyond CVaR's level, for their spread to mean anything
 _LARGEST_BATCH, _LARGEST_DRAW = 16_384, 4_000_000  # scenarios, and numbers
 _EXAMPLES = 32  # infeasible scenarios that are kept, for cuts and for messages
 
@@ -35,7 +39,7 @@ class Costs:
     """The values of a sample, with a row for each independent batch, or those of all scenarios."""
 
     values: Array
-    weights: Array | None  # None where all values count alike
+    weights: Array | None  # probabilities or likelihood ratios; None where all count alike
     exhaustive: bool
     infeasible: Array  # the features of a few scenarios that are infeasible
 
@@ -44,7 +48,22 @@ class Costs:
         if self.exhaustive:
             assert self.weights is not None
             return exact_summary(values, self.weights)
-        return summarise(values, confidence)
+        return summarise(values, confidence, self.weights)
+
+    def objective(self, risk: CVaR | None, confidence: float) -> Summary:
+        """Summarise the objective. It has no finite interval if CVaR's tail was barely seen."""
+        summary = self.summary(adjusted(risk, self.values, self.weights), confidence)
+        return summary if self.shows_tail(risk) else replace(summary, margin=math.inf)
+
+    def shows_tail(self, risk: CVaR | None) -> bool:
+        finite = np.isfinite(self.values)
+        if risk is None or not risk.weight or self.exhaustive or not finite.any():
+            return True
+        values, weights = (
+            self.values[finite],
+            None if self.weights is None else self.weights[finite],
+        )
+        return bool(np.count_nonzero(values >= threshold(risk, values, weights)) >= _FEWEST_IN_TAIL)
 
     def percentiles(self) -> Array:
         finite = np.isfinite(self.values)
@@ -53,6 +72,12 @@ class Costs:
         weights = None if self.weights is None else self.weights[finite]
         shares = np.linspace(0, 1, 101)
         return np.quantile(self.values[finite], shares, weights=weights, method="inverted_cdf")
+
+
+class _Part(NamedTuple):
+    values: Array
+    ratios: Array | None
+    infeasible: Array
 
 
 def cost_of(point: Array) -> Valuer:
@@ -71,8 +96,9 @@ def sample_costs(
     seed: Seed,
     samples: int,
     deadline: Deadline = NEVER,
+    proposal: Proposal = TRUE_LAW,
 ) -> Costs:
-    """In at least `samples` scenarios, or in all of them if there are no more than that."""
+    """Value at least `samples` scenarios, or all of them if there are no more than that."""
     if samples > MOST_SAMPLES:
         raise LimitError(
             f"{samples:,} samples are more than the limit of {MOST_SAMPLES:,}. Average several "
@@ -96,28 +122,35 @@ def sample_costs(
         size = power_below(min(samples / _FEWEST_BATCHES, largest))
         batches, each = max(math.ceil(samples / size), 2), max(chunk // size, 1)
         values = np.empty((batches, size))
+        weights = np.empty((batches, size)) if proposal else None
         drawn = (
-            (valuer, [(*seed, b) for b in range(first, min(first + each, batches))], size)
+            (valuer, [(*seed, b) for b in range(first, min(first + each, batches))], size, proposal)
             for first in range(0, batches, each)
         )
         parts = workers.map(_drawn_values, problem, deadline, drawn)
     filled, examples = 0, np.zeros((0, problem.sampler.size + problem.features.extra))
-    for part, infeasible in parts:
+    for part, ratios, infeasible in parts:
         values.reshape(-1)[filled : filled + len(part)] = part
+        if ratios is not None and weights is not None:
+            weights.reshape(-1)[filled : filled + len(part)] = ratios
         filled += len(part)
         examples = np.vstack([examples, infeasible])[:_EXAMPLES]
     return Costs(values, weights, exhaustive, examples)
 
 
 def _drawn_values(
-    problem: Problem, deadline: Deadline, valuer: Valuer, seeds: list[Seed], size: int
-) -> tuple[Array, Array]:
-    features = np.vstack([problem.scenarios(seed, size) for seed in seeds])
-    return _listed_values(problem, deadline, valuer, features)
+    problem: Problem,
+    deadline: Deadline,
+    valuer: Valuer,
+    seeds: list[Seed],
+    size: int,
+    proposal: Proposal,
+) -> _Part:
+    batches = [problem.sample(seed, size, proposal) for seed in seeds]
+    part = _listed_values(problem, deadline, valuer, np.vstack([b.features for b in batches]))
+    return part._replace(ratios=np.concatenate([b.ratios for b in batches])) if proposal else part
 
 
-def _listed_values(
-    problem: Problem, deadline: Deadline, valuer: Valuer, features: Array
-) -> tuple[Array, Array]:
+def _listed_values(problem: Problem, deadline: Deadline, valuer: Valuer, features: Array) -> _Part:
     values = valuer(problem, deadline)(features)
-    return values, features[values == math.inf][:_EXAMPLES]
+    return _Part(values, None, features[values == math.inf][:_EXAMPLES])

@@ -19,6 +19,7 @@ from pyscpb.common.records import storable
 from pyscpb.results.result import Estimate
 
 _SOLVER_ERROR = 1e-9  # relative
+_WINSORISED, _CENTRAL_VALUES = 0.01, 2048  # the share on each side, and the values that suffice
 
 
 @storable
@@ -33,11 +34,20 @@ class Summary:
     samples: int
     infeasible: float  # a share
     exhaustive: bool = False  # whether the values are those of all scenarios
+    central_spread: float = 0.0  # the standard deviation without outliers
 
     @property
     def magnitude(self) -> float:
         """Return the smallest magnitude in the interval."""
         return max(abs(self.mean) - self.margin, 0.0)
+
+    @property
+    def scale(self) -> float:
+        """Return what a relative gap refers to. If the interval holds 0, a spread stands in.
+
+        An outlier widens the interval, and must not loosen the target by widening that spread too.
+        """
+        return self.magnitude or self.central_spread
 
     def for_user(self, factor: float, confidence: float) -> Estimate:
         mean, margin = factor * self.mean + 0.0, abs(factor) * self.margin
@@ -54,27 +64,54 @@ def exact_summary(values: Array, probabilities: Array) -> Summary:
     mean = float(np.average(values[finite], weights=probabilities[finite]))
     spread = math.sqrt(np.average((values[finite] - mean) ** 2, weights=probabilities[finite]))
     infeasible = float(probabilities[~finite].sum())
-    return Summary(mean, 0.0, spread, 0.0, values.size, infeasible, exhaustive=True)
+    return Summary(
+        mean, 0.0, spread, 0.0, values.size, infeasible, True, central_spread(values, probabilities)
+    )
 
 
-def summarise(values: Array, confidence: float) -> Summary:
-    """Summarise a sample that has a row of values for each independent batch."""
+def summarise(values: Array, confidence: float, ratios: Array | None = None) -> Summary:
+    """Summarise a sample that has a row of values for each independent batch.
+
+    Under importance sampling, the likelihood `ratios` weight each value's deviation from the mean,
+    so that a constant in the values adds no noise.
+    """
     finite = np.isfinite(values)
-    count = int(np.count_nonzero(finite))
-    if not count:
+    if not finite.any():
         return Summary(math.nan, math.inf, 0.0, 0.0, values.size, 1.0)
-    mean = float(values.mean(where=finite))
+    count = int(np.count_nonzero(finite))
+    if ratios is None:
+        mean, mass, infeasible = float(values.mean(where=finite)), count, 1 - count / values.size
+    else:
+        mass, infeasible = ratios.sum(where=finite), float(ratios.sum(where=~finite) / ratios.sum())
+        mean = float(np.average(values[finite], weights=ratios[finite]))
     # Row by row, so that ten million values are never copied.
     errors, squares, largest = np.zeros(len(values)), 0.0, 0.0
     for batch, (row, known) in enumerate(zip(values, finite, strict=True)):
         deviations = row[known] - mean
+        if ratios is not None:
+            deviations *= ratios[batch, known] * (count / mass)
         errors[batch] = deviations.sum() * len(values) / count
         squares += float(deviations @ deviations)
         largest = max(largest, float(np.abs(deviations).max(initial=0.0)))
     margin = margin_of(errors, largest, count, (1 - confidence) / 2) + _SOLVER_ERROR * abs(mean)
-    return Summary(
-        mean, margin, math.sqrt(squares / count), largest, values.size, 1 - count / values.size
-    )
+    spread, some = math.sqrt(squares / count), slice(_CENTRAL_VALUES)
+    central = central_spread(values.ravel()[some], None if ratios is None else ratios.ravel()[some])
+    return Summary(mean, margin, spread, largest, values.size, infeasible, central_spread=central)
+
+
+def central_spread(values: Array, weights: Array | None) -> float:
+    """Return the standard deviation of the finite values, winsorised at 1% on each side."""
+    finite = np.isfinite(values)
+    if not finite.any():
+        return 0.0
+    order = np.argsort(values[finite])
+    ordered = values[finite][order]
+    shares = np.ones(len(order)) if weights is None else weights[finite][order]
+    shares = shares / shares.sum()
+    tail = max(_WINSORISED, 1.5 / len(order))  # at least the most extreme value
+    ends = shares.cumsum()[:-1].searchsorted([tail, 1 - tail])
+    clipped = ordered.clip(*np.sort(ordered[ends]))
+    return math.sqrt(shares @ (clipped - shares @ clipped) ** 2)
 
 
 def margin_of(means: Array, jump: float, count: int, risk: float) -> float:
@@ -83,6 +120,6 @@ def margin_of(means: Array, jump: float, count: int, risk: float) -> float:
     return float(student + math.log(1 / risk) * jump / count)
 
 
-def chance_bound(seen: int, trials: int, confidence: float) -> float:
+def chance_bound(seen: float, trials: int, confidence: float) -> float:
     """Clopper and Pearson's upper bound on a probability."""
     return 1.0 if seen >= trials else float(betaincinv(seen + 1, trials - seen, confidence))

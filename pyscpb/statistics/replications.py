@@ -20,7 +20,7 @@ from pyscpb.common.powers import balanced_above
 from pyscpb.common.records import storable
 from pyscpb.common.seeds import Purpose, Seed
 from pyscpb.execution.context import Context
-from pyscpb.execution.sizes import scenarios_in, slice_size
+from pyscpb.execution.sizes import guard_scenarios, slice_size
 from pyscpb.problem import Problem
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.recourse.feasible_set import FeasibleSet
@@ -28,6 +28,7 @@ from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.saa.sample_average import SampleAverage
 from pyscpb.saa.select import solve_from_candidate
 from pyscpb.saa.solution import StoppingRule
+from pyscpb.sampling.proposal import TRUE_LAW, Proposal
 from pyscpb.statistics.intervals import Summary, margin_of
 
 BATCHES = 10
@@ -48,6 +49,7 @@ class Replication:
 
     gap: float
     jump: float
+    rival: Array | None = None  # the decision that did best on the batch
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class GapEstimate:
     size: int
     gaps: Array
     jump: float
+    rival: Array | None = None  # the decision that did best on the first batch
 
     @property
     def mean(self) -> float:
@@ -66,14 +69,12 @@ class GapEstimate:
     def complete(self) -> bool:
         return len(self.gaps) == BATCHES and self.mean < math.inf
 
-    def bound(self, problem: Problem, objective: Summary, alpha: float) -> float:
+    def bound(self, objective: Summary, alpha: float) -> float:
         """Return an upper bound on the gap that is wrong with a probability of at most `alpha`."""
         if not self.complete:
             return math.inf
         count, jump = BATCHES * self.size, max(self.jump, _LEAST_JUMP * objective.spread)
         bound = self.mean + margin_of(self.gaps, jump, count, alpha) + NOISE * abs(objective.mean)
-        if count >= rare_event_scenarios(problem):
-            return bound
         return max(bound, _unseen_cost(objective) / count)
 
 
@@ -94,14 +95,16 @@ def estimate_gap(
     together = max(slice_size(context.problem) // size, 1)
     starts = sorted({*range(0, _EARLY, together), *range(_EARLY, BATCHES, together)})
     tasks = [
-        (point, context.incumbent.cuts, seeds[first:last], size, target, radius)
+        (point, context.incumbent.cuts, seeds[first:last], size, target, radius, context.proposal)
         for first, last in pairwise([*starts, BATCHES])
     ]
     estimate = GapEstimate(size, np.zeros(0), 0.0)
     with closing(context.map(replicate, context.deadline, tasks)) as replications:
         for found in replications:
             gaps = np.append(estimate.gaps, [each.gap for each in found])
-            estimate = GapEstimate(size, gaps, max(estimate.jump, *(each.jump for each in found)))
+            jump = max(estimate.jump, *(each.jump for each in found))
+            rival = found[0].rival if estimate.rival is None else estimate.rival
+            estimate = GapEstimate(size, gaps, jump, rival)
             phase = f"certificate, batch {len(gaps)} of {BATCHES}"
             context.monitor.show(context.incumbent.samples, phase)
             # The mean of a few batches scatters, so it must miss the target by more.
@@ -120,11 +123,14 @@ def replicate(
     size: int,
     target: float,
     radius: float,
+    proposal: Proposal = TRUE_LAW,
 ) -> list[Replication]:
     """Run a replication for each seed. They share an oracle, and with it the bases it knows."""
     oracle, replications = SecondStage(problem, deadline), []
     for seed in seeds:
-        batch = SampleAverage(problem, problem.sample(seed, size), deadline, oracle=oracle)
+        batch = SampleAverage(
+            problem, problem.sample(seed, size, proposal), deadline, oracle=oracle
+        )
         feasible_set = FeasibleSet(problem, cuts, deadline)
         replications.append(_replication(batch, point, feasible_set, target, radius))
     return replications
@@ -150,20 +156,20 @@ def _replication(
     if not math.isfinite(best.bound):
         return Replication(math.inf, 0.0)
     theirs = best.totals if len(best.totals) else batch.at(best.point).totals
-    excess = (ours.totals - theirs)[np.isfinite(theirs)]
-    jump = float(excess.max() - excess.mean()) if len(excess) else 0.0
-    return Replication(max(ours.value - best.bound, 0.0), jump)
-
-
-def rare_event_scenarios(problem: Problem) -> int:
-    """Return the scenarios in all batches past which rarer events are no longer waited for."""
-    return scenarios_in(problem, problem.tuning.rare_event_seconds, least=64 * BATCHES)
+    known, jump = np.isfinite(theirs), 0.0
+    if known.any():
+        excess, ratios = (ours.totals - theirs)[known], batch.scenarios.ratios[known]
+        jump = float((ratios * (excess - np.average(excess, weights=ratios))).max())
+    # The batch was solved with weights that sum to 1. Times their mass, its costs are the plain
+    # weighted means, which are unbiased at every decision, as the procedure needs.
+    return Replication(batch.scenarios.mass * max(ours.value - best.bound, 0.0), jump, best.point)
 
 
 def size_to_see(problem: Problem, objective: Summary, target: float) -> int:
     """Return the smallest batch at which an unseen event cannot account for all of the target."""
-    scenarios = min(_unseen_cost(objective) / max(target, NOISE), rare_event_scenarios(problem))
-    return balanced_above(scenarios / BATCHES)
+    scenarios = _unseen_cost(objective) / max(target, NOISE)
+    # Past the guard's allowance, batches grow only as far as the search's own samples do.
+    return balanced_above(min(scenarios, guard_scenarios(problem)) / BATCHES)
 
 
 def _unseen_cost(objective: Summary) -> float:

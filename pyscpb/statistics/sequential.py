@@ -13,7 +13,7 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER
-from pyscpb.common.powers import power_above, power_below
+from pyscpb.common.powers import power_below
 from pyscpb.common.records import storable
 from pyscpb.common.seeds import Purpose
 from pyscpb.execution.context import Context
@@ -25,20 +25,19 @@ from pyscpb.saa.exact import exact_lower_bound
 from pyscpb.saa.select import is_enumerable
 from pyscpb.statistics.convexity_check import cuts_hold
 from pyscpb.statistics.estimation import cost_of, sample_costs
+from pyscpb.statistics.importance import seek_rare_events, size_for_each_event, size_for_estimate
 from pyscpb.statistics.intervals import Summary, chance_bound
 from pyscpb.statistics.replications import (
     BATCHES,
     NOISE,
     GapEstimate,
     estimate_gap,
-    rare_event_scenarios,
     size_to_see,
 )
-from pyscpb.transforms.risk import adjusted
 
 TOO_OFTEN = 0.01  # a decision that is infeasible more often gets no gap, not even a conditional one
 _FEWEST_SCENARIOS = 1024  # for the objective: they miss a 1-in-200 event once in 170 runs
-_ATOMS_SEEN = 5  # times that the rarest known outcome should come up among them
+_MOST_SEARCHES = 6  # for rare events, after which none is made at the optimum of a batch
 _HURRIED = 64  # scenarios, when time is up
 _WORTH_MORE = 0.8  # larger batches are tried while they cut the bound to this share
 
@@ -77,7 +76,7 @@ class SequentialSampling:
         absolute = (options.absolute_gap or 0.0) / self._context.base.objective_unit
         if magnitude > 0 or options.absolute_gap is not None:
             return max(absolute, (options.gap or 0.0) * magnitude)
-        return max((options.gap or 0.0) * objective.spread, 2 * NOISE)
+        return max((options.gap or 0.0) * objective.scale, 2 * NOISE)
 
     def is_certified(self, point: Array) -> bool:
         """Tell whether the latest assessment is of this point, and meets the target."""
@@ -100,6 +99,7 @@ class SequentialSampling:
         if hurried:
             samples = scenarios_in(base, base.tuning.hurried_objective_seconds, _HURRIED)
         else:
+            seek_rare_events(context, point)
             samples = max(samples, self._fewest_scenarios())
         self._estimates += 1
         seed = context.seed(Purpose.OBJECTIVE, self._estimates)
@@ -107,19 +107,21 @@ class SequentialSampling:
         def compute() -> Assessment:
             deadline = NEVER if hurried else context.deadline
             valuer = cost_of(context.decision(point))
-            costs = sample_costs(context.workers, base, valuer, seed, samples, deadline)
-            values = adjusted(context.risk, costs.values, costs.weights)
-            objective = costs.summary(values, context.options.confidence)
+            costs = sample_costs(
+                context.workers, base, valuer, seed, samples, deadline, context.proposal
+            )
+            objective = costs.objective(context.risk, context.options.confidence)
             context.report("objective", objective.mean)
             return Assessment(point, objective, costs.percentiles(), costs.infeasible)
 
-        self.latest = context.step("objective", [point, seed, samples], compute)
+        self.latest = context.step("objective", [point, seed, samples, context.proposal], compute)
         return self.latest
 
     def least_batch(self, objective: Summary) -> int:
         """Return the smallest batch with which a test can meet the target."""
         seen = size_to_see(self._context.base, objective, self.target(objective))
-        return max(self.smallest_batch, seen)
+        each_event = size_for_each_event(self._context.base, self._context.proposal, 1)
+        return max(self.smallest_batch, seen, each_event)
 
     def test_gap(
         self, point: Array, size: int, target: float, radius: float = 0.0, give_up: bool = False
@@ -127,15 +129,16 @@ class SequentialSampling:
         """Make one test, with batches of this size. A complete one gives the point a bound."""
         context = self._context
         self._check_convexity(point)
+        seek_rare_events(context, point)
         if context.options.time_limit is not None:  # the test may use up the time
             self.assess(point)
         self._tests += 1
         estimate = estimate_gap(context, point, self._tests, size, target, radius, give_up)
         if estimate.complete:
             latest = self.assess(point, _objective_samples(size))
-            if latest.objective.infeasible <= TOO_OFTEN:
+            if latest.objective.infeasible <= TOO_OFTEN and latest.objective.margin < math.inf:
                 alpha = error_share(self._tests) * (1 - context.options.confidence)
-                self._accept(latest, estimate.bound(context.base, latest.objective, alpha))
+                self._accept(latest, estimate.bound(latest.objective, alpha))
         return estimate
 
     def bound_gap(self, point: Array, size: int = 0, largest: int = 0, radius: float = 0.0) -> None:
@@ -154,7 +157,10 @@ class SequentialSampling:
         largest = max(largest, size, self.least_batch(latest.objective))
         while not self.is_certified(point):
             before = self.assess(point).bound
-            self.test_gap(point, size, self.target(latest.objective), radius)
+            estimate = self.test_gap(point, size, self.target(latest.objective), radius)
+            if not self.is_certified(point) and self._rival_is_reckless(estimate):
+                size = max(size, self.least_batch(latest.objective))
+                continue
             if size >= largest or _WORTH_MORE * before < self.assess(point).bound < math.inf:
                 return
             size = min(4 * size, largest)
@@ -186,15 +192,21 @@ class SequentialSampling:
             broken, complete = separator.probe(assessment.point, cuts.scenarios[0], MOST_CORNERS)
             if complete and not len(broken):
                 return None
-        seen = round(objective.infeasible * objective.samples)
-        return chance_bound(seen, objective.samples, context.options.confidence)
+        ordinary = objective.samples // (2 if context.proposal else 1)  # those of the true law
+        return chance_bound(objective.infeasible * ordinary, ordinary, context.options.confidence)
+
+    def _rival_is_reckless(self, estimate: GapEstimate) -> bool:
+        """A decision that is safe from a rare event seems wasteful on batches that lack it."""
+        context = self._context
+        if estimate.rival is None or context.rare_events.searches >= _MOST_SEARCHES:
+            return False
+        return seek_rare_events(context, estimate.rival)
 
     def _fewest_scenarios(self) -> int:
-        base = self._context.base
-        rarest = min((source.rarest() or 1.0 for source in base.sampler.sources), default=1.0)
+        context, base = self._context, self._context.base
         return max(
             scenarios_in(base, base.tuning.objective_seconds, _FEWEST_SCENARIOS),
-            min(power_above(_ATOMS_SEEN / rarest), rare_event_scenarios(base)),
+            size_for_estimate(base, context.proposal, context.risk),
             (base.sampler.scenario_count or 0) if is_enumerable(base) else 0,
         )
 

@@ -41,7 +41,6 @@ def test_the_box_needs_every_corner():
         return sources_for(copula, TRIO[:2])[0]
 
     assert np.array(source(0.5).box()).tolist() == [[1, 0], [3, 1]]
-    assert source(0.5).rarest() == pytest.approx(0.01)
     assert source(1).box() is None
 
 

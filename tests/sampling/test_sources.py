@@ -75,9 +75,14 @@ def test_a_histograms_box_leaves_out_empty_bins():
     assert np.ravel(Marginals([law]).box()) == pytest.approx([1, 2])
 
 
-def test_the_rarest_atom():
-    assert Finite(np.array([[0.0], [1]]), np.array([0.995, 0.005])).rarest() == 0.005
-    assert Marginals([stats.norm(0, 1)]).rarest() is None
+def test_each_cell_of_a_table_draws_its_own_row():
+    table = Finite(np.array([[3.0], [0], [1]]), np.array([0.005, 0.9, 0.095]))
+    values, edges = table.cells()
+    assert (values.ravel().tolist(), np.diff(edges)) == (
+        [0, 1, 3],
+        pytest.approx([0.9, 0.095, 0.005]),
+    )
+    assert (table.transform(edges[:-1, None] + 1e-3) == values).all()
 
 
 def test_a_workers_copy_of_a_normal_keeps_its_parameters():

@@ -1,24 +1,25 @@
-"""How often the whole `solve()` tells the truth: python -m tests.statistics.coverage [SEEDS]"""
+"""How often `solve()` tells the truth: python -m tests.statistics.coverage [SEEDS [PROBLEM ...]]"""
 
 import sys
 from collections import Counter
 
-from tests.statistics.known import PROBLEMS
+from tests.statistics import known, rare
+
+PROBLEMS = known.PROBLEMS | rare.PROBLEMS
 
 
 def coverage(name, seeds):
-    known, counts = PROBLEMS[name](), Counter()
+    problem, counts = PROBLEMS[name](), Counter()
+    gap = 0.01 if name in rare.PROBLEMS else 0.001
     for seed in range(seeds):
-        result = known.program.solve(seed=seed, progress=False)
-        true = known.of(result)
+        result = problem.program.solve(gap=gap, seed=seed, risk=problem.risk, progress=False)
+        true, bound = problem.of(result), result.absolute_gap
         counts["gap_reached"] += result.status == "gap_reached"
-        counts["gap holds"] += bool(abs(true - known.optimum) <= result.absolute_gap)
+        counts["gap holds"] += bound is not None and bool(abs(true - problem.optimum) <= bound)
         counts["interval holds"] += bool(result.objective.low <= true <= result.objective.high)
     return counts
 
 
 if __name__ == "__main__":
-    for problem in sys.argv[2:] or PROBLEMS:
-        print(
-            problem, dict(coverage(problem, int(sys.argv[1]) if sys.argv[1:] else 200)), flush=True
-        )
+    for name in sys.argv[2:] or PROBLEMS:
+        print(name, dict(coverage(name, int(sys.argv[1]) if sys.argv[1:] else 200)), flush=True)

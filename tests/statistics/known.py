@@ -18,6 +18,7 @@ class Known:
     program: pyscpb.TwoStageProgram
     objective: Callable  # of the decision's values, in the program's own sense
     optimum: float
+    risk: pyscpb.CVaR | None = None
 
     def of(self, result):
         return self.objective(np.array(list(result.decision.values())))

@@ -5,7 +5,10 @@ import scipy.stats
 
 from tests.statistics.coverage import coverage
 
-SEEDS = {"newsvendor": 30, "long_tail": 30, "shock": 30, "many_products": 10}
+# With 40 seeds, a coverage of 95% passes 99 times in 100, and one of 70% fails 97 times in 100.
+SEEDS = dict.fromkeys(["newsvendor", "long_tail", "shock"], 30) | {"many_products": 10}
+SEEDS |= dict.fromkeys(["outage", "two_failures", "poisson_count", "mixture"], 40)
+SEEDS |= dict.fromkeys(["far_cvar", "modules"], 40)
 
 
 @pytest.mark.parametrize("name", SEEDS)

@@ -20,6 +20,7 @@ from pyscpb.problem import Problem
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.sampling.proposal import Proposal
 
 _TAU = 0.8  # the paper's τ for C = 4
 _THRESHOLD = 1.0  # R over λ: cycle k has about 1 + 4.5 ln k iterations
@@ -108,7 +109,10 @@ def _race(
 ) -> list[Entrant]:
     """Run SCPB with each stepsize, on common scenarios."""
     seeds = context.seed(Purpose.STEP, epoch), context.seed(Purpose.RACE, epoch)
-    tasks = [(point, stepsize, length, context.incumbent.cuts, *seeds) for stepsize in stepsizes]
+    tasks = [
+        (point, stepsize, length, context.incumbent.cuts, *seeds, context.proposal)
+        for stepsize in stepsizes
+    ]
     return list(context.map(_enter, context.search_deadline, tasks))
 
 
@@ -121,13 +125,16 @@ def _enter(
     cuts: FeasibilityCuts,
     seed: Seed,
     judging_seed: Seed,
+    proposal: Proposal,
 ) -> Entrant:
     """One run of SCPB1, and its output's cost on other scenarios. A stepsize of 0 stays put."""
     feasible_set = FeasibleSet(problem, cuts, deadline)
     second = SecondStage(problem, deadline)
     second.stay_near(point)
     solve = partial(second.solve, variables=False)
-    oracle = StochasticOracle(problem, deadline, feasible_set, stream(problem, seed, length), solve)
+    oracle = StochasticOracle(
+        problem, deadline, feasible_set, stream(problem, seed, length, proposal), solve
+    )
     if stepsize:
         steps = iterates(
             oracle, feasible_set.project, point, 1, stepsize, _TAU, _THRESHOLD * stepsize
@@ -136,7 +143,7 @@ def _enter(
         point = feasible_set.project(
             sum((step.y for step in last_half), 0 * point) / (length - length // 2)
         )
-    oracle.scenarios = stream(problem, judging_seed, _judged(length))
+    oracle.scenarios = stream(problem, judging_seed, _judged(length), proposal)
     value = square = 0.0
     for _ in range(_judged(length)):
         cost, slope = oracle(point)

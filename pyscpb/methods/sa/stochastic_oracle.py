@@ -14,6 +14,7 @@ from pyscpb.common.powers import power_below
 from pyscpb.common.seeds import Seed
 from pyscpb.problem import Problem
 from pyscpb.recourse.feasible_set import FeasibleSet
+from pyscpb.sampling.proposal import TRUE_LAW, Proposal
 from pyscpb.solvers.oracle import INFEASIBLE, Solution
 from pyscpb.stage.functions import Functions
 
@@ -23,12 +24,15 @@ _BLOCK, _BLOCK_NUMBERS = 1024, 1_000_000  # scenarios, and numbers, that are dra
 _NONE = np.zeros((0, 0))
 
 
-def stream(problem: Problem, seed: Seed, length: int = _BLOCK) -> Iterator[Array]:
-    """Scenarios without end, in blocks of the problem's design."""
+def stream(
+    problem: Problem, seed: Seed, length: int = _BLOCK, proposal: Proposal = TRUE_LAW
+) -> Iterator[tuple[Array, float]]:
+    """Yield scenarios and their likelihood ratios without end, in blocks of the design."""
     width = max(problem.sampler.size + problem.features.extra, 1)
     size = power_below(min(length, _BLOCK, _BLOCK_NUMBERS / width))
     for block in count():
-        yield from problem.scenarios((*seed, block), size)
+        drawn = problem.sample((*seed, block), size, proposal)
+        yield from zip(drawn.features, drawn.ratios.tolist(), strict=True)
 
 
 class StochasticOracle:
@@ -42,7 +46,7 @@ class StochasticOracle:
         problem: Problem,
         deadline: Deadline,
         feasible_set: FeasibleSet,
-        scenarios: Iterator[Array],
+        scenarios: Iterator[tuple[Array, float]],
         solve: Callable[[Array, Array], Solution],
     ) -> None:
         self._first = Functions(problem.first)
@@ -51,7 +55,7 @@ class StochasticOracle:
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         self._deadline.check()
-        features = next(self.scenarios)
+        features, ratio = next(self.scenarios)
         solution = INFEASIBLE
 
         def infeasible_at(trial: Array) -> Array:
@@ -61,4 +65,4 @@ class StochasticOracle:
 
         point = self._feasible_set.repair(point, infeasible_at)
         cost, slope = self._first.cost(point)
-        return cost + solution.value, slope + solution.subgradient
+        return cost + ratio * solution.value, slope + ratio * solution.subgradient

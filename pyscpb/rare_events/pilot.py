@@ -1,0 +1,135 @@
+"""The pilot: second stages at chosen scenarios, measured against an ordinary sample."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline
+from pyscpb.common.seeds import Seed, generator
+from pyscpb.errors import Error
+from pyscpb.problem import Problem
+from pyscpb.rare_events.axes import Axes
+from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.sampling.designs import uniforms
+
+OUTLIER = 12.0  # standard deviations. The ordinary margins cover the events that move less
+_ORDINARY = 48  # scenarios of the true law, which give the standard deviations
+_CHUNK = 1_000_000  # numbers in the scenarios that are solved together
+_ROUNDING = 1e-7  # relative; the least standard deviation of a cost that does not vary
+_LEAST_SLOPE = 0.25  # of the first-stage costs: the least standard deviation of the subgradient
+_INFEASIBLE = 1e6  # the effect of an atom that makes the second stage infeasible
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Each scenario's recourse cost and subgradient. The cost is NaN if it has no answer."""
+
+    costs: Array
+    slopes: Array
+
+
+class Pilot:
+    """Tells how far scenarios move the recourse cost at one decision, or its subgradient.
+
+    The subgradient shows an event that costs this decision nothing, but would reward another.
+    """
+
+    def __init__(
+        self, problem: Problem, axes: Axes, point: Array, seed: Seed, deadline: Deadline
+    ) -> None:
+        self.problem, self.axes, self.rng = problem, axes, generator(seed)
+        self._point, self._oracle = point, SecondStage(problem, deadline)
+        self.chunk = max(_CHUNK // (len(axes) + problem.second.columns + problem.sampler.size), 1)
+        # Under CVaR, each unit of cost beyond the threshold counts this many more times.
+        self.threshold, self.tail_weight = math.inf, 0.0
+
+        sampler = problem.sampler
+        cube = uniforms("sobol", self.rng, _ORDINARY, sampler.dimensions)
+        scenarios = sampler.at(cube, self.rng)
+        # Values that only a function can draw stay at their most central draw in every trial.
+        self._drawn = np.repeat(
+            [not s.uniforms for s in sampler.sources], [s.size for s in sampler.sources]
+        )
+        drawn = scenarios[:, self._drawn]
+        self._central = drawn[np.abs(drawn - np.median(drawn, axis=0)).sum(axis=1).argmin()]
+        ordinary = self._solve(scenarios)
+        feasible = np.isfinite(ordinary.costs)
+        self.ordinary_costs = ordinary.costs[feasible]
+        if self.is_usable:
+            self.median = float(np.median(self.ordinary_costs))
+            self._slope = np.median(ordinary.slopes[feasible], axis=0)
+            least = _ROUNDING * (1 + float(np.median(np.abs(self._recourse(ordinary, feasible)))))
+            self.spread = _typical(np.abs(self.ordinary_costs - self.median)) + least
+            least = _LEAST_SLOPE * max(
+                np.linalg.norm(problem.first.cost.base), np.linalg.norm(self._slope), 1.0
+            )
+            self._slope_spread = _typical(self._turns(ordinary.slopes[feasible])) + least
+
+    @property
+    def is_usable(self) -> bool:
+        """A decision that is mostly infeasible has no ordinary cost to compare with."""
+        return 2 * len(self.ordinary_costs) > _ORDINARY
+
+    def at_scores(self, scores: Array, trials: Array | None = None) -> Outcomes:
+        """Solve the scenarios that have these normal scores, and the atoms of the trials."""
+        parts = []
+        for first in range(0, len(scores), self.chunk):
+            rows = slice(first, first + self.chunk)
+            cube = self.axes.points(scores[rows], None if trials is None else trials[rows])
+            parts.append(self._solve_points(cube))
+        return _joined(parts, len(self._point))
+
+    def trial_effects(self, trials: Array) -> Array:
+        """Return the effect of each trial.
+
+        Far in a tail a model may be infeasible or undefined though no user would ever notice. That
+        has the effect NaN. An atom is an outcome that the user declared, so there it counts.
+        """
+        outcomes = self.at_scores(self.axes.scores(trials), trials)
+        declared = ~trials[:, : self.axes.tails].any(axis=1) & (outcomes.costs == math.inf)
+        return np.where(declared, _INFEASIBLE, self.effects(outcomes))
+
+    def effects(self, outcomes: Outcomes) -> Array:
+        """Return how many standard deviations each outcome is from the median, or NaN."""
+        costs = np.where(np.isfinite(outcomes.costs), outcomes.costs, np.nan)
+        moves = np.abs(costs - self.median) + self.tail_weight * (costs - self.threshold).clip(
+            min=0
+        )
+        return np.maximum(moves / self.spread, self._turns(outcomes.slopes) / self._slope_spread)
+
+    def _turns(self, slopes: Array) -> Array:
+        return np.linalg.norm(slopes - self._slope, axis=1)
+
+    def _recourse(self, outcomes: Outcomes, feasible: Array) -> Array:
+        return outcomes.costs[feasible] - self.problem.second.constant.base[0]
+
+    def _solve_points(self, cube: Array) -> Outcomes:
+        try:
+            scenarios = self.problem.sampler.at(cube, self.rng)
+            scenarios[:, self._drawn] = self._central
+            return self._solve(scenarios)
+        except Error:
+            if len(cube) == 1:
+                return Outcomes(np.full(1, np.nan), np.zeros((1, len(self._point))))
+        halves = np.array_split(cube, 2)
+        return _joined([self._solve_points(half) for half in halves], len(self._point))
+
+    def _solve(self, scenarios: Array) -> Outcomes:
+        features = self.problem.features.of(scenarios, self.problem.sampler)
+        batch = self._oracle.solve_many(self._point, features, [None] * len(features))
+        return Outcomes(batch.values, np.asarray(batch.subgradients))
+
+
+def _joined(parts: list[Outcomes], variables: int) -> Outcomes:
+    costs = np.concatenate([np.zeros(0), *(part.costs for part in parts)])
+    return Outcomes(costs, np.vstack([np.zeros((0, variables)), *(part.slopes for part in parts)]))
+
+
+def _typical(deviations: Array) -> float:
+    """Return their root mean square, which one or two outliers may no more than double."""
+    squares = np.sort(deviations) ** 2
+    return math.sqrt(min(squares.mean(), 4 * squares[:-2].mean()))

@@ -60,14 +60,7 @@ class Pilot:
         feasible = np.isfinite(ordinary.costs)
         self.ordinary_costs = ordinary.costs[feasible]
         if self.is_usable:
-            self.median = float(np.median(self.ordinary_costs))
-            self._slope = np.median(ordinary.slopes[feasible], axis=0)
-            least = _ROUNDING * (1 + float(np.median(np.abs(self._recourse(ordinary, feasible)))))
-            self.spread = _typical(np.abs(self.ordinary_costs - self.median)) + least
-            least = _LEAST_SLOPE * max(
-                np.linalg.norm(problem.first.cost.base), np.linalg.norm(self._slope), 1.0
-            )
-            self._slope_spread = _typical(self._turns(ordinary.slopes[feasible])) + least
+            self._measure(Outcomes(self.ordinary_costs, ordinary.slopes[feasible]))
 
     @property
     def is_usable(self) -> bool:
@@ -94,18 +87,27 @@ class Pilot:
         return np.where(declared, _INFEASIBLE, self.effects(outcomes))
 
     def effects(self, outcomes: Outcomes) -> Array:
-        """Return how many standard deviations each outcome is from the median, or NaN."""
+        """Return how many standard deviations each outcome is from the usual, or NaN."""
         costs = np.where(np.isfinite(outcomes.costs), outcomes.costs, np.nan)
-        moves = np.abs(costs - self.median) + self.tail_weight * (costs - self.threshold).clip(
-            min=0
-        )
-        return np.maximum(moves / self.spread, self._turns(outcomes.slopes) / self._slope_spread)
+        moves = np.abs(costs[:, None] - self._usual.costs).min(axis=1)
+        moves += self.tail_weight * (costs - self.threshold).clip(min=0)
+        turns = np.linalg.norm(outcomes.slopes[:, None] - self._usual.slopes, axis=2).min(axis=1)
+        return np.maximum(moves / self.spread, turns / self._slope_spread)
 
-    def _turns(self, slopes: Array) -> Array:
-        return np.linalg.norm(slopes - self._slope, axis=1)
-
-    def _recourse(self, outcomes: Outcomes, feasible: Array) -> Array:
-        return outcomes.costs[feasible] - self.problem.second.constant.base[0]
+    def _measure(self, ordinary: Outcomes) -> None:
+        """Find what is usual, and the standard deviations."""
+        problem = self.problem
+        self.median, slope = float(np.median(ordinary.costs)), np.median(ordinary.slopes, axis=0)
+        # With many random values, the scenario of all medians can itself have an unusual cost.
+        # A trial starts from there, so it must stand out from both.
+        self._usual = Outcomes(np.array([self.median]), slope[None])
+        if np.isfinite((centre := self.at_scores(np.zeros((1, len(self.axes.centre))))).costs[0]):
+            self._usual = _joined([self._usual, centre], len(slope))
+        size = abs(self.median - problem.second.constant.base[0])
+        self.spread = _typical(np.abs(ordinary.costs - self.median)) + _ROUNDING * (1 + size)
+        size = max(np.linalg.norm(problem.first.cost.base), np.linalg.norm(slope), 1.0)
+        turns = np.linalg.norm(ordinary.slopes - slope, axis=1)
+        self._slope_spread = _typical(turns) + _LEAST_SLOPE * size
 
     def _solve_points(self, cube: Array) -> Outcomes:
         try:

@@ -22,7 +22,13 @@ from pyscpb.problem import Problem
 from pyscpb.rare_events.axes import Axes
 from pyscpb.rare_events.coincidences import coincidence_of, group_trials, reduced
 from pyscpb.rare_events.pilot import OUTLIER, Pilot
-from pyscpb.rare_events.tails import DEEPEST, event_along, likeliest_direction, steepest_direction
+from pyscpb.rare_events.tails import (
+    DEEPEST,
+    event_along,
+    events_in_tails,
+    likeliest_direction,
+    steepest_direction,
+)
 from pyscpb.sampling.proposal import Proposal, RareEvent
 from pyscpb.stage.functions import Functions
 from pyscpb.transforms.risk import CVaR
@@ -126,8 +132,10 @@ class _Search:
         tails, effects = suspects[effects > OUTLIER], effects[effects > OUTLIER]
         # Beyond this depth a tail is too unlikely to matter, even with its largest effect.
         depths = np.minimum(-ndtri(self._least / effects), self.deepest[tails])
-        for tail in tails[self._effects_alone(tails, depths) > OUTLIER]:
-            self._keep(event_along(self._pilot, axes.directions[[tail]].toarray()[0]))
+        for event in events_in_tails(
+            self._pilot, tails[self._effects_alone(tails, depths) > OUTLIER]
+        ):
+            self._keep(event)
 
         atoms = self._suspect_atoms()
         self._alone[atoms] = effects = self._effects_alone(atoms, np.ones(len(atoms)))
@@ -235,10 +243,11 @@ class _Search:
         return np.concatenate(effects)
 
     def _keep(self, event: RareEvent | None) -> bool:
-        """Keep an event unless one that is kept covers it. Tell whether it matters."""
+        """Keep an event unless it is drawn often enough already. Tell whether it matters."""
         if event is None or event.importance < self._least:
             return False
-        if not Proposal(self.events).covers(event):
+        common = all(tilt.is_mild for tilt in event.tilts) and not self._pilot.tail_weight
+        if not common and not Proposal(self.events).covers(event):
             self.events.append(event)
         return True
 

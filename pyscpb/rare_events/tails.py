@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -30,6 +32,19 @@ def event_along(pilot: Pilot, direction: Array, trial: Array | None = None) -> R
     """
     trials = None if trial is None else np.tile(trial, (len(_DEPTHS) - 1, 1))
     effects = pilot.effects(pilot.at_scores(np.outer(_DEPTHS[1:], direction), trials))
+    return _event_from(direction, effects)
+
+
+def events_in_tails(pilot: Pilot, tails: Array) -> Iterator[RareEvent | None]:
+    """Yield the event along each of these tails. Their second stages are solved together."""
+    each = max(pilot.chunk // len(_DEPTHS), 1)
+    for first in range(0, len(tails), each):
+        directions = pilot.axes.directions[tails[first : first + each]].toarray()
+        effects = pilot.effects(pilot.at_scores(np.kron(directions, _DEPTHS[1:, None])))
+        yield from map(_event_from, directions, effects.reshape(len(directions), -1))
+
+
+def _event_from(direction: Array, effects: Array) -> RareEvent | None:
     answered = ~np.isnan(effects.cumsum())
     importance = np.where(answered & (effects > OUTLIER), effects, 0.0) * -np.diff(ndtr(-_DEPTHS))
     if not importance.any():

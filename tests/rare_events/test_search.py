@@ -217,6 +217,18 @@ def test_an_ordinary_model_is_sampled_from_its_true_law():
     assert known.many_products().program.solve(gap=0.01).details["rare_events"]["found"] == 0
 
 
+def test_an_unusual_median_scenario_is_no_rare_event():
+    """The largest of 100 values is almost never 0, which it is when all are at their medians."""
+    m = pyo.ConcreteModel()
+    m.value = pyo.Param(range(100), mutable=True, initialize=0)
+    m.cover, m.largest = pyo.Var(bounds=(0, 1)), pyo.Var()
+    m.above = pyo.Constraint(range(100), rule=lambda m, k: m.largest >= m.value[k])
+    m.cost = pyo.Objective(expr=m.cover + m.largest)
+    program = pyscpb.TwoStageProgram.from_model(m, [m.cover])
+    program.random(m.value, scipy.stats.uniform(-1, 2))
+    assert program.certify({"cover": 0}, gap=0.1).details["rare_events"]["found"] == 0
+
+
 def test_the_result_says_how_rare_an_event_of_a_function_could_be():
     result = known.hidden_shock().program.solve(gap=0.05)
     chance = result.details["rare_events"]["may_have_missed_below"]

@@ -1,6 +1,7 @@
 """Habits of the solvers that must not reach the user."""
 
 import json
+import math
 import re
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -114,3 +115,18 @@ def test_a_solve_that_keeps_failing_is_saved(monkeypatch, tmp_path):
     saved = json.loads(Path(re.search(r"saved in (\S+json)", str(caught.value))[1]).read_text())
     sold = min(saved["decision"]["order"], saved["scenario"]["demand"])
     assert program.recourse(saved["decision"], saved["scenario"]).value == approx(25 * sold)
+
+
+def test_an_ipopt_option_file_in_the_working_folder_is_ignored(ipopt, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("ipopt.opt").write_text("tol 0.1\ncompl_inf_tol 0.1\noutput_file ipopt.log\n")
+    m = pyo.ConcreteModel()
+    m.need = pyo.Param(mutable=True, initialize=1)
+    m.stock, m.short = pyo.Var(bounds=(0, 10)), pyo.Var(within=pyo.NonNegativeReals)
+    m.cover = pyo.Constraint(expr=m.stock + m.short >= m.need)
+    m.cost = pyo.Objective(expr=2 * m.stock + pyo.exp(m.short))
+    program = pyscpb.TwoStageProgram.from_model(m, [m.stock], solver="ipopt")
+    program.random(m.need, pyscpb.Empirical([3, 4]))
+    stock = math.log((math.exp(3) + math.exp(4)) / 4)  # where the mean slope is 2
+    assert program.solve().decision["stock"] == approx(stock, abs=1e-5)
+    assert not Path("ipopt.log").exists()

@@ -19,6 +19,7 @@ from pyscpb.stage.derivatives import LOCK, PURPOSE
 SOLVED, INFEASIBLE, DIVERGING = 0, 2, 4
 _ACCEPTABLE = 1
 _OPTIONS: Mapping[str, Any] = {
+    "option_file_name": "",  # an ipopt.opt in the working folder would override all of these
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-9,

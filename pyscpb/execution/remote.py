@@ -37,8 +37,8 @@ class Parcel:
                 "connections out of it, or use workers= in place of executor=."
             ) from error
 
-    def send_again(self) -> None:
-        self._copies = max(self._copies, 1)
+    def send_again(self, copies: int) -> None:
+        self._copies = max(self._copies, copies)
 
     def message(
         self, task: Callable[..., Any], deadline: Deadline, arguments: tuple[Any, ...]

@@ -7,6 +7,7 @@ does not depend on where it runs, and a lost one can be run again.
 from __future__ import annotations
 
 import math
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
@@ -26,12 +27,15 @@ from pyscpb.recourse.second_stage import capabilities_of
 Outcome = TypeVar("Outcome")
 _GRACE = 0.5  # seconds past the deadline in which a worker can still report
 _LONGEST_WAIT = 1e6  # seconds; locks refuse much longer timeouts
+_POLL = 0.25  # seconds between two counts of a cluster's workers; one takes about a millisecond
+_PENDING = object()
 
 
 @dataclass
 class _Job:
     arguments: tuple[Any, ...]
     future: Any
+    accepted: bool = False  # it is known that a worker has run it
 
 
 class Workers:
@@ -45,6 +49,8 @@ class Workers:
         self._executor, self._count = executor, count
         self._dask = hasattr(executor, "scheduler_info")
         self._parcels: dict[Problem, Parcel] = {}
+        self._known_slots: list[int] = []
+        self._next_count = -math.inf
 
     def __enter__(self) -> Workers:
         if self._dask and not self._slots():
@@ -71,17 +77,22 @@ class Workers:
         deadline, waiting = Deadline(deadline.remaining), iter(arguments)
         submit = partial(self._submit, task, problem, deadline)
         running: deque[_Job] = deque()
-        window = 2 * max(sum(self._slots()), 1)
         try:
             while True:
-                for each in islice(waiting, window - len(running)):
+                window = 2 * max(sum(self._slots()), 1)  # a cluster may grow or shrink meanwhile
+                for each in islice(waiting, max(window - len(running), 0)):
                     running.append(_Job(each, submit(each)))
                 if not running:
                     return
-                while isinstance(outcome := self._result(running[0].future, deadline), Unknown):
-                    self._parcels[problem].send_again()
-                    for job in filter(_turned_away, running):
+                outcome = self._result(running[0].future, deadline)
+                if outcome is _PENDING or isinstance(outcome, Unknown):
+                    refused = list(filter(_turned_away, running))
+                    # Dask may give any of them to the newcomer. A pool's processes take turns.
+                    copies = len(refused) if self._dask else 1
+                    self._parcels[problem].send_again(copies)
+                    for job in refused:
                         job.future = submit(job.arguments)
+                    continue
                 running.popleft()
                 yield outcome
         except KeyboardInterrupt:
@@ -99,10 +110,13 @@ class Workers:
         if not self._dask:
             size = getattr(self._executor, "_max_workers", None) or self._count or threads.cores()
             return [1] * size
-        try:
-            return list(self._executor.nthreads().values())
-        except Exception as error:
-            raise _broken(error) from error
+        if time.monotonic() >= self._next_count:
+            try:
+                self._known_slots = list(self._executor.nthreads().values())
+            except Exception as error:
+                raise _broken(error) from error
+            self._next_count = time.monotonic() + _POLL
+        return self._known_slots
 
     def _submit(
         self,
@@ -122,8 +136,14 @@ class Workers:
             raise _broken(error) from error
 
     def _result(self, future: Any, deadline: Deadline) -> Any:
+        """Return a task's outcome. On a cluster, return `_PENDING` when it is time for a count."""
         seconds = deadline.remaining + _GRACE
         try:
+            if self._dask and deadline.remaining > _POLL:
+                with suppress(TimeoutError):
+                    return future.result(_POLL)
+                if not future.done():
+                    return _PENDING
             return future.result(seconds if seconds < _LONGEST_WAIT else None)
         except TimeoutError:
             if math.isinf(seconds):
@@ -139,9 +159,10 @@ class Workers:
 
 def _turned_away(job: _Job) -> bool:
     future = job.future
-    if not future.done() or future.cancelled() or future.exception() is not None:
+    if job.accepted or not future.done() or future.cancelled() or future.exception() is not None:
         return False
-    return isinstance(future.result(), Unknown)
+    job.accepted = not isinstance(future.result(), Unknown)
+    return not job.accepted
 
 
 def _broken(error: Exception) -> Error:

@@ -4,13 +4,14 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import highspy
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 
 import pyscpb
 from pyscpb.cli import main
@@ -117,6 +118,39 @@ def test_killing_a_worker_of_a_cluster_changes_nothing(alone, client, tmp_path):
     program = depots(sampler=fatal_sampler(tmp_path))
     assert outcome(program, executor=client) == alone
     assert (tmp_path / "killed").exists() and len(list(tmp_path.glob("*.worker"))) >= 2
+
+
+def meet(problem, deadline, folder, count):
+    """Note this worker, and wait until so many have been seen. Return whether they were."""
+    (folder / get_worker().id).touch()
+    for _ in range(6000):
+        if len(list(folder.iterdir())) >= count:
+            return True
+        time.sleep(0.01)
+    return False
+
+
+@pytest.mark.filterwarnings("ignore:The Dask cluster has no workers")
+@pytest.mark.parametrize("at_first", [0, 1])
+def test_workers_that_join_during_a_map_get_tasks(tmp_path, at_first):
+    problem, count = newsvendor().program._compile(), 3
+    with (
+        LocalCluster(
+            n_workers=at_first,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        Workers(problem, None, client) as workers,
+    ):
+
+        def arguments():
+            cluster.scale(count)  # the map has begun
+            yield from [(tmp_path, count)] * 12
+
+        assert all(workers.map(meet, problem, NEVER, arguments()))
 
 
 def test_a_broken_pool_gives_an_error_with_the_decision(tmp_path):

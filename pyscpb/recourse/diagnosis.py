@@ -42,7 +42,7 @@ def conflict(problem: Problem, point: Array, features: Array) -> str:
         problem.sampler.show(features, values if len(values) else None),
         listed([f"{decided[j][0]} = {decided[j][1]:.6g}" for j in columns]),
     ]
-    rows = _named(problem.second, problem.second_labels, meaning[binding])
+    rows = named_places(problem.second, problem.second_labels, meaning[binding])
     condition = " and ".join(fact for fact in facts if fact)
     fault = f"{rows} cannot hold"
     if problem.second.smooth and violation.value <= _BINDING:
@@ -88,7 +88,7 @@ def check_decision(problem: Problem, point: Array) -> None:
     broken = np.flatnonzero(~((values >= lower - slack) & (values <= upper + slack)))
     if len(broken):
         raise InfeasibleError(
-            f"The decision breaks {_named(first, labels, broken)} in the first stage."
+            f"The decision breaks {named_places(first, labels, broken)} in the first stage."
         )
     integers = point[first.integers]
     if len(fractional := first.integers[np.abs(integers - integers.round()) > _ROUNDING]):
@@ -102,13 +102,15 @@ def _empty_first_stage(problem: Problem) -> InfeasibleError:
     if solution.value <= _BINDING and len(problem.first.integers):
         names = listed([problem.first_labels.variables[j].name for j in problem.first.integers])
         return InfeasibleError(f"No whole numbers for {names} satisfy the first stage. Relax it.")
-    rows = _named(problem.first, problem.first_labels, meaning[np.abs(solution.duals) > _BINDING])
+    rows = named_places(
+        problem.first, problem.first_labels, meaning[np.abs(solution.duals) > _BINDING]
+    )
     return InfeasibleError(
         f"The first stage is empty: {rows} cannot hold within the variables' bounds. Relax one."
     )
 
 
-def _named(stage: Stage, labels: Labels, places: Array) -> str:
+def named_places(stage: Stage, labels: Labels, places: Array) -> str:
     """A place is a row, or `stage.rows` plus a variable whose bounds are meant."""
     names = [
         labels.rows[i]

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.problem import Problem
+from pyscpb.sampling.identity import identity
 from pyscpb.sampling.sources import Finite
 from pyscpb.stage.affine import Affine, Entries
 from pyscpb.stage.graph import Graph
@@ -23,11 +24,15 @@ _ROUNDING = 1e-9  # quantiles may differ by this much between machines and versi
 class Fingerprint:
     """A digest of the model's numbers, and a summary of each distribution.
 
-    Every format version holds these two, so the bytes that are hashed must never change.
+    Every format version holds these two, so the bytes that are hashed must never change. A summary
+    of draws cannot show a rare event, so `laws` holds a digest of each distribution's parameters.
+    It has None for a distribution that is code, such as a user's sampler. A file of version 1
+    has no `laws`.
     """
 
     digest: str
     summary: Array
+    laws: tuple[str | None, ...] = ()
 
     @staticmethod
     def of(problem: Problem) -> Fingerprint:
@@ -47,26 +52,42 @@ class Fingerprint:
             else:
                 draws = source.draw(np.random.default_rng(0), 16 * _PROBES).reshape(-1, source.size)
             summaries += [np.abs(draws).mean(axis=0), draws.min(axis=0), draws.max(axis=0)]
-        digest = hashlib.sha256()
-        for part in parts:
-            array = isinstance(part, np.ndarray)
-            content = (
-                (np.asarray(part) + 0.0).astype("<f8").tobytes() if array else repr(part).encode()
-            )
-            digest.update(len(content).to_bytes(8, "little") + content)
-        return Fingerprint(digest.hexdigest(), np.concatenate(summaries))
+        # A finite distribution is all in the digest.
+        others = [source for source in problem.sampler.sources if not isinstance(source, Finite)]
+        laws = tuple(None if (law := identity(each)) is None else _digest(law) for each in others)
+        return Fingerprint(_digest(parts), np.concatenate(summaries), laws)
 
     def as_data(self) -> dict[str, Any]:
-        return {"digest": self.digest, "summary": self.summary.tolist()}
+        return {"digest": self.digest, "summary": self.summary.tolist(), "laws": list(self.laws)}
 
     @staticmethod
     def from_data(data: dict[str, Any]) -> Fingerprint:
-        return Fingerprint(data["digest"], np.array(data["summary"], dtype=float))
+        summary = np.array(data["summary"], dtype=float)
+        return Fingerprint(data["digest"], summary, tuple(data["laws"]))
 
     def matches(self, other: Fingerprint) -> bool:
+        """Tell whether nothing that both know differs."""
         if self.digest != other.digest or self.summary.shape != other.summary.shape:
             return False
+        for mine, theirs in zip(self.laws, other.laws, strict=False):
+            if mine is not None and theirs is not None and mine != theirs:
+                return False
         return bool(np.allclose(self.summary, other.summary, rtol=_ROUNDING, atol=0.0))
+
+    def vouches_for(self, other: Fingerprint) -> bool:
+        """Tell whether the distributions are known to be the same, given that the two match."""
+        return None not in self.laws and self.laws == other.laws
+
+
+def _digest(parts: list[object]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            content = (part + 0.0).astype("<f8").tobytes()
+        else:
+            content = repr(part).encode()
+        digest.update(len(content).to_bytes(8, "little") + content)
+    return digest.hexdigest()
 
 
 def _stage(stage: Stage) -> list[object]:

@@ -4,6 +4,9 @@ A step is filed under a digest of its name and inputs. Runs are repeatable, so a
 again asks for the same steps and replays them, and a run with other settings uses those that it
 shares. Another version of the library may mean something else by a step. It therefore drops the
 steps, and goes on from the best decision.
+
+A distribution that is code, such as a user's sampler, may have changed unseen. Only the steps of
+the search are then kept, and no feasibility cut, so every figure of the result is computed anew.
 """
 
 from __future__ import annotations
@@ -11,7 +14,7 @@ from __future__ import annotations
 import hashlib
 import json
 import time
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,9 +27,12 @@ from pyscpb.common.files import PathLike, check_writable
 from pyscpb.common.records import decode, encode
 from pyscpb.errors import DataError, warn
 from pyscpb.problem import Problem
+from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 
 _WRITING_SHARE = 0.05  # of the run's time, at most
 _STEP_BYTES = LARGEST_FILE * 3 // 4  # the rest is for keys, decisions and the fingerprint
+# These steps only propose a decision. `_enter` is an entrant of SCPB's stepsize race.
+_SEARCH_STEPS = frozenset({"start", "_enter", "round", "answers"})
 
 
 class Journal:
@@ -34,6 +40,7 @@ class Journal:
 
     `origin` is the decision that another version of the library left in the file, if there is one.
     It stays in the file, since the steps that follow from it can be replayed only from it.
+    `replayed_unchecked` tells that steps were replayed although a distribution may have changed.
     """
 
     def __init__(
@@ -43,16 +50,20 @@ class Journal:
         self._best: SavedDecision | None = None
         self._path, self._settings = path, [settings, keep_units]
         self._steps: dict[str, Any] = {}
+        self._stored: frozenset[str] = frozenset()
+        self._search_only = self.replayed_unchecked = False
         self._next_write, self._unsaved, self._room = 0.0, False, _STEP_BYTES
         if path is not None:
             check_writable(path)
             self._names = [variable.name for variable in problem.first_labels.variables]
             self._model = Fingerprint.of(problem)
+            self._search_only = None in self._model.laws
             if Path(path).exists():
                 self._load(Path(path), problem, keep_units)
 
     def key(self, name: str, inputs: object) -> str:
-        if self._path is None:
+        """Return the key of a step, or an empty one if the step is not to be kept."""
+        if self._path is None or (self._search_only and name not in _SEARCH_STEPS):
             return ""
         return digest(encode([name, self._settings, inputs]))
 
@@ -60,10 +71,11 @@ class Journal:
         return key in self._steps
 
     def __getitem__(self, key: str) -> Any:
+        self.replayed_unchecked |= self._search_only and key in self._stored
         return decode(self._steps[key])
 
     def __setitem__(self, key: str, outcome: object) -> None:
-        if self._path is None or self._room < 0:
+        if not key or self._room < 0 or (self._search_only and _holds_cuts(outcome)):
             return
         data = encode(outcome)
         self._room -= len(json.dumps(data))
@@ -127,12 +139,24 @@ class Journal:
         except (LookupError, TypeError, ValueError) as error:
             raise unusable(path, "it is damaged") from error
 
+        if not self._model.vouches_for(model):
+            self._best = self._best and self._best.with_cuts_that_hold(problem.sampler)
+            self.origin = self.origin and self.origin.with_cuts_that_hold(problem.sampler)
         if not old_format and data["release"] == source_digest():
             self._steps = dict(data["steps"])
+            self._stored = frozenset(self._steps)
             self._room -= path.stat().st_size
         elif self._best is not None:
             self._best = self.origin = replace(self._best, generation=self._best.generation + 1)
             warn(f"Another release of pyscpb wrote {path}. The run goes on from its best decision.")
+
+
+def _holds_cuts(outcome: object) -> bool:
+    if isinstance(outcome, FeasibilityCuts):
+        return len(outcome) > 0
+    if is_dataclass(outcome):
+        return any(_holds_cuts(getattr(outcome, field.name)) for field in fields(outcome))
+    return isinstance(outcome, list | tuple) and any(map(_holds_cuts, outcome))
 
 
 @cache

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from pyscpb.common.arrays import Array
 from pyscpb.problem import Problem
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
+from pyscpb.sampling.sampler import Sampler
+from pyscpb.sampling.sources import Finite
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,22 @@ class SavedDecision:
         scale = np.where(largest > 0, largest, 1.0)
         features = problem.features.of(self.scenarios, problem.sampler)
         return FeasibilityCuts(slopes / scale[:, None], self.limits / scale, features)
+
+    def with_cuts_that_hold(self, sampler: Sampler) -> SavedDecision:
+        """Keep the cuts whose scenarios this sampler is known to be able to draw.
+
+        Any other cut might exclude the optimum, and so make a gap look smaller than it is.
+        """
+        if not len(self.limits):
+            return self
+        kept = np.ones(len(self.limits), dtype=bool)
+        for source, span in sampler.spans():
+            if isinstance(source, Finite):  # the fingerprint holds all of its values
+                continue
+            values, box = self.scenarios[:, span], source.box()
+            kept &= box is not None and ((box[0] <= values) & (values <= box[1])).all(axis=1)
+        slopes, limits, scenarios = self.slopes[kept], self.limits[kept], self.scenarios[kept]
+        return replace(self, slopes=slopes, limits=limits, scenarios=scenarios)
 
     def as_data(self, names: list[str]) -> dict[str, Any]:
         cuts = zip(self.slopes.tolist(), self.limits.tolist(), self.scenarios.tolist(), strict=True)

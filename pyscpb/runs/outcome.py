@@ -44,6 +44,12 @@ def result_of(
             f"The gap holds if {listed(list(base.unproved))} is convex. No rule proves that, and "
             "no cut contradicted it."
         )
+    if context.journal.replayed_unchecked:
+        notes.append(
+            "Steps of the search came from the checkpoint, which cannot tell whether a sampler's "
+            "code has changed. The objective and the gap were computed anew. If it has changed, "
+            "delete the checkpoint: a new search may find a better decision."
+        )
     if not objective.spread and not objective.exhaustive:
         notes.append("Every sampled scenario had the same cost. A rarer one may not.")
     chance, missed = missed_events(context, found.point, objective)

@@ -24,7 +24,7 @@ def write(record: Record) -> bytes:
         _tag("title", f"Decision report: {wording.subject(record)} {wording.amount(record)}"),
         f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
         '<div class="kicker">Decision report</div>',
-        _tag("h1", wording.headline(record)),
+        _tag("h1", wording.opening(record)[0]),
         _cards(record),
         _section("What this means", [_tag("p", line) for line in _explanation(record)]),
         _section("Keep in mind", [_tag("p", line) for line in wording.remarks(record)], "caution"),
@@ -77,7 +77,11 @@ def _cards(record: Record) -> str:
             "None" if exact else "Not known" if gap is None else f"At most {gap}",
             not exact and gap is None,
         ),
-        ("Status", wording.OUTCOMES[record.status], wording.is_cut_short(record)),
+        (
+            "Status",
+            wording.ending(record),
+            wording.is_cut_short(record) or wording.warning(record) is not None,
+        ),
     ]
     boxes = "".join(
         f'<div class="card{" caution" if caution else ""}">'
@@ -105,6 +109,11 @@ def _explanation(record: Record) -> list[str]:
         lines.append(
             f"Every scenario was taken into account, and no decision has a better {subject}."
         )
+    elif wording.warning(record):
+        lines.append(
+            "The model as it is written has no best decision. This one covers the scenarios that "
+            "the search happened to draw, and more draws would move it further."
+        )
     elif (gap := wording.distance(record)) is None:
         lines.append(
             f"The run gave no bound on how much another decision could improve the {subject}."
@@ -116,7 +125,7 @@ def _explanation(record: Record) -> list[str]:
         lines.append(
             f"With {confidence}, no other decision can {verb} the {subject} by more than {gap}."
         )
-    if wording.is_cut_short(record):
+    if wording.is_cut_short(record) and not wording.warning(record):
         lines.append("The run was stopped early. A longer one may find a better decision.")
     return lines
 

@@ -11,6 +11,7 @@ from pyscpb.results.record import Record, Status
 SHOWN = 20  # values of a decision that fit on a screen beside the rest
 ALIGNED = 48  # a longer name sticks out rather than push every value to the right
 ROUNDING_GAP = 1e-6  # a gap below the solvers' own tolerances is no gap
+UNCOVERED = "uncovered"  # the key in `details` of the note that no decision covers every scenario
 
 OUTCOMES: dict[Status, str] = {
     "gap_reached": "Reached the requested gap",
@@ -66,7 +67,23 @@ def distance(record: Record) -> str | None:
     return None
 
 
+def warning(record: Record) -> str | None:
+    """The statement that no decision covers every scenario, which comes before all figures."""
+    note = record.details.get(UNCOVERED)
+    return _one_line(note) if isinstance(note, str) else None
+
+
+def opening(record: Record) -> list[str]:
+    """The first lines of a result: its warning if it has one, then its figures."""
+    return [line for line in (warning(record), _figures(record)) if line]
+
+
 def headline(record: Record) -> str:
+    """The opening as one line."""
+    return " ".join(opening(record))
+
+
+def _figures(record: Record) -> str:
     """`Expected cost 254,312 ± 9, within 0.1% of optimal with 95% confidence`."""
     start = f"{subject(record)} {amount(record)}"
     if is_conditional(record):
@@ -77,15 +94,25 @@ def headline(record: Record) -> str:
         return f"{start}, within {gap} of optimal with {confidence(record)}"
     if has_interval(record):
         start += f" with {confidence(record)}"
+    if warning(record):
+        return start
     return f"{start}; the distance to the optimum is not known"
+
+
+def ending(record: Record) -> str:
+    if warning(record) and record.status == "finished":
+        return "Ended without a gap"
+    return OUTCOMES[record.status]
 
 
 def outcome(record: Record) -> str:
     """How the run ended, and what it took."""
     if record.method == "certify" and record.status == "finished":
+        if warning(record):
+            return f"The given decision has no gap (seed {record.seed})."
         return f"The given decision does not meet the requested gap (seed {record.seed})."
     return (
-        f"{OUTCOMES[record.status]} after {record.samples:,} samples and "
+        f"{ending(record)} after {record.samples:,} samples and "
         f"{digits.number(round(record.seconds, 2), 3)} s "
         f"(method {printable(record.method)}, seed {record.seed})."
     )
@@ -102,9 +129,13 @@ def remarks(record: Record) -> list[str]:
             f"{tail}% of scenarios (CVaR)."
         )
     if is_conditional(record):
+        what = (
+            "is conditional: it counts"
+            if warning(record)
+            else "and the gap are conditional: they count"
+        )
         line = (
-            f"The {noun(record)} and the gap are conditional: they count only the scenarios in "
-            "which the second stage is feasible."
+            f"The {noun(record)} {what} only the scenarios in which the second stage is feasible."
         )
         if share := record.objective.infeasible:
             line += f" It was infeasible in {digits.percent(share)} of those tried."
@@ -114,7 +145,11 @@ def remarks(record: Record) -> list[str]:
                 f"{digits.percent(record.infeasibility)}, with {confidence(record)}."
             )
         lines.append(line)
-    return lines + [printable(" ".join(note.split())) for note in record.notes]
+    return lines + [note for note in map(_one_line, record.notes) if note != warning(record)]
+
+
+def _one_line(note: str) -> str:
+    return printable(" ".join(note.split()))
 
 
 def excerpt(record: Record) -> tuple[list[tuple[str, str]], str]:
@@ -136,7 +171,7 @@ def text(record: Record) -> str:
     rows, rest = excerpt(record)
     left = min(max((len(name) for name, _ in rows), default=0), ALIGNED)
     right = max((len(value) for _, value in rows), default=0)
-    lines = [headline(record), outcome(record)]
+    lines = [*opening(record), outcome(record)]
     lines += [f"  {name:<{left}}  {value:>{right}}" for name, value in rows]
     lines += [f"  {rest}"] if rest else []
     lines += [f"Note: {remark}" for remark in remarks(record)]

@@ -82,7 +82,7 @@ def _write_summary(sheet: Any, record: Record) -> None:
         ("Method", record.method),
         ("Seed", record.seed),
     ]
-    sentences = [wording.headline(record), wording.outcome(record), *wording.remarks(record)]
+    sentences = [*wording.opening(record), wording.outcome(record), *wording.remarks(record)]
     _fill(sheet, [*([sentence] for sentence in sentences), [], *facts])
     sheet.column_dimensions["A"].width = sheet.column_dimensions["B"].width = 22
 

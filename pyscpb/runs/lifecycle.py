@@ -5,8 +5,10 @@ However a run ends, it leaves an assessed decision, or an error that carries the
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +20,10 @@ from pyscpb.common.phrases import listed
 from pyscpb.errors import Error, SolverError, warn
 from pyscpb.execution.context import Context
 from pyscpb.methods.method import Method
+from pyscpb.recourse.uncovered_tail import follows_the_draws
 from pyscpb.results.result import Result, Status
 from pyscpb.runs.outcome import result_of
+from pyscpb.runs.tail_report import report_uncovered_tail
 from pyscpb.saa.benders_cuts import NotConvex
 from pyscpb.solvers.oracle import Failure
 from pyscpb.statistics.importance import search_is_unfinished
@@ -43,8 +47,13 @@ def carry_out(
         if not incumbent.exists:  # there was no time even for a start
             origin = np.zeros(context.problem.first.variables)
             incumbent.move_to(context.feasible_set().nearest_decision(origin))
-        if sequential.latest_of(incumbent.point) is None:
-            sequential.estimate_objective(incumbent.point, hurried=True)
+        found = sequential.latest_of(incumbent.point)
+        if found is None:
+            found = sequential.estimate_objective(incumbent.point, hurried=True)
+        if report_uncovered_tail(context, found.infeasible):
+            # A problem that has no solution has no gap, and more samples would not give it one.
+            sequential.latest = replace(found, bound=math.inf)
+            status = "finished" if status == "gap_reached" else status
         saved = SavedDecision.of(
             context.problem, incumbent.point, incumbent.cuts, incumbent.samples
         )
@@ -93,10 +102,14 @@ class _Run:
 
     def _search(self, method: Method) -> Status:
         status = method.search(self.context, self.sequential, self._incumbent.point)
-        if self.context.options.certifies and status != "optimal":
+        if self.context.options.certifies and status != "optimal" and self._can_have_a_gap():
             method.bound_gap(self.context, self.sequential)
         self.sequential.assess(self._incumbent.point)
         return status
+
+    def _can_have_a_gap(self) -> bool:
+        context, incumbent = self.context, self._incumbent
+        return not follows_the_draws(context.base, incumbent.point, incumbent.cuts)
 
     def _keep_saved_decision(self) -> None:
         """A run that was cut short returns the checkpoint's decision, unless it got further."""
@@ -113,7 +126,7 @@ class _Run:
             return
         sequential, point = self.sequential, self._incumbent.point
         objective = sequential.assess(point).objective
-        if not self.context.options.certifies:
+        if not self.context.options.certifies or not self._can_have_a_gap():
             return
         if len(
             self.context.base.first.integers

@@ -17,6 +17,7 @@ from pyscpb.methods.saa_round import Round, solve_round
 from pyscpb.methods.screening import screen
 from pyscpb.methods.settings import Auto
 from pyscpb.recourse.diagnosis import unbounded
+from pyscpb.recourse.uncovered_tail import follows_the_draws
 from pyscpb.results.result import Status
 from pyscpb.saa.select import Route, quick_extensive_count, route_for
 from pyscpb.statistics.importance import seek_rare_events, size_for_each_event
@@ -82,6 +83,8 @@ class _Search:
                 break
             point = outcome.solution.point
             self._context.incumbent.move_to(point)
+            if follows_the_draws(self._context.base, point, self._context.incumbent.cuts):
+                return "finished"
             target = self._target(outcome.objective)
             self._learn_bias(outcome, size, target)
             promising = sample_size.is_large_enough(size, self._bias, target)

@@ -70,6 +70,16 @@ class Tuning:
     quick_nonlinear_form: int = 1_000_000
     # Up to this size, the extensive form takes over when the L-shaped method stalls.
     fallback_extensive_form: int = 500_000
+    # PIQP gets through this size in about 0.1 s. A larger solve is made to keep the time limit.
+    uninterrupted_qp: int = 100_000
+    # No solver can be stopped while it sets up. In one second, PIQP and the other nonlinear
+    # solvers set up about this size, and solve far less. A form with no time for that is not begun.
+    piqp_set_up_rate: int = 2_000_000
+    nonlinear_set_up_rate: int = 700_000
+    # A nonlinear problem past the first size has no good decision for seconds. A sample of its
+    # scenarios, of the second size, gives one in a fraction of a second.
+    piloted_form: int = 1_000_000
+    pilot_form: int = 250_000
     # With more first-stage variables, the L-shaped method needs hundreds of iterations.
     lshaped_variables: int = 400
     lshaped_smooth_variables: int = 30

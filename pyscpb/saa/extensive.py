@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Expired
+from pyscpb.errors import SolverError
+from pyscpb.problem import Problem
 from pyscpb.recourse.feasible_set import FeasibleSet
+from pyscpb.recourse.hard_rows import threats_to
+from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.saa.lshaped import solve_by_lshaped
 from pyscpb.saa.sample_average import SampleAverage
 from pyscpb.saa.solution import SAASolution, StoppingRule
 from pyscpb.solvers.batch.interior_point import solve_block_angular
 from pyscpb.solvers.batch.stack import Stacker
 from pyscpb.solvers.deterministic import solve_deterministic
+from pyscpb.solvers.nonlinear.piqp_oracle import overflows_ordering
+from pyscpb.solvers.nonlinear.standard_form import lifted
 from pyscpb.transforms.extensive import extensive_form
+
+_JUST_SHORT = 1e-3  # of the way from an optimum back to the start
 
 
 def solve_extensive(
@@ -21,6 +32,8 @@ def solve_extensive(
 ) -> SAASolution:
     """Solve by a general solver. `tolerance` is the gap at which branch and bound may end."""
     problem, count = sample.problem, feasible_set.stage.variables
+    if _set_up_seconds(problem, len(sample)) > sample.deadline.remaining:
+        raise Expired
     stage = extensive_form(feasible_set.stage, problem.second, sample.features, sample.weights)
     found = solve_deterministic(stage, sample.deadline, problem.tuning, tolerance)
     if math.isfinite(found.value):
@@ -43,3 +56,41 @@ def solve_stacked(sample: SampleAverage, feasible_set: FeasibleSet) -> SAASoluti
         return None
     point = found.point.clip(first.lower.base, first.upper.base)
     return SAASolution(point, found.value, found.bound, feasible_set.cuts, totals=found.totals)
+
+
+def add_binding_cuts(
+    sample: SampleAverage, feasible_set: FeasibleSet, start: Array, optimum: Array
+) -> bool:
+    """Cut off the point just short of the optimum, if it and the start are infeasible."""
+    problem = sample.problem
+    if not len(threats_to(problem.second, problem.sampler.size).place):
+        return False
+    if not len(sample.infeasible_at(start)):
+        return False
+    short = optimum + _JUST_SHORT * (start - optimum)
+    if len(infeasible := sample.infeasible_at(short)):
+        with suppress(SolverError):  # it is infeasible by less than rounding
+            feasible_set.exclude(short, infeasible)
+    return len(feasible_set.cuts) > 0
+
+
+def suits_piqp(problem: Problem, count: int) -> bool:
+    """Tell whether PIQP takes the extensive form of so many scenarios, and not a slower solver."""
+    if capabilities_of(problem).kind != "quadratic":
+        return False
+    if problem.first.kind not in ("linear", "quadratic"):
+        return False
+    second = lifted(problem.second, inputs_count=True)
+    links = np.bincount(second.matrix.column[second.matrix.column < second.inputs])
+    return not overflows_ordering(count * links, count * (second.variables + second.rows))
+
+
+def _set_up_seconds(problem: Problem, count: int) -> float:
+    """Return about how long the solver of an extensive form runs before it heeds a deadline."""
+    size, tuning = count * problem.second.size, problem.tuning
+    if size <= tuning.uninterrupted_qp:
+        return 0.0
+    if capabilities_of(problem).kind == problem.first.kind == "linear":
+        return 0.0  # HiGHS keeps its time limit from the start
+    piqp = suits_piqp(problem, count)
+    return size / (tuning.piqp_set_up_rate if piqp else tuning.nonlinear_set_up_rate)

@@ -78,26 +78,27 @@ class TailSearch:
             return None
         derived = threats.feature[threats.feature >= problem.sampler.size]
         indirect = set(problem.features.origins(derived, problem.sampler.size).tolist())
+        ways = list(zip(threats.feature.tolist(), threats.sign.tolist(), strict=True))
+        tightening = set(ways)
+        fatal = {ways[k]: threats.place[k] for k in np.flatnonzero(threats.fatal).tolist()}
         suspects = []
         for tail in self._tails:
             if not (tail.endless and tail.certain):
                 continue
-            tightened = (threats.feature == tail.value) & (
-                threats.sign == tail.direction[tail.value]
-            )
-            fatal = threats.place[tightened & threats.fatal]
-            if len(fatal) and np.count_nonzero(tail.direction) == 1:
-                return self._finding(fatal[:1], tail)
-            if tightened.any() or tail.value in indirect:
+            way = (tail.value, tail.sign)
+            if way in fatal and tail.tied is None:
+                return self._finding(np.array([fatal[way]]), tail)
+            if way in tightening or tail.value in indirect:
                 suspects.append(tail)
         # All upper tails are tried in one scenario, and all lower ones in another.
         for side in ("upper", "lower"):
-            moves = [t.direction * self._spreads[t.value] for t in suspects if t.side == side]
+            if not (tails := [tail for tail in suspects if tail.side == side]):
+                continue
             with suppress(*_NO_PROOF):
-                if moves:
-                    far = self._features(self._draws[:1] + _FAR * np.sum(moves, axis=0))[0]
-                    if (found := self._explain(self._decision, far)) and found.certain:
-                        return found
+                move = sum(tail.direction * self._spreads[tail.value] for tail in tails)
+                far = self._features(self._draws[:1] + _FAR * move)[0]
+                if (found := self._explain(self._decision, far)) and found.certain:
+                    return found
         return None
 
     def _across(self, cuts: FeasibilityCuts) -> list[tuple[Array, Array]]:

@@ -19,18 +19,26 @@ _EVERYWHERE = ("multivariate_t_frozen", "matrix_normal_frozen", "matrix_t_frozen
 class Tail:
     """A scenario stays in the support as it moves along `direction`, until `value` is at `end`.
 
-    `direction[value]` is 1 or -1. A tail that is not `certain` belongs to a distribution whose
-    support is not known, such as a user's sampler.
+    The value rises if `sign` is 1, and falls if it is -1. A tail that is not `certain` belongs to a
+    distribution whose support is not known, such as a user's sampler.
     """
 
     value: int
-    direction: Array
+    sign: float
     end: float
-    certain: bool = True
+    certain: bool
+    size: int  # of a scenario
+    tied: Array | None  # how far each value moves as this one rises by 1, unless it moves alone
+
+    @property
+    def direction(self) -> Array:
+        if self.tied is None:
+            return self.sign * (np.arange(self.size) == self.value)
+        return self.sign * self.tied
 
     @property
     def side(self) -> str:
-        return "upper" if self.direction[self.value] > 0 else "lower"
+        return "upper" if self.sign > 0 else "lower"
 
     @property
     def endless(self) -> bool:
@@ -48,15 +56,15 @@ def tails_of(sampler: Sampler, values: Array) -> list[Tail]:
         low, high = box or (np.full(source.size, -np.inf), np.full(source.size, np.inf))
         ties = _ties(source)
         for value in chosen.tolist():
-            own, direction = value - span.start, np.zeros(sampler.size)
+            own, tied = value - span.start, None
             if np.isfinite(high[own] - low[own]) or (ties is not None and not ties[own, own]):
                 continue
-            direction[value] = 1.0
             if ties is not None:
-                direction[span] = ties[own] / ties[own, own]
+                tied = np.zeros(sampler.size)
+                tied[span] = ties[own] / ties[own, own]
             certain = box is not None or everywhere
-            tails.append(Tail(value, direction, float(high[own]), certain))
-            tails.append(Tail(value, -direction, float(low[own]), certain))
+            for sign, end in ((1.0, high[own]), (-1.0, low[own])):
+                tails.append(Tail(value, sign, float(end), certain, sampler.size, tied))
     return tails
 
 

@@ -1,5 +1,6 @@
 """A hard row against a distribution without bounds."""
 
+import numpy as np
 import openpyxl
 import pyomo.environ as pyo
 import pytest
@@ -88,6 +89,23 @@ UNCOVERED = {
 @pytest.mark.parametrize("name", UNCOVERED)
 def test_the_result_says_first_that_no_decision_covers_every_scenario(name):
     assert_uncovered(UNCOVERED[name]().solve())
+
+
+@pytest.mark.parametrize("bend", [0, 0.01])
+def test_a_network_in_which_every_shop_must_be_served(bend):
+    rng, plants, shops = np.random.default_rng(0), range(5), range(20)
+    rate, mean = rng.uniform(1, 9, (5, 20)), rng.uniform(10, 60, 20)
+    m = pyo.ConcreteModel()
+    m.need = pyo.Param(shops, mutable=True, initialize=1)
+    m.built = pyo.Var(plants, within=pyo.NonNegativeReals)
+    m.ship = pyo.Var(plants, shops, within=pyo.NonNegativeReals)
+    m.made = pyo.Constraint(plants, rule=lambda m, i: sum(m.ship[i, :]) <= m.built[i])
+    m.served = pyo.Constraint(shops, rule=lambda m, j: sum(m.ship[:, j]) == m.need[j])
+    moving = sum(rate[key] * y + (bend and bend * y**2) for key, y in m.ship.items())
+    m.cost = pyo.Objective(expr=10 * sum(m.built.values()) + moving)
+    program = pyscpb.TwoStageProgram.from_model(m, [m.built])
+    program.random(m.need, stats.lognorm(0.3, scale=mean))
+    assert_uncovered(program.solve(), value="need[")
 
 
 def test_a_yield_that_comes_as_near_to_zero_as_one_likes():

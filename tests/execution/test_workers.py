@@ -131,12 +131,14 @@ def meet(problem, deadline, folder, count):
 
 
 @pytest.mark.filterwarnings("ignore:The Dask cluster has no workers")
-@pytest.mark.parametrize("at_first", [0, 1])
-def test_workers_that_join_during_a_map_get_tasks(tmp_path, at_first):
+@pytest.mark.parametrize(("at_first", "processes"), [(0, False), (1, True)])
+def test_workers_that_join_during_a_map_get_tasks(tmp_path, at_first, processes):
     problem, count = newsvendor().program._compile(), 3
     with (
         LocalCluster(
             n_workers=at_first,
+            processes=processes,  # a new process does not have the problem yet
+            protocol="tcp://",
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,

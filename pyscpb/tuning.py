@@ -97,6 +97,7 @@ class Tuning:
     # --- Allowances in seconds of one core, which `scenarios_in` turns into scenarios ---
     search_seconds: float = 200.0  # the budget without `max_samples`: what a user will wait
     first_sample_seconds: float = 0.06  # the first SAA sample, which only shows the way
+    first_incumbent_seconds: float = 0.05  # SCPB, before an extensive form that needs no start
     saa_seconds: float = 0.5  # the sample of `method="saa"`, which is evaluated some 30 times
     screening_seconds: float = 1.0  # a sample on which a decision is tried for feasibility
     threshold_seconds: float = 0.5  # the sample that places CVaR's threshold for a given decision

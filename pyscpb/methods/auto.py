@@ -115,8 +115,8 @@ class _Search:
         no_round = self._left < 2 * _ITERATIONS[self._route] * _FEWEST and not len(first.integers)
         if no_round or not self._settings.finish:
             return tuned_scpb(context, start, self._left)
-        if self._route is Route.EXTENSIVE_FORM:  # which gains nothing from a start
-            return start
+        if self._route is Route.EXTENSIVE_FORM:
+            return self._first_incumbents(start)
         budget = min(
             max(_SCPB_PER_VARIABLE * first.variables, 4 * _FEWEST), self._left // _SCPB_SHARE
         )
@@ -127,6 +127,18 @@ class _Search:
         if len(first.integers):
             self._first_size = min(self._first_size, _MOST_AT_FIRST_WITH_INTEGERS)
         return point
+
+    def _first_incumbents(self, start: Array) -> Array:
+        """The extensive form gains nothing from a start, and gives no decision until it ends.
+
+        So SCPB runs only briefly, and its decision stands if a limit cuts the first solve short.
+        """
+        context, problem = self._context, self._context.problem
+        if problem.first.variables > problem.tuning.lshaped_variables:  # projections are slow there
+            return start
+        budget = scenarios_in(problem, problem.tuning.first_incumbent_seconds, 4 * _FEWEST)
+        aim = context.options.gap or _UNCERTIFIED_GAP
+        return tuned_scpb(context, start, min(budget, self._left // _SCPB_SHARE), aim)
 
     def _solve_sample(self, start: Array, size: int) -> tuple[Round, int]:
         """Solve a fresh sample. An unbounded one is replaced by a larger one, which may not be."""

@@ -36,14 +36,16 @@ class Clock:
         self.growth = (_peak() - self._resident) / _MEGABYTE
 
 
-def measure(function, *arguments, cap=3600.0, **keywords):
+def measure(function, *arguments, cap=3600.0, library=ROOT, **keywords):
     """The dict that the function returns, with `memory`, the peak of its largest process in MB.
 
-    If the cap stops it, the dict has `stopped` and `seconds` instead.
+    If the cap stops it, the dict has `stopped` and `seconds` instead. `library` is the folder from
+    which the process imports pyscpb.
     """
     call = json.dumps([function.__module__, function.__name__, arguments, keywords])
     path = os.pathsep.join([os.environ.get("PATH", ""), str(Path(sys.executable).parent)])
-    places = {"PATH": path, "PYTHONPATH": ROOT, "PYSCPB_SMPS_DIR": smps_folder().resolve()}
+    places = {"PATH": path, "PYSCPB_SMPS_DIR": smps_folder().resolve()}
+    places["PYTHONPATH"] = os.pathsep.join(map(str, [library, ROOT]))
     with tempfile.TemporaryDirectory() as name, open(Path(name) / _LOG, "w") as log:
         folder = Path(name)
         process = subprocess.Popen(

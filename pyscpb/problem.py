@@ -11,6 +11,7 @@ from pyscpb.sampling.features import Features
 from pyscpb.sampling.proposal import TRUE_LAW, Proposal
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.scenario_set import ScenarioSet
+from pyscpb.stage.conditioning import Conditioning
 from pyscpb.stage.labels import Labels
 from pyscpb.stage.stage import Stage
 from pyscpb.tuning import DEFAULT_TUNING, Tuning
@@ -35,8 +36,15 @@ class Problem:
     param_values: tuple[float, ...] = ()  # what the model's random Params hold; NaN for nothing
     tuning: Tuning = DEFAULT_TUNING
     units: Array | float = 1.0  # the user's decision is `units` times ours
+    origin: Array | float = 0.0  # plus `origin`
     objective_unit: float = 1.0  # and the user's objective `sign * objective_unit` times ours
+    conditioning: Conditioning | None = None  # what scaling remembers of the user's numbers
     common_start: object = None  # where each new oracle begins, in place of a cold start
+
+    @property
+    def constant(self) -> float:
+        """The fixed part of the objective. Scaling moves a large one out of the second stage."""
+        return float(self.first.constant.base[0])
 
     def scenarios(self, seed: Seed, count: int) -> Array:
         """The features of `count` scenarios. Different seeds give independent samples."""
@@ -58,7 +66,15 @@ class Problem:
         scenarios, weights = self.sampler.enumerate()
         return ScenarioSet(self.features.of(scenarios, self.sampler), weights, exhaustive=True)
 
+    def point_at(self, decision: Array) -> Array:
+        """Return the user's decision as a point of the first stage, before any is added to it."""
+        return (decision - self.origin) / self.units
+
+    def decision_at(self, point: Array) -> Array:
+        """Return a first-stage point in the user's units, without the variables that we added."""
+        return (point * self.units)[: len(self.first_labels.variables)] + self.origin
+
     def named(self, point: Array) -> dict[str, float]:
         """A first-stage point as the user knows it, without the variables that we added."""
         names = [variable.name for variable in self.first_labels.variables]
-        return dict(zip(names, (point * self.units + 0.0).tolist(), strict=False))
+        return dict(zip(names, self.decision_at(point).tolist(), strict=False))

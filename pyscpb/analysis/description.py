@@ -10,6 +10,7 @@ import numpy as np
 from pyscpb.common.phrases import how_many, listed
 from pyscpb.problem import Problem
 from pyscpb.projection.select import described, projection_for
+from pyscpb.recourse.ranges import Ranges
 from pyscpb.solvers.select import oracle_type
 from pyscpb.stage.affine import Affine
 from pyscpb.stage.stage import OBJECTIVE, Stage
@@ -41,6 +42,7 @@ def describe(problem: Problem) -> Description:
         f"Scenarios: {'infinitely many' if count is None else how_many(count)}; "
         f"{sampler.design} sampling",
         *sampler.notes(),
+        *Ranges(problem).lines(),
     ]
     if problem.unproved:
         lines.append(f"No rule proves the convexity of {listed(list(problem.unproved))}.")

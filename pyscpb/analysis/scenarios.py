@@ -13,10 +13,12 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.seeds import Purpose
 from pyscpb.errors import InfeasibleError, LimitError, optional_module, warn
 from pyscpb.problem import Problem
-from pyscpb.recourse.diagnosis import check_decision, conflict
+from pyscpb.recourse.checking import is_doubtful
+from pyscpb.recourse.decisions import check_decision
+from pyscpb.recourse.diagnosis import conflict
+from pyscpb.recourse.pilot import well_scaled
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.stage.functions import Functions
-from pyscpb.transforms.scaling import scaled
 
 _LARGEST_TABLE = 20_000_000  # cells; building it takes about 30 bytes for each
 
@@ -36,9 +38,9 @@ class Recourse:
 
 
 def recourse(original: Problem, decision: Array, scenario: Array) -> Recourse:
-    scaling = scaled(original)
+    scaling = well_scaled(original)
     problem, labels = scaling.problem, original.second_labels
-    point = decision / problem.units
+    point = problem.point_at(decision)
     features = problem.features.of(scenario[None], problem.sampler)[0]
     found = SecondStage(problem).solve(point, features)
     if found.value == math.inf:
@@ -49,12 +51,12 @@ def recourse(original: Problem, decision: Array, scenario: Array) -> Recourse:
     duals = problem.sign * found.duals * scaling.dual_units
     duals[list(labels.negated)] *= -1
     return Recourse(
-        factor * found.value + 0.0,
+        factor * (found.value + scaling.moved_constant) + 0.0,
         _by_name(
             [v.name for v in original.first_labels.variables],
             factor * found.subgradient / problem.units,
         ),
-        _by_name([v.name for v in labels.variables], found.variables * scaling.variable_units),
+        _by_name([v.name for v in labels.variables], scaling.users_variables(found.variables)),
         _by_name(labels.rows, duals),
     )
 
@@ -67,16 +69,16 @@ def simulate(original: Problem, decision: Array, samples: int, seed: int, chosen
             f"The table would have more than {_LARGEST_TABLE:,} cells. Ask for fewer samples, or "
             "choose the columns with variables=[...]."
         )
-    scaling = scaled(original)
-    problem, point = scaling.problem, decision / scaling.problem.units
-    check_decision(problem, point)
+    scaling = well_scaled(original)
+    problem = scaling.problem
+    point = check_decision(problem, problem.point_at(decision))
     features = problem.scenarios((seed, Purpose.EVALUATE), samples)
     oracle, first = SecondStage(problem), Functions(problem.first).cost(point)[0]
     table = np.full((samples, 1 + len(chosen)), np.nan)
-    if chosen:
+    if chosen or is_doubtful(problem):
         for row, scenario in zip(table, features, strict=True):
             if math.isfinite((found := oracle.solve(point, scenario)).value):
-                row[0], row[1:] = found.value, (found.variables * scaling.variable_units)[chosen]
+                row[0], row[1:] = found.value, scaling.users_variables(found.variables)[chosen]
     else:
         values = oracle.solve_many(point, features).values
         table[:, 0] = np.where(np.isfinite(values), values, np.nan)

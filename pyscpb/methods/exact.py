@@ -7,17 +7,21 @@ from dataclasses import dataclass
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.phrases import how_many
-from pyscpb.errors import LimitError, ModelError
+from pyscpb.errors import LimitError, ModelError, SolverError
 from pyscpb.execution.context import Context
 from pyscpb.methods.method import Method
 from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.recourse.diagnosis import unbounded
+from pyscpb.recourse.ranges import Ranges
 from pyscpb.results.result import Status
 from pyscpb.saa.exact import search_all_scenarios
 from pyscpb.saa.select import largest_extensive_count
+from pyscpb.stage.check import relative_tolerance
+from pyscpb.stage.functions import Functions
 from pyscpb.statistics.sequential import SequentialSampling
 
+_AGREED = 1e-6  # relative to the two stages' costs; ten times the tolerance of one solve
 _INSTEAD = 'Use method="auto", which samples and certifies a gap, or pyscpb.SAA(scenarios=N).'
 
 
@@ -42,12 +46,34 @@ class ExactMethod(Method):
             )
 
     def search(self, context: Context, sequential: SequentialSampling, start: Array) -> Status:
-        solution = search_all_scenarios(context, start, self.extensive)
-        if solution.value == -math.inf:
-            raise unbounded(context.problem, solution.point)
-        context.incumbent.add_cuts(solution.cuts)
-        context.incumbent.move_to(solution.point)
-        if not solution.is_exact:
-            return "sample_limit"
-        sequential.record_optimum(solution.point)
-        return "optimal"
+        """The decision is evaluated anew, and its gap is that cost minus the solver's bound.
+
+        If the two ways of finding its cost disagree, the extensive form has the last word.
+        """
+        problem, incumbent = context.problem, context.incumbent
+        for extensive in (True,) if self.extensive else (False, True):
+            solution = search_all_scenarios(context, start, extensive)
+            if solution.value == -math.inf:
+                raise unbounded(problem, solution.point)
+            incumbent.add_cuts(solution.cuts)
+            incumbent.move_to(solution.point)
+            exact = solution.is_exact(problem.constant)
+            if not exact and context.options.max_samples is not None:
+                return "sample_limit"
+            objective = sequential.record_optimum(solution.point, solution.bound).objective
+            slack = _AGREED * abs(
+                Functions(problem.first).cost(solution.point)[0] - problem.constant
+            )
+            slack += relative_tolerance(_AGREED, objective.mean, problem.constant)
+            agreed = solution.bound - slack <= objective.mean <= solution.value + slack
+            if agreed and not objective.infeasible:
+                return "optimal" if objective.mean - solution.bound <= slack else "finished"
+            sequential.withdraw_bounds()
+        factor = problem.sign * problem.objective_unit
+        fault = f"costs {factor * objective.mean:.9g}"
+        if objective.infeasible:
+            fault = f"is infeasible in {100 * objective.infeasible:.3g}% of them"
+        raise SolverError(
+            f"The extensive form gave the optimum {factor * solution.value:.9g}, but with its "
+            f"scenarios solved one by one, that decision {fault}. {Ranges(problem).cause()}"
+        )

@@ -16,7 +16,7 @@ from pyscpb.errors import InfeasibleError, ModelError
 from pyscpb.execution.context import Context
 from pyscpb.execution.sizes import scenarios_in
 from pyscpb.problem import Problem
-from pyscpb.recourse.diagnosis import check_decision
+from pyscpb.recourse.decisions import check_decision
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.sampling.sources import Finite
@@ -66,9 +66,9 @@ def starting_point(context: Context, given: Array | None) -> Array:
 def saved_point(context: Context, saved: SavedDecision) -> Array:
     """Take over a checkpoint's cuts, and return its decision or the nearest feasible one."""
     context.incumbent.add_cuts(saved.cuts_for(context.problem))
-    decision = saved.decision / context.base.units
+    decision = context.base.point_at(saved.decision)
     try:
-        check_decision(context.base, decision)
+        decision = check_decision(context.base, decision)
     except InfeasibleError:  # such as an iterate of SCPB, with integrality relaxed
         decision = FeasibleSet(context.base, saved.cuts_for(context.base)).nearest_decision(
             decision

@@ -45,11 +45,13 @@ class ConvexSet:
         return solution.variables
 
 
-def nearest_integer_point(stage: Stage, point: Array, deadline: Deadline) -> Optimum:
+def nearest_integer_point(
+    stage: Stage, point: Array, deadline: Deadline, floors: Array | None = None
+) -> Optimum:
     """The point of the set, integrality included, with the least sum of deviations."""
     count, each = stage.variables, np.arange(stage.variables)
     entries = [Entries.fixed(each, block * count + each, s) for block, s in enumerate((1, -1, 1))]
     near = stage.without_objective().with_variables(np.ones(2 * count), 0.0, np.inf)
     return solve_deterministic(
-        near.with_rows(Entries.join(entries), point, point), deadline, tolerance=0.5
+        near.with_rows(Entries.join(entries), point, point), deadline, tolerance=0.5, floors=floors
     )

@@ -17,13 +17,11 @@ from pyscpb.recourse.separation import Separator
 from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.select import oracle_for
 from pyscpb.stage.affine import NO_FEATURES, Entries
-from pyscpb.stage.functions import Functions
 from pyscpb.stage.labels import Labels
 from pyscpb.stage.stage import Stage
 from pyscpb.transforms.elastic import elastic
 
 _BINDING = 1e-6  # a dual of the elastic stage; the largest are 1
-_ROUNDING = 1e-6  # relative; what a decision loses when it is saved with six or seven digits
 
 
 def conflict(problem: Problem, point: Array, features: Array) -> str:
@@ -42,7 +40,7 @@ def conflict(problem: Problem, point: Array, features: Array) -> str:
         problem.sampler.show(features, values if len(values) else None),
         listed([f"{decided[j][0]} = {decided[j][1]:.6g}" for j in columns]),
     ]
-    rows = named_places(problem.second, problem.second_labels, meaning[binding])
+    rows = named_rows(problem.second, problem.second_labels, meaning[binding])
     condition = " and ".join(fact for fact in facts if fact)
     fault = f"{rows} cannot hold"
     if problem.second.smooth and violation.value <= _BINDING:
@@ -76,33 +74,13 @@ def unbounded(problem: Problem, direction: Array) -> UnboundedError:
     )
 
 
-def check_decision(problem: Problem, point: Array) -> None:
-    """Refuse a decision that breaks the first stage by more than rounding."""
-    first, labels = problem.first, problem.first_labels
-    activity, jacobian = Functions(first).rows(point)
-    values = np.concatenate([activity, point])
-    lower = np.concatenate([first.row_lower.base, first.lower.base])
-    upper = np.concatenate([first.row_upper.base, first.upper.base])
-    slopes = np.nan_to_num(abs(jacobian) @ np.abs(point), posinf=0.0)
-    slack = _ROUNDING * (1 + np.concatenate([slopes, np.abs(point)]))
-    broken = np.flatnonzero(~((values >= lower - slack) & (values <= upper + slack)))
-    if len(broken):
-        raise InfeasibleError(
-            f"The decision breaks {named_places(first, labels, broken)} in the first stage."
-        )
-    integers = point[first.integers]
-    if len(fractional := first.integers[np.abs(integers - integers.round()) > _ROUNDING]):
-        names = listed([labels.variables[j].name for j in fractional])
-        raise InfeasibleError(f"The decision must give a whole number to {names}.")
-
-
 def _empty_first_stage(problem: Problem) -> InfeasibleError:
     stage, meaning = elastic(problem.first)
     solution = oracle_for(stage).solve(NO_FEATURES, NO_FEATURES)
     if solution.value <= _BINDING and len(problem.first.integers):
         names = listed([problem.first_labels.variables[j].name for j in problem.first.integers])
         return InfeasibleError(f"No whole numbers for {names} satisfy the first stage. Relax it.")
-    rows = named_places(
+    rows = named_rows(
         problem.first, problem.first_labels, meaning[np.abs(solution.duals) > _BINDING]
     )
     return InfeasibleError(
@@ -110,7 +88,7 @@ def _empty_first_stage(problem: Problem) -> InfeasibleError:
     )
 
 
-def named_places(stage: Stage, labels: Labels, places: Array) -> str:
+def named_rows(stage: Stage, labels: Labels, places: Array) -> str:
     """A place is a row, or `stage.rows` plus a variable whose bounds are meant."""
     names = [
         labels.rows[i]

@@ -21,15 +21,21 @@ from pyscpb.common.phrases import listed
 from pyscpb.common.seeds import Purpose
 from pyscpb.errors import SolverError, UnboundedError
 from pyscpb.problem import Problem
+from pyscpb.recourse.checking import CheckedOracle, checks_every_scenario
+from pyscpb.recourse.ranges import Ranges
 from pyscpb.solvers.deterministic import within
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.oracle import Batch, Capabilities, Failure, Solution
-from pyscpb.solvers.select import oracle_for, oracle_type
+from pyscpb.solvers.rescaling import Unchecked
+from pyscpb.solvers.select import oracle_type
 from pyscpb.stage.labels import Element
 from pyscpb.transforms.extensive import extensive_form
 
 _SAVED_FORMAT = 1
 _AVERAGED = 16  # scenarios, whose mean gives the common start
+_CHECK_EFFORT = (
+    2000  # of solving a scenario by itself and checking it, in the units of `Stage.size`
+)
 _CAPABILITIES: WeakKeyDictionary[Problem, Capabilities] = WeakKeyDictionary()
 
 
@@ -38,27 +44,27 @@ class SecondStage:
 
     def __init__(self, problem: Problem, deadline: Deadline = NEVER) -> None:
         self._problem = problem
-        self._oracle = oracle_for(problem.second, deadline, problem.tuning)
+        self._oracle = CheckedOracle(problem, deadline)
         if problem.common_start is not None:
-            self._oracle.begin_at(problem.common_start)
+            self._oracle.unchecked.begin_at(problem.common_start)
 
     def common_start(self, point: Array) -> object:
         """Return where solves near this decision best begin, or None if that does not matter."""
         if not capabilities_of(self._problem).common_start:
             return None
         features = self._problem.scenarios((0, Purpose.START), _AVERAGED)
-        return self._oracle.common_start(point, features)
+        return self._oracle.unchecked.common_start(point, features)
 
     def stay_near(self, point: Array) -> None:
         """Begin each single solve at this decision's common start, and not at the last scenario."""
         if (start := self.common_start(point)) is not None:
-            self._oracle.begin_at(start, always=True)
+            self._oracle.unchecked.begin_at(start, always=True)
 
     def solve(self, point: Array, features: Array, variables: bool = True) -> Solution:
         try:
             solution = (self._oracle.solve if variables else self._oracle.cut)(point, features)
         except Failure as failure:
-            self._failed(str(failure), point, features)
+            self._failed(failure, point, features)
         if solution.value == -math.inf:
             self._unbounded(features, solution.variables)
         return solution
@@ -67,9 +73,9 @@ class SecondStage:
         try:
             batch = self._oracle.solve_many(point, features, starts)
         except Failure as failure:
-            self._failed(str(failure), point, features[failure.scenario])
-        for row in np.flatnonzero(batch.values == -np.inf)[:1]:
-            self._unbounded(features[row], self._oracle.solve(point, features[row]).variables)
+            self._failed(failure, point, features[failure.scenario])
+        for row in np.flatnonzero(batch.values == -np.inf):
+            batch.values[row] = self.solve(point, features[row]).value  # raises, if it is so
         return batch
 
     def _unbounded(self, features: Array, ray: Array) -> NoReturn:
@@ -80,8 +86,11 @@ class SecondStage:
             "truncate a distribution that can give a cost the wrong sign."
         )
 
-    def _failed(self, reason: str, point: Array, features: Array) -> NoReturn:
-        problem = self._problem
+    def _failed(self, failure: Failure, point: Array, features: Array) -> NoReturn:
+        problem, reason, ranges = self._problem, str(failure).rstrip("."), Ranges(self._problem)
+        if isinstance(failure, Unchecked) and failure.row is not None:
+            row = ranges.of_row(failure.row, first_stage=False)
+            reason += f": the last one missed {row}" if row else ""
         saved = {
             "format_version": _SAVED_FORMAT,
             "reason": reason,
@@ -97,9 +106,10 @@ class SecondStage:
                 highs.load(highs.model_of(stage), {}).writeModel(str(path.with_suffix(".mps")))
         raise SolverError(
             f"The second stage could not be solved{when(problem, features)}, also when tried cold "
-            f"and by another method. {reason.rstrip('.')}. The usual causes are numbers of very "
-            "different sizes, and a logarithm or root whose argument can reach 0. The subproblem "
-            f"is saved in {path}; program.recourse(decision, scenario) poses it again."
+            f"and by another method. {reason}. The usual causes are a logarithm or root whose "
+            f"argument can reach 0, and numbers of very different sizes. {ranges.cause()} "
+            f"The subproblem is saved in {path}; program.recourse(decision, scenario) poses it "
+            "again."
         )
 
 
@@ -107,7 +117,10 @@ def capabilities_of(problem: Problem) -> Capabilities:
     """Return what the oracle of the problem's second stage can do."""
     if problem not in _CAPABILITIES:
         oracle = oracle_type(problem.second, problem.tuning)
-        _CAPABILITIES[problem] = oracle.capabilities(problem.second, problem.tuning)
+        found = oracle.capabilities(problem.second, problem.tuning)
+        if checks_every_scenario(problem):
+            found = Capabilities(found.kind, found.effort + _CHECK_EFFORT)
+        _CAPABILITIES[problem] = found
     return _CAPABILITIES[problem]
 
 

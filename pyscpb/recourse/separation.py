@@ -13,6 +13,7 @@ from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.errors import ModelError, SolverError
 from pyscpb.problem import Problem
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
+from pyscpb.recourse.ranges import Ranges
 from pyscpb.recourse.second_stage import SecondStage, when
 from pyscpb.recourse.support_corners import Support, slope_of
 from pyscpb.solvers.oracle import Failure, Oracle, Solution
@@ -131,8 +132,8 @@ class Separator:
     def _undecided(self, features: Array, reason: str) -> SolverError:
         return SolverError(
             f"It cannot be told whether the second stage is feasible"
-            f"{when(self._problem, features)}: {reason}. Look for numbers of very different "
-            "sizes, and for a logarithm or root whose argument can reach 0."
+            f"{when(self._problem, features)}: {reason}. Look for a logarithm or root whose "
+            f"argument can reach 0. {Ranges(self._problem).cause()}"
         )
 
 

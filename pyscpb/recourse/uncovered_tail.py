@@ -16,7 +16,7 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.seeds import Purpose, generator
 from pyscpb.errors import ModelError, SolverError
 from pyscpb.problem import Problem
-from pyscpb.recourse.diagnosis import named_places
+from pyscpb.recourse.diagnosis import named_rows
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.recourse.hard_rows import Threats, threats_to
 from pyscpb.recourse.separation import Separator
@@ -145,7 +145,7 @@ class TailSearch:
 
     def _finding(self, places: Array, tail: Tail) -> UncoveredTail:
         problem = self._problem
-        rows = named_places(problem.second, problem.second_labels, places)
+        rows = named_rows(problem.second, problem.second_labels, places)
         return UncoveredTail(rows, problem.sampler.names[tail.value], tail.side, tail.certain)
 
     def _features(self, scenarios: Array) -> Array:

@@ -17,6 +17,7 @@ from pyscpb.saa.benders_cuts import BendersCuts, Exhausted
 from pyscpb.saa.solution import StoppingRule
 from pyscpb.saa.trust_region import TrustRegion
 from pyscpb.solvers.deterministic import Optimum, pinned
+from pyscpb.stage.check import Check
 
 _INTEGRAL = 1e-6
 # At a bound the duals are not unique. A step this short towards the middle picks the deepest cut
@@ -96,12 +97,22 @@ class BranchAndCut:
             point, values = found.point.copy(), found.point[self._integers]
             if np.abs(values - values.round()).max() <= _INTEGRAL:
                 point[self._integers] = values.round() + 0.0
+                if self._rounding_matters(found.point, point):
+                    return found
                 self._try(point)
             elif refined:
                 return found
             else:
                 self._refine(point)
                 refined = True
+
+    def _rounding_matters(self, point: Array, rounded: Array) -> bool:
+        """Tell whether a big-M has let the master gain from an integer that is nearly whole."""
+        if np.array_equal(point, rounded):
+            return False
+        master = self._cuts.master
+        rise = (master.heights(rounded) - master.heights(point)).mean()
+        return rise > self._room or not Check(self._cuts.feasible_set.stage).at(rounded).feasible
 
     def _refine(self, point: Array) -> bool:
         """Add cuts at a point, and tell whether that took an evaluation of all scenarios."""
@@ -133,7 +144,8 @@ class BranchAndCut:
         """File one child, and return the nearer one."""
         point, integers, master = found.point, self._integers, self._cuts.master
         lower, upper = node.lower.copy(), node.upper.copy()
-        integral = np.abs(point[integers] - point[integers].round()) <= _INTEGRAL
+        fractions = np.abs(point[integers] - point[integers].round())
+        integral = fractions <= (_INTEGRAL if fractions.max() > _INTEGRAL else 0.0)
         # A variable whose reduced cost alone closes the gap stays where it is.
         rises = found.value + np.abs(master.reduced_costs()[integers])
         held = integral & (rises >= self._cutoff)
@@ -159,5 +171,7 @@ class BranchAndCut:
 
     def _record(self, side: int, variable: int, move: float, gain: float) -> None:
         # An infeasible branch counts as one that gains all of the objective.
-        self._gains[side, variable] += min(max(gain, 0.0), 1 + abs(self._cutoff)) / move
+        self._gains[side, variable] += min(max(gain, 0.0), 1 + abs(self._cutoff)) / max(
+            move, _INTEGRAL
+        )
         self._counts[side, variable] += 1

@@ -8,16 +8,20 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from pyscpb.common.arrays import Array
+from pyscpb.recourse.checking import is_doubtful
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.saa.benders_cuts import BendersCuts, Exhausted
 from pyscpb.saa.branch_and_cut import BranchAndCut
 from pyscpb.saa.sample_average import Observer, SampleAverage
 from pyscpb.saa.solution import SAASolution, StoppingRule
 from pyscpb.saa.trust_region import Ray, TrustRegion
+from pyscpb.solvers.oracle import Failure
+from pyscpb.stage.check import relative_tolerance
 
 _RELAXED = 1e-5  # relative; a relaxation is solved for its cuts and its bound, not for its point
 
@@ -31,13 +35,14 @@ def solve_by_lshaped(
     observe: Observer = lambda best: None,
 ) -> SAASolution:
     """Solve from `start`, in a trust region of this radius, or of one to suit it if that is 0."""
-    first = feasible_set.stage
+    first, rule = feasible_set.stage, replace(rule, constant=sample.problem.constant)
     cuts = BendersCuts(sample, feasible_set, rule.budget, observe)
     trust = TrustRegion(cuts, first.lower.base, first.upper.base, radius)
     branching = None
 
     def relaxed_slack(value: float) -> float:
-        return max(rule.tolerance, value - rule.enough, _RELAXED * (1 + abs(value)))
+        least = relative_tolerance(_RELAXED, value, rule.constant)
+        return max(rule.tolerance, value - rule.enough, least)
 
     try:
         with suppress(Exhausted):
@@ -47,6 +52,11 @@ def solve_by_lshaped(
                 branching.search(relaxed.point)
             else:
                 trust.descend(cuts.begin(start), rule.slack)
+    except Failure:
+        if cuts.best is None or not is_doubtful(sample.problem):
+            raise
+        # The master could not hold the cuts. With no bound, the extensive form takes over.
+        return SAASolution(cuts.best.point, cuts.best.value, -math.inf, feasible_set.cuts)
     except Ray as ray:
         return SAASolution(ray.args[0], -math.inf, -math.inf, feasible_set.cuts)
 

@@ -11,6 +11,7 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.records import storable
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.solvers.deterministic import EXACT
+from pyscpb.stage.check import relative_tolerance
 
 _CLOSED = 1e-7  # a relative gap that the solvers' tolerances cannot tell from 0
 
@@ -21,6 +22,7 @@ class StoppingRule:
 
     It also stops once the bound is at least `enough`, or is within `share` of the gain that the
     best value has made over the value `reference`. `budget` limits the second-stage solves.
+    The objective's `constant` is kept out of the least gap, which is relative.
     """
 
     tolerance: float = 0.0
@@ -28,11 +30,13 @@ class StoppingRule:
     reference: float = -math.inf
     share: float = 0.0
     budget: float = math.inf
+    constant: float = 0.0
 
     def slack(self, value: float) -> float:
         """Return how far below `value` the bound may stay."""
         gain = self.share * max(self.reference - value, 0.0) if self.share else 0.0
-        return max(self.tolerance, gain, value - self.enough, EXACT * (1 + abs(value)))
+        least = relative_tolerance(EXACT, value, self.constant)
+        return max(self.tolerance, gain, value - self.enough, least)
 
 
 @storable
@@ -51,8 +55,10 @@ class SAASolution:
     radius: float = 0.0  # of a trust region that suits the next solve
     totals: Array = field(default_factory=lambda: np.zeros(0))  # each scenario's cost, if known
 
-    @property
-    def is_exact(self) -> bool:
+    def is_exact(self, constant: float) -> bool:
+        """Tell whether the bound meets the value, of which `constant` is the fixed part."""
         if self.value == -math.inf:
             return True
-        return self.value - self.bound <= _CLOSED * (1 + abs(self.bound)) < math.inf
+        return (
+            self.value - self.bound <= relative_tolerance(_CLOSED, self.bound, constant) < math.inf
+        )

@@ -12,6 +12,7 @@ import numpy as np
 from pyscpb.common.arrays import Array
 from pyscpb.stage.affine import Affine, Entries
 from pyscpb.stage.stage import OBJECTIVE, Squares, Stage
+from pyscpb.transforms.extremes import limits_at
 
 
 def extensive_form(first: Stage, second: Stage, features: Array, weights: Array) -> Stage:
@@ -24,8 +25,8 @@ def extensive_form(first: Stage, second: Stage, features: Array, weights: Array)
     def owners(owner: Array) -> Array:
         return np.where(owner == OBJECTIVE, OBJECTIVE, first.rows + owner + each * second.rows)
 
-    def joined(head: Affine, part: Affine) -> Affine:
-        return Affine.join(head, part.at(features))
+    def joined(head: Affine, limits: Affine, way: float) -> Affine:
+        return Affine.join(head, limits_at(limits, way, features))
 
     cost = second.cost.at(features) * weights[:, None]
     matrix, squares = second.matrix, second.squares
@@ -58,11 +59,11 @@ def extensive_form(first: Stage, second: Stage, features: Array, weights: Array)
         inputs=0,
         cost=Affine.join(first.cost.base + cost[:, :inputs].sum(axis=0), cost[:, inputs:]),
         constant=Affine.fixed(first.constant.base + weights @ second.constant.at(features)),
-        lower=joined(first.lower, second.lower),
-        upper=joined(first.upper, second.upper),
+        lower=joined(first.lower, second.lower, -1),
+        upper=joined(first.upper, second.upper, 1),
         matrix=Entries.join([first.matrix, entries]),
-        row_lower=joined(first.row_lower, second.row_lower),
-        row_upper=joined(first.row_upper, second.row_upper),
+        row_lower=joined(first.row_lower, second.row_lower, -1),
+        row_upper=joined(first.row_upper, second.row_upper, 1),
         squares=Squares.join([first.squares, copies]),
         smooth=(*first.smooth, *smooth),
         integers=np.append(first.integers, columns(inputs + second.integers)),

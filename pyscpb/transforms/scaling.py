@@ -2,7 +2,8 @@
 
 Solver tolerances are absolute, and a stepsize or a trust region treats all variables alike. The
 factors are a least-squares fit to the logarithms of the coefficients (Curtis and Reid, 1972),
-rounded to powers of 2, so scaling itself adds no rounding error.
+rounded to powers of 2, so scaling itself adds no rounding error. A big-M and a stand-in for
+infinity say nothing about the size of a solution, and are left out of the fit.
 """
 
 from __future__ import annotations
@@ -10,33 +11,51 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import cg
 
 from pyscpb.common.arrays import Array, indices
 from pyscpb.common.seeds import Purpose
 from pyscpb.problem import Problem
 from pyscpb.stage.affine import Affine
+from pyscpb.stage.check import floors_for
+from pyscpb.stage.conditioning import Conditioning
 from pyscpb.stage.stage import OBJECTIVE, Stage
+from pyscpb.transforms.curtis_reid import exponents_of
 from pyscpb.transforms.extensive import extensive_form
+from pyscpb.transforms.extremes import INFINITE, with_limits_opened
+from pyscpb.transforms.solution_units import TYPICAL
 
-_TYPICAL = 5.0  # log2 of a typical variable: far above the tolerances, with room for large ones
-_DEAD_ZONE = 3.0  # log2 of the deviation that is left alone; networks keep their ±1 entries
-_HINT = 0.05  # the weight of a cost or a bound, which may be a penalty or a stand-in for infinity
-_OUTLIER = 4.0  # log2 of the misfit past which a coefficient counts for less
 _STAND_IN = 20.0  # log2 of a scaled limit that is too far out to be meant
+_BIG_M = 15.0  # log2 of a scaled coefficient of an integer, a thousand times a typical variable
 _TOKEN = 1e-5  # a smaller side may only be there to keep a variable off 0
-_INFINITE = 1e20  # as solvers read it
 _PROBES = 16  # scenarios that show the size of the random numbers
+_JUMP = 2.0**16  # draws this many times all smaller ones stand for infinity
+# The fit is in doubt if a scaled coefficient or a side that must be met is further than this from
+# its proper size, or a cost is further than this.
+_DOUBTFUL, _DOUBTFUL_COST = 2.0**12, 2.0**12
+_LARGE_CONSTANT = 2.0**20  # of a scaled second stage; in a cut it would crowd out the digits
 
 
 @dataclass(frozen=True)
 class Scaled:
-    """The scaled problem, and the user's second-stage variables and duals over its own."""
+    """The scaled problem, with the columns' units and the rows' factors that made it.
+
+    Both arrays hold the first stage's and then the second's. The objective's factor comes last.
+    """
 
     problem: Problem
-    variable_units: Array
-    dual_units: Array
+    units: Array
+    factors: Array
+    moved_constant: float  # from the second stage's scaled objective to the first's
+    variable_origin: Array | float = 0.0  # the user's second-stage variables where ours are 0
+
+    def users_variables(self, variables: Array) -> Array:
+        """Return our second-stage variables as the user's."""
+        return self.variable_origin + variables * self.units[self.problem.first.variables :]
+
+    @property
+    def dual_units(self) -> Array:
+        """The user's second-stage duals over ours."""
+        return self.factors[self.problem.first.rows : OBJECTIVE] / self.factors[OBJECTIVE]
 
 
 def scaled(problem: Problem, keep_decision: bool = False) -> Scaled:
@@ -44,26 +63,60 @@ def scaled(problem: Problem, keep_decision: bool = False) -> Scaled:
     first, second = problem.first, problem.second
     probes = problem.scenarios((0, Purpose.SCALE), _PROBES)
     both = extensive_form(first, _typical(second, probes), probes[:1], np.ones(1))
-    both = _without_stand_ins(both, second, first.rows)
+    random = np.pad(second.row_lower.random | second.row_upper.random, (first.rows, 0))
     kept = np.arange(first.variables) if keep_decision else first.integers
-    columns, rows = (2.0**exponents for exponents in _exponents(both, kept))
-    units, objective = columns[: first.variables], rows[-1]
+    plain = _without_big_m(both, kept, random)
+    fitted = _without_stand_ins(plain, random)
+    units, factors = (2.0**exponents for exponents in exponents_of(fitted, kept))
+    doubtful = plain is not both or _is_doubtful(fitted, units, factors, random)
+    doubtful |= bool(np.abs(probes).max(initial=0.0) > _JUMP) and _has_jumps(probes)
+    return in_units(problem, units, factors, doubtful)
+
+
+def in_units(problem: Problem, units: Array, factors: Array, doubtful: bool) -> Scaled:
+    """Return the user's problem in these units, with every side from 1e20 on as no limit."""
+    first, second = (with_limits_opened(s, INFINITE) for s in (problem.first, problem.second))
+    first_factors, second_factors = factors[: first.rows], factors[first.rows :]
+    objective = factors[OBJECTIVE]
+    conditioning = Conditioning(
+        first,
+        second,
+        first_factors,
+        floors_for(first_factors),
+        floors_for(second_factors[:OBJECTIVE]),
+        doubtful,
+    )
+    first = first.rescaled(units[: first.variables], np.append(first_factors, objective))
+    second, moved = second.rescaled(units, second_factors), 0.0
+    if abs(second.constant.base[0]) > _LARGE_CONSTANT:
+        moved = float(second.constant.base[0])
+        first = replace(first, constant=Affine.fixed(first.constant.base + moved))
+        second = replace(second, constant=replace(second.constant, base=np.zeros(1)))
     result = replace(
         problem,
-        first=first.rescaled(units, np.append(rows[: first.rows], objective)),
-        second=second.rescaled(columns, rows[first.rows :]),
-        units=units,
+        first=first,
+        second=second,
+        units=units[: first.variables],
         objective_unit=float(1 / objective),
+        conditioning=conditioning,
     )
-    return Scaled(result, columns[first.variables :], rows[first.rows : -1] / objective)
+    return Scaled(result, units, factors, moved)
 
 
 def _typical(stage: Stage, probes: Array) -> Stage:
-    """The stage with each random number replaced by its mean magnitude."""
+    """The stage with each random number replaced by its mean magnitude, stand-ins aside."""
 
-    def size(vector: Affine) -> Affine:
-        values = vector.base.copy()
-        values[vector.random] = np.abs(vector[vector.random].at(probes)).mean(axis=0)
+    def size(vector: Affine, way: float = 0.0) -> Affine:
+        if not vector.slope.nnz:
+            return vector
+        values, draws = vector.base.copy(), vector[vector.random].at(probes)
+        sizes = np.abs(draws)
+        if way and sizes.max() > _JUMP:
+            meant = ~(_after_a_jump(sizes) & (way * draws > 0)) & (way * draws < INFINITE)
+            means = (sizes * meant).sum(axis=0) / meant.sum(axis=0).clip(min=1)
+            values[vector.random] = np.where(meant.any(axis=0), means, way * np.inf)
+        else:
+            values[vector.random] = sizes.mean(axis=0)
         return Affine.fixed(values)
 
     squares = stage.squares
@@ -71,125 +124,103 @@ def _typical(stage: Stage, probes: Array) -> Stage:
     return replace(
         stage,
         cost=size(stage.cost),
-        lower=size(stage.lower),
-        upper=size(stage.upper),
-        row_lower=size(stage.row_lower),
-        row_upper=size(stage.row_upper),
+        lower=size(stage.lower, -1),
+        upper=size(stage.upper, 1),
+        row_lower=size(stage.row_lower, -1),
+        row_upper=size(stage.row_upper, 1),
         matrix=replace(stage.matrix, value=size(stage.matrix.value)),
         squares=replace(squares, forms=forms, offset=size(squares.offset)),
     )
 
 
-def _without_stand_ins(both: Stage, second: Stage, first_rows: int) -> Stage:
+def _after_a_jump(sizes: Array) -> Array:
+    """Return which draws in each column are beyond a gap of `_JUMP` times in their sizes."""
+    ordered = np.sort(sizes, axis=0)
+    jumps = (ordered[1:] > _JUMP * ordered[:-1]) & (ordered[1:] > _JUMP) & (ordered[:-1] > 0)
+    return sizes >= np.where(jumps, ordered[1:], np.inf).min(axis=0)
+
+
+def _has_jumps(probes: Array) -> bool:
+    sizes = np.abs(probes)
+    return bool(_after_a_jump(sizes).any() or sizes.max() >= INFINITE)
+
+
+def _firm(stage: Stage, random: Array) -> Array:
+    """Return the rows whose side tells a true size: it is random, or keeps its row from 0."""
+    return random | (stage.row_lower.base > _TOKEN) | (stage.row_upper.base < -_TOKEN)
+
+
+def _keeping(stage: Stage, *kept: Array) -> Stage:
+    """Return the stage with only these lower sides, upper sides, lower bounds and upper bounds."""
+    sides = (stage.row_lower, stage.row_upper, stage.lower, stage.upper)
+    low, high, lower, upper = (
+        Affine.fixed(np.where(keep, side.base, way * np.inf))
+        for keep, side, way in zip(kept, sides, (-1, 1, -1, 1), strict=True)
+    )
+    return replace(stage, row_lower=low, row_upper=high, lower=lower, upper=upper)
+
+
+def _firm_exponents(stage: Stage, firm: Array) -> tuple[Array, Array]:
+    forced = stage.lower.base > _TOKEN, stage.upper.base < -_TOKEN
+    return exponents_of(_keeping(stage, firm, firm, *forced), indices())
+
+
+def _without_big_m(both: Stage, kept: Array, random: Array) -> Stage:
+    """Return the stage without the big-M entries of the `kept` columns, or those rows' sides.
+
+    An entry is judged in the units that the rest of the stage gives to its row. One that is as far
+    too small goes too, since its column cannot be scaled to make up for it.
+    """
+    matrix = both.matrix
+    on_kept = np.isin(matrix.column, kept)
+    mixed = np.bincount(matrix.row[~on_kept], minlength=both.rows) > 0
+    suspects = on_kept & mixed[matrix.row]
+    if not suspects.any():
+        return both
+    # A side that holds the M too, as in y >= demand - M * (1 - x), tells no size.
+    sizes, largest = np.abs(matrix.value.base), np.zeros(both.rows)
+    np.maximum.at(largest, matrix.row[suspects], sizes[suspects])
+    sides = np.abs([both.row_lower.base, both.row_upper.base])
+    clean = (sides.min(axis=0) < largest / 4) | (sides.min(axis=0) > 16 * largest)
+    rest = replace(both, matrix=matrix[~suspects])
+    factors = _firm_exponents(rest, _firm(both, random) & clean)[1]
+    sizes = sizes * 2.0 ** factors[matrix.row]
+    big, faint = suspects & (sizes > 2.0**_BIG_M), suspects & (sizes < 2.0**-_BIG_M) & (sizes > 0)
+    if not (big | faint).any():
+        return both
+    sided = clean | (np.bincount(matrix.row[big], minlength=both.rows) == 0)
+    return _keeping(replace(both, matrix=matrix[~(big | faint)]), sided, sided, True, True)
+
+
+def _without_stand_ins(both: Stage, random: Array) -> Stage:
     """The stage without the limits that only stand for infinity, such as `x + y <= 1e15`.
 
-    A side that is random, or that forces its row away from 0, tells a true size. Any other limit
-    is judged in the units that those give.
+    Any limit that is not firm is judged in the units that the firm ones give.
     """
-    random = np.pad(second.row_lower.random | second.row_upper.random, (first_rows, 0))
-    sides = [both.row_lower.base, both.row_upper.base, both.lower.base, both.upper.base]
-    firm = random | (sides[0] > _TOKEN) | (sides[1] < -_TOKEN)
-
-    def keeping(*kept: Array) -> Stage:
-        low, high, lower, upper = (
-            Affine.fixed(np.where(keep, side, way * np.inf))
-            for keep, side, way in zip(kept, sides, (-1, 1, -1, 1), strict=True)
-        )
-        return replace(both, row_lower=low, row_upper=high, lower=lower, upper=upper)
-
+    sides = np.abs([both.row_lower.base, both.row_upper.base])
+    bounds, firm = np.abs([both.lower.base, both.upper.base]), _firm(both, random)
     if not firm.any():
-        return keeping(*(np.abs(side) < _INFINITE for side in sides))
-    units, factors = _exponents(
-        keeping(firm, firm, sides[2] > _TOKEN, sides[3] < -_TOKEN), indices()
-    )
+        return _keeping(both, *(sides < INFINITE), *(bounds < INFINITE))
+    units, factors = _firm_exponents(both, firm)
     rows, columns = 2.0 ** (_STAND_IN - factors[:OBJECTIVE]), 2.0 ** (_STAND_IN + units)
-    return keeping(
-        *(firm | (np.abs(side) < rows) for side in sides[:2]),
-        *(np.abs(side) < columns for side in sides[2:]),
+    return _keeping(both, *(firm | (sides < rows)), *(bounds < columns))
+
+
+def _is_doubtful(fitted: Stage, units: Array, factors: Array, random: Array) -> bool:
+    """Return whether the scaled numbers are still far apart, so that the fit may have misled."""
+
+    def beyond(values: Array, limit: float) -> bool:
+        sizes = np.abs(values[(values != 0) & np.isfinite(values)])
+        return bool(((sizes > limit) | (sizes < 1 / limit)).any())
+
+    matrix, squares, forms = fitted.matrix, fitted.squares, fitted.squares.forms
+    sides = np.abs([fitted.row_lower.base, fitted.row_upper.base]).min(axis=0) * factors[:OBJECTIVE]
+    roots = np.sqrt(factors[squares.owner])
+    slopes = forms.value.base * roots[forms.row] * units[forms.column]
+    return (
+        beyond(matrix.value.base * factors[matrix.row] * units[matrix.column], _DOUBTFUL)
+        or beyond(sides[_firm(fitted, random)] / TYPICAL, _DOUBTFUL)
+        or beyond(fitted.cost.base * units * factors[OBJECTIVE], _DOUBTFUL_COST)
+        or bool((np.abs(slopes) > _DOUBTFUL).any())
+        or bool((np.abs(squares.offset.base * roots) > _DOUBTFUL).any())
     )
-
-
-def _exponents(stage: Stage, kept: Array) -> tuple[Array, Array]:
-    """log2 of each column's unit, and of each row's factor with the objective's last."""
-    columns, rows = stage.columns, stage.rows
-    row, column, power, wanted, weight = _wishes(stage)
-    free = np.ones(columns + 1, dtype=bool)
-    free[kept] = free[columns] = False
-    each = np.arange(len(row))
-    design = sp.hstack(
-        [
-            sp.csr_array((power * free[column], (each, column)), shape=(len(row), columns + 1)),
-            sp.csr_array((1.0 * (row <= rows), (each, row)), shape=(len(row), rows + 2)),
-        ],
-        format="csr",
-    )
-    fit, trust = np.zeros(design.shape[1]), weight
-    for _ in range(2):
-        normal = design.T @ design.multiply(trust[:, None]) + 1e-6 * sp.eye_array(len(fit))
-        jacobi = sp.diags_array(1 / normal.diagonal())
-        fit = cg(normal, design.T @ (trust * wanted), fit, rtol=1e-5, maxiter=300, M=jacobi)[0]
-        misfit = np.abs(design @ fit - wanted)
-        if misfit.max(initial=0.0) <= _OUTLIER:
-            break
-        trust = weight / np.maximum(misfit / _OUTLIER, 1.0) ** 2
-    units = np.zeros(columns + 1)
-    units[free] = _rounded(fit[: columns + 1][free])
-    rest = wanted - power * units[column]
-    totals = np.bincount(row, trust, rows + 2)
-    factors = np.bincount(row, trust * rest, rows + 2) / np.where(totals > 0, totals, 1.0)
-    costs = rest[row == rows]
-    # The median ignores a few penalties, but no cost may grow past what a solver can hold.
-    objective = max(np.median(costs), costs.max() - 13) if len(costs) else 0.0
-    objective = min(objective, costs.min() + 30) if len(costs) else 0.0
-    return units[:columns], np.append(_rounded(factors[:rows]), np.round(objective))
-
-
-def _rounded(exponents: Array) -> Array:
-    if not len(exponents):
-        return exponents
-    common = np.round(np.median(exponents))
-    return np.where(np.abs(exponents - common) > _DEAD_ZONE, np.round(exponents), common)
-
-
-def _wishes(stage: Stage) -> tuple[Array, ...]:
-    """Equations `row factor + power × column unit = wanted` in log2, and their weights.
-
-    The row `stage.rows` is the objective. The row after it, and the column `stage.columns`, are
-    stand-ins for "none".
-    """
-    columns, rows = np.arange(stage.columns), np.arange(stage.rows)
-    no_row, no_column, wishes = stage.rows + 1, stage.columns, []
-
-    def wish(
-        row: Array | int, column: Array | int, power: int, *, size: Array, weight: float
-    ) -> None:
-        """That `size`, once scaled, be 1."""
-        usable = np.isfinite(size) & (size != 0)
-        row = np.where(row == OBJECTIVE, stage.rows, row)
-        parts = np.broadcast_arrays(row, column, power, np.abs(size), weight)
-        wishes.append([part[usable] for part in parts])
-
-    typical, matrix, squares = 2.0**_TYPICAL, stage.matrix, stage.squares
-    wish(matrix.row, matrix.column, 1, size=matrix.value.base, weight=1.0)
-    wish(OBJECTIVE, columns, 1, size=stage.cost.base, weight=_HINT)
-    for side in (stage.row_lower, stage.row_upper):
-        wish(rows, no_column, 1, size=side.base / typical, weight=0.5)
-    for bound in (stage.lower, stage.upper):
-        wish(no_row, columns, -1, size=bound.base / typical, weight=_HINT)
-    forms = squares.forms
-    slopes = forms.value.base**2 * typical
-    wish(squares.owner[forms.row], forms.column, 2, size=slopes, weight=_HINT)
-    wish(squares.owner, no_column, 1, size=squares.offset.base**2 / typical, weight=_HINT)
-    # A smooth term's size shows only in its values, so it is tried at two points.
-    lower, upper = stage.lower.base, stage.upper.base
-    for part in stage.smooth:
-        near, far = (
-            part.graph.evaluate({"variable": point[part.column], "feature": part.features})
-            for point in (np.clip(1.0, lower, upper), np.clip(2.0, lower, upper))
-        )
-        with np.errstate(invalid="ignore"):  # a term may be infinite at both
-            change = (np.array(far, dtype=float) - np.array(near, dtype=float)) * part.weight
-        wish(part.owner, no_column, 1, size=change, weight=_HINT)
-        wish(no_row, part.column, -1, size=np.ones(len(part.column)), weight=_HINT / 10)
-    row, column, power, size, weight = (np.concatenate(part) for part in zip(*wishes, strict=True))
-    return row, column, power, -np.log2(size), weight

@@ -32,6 +32,12 @@ WARM: Mapping[str, Any] = {
     "simplex_dual_edge_weight_strategy": 0,
     "dual_simplex_cost_perturbation_multiplier": 0.0,
 }
+TIGHT: Mapping[str, Any] = {
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+}
+# A reduced cost below 1e-7 counts as 0, so smaller costs are raised to this, if the largest allow.
+_SMALL_COST, _LARGE_COST = 2.0**-12, 2.0**20
 _CAREFUL: Mapping[str, Any] = {
     "presolve": "off",
     "simplex_scale_strategy": 2,
@@ -71,6 +77,15 @@ def model_of(stage: Stage) -> Model:
         )
     cost = stage.cost.base[stage.inputs :]
     return Model(cost, lower, upper, row_lower, row_upper, matrix, stage.integers)
+
+
+def cost_factor(cost: Array) -> float:
+    """Return a power of 2 by which to multiply these costs, so that the small ones count."""
+    sizes = np.abs(cost[cost != 0])
+    if not len(sizes):
+        return 1.0
+    wanted = min(_SMALL_COST / sizes.min(), _LARGE_COST / sizes.max())
+    return float(2.0 ** np.floor(np.log2(max(wanted, 1.0))))
 
 
 def load(model: Model, options: Mapping[str, Any]) -> Highs:

@@ -1,0 +1,205 @@
+"""The oracle of a second stage, with its answers checked and the failed ones solved again."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline
+from pyscpb.problem import Problem
+from pyscpb.solvers.linear.parametric import parametric_lp
+from pyscpb.solvers.oracle import Batch, Failure, Oracle, Solution
+from pyscpb.solvers.rescaling import solve_rescaled
+from pyscpb.solvers.select import oracle_for
+from pyscpb.stage.affine import Affine, LinearMap
+from pyscpb.stage.check import Check
+from pyscpb.transforms.extremes import (
+    EXTREME,
+    INFINITE,
+    big_m_entries,
+    has_extreme_costs,
+    in_scenario,
+    with_costs_capped,
+    with_limits_opened,
+)
+
+# One scenario is checked for every so many that are solved, and at most one in a batch. A check
+# costs as much as ten to a thousand scenarios of a batch.
+_ONE_IN = 4096
+_ONE_IN_IF_DOUBTFUL = 32  # and then the batch's cheapest and dearest scenarios too
+_MOST = 16  # of a doubtful batch
+_AGREED = 1e-6  # relative; how near two solves of one scenario must be
+_CAP = 2.0**18  # of a penalty that the oracle is given, where a cost that is paid is about 1
+_FAR = 1e6  # a side that misleads an interior-point solver, where a variable is about 30
+
+
+def is_doubtful(problem: Problem) -> bool:
+    """Tell whether the problem's numbers are far apart, however it is scaled."""
+    return problem.conditioning is not None and problem.conditioning.doubtful
+
+
+def checks_every_scenario(problem: Problem) -> bool:
+    return is_doubtful(problem) and has_extreme_costs(problem.second)
+
+
+def suits_cuts(problem: Problem) -> bool:
+    """Tell whether a master problem can hold the cuts' slopes and the first stage's numbers."""
+    if not is_doubtful(problem):
+        return True
+    stages, integers = (problem.first, problem.second), problem.first.integers
+    return not any(has_extreme_costs(s) or big_m_entries(s, integers).any() for s in stages)
+
+
+class CheckedOracle:
+    """Checks every single solve, and a share of each batch.
+
+    Once an answer in a batch has failed, every scenario is checked. So it is from the start under
+    an extreme penalty: the oracle then gets a smaller one, which is right wherever it is not paid.
+    """
+
+    def __init__(self, problem: Problem, deadline: Deadline) -> None:
+        self._problem, self._deadline, self._stage = problem, deadline, problem.second
+        self._doubtful = is_doubtful(problem)
+        self._checks_all = self._relaxed = checks_every_scenario(problem)
+        self._since_check = 0
+
+    @cached_property
+    def unchecked(self) -> Oracle:
+        stage = self._stage
+        if self._relaxed:
+            stage = with_limits_opened(with_costs_capped(stage, _CAP), EXTREME)
+        return oracle_for(stage, self._deadline, self._problem.tuning)
+
+    def cut(self, point: Array, features: Array) -> Solution:
+        """Solve for a step of a stochastic method, which only steers and needs no variables."""
+        if self._doubtful and (self._checks_all or self._stage.kind != "linear"):
+            return self.solve(point, features)
+        return self.unchecked.cut(point, features)
+
+    def solve(self, point: Array, features: Array) -> Solution:
+        if not self._has_far_sides(point, features[None])[0]:
+            try:
+                found = self.unchecked.solve(point, features)
+            except Failure:
+                if not self._doubtful:
+                    raise
+            else:
+                if (passed := self._passed(found, point, features)) is not None:
+                    return passed
+        stage = in_scenario(self._stage, features)
+        check = Check(stage, self._check.floors, self._problem.first.integers)
+        return solve_rescaled(check, point, self._deadline, self._problem.tuning).solution
+
+    def solve_many(self, point: Array, features: Array, starts: list[Any] | None) -> Batch:
+        if not self._checks_all and not self._has_far_sides(point, features).any():
+            try:
+                batch = self.unchecked.solve_many(point, features, starts)
+            except Failure:
+                if not self._doubtful:
+                    raise
+            else:
+                if self._share_holds(batch, point, features, starts is None):
+                    return batch
+            self._checks_all = True
+        return self._one_by_one(point, features, starts)
+
+    @cached_property
+    def _check(self) -> Check:
+        conditioning = self._problem.conditioning
+        floors = None if conditioning is None else conditioning.second_floors
+        return Check(self._stage, floors, self._problem.first.integers)
+
+    def _passed(self, found: Solution, point: Array, features: Array) -> Solution | None:
+        """Return the solution with its objective recomputed, or None if it fails the check."""
+        if not math.isfinite(found.value):
+            return None if found.value < 0 and self._doubtful else found
+        findings = self._check.at(found.variables, point, features)
+        variables = findings.columns[len(point) :]
+        # Such a solution may rest on a random limit that stands for none.
+        if (
+            np.abs(variables).max(initial=0) > EXTREME
+            and np.abs(features).max(initial=0) >= INFINITE
+        ):
+            return None
+        if self._stage.smooth and not self._relaxed:
+            # Ipopt's value is that of a tangent, which may lie below a steep term's own.
+            return found if findings.feasible else None
+        if not findings.confirms(found.value):
+            return None
+        if self._stage.kind == "linear" and self._problem.tuning.solver != "ipopt":
+            shortfall = self._check.shortfall(findings, found.duals, features)
+            if shortfall > findings.value_tolerance:
+                return None
+        return replace(found, value=findings.value, variables=variables)
+
+    def _share_holds(self, batch: Batch, point: Array, features: Array, is_estimate: bool) -> bool:
+        """Solve a share of the batch again, one by one with the check, and compare the values."""
+        values, first_batch = batch.values, not self._since_check
+        self._since_check += len(values)
+        if self._doubtful:
+            chosen = {int(values.argmin()), int(values.argmax())}
+            chosen.update(range(_ONE_IN_IF_DOUBTFUL // 2, len(values), _ONE_IN_IF_DOUBTFUL)[:_MOST])
+        elif self._since_check > _ONE_IN or (is_estimate and first_batch):
+            chosen, self._since_check = {int(values.argmax())}, 1
+        else:
+            return True
+        for row in sorted(chosen):
+            value = self._solve_row(point, features, row).value
+            if value != values[row] and not abs(value - values[row]) <= _AGREED * (1 + abs(value)):
+                return False
+        return True
+
+    def _one_by_one(self, point: Array, features: Array, starts: list[Any] | None) -> Batch:
+        _, rows, place = np.unique(features, axis=0, return_index=True, return_inverse=True)
+        distinct = [self._solve_row(point, features, row) for row in rows.tolist()]
+        found = [distinct[k] for k in place]
+        values = np.array([solution.value for solution in found])
+        if starts is None:
+            return Batch(values, None, None)
+        slopes, duals = np.zeros((len(found), len(point))), np.zeros((len(found), self._stage.rows))
+        for row in np.flatnonzero(np.isfinite(values)):
+            slopes[row], duals[row] = found[row].subgradient, found[row].duals
+        if self._stage.kind != "linear":
+            return Batch(values, slopes, starts)
+        return Batch(values, slopes, starts, duals[:, parametric_lp(self._stage).rows])
+
+    def _solve_row(self, point: Array, features: Array, row: int) -> Solution:
+        self._deadline.check()
+        try:
+            return self.solve(point, features[row])
+        except Failure as failure:
+            failure.scenario = row
+            raise
+
+    def _has_far_sides(self, point: Array, features: Array) -> Array:
+        """Return the scenarios in which a nonlinear stage has a far limit that is not fixed."""
+        stage = self._stage
+        if not self._doubtful or (
+            stage.kind == "linear" and self._problem.tuning.solver != "ipopt"
+        ):
+            return np.zeros(len(features), dtype=bool)
+        shift = self._links.times(point, features)
+        moving = np.abs(np.atleast_2d(shift)).max(axis=0) > _FAR
+
+        def far(limits: Affine, way: float, shift: Array | float, moving: Array | bool) -> Array:
+            room = way * (limits.at(features) - shift)
+            return ((room > _FAR) & np.isfinite(room) & (limits.random | moving)).any(axis=1)
+
+        return (
+            far(stage.row_lower, -1, shift, moving)
+            | far(stage.row_upper, 1, shift, moving)
+            | far(stage.lower, -1, 0.0, False)
+            | far(stage.upper, 1, 0.0, False)
+        )
+
+    @cached_property
+    def _links(self) -> LinearMap:
+        stage = self._stage
+        return LinearMap(
+            stage.matrix[stage.matrix.column < stage.inputs], (stage.rows, stage.inputs)
+        )

@@ -1,0 +1,102 @@
+"""Mixed-integer problems as the solvers answer them, before any check.
+
+HiGHS takes the linear ones. Nonlinear ones are solved by the outer approximation of Duran and
+Grossmann (1986).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline
+from pyscpb.solvers.continuous import EXACT, Optimum, solve_continuous
+from pyscpb.solvers.linear import highs
+from pyscpb.solvers.oracle import Failure
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.check import Check
+from pyscpb.stage.functions import Functions
+from pyscpb.stage.stage import Squares, Stage
+from pyscpb.transforms.extremes import with_integers_fixed
+from pyscpb.tuning import DEFAULT_TUNING
+
+_MOST_ROUNDS = 1000  # of outer approximation; each one rules out a choice of the integers
+_MOST_REPEATS = 20  # of choices already tried; the tangents have then stopped raising the bound
+
+
+def solve_unchecked(stage: Stage, deadline: Deadline, tolerance: float) -> Optimum:
+    """The point's integers are within the solver's tolerance, and are not rounded."""
+    if stage.kind == "linear":
+        return _linear(stage, deadline, tolerance)
+    return _outer_approximation(stage, deadline, tolerance)
+
+
+def _linear(stage: Stage, deadline: Deadline, tolerance: float) -> Optimum:
+    model = highs.model_of(stage)
+    factor = highs.cost_factor(model.cost)
+    options = {
+        "mip_rel_gap": EXACT,
+        "mip_abs_gap": factor * tolerance,
+        "mip_feasibility_tolerance": 1e-7,
+    }
+    solver = highs.load(model._replace(cost=factor * model.cost), options)
+    status = highs.run(solver, deadline)
+    if status != highs.OPTIMAL:
+        value = math.inf if status == highs.INFEASIBLE else -math.inf
+        return Optimum(value, value, np.zeros(0))
+    point = np.array(solver.getSolution().col_value).clip(model.lower, model.upper)
+    value, constant = solver.getObjectiveValue(), float(stage.constant.base[0])
+    bound = min(solver.getInfo().mip_dual_bound, value)
+    return Optimum(value / factor + constant, bound / factor + constant, point)
+
+
+def _outer_approximation(stage: Stage, deadline: Deadline, tolerance: float) -> Optimum:
+    """Tangents stand in for the nonlinear terms."""
+    relaxed = solve_continuous(Check(stage.relaxed()), deadline, DEFAULT_TUNING)
+    if not math.isfinite(relaxed.value):
+        return relaxed
+    functions, nonlinear, count = Functions(stage), stage.nonlinear_rows, stage.variables
+    upper = stage.row_upper.base.copy()
+    upper[nonlinear] = np.inf
+    flat = replace(stage, squares=Squares(), smooth=(), row_upper=Affine.fixed(upper))
+    flat = flat.without_objective().with_variables(1.0, relaxed.bound, np.inf)
+
+    def with_tangents(flat: Stage, point: Array) -> Stage:
+        (value, slope), (activity, jacobian) = functions.cost(point), functions.rows(point)
+        slopes = sp.vstack([jacobian[nonlinear], sp.csr_array(slope[None])], format="csr")
+        excess = np.append(activity[nonlinear] - stage.row_upper.base[nonlinear], value)
+        limits = slopes @ point - excess
+        if not np.isfinite(limits).all():  # the point is outside a term's domain
+            return with_tangents(flat, (point + relaxed.point) / 2)
+        entries = [Entries.of(slopes), Entries.fixed(len(nonlinear), count, -1.0)]
+        return flat.with_rows(Entries.join(entries), np.full(len(limits), -np.inf), limits)
+
+    flat, best = with_tangents(flat, relaxed.point), Optimum(math.inf, math.inf, np.zeros(0))
+    tried: set[bytes] = set()
+    repeats = 0
+    for _ in range(_MOST_ROUNDS):
+        choice = _linear(flat, deadline, tolerance / 2)
+        if choice.value == math.inf:
+            return best
+        point = choice.point[:count]
+        point[stage.integers] = point[stage.integers].round() + 0.0
+        key = point[stage.integers].tobytes()
+        flat = with_tangents(flat, point)
+        if key in tried:
+            repeats += 1
+        else:
+            fixed = Check(with_integers_fixed(stage, point))
+            found = solve_continuous(fixed, deadline, DEFAULT_TUNING)
+            if math.isfinite(found.value):
+                tried.add(key)
+                flat = with_tangents(flat, found.point)
+                best = min(best, found, key=lambda optimum: optimum.value)
+        # The nonlinear solvers are good to about a hundred times EXACT.
+        slack = max(tolerance, 100 * EXACT * (1 + abs(choice.bound)))
+        if best.value - choice.bound <= slack or repeats > _MOST_REPEATS:
+            return replace(best, bound=min(choice.bound, best.value))
+    raise Failure("Outer approximation did not close the gap over the integer variables")

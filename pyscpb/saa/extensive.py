@@ -35,7 +35,8 @@ def solve_extensive(
     if _set_up_seconds(problem, len(sample)) > sample.deadline.remaining:
         raise Expired
     stage = extensive_form(feasible_set.stage, problem.second, sample.features, sample.weights)
-    found = solve_deterministic(stage, sample.deadline, problem.tuning, tolerance)
+    floors = None if problem.conditioning is None else problem.conditioning.first_floors
+    found = solve_deterministic(stage, sample.deadline, problem.tuning, tolerance, floors)
     if math.isfinite(found.value):
         return SAASolution(found.point[:count], found.value, found.bound, feasible_set.cuts)
     # Feasibility cuts find the scenario to blame, and an unbounded second stage shows on the way.

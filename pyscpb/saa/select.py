@@ -14,6 +14,7 @@ import numpy as np
 from pyscpb.common.arrays import Array
 from pyscpb.common.seeds import Purpose
 from pyscpb.problem import Problem
+from pyscpb.recourse.checking import is_doubtful, suits_cuts
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.saa.extensive import add_binding_cuts, solve_extensive, solve_stacked, suits_piqp
@@ -62,6 +63,8 @@ def quick_extensive_count(problem: Problem) -> int:
 def route_for(problem: Problem, count: int, budget: float) -> Route:
     """Choose the route for `count` scenarios, within a budget of second-stage solves."""
     first, tuning, capabilities = problem.first, problem.tuning, capabilities_of(problem)
+    if not suits_cuts(problem) and count <= largest_extensive_count(problem):
+        return Route.EXTENSIVE_FORM
     by_cuts = Route.BRANCH_AND_CUT if len(first.integers) else Route.LSHAPED
     if capabilities.kind == "linear":
         wide = first.variables > tuning.lshaped_variables
@@ -105,7 +108,7 @@ def solve_exactly(
         start = _solve_pilot(sample, feasible_set, start, count, observe)
     if len(sample) > 1 and _form_size(sample) > sample.problem.tuning.exact_extensive_form:
         found = solve_saa(sample, feasible_set, start, rule, observe=observe)
-        if found.is_exact or not _in_budget(sample, rule):
+        if found.is_exact(sample.problem.constant) or not _in_budget(sample, rule):
             return found
     return solve_in_one_call(sample, feasible_set)
 
@@ -145,7 +148,7 @@ def solve_in_one_call(
 def suits_warm_start(sample: SampleAverage, first: Stage) -> bool:
     """Cuts are slow where an iteration gives fewer of them than the decision has variables."""
     problem, second = sample.problem, sample.problem.second
-    if first.kind != "linear" or len(first.integers):
+    if first.kind != "linear" or len(first.integers) or is_doubtful(problem):
         return False
     if len(sample) > first.variables or _form_size(sample) > problem.tuning.warm_start_form:
         return False
@@ -211,7 +214,11 @@ def _suits_stack(problem: Problem, count: int, first: Stage) -> bool:
     capabilities = capabilities_of(problem)
     if capabilities.kind != "quadratic" or count < capabilities.smallest_batch:
         return False
-    if first.kind not in ("linear", "quadratic") or len(first.integers):
+    if (
+        first.kind not in ("linear", "quadratic")
+        or len(first.integers)
+        or is_doubtful(sample.problem)
+    ):
         return False
     dense_order = first.variables + first.rows + len(first.squares)
     return dense_order <= problem.tuning.stack_first_stage

@@ -18,13 +18,14 @@ from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.rare_events.knowledge import KnownEvents
 from pyscpb.rare_events.search import find_rare_events
-from pyscpb.recourse.diagnosis import check_decision, conflict
+from pyscpb.recourse.decisions import check_decision
+from pyscpb.recourse.diagnosis import conflict
+from pyscpb.recourse.pilot import prepared
 from pyscpb.results.result import Estimate
 from pyscpb.sampling.proposal import TRUE_LAW, Proposal
 from pyscpb.statistics.estimation import MOST_SAMPLES, Costs, Valuer, cost_of, sample_costs
 from pyscpb.statistics.importance import size_for_estimate
 from pyscpb.transforms.risk import adjusted
-from pyscpb.transforms.scaling import scaled
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,8 @@ class Judge:
             return self
         known = KnownEvents(problem.sampler)
         for number, decision in enumerate(decisions):
-            point, seed = (
-                decision / problem.units,
-                (options.seed, Purpose.EVALUATE, Purpose.PILOT, number),
-            )
-            check_decision(problem, point)
+            point = check_decision(problem, problem.point_at(decision))
+            seed = (options.seed, Purpose.EVALUATE, Purpose.PILOT, number)
             known.add(point, find_rare_events(problem, known.axes, point, options.risk, seed))
         samples = max(self.samples, size_for_estimate(problem, known.proposal, options.risk))
         return replace(self, samples=samples, proposal=known.proposal)
@@ -63,8 +61,7 @@ class Judge:
     def costs(
         self, decision: Array, conditional: bool = False, name: str = "The decision"
     ) -> Costs:
-        point = decision / self.problem.units
-        check_decision(self.problem, point)
+        point = check_decision(self.problem, self.problem.point_at(decision))
         costs = self.values(cost_of(point))
         infeasible = np.isinf(costs.values)
         if len(costs.infeasible) and (infeasible.all() or not conditional):
@@ -97,7 +94,7 @@ def judging(original: Problem, options: Options, samples: int) -> Iterator[Judge
             f"{samples:,} samples are more than the limit of {MOST_SAMPLES:,}. Average several "
             "calls with different seeds."
         )
-    problem = scaled(original).problem
+    problem = prepared(original)
     with Workers(problem, options.workers, options.executor) as workers:
         yield Judge(problem, options, samples, workers)
 

@@ -21,11 +21,12 @@ from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.rare_events.knowledge import KnownEvents
 from pyscpb.recourse.feasible_set import FeasibleSet
+from pyscpb.recourse.pilot import prepared
 from pyscpb.recourse.second_stage import starting_near
 from pyscpb.sampling.proposal import Proposal
+from pyscpb.transforms.big_m import with_first_stage_shrunk
 from pyscpb.transforms.implied_bounds import with_implied_bounds
 from pyscpb.transforms.risk import CVaR, risk_averse
-from pyscpb.transforms.scaling import scaled
 
 Outcome = TypeVar("Outcome")
 
@@ -131,9 +132,9 @@ def running(original: Problem, options: Options, keep_units: bool = False) -> It
     settings = [options.seed, options.risk, options.confidence, original.sampler.design, tuning]
     journal = Journal(options.checkpoint, original, settings, keep_units)
 
-    base = scaled(original, keep_units).problem
+    base = prepared(original, keep_units)
     risk = options.risk if options.risk is not None and options.risk.weight > 0 else None
-    problem = with_implied_bounds(base)
+    problem = with_implied_bounds(with_first_stage_shrunk(base))
     if risk is not None:
         problem = risk_averse(problem, risk)
 

@@ -20,6 +20,8 @@ from pyscpb.common.phrases import listed
 from pyscpb.errors import Error, SolverError, warn
 from pyscpb.execution.context import Context
 from pyscpb.methods.method import Method
+from pyscpb.recourse.decisions import mended_decision
+from pyscpb.recourse.ranges import Ranges
 from pyscpb.recourse.uncovered_tail import follows_the_draws
 from pyscpb.results.result import Result, Status
 from pyscpb.runs.outcome import result_of
@@ -47,6 +49,10 @@ def carry_out(
         if not incumbent.exists:  # there was no time even for a start
             origin = np.zeros(context.problem.first.variables)
             incumbent.move_to(context.feasible_set().nearest_decision(origin))
+        mended = mended_decision(context.problem, incumbent.point, incumbent.cuts)
+        if mended is not None:  # no bound holds for the new decision
+            incumbent.move_to(mended)
+            status = "finished" if status in ("gap_reached", "optimal") else status
         found = sequential.latest_of(incumbent.point)
         if found is None:
             found = sequential.estimate_objective(incumbent.point, hurried=True)
@@ -155,7 +161,7 @@ def _errors_carrying_the_decision(context: Context) -> Iterator[None]:
         except Failure as failure:
             raise SolverError(
                 f"A solve over the first stage failed, also when tried again: {failure}. Look for "
-                "numbers of very different sizes, and for an objective with no lower limit."
+                f"an objective with no lower limit. {Ranges(context.base).cause()}"
             ) from failure
     except Error as error:
         incumbent = context.incumbent

@@ -13,7 +13,8 @@ from pyscpb.methods.settings import Settings
 from pyscpb.methods.start import saved_point, starting_point, with_best_threshold
 from pyscpb.options import Options
 from pyscpb.problem import Problem
-from pyscpb.recourse.diagnosis import check_decision, conflict
+from pyscpb.recourse.decisions import check_decision
+from pyscpb.recourse.diagnosis import conflict
 from pyscpb.results.result import Result, Status
 from pyscpb.runs.lifecycle import carry_out
 from pyscpb.statistics.sequential import TOO_OFTEN, SequentialSampling
@@ -28,7 +29,7 @@ def solve(problem: Problem, settings: Settings, options: Options, start: Array |
         if (saved := context.journal.origin) is not None:
             point = saved_point(context, saved)
         else:
-            point = starting_point(context, None if start is None else start / context.base.units)
+            point = starting_point(context, None if start is None else context.base.point_at(start))
         context.report("start", None)
         return point
 
@@ -40,8 +41,7 @@ def certify(problem: Problem, decision: Array, options: Options) -> Result:
     """Bound the gap of a decision, which is in the user's units."""
 
     def find_start(context: Context) -> Array:
-        point = decision / context.base.units
-        check_decision(context.base, point)
+        point = check_decision(context.base, context.base.point_at(decision))
         return with_best_threshold(context, point)
 
     with running(problem, options) as context:

@@ -29,6 +29,7 @@ from pyscpb.saa.sample_average import SampleAverage
 from pyscpb.saa.select import solve_from_candidate
 from pyscpb.saa.solution import StoppingRule
 from pyscpb.sampling.proposal import TRUE_LAW, Proposal
+from pyscpb.stage.check import relative_tolerance
 from pyscpb.statistics.intervals import Summary, margin_of
 
 BATCHES = 10
@@ -69,12 +70,16 @@ class GapEstimate:
     def complete(self) -> bool:
         return len(self.gaps) == BATCHES and self.mean < math.inf
 
-    def bound(self, objective: Summary, alpha: float) -> float:
-        """Return an upper bound on the gap that is wrong with a probability of at most `alpha`."""
+    def bound(self, objective: Summary, alpha: float, constant: float = 0.0) -> float:
+        """Return an upper bound on the gap that is wrong with a probability of at most `alpha`.
+
+        The solvers' noise is a share of the objective without its `constant`.
+        """
         if not self.complete:
             return math.inf
         count, jump = BATCHES * self.size, max(self.jump, _LEAST_JUMP * objective.spread)
-        bound = self.mean + margin_of(self.gaps, jump, count, alpha) + NOISE * abs(objective.mean)
+        noise = relative_tolerance(NOISE, objective.mean, constant) - NOISE
+        bound = self.mean + margin_of(self.gaps, jump, count, alpha) + noise
         return max(bound, _unseen_cost(objective) / count)
 
 

@@ -23,6 +23,7 @@ from pyscpb.recourse.support_corners import MOST_CORNERS
 from pyscpb.saa.benders_cuts import NotConvex
 from pyscpb.saa.exact import exact_lower_bound
 from pyscpb.saa.select import is_enumerable
+from pyscpb.stage.check import checked_gap
 from pyscpb.statistics.convexity_check import cuts_hold
 from pyscpb.statistics.estimation import cost_of, sample_costs
 from pyscpb.statistics.importance import seek_rare_events, size_for_each_event, size_for_estimate
@@ -138,7 +139,8 @@ class SequentialSampling:
             latest = self.assess(point, _objective_samples(size))
             if latest.objective.infeasible <= TOO_OFTEN and latest.objective.margin < math.inf:
                 alpha = error_share(self._tests) * (1 - context.options.confidence)
-                self._accept(latest, estimate.bound(latest.objective, alpha))
+                bound = estimate.bound(latest.objective, alpha, context.problem.constant)
+                self._accept(latest, bound)
         return estimate
 
     def bound_gap(self, point: Array, size: int = 0, largest: int = 0, radius: float = 0.0) -> None:
@@ -150,8 +152,7 @@ class SequentialSampling:
             return
         if is_enumerable(base):
             self._check_convexity(point)
-            gap = latest.objective.mean - exact_lower_bound(self._context, point)
-            self._accept(latest, max(gap, 0.0))
+            self._accept(latest, self._gap_to(latest, exact_lower_bound(self._context, point)))
             return
         largest = largest or scenarios_in(base, base.tuning.largest_batch_seconds, least=64)
         largest = max(largest, size, self.least_batch(latest.objective))
@@ -165,11 +166,13 @@ class SequentialSampling:
                 return
             size = min(4 * size, largest)
 
-    def record_optimum(self, point: Array) -> None:
-        """Assess a point that is optimal over all scenarios."""
+    def record_optimum(self, point: Array, bound: float) -> Assessment:
+        """Assess a point on all scenarios, given a lower bound on the optimum over them."""
         self._check_convexity(point)
         count = self._context.base.sampler.scenario_count or 0
-        self._accept(self.estimate_objective(point, count), 0.0)
+        found = self.estimate_objective(point, count)
+        self._accept(found, self._gap_to(found, bound))
+        return found
 
     def return_to_tightest(self) -> None:
         """Make the decision with the tightest bound the incumbent, if any has a bound."""
@@ -209,6 +212,9 @@ class SequentialSampling:
             size_for_estimate(base, context.proposal, context.risk),
             (base.sampler.scenario_count or 0) if is_enumerable(base) else 0,
         )
+
+    def _gap_to(self, assessment: Assessment, bound: float) -> float:
+        return checked_gap(assessment.objective.mean, bound, self._context.problem.constant)
 
     def _accept(self, assessment: Assessment, bound: float) -> None:
         self.latest = latest = replace(assessment, bound=min(bound, assessment.bound))

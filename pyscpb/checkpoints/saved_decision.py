@@ -37,7 +37,8 @@ class SavedDecision:
         units = np.broadcast_to(problem.units, len(point))[:count]
         slopes = cuts.slopes[:, :count] / units if len(cuts) else np.zeros((0, count))
         scenarios = cuts.scenarios[:, : problem.sampler.size]
-        return SavedDecision(point[:count] * units, slopes, cuts.limits, scenarios, samples)
+        limits = cuts.limits + (slopes * problem.origin).sum(axis=1)
+        return SavedDecision(problem.decision_at(point), slopes, limits, scenarios, samples)
 
     def cuts_for(self, problem: Problem) -> FeasibilityCuts:
         """Return the cuts in the variables and units of a transformed problem."""
@@ -48,7 +49,8 @@ class SavedDecision:
         largest = np.abs(slopes).max(axis=1)
         scale = np.where(largest > 0, largest, 1.0)
         features = problem.features.of(self.scenarios, problem.sampler)
-        return FeasibilityCuts(slopes / scale[:, None], self.limits / scale, features)
+        limits = self.limits - (self.slopes * problem.origin).sum(axis=1)
+        return FeasibilityCuts(slopes / scale[:, None], limits / scale, features)
 
     def with_cuts_that_hold(self, sampler: Sampler) -> SavedDecision:
         """Keep the cuts whose scenarios this sampler is known to be able to draw.

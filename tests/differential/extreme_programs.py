@@ -1,0 +1,158 @@
+"""Random programs with extreme numbers, against the enumeration of their binaries.
+
+`python -m tests.differential.extreme_programs COUNT SEED` checks COUNT programs, from the seed SEED
+on. Each one agrees with its reference, is refused with an error that names the numerical cause, or
+is wrong. The command fails if one is wrong, or if 1% or more are refused.
+"""
+
+import math
+import sys
+import time
+import warnings
+from collections import Counter
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+
+import pyscpb
+from pyscpb.errors import InfeasibleError, SolverError, UnboundedError
+from tests.differential import enumeration
+from tests.differential.extreme_recipes import ExtremeRecipe
+
+TOLERANCE = 1e-6  # relative, and absolute in the plain units of costs from 1 to 60
+NAMES_THE_CAUSE = "The widest ranges of numbers"
+
+
+def tuned(program, **fields):
+    """Return a context in which the program takes the routes that these fields force."""
+    compiled = program._compile()
+    problem = replace(compiled, tuning=replace(compiled.tuning, **fields))
+    return mock.patch.object(program, "_compile", return_value=problem)
+
+
+def slack_of(recipe, cost):
+    """A penalty multiplies the solvers' tolerances, and a constant takes digits from the sum."""
+    penalty = recipe.penalty if recipe.penalty < enumeration.LEXICOGRAPHIC else 0.0
+    return TOLERANCE * (10 + abs(cost)) + 1e-9 * penalty + 4e-15 * abs(recipe.constant)
+
+
+def solved(recipe, program, optimum, **options):
+    """Return the result; or None, after the error that an infinite optimum calls for."""
+    try:
+        result = program.solve(risk=recipe.risk, workers=1, progress=False, **options)
+    except InfeasibleError as error:
+        assert optimum == math.inf, f"the optimum is {optimum}, but: {error}"
+    except UnboundedError as error:
+        # One scenario can be unbounded while another is infeasible.
+        either = optimum == math.inf and "The second stage is unbounded" in str(error)
+        assert optimum == -math.inf or either, f"the optimum is {optimum}, but: {error}"
+    else:
+        assert math.isfinite(optimum), f"the optimum is {optimum}, but we give {result!r}"
+        return result
+    return None
+
+
+def check_result(recipe, result, optimum):
+    """The decision is feasible, costs what is stated, and is no worse than the stated gap."""
+    cost = enumeration.cost_of(recipe, recipe.plain_point(result.decision))
+    assert cost < math.inf, f"{result.decision} is infeasible"
+    slack = slack_of(recipe, cost)
+    low, high = sorted(map(recipe.plain_cost, (result.objective.low, result.objective.high)))
+    assert low - slack <= cost <= high + slack, f"the cost is {cost}, not {low} to {high}"
+    assert result.absolute_gap is not None, f"no bound, with the status {result.status}"
+    bound = result.absolute_gap / recipe.unit
+    assert cost - optimum <= bound + slack, f"the gap {cost - optimum} is over its bound {bound}"
+    return cost
+
+
+def check_exact(recipe, program, optimum):
+    if (result := solved(recipe, program, optimum)) is not None:
+        assert result.status == "optimal", result.status
+        cost = check_result(recipe, result, optimum)
+        assert abs(cost - optimum) <= slack_of(recipe, optimum), f"{cost} is not {optimum}"
+
+
+def check_lshaped(recipe, program, optimum):
+    with tuned(program, exact_extensive_form=0):
+        check_exact(recipe, program, optimum)
+
+
+def check_sampled(recipe, program, optimum):
+    """The confidence is so high that a miss in thousands of programs is no accident."""
+    with tuned(program, enumerated_scenarios=0):
+        options = {"gap": 0.01, "confidence": 0.99999, "max_samples": 4000}
+        if (result := solved(recipe, program, optimum, **options)) is not None:
+            check_result(recipe, result, optimum)
+
+
+def check_evaluate(recipe, program, optimum):
+    point = enumeration.decision_near(recipe, np.random.default_rng(0))
+    try:
+        cost = enumeration.cost_of(recipe, point)
+    except enumeration.RestsOnStandIn:
+        return
+    try:
+        found = program.evaluate(recipe.decision(point), risk=recipe.risk, workers=1)
+    except InfeasibleError as error:
+        assert cost == math.inf, f"the cost is {cost}, but: {error}"
+    except UnboundedError as error:
+        assert math.isinf(cost), f"the cost is {cost}, but: {error}"
+    else:
+        value = recipe.plain_cost(found.mean)
+        assert math.isfinite(cost), f"the cost is {cost}, not {value}"
+        assert abs(value - cost) <= slack_of(recipe, cost), f"the cost is {cost}, not {value}"
+
+
+def case_of(seed):
+    """Return a recipe and its optimum. One that the reference cannot tell is drawn again."""
+    for attempt in range(100):
+        recipe = ExtremeRecipe([seed, attempt])
+        try:
+            return recipe, enumeration.optimum(recipe)
+        except enumeration.RestsOnStandIn:
+            continue
+    raise AssertionError(f"no recipe for the seed {seed}")
+
+
+def checks_of(seed, recipe):
+    """One program in ten is also solved by sampling, which takes the longest."""
+    sampled = seed % 10 == 0 and len(recipe.weights) <= 60
+    return [check_exact, check_evaluate, check_lshaped, *[check_sampled] * sampled]
+
+
+def verdict_of(seed):
+    """Return "agrees", "refused" or "wrong", and what the checks that did not pass have said."""
+    recipe, optimum = case_of(seed)
+    verdict, faults = "agrees", []
+    try:
+        program = recipe.program()
+        with tuned(program):  # compiled once
+            for check in checks_of(seed, recipe):
+                try:
+                    check(recipe, program, optimum)
+                except (AssertionError, pyscpb.Error) as error:
+                    named = isinstance(error, SolverError) and NAMES_THE_CAUSE in str(error)
+                    verdict = "refused" if named and verdict != "wrong" else "wrong"
+                    faults.append(f"{check.__name__}: {error!r}")
+    except Exception as error:
+        return "wrong", [*faults, repr(error)]
+    return verdict, faults
+
+
+def main(count, first):
+    warnings.simplefilter("ignore")
+    verdicts = Counter(agrees=0, refused=0, wrong=0)
+    for seed in range(first, first + count):
+        verdict, faults = verdict_of(seed)
+        verdicts[verdict] += 1
+        for fault in faults:
+            sys.stdout.write(f"seed {seed}, {verdict}, {fault}\n")
+        if (done := verdicts.total()) % 100 == 0 or done == count:
+            sys.stdout.write(f"{done} programs, {time.process_time():.0f} s: {dict(verdicts)}\n")
+        sys.stdout.flush()
+    return int(verdicts["wrong"] > 0 or 100 * verdicts["refused"] >= count)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:3])))

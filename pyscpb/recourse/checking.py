@@ -117,7 +117,7 @@ class CheckedOracle:
     def _passed(self, found: Solution, point: Array, features: Array) -> Solution | None:
         """Return the solution with its objective recomputed, or None if it fails the check."""
         if not math.isfinite(found.value):
-            return None if found.value < 0 and self._doubtful else found
+            return found if found.excess or not self._doubtful else None
         findings = self._check.at(found.variables, point, features)
         variables = findings.columns[len(point) :]
         # Such a solution may rest on a random limit that stands for none.

@@ -23,7 +23,6 @@ from pyscpb.stage.check import TOLERANCE, Check, Findings, descends_along, floor
 from pyscpb.stage.stage import OBJECTIVE, Stage
 from pyscpb.transforms.extremes import (
     INFINITE,
-    largest_number,
     with_costs_capped,
     with_limits_opened,
     with_values_moved,
@@ -64,15 +63,22 @@ def solve_rescaled(
     check: Check, inputs: Array, deadline: Deadline, tuning: Tuning, start: Findings | None = None
 ) -> Checked:
     """Solve the stage of `check`, which has no randomness. `start` is a rough solution."""
-    stage = check.stage
+    found = None
     with suppress(Failure):
         found = _solve_from(start, check, inputs, deadline, tuning)
-        forcing = largest_number(with_limits_opened(stage.without_objective(), _FAR))
-        if found.solution.value < math.inf or forcing <= _FAR:
+        if found.solution.value < math.inf:
             return found
     # The first units may have been too poor to learn from. The sides that 0 misses give others.
-    origin = check.at(np.zeros(stage.variables), inputs)
-    return _solve_from(origin, check, inputs, deadline, tuning)
+    origin = check.at(np.zeros(check.stage.variables), inputs)
+    units, factors = sizes_at(check, origin).corrections(check.integer, _SUITABLE)
+    if found is not None and (units == 1).all() and (factors[:OBJECTIVE] == 1).all():
+        return found
+    try:
+        return _solve_from(origin, check, inputs, deadline, tuning)
+    except Failure:
+        if found is None:
+            raise
+        return found
 
 
 def _solve_from(

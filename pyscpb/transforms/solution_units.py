@@ -61,7 +61,7 @@ def sizes_at(check: Check, findings: Findings) -> Sizes:
     for _ in range(_NEIGHBOURS):
         if rows.all() and columns.all():
             break
-        rows = np.where(rows > 0, rows, _least(row, slope * columns[column], stage.rows))
+        rows = np.where(rows > 0, rows, _median(row, slope * columns[column], stage.rows))
         columns = np.where(columns > 0, columns, _least(column, rows[row] / slope, stage.columns))
     own = column >= stage.inputs
     possible = np.zeros(stage.rows)
@@ -89,3 +89,11 @@ def _least(groups: Array, values: Array, count: int) -> Array:
     least = np.full(count, np.inf)
     np.minimum.at(least, groups[values > 0], values[values > 0])
     return np.where(np.isfinite(least), least, 0.0)
+
+
+def _median(groups: Array, values: Array, count: int) -> Array:
+    """Return the lower median of each group's positive values, which one stray term cannot set."""
+    groups, values = groups[values > 0], values[values > 0]
+    members = np.bincount(groups, minlength=count)
+    ordered = np.append(values[np.lexsort((values, groups))], 0.0)
+    return np.where(members > 0, ordered[np.cumsum(members) - members + (members - 1) // 2], 0.0)

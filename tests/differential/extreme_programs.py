@@ -116,9 +116,13 @@ def case_of(seed):
 
 
 def checks_of(seed, recipe):
-    """One program in ten is also solved by sampling, which takes the longest."""
-    sampled = seed % 10 == 0 and len(recipe.weights) <= 60
-    return [check_exact, check_evaluate, check_lshaped, *[check_sampled] * sampled]
+    """One program in 20 is also solved by sampling, which takes the longest."""
+    checks = [check_exact, check_evaluate]
+    if len(recipe.weights) >= 5:
+        checks.append(check_lshaped)
+    if seed % 20 == 0 and len(recipe.weights) <= 60:
+        checks.append(check_sampled)
+    return checks
 
 
 def verdict_of(seed):

@@ -12,9 +12,13 @@ from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.saa.cut_pool import NO_GROUP, CutPool
 from pyscpb.solvers.deterministic import Optimum, solve_deterministic, within
 from pyscpb.solvers.linear import highs
+from pyscpb.stage.check import Check
 from pyscpb.stage.stage import Stage
 
 _IDLE_LIMIT = 8  # iterations that a cut may stay slack before it is dropped
+# A dual within HiGHS's tolerance of 0 still counts on a row with such a slope, so from then on
+# each answer is checked.
+_STEEP = 2.0**18
 _NEW = 1e-10  # relative; a cut that rises less above the others adds nothing
 
 
@@ -43,9 +47,7 @@ class Master:
 
     def solve(self, lower: Array, upper: Array) -> Optimum:
         """Solve within these bounds on the decision, with integrality relaxed."""
-        cuts = self._cuts
-        stage = self._stage.with_rows(cuts.entries(), np.full(len(cuts), -np.inf), cuts.limits)
-        found = solve_deterministic(within(stage.relaxed(), lower, upper), self._deadline)
+        found = solve_deterministic(self._as_stage(lower, upper), self._deadline)
         return Optimum(found.value, found.bound, found.point[: self._count])
 
     def reduced_costs(self) -> Array:
@@ -62,6 +64,11 @@ class Master:
     def _add(self, cuts: CutPool) -> None:
         self._cuts += cuts
 
+    def _as_stage(self, lower: Array, upper: Array) -> Stage:
+        cuts = self._cuts
+        stage = self._stage.with_rows(cuts.entries(), np.full(len(cuts), -np.inf), cuts.limits)
+        return within(stage.relaxed(), lower, upper)
+
 
 class LinearMaster(Master):
     """A master in one live HiGHS model, whose basis carries over from solve to solve."""
@@ -77,11 +84,16 @@ class LinearMaster(Master):
         self._columns = np.arange(self._count, dtype=np.int32)
         self._idle = np.zeros(0, dtype=int)
         self._dropped = CutPool.empty(first.variables)
+        self._steep = bool(np.abs(first.matrix.value.base).max(initial=0.0) > _STEEP)
+        self._proved = True  # the last answer of HiGHS
 
     def solve(self, lower: Array, upper: Array) -> Optimum:
         solver = self._highs
         solver.changeColsBounds(self._count, self._columns, lower, upper)
         status = highs.run(solver, self._deadline)
+        self._proved = not self._steep or (status == highs.OPTIMAL and self._proves(lower, upper))
+        if not self._proved:
+            return super().solve(lower, upper)
         if status != highs.OPTIMAL:
             value = math.inf if status == highs.INFEASIBLE else -math.inf
             return Optimum(value, value, np.zeros(0))
@@ -90,7 +102,15 @@ class LinearMaster(Master):
         value = solver.getObjectiveValue() + float(self._stage.constant.base[0])
         return Optimum(value, value, np.array(solution.col_value[: self._count]).clip(lower, upper))
 
+    def _proves(self, lower: Array, upper: Array) -> bool:
+        """Tell whether the duals of the last solve prove its value to be the least."""
+        check, solution = Check(self._as_stage(lower, upper)), self._highs.getSolution()
+        findings = check.at(np.array(solution.col_value))
+        return check.shortfall(findings, np.array(solution.row_dual)) <= findings.value_tolerance
+
     def reduced_costs(self) -> Array:
+        if not self._proved:
+            return super().reduced_costs()
         return np.array(self._highs.getSolution().col_dual[: self._count])
 
     def recall(self, point: Array, least: float) -> bool:
@@ -121,6 +141,7 @@ class LinearMaster(Master):
 
     def _add(self, cuts: CutPool) -> None:
         super()._add(cuts)
+        self._steep |= bool(np.abs(cuts.slopes).max(initial=0.0) > _STEEP)
         count, entries = len(cuts), cuts.entries()
         self._idle = np.concatenate([self._idle, np.zeros(count, dtype=int)])
         lower = np.full(count, -np.inf)

@@ -10,25 +10,17 @@ import sys
 import time
 import warnings
 from collections import Counter
-from dataclasses import replace
-from unittest import mock
+from copy import copy
 
 import numpy as np
 
-import pyscpb
 from pyscpb.errors import InfeasibleError, SolverError, UnboundedError
 from tests.differential import enumeration
 from tests.differential.extreme_recipes import ExtremeRecipe
+from tests.programs import tuned
 
 TOLERANCE = 1e-6  # relative, and absolute in the plain units of costs from 1 to 60
 NAMES_THE_CAUSE = "The widest ranges of numbers"
-
-
-def tuned(program, **fields):
-    """Return a context in which the program takes the routes that these fields force."""
-    compiled = program._compile()
-    problem = replace(compiled, tuning=replace(compiled.tuning, **fields))
-    return mock.patch.object(program, "_compile", return_value=problem)
 
 
 def slack_of(recipe, cost):
@@ -74,16 +66,15 @@ def check_exact(recipe, program, optimum):
 
 
 def check_lshaped(recipe, program, optimum):
-    with tuned(program, exact_extensive_form=0):
-        check_exact(recipe, program, optimum)
+    check_exact(recipe, tuned(copy(program), exact_extensive_form=0), optimum)
 
 
 def check_sampled(recipe, program, optimum):
     """The confidence is so high that a miss in thousands of programs is no accident."""
-    with tuned(program, enumerated_scenarios=0):
-        options = {"gap": 0.01, "confidence": 0.99999, "max_samples": 4000}
-        if (result := solved(recipe, program, optimum, **options)) is not None:
-            check_result(recipe, result, optimum)
+    program = tuned(copy(program), enumerated_scenarios=0)
+    options = {"gap": 0.01, "confidence": 0.99999, "max_samples": 4000}
+    if (result := solved(recipe, program, optimum, **options)) is not None:
+        check_result(recipe, result, optimum)
 
 
 def check_evaluate(recipe, program, optimum):
@@ -128,19 +119,14 @@ def checks_of(seed, recipe):
 def verdict_of(seed):
     """Return "agrees", "refused" or "wrong", and what the checks that did not pass have said."""
     recipe, optimum = case_of(seed)
-    verdict, faults = "agrees", []
-    try:
-        program = recipe.program()
-        with tuned(program):  # compiled once
-            for check in checks_of(seed, recipe):
-                try:
-                    check(recipe, program, optimum)
-                except (AssertionError, pyscpb.Error) as error:
-                    named = isinstance(error, SolverError) and NAMES_THE_CAUSE in str(error)
-                    verdict = "refused" if named and verdict != "wrong" else "wrong"
-                    faults.append(f"{check.__name__}: {error!r}")
-    except Exception as error:
-        return "wrong", [*faults, repr(error)]
+    verdict, faults, program = "agrees", [], recipe.program()
+    for check in checks_of(seed, recipe):
+        try:
+            check(recipe, program, optimum)
+        except Exception as error:
+            named = isinstance(error, SolverError) and NAMES_THE_CAUSE in str(error)
+            verdict = "refused" if named and verdict != "wrong" else "wrong"
+            faults.append(f"{check.__name__}: {error!r}")
     return verdict, faults
 
 

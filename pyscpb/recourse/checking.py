@@ -150,7 +150,7 @@ class CheckedOracle:
             return True
         for row in sorted(chosen):
             value = self._solve_row(point, features, row).value
-            if value != values[row] and not abs(value - values[row]) <= _AGREED * (1 + abs(value)):
+            if not math.isclose(value, values[row], rel_tol=_AGREED, abs_tol=_AGREED):
                 return False
         return True
 

@@ -23,6 +23,7 @@ TOLERANCE = 1e-6  # relative; ten times the solvers' own, and what a file with s
 _LEAST_FLOOR = 1e-9
 _ROUNDING = 2.0**-50  # relative, of a sum of a few floating-point terms
 _SUM_ROUNDING = 1e-12  # and of one over all variables and scenarios
+_MOST_LOST = 1e-4  # of a row's size, that the rounding of a big-M in its side may excuse
 # A variable with a cost this large is on its bound if it is this near, since the cost would turn
 # a solver's noise into money.
 _PENALTY, _ON_THE_BOUND = 2.0**16, 1e-7
@@ -145,7 +146,9 @@ class Check:
         below_upper = (upper := stage.row_upper.at(features) - shift) - activity
         # A side that is not passed is no larger than the activity where it matters.
         sizes += np.abs(np.where(above_lower < 0, lower, np.where(below_upper < 0, upper, 0.0)))
-        tolerances = self.floors + TOLERANCE * sizes + _ROUNDING * self._by_row(np.abs(exact))
+        # The side of y <= 30.1 + 1e12 * (1 - x) has lost the last digits of 30.1.
+        lost = np.minimum(_ROUNDING * self._by_row(np.abs(exact)), _MOST_LOST * sizes)
+        tolerances = self.floors + TOLERANCE * sizes + lost
 
         value = stage.constant.at(features)[0] + (cost @ columns + nonlinear[-1])
         size = np.abs(cost) @ np.abs(columns) + nonlinear_sizes[-1]

@@ -54,10 +54,14 @@ def sizes_at(check: Check, findings: Findings) -> Sizes:
     slack = np.minimum(findings.above_lower, findings.below_upper)
     binding = ~(slack > findings.row_sizes / 1000)
 
-    rows = findings.row_sizes
+    # Where nothing holds a variable or a nonlinear row, a small value may be an accident.
+    rows, nonlinear = findings.row_sizes.copy(), stage.nonlinear_rows
+    rows[nonlinear] = np.fmax(rows, slack.clip(max=TYPICAL))[nonlinear]
     mattering = _least(column, np.where(binding, rows, 0.0)[row] / slope, stage.columns)
     widths = np.append(np.zeros(stage.inputs), stage.upper.base - stage.lower.base)
     columns = np.maximum(values, np.where(widths > 0, np.minimum(mattering, widths), mattering))
+    loose = (values > 0) & (mattering == 0)
+    columns[loose] = np.maximum(values, widths.clip(max=TYPICAL))[loose]
     for _ in range(_NEIGHBOURS):
         if rows.all() and columns.all():
             break

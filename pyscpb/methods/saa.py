@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.powers import power_below
@@ -43,12 +44,12 @@ class SAAMethod(Method):
         if 2 * size > budget:
             raise ModelError(f"max_samples must be at least {2 * size:,} for {size:,} scenarios.")
         context.monitor.details["scenarios"] = size
-        incumbent = context.incumbent
+        incumbent, tolerance = context.incumbent, partial(_tolerance, context.problem.constant)
         seek_rare_events(context, start)
         for number in range(_MOST_SAMPLES):
             left = budget - incumbent.samples
             solution = solve_round(
-                context, incumbent.point, size, number, _tolerance, budget=left
+                context, incumbent.point, size, number, tolerance, budget=left
             ).solution
             if solution.value == -math.inf:
                 raise unbounded(context.problem, solution.point)
@@ -68,5 +69,5 @@ class SAAMethod(Method):
         return scenarios_in(context.problem, context.problem.tuning.saa_seconds, least=64)
 
 
-def _tolerance(objective: Summary) -> float:
-    return _TOLERANCE * objective.magnitude
+def _tolerance(constant: float, objective: Summary) -> float:
+    return _TOLERANCE * min(objective.magnitude, abs(objective.mean - constant))

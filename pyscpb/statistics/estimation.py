@@ -42,13 +42,14 @@ class Costs:
     weights: Array | None  # probabilities or likelihood ratios; None where all count alike
     exhaustive: bool
     infeasible: Array  # the features of a few scenarios that are infeasible
+    constant: float = 0.0  # the fixed part of every value
 
     def summary(self, values: Array, confidence: float) -> Summary:
         """Summarise `values`, which belong to the same scenarios as the costs."""
         if self.exhaustive:
             assert self.weights is not None
             return exact_summary(values, self.weights)
-        return summarise(values, confidence, self.weights)
+        return summarise(values, confidence, self.weights, self.constant)
 
     def objective(self, risk: CVaR | None, confidence: float) -> Summary:
         """Summarise the objective. It has no finite interval if CVaR's tail was barely seen."""
@@ -135,7 +136,7 @@ def sample_costs(
             weights.reshape(-1)[filled : filled + len(part)] = ratios
         filled += len(part)
         examples = np.vstack([examples, infeasible])[:_EXAMPLES]
-    return Costs(values, weights, exhaustive, examples)
+    return Costs(values, weights, exhaustive, examples, problem.constant)
 
 
 def _drawn_values(

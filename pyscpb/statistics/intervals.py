@@ -17,6 +17,7 @@ from scipy.special import betaincinv, stdtrit
 from pyscpb.common.arrays import Array
 from pyscpb.common.records import storable
 from pyscpb.results.result import Estimate
+from pyscpb.stage.check import relative_tolerance
 
 _SOLVER_ERROR = 1e-9  # relative
 _WINSORISED, _CENTRAL_VALUES = 0.01, 2048  # the share on each side, and the values that suffice
@@ -69,11 +70,14 @@ def exact_summary(values: Array, probabilities: Array) -> Summary:
     )
 
 
-def summarise(values: Array, confidence: float, ratios: Array | None = None) -> Summary:
+def summarise(
+    values: Array, confidence: float, ratios: Array | None = None, constant: float = 0.0
+) -> Summary:
     """Summarise a sample that has a row of values for each independent batch.
 
     Under importance sampling, the likelihood `ratios` weight each value's deviation from the mean,
-    so that a constant in the values adds no noise.
+    so that a constant in the values adds no noise. The solvers' error is a share of the mean without
+    the `constant` that the values may hold.
     """
     finite = np.isfinite(values)
     if not finite.any():
@@ -93,7 +97,8 @@ def summarise(values: Array, confidence: float, ratios: Array | None = None) -> 
         errors[batch] = deviations.sum() * len(values) / count
         squares += float(deviations @ deviations)
         largest = max(largest, float(np.abs(deviations).max(initial=0.0)))
-    margin = margin_of(errors, largest, count, (1 - confidence) / 2) + _SOLVER_ERROR * abs(mean)
+    margin = margin_of(errors, largest, count, (1 - confidence) / 2)
+    margin += min(_SOLVER_ERROR * abs(mean), relative_tolerance(_SOLVER_ERROR, mean, constant))
     spread, some = math.sqrt(squares / count), slice(_CENTRAL_VALUES)
     central = central_spread(values.ravel()[some], None if ratios is None else ratios.ravel()[some])
     return Summary(mean, margin, spread, largest, values.size, infeasible, central_spread=central)

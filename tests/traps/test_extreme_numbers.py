@@ -144,6 +144,9 @@ def test_nor_a_sampled_gap(stage):
     true_gap = sum((held - 80) ** 2 / 20 for held in result.decision.values())
     assert result.status == "gap_reached"
     assert true_gap <= result.absolute_gap <= 1
+    assert result.objective.high - result.objective.low < 10
+    by_saa = program.solve(pyscpb.SAA(scenarios=256), gap=None, workers=1)
+    assert list(by_saa.decision.values()) == approx([80] * 3, abs=1)  # within a few strata
 
 
 def tracking(origin, form, law):

@@ -16,6 +16,7 @@ from pyscpb.methods.settings import Auto
 from pyscpb.methods.start import mean_value_solution
 from pyscpb.options import Options
 from pyscpb.problem import Problem
+from pyscpb.recourse.checking import is_doubtful
 from pyscpb.results.result import Estimate, Result
 from pyscpb.runs.solve import solve
 from pyscpb.solvers.deterministic import solve_deterministic
@@ -69,7 +70,7 @@ def _gains(judge: Judge, result: Result) -> ValueOfInformation:
     problem, decision = judge.problem, np.array(list(result.decision.values()))
     mean_value = mean_value_solution(problem, _DRAWS)
     exists = math.isfinite(mean_value.value)
-    rivals = [mean_value.point * problem.units] if exists else []
+    rivals = [problem.decision_at(mean_value.point)] if exists else []
     judge = judge.seeking_rare_events(decision, *rivals)
     ours = judge.costs(decision, conditional=True)
     gap = math.inf if result.absolute_gap is None else result.absolute_gap
@@ -94,7 +95,7 @@ def _gains(judge: Judge, result: Result) -> ValueOfInformation:
 
 def _foresight(problem: Problem, deadline: Deadline) -> Callable[[Array], Array]:
     first, second = problem.first, problem.second
-    if not len(first.integers):
+    if not len(first.integers) and not is_doubtful(problem):
         oracle = oracle_for(with_foresight(first, second), deadline, problem.tuning)
         return lambda features: oracle.solve_many(NO_FEATURES, features).values
 

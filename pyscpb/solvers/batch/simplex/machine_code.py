@@ -1,0 +1,202 @@
+"""The kernel's machine code: compiled once by Numba, kept in a file, and called as a C function.
+
+Loading that file takes llvmlite alone, which starts ten times as fast as Numba and its own cache.
+That cache would also miss a change to a step in another file than the outermost.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import importlib.util
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.errors import warn
+from pyscpb.solvers.batch.simplex import cache
+
+_ENTRY = "pyscpb_kernel"
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 5)
+_SHARE_TO_WAIT = 0.5  # of the time that a limit leaves; then HiGHS works while Numba compiles
+_POLL = 0.05  # seconds
+
+# Each is called with True when a run begins to wait for the compiler, and with False afterwards.
+compile_listeners: list[Callable[[bool], None]] = []
+
+
+class Table:
+    """Records as machine code reads them. It keeps their arrays alive."""
+
+    def __init__(self, *records: tuple[Any, ...]) -> None:
+        self.records = records
+        self._words = np.array(list(_words(records)), dtype=np.uint64)
+        self.address: int = self._words.ctypes.data
+
+
+def _words(record: tuple[Any, ...]) -> Iterator[int]:
+    for field in record:
+        if isinstance(field, np.ndarray):
+            yield field.ctypes.data
+        elif isinstance(field, tuple):
+            yield from _words(field)
+        else:
+            yield field
+
+
+# Takes a task, and tables for the arguments of `steps.batch.run`.
+Runner = Callable[[int, Sequence[Table]], int]
+
+
+class _Loader:
+    """Finds or makes the machine code, once for each process."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._settled = False
+        self._runner: Runner | None = None
+        self._compiler: subprocess.Popen[bytes] | None = None
+        self._patience_ends = 0.0
+
+    def runner(self, deadline: Deadline = NEVER) -> Runner | None:
+        """None if there is no Numba, or if the deadline leaves no time to wait for it."""
+        if not self._settled:
+            with self._lock:
+                if not self._settled:
+                    self._settle(deadline)
+        return self._runner
+
+    def _settle(self, deadline: Deadline) -> None:
+        try:
+            if importlib.util.find_spec("numba") is None:
+                raise ImportError
+            if os.environ.get("NUMBA_BOUNDSCHECK") == "1":
+                self._runner = _with_bounds_checks()
+            elif (code := self._code(deadline)) is not None:
+                self._runner = _linked(code)
+            else:
+                return
+        except ImportError:
+            pass
+        except Exception as error:
+            warn(f"The kernel could not be compiled ({error!r:.200}), so HiGHS does its work.")
+        self._settled = True
+
+    def _code(self, deadline: Deadline) -> bytes | None:
+        """The object file, or None while another process is still compiling it."""
+        name = cache.file_name(_platform())
+        if self._compiler is None and (code := cache.read(name)) is not None:
+            return code
+        if self._compiler is not None and self._out_of_patience(deadline):
+            return None
+        _tell_listeners(True)
+        try:
+            path = cache.writable_path(name)
+            if self._compiler is None and path is not None:
+                self._compiler = _start_compiler(path)
+                self._patience_ends = time.monotonic() + _SHARE_TO_WAIT * deadline.remaining
+            while self._compiler is not None and self._compiler.poll() is None:
+                if self._out_of_patience(deadline):
+                    return None
+                time.sleep(_POLL)
+            return cache.read(name) or compile_to(path)
+        finally:
+            _tell_listeners(False)
+
+    def _out_of_patience(self, deadline: Deadline) -> bool:
+        running = self._compiler is not None and self._compiler.poll() is None
+        if deadline.remaining == float("inf"):
+            return False
+        return running and (time.monotonic() >= self._patience_ends or not deadline.remaining)
+
+
+runner = _Loader().runner
+
+
+def compile_to(path: Path | None) -> bytes:
+    from pyscpb.solvers.batch.simplex.steps.export import object_file
+
+    code = object_file(_target_machine(), _ENTRY)
+    if path is not None:
+        cache.write(path, code)
+    return code
+
+
+def _start_compiler(path: Path) -> subprocess.Popen[bytes] | None:
+    """A process of its own obeys no time limit and leaves this one free, so Ctrl-C is seen."""
+    if not Path(sys.executable or "").name.lower().startswith("python"):
+        return None  # Python is embedded in some other program
+    script = f"import sys, pathlib, {__name__} as m; m.compile_to(pathlib.Path(sys.argv[1]))"
+    # The code is optimised once as a whole, so Numba need not optimise each step.
+    settings = {"NUMBA_OPT": "0", "NUMBA_LOOP_VECTORIZE": "0", "NUMBA_DISABLE_JIT": "0"}
+    environment = {**os.environ, **settings, "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    quiet = subprocess.DEVNULL
+    with suppress(OSError):
+        command = [sys.executable, "-P", "-c", script, str(path)]
+        return subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet)
+    return None
+
+
+def _tell_listeners(compiling: bool) -> None:
+    for listener in tuple(compile_listeners):
+        listener(compiling)
+
+
+def _processor() -> tuple[str, str]:
+    import llvmlite.binding as llvm
+
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list the features of every processor
+        return "", ""
+
+
+def _platform() -> str:
+    import llvmlite.binding as llvm
+
+    return repr((llvm.get_process_triple(), llvm.llvm_version_info, _processor()))
+
+
+def _target_machine() -> Any:
+    """With the settings that Numba gives its own."""
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple = llvm.get_process_triple()
+    relocation = {"x86": "static", "ppc": "pic", "pow": "pic"}.get(triple[:3], "default")
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(*_processor(), opt=2, reloc=relocation, jit=True)
+
+
+def _linked(code: bytes) -> Runner:
+    import llvmlite.binding as llvm
+
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    function = _SIGNATURE(engine.get_function_address(_ENTRY))  # ctypes releases the GIL
+    engine.detach()  # never freed: a worker thread may be in the code when Python exits
+
+    def run(task: int, tables: Sequence[Table]) -> int:
+        return int(function(task, len(tables[0].records), *[table.address for table in tables]))
+
+    return run
+
+
+def _with_bounds_checks() -> Runner:
+    """The same steps on NumPy's arrays, whose every index Numba checks. It is not cached."""
+    from pyscpb.solvers.batch.simplex.steps import batch
+
+    def run(task: int, tables: Sequence[Table]) -> int:
+        return batch.run(task, len(tables[0].records), *[table.records for table in tables])
+
+    return run

@@ -1,0 +1,96 @@
+"""One block in one scenario, from its start to a proved answer."""
+
+from __future__ import annotations
+
+import math
+
+from pyscpb.solvers.batch.simplex.records import Block, Start, Work
+from pyscpb.solvers.batch.simplex.steps.basis import (
+    btran,
+    compute_basic_values,
+    compute_duals,
+    compute_reduced_costs,
+)
+from pyscpb.solvers.batch.simplex.steps.compiler import compiled
+from pyscpb.solvers.batch.simplex.steps.dual import dual_simplex, make_dual_feasible
+from pyscpb.solvers.batch.simplex.steps.factorisation import copy_triangles, factorise
+from pyscpb.solvers.batch.simplex.steps.primal import primal_simplex
+from pyscpb.solvers.batch.simplex.steps.vectors import clear, copy, mark
+from pyscpb.solvers.batch.simplex.steps.verification import proved_value
+
+_ATTEMPTS = 3  # each after the first begins with fresh factors and the true costs
+# A cold solve takes one to three pivots for each row. Many more mean that the method stalls.
+_PIVOTS_PER_ROW, _SPARE_PIVOTS = 5, 100
+
+
+@compiled
+def begin_at_status(block: Block, work: Work) -> bool:
+    """Begin at the basis in `work.status`. False if that is no basis."""
+    if not factorise(block, work):
+        return False
+    for variable in range(block.size):
+        work.weight[variable] = 1.0
+    compute_duals(block, work)
+    compute_reduced_costs(block, work)
+    return True
+
+
+@compiled
+def begin_at_start(block: Block, start: Start, work: Work) -> bool:
+    """Begin at the shared basis. False if this scenario's coefficients make it singular."""
+    copy(start.status, work.status, block.size)
+    if block.column_changes.length:
+        return begin_at_status(block, work)
+    if not work.holds_start[0]:
+        copy_triangles(start.factors, work.factors, block.rows)
+        work.holds_start[0] = True
+    work.updates.length[0] = 0
+    copy(start.factors.basic, work.factors.basic, block.rows)
+    copy(start.weight, work.weight, block.size)
+    if block.cost_changes.length:
+        compute_duals(block, work)
+        compute_reduced_costs(block, work)
+    else:
+        copy(start.reduced_cost, work.reduced_cost, block.size)
+    return True
+
+
+@compiled
+def store_start(block: Block, start: Start, work: Work) -> None:
+    """Make the basis that has just been factorised the start, with its exact edge weights."""
+    factors, vector = work.factors, work.inverse_row
+    copy_triangles(factors, start.factors, block.rows)
+    copy(factors.basic, start.factors.basic, block.rows)
+    copy(work.reduced_cost, start.reduced_cost, block.size)
+    for position in range(block.rows):
+        vector.value[position] = 1.0
+        mark(vector.marks, position)
+        count, norm = btran(work, vector, block.rows), 0.0
+        for each in range(count):
+            other = vector.nonzeros[each]
+            norm += (vector.value[other] * factors.row_scale[factors.row_at[other]]) ** 2
+        clear(vector, count)
+        start.weight[factors.basic[position]] = norm
+
+
+@compiled
+def optimise(block: Block, work: Work) -> float:
+    """The proved optimal value, or NaN. The basis must have been begun."""
+    most_pivots = _PIVOTS_PER_ROW * block.rows + _SPARE_PIVOTS
+    for attempt in range(_ATTEMPTS):
+        if attempt and not begin_at_status(block, work):
+            break
+        shifted = make_dual_feasible(block, work)
+        compute_basic_values(block, work)
+        if not dual_simplex(block, work, most_pivots):
+            break
+        compute_duals(block, work)
+        if shifted or attempt:
+            compute_reduced_costs(block, work)
+            if not primal_simplex(block, work, most_pivots + block.columns):
+                break
+            compute_duals(block, work)
+        value = proved_value(block, work)
+        if not math.isnan(value):
+            return value
+    return math.nan

@@ -34,12 +34,16 @@ compile_listeners: list[Callable[[bool], None]] = []
 
 
 class Table:
-    """Records as machine code reads them. It keeps their arrays alive."""
+    """Records as machine code reads them: a list of addresses, each of a record's words.
+
+    It keeps the records' arrays alive.
+    """
 
     def __init__(self, *records: tuple[Any, ...]) -> None:
         self.records = records
-        self._words = np.array(list(_words(records)), dtype=np.uint64)
-        self.address: int = self._words.ctypes.data
+        self._words = [np.array(list(_words(record)), dtype=np.uint64) for record in records]
+        self._addresses = np.array([words.ctypes.data for words in self._words], dtype=np.uint64)
+        self.address: int = self._addresses.ctypes.data
 
 
 def _words(record: tuple[Any, ...]) -> Iterator[int]:

@@ -102,8 +102,9 @@ def _solve_block(
                 for variable in range(block.size):
                     work.status[variable] = scenarios.bases[basis + block.members[variable]]
                 begun = begin_at_status(block, work)
-            if begun or begin_at_start(block, start, work):
-                value = optimise(block, work)
+            if not begun:
+                begin_at_start(block, start, work)
+            value = optimise(block, work)
         if math.isnan(value):
             scenarios.proved[scenario] = False
             continue

@@ -24,6 +24,7 @@ from pyscpb.solvers.batch.simplex.steps.vectors import clear, words_for
 from pyscpb.solvers.batch.simplex.steps.verification import PIVOTING_TOLERANCE
 
 _HARRIS = 0.01  # of a variable's perturbation, by which its reduced cost may pass zero
+_MOST_DRIFT = 1e-6  # a violation up to this may be rounding, which fresh factors remove
 _AGREEMENT = 1e-6  # of the pivot as its row and as its column give it; past this, B⁻¹ is spoilt
 
 
@@ -59,7 +60,10 @@ def make_dual_feasible(block: Block, work: Work) -> bool:
 
 @compiled
 def dual_simplex(block: Block, work: Work, most_pivots: int) -> bool:
-    """Pivot until the basis is primal feasible or no pivot helps. False if the factors are lost."""
+    """Pivot until the basis is primal feasible or no pivot helps.
+
+    False if the factors are lost, or the scenario seems infeasible: both are for HiGHS.
+    """
     for _ in range(most_pivots):
         position = _choose_leaving_position(block, work)
         if position < 0:
@@ -70,7 +74,7 @@ def dual_simplex(block: Block, work: Work, most_pivots: int) -> bool:
         length, norm = compute_pivot_row(block, work, position)
         chosen, flips = _ratio_test(block, work, length, work.value[leaving] - bound)
         if chosen < 0:
-            break
+            return abs(work.value[leaving] - bound) <= _MOST_DRIFT
         entering, pivot = work.row.variable[chosen], work.row.value[chosen]
         if flips:
             _flip_bounds(block, work, flips)

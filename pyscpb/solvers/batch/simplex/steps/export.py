@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, get_type_hints
-
 import llvmlite.binding as llvm
 import numba
 
 from pyscpb.solvers.batch.simplex import records
 from pyscpb.solvers.batch.simplex.steps.batch import run
+from pyscpb.solvers.batch.simplex.steps.references import Reference
 
-_ELEMENTS = {records.Floats: numba.float64, records.Integers: numba.int64, records.Codes: numba.int8}
 _ARGUMENTS = (records.Block, records.Start, records.Dependence, records.Work, records.Scenarios)
 _FROM_C_LIBRARY = ("llvm.", "memcpy", "memmove", "memset")
 
 
 def object_file(machine: llvm.TargetMachine, entry: str) -> bytes:
     """Compile `run` as the C function named `entry`."""
-    pointers = (numba.types.CPointer(_type_of(record)) for record in _ARGUMENTS)
+    pointers = (numba.types.CPointer(Reference(record)) for record in _ARGUMENTS)
     signature = numba.int64(numba.int64, numba.int64, *pointers)
     function = numba.cfunc(signature, error_model="numpy", _nrt=False)(run)
     module = llvm.parse_assembly(function.inspect_llvm())
@@ -33,13 +31,3 @@ def object_file(machine: llvm.TargetMachine, entry: str) -> bytes:
         if symbol.is_declaration and not symbol.name.startswith(_FROM_C_LIBRARY):
             raise RuntimeError(f"the compiled code depends on {symbol.name}")
     return bytes(machine.emit_object(module))
-
-
-def _type_of(annotation: Any) -> Any:
-    """Numba's type for a field of a record. An array becomes a bare pointer."""
-    if annotation is int:
-        return numba.int64
-    if annotation in _ELEMENTS:
-        return numba.types.CPointer(_ELEMENTS[annotation])
-    fields = [_type_of(each) for each in get_type_hints(annotation).values()]
-    return numba.types.BaseTuple.from_types(fields, annotation)

@@ -7,6 +7,8 @@ first, with threshold pivoting in the sparsest row. The order of the pivots give
 
 from __future__ import annotations
 
+import math
+
 from pyscpb.solvers.batch.simplex.records import BASIC, Block, Factors, Sparse, Triangle, Work
 from pyscpb.solvers.batch.simplex.steps.compiler import compiled, trailing_zeros
 from pyscpb.solvers.batch.simplex.steps.vectors import NEGLIGIBLE, copy, mark, words_for
@@ -27,6 +29,9 @@ def factorise(block: Block, work: Work) -> bool:
     peeled = _peel_row_singletons(block, work)
     if peeled < block.rows and not _eliminate_nucleus(block, work, peeled):
         return False
+    for row in range(block.rows):
+        if math.isinf(factors.row_scale[row]):  # a singleton that is zero in this scenario
+            return False
     start, at, value = factors.lower_columns.lines
     for k in range(start[block.rows]):
         value[k] *= factors.row_scale[at[k]]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from pyscpb.solvers.batch.simplex.records import Block, Start, Work
+from pyscpb.solvers.batch.simplex.records import AT_ZERO, BASIC, Block, Start, Work
 from pyscpb.solvers.batch.simplex.steps.basis import (
     btran,
     compute_basic_values,
@@ -36,11 +36,15 @@ def begin_at_status(block: Block, work: Work) -> bool:
 
 
 @compiled
-def begin_at_start(block: Block, start: Start, work: Work) -> bool:
-    """Begin at the shared basis. False if this scenario's coefficients make it singular."""
+def begin_at_start(block: Block, start: Start, work: Work) -> None:
+    """Begin at the shared basis, or at the slack basis if random coefficients make it singular."""
     copy(start.status, work.status, block.size)
     if block.column_changes.length:
-        return begin_at_status(block, work)
+        if not begin_at_status(block, work):
+            for variable in range(block.size):
+                work.status[variable] = AT_ZERO if variable < block.columns else BASIC
+            begin_at_status(block, work)
+        return
     if not work.holds_start[0]:
         copy_triangles(start.factors, work.factors, block.rows)
         work.holds_start[0] = True
@@ -52,7 +56,6 @@ def begin_at_start(block: Block, start: Start, work: Work) -> bool:
         compute_reduced_costs(block, work)
     else:
         copy(start.reduced_cost, work.reduced_cost, block.size)
-    return True
 
 
 @compiled

@@ -66,7 +66,9 @@ class RandomLP:
             self.factors = 2.0 ** rng.integers(-span, span + 1, rows + 1)
 
     def numbers(self, *shape):
-        return self.rng.integers(-2, 3, shape) * 1.0 if self.integral else self.rng.normal(size=shape)
+        return (
+            self.rng.integers(-2, 3, shape) * 1.0 if self.integral else self.rng.normal(size=shape)
+        )
 
     def around(self, centre):
         """Free, one-sided, boxed and fixed ranges that hold the centre."""
@@ -102,7 +104,13 @@ class RandomLP:
             self.factors[:-1] = 1 / np.maximum(self.big_m, 1.0)
 
     def stage(self):
-        cost, lower, upper, matrix, units = self.cost, self.lower, self.upper, self.matrix, self.units
+        cost, lower, upper, matrix, units = (
+            self.cost,
+            self.lower,
+            self.upper,
+            self.matrix,
+            self.units,
+        )
         if self.family == "big M":
             zero, column = np.zeros((1, 1 + FEATURES)), self.random(self.big_m[:, None], 0)
             cost, lower, upper = (np.vstack([each, zero]) for each in (cost, lower, upper))
@@ -146,7 +154,9 @@ def check(seed):
         counts["without"] += int(np.isnan(optima).sum())
         for row in np.flatnonzero(answers.proved):
             counts["proved"] += 1
-            value, slope = (each[row] / lp.factors[-1] for each in (answers.values, answers.subgradients))
+            value, slope = (
+                each[row] / lp.factors[-1] for each in (answers.values, answers.subgradients)
+            )
             tolerance = AGREEMENT * (1 + abs(optima[row]))
             assert abs(value - optima[row]) <= tolerance, f"seed {seed}: {value} ≠ {optima[row]}"
             excess = value + (points - point) @ slope - expected[:, row]

@@ -7,15 +7,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pyscpb.common.arrays import Array, indices
-from pyscpb.solvers.batch.simplex.records import INFINITE, Block, Changes, Dependence, Sparse
+from pyscpb.solvers.batch.simplex.records import INFINITE, NOISE, Block, Changes, Dependence, Sparse
 from pyscpb.solvers.linear.parametric import ParametricLP
 from pyscpb.stage.affine import Affine
 from pyscpb.stage.stage import Stage
 
 # Rows and variables. Smaller blocks are joined, since each block has a fixed cost.
 _SMALLEST_BLOCK = 64
-# What rounding leaves where zero is meant, in a problem whose numbers are scaled to be near 1.
-_NOISE = 1e-11
 # Of a cost. It is far above the noise, and far below the differences between costs that are meant.
 _PERTURBATION = 1e-9
 _DENSE_COLUMN = 32  # entries, past which a column's perturbation grows no further
@@ -101,7 +99,7 @@ class _ComputationalForm:
             noise = np.minimum(noise, _nonzero(_sizes(Affine.join(*sides))))
         np.minimum.at(noise, self.row, _nonzero(entry_size))
         np.minimum.at(noise, self.column, noise[self.row] / np.maximum(entry_size, 1.0))
-        return _NOISE * noise
+        return NOISE * noise
 
     def _dual_noise(self, entry_size: Array, cost_size: Array, typical_cost: float) -> Array:
         """The same for the dual problem, whose rows are the columns and whose sides the costs."""
@@ -109,7 +107,7 @@ class _ComputationalForm:
         np.minimum.at(noise, self.column, _nonzero(entry_size))
         noise = np.minimum(noise * min(typical_cost, 1.0), _nonzero(cost_size))
         np.minimum.at(noise, self.row, noise[self.column] / np.maximum(entry_size, 1.0))
-        return _NOISE * noise
+        return NOISE * noise
 
     def block(self, members: Array) -> Block:
         """The block of these entries of z, which are in ascending order."""

@@ -23,6 +23,7 @@ from pyscpb.solvers.batch.simplex.records import (
     FACTORISE_START,
     INFINITE,
     SOLVE_SCENARIOS,
+    Block,
     Scenarios,
 )
 from pyscpb.solvers.linear.parametric import parametric_lp
@@ -53,12 +54,13 @@ class StartBasis:
     It is factorised once in each process, and all threads share the factors.
     """
 
-    def __init__(self, basis: Array) -> None:
+    def __init__(self, basis: Array, inputs: Array | None = None) -> None:
         self.basis = basis
+        self.inputs = inputs  # at which the basis is optimal for a mean scenario
         self.factorised: WeakKeyDictionary[Stage, Table | None] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StartBasis, (self.basis,)
+        return StartBasis, (self.basis, self.inputs)
 
 
 class _Form:
@@ -72,13 +74,29 @@ class _Form:
         self.width = int(self.dependence.records[0].slope_feature.max(initial=-1)) + 1
         statuses = np.array([AT_ZERO, BASIC], dtype=np.int8)
         self.slack_basis = StartBasis(np.repeat(statuses, [stage.variables, stage.rows]))
-        self.usable = bool(np.all(np.abs(lp.model.matrix.data) < _LARGEST_COEFFICIENT))
-        for block in self.blocks.records:
-            fixed = np.ones(block.size, dtype=bool)
-            fixed[block.lower_changes.target] = False
-            lower, upper = block.lower[fixed], block.upper[fixed]
-            self.usable &= bool(np.all((lower <= upper) & (lower < INFINITE) & (upper > -INFINITE)))
-            self.usable &= bool(np.all(np.abs(block.cost) < INFINITE))
+        self.usable = all(map(_is_well_posed, self.blocks.records))
+        self._by_thread = threading.local()
+
+    def room(self) -> tuple[Table, Table]:
+        """This thread's blocks and working arrays. No solve leaves anything there for the next."""
+        if not hasattr(self._by_thread, "room"):
+            blocks = self.blocks
+            if self.random_matrix:
+                blocks = Table(*map(memory.with_own_coefficients, blocks.records))
+            self._by_thread.room = blocks, Table(memory.new_work(blocks.records))
+        return self._by_thread.room
+
+
+def _is_well_posed(block: Block) -> bool:
+    """Whether the numbers that never change are in HiGHS's range, and no two such bounds cross."""
+    fixed = np.ones(block.size, dtype=bool)
+    fixed[block.lower_changes.target] = False
+    lower, upper = block.lower[fixed], block.upper[fixed]
+    return bool(
+        np.all((lower <= upper) & (lower < INFINITE) & (upper > -INFINITE))
+        and np.all(np.abs(block.cost) < INFINITE)
+        and np.all(np.abs(block.by_row.value) < _LARGEST_COEFFICIENT)
+    )
 
 
 _FORMS: WeakKeyDictionary[Stage, _Form] = WeakKeyDictionary()
@@ -103,17 +121,13 @@ class Kernel:
 
     def __init__(self, stage: Stage, form: _Form, runner: Runner, deadline: Deadline) -> None:
         self._stage, self._form, self._run, self._deadline = stage, form, runner, deadline
-        self._blocks = form.blocks
-        self._work = Table(memory.new_work(form.blocks.records))
         self._single = self._new_scenarios(1, bases=True, solutions=True)
         self._starts: Table | None = None
-        if form.random_matrix:
-            self._blocks = Table(*map(memory.with_own_coefficients, form.blocks.records))
 
     @property
     def pivots(self) -> int:
-        """How many this kernel has made."""
-        return int(self._work.records[0].pivots[0])
+        """How many this thread has made on the stage."""
+        return int(self._form.room()[1].records[0].pivots[0])
 
     @property
     def last_basis(self) -> Array:
@@ -187,16 +201,17 @@ class Kernel:
         if self._starts is None:
             self.begin_at(self._form.slack_basis)
         assert self._starts is not None  # the slack basis is never singular
-        tables = (self._blocks, self._starts, self._form.dependence, self._work, scenarios)
-        self._run(SOLVE_SCENARIOS, tables)
+        blocks, work = self._form.room()
+        self._run(SOLVE_SCENARIOS, (blocks, self._starts, self._form.dependence, work, scenarios))
 
     def _factorised(self, start: StartBasis) -> Table | None:
         with _SHARING:
             if self._stage in start.factorised:
                 return start.factorised[self._stage]
-        form, room = self._form, self._work.records[0].room
+        form, work = self._form, self._form.room()[1]
+        room = work.records[0].room
         starts = Table(*(memory.new_start(b, start.basis, room) for b in form.blocks.records))
-        tables = (form.blocks, starts, form.dependence, self._work, self._single)
+        tables = (form.blocks, starts, form.dependence, work, self._single)
         # A random matrix is factorised for each scenario, so only the statuses are shared.
         regular = form.random_matrix or self._run(FACTORISE_START, tables)
         with _SHARING:

@@ -28,6 +28,8 @@ FACTORISE_START, SOLVE_SCENARIOS = range(2)
 # Updates after which a basis is factorised again, because each makes every later solve dearer.
 MOST_UPDATES = 64
 INFINITE = 1e20  # HiGHS reads a bound or a cost of this size as infinite
+# What rounding leaves where zero is meant, in a problem whose numbers are scaled to be near 1.
+NOISE = 1e-11
 
 
 class Sparse(NamedTuple):

@@ -16,7 +16,7 @@ from pyscpb.solvers.batch.simplex.records import (
     Start,
     Work,
 )
-from pyscpb.solvers.batch.simplex.steps.compiler import compiled
+from pyscpb.solvers.batch.simplex.steps.compiler import compiled, outer_step
 from pyscpb.solvers.batch.simplex.steps.scenario import (
     begin_at_start,
     begin_at_status,
@@ -41,11 +41,8 @@ def run(
     """
     if task == FACTORISE_START:
         for each in range(count):
-            _load_block(blocks[each], work[0])
-            copy(starts[each].status, work[0].status, blocks[each].size)
-            if not begin_at_status(blocks[each], work[0]):
+            if not _factorise_start(blocks[each], starts[each], work[0]):
                 return 0
-            store_start(blocks[each], starts[each], work[0])
         return 1
     _compute_numbers(dependence[0], scenarios[0])
     for each in range(count):
@@ -54,7 +51,17 @@ def run(
     return 1
 
 
-@compiled
+@outer_step
+def _factorise_start(block: Block, start: Start, work: Work) -> bool:
+    _load_block(block, work)
+    copy(start.status, work.status, block.size)
+    if not begin_at_status(block, work):
+        return False
+    store_start(block, start, work)
+    return True
+
+
+@outer_step
 def _compute_numbers(stage: Dependence, scenarios: Scenarios) -> None:
     """Evaluate the changing numbers, and move the inputs' terms T x to the rows' sides."""
     numbers = scenarios.numbers
@@ -73,7 +80,7 @@ def _compute_numbers(stage: Dependence, scenarios: Scenarios) -> None:
         scenarios.values[scenario] = 0.0
 
 
-@compiled
+@outer_step
 def _add_terms_of_inputs(stage: Dependence, scenarios: Scenarios) -> None:
     """Complete each value with the inputs' cost and the constant, and form c − Tᵀπ."""
     numbers, subgradients = scenarios.numbers, scenarios.subgradients
@@ -89,7 +96,7 @@ def _add_terms_of_inputs(stage: Dependence, scenarios: Scenarios) -> None:
             subgradients[own + stage.link_input[k]] -= dual * numbers[first + stage.first_link + k]
 
 
-@compiled
+@outer_step
 def _solve_block(
     block: Block, start: Start, stage: Dependence, work: Work, scenarios: Scenarios
 ) -> None:

@@ -60,14 +60,14 @@ def make_dual_feasible(block: Block, work: Work) -> bool:
 
 @compiled
 def dual_simplex(block: Block, work: Work, most_pivots: int) -> bool:
-    """Pivot until the basis is primal feasible or no pivot helps.
+    """Pivot until the basis is primal feasible, or its factors are too inexact to go on.
 
-    False if the factors are lost, or the scenario seems infeasible: both are for HiGHS.
+    False if the scenario is for HiGHS: it seems infeasible, the method stalls, or B is singular.
     """
     for _ in range(most_pivots):
         position = _choose_leaving_position(block, work)
         if position < 0:
-            break
+            return True
         leaving = work.factors.basic[position]
         too_high = work.value[leaving] > work.upper[leaving]
         bound = work.upper[leaving] if too_high else work.lower[leaving]
@@ -82,7 +82,7 @@ def dual_simplex(block: Block, work: Work, most_pivots: int) -> bool:
         count = ftran(work, work.column, block.rows)
         if not abs(work.column.value[position] - pivot) <= _AGREEMENT * abs(pivot):
             clear(work.column, count)
-            break
+            return True
 
         reduced = work.reduced_cost[entering]
         if reduced * work.direction[entering] < 0.0:  # Harris's test lets this happen
@@ -94,8 +94,8 @@ def dual_simplex(block: Block, work: Work, most_pivots: int) -> bool:
         put_at_bound(work, leaving, too_high)
         _update_weights(work, count, norm / (pivot * pivot), entering)
         if not exchange(block, work, position, entering, count):
-            return False
-    return True
+            break
+    return False
 
 
 @compiled

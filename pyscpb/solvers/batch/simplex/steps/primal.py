@@ -22,11 +22,14 @@ from pyscpb.solvers.batch.simplex.steps.verification import PIVOTING_TOLERANCE
 
 @compiled
 def primal_simplex(block: Block, work: Work, most_pivots: int) -> bool:
-    """Pivot until the basis is dual feasible or a ray shows. False if the factors are lost."""
+    """Pivot until the basis is dual feasible, or there seems to be a ray.
+
+    False if the scenario is for HiGHS: the method stalls, or B is singular.
+    """
     for _ in range(most_pivots):
         entering = _choose_entering_variable(block, work)
         if entering < 0:
-            break
+            return True
         rises = work.reduced_cost[entering] < 0.0
         sign = 1.0 if rises else -1.0
         own_bound = work.upper[entering] if rises else work.lower[entering]
@@ -36,7 +39,7 @@ def primal_simplex(block: Block, work: Work, most_pivots: int) -> bool:
         position, step = _ratio_test(block, work, count, sign)
         if min(step, own_step) == math.inf:
             clear(work.column, count)
-            break
+            return True
         move_basic_variables(work, count, sign * min(step, own_step))
         if position < 0 or own_step <= step:
             put_at_bound(work, entering, rises)
@@ -50,8 +53,8 @@ def primal_simplex(block: Block, work: Work, most_pivots: int) -> bool:
         work.weight[entering] = 1.0
         put_at_bound(work, leaving, sign * pivot < 0.0)
         if not exchange(block, work, position, entering, count):
-            return False
-    return True
+            break
+    return False
 
 
 @compiled

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 
-from pyscpb.solvers.batch.simplex.records import Block, Work
+from pyscpb.solvers.batch.simplex.records import NOISE, Block, Work
 from pyscpb.solvers.batch.simplex.steps.basis import compute_reduced_costs
 from pyscpb.solvers.batch.simplex.steps.compiler import compiled
 
@@ -23,26 +23,51 @@ _ROUNDING, _MOST_ROUNDING = 1e-12, 1e-7
 
 @compiled
 def proved_value(block: Block, work: Work) -> float:
-    """The optimal value if `work.value` and `work.dual` prove it, and otherwise NaN."""
+    """The optimal value if `work.value` and `work.dual` prove it, and otherwise NaN.
+
+    A row whose terms are all noise can only hold within an absolute tolerance. That is granted
+    once the noise is set to zero, so that no big-M elsewhere can turn it into something real.
+    """
     value, terms = _compute_activities(block, work)
-    gap, rounding = 0.0, _ROUNDING * terms
+    if not _rows_hold(block, work, 0.0):
+        for variable in range(block.columns):
+            if abs(work.value[variable]) <= NOISE:
+                work.value[variable] = 0.0
+        value, terms = _compute_activities(block, work)
+        if not _rows_hold(block, work, 1.0):
+            return math.nan
+    gap, rounding = _gap_of_rows(block, work)
+    gap += _gap_of_variables(block, work)
+    proved = gap <= _TOLERANCE * abs(value) + min(rounding + _ROUNDING * terms, _MOST_ROUNDING)
+    return value if proved and abs(value) < math.inf else math.nan
+
+
+@compiled
+def _rows_hold(block: Block, work: Work, share_of_noise: float) -> bool:
+    hold = True
+    for row in range(block.rows):
+        logical, activity = block.columns + row, work.scratch.activity[row]
+        nearest = min(max(activity, work.lower[logical]), work.upper[logical])
+        rounding = min(_ROUNDING * work.scratch.magnitude[row], _MOST_ROUNDING)
+        noise = share_of_noise * block.primal_noise[logical]
+        hold &= abs(activity - nearest) <= _TOLERANCE * abs(nearest) + rounding + noise
+    return hold
+
+
+@compiled
+def _gap_of_rows(block: Block, work: Work) -> tuple[float, float]:
+    """The sum of each dual times its row's slack, and how much of that rounding can explain."""
+    gap, rounding = 0.0, 0.0
     for row in range(block.rows):
         logical = block.columns + row
-        lower, upper = work.lower[logical], work.upper[logical]
-        activity = work.scratch.activity[row]
-        noise = _ROUNDING * work.scratch.magnitude[row] + block.primal_noise[logical]
-        nearest = min(max(activity, lower), upper)
-        if not abs(activity - nearest) <= _TOLERANCE * abs(nearest) + min(noise, _MOST_ROUNDING):
-            return math.nan
-        side = lower if work.dual[row] > 0.0 else upper
+        side = work.lower[logical] if work.dual[row] > 0.0 else work.upper[logical]
         if abs(side) == math.inf:
             work.dual[row] = 0.0
         else:
-            gap += abs(work.dual[row] * (activity - side))
+            gap += abs(work.dual[row] * (work.scratch.activity[row] - side))
+            noise = _ROUNDING * work.scratch.magnitude[row] + block.primal_noise[logical]
             rounding += abs(work.dual[row]) * noise
-    gap += _gap_of_variables(block, work)
-    proved = gap <= _TOLERANCE * abs(value) + min(rounding, _MOST_ROUNDING)
-    return value if proved and abs(value) < math.inf else math.nan
+    return gap, rounding
 
 
 @compiled

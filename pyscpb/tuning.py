@@ -21,26 +21,20 @@ class Tuning:
     solver: Solver = "auto"
 
     # --- Batches of linear second stages ---
-    # From this size on, the solve of an LP outweighs the Python around it. Threads, a common
-    # starting basis and dual sharing then pay.
-    large_lp: int = 600
-    # The mean scenario's basis saves more than it costs from this many scenarios and this size on.
-    mean_basis_scenarios: int = 6
-    mean_basis_size: int = 1000
-    # Bunching needs this many scenarios to meet a basis again.
-    bunching_scenarios: int = 16
-    # It needs this many to beat the dual simplex method on arrays, unless the stage is so tiny,
-    # and in so few independent blocks, that it is sure to have few optimal bases.
-    bunching_scenarios_before_pivoting: int = 4096
+    # A smaller stage has few optimal bases, so bunching solves it without waiting for the compiler.
+    # If bunching leaves this many scenarios of a batch, the kernel takes them all the same.
     tiny_lp: int = 100
-    tiny_lp_blocks: int = 2
-    # The dual simplex method on arrays needs this many scenarios to repay its set-up. In a wider
-    # block its dense pivots are no faster than HiGHS's sparse ones, and more cells fill the memory.
-    pivoting_scenarios: int = 12
-    pivoting_block_width: int = 300
-    pivoting_cells: int = 4_000_000
-    # If it takes batches this small, it does most of a run's work, and threads gain nothing.
-    usual_batch: int = 64
+    tiny_lp_scenarios: int = 128
+    # Bunching needs this many scenarios to meet a basis again.
+    bunching_scenarios: int = 8
+    # An oracle that is asked for fewer scenarios is done with HiGHS before the kernel is loaded.
+    kernel_scenarios: int = 8
+    # The mean scenario's basis saves more than it costs from this many scenarios on. For HiGHS,
+    # which reads a basis slowly, the stage must also have this size.
+    mean_basis_scenarios: int = 16
+    mean_basis_size: int = 1000
+    # From this size on, HiGHS's solve of an LP outweighs the Python around it.
+    large_lp: int = 600
 
     # --- Nonlinear second stages ---
     # The interior-point method on arrays beats PIQP from this many scenarios on. Its work grows
@@ -111,8 +105,7 @@ class Tuning:
     design_seconds: float = 2.0  # one Sobol design of an estimate, which a task cannot split
     # A task outweighs the cost of sending it, and still leaves work for the other workers.
     nonlinear_task_seconds: float = 0.1
-    linear_task_seconds: float = 0.5
-    batch_task_seconds: float = 1.0
+    linear_task_seconds: float = 0.5  # by HiGHS. The kernel needs a tenth of that
 
     # --- Shares of a `time_limit`: the search leaves time to assess its decision ---
     search_share: float = 0.7

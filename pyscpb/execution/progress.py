@@ -5,10 +5,12 @@ from __future__ import annotations
 import sys
 import time
 import warnings
+from contextlib import suppress
 from typing import Any
 
 from pyscpb.results.digits import number
 from pyscpb.results.result import Progress
+from pyscpb.solvers.batch.simplex.machine_code import compile_listeners
 
 
 class Monitor:
@@ -21,6 +23,9 @@ class Monitor:
         self._began = time.monotonic()
         self._bar: Any = _bar() if show or (show is None and _interactive()) else None
         self._bound: float | None = None
+        self._phase = ""
+        if self._bar is not None:
+            compile_listeners.append(self._show_compiling)
 
     @property
     def seconds(self) -> float:
@@ -37,13 +42,19 @@ class Monitor:
         estimate = self.history[-1].estimate if self.history else None
         known = {"estimate": estimate, "bound": self._bound}
         figures = [f"{name} {number(value)}" for name, value in known.items() if value is not None]
+        self._phase = phase
         self._bar.set_description_str(phase, refresh=False)
         self._bar.set_postfix_str(", ".join(figures), refresh=False)
         self._bar.update(samples - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:
+            with suppress(ValueError):  # closed before
+                compile_listeners.remove(self._show_compiling)
             self._bar.close()
+
+    def _show_compiling(self, compiling: bool) -> None:
+        self._bar.set_description_str("compiling (only this once)" if compiling else self._phase)
 
 
 def _interactive() -> bool:

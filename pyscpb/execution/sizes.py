@@ -10,10 +10,11 @@ from pyscpb.recourse.second_stage import capabilities_of
 
 _EFFORT_PER_SECOND = 6e6  # about what one core gets through, in the units of `Stage.size`
 _SAMPLE_NUMBERS = 50_000_000  # 400 MB
-_TOGETHER, _ONE_BY_ONE = 2048, 128  # scenarios in a task, by how they are solved
-_BUNCHING_TASK = (
-    2e8  # over the square of a stage's size: the scenarios that repay finding its bases
-)
+_STACKED_TASK = 2048  # scenarios, for the interior-point method on arrays
+_BUNCHED_TASK = 16_384  # scenarios, which repay finding the bases anew in each task
+_SMALLEST_COMPILED_TASK = 64  # scenarios, which repay a cold solve of their mean
+_SLICES = 8  # of a compiled task; each still outweighs the Python that starts it
+_FEW = 128  # scenarios in a task, up to which they share no work and may be split further
 
 
 def scenarios_in(problem: Problem, seconds: float, least: int = 1) -> int:
@@ -35,16 +36,18 @@ def largest_sample(problem: Problem) -> int:
 def task_size(problem: Problem) -> int:
     """Return the scenarios in one task. Small stages get many, since those share their work."""
     capabilities, tuning = capabilities_of(problem), problem.tuning
-    together = capabilities.smallest_batch < math.inf
-    if not capabilities.bases:
-        return _TOGETHER if together else scenarios_in(problem, tuning.nonlinear_task_seconds, 8)
-    size = power_below(_BUNCHING_TASK / max(problem.second.size, 100) ** 2)
-    if together:
-        size = max(size, min(_TOGETHER, scenarios_in(problem, tuning.batch_task_seconds)))
-    return max(size, min(_ONE_BY_ONE, scenarios_in(problem, tuning.linear_task_seconds, 4)))
+    if capabilities.compiled:
+        return scenarios_in(problem, tuning.linear_task_seconds, _SMALLEST_COMPILED_TASK)
+    if capabilities.bases:
+        return _BUNCHED_TASK
+    if capabilities.smallest_batch < math.inf:
+        return _STACKED_TASK
+    return scenarios_in(problem, tuning.nonlinear_task_seconds, 8)
 
 
 def slice_size(problem: Problem) -> int:
     """Return the scenarios in one task where they are few, and more tasks cost little."""
     size = task_size(problem)
-    return max(size // 4, 1) if size <= _ONE_BY_ONE else size
+    if capabilities_of(problem).compiled:
+        return size // _SLICES
+    return max(size // 4, 1) if size <= _FEW else size

@@ -64,9 +64,7 @@ class SampleAverage:
         self._first = Functions(problem.first)
         self._last: Evaluation | None = None
         self._oracle = oracle or SecondStage(problem, deadline)
-        # Scenarios that are solved together cost less than the search for their best shared dual.
-        capabilities = capabilities_of(problem)
-        shares_duals = capabilities.shared_duals and len(self) < capabilities.smallest_batch
+        shares_duals = capabilities_of(problem).shared_duals
         self.dual_pool = DualPool(problem.second) if shares_duals else None
 
     def __len__(self) -> int:

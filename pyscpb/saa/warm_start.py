@@ -37,7 +37,7 @@ def solve_warm_started(
     options = {**_PRIMAL_SIMPLEX, "simplex_iteration_limit": pivots}
     with suppress(Failure):
         solver = highs.load(_around(first, sample, point), options)
-        columns, rows = LinearOracle(second).statuses(point, sample.features, sample.starts)
+        columns, rows = _statuses(sample, point)
         solver.setBasis(
             highs.basis_of(
                 np.append(np.full(2 * n, highs.AT_LOWER), columns),
@@ -53,6 +53,15 @@ def solve_warm_started(
             value = float(sample.weights @ totals)
             return SAASolution(best, value, value, feasible_set.cuts, totals=totals)
     return None
+
+
+def _statuses(sample: SampleAverage, point: Array) -> list[Array]:
+    """Return the codes of the variables and of the rows, with a row for each scenario."""
+    second, starts = sample.problem.second, sample.starts
+    if not all(isinstance(start, bytes) for start in starts):
+        return LinearOracle(second).statuses(point, sample.features, starts)
+    codes = np.frombuffer(b"".join(starts), dtype=np.int8).reshape(len(starts), -1)
+    return np.split(codes, [second.variables], axis=1)
 
 
 def _around(first: Stage, sample: SampleAverage, point: Array) -> highs.Model:

@@ -78,6 +78,8 @@ class Capabilities:
     cheap_restarts: bool = False
     # From this many scenarios on, `solve_many` solves them together.
     smallest_batch: float = math.inf
+    # Compiled code solves the scenarios, in about a tenth of the time that `effort` stands for.
+    compiled: bool = False
     # Most of the work is done without the interpreter's lock, so threads pay.
     releases_gil: bool = False
 

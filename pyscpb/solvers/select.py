@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pyscpb.common.deadline import NEVER, Deadline
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.kernel_oracle import KernelOracle
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
 from pyscpb.solvers.nonlinear.ipopt_oracle import NonlinearOracle
 from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle
@@ -13,7 +13,7 @@ from pyscpb.stage.stage import Kind, Stage
 from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 ORACLES: dict[Kind, type[Oracle]] = {
-    "linear": LinearOracle,
+    "linear": KernelOracle,
     "quadratic": QuadraticOracle,
     "conic": ConicOracle,
     "nonlinear": SQPOracle,

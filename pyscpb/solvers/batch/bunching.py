@@ -2,64 +2,81 @@
 
 With the rows' activities as further variables z, the stage is A z = 0 within bounds. Under a
 basis, z and the duals are linear in the changing numbers, so one product tests many scenarios.
+Independent blocks are served apart, since the bases of the stage are the products of theirs.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from pyscpb.common.arrays import Array
 from pyscpb.solvers.linear.highs import Highs, basic_variables
 from pyscpb.solvers.linear.parametric import ParametricLP
 
 _TOLERANCE = 1e-9  # a hundredth of HiGHS's own
-_MOST_CELLS = 200_000  # of the dense matrices; larger stages seldom repeat a basis
-_MOST_BASES = 400
-# Solves that repeated bases do not make up for, and solves at the start with no repeat at all,
-# after which searching for one does not pay.
-_PATIENCE, _ALL_NEW = 48, 20
+_MOST_BASES = 128
+# Bunching keeps an account, in solves by HiGHS: it starts with so many, pays for each basis, and
+# earns for each scenario that one serves. It stops when nothing is left.
+_CREDIT, _BASIS_COST, _SAVING = 60.0, 3.0, 0.5
 
 
 @dataclass
 class _Basis:
     """Matrices that multiply a scenario's changing numbers, followed by a 1."""
 
-    tests: Array  # none of these may be negative
-    value: Array  # of the variables whose cost is fixed
+    tests: Array  # for each block, as many rows. None of a block's may be negative
+    value: Array  # for each block, of the variables whose cost is fixed
     priced: Array  # the variables whose cost changes
     duals: Array
     served: int = 0
 
 
+class _Form(NamedTuple):
+    """A, and for each entry of z its bounds and its cost as linear maps."""
+
+    matrix: Array
+    lower: Array
+    upper: Array
+    cost: Array
+    has_lower: Array
+    has_upper: Array
+    pinned: Array  # whether the bounds are always equal
+    block: Array
+    members: Array  # for each block, 1 at its entries of z and 0 at the others
+
+
 class Bunching:
-    """Collects the bases that come up twice, and stops when too few scenarios share one."""
+    """Collects optimal bases, and stops when too few scenarios share one."""
 
     def __init__(self, lp: ParametricLP) -> None:
         self._lp = lp
-        rows, variables = lp.model.matrix.shape
-        cells = (rows + variables) * max(rows, len(lp.values))
-        usable = lp.model.matrix.nnz and not lp.places and cells <= _MOST_CELLS
-        self._credit: float = _PATIENCE if usable else 0
-        self._seen: set[bytes] = set()
+        self._credit = _CREDIT if lp.model.matrix.nnz and not lp.places else 0.0
         self._bases: list[_Basis] = []
 
     @property
     def pays(self) -> bool:
         return self._credit > 0
 
-    def begin(self, numbers: Array, values: Array, duals: Array | None, worth: float) -> Array:
-        """Fill in the scenarios that a known basis serves. Returns the others.
+    def begin(self, numbers: Array, values: Array, duals: Array | None) -> Array:
+        """Fill in the scenarios that the known bases serve, and return the others.
 
-        `worth` is what a scenario would cost otherwise, in solves by HiGHS.
+        `duals` must be zero. The rows of the others may be left with a part of their sums.
         """
-        self._worth = worth
+        if self._lp not in _FORMS:
+            _FORMS[self._lp] = _form_of(self._lp)
+        self._form = _FORMS[self._lp]
         self._numbers = np.ones((numbers.shape[1] + 1, len(numbers)))
         self._numbers[:-1] = numbers.T
         self._numbers[:-1][~np.isfinite(self._lp.values.base)] = 0.0
         self._values, self._duals, self._open = values, duals, np.arange(len(numbers))
+        self._open_blocks = np.ones((len(self._form.members), len(numbers)), dtype=bool)
+        values[:] = 0.0
         self._bases = sorted((b for b in self._bases if b.served), key=lambda b: -b.served)
         for basis in self._bases:
             if len(self._open):
@@ -69,42 +86,46 @@ class Bunching:
     def learn(self, highs: Highs | None) -> Array:
         """Strike off the first open scenario, which `highs` has solved. Returns the open ones."""
         numbers, self._numbers = self._numbers[:, 0], self._numbers[:, 1:]
-        self._open = self._open[1:]
-        self._credit -= 1
-        if highs is None or not len(self._open) or len(self._bases) >= _MOST_BASES:
+        self._open, self._open_blocks = self._open[1:], self._open_blocks[:, 1:]
+        self._credit -= 1 if highs is None else _BASIS_COST
+        if highs is None or len(self._bases) >= _MOST_BASES:
             return self._open
-        basic = basic_variables(highs)
-        key = basic.tobytes()
-        if key not in self._seen:
-            self._seen.add(key)
-            if len(self._seen) >= _ALL_NEW and not self._bases:
-                self._credit = 0
-        elif (basis := self._basis(highs, basic, numbers)) is not None:
+        if (basis := self._basis(highs, basic_variables(highs), numbers)) is not None:
             self._bases.append(basis)
-            self._credit -= 4  # about what the matrices cost, in solves
             self._serve(basis)
+            basis.served += 1
         return self._open
 
     def _serve(self, basis: _Basis) -> None:
-        fits = (basis.tests @ self._numbers).min(axis=0, initial=0.0) >= -_TOLERANCE
+        blocks, count = self._open_blocks.shape
+        tests = (basis.tests @ self._numbers).reshape(blocks, len(basis.tests) // blocks, count)
+        fits = (tests.min(axis=1, initial=0.0) >= -_TOLERANCE) & self._open_blocks
         basis.served = int(np.count_nonzero(fits))
         if not basis.served:
             return
-        numbers, served = self._numbers.compress(fits, axis=1), self._open[fits]
-        self._values[served] = self._value(basis, numbers)
+        self._credit += _SAVING * basis.served / blocks
+        self._open_blocks = self._open_blocks ^ fits
+        touched = fits.any(axis=0)
+        numbers, fits = self._numbers.compress(touched, axis=1), fits.compress(touched, axis=1)
+        served = self._open[touched]
+        self._values[served] += (self._value(basis, numbers) * fits).sum(axis=0)
         if self._duals is not None:
-            self._duals[served] = (basis.duals @ numbers).T
-        self._numbers, self._open = self._numbers.compress(~fits, axis=1), self._open[~fits]
-        self._credit += self._worth * basis.served
+            row_blocks = self._form.block[self._lp.model.matrix.shape[1] + self._lp.rows]
+            self._duals[served] += ((basis.duals @ numbers) * fits[row_blocks]).T
+        left = self._open_blocks.any(axis=0)
+        self._numbers, self._open = self._numbers.compress(left, axis=1), self._open[left]
+        self._open_blocks = self._open_blocks.compress(left, axis=1)
 
     def _value(self, basis: _Basis, numbers: Array) -> Array:
+        """The optimal values, with a row for each block."""
         value = basis.value @ numbers
         if len(basis.priced):
-            value += (numbers[self._lp.cost] * (basis.priced @ numbers)).sum(axis=0)
+            terms = numbers[self._lp.cost] * (basis.priced @ numbers)
+            value += self._form.members[:, self._lp.costs] @ terms
         return value
 
     def _basis(self, highs: Highs, basic: Array, numbers: Array) -> _Basis | None:
-        matrix, lower, upper, cost, has_lower, has_upper, pinned = self._form
+        matrix, lower, upper, cost, has_lower, has_upper, pinned, block, members = self._form
         solution = highs.getSolution()
         point = np.array(solution.col_value + solution.row_value)
         reduced = np.array(solution.col_dual + solution.row_dual)
@@ -123,41 +144,62 @@ class Bunching:
         movable = ~pinned
         movable[basic] = False
         rising, falling = movable & ~high, movable & (high | ~has_lower)
-        tests = [(z - lower)[has_lower], (upper - z)[has_upper], slopes[rising], -slopes[falling]]
-        stacked = np.vstack(tests)
-        needed = stacked[:, :-1].any(axis=1) | (stacked[:, -1] < -_TOLERANCE)
-        basis = _Basis(stacked[needed], cost[:, -1] @ z, z[self._lp.costs], duals[self._lp.rows])
+        tests = np.vstack([z - lower, upper - z, slopes, -slopes])
+        may_fail = tests[:, :-1].any(axis=1) | (tests[:, -1] < -_TOLERANCE)
+        needed = np.concatenate([has_lower, has_upper, rising, falling]) & may_fail
+        tests = _by_block(tests[needed], block[np.flatnonzero(needed) % len(z)], len(members))
+        values = (members * cost[:, -1]) @ z
+        basis = _Basis(tests, values, z[self._lp.costs], duals[self._lp.rows])
         # An ill-conditioned basis shows in its own scenario.
-        value, expected = self._value(basis, numbers[:, None])[0], highs.getObjectiveValue()
+        value, expected = self._value(basis, numbers[:, None]).sum(), highs.getObjectiveValue()
         return basis if abs(value - expected) <= _TOLERANCE * (1 + abs(expected)) else None
 
-    @cached_property
-    def _form(self) -> tuple[Array, ...]:
-        """A; the bounds and costs of z as linear maps; which bounds exist, and which are equal."""
-        lp, model = self._lp, self._lp.model
-        rows, variables = model.matrix.shape
-        place = np.arange(len(lp.values))
 
-        def linear_map(fixed: Array, *moving: tuple[Array, slice]) -> Array:
-            result = np.zeros((variables + rows, len(place) + 1))
-            result[:, -1] = np.where(np.isfinite(fixed), fixed, 0.0)
-            for members, span in moving:
-                result[members, -1] = 0.0
-                result[members, place[span]] = 1.0
-            return result
+_FORMS: WeakKeyDictionary[ParametricLP, _Form] = WeakKeyDictionary()
 
-        low = np.concatenate([model.lower, model.row_lower])
-        high = np.concatenate([model.upper, model.row_upper])
-        moving_rows, slope = variables + lp.rows, lp.values.slope
-        pinned = low == high
-        pinned[lp.bounds] = False
-        if slope.nnz:
-            apart = abs(slope[lp.row_lower] - slope[lp.row_upper]).sum(axis=1)
-            pinned[moving_rows] &= apart == 0
-        return (
-            np.hstack([model.matrix.toarray(), -np.eye(rows)]),
-            linear_map(low, (lp.bounds, lp.lower), (moving_rows, lp.row_lower)),
-            linear_map(high, (lp.bounds, lp.upper), (moving_rows, lp.row_upper)),
-            linear_map(np.concatenate([model.cost, np.zeros(rows)]), (lp.costs, lp.cost)),
-            *(np.isfinite(low), np.isfinite(high), pinned),
-        )
+
+def _by_block(rows: Array, block: Array, blocks: int) -> Array:
+    """The rows in the order of their blocks, with rows of zeros that give each block as many."""
+    if blocks == 1:
+        return rows
+    order = np.argsort(block, kind="stable")
+    rank = np.arange(len(rows)) - np.searchsorted(block[order], block[order])
+    padded = np.zeros((blocks, rank.max(initial=0) + 1, rows.shape[1]))
+    padded[block[order], rank] = rows[order]
+    return padded.reshape(-1, rows.shape[1])
+
+
+def _form_of(lp: ParametricLP) -> _Form:
+    model = lp.model
+    rows, variables = model.matrix.shape
+    place = np.arange(len(lp.values))
+
+    def linear_map(fixed: Array, *moving: tuple[Array, slice]) -> Array:
+        result = np.zeros((variables + rows, len(place) + 1))
+        result[:, -1] = np.where(np.isfinite(fixed), fixed, 0.0)
+        for members, span in moving:
+            result[members, -1] = 0.0
+            result[members, place[span]] = 1.0
+        return result
+
+    low = np.concatenate([model.lower, model.row_lower])
+    high = np.concatenate([model.upper, model.row_upper])
+    moving_rows, slope = variables + lp.rows, lp.values.slope
+    pinned = low == high
+    pinned[lp.bounds] = False
+    if slope.nnz:
+        apart = abs(slope[lp.row_lower] - slope[lp.row_upper]).sum(axis=1)
+        pinned[moving_rows] &= apart == 0
+    # The entries of z are joined if they share a row.
+    matrix = np.hstack([model.matrix.toarray(), -np.eye(rows)])
+    joined = sp.csr_array(np.abs(matrix).T @ np.abs(matrix))
+    blocks, block = connected_components(joined, directed=False)
+    return _Form(
+        matrix,
+        linear_map(low, (lp.bounds, lp.lower), (moving_rows, lp.row_lower)),
+        linear_map(high, (lp.bounds, lp.upper), (moving_rows, lp.row_upper)),
+        linear_map(np.concatenate([model.cost, np.zeros(rows)]), (lp.costs, lp.cost)),
+        *(np.isfinite(low), np.isfinite(high), pinned),
+        block,
+        1.0 * (block == np.arange(blocks)[:, None]),
+    )

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,6 @@ import numpy as np
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.solvers.batch.bunching import Bunching
-from pyscpb.solvers.batch.tableau import Singular, Tableau, fewest_together
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.linear.parametric import parametric_lp
 from pyscpb.solvers.oracle import INFEASIBLE, Batch, Capabilities, Failure, Oracle, Solution
@@ -24,7 +21,6 @@ from pyscpb.tuning import DEFAULT_TUNING, Tuning
 # at ten times the usual tolerance.
 _LENIENT = {"primal_feasibility_tolerance": 1e-6}
 _OVERHEAD = 250  # of one solve, in the units of `Stage.size`
-_PIVOTED = 0.2  # the cost of a scenario that is pivoted together with others, in solves by HiGHS
 
 
 @dataclass
@@ -34,11 +30,13 @@ class _Work:
     numbers: Array
     values: Array
     duals: Array | None
-    starts: list[highs.Start | None] | None
+    starts: list[highs.Start | bytes | None] | None
     mean_basis: highs.Start | None = None  # for the scenarios that have no start of their own
 
 
 class LinearOracle(Oracle):
+    """A start is HiGHS's own, or the status of each variable and then of each row as bytes."""
+
     solver = "HiGHS"
 
     def __init__(
@@ -51,27 +49,20 @@ class LinearOracle(Oracle):
         pivots = 1000 + 20 * (stage.rows + stage.variables)
         options = {**highs.WARM, "simplex_iteration_limit": pivots}
         self._highs = highs.load(self._lp.model, options)
-        self._bunching = Bunching(self._lp)
-        self._tableau: Tableau | None = None
+        self._bunching = Bunching(self._lp) if stage.size < tuning.tiny_lp else None
         self._fixed_start: highs.Start | None = None
 
     @classmethod
     def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
         large = stage.size >= tuning.large_lp
-        together = fewest_together(stage, tuning)
         return Capabilities(
             "linear",
             stage.size + _OVERHEAD,
             bases=True,
             shared_duals=large and stage.variables > 0 and parametric_lp(stage).only_sides_vary,
             common_start=large,
-            smallest_batch=together,
-            releases_gil=large and together > tuning.usual_batch,
+            releases_gil=large,
         )
-
-    @cached_property
-    def _together(self) -> float:
-        return fewest_together(self.stage, self.tuning)
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         found = self.cut(inputs, features)
@@ -97,7 +88,12 @@ class LinearOracle(Oracle):
         )
 
     def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
-        """Try bunching, then the dual simplex method on arrays. HiGHS solves what is left."""
+        return self.bunch(inputs, features, starts, math.inf)
+
+    def bunch(
+        self, inputs: Array, features: Array, starts: list[Any] | None, too_many: float
+    ) -> Batch:
+        """Try bunching, and solve the others alone. If they are `too_many`, their value is NaN."""
         lp, count = self._lp, len(features)
         work = _Work(np.ascontiguousarray(lp.at(inputs, features)), np.empty(count), None, None)
         if starts is not None:
@@ -106,12 +102,14 @@ class LinearOracle(Oracle):
             work.mean_basis = self.common_start(inputs, features)
 
         unsolved = np.arange(count)
-        if self._bunching_pays(count, starts):
-            unsolved = self._bunch(work)
-        if len(unsolved) >= self._together:
-            unsolved = self._pivot_together(work.numbers, unsolved, work.values, work.duals)
-        for scenario in unsolved.tolist():
-            self._solve_alone(work, scenario)
+        # Only a scenario that bunching did not serve has a start of its own.
+        if count >= self.tuning.bunching_scenarios and (not starts or None in starts):
+            unsolved = self._share_bases(work)
+        if len(unsolved) >= too_many:
+            work.values[unsolved] = np.nan
+        else:
+            for scenario in unsolved.tolist():
+                self._solve_alone(work, scenario)
 
         slopes = None if work.duals is None else lp.subgradient(work.duals, features)
         return Batch(work.values + lp.offset(inputs, features), slopes, work.starts, work.duals)
@@ -120,7 +118,8 @@ class LinearOracle(Oracle):
         solved = self._solve_mean(self._lp.at(inputs, features))
         return highs.Start(self._highs.getBasis()) if solved else None
 
-    def begin_at(self, start: highs.Start, always: bool = False) -> None:
+    def begin_at(self, start: highs.Start | bytes, always: bool = False) -> None:
+        start = self._as_start(start)
         self._highs.setBasis(start.basis)
         self._fixed_start = start if always else None
 
@@ -138,7 +137,7 @@ class LinearOracle(Oracle):
         has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
         codes = np.select([has_lower, has_upper], [highs.AT_LOWER, highs.AT_UPPER], highs.AT_ZERO)
         for row, start in enumerate(starts):
-            solver.setBasis(start.basis)
+            solver.setBasis(self._as_start(start).basis)
             self._run(np.ascontiguousarray(numbers[row]))
             if (boxed := has_lower[row] & has_upper[row] & (lower[row] < upper[row])).any():
                 solution = solver.getSolution()
@@ -151,26 +150,23 @@ class LinearOracle(Oracle):
         if starts and starts[-1] is not None:
             return False
         large = self.stage.size >= self.tuning.mean_basis_size
-        return large and self.tuning.mean_basis_scenarios <= count < self._together
+        return large and count >= self.tuning.mean_basis_scenarios
 
-    def _bunching_pays(self, count: int, starts: list[Any] | None) -> bool:
-        tuning = self.tuning
-        # Only a scenario that bunching did not serve has a start of its own.
-        if not self._bunching.pays or (starts and None not in starts):
-            return False
-        if count < self._together:
-            return count >= tuning.bunching_scenarios
-        if self.stage.size < tuning.tiny_lp and self._lp.blocks.count <= tuning.tiny_lp_blocks:
-            return count >= tuning.bunching_scenarios
-        return count >= tuning.bunching_scenarios_before_pivoting
+    def _as_start(self, start: highs.Start | bytes) -> highs.Start:
+        if isinstance(start, highs.Start):
+            return start
+        codes = np.frombuffer(start, dtype=np.int8)
+        return highs.Start(highs.basis_of(*np.split(codes, [self.stage.variables])))
 
-    def _bunch(self, work: _Work) -> Array:
+    def _share_bases(self, work: _Work) -> Array:
         """Fill in the scenarios that share a basis, and return the others."""
-        saving = _PIVOTED if len(work.values) >= self._together else 1.0
-        unsolved = self._bunching.begin(work.numbers, work.values, work.duals, saving)
-        while len(unsolved) and self._bunching.pays:
+        bunching = self._bunching
+        if bunching is None or not bunching.pays:
+            return np.arange(len(work.values))
+        unsolved = bunching.begin(work.numbers, work.values, work.duals)
+        while len(unsolved) and bunching.pays:
             optimal = self._solve_alone(work, unsolved[0])
-            unsolved = self._bunching.learn(self._highs if optimal else None)
+            unsolved = bunching.learn(self._highs if optimal else None)
         return unsolved
 
     def _solve_alone(self, work: _Work, scenario: int) -> bool:
@@ -178,7 +174,7 @@ class LinearOracle(Oracle):
         self.deadline.check()
         own_basis = work.starts[scenario] if work.starts else None
         if (start := own_basis or work.mean_basis) is not None:
-            self._highs.setBasis(start.basis)
+            self._highs.setBasis(self._as_start(start).basis)
         try:
             work.values[scenario] = value = self._run(work.numbers[scenario])
         except Failure as failure:
@@ -188,27 +184,6 @@ class LinearOracle(Oracle):
             work.duals[scenario] = np.array(self._highs.getSolution().row_dual)[self._lp.rows]
             work.starts[scenario] = highs.Start(self._highs.getBasis())
         return math.isfinite(value)
-
-    def _pivot_together(
-        self, numbers: Array, rows: Array, values: Array, duals: Array | None
-    ) -> Array:
-        """Fill in these rows from the mean scenario's basis, and return those left to HiGHS."""
-        if self._solve_mean(numbers[rows]):
-            basic = highs.basic_variables(self._highs)
-            if self._tableau is None or not np.array_equal(basic, self._tableau.basic):
-                with suppress(Singular):
-                    self._tableau = Tableau(self._lp, basic)
-        if (tableau := self._tableau) is None:
-            return rows
-        left = []
-        for chunk in np.array_split(rows, math.ceil(len(rows) / tableau.chunk)):
-            self.deadline.check()
-            found = tableau.solve(numbers[chunk])
-            values[chunk] = found.values
-            if duals is not None:
-                duals[chunk[found.proved]] = found.duals[found.proved]
-            left.append(chunk[~found.proved])
-        return np.concatenate(left)
 
     def _solve_mean(self, numbers: Array) -> bool:
         """Solve the mean scenario, whose basis is fewer pivots from each than they are apart."""
@@ -236,3 +211,8 @@ class LinearOracle(Oracle):
         if status == highs.INFEASIBLE and highs.run_with(solver, _LENIENT) != highs.OPTIMAL:
             return math.inf
         return -math.inf if status == highs.UNBOUNDED else solver.getObjectiveValue()
+
+
+def codes_of(start: highs.Start) -> Array:
+    """The status of each variable, and then of each row."""
+    return np.array([int(s) for s in start.basis.col_status + start.basis.row_status], np.int8)

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pyscpb.common.arrays import Array
-from pyscpb.solvers.batch.blocks import Blocks
 from pyscpb.solvers.linear import highs
 from pyscpb.stage.affine import Affine, LinearMap
 from pyscpb.stage.stage import Stage
@@ -53,10 +51,6 @@ class ParametricLP:
     def only_sides_vary(self) -> bool:
         """Tell whether all scenarios and decisions share one dual feasible set."""
         return 0 < 2 * len(self.rows) == len(self.values)
-
-    @cached_property
-    def blocks(self) -> Blocks:
-        return Blocks(self.model.matrix)
 
     def at(self, inputs: Array, features: Array) -> Array:
         values, shift = np.array(self.values.at(features)), self.links.times(inputs, features)

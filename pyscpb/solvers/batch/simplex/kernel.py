@@ -54,13 +54,17 @@ class StartBasis:
     It is factorised once in each process, and all threads share the factors.
     """
 
-    def __init__(self, basis: Array, inputs: Array | None = None) -> None:
+    def __init__(self, basis: Array) -> None:
         self.basis = basis
-        self.inputs = inputs  # at which the basis is optimal for a mean scenario
         self.factorised: WeakKeyDictionary[Stage, Table | None] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StartBasis, (self.basis, self.inputs)
+        return StartBasis, (self.basis,)
+
+    @staticmethod
+    def of_slacks(stage: Stage) -> StartBasis:
+        """The basis of the rows' logical variables, which is never singular."""
+        return _form_of(stage).slack_basis
 
 
 class _Form:
@@ -103,12 +107,16 @@ _FORMS: WeakKeyDictionary[Stage, _Form] = WeakKeyDictionary()
 _SHARING = threading.Lock()
 
 
-def kernel_for(stage: Stage, deadline: Deadline = NEVER) -> Kernel | None:
-    """None without the machine code, or if the stage has a fault that is for HiGHS to judge."""
+def _form_of(stage: Stage) -> _Form:
     with _SHARING:
         if stage not in _FORMS:
             _FORMS[stage] = _Form(stage)
-        form = _FORMS[stage]
+        return _FORMS[stage]
+
+
+def kernel_for(stage: Stage, deadline: Deadline = NEVER) -> Kernel | None:
+    """None without the machine code, or if the stage has a fault that is for HiGHS to judge."""
+    form = _form_of(stage)
     runner = machine_code.runner(deadline) if form.usable else None
     return None if runner is None else Kernel(stage, form, runner, deadline)
 

@@ -13,13 +13,14 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.errors import warn
 from pyscpb.solvers.batch.simplex import cache
@@ -28,6 +29,7 @@ _ENTRY = "pyscpb_kernel"
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 5)
 _SHARE_TO_WAIT = 0.5  # of the time that a limit leaves; then HiGHS works while Numba compiles
 _POLL = 0.05  # seconds
+_CHECKED = os.environ.get("NUMBA_BOUNDSCHECK") == "1"  # Numba's own switch, for tests
 
 # Each is called with True when a run begins to wait for the compiler, and with False afterwards.
 compile_listeners: list[Callable[[bool], None]] = []
@@ -41,19 +43,24 @@ class Table:
 
     def __init__(self, *records: tuple[Any, ...]) -> None:
         self.records = records
-        self._words = [np.array(list(_words(record)), dtype=np.uint64) for record in records]
-        self._addresses = np.array([words.ctypes.data for words in self._words], dtype=np.uint64)
-        self.address: int = self._addresses.ctypes.data
+        self._lists: list[Array] = []
+        self.address = self._store([self._store(self._words(record)) for record in records])
 
+    def _words(self, record: tuple[Any, ...]) -> Iterator[int]:
+        for field in record:
+            if isinstance(field, np.ndarray):
+                yield (
+                    self._store([field.ctypes.data, len(field)]) if _CHECKED else field.ctypes.data
+                )
+            elif isinstance(field, tuple):
+                yield from self._words(field)
+            else:
+                yield field
 
-def _words(record: tuple[Any, ...]) -> Iterator[int]:
-    for field in record:
-        if isinstance(field, np.ndarray):
-            yield field.ctypes.data
-        elif isinstance(field, tuple):
-            yield from _words(field)
-        else:
-            yield field
+    def _store(self, words: Iterable[int]) -> int:
+        stored = np.array(list(words), dtype=np.uint64)
+        self._lists.append(stored)
+        return int(stored.ctypes.data)
 
 
 # Takes a task, and tables for the arguments of `steps.batch.run`.
@@ -82,12 +89,9 @@ class _Loader:
         try:
             if importlib.util.find_spec("numba") is None:
                 raise ImportError
-            if os.environ.get("NUMBA_BOUNDSCHECK") == "1":
-                self._runner = _with_bounds_checks()
-            elif (code := self._code(deadline)) is not None:
-                self._runner = _linked(code)
-            else:
+            if (code := self._code(deadline)) is None:
                 return
+            self._runner = _linked(code)
         except ImportError:
             pass
         except Exception as error:
@@ -128,7 +132,7 @@ runner = _Loader().runner
 def compile_to(path: Path | None) -> bytes:
     from pyscpb.solvers.batch.simplex.steps.export import object_file
 
-    code = object_file(_target_machine(), _ENTRY)
+    code = object_file(_target_machine(), _ENTRY, _CHECKED)
     if path is not None:
         cache.write(path, code)
     return code
@@ -166,7 +170,7 @@ def _processor() -> tuple[str, str]:
 def _platform() -> str:
     import llvmlite.binding as llvm
 
-    return repr((llvm.get_process_triple(), llvm.llvm_version_info, _processor()))
+    return repr((llvm.get_process_triple(), llvm.llvm_version_info, _processor(), _CHECKED))
 
 
 def _target_machine() -> Any:
@@ -192,15 +196,5 @@ def _linked(code: bytes) -> Runner:
 
     def run(task: int, tables: Sequence[Table]) -> int:
         return int(function(task, len(tables[0].records), *[table.address for table in tables]))
-
-    return run
-
-
-def _with_bounds_checks() -> Runner:
-    """The same steps on NumPy's arrays, whose every index Numba checks. It is not cached."""
-    from pyscpb.solvers.batch.simplex.steps import batch
-
-    def run(task: int, tables: Sequence[Table]) -> int:
-        return batch.run(task, len(tables[0].records), *[table.records for table in tables])
 
     return run

@@ -16,7 +16,7 @@ from pyscpb.solvers.batch.simplex.records import (
     Start,
     Work,
 )
-from pyscpb.solvers.batch.simplex.steps.compiler import compiled, outer_step
+from pyscpb.solvers.batch.simplex.steps.compiler import compiled
 from pyscpb.solvers.batch.simplex.steps.scenario import (
     begin_at_start,
     begin_at_status,
@@ -51,7 +51,7 @@ def run(
     return 1
 
 
-@outer_step
+@compiled
 def _factorise_start(block: Block, start: Start, work: Work) -> bool:
     _load_block(block, work)
     copy(start.status, work.status, block.size)
@@ -61,7 +61,7 @@ def _factorise_start(block: Block, start: Start, work: Work) -> bool:
     return True
 
 
-@outer_step
+@compiled
 def _compute_numbers(stage: Dependence, scenarios: Scenarios) -> None:
     """Evaluate the changing numbers, and move the inputs' terms T x to the rows' sides."""
     numbers = scenarios.numbers
@@ -80,7 +80,7 @@ def _compute_numbers(stage: Dependence, scenarios: Scenarios) -> None:
         scenarios.values[scenario] = 0.0
 
 
-@outer_step
+@compiled
 def _add_terms_of_inputs(stage: Dependence, scenarios: Scenarios) -> None:
     """Complete each value with the inputs' cost and the constant, and form c − Tᵀπ."""
     numbers, subgradients = scenarios.numbers, scenarios.subgradients
@@ -96,7 +96,7 @@ def _add_terms_of_inputs(stage: Dependence, scenarios: Scenarios) -> None:
             subgradients[own + stage.link_input[k]] -= dual * numbers[first + stage.first_link + k]
 
 
-@outer_step
+@compiled
 def _solve_block(
     block: Block, start: Start, stage: Dependence, work: Work, scenarios: Scenarios
 ) -> None:

@@ -21,12 +21,6 @@ def compiled(function: Function) -> Function:
     return cast(Function, numba.njit(function, error_model="numpy", **options))
 
 
-def outer_step(function: Function) -> Function:
-    """A step that `batch.run` calls, which is plain Python when Numba checks the indices."""
-    options = {"no_cpython_wrapper": not numba.config.BOUNDSCHECK, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(function, error_model="numpy", _nrt=False, **options))
-
-
 def _count_zeros(instruction: str) -> Callable[[int], int]:
     def typed(typing_context: Any, word: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -13,9 +13,9 @@ _ARGUMENTS = (records.Block, records.Start, records.Dependence, records.Work, re
 _FROM_C_LIBRARY = ("llvm.", "memcpy", "memmove", "memset")
 
 
-def object_file(machine: llvm.TargetMachine, entry: str) -> bytes:
-    """Compile `run` as the C function named `entry`."""
-    pointers = (numba.types.CPointer(Reference(record)) for record in _ARGUMENTS)
+def object_file(machine: llvm.TargetMachine, entry: str, checked: bool) -> bytes:
+    """Compile `run` as the C function named `entry`. If `checked`, it checks every index."""
+    pointers = (numba.types.CPointer(Reference(record, checked)) for record in _ARGUMENTS)
     signature = numba.int64(numba.int64, numba.int64, *pointers)
     function = numba.cfunc(signature, error_model="numpy", _nrt=False)(run)
     module = llvm.parse_assembly(function.inspect_llvm())

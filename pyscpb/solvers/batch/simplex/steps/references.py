@@ -1,16 +1,24 @@
-"""A record that steps hand to each other by its address, as C does with a struct.
+"""Numba's types for the records and their arrays.
 
-Numba would pass a named tuple field by field. With a hundred fields that doubles the time to
-compile. The steps read `record.field` either way.
+Steps hand a record to each other by its address, as C does with a struct. Numba would pass a named
+tuple field by field, which doubles the time to compile. The steps read `record.field` either way.
 """
 
 from __future__ import annotations
 
+import operator
 from typing import Any, get_type_hints
 
 import numba
+from llvmlite import ir
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
+from numba.extending import (
+    infer_getattr,
+    lower_builtin,
+    lower_getattr_generic,
+    models,
+    register_model,
+)
 
 from pyscpb.solvers.batch.simplex.records import Codes, Floats, Integers
 
@@ -20,22 +28,34 @@ _ELEMENTS = {Floats: numba.float64, Integers: numba.int64, Codes: numba.int8}
 class Reference(numba.types.Type):
     """Numba's type for the address of a record's table of words."""
 
-    def __init__(self, record: type) -> None:
-        self.content = _type_of(record)
-        super().__init__(name=f"Reference({record.__name__})")
+    def __init__(self, record: type, checked: bool) -> None:
+        self.content = _type_of(record, CheckedPointer if checked else numba.types.CPointer)
+        super().__init__(name=f"Reference({record.__name__}, {checked})")
 
 
-def _type_of(annotation: Any) -> Any:
+class CheckedPointer(numba.types.CPointer):
+    """The address of two words: an array's address and its length. A bad index ends the process.
+
+    Numba's own bounds checks apply to arrays alone, and they let a negative index pass.
+    """
+
+    def __init__(self, dtype: Any) -> None:
+        super().__init__(dtype)
+        self.name = f"checked {self.name}"
+
+
+def _type_of(annotation: Any, pointer: type) -> Any:
     """Numba's type for a field. An array becomes a bare pointer, and a record a named tuple."""
     if annotation is int:
         return numba.int64
     if annotation in _ELEMENTS:
-        return numba.types.CPointer(_ELEMENTS[annotation])
-    fields = [_type_of(each) for each in get_type_hints(annotation).values()]
+        return pointer(_ELEMENTS[annotation])
+    fields = [_type_of(each, pointer) for each in get_type_hints(annotation).values()]
     return numba.types.BaseTuple.from_types(fields, annotation)
 
 
 register_model(Reference)(models.OpaqueModel)
+register_model(CheckedPointer)(models.PointerModel)
 
 
 @infer_getattr
@@ -55,3 +75,25 @@ def _load_field(context: Any, builder: Any, reference: Reference, address: Any, 
     # No step writes to a table, so a loop need not read the field again after each store.
     field.set_metadata("invariant.load", builder.module.add_metadata([]))
     return field
+
+
+@lower_builtin(operator.getitem, CheckedPointer, numba.types.Integer)
+def _checked_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_checked_address(context, builder, signature, arguments))
+
+
+@lower_builtin(operator.setitem, CheckedPointer, numba.types.Integer, numba.types.Any)
+def _checked_store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    value = context.cast(builder, arguments[2], signature.args[2], signature.args[0].dtype)
+    builder.store(value, _checked_address(context, builder, signature, arguments))
+
+
+def _checked_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    word = ir.IntType(64)
+    index = context.cast(builder, arguments[1], signature.args[1], numba.int64)
+    words = builder.bitcast(arguments[0], word.as_pointer())
+    address, length = (builder.load(builder.gep(words, [word(k)])) for k in (0, 1))
+    with builder.if_then(builder.icmp_unsigned(">=", index, length), likely=False):
+        nothing = ir.FunctionType(ir.VoidType(), [])
+        builder.call(builder.module.declare_intrinsic("llvm.trap", fnty=nothing), [])
+    return builder.gep(builder.inttoptr(address, arguments[0].type), [index])

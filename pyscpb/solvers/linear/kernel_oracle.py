@@ -1,0 +1,192 @@
+"""The oracle of a linear stage: the compiled kernel, with HiGHS for whatever that does not prove.
+
+A tiny stage has few optimal bases, so it is left to bunching and never waits for the compiler.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.solvers.batch.simplex.kernel import Kernel, StartBasis, kernel_for
+from pyscpb.solvers.linear.highs_oracle import LinearOracle, codes_of
+from pyscpb.solvers.linear.parametric import parametric_lp
+from pyscpb.solvers.oracle import Batch, Capabilities, Failure, Oracle, Solution
+from pyscpb.stage.stage import Stage
+from pyscpb.tuning import DEFAULT_TUNING, Tuning
+
+
+@dataclass(eq=False)
+class MeanScenario:
+    """A scenario whose optimal basis is fewer pivots from the others than they are apart.
+
+    The first oracle that needs the basis finds it, and those of all tasks and threads share it.
+    """
+
+    inputs: Array
+    features: Array
+    previous: MeanScenario | None  # where its own solve begins
+    start: StartBasis | None = None
+
+
+class KernelOracle(Oracle):
+    """A scenario's own start is the bytes of its basis, or HiGHS's start if HiGHS solved it."""
+
+    solver = "HiGHS"
+
+    def __init__(
+        self, stage: Stage, deadline: Deadline = NEVER, tuning: Tuning = DEFAULT_TUNING
+    ) -> None:
+        super().__init__(stage, deadline, tuning)
+        self._tiny = _is_tiny(stage, tuning)
+        self._kernel: Kernel | None = None
+        self._mean: MeanScenario | None = None
+        self._begun: dict[Kernel | LinearOracle, MeanScenario] = {}
+        self._always_begin = self._resume = False
+        self._asked = 0  # scenarios so far
+
+    @classmethod
+    def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
+        of_highs = LinearOracle.capabilities(stage, tuning)
+        if _is_tiny(stage, tuning):
+            return replace(of_highs, common_start=False, releases_gil=False)
+        return replace(of_highs, common_start=True, compiled=True, releases_gil=True)
+
+    def solve(self, inputs: Array, features: Array) -> Solution:
+        return self._solve_by_kernel(inputs, features) or self._highs().solve(inputs, features)
+
+    def cut(self, inputs: Array, features: Array) -> Solution:
+        return self._solve_by_kernel(inputs, features) or self._highs().cut(inputs, features)
+
+    def common_start(self, inputs: Array, features: Array) -> MeanScenario:
+        return MeanScenario(inputs.copy(), features.mean(axis=0), self._mean)
+
+    def begin_at(self, start: MeanScenario, always: bool = False) -> None:
+        self._mean, self._always_begin, self._resume = start, always, False
+
+    def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
+        """Bunching takes a tiny stage, the kernel takes the rest, and HiGHS what is left then."""
+        if self._tiny and not (starts and isinstance(starts[-1], bytes)):
+            batch = self._highs().bunch(inputs, features, starts, self.tuning.tiny_lp_scenarios)
+        else:
+            batch = _unsolved_batch(self.stage, len(features), starts)
+        if len(rows := np.flatnonzero(np.isnan(batch.values))):
+            self._fill_by_kernel(batch, rows, inputs, features[rows])
+        if len(rows := np.flatnonzero(np.isnan(batch.values))):
+            self._fill_by_highs(batch, rows, inputs, features[rows])
+        return batch
+
+    def _solve_by_kernel(self, inputs: Array, features: Array) -> Solution | None:
+        if self._tiny or (kernel := self._kernel_for_more(1)) is None:
+            return None
+        self._begin_kernel(kernel, self._mean)
+        resume, self._resume = self._resume, not self._always_begin
+        return kernel.solve(inputs, features, resume)
+
+    def _fill_by_kernel(self, batch: Batch, rows: Array, inputs: Array, features: Array) -> None:
+        if (kernel := self._kernel_for_more(len(rows))) is None:
+            return
+        bases, mean = None, self._mean
+        if batch.starts is not None:
+            none = bytes(self.stage.variables + self.stage.rows)
+            own = [
+                s if isinstance(s := batch.starts[row], bytes) else none for row in rows.tolist()
+            ]
+            bases = np.frombuffer(b"".join(own), dtype=np.int8).reshape(len(rows), -1)
+        without_basis = len(rows) if bases is None else own.count(none)
+        moved = mean is not None and not np.array_equal(mean.inputs, inputs)
+        if (mean is None and without_basis) or (
+            moved and without_basis >= self.tuning.mean_basis_scenarios
+        ):
+            mean = self.common_start(inputs, features)
+            self._mean = self._mean or mean
+        self._begin_kernel(kernel, mean)
+
+        answers = kernel.solve_many(inputs, features, bases)
+        new_starts = None if answers.bases is None else [row.tobytes() for row in answers.bases]
+        found = Batch(answers.values, answers.subgradients, new_starts, answers.duals)
+        _fill(batch, rows, found, answers.proved)
+
+    def _fill_by_highs(self, batch: Batch, rows: Array, inputs: Array, features: Array) -> None:
+        starts = None if batch.starts is None else [batch.starts[row] for row in rows.tolist()]
+        try:
+            found = self._highs().solve_many(inputs, features, starts)
+        except Failure as failure:
+            failure.scenario = int(rows[failure.scenario])
+            raise
+        _fill(batch, rows, found, np.ones(len(rows), dtype=bool))
+
+    def _kernel_for_more(self, count: int) -> Kernel | None:
+        """The kernel, once the oracle has had so many scenarios that loading it pays."""
+        self._asked += count
+        pays = self._mean is not None or self._asked >= self.tuning.kernel_scenarios
+        if self._kernel is None and pays and self.stage.variables:
+            self._kernel = kernel_for(self.stage, self.deadline)
+        return self._kernel
+
+    def _begin_kernel(self, kernel: Kernel, mean: MeanScenario | None) -> None:
+        if mean is not None and self._begun.get(kernel) is not mean:
+            self._begun[kernel] = mean
+            kernel.begin_at(self._start_of(mean))
+
+    @cached_property
+    def _highs_oracle(self) -> LinearOracle:
+        return LinearOracle(self.stage, self.deadline, self.tuning)
+
+    def _highs(self) -> LinearOracle:
+        """HiGHS, which is loaded only if it is needed, and then begins at the common start too."""
+        oracle, mean = self._highs_oracle, self._mean
+        if mean is not None and self._begun.get(oracle) is not mean:
+            self._begun[oracle] = mean
+            oracle.begin_at(self._start_of(mean).basis.tobytes(), self._always_begin)
+        return oracle
+
+    def _start_of(self, mean: MeanScenario) -> StartBasis:
+        """Solve the mean scenario with new solvers, so that it does not matter who does."""
+        if mean.start is not None:
+            return mean.start
+        previous = mean.previous and self._start_of(mean.previous)
+        start = previous or StartBasis.of_slacks(self.stage)
+        if (kernel := kernel_for(self.stage, self.deadline)) is not None:
+            kernel.begin_at(start)
+        if kernel is not None and kernel.solve(mean.inputs, mean.features) is not None:
+            start = StartBasis(kernel.last_basis)
+        else:
+            highs = LinearOracle(self.stage, self.deadline, self.tuning)
+            highs.begin_at(start.basis.tobytes())
+            if (found := highs.common_start(mean.inputs, mean.features[None])) is not None:
+                start = StartBasis(codes_of(found))
+        mean.start = start
+        return start
+
+
+def _is_tiny(stage: Stage, tuning: Tuning) -> bool:
+    return stage.size < tuning.tiny_lp or not stage.variables
+
+
+def _unsolved_batch(stage: Stage, count: int, starts: list[Any] | None) -> Batch:
+    values = np.full(count, np.nan)
+    if starts is None:
+        return Batch(values, None, None)
+    duals = np.zeros((count, len(parametric_lp(stage).rows)))
+    return Batch(values, np.zeros((count, stage.inputs)), list(starts), duals)
+
+
+def _fill(batch: Batch, rows: Array, found: Batch, solved: Array) -> None:
+    """Copy the scenarios of `found` that are solved to their rows of the batch."""
+    targets = rows[solved]
+    for target, source in (
+        (batch.values, found.values),
+        (batch.subgradients, found.subgradients),
+        (batch.duals, found.duals),
+    ):
+        if target is not None and source is not None:
+            target[targets] = source[solved]
+    if batch.starts is not None and found.starts is not None:
+        for row, place in zip(targets.tolist(), np.flatnonzero(solved).tolist(), strict=True):
+            batch.starts[row] = found.starts[place]

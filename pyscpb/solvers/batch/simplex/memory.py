@@ -26,13 +26,14 @@ from pyscpb.solvers.batch.simplex.records import (
 # The entries of a triangular factor for each entry of the matrix. A basis that fills in more than
 # that is left to HiGHS.
 _FILL = 12
+_TABLEAU_FILL = 10  # the same for the tableau. With a denser one, L and U are the quicker way
 _SPARE = 2  # a list that grows without a branch writes one place past its end
 
 
 def new_work(blocks: Sequence[Block]) -> Work:
     """Room to solve any one of these blocks."""
     rows, size = max(block.rows for block in blocks), max(block.size for block in blocks)
-    entries, room = max(len(block.by_row.at) for block in blocks), max(map(_room, blocks))
+    room = max(map(_room, blocks))
     return Work(
         room=room,
         lower=np.zeros(size),
@@ -56,7 +57,7 @@ def new_work(blocks: Sequence[Block]) -> Work:
         ),
         column=Vector(np.zeros(rows), _bits(rows), _integers(rows)),
         inverse_row=Vector(np.zeros(rows), _bits(rows), _integers(rows)),
-        row=PivotRow(_integers(entries), np.zeros(size + _SPARE), np.zeros(size), _integers(size)),
+        row=PivotRow(np.zeros(size), _integers(size), _integers(size)),
         scratch=Scratch(
             unplaced=_integers(size),
             row_count=_integers(rows),
@@ -75,7 +76,16 @@ def new_start(block: Block, basis: Array, room: int) -> Start:
     """Room for the block's part of a basis of the stage, whose factors may take `Work.room`."""
     status = np.ascontiguousarray(basis[block.members], dtype=np.int8)
     factors = _factors(block.rows, min(room, block.rows**2))
-    return Start(factors, status, np.zeros(block.size), np.ones(block.size))
+    entries = _TABLEAU_FILL * len(block.by_row.at)
+    return Start(
+        factors=factors,
+        status=status,
+        reduced_cost=np.zeros(block.size),
+        room=entries,
+        has_tableau=_integers(1),
+        tableau_rows=_sparse(block.rows, entries),
+        tableau_columns=_sparse(block.size, entries),
+    )
 
 
 def new_scenarios(

@@ -25,8 +25,7 @@ Bits = Integers  # a set of small integers, 64 to a word
 AT_LOWER, BASIC, AT_UPPER, AT_ZERO = range(4)
 # What a call of the machine code is to do.
 FACTORISE_START, SOLVE_SCENARIOS = range(2)
-# Updates after which a basis is factorised again, because each makes every later solve dearer.
-MOST_UPDATES = 64
+MOST_UPDATES = 256  # between two factorisations
 INFINITE = 1e20  # HiGHS reads a bound or a cost of this size as infinite
 # What rounding leaves where zero is meant, in a problem whose numbers are scaled to be near 1.
 NOISE = 1e-11
@@ -121,7 +120,12 @@ class Start(NamedTuple):
     factors: Factors
     status: Codes
     reduced_cost: Floats
-    weight: Floats
+    # The simplex tableau B⁻¹ [A  -I], if it has at most `room` entries. A pivot then needs only
+    # the updates, and no solve with L and U.
+    room: int
+    has_tableau: Integers  # one number
+    tableau_rows: Sparse
+    tableau_columns: Sparse
 
 
 class Updates(NamedTuple):
@@ -142,12 +146,11 @@ class Vector(NamedTuple):
 
 
 class PivotRow(NamedTuple):
-    """A row of the simplex tableau, as a list of the nonbasic variables that can move."""
+    """A row of the simplex tableau. It is all zero between uses."""
 
-    variable: Integers
-    value: Floats
-    sums: Floats  # by variable. It is all zero between uses
-    candidates: Integers  # entries of the list, for the ratio test
+    value: Floats  # by variable
+    nonzeros: Integers
+    candidates: Integers  # the variables in the ratio test
 
 
 class Scratch(NamedTuple):

@@ -8,6 +8,9 @@ from pyscpb.solvers.batch.simplex.records import (
     BASIC,
     MOST_UPDATES,
     Block,
+    PivotRow,
+    Sparse,
+    Start,
     Vector,
     Work,
 )
@@ -27,6 +30,9 @@ SMALLEST_PIVOT = 1e-9
 # Past this size a bound may only stand for infinity. A variable is not sent there unless the
 # optimum needs it, because all other values would lose their digits.
 FAR = 1e8
+# Each update makes every later solve dearer, while a factorisation costs more with more rows.
+_FEWEST_UPDATES, _ROWS_PER_UPDATE = 50, 16
+_LISTED = 1e-100  # keeps an entry that cancels from being zero, and so from being listed twice
 
 
 @compiled
@@ -44,6 +50,12 @@ def ftran(work: Work, vector: Vector, rows: int) -> int:
     """Multiply a vector by the inverse of B, and return the number of its listed nonzeros."""
     solve_forward(work.factors.lower_columns, vector, rows)
     solve_backward(work.factors.upper_columns, vector, rows)
+    _ftran_updates(work, vector)
+    return list_nonzeros(vector, rows)
+
+
+@compiled
+def _ftran_updates(work: Work, vector: Vector) -> None:
     updates, value = work.updates, vector.value
     start, at, entry = updates.columns
     for update in range(updates.length[0]):
@@ -55,7 +67,6 @@ def ftran(work: Work, vector: Vector, rows: int) -> int:
                 target = at[k]
                 value[target] -= multiple * entry[k]
                 mark(vector.marks, target)
-    return list_nonzeros(vector, rows)
 
 
 @compiled
@@ -64,6 +75,14 @@ def btran(work: Work, vector: Vector, rows: int) -> int:
 
     The entry for row `row_at[position]` is `value[position]` times that row's scale.
     """
+    _btran_updates(work, vector)
+    solve_forward(work.factors.upper_rows, vector, rows)
+    solve_backward(work.factors.lower_rows, vector, rows)
+    return list_nonzeros(vector, rows)
+
+
+@compiled
+def _btran_updates(work: Work, vector: Vector) -> None:
     updates, value = work.updates, vector.value
     start, at, entry = updates.columns
     for update in range(updates.length[0] - 1, -1, -1):
@@ -73,9 +92,6 @@ def btran(work: Work, vector: Vector, rows: int) -> int:
             total -= entry[k] * value[at[k]]
         value[position] = total * updates.inverse_pivot[update]
         vector.marks[position >> 6] |= (total != 0.0) << (position & 63)
-    solve_forward(work.factors.upper_rows, vector, rows)
-    solve_backward(work.factors.lower_rows, vector, rows)
-    return list_nonzeros(vector, rows)
 
 
 @compiled
@@ -124,33 +140,53 @@ def compute_reduced_costs(block: Block, work: Work) -> None:
 
 
 @compiled
-def compute_pivot_row(block: Block, work: Work, position: int) -> tuple[int, float]:
-    """Fill `work.row` with a row of the tableau. Returns its length, and ‖row of B⁻¹‖²."""
+def compute_pivot_column(block: Block, start: Start, work: Work, variable: int) -> int:
+    """Fill `work.column` with a column of the tableau, and return the number of its nonzeros."""
+    if not (work.holds_start[0] and start.has_tableau[0]):
+        add_column(block, work, variable, 1.0)
+        return ftran(work, work.column, block.rows)
+    first, at, entry = start.tableau_columns
+    for k in range(first[variable], first[variable + 1]):
+        work.column.value[at[k]] = entry[k]
+        mark(work.column.marks, at[k])
+    _ftran_updates(work, work.column)
+    return list_nonzeros(work.column, block.rows)
+
+
+@compiled
+def compute_pivot_row(block: Block, start: Start, work: Work, position: int) -> tuple[int, float]:
+    """Fill `work.row` with a row of the tableau. Returns its length, and its squared edge norm."""
     factors, vector = work.factors, work.inverse_row
-    variables, values, sums, _ = work.row
-    start, at, entry = block.by_row
     vector.value[position] = 1.0
     mark(vector.marks, position)
-    touched, norm = 0, 0.0
-    for each in range(btran(work, vector, block.rows)):
-        row = factors.row_at[vector.nonzeros[each]]
-        multiple = vector.value[vector.nonzeros[each]] * factors.row_scale[row]
-        vector.value[vector.nonzeros[each]] = 0.0
-        norm += multiple * multiple
-        for k in range(start[row], start[row + 1]):
-            variable = at[k]
-            before = sums[variable]
-            sums[variable] = before + multiple * entry[k]
-            variables[touched] = variable
-            touched += before == 0.0  # counting spares a branch that is hard to predict
-    length = 0
-    for each in range(touched):
-        variable = variables[each]
-        total = sums[variable]
-        sums[variable] = 0.0
-        variables[length], values[length] = variable, total
-        length += abs(total * work.direction[variable]) > NEGLIGIBLE
+    length, norm = 0, 0.0
+    if work.holds_start[0] and start.has_tableau[0]:
+        _btran_updates(work, vector)
+        for each in range(list_nonzeros(vector, block.rows)):
+            line = vector.nonzeros[each]
+            multiple, vector.value[line] = vector.value[line], 0.0
+            norm += multiple * multiple
+            length = _add_line(start.tableau_rows, line, multiple, work.row, length)
+    else:
+        for each in range(btran(work, vector, block.rows)):
+            line = vector.nonzeros[each]
+            row = factors.row_at[line]
+            multiple, vector.value[line] = vector.value[line] * factors.row_scale[row], 0.0
+            norm += multiple * multiple
+            length = _add_line(block.by_row, row, multiple, work.row, length)
     return length, norm
+
+
+@compiled
+def _add_line(matrix: Sparse, line: int, multiple: float, row: PivotRow, length: int) -> int:
+    """Add a multiple of a line to the pivot row, and return the new length of that."""
+    for k in range(matrix.start[line], matrix.start[line + 1]):
+        variable = matrix.at[k]
+        before = row.value[variable]
+        row.value[variable] = before + multiple * matrix.value[k] + _LISTED
+        row.nonzeros[length] = variable
+        length += before == 0.0  # counting spares a branch that is hard to predict
+    return length
 
 
 @compiled
@@ -163,10 +199,18 @@ def move_basic_variables(work: Work, count: int, step: float) -> None:
 
 
 @compiled
-def update_reduced_costs(work: Work, length: int, step: float, leaving: int) -> None:
+def update_reduced_costs(work: Work, length: int, step: float) -> None:
+    """Subtract a multiple of the pivot row, and clear that."""
     for each in range(length):
-        work.reduced_cost[work.row.variable[each]] -= step * work.row.value[each]
-    work.reduced_cost[leaving] = -step
+        variable = work.row.nonzeros[each]
+        work.reduced_cost[variable] -= step * work.row.value[variable]
+        work.row.value[variable] = 0.0
+
+
+@compiled
+def clear_pivot_row(work: Work, length: int) -> None:
+    for each in range(length):
+        work.row.value[work.row.nonzeros[each]] = 0.0
 
 
 @compiled
@@ -200,7 +244,8 @@ def exchange(block: Block, work: Work, position: int, entering: int, count: int)
     work.factors.basic[position] = entering
     work.status[entering] = BASIC
     work.direction[entering] = 0.0
-    if update + 1 < MOST_UPDATES and entries + block.rows <= work.room:
+    most = min(_FEWEST_UPDATES + block.rows // _ROWS_PER_UPDATE, MOST_UPDATES)
+    if update + 1 < most and entries + block.rows <= work.room:
         return True
     return refactorise(block, work)
 

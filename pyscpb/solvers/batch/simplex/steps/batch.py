@@ -111,7 +111,7 @@ def _solve_block(
                 begun = begin_at_status(block, work)
             if not begun:
                 begin_at_start(block, start, work)
-            value = optimise(block, work)
+            value = optimise(block, start, work)
         if math.isnan(value):
             scenarios.proved[scenario] = False
             continue

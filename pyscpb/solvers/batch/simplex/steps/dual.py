@@ -7,11 +7,21 @@ from __future__ import annotations
 
 import math
 
-from pyscpb.solvers.batch.simplex.records import AT_LOWER, AT_UPPER, AT_ZERO, BASIC, Block, Work
+from pyscpb.solvers.batch.simplex.records import (
+    AT_LOWER,
+    AT_UPPER,
+    AT_ZERO,
+    BASIC,
+    Block,
+    Start,
+    Work,
+)
 from pyscpb.solvers.batch.simplex.steps.basis import (
     FAR,
     SMALLEST_PIVOT,
     add_column,
+    clear_pivot_row,
+    compute_pivot_column,
     compute_pivot_row,
     exchange,
     ftran,
@@ -25,6 +35,7 @@ from pyscpb.solvers.batch.simplex.steps.verification import PIVOTING_TOLERANCE
 
 _HARRIS = 0.01  # of a variable's perturbation, by which its reduced cost may pass zero
 _MOST_DRIFT = 1e-6  # a violation up to this may be rounding, which fresh factors remove
+_NO_LIMIT = 1e200  # a step that is longer than any, and unlike infinity can be multiplied by 0
 _AGREEMENT = 1e-6  # of the pivot as its row and as its column give it; past this, B⁻¹ is spoilt
 
 
@@ -59,11 +70,13 @@ def make_dual_feasible(block: Block, work: Work) -> bool:
 
 
 @compiled
-def dual_simplex(block: Block, work: Work, most_pivots: int) -> bool:
+def dual_simplex(block: Block, start: Start, work: Work, most_pivots: int) -> bool:
     """Pivot until the basis is primal feasible, or its factors are too inexact to go on.
 
     False if the scenario is for HiGHS: it seems infeasible, the method stalls, or B is singular.
     """
+    for variable in range(block.size):
+        work.weight[variable] = 1.0
     for _ in range(most_pivots):
         position = _choose_leaving_position(block, work)
         if position < 0:
@@ -71,23 +84,25 @@ def dual_simplex(block: Block, work: Work, most_pivots: int) -> bool:
         leaving = work.factors.basic[position]
         too_high = work.value[leaving] > work.upper[leaving]
         bound = work.upper[leaving] if too_high else work.lower[leaving]
-        length, norm = compute_pivot_row(block, work, position)
-        chosen, flips = _ratio_test(block, work, length, work.value[leaving] - bound)
-        if chosen < 0:
+        length, norm = compute_pivot_row(block, start, work, position)
+        entering, flips = _ratio_test(block, work, length, work.value[leaving] - bound)
+        if entering < 0:
+            clear_pivot_row(work, length)
             return abs(work.value[leaving] - bound) <= _MOST_DRIFT
-        entering, pivot = work.row.variable[chosen], work.row.value[chosen]
+        pivot = work.row.value[entering]
         if flips:
             _flip_bounds(block, work, flips)
-        add_column(block, work, entering, 1.0)
-        count = ftran(work, work.column, block.rows)
+        count = compute_pivot_column(block, start, work, entering)
         if not abs(work.column.value[position] - pivot) <= _AGREEMENT * abs(pivot):
+            clear_pivot_row(work, length)
             clear(work.column, count)
             return True
 
         reduced = work.reduced_cost[entering]
         if reduced * work.direction[entering] < 0.0:  # Harris's test lets this happen
             reduced = 0.0
-        update_reduced_costs(work, length, reduced / pivot, leaving)
+        update_reduced_costs(work, length, reduced / pivot)
+        work.reduced_cost[leaving] = -reduced / pivot
         step = (work.value[leaving] - bound) / work.column.value[position]
         move_basic_variables(work, count, step)
         work.value[entering] += step
@@ -112,59 +127,75 @@ def _choose_leaving_position(block: Block, work: Work) -> int:
             violation = max(work.lower[variable] - value, value - work.upper[variable])
             counts = violation > block.primal_noise[variable] + PIVOTING_TOLERANCE * abs(value)
             violated |= counts << bit
-            merit = counts * max(violation, 0.0) ** 2 / work.weight[variable]
-            if merit > best:
-                chosen, best = 64 * word + bit, merit
+            square = counts * max(violation, 0.0) ** 2
+            if square > best * work.weight[variable]:
+                chosen, best = 64 * word + bit, square / work.weight[variable]
         work.infeasible[word] = violated
     return chosen
 
 
 @compiled
 def _ratio_test(block: Block, work: Work, length: int, excess: float) -> tuple[int, int]:
-    """The entry of the pivot row that enters (-1 if none can), and the number of flips.
+    """The variable that enters (-1 if none can), and the number of flips.
 
     Reduced costs reach zero in groups (Harris, 1973). A group is passed, and its variables flip
     to their other bounds, as long as the leaving variable would still be violated. Otherwise the
     largest pivot of the group enters. The flips are the first of `work.row.candidates`.
     """
-    variables, values, _, candidates = work.row
-    sign, count = math.copysign(1.0, excess), 0
-    for each in range(length):
-        variable = variables[each]
-        rate = sign * values[each] * work.direction[variable]
-        if work.status[variable] == AT_ZERO:
-            rate = abs(rate)
-        candidates[count] = each
-        count += rate > SMALLEST_PIVOT
-    violation, flips = abs(excess), 0
-    while flips < count:
-        longest_step = math.inf
-        for k in range(flips, count):
-            variable = variables[candidates[k]]
-            slack = max(work.reduced_cost[variable] * work.direction[variable], 0.0)
-            slack += _HARRIS * block.perturbation[variable]
-            longest_step = min(longest_step, slack / abs(values[candidates[k]]))
-        chosen, largest, passed = -1, 0.0, flips
-        for k in range(flips, count):
-            each = candidates[k]
-            variable, rate = variables[each], abs(values[each])
+    values, _, candidates = work.row
+    sign, violation = math.copysign(1.0, excess), abs(excess)
+    chosen, flips, passed = -1, 0, 0
+    while violation > 0.0:
+        end, longest_step = _nearest_breakpoints(block, work, length, sign, passed)
+        first, largest = passed, 0.0
+        for k in range(first, end):
+            variable = candidates[k]
+            rate = abs(values[variable])
             if work.reduced_cost[variable] * work.direction[variable] <= longest_step * rate:
                 width = work.upper[variable] - work.lower[variable]
-                violation -= rate * width if width < FAR else math.inf
-                candidates[k], candidates[passed] = candidates[passed], each
+                flippable = width < FAR and work.status[variable] != AT_ZERO
+                violation -= rate * width if flippable else math.inf
+                work.direction[variable] *= -1.0  # which keeps it out of the next group
+                candidates[passed] = variable
                 passed += 1
                 if rate > largest:
-                    chosen, largest = each, rate
-        if violation <= 0.0 or passed == count or chosen < 0:
-            return chosen, flips
-        flips = passed
-    return -1, 0
+                    chosen, largest, flips = variable, rate, first
+        if passed == first:
+            break
+    for k in range(passed):
+        work.direction[candidates[k]] *= -1.0
+    return chosen, flips
+
+
+@compiled
+def _nearest_breakpoints(
+    block: Block, work: Work, length: int, sign: float, end: int
+) -> tuple[int, float]:
+    """Append to `candidates` at least those variables whose reduced costs reach zero first.
+
+    Returns the new end of that list, and the longest step that Harris's tolerance allows.
+    """
+    values, nonzeros, candidates = work.row
+    longest_step = _NO_LIMIT
+    for each in range(length):
+        variable = nonzeros[each]
+        direction = work.direction[variable]
+        rate = sign * values[variable] * direction
+        if work.status[variable] == AT_ZERO:
+            rate = abs(rate)
+        slack = work.reduced_cost[variable] * direction
+        if min(rate - SMALLEST_PIVOT, longest_step * rate - slack) >= 0.0:  # one rare branch
+            slack = max(slack, 0.0) + _HARRIS * block.perturbation[variable]
+            longest_step = min(longest_step, slack / rate)
+            candidates[end] = variable
+            end += 1
+    return end, longest_step
 
 
 @compiled
 def _flip_bounds(block: Block, work: Work, flips: int) -> None:
     for k in range(flips):
-        variable = work.row.variable[work.row.candidates[k]]
+        variable = work.row.candidates[k]
         before = work.value[variable]
         put_at_bound(work, variable, work.status[variable] == AT_LOWER)
         add_column(block, work, variable, work.value[variable] - before)
@@ -175,7 +206,7 @@ def _flip_bounds(block: Block, work: Work, flips: int) -> None:
 
 @compiled
 def _update_weights(work: Work, count: int, entering_weight: float, entering: int) -> None:
-    """Devex's estimate of the squared norms of the rows of B⁻¹, which is exact in the pivot row."""
+    """Devex's estimate of the squared edge norms, which is exact in the pivot row."""
     for each in range(count):
         position = work.column.nonzeros[each]
         variable = work.factors.basic[position]

@@ -11,7 +11,7 @@ import math
 
 from pyscpb.solvers.batch.simplex.records import BASIC, Block, Factors, Sparse, Triangle, Work
 from pyscpb.solvers.batch.simplex.steps.compiler import compiled, trailing_zeros
-from pyscpb.solvers.batch.simplex.steps.vectors import NEGLIGIBLE, copy, mark, words_for
+from pyscpb.solvers.batch.simplex.steps.vectors import NEGLIGIBLE, copy, mark, transpose, words_for
 
 _THRESHOLD = 0.1  # of a column's largest entry: the usual balance of sparsity and stability
 _SINGULAR = 1e-11  # a smaller pivot is taken for zero
@@ -247,21 +247,17 @@ def _pivot_in_column(work: Work, position: int, count: int) -> bool:
 
 @compiled
 def _transpose(source: Triangle, target: Triangle, rows: int) -> None:
-    """Fill in `target` by a counting sort, and mark the occupied lines of both."""
-    start, at, value = source.lines
-    ends = target.lines.start
-    for line in range(rows + 1):
-        ends[line] = 0
+    """Fill in `target`, and mark the occupied lines of both."""
+    transpose(source.lines, target.lines, rows, rows)
+    _mark_occupied(source, rows)
+    _mark_occupied(target, rows)
+
+
+@compiled
+def _mark_occupied(triangle: Triangle, rows: int) -> None:
+    start = triangle.lines.start
     for word in range(words_for(rows)):
-        source.occupied[word] = 0
-        target.occupied[word] = 0
-    for k in range(start[rows]):
-        ends[at[k]] += 1
-        mark(target.occupied, at[k])
-    for line in range(rows):
-        ends[line + 1] += ends[line]
-    for line in range(rows):
-        for k in range(start[line], start[line + 1]):
-            ends[at[k]] -= 1
-            target.lines.at[ends[at[k]]], target.lines.value[ends[at[k]]] = line, value[k]
-            mark(source.occupied, line)
+        bits = 0
+        for line in range(64 * word, min(64 * word + 64, rows)):
+            bits |= (start[line] < start[line + 1]) << (line & 63)
+        triangle.occupied[word] = bits

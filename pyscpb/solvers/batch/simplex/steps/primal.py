@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 
-from pyscpb.solvers.batch.simplex.records import AT_ZERO, Block, Work
+from pyscpb.solvers.batch.simplex.records import AT_ZERO, Block, Start, Work
 from pyscpb.solvers.batch.simplex.steps.basis import (
     SMALLEST_PIVOT,
-    add_column,
+    compute_pivot_column,
     compute_pivot_row,
     exchange,
-    ftran,
     move_basic_variables,
     put_at_bound,
     update_reduced_costs,
@@ -21,7 +20,7 @@ from pyscpb.solvers.batch.simplex.steps.verification import PIVOTING_TOLERANCE
 
 
 @compiled
-def primal_simplex(block: Block, work: Work, most_pivots: int) -> bool:
+def primal_simplex(block: Block, start: Start, work: Work, most_pivots: int) -> bool:
     """Pivot until the basis is dual feasible, or there seems to be a ray.
 
     False if the scenario is for HiGHS: the method stalls, or B is singular.
@@ -34,8 +33,7 @@ def primal_simplex(block: Block, work: Work, most_pivots: int) -> bool:
         sign = 1.0 if rises else -1.0
         own_bound = work.upper[entering] if rises else work.lower[entering]
         own_step = abs(own_bound - work.value[entering])
-        add_column(block, work, entering, 1.0)
-        count = ftran(work, work.column, block.rows)
+        count = compute_pivot_column(block, start, work, entering)
         position, step = _ratio_test(block, work, count, sign)
         if min(step, own_step) == math.inf:
             clear(work.column, count)
@@ -47,10 +45,11 @@ def primal_simplex(block: Block, work: Work, most_pivots: int) -> bool:
             continue
 
         leaving, pivot = work.factors.basic[position], work.column.value[position]
-        length = compute_pivot_row(block, work, position)[0]
-        update_reduced_costs(work, length, work.reduced_cost[entering] / pivot, leaving)
+        length = compute_pivot_row(block, start, work, position)[0]
+        dual_step = work.reduced_cost[entering] / pivot
+        update_reduced_costs(work, length, dual_step)
+        work.reduced_cost[leaving] = -dual_step
         work.value[entering] += sign * step
-        work.weight[entering] = 1.0
         put_at_bound(work, leaving, sign * pivot < 0.0)
         if not exchange(block, work, position, entering, count):
             break

@@ -6,16 +6,17 @@ import math
 
 from pyscpb.solvers.batch.simplex.records import AT_ZERO, BASIC, Block, Start, Work
 from pyscpb.solvers.batch.simplex.steps.basis import (
-    btran,
+    clear_pivot_row,
     compute_basic_values,
     compute_duals,
+    compute_pivot_row,
     compute_reduced_costs,
 )
 from pyscpb.solvers.batch.simplex.steps.compiler import compiled
 from pyscpb.solvers.batch.simplex.steps.dual import dual_simplex, make_dual_feasible
 from pyscpb.solvers.batch.simplex.steps.factorisation import copy_triangles, factorise
 from pyscpb.solvers.batch.simplex.steps.primal import primal_simplex
-from pyscpb.solvers.batch.simplex.steps.vectors import clear, copy, mark
+from pyscpb.solvers.batch.simplex.steps.vectors import NEGLIGIBLE, copy, transpose
 from pyscpb.solvers.batch.simplex.steps.verification import proved_value
 
 _ATTEMPTS = 3  # each after the first begins with fresh factors and the true costs
@@ -28,8 +29,6 @@ def begin_at_status(block: Block, work: Work) -> bool:
     """Begin at the basis in `work.status`. False if that is no basis."""
     if not factorise(block, work):
         return False
-    for variable in range(block.size):
-        work.weight[variable] = 1.0
     compute_duals(block, work)
     compute_reduced_costs(block, work)
     return True
@@ -50,7 +49,6 @@ def begin_at_start(block: Block, start: Start, work: Work) -> None:
         work.holds_start[0] = True
     work.updates.length[0] = 0
     copy(start.factors.basic, work.factors.basic, block.rows)
-    copy(start.weight, work.weight, block.size)
     if block.cost_changes.length:
         compute_duals(block, work)
         compute_reduced_costs(block, work)
@@ -60,24 +58,29 @@ def begin_at_start(block: Block, start: Start, work: Work) -> None:
 
 @compiled
 def store_start(block: Block, start: Start, work: Work) -> None:
-    """Make the basis that has just been factorised the start, with its exact edge weights."""
-    factors, vector = work.factors, work.inverse_row
-    copy_triangles(factors, start.factors, block.rows)
-    copy(factors.basic, start.factors.basic, block.rows)
+    """Make the basis that has just been factorised the start, with its tableau if that fits."""
+    copy_triangles(work.factors, start.factors, block.rows)
+    copy(work.factors.basic, start.factors.basic, block.rows)
     copy(work.reduced_cost, start.reduced_cost, block.size)
+    first, at, entry = start.tableau_rows
+    entries = 0
     for position in range(block.rows):
-        vector.value[position] = 1.0
-        mark(vector.marks, position)
-        count, norm = btran(work, vector, block.rows), 0.0
-        for each in range(count):
-            other = vector.nonzeros[each]
-            norm += (vector.value[other] * factors.row_scale[factors.row_at[other]]) ** 2
-        clear(vector, count)
-        start.weight[factors.basic[position]] = norm
+        length = compute_pivot_row(block, start, work, position)[0]
+        if entries + length > start.room:
+            clear_pivot_row(work, length)
+            return
+        for each in range(length):
+            variable = work.row.nonzeros[each]
+            at[entries], entry[entries] = variable, work.row.value[variable]
+            entries += abs(work.row.value[variable]) > NEGLIGIBLE
+        clear_pivot_row(work, length)
+        first[position + 1] = entries
+    transpose(start.tableau_rows, start.tableau_columns, block.rows, block.size)
+    start.has_tableau[0] = True
 
 
 @compiled
-def optimise(block: Block, work: Work) -> float:
+def optimise(block: Block, start: Start, work: Work) -> float:
     """The proved optimal value, or NaN. The basis must have been begun."""
     most_pivots = _PIVOTS_PER_ROW * block.rows + _SPARE_PIVOTS
     for attempt in range(_ATTEMPTS):
@@ -85,12 +88,12 @@ def optimise(block: Block, work: Work) -> float:
             break
         shifted = make_dual_feasible(block, work)
         compute_basic_values(block, work)
-        if not dual_simplex(block, work, most_pivots):
+        if not dual_simplex(block, start, work, most_pivots):
             break
         compute_duals(block, work)
         if shifted or attempt:
             compute_reduced_costs(block, work)
-            if not primal_simplex(block, work, most_pivots + block.columns):
+            if not primal_simplex(block, start, work, most_pivots + block.columns):
                 break
             compute_duals(block, work)
         value = proved_value(block, work)

@@ -7,7 +7,7 @@ follows the nonzeros that it meets and not the number of rows.
 from __future__ import annotations
 
 from pyscpb.common.arrays import Array
-from pyscpb.solvers.batch.simplex.records import Bits, Triangle, Vector
+from pyscpb.solvers.batch.simplex.records import Bits, Sparse, Triangle, Vector
 from pyscpb.solvers.batch.simplex.steps.compiler import compiled, leading_zeros, trailing_zeros
 
 NEGLIGIBLE = 1e-14  # what cancellation leaves of numbers near 1; dropping it keeps vectors sparse
@@ -27,6 +27,23 @@ def mark(bits: Bits, member: int) -> None:
 def copy(source: Array, target: Array, length: int) -> None:
     for k in range(length):
         target[k] = source[k]
+
+
+@compiled
+def transpose(source: Sparse, target: Sparse, source_lines: int, target_lines: int) -> None:
+    """Fill in `target` by a counting sort."""
+    start, at, value = source
+    ends = target.start
+    for line in range(target_lines + 1):
+        ends[line] = 0
+    for k in range(start[source_lines]):
+        ends[at[k]] += 1
+    for line in range(target_lines):
+        ends[line + 1] += ends[line]
+    for line in range(source_lines if start[source_lines] else 0):
+        for k in range(start[line], start[line + 1]):
+            place = ends[at[k]] = ends[at[k]] - 1
+            target.at[place], target.value[place] = line, value[k]
 
 
 @compiled

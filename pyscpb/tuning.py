@@ -35,6 +35,8 @@ class Tuning:
     mean_basis_size: int = 1000
     # From this size on, HiGHS's solve of an LP outweighs the Python around it.
     large_lp: int = 600
+    # The kernel solves a scenario about as fast as its best shared dual is found.
+    dual_sharing: bool = False
 
     # --- Nonlinear second stages ---
     # The interior-point method on arrays beats PIQP from this many scenarios on. Its work grows

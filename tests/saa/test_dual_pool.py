@@ -48,7 +48,7 @@ def test_a_shared_dual_holds_everywhere_and_is_tight_where_it_was_found(seed):
 )
 def test_duals_are_not_shared_where_they_may_not_hold(changed):
     def shares(posed):
-        return LinearOracle.capabilities(posed, Tuning(large_lp=0)).shared_duals
+        return LinearOracle.capabilities(posed, Tuning(large_lp=0, dual_sharing=True)).shared_duals
 
     assert shares(sided(np.random.default_rng(0)))
     assert not shares(sided(np.random.default_rng(0), **changed))

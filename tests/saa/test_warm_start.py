@@ -27,7 +27,7 @@ COUNT = 12
 @pytest.fixture(params=range(3))
 def batch(request):
     """A sample after one evaluation at a fair decision, and the sample's optimum."""
-    problem = depots(60)._compile()
+    problem = tuned(depots(60)._compile(), dual_sharing=True)
     sample = SampleAverage(problem, problem.sample((request.param,), COUNT), NEVER)
     point = np.linspace(8, 12, 60) * (np.arange(60) != 5)  # one entry at its bound
     sample.at(point)
@@ -58,7 +58,7 @@ def test_boxed_variables_and_ranges_start_where_they_stand():
     sample.at(point)
     codes = LinearOracle(second).statuses(point, sample.features, sample.starts)
     assert (codes[0] == highs.AT_UPPER).any()
-    assert codes[0].tolist() == [list(map(int, s.basis.col_status)) for s in sample.starts]
+    assert codes[0].tolist() == [list(start[: second.variables]) for start in sample.starts]
     solution = warm_start.solve_warm_started(sample, FeasibleSet(problem, FeasibilityCuts()), point)
     assert solution.bound == approx(least, rel=1e-9)
 

@@ -1,21 +1,28 @@
 """Reused bases against fresh solves."""
 
 import pickle
+import sys
 
 import numpy as np
 import pytest
 import scipy.linalg
 from pytest import approx
 
-from models import capacity
+import pyscpb
+from models import capacity, newsvendor
+from pyscpb.execution import progress
 from pyscpb.methods.start import mean_value_solution
 from pyscpb.recourse.second_stage import SecondStage, starting_near
 from pyscpb.smps.reader import read_problem
-from pyscpb.solvers.batch.dual_simplex import DualSimplex
+from pyscpb.solvers.batch.simplex import machine_code
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.kernel_oracle import KernelOracle
+from pyscpb.solvers.oracle import Failure
+from pyscpb.transforms.risk import risk_averse
 from pyscpb.transforms.scaling import scaled
 from pyscpb.tuning import Tuning
+from tests.programs import depots, numbers
 from tests.solvers.stages import INF, stage
 
 
@@ -35,7 +42,11 @@ def integer_valued(rng, random_costs):
     return stage(cost, lower, upper, rng.integers(-1, 3, (4, 7)), row_lower, row_upper)
 
 
-ROUTES = {"bunching": Tuning(pivoting_block_width=0), "pivoting together": Tuning()}
+ROUTES = {
+    "bunching": Tuning(),
+    "bunching, then the kernel": Tuning(tiny_lp_scenarios=1),
+    "the kernel": Tuning(tiny_lp=0),
+}
 
 
 @pytest.fixture
@@ -56,7 +67,7 @@ def test_values_are_the_same_and_subgradients_valid(seed, random_costs, route):
     points = [np.zeros(2), rng.integers(-1, 2, 2) * 1.0, rng.normal(size=2)]
     alone = LinearOracle(posed)
     fresh = np.array([[alone.solve(x, row).value for row in features] for x in points])
-    oracle, starts = LinearOracle(posed, tuning=ROUTES[route]), [None] * len(features)
+    oracle, starts = KernelOracle(posed, tuning=ROUTES[route]), [None] * len(features)
     for x, values in zip(points, fresh, strict=True):
         batch = oracle.solve_many(x, features, starts)
         starts, finite = pickle.loads(pickle.dumps(batch.starts)), np.isfinite(values)
@@ -66,9 +77,9 @@ def test_values_are_the_same_and_subgradients_valid(seed, random_costs, route):
 
 
 def test_a_few_bases_serve_thousands_of_scenarios(runs):
-    newsvendor = stage([0, -3], [0], [[0, 1]], [[-1, 1]], [-INF], [0])
+    posed = stage([0, -3], [0], [[0, 1]], [[-1, 1]], [-INF], [0])
     demand = np.random.default_rng(0).uniform(0, 2, (5000, 1))
-    batch = LinearOracle(newsvendor).solve_many(np.ones(1), demand, [None] * 5000)
+    batch = KernelOracle(posed).solve_many(np.ones(1), demand, [None] * 5000)
     assert batch.values == approx(-3 * demand[:, 0].clip(max=1))
     assert batch.subgradients == approx(-3.0 * (demand > 1))
     assert len(runs) <= 10
@@ -99,12 +110,12 @@ def networks(rng, sizes, limit):
 
 @pytest.mark.parametrize("limit", [INF, 2.0, 1e9, 1e15])
 @pytest.mark.parametrize("sizes", [[6], [4, 4, 4], [5, 1, 2, 3, 1]])
-def test_pivoting_together_solves_degenerate_blocks_without_highs(sizes, limit, runs):
+def test_the_kernel_solves_degenerate_blocks_without_highs(sizes, limit, runs):
     rng, tuning = np.random.default_rng(0), Tuning(tiny_lp=0)
     posed, features = networks(rng, sizes, limit), rng.integers(0, 4, (300, sum(sizes))) / 1.0
     points = np.array([[2.0, 0.0, 5.0], [3.0, 3.0, 1.0]])
     batches = [
-        LinearOracle(posed, tuning=tuning).solve_many(x, features, [None] * 300) for x in points
+        KernelOracle(posed, tuning=tuning).solve_many(x, features, [None] * 300) for x in points
     ]
     assert len(runs) <= 20
     alone = LinearOracle(posed)
@@ -114,38 +125,88 @@ def test_pivoting_together_solves_degenerate_blocks_without_highs(sizes, limit, 
         assert (fresh >= values + (points - x) @ batch.subgradients.T - 1e-8).all()
 
 
-def test_a_tiny_stage_with_many_bases_soon_stops_collecting_them(runs):
+def test_a_tiny_stage_with_many_bases_soon_goes_to_the_kernel(runs):
     rng = np.random.default_rng(0)
     posed, features = networks(rng, [6], INF), rng.integers(0, 4, (1000, 6)) / 1.0
-    LinearOracle(posed).solve_many(np.array([2.0, 0.0, 5.0]), features)
-    assert len(runs) <= 100
+    KernelOracle(posed).solve_many(np.array([2.0, 0.0, 5.0]), features)
+    assert len(runs) <= 150
 
 
-def test_random_costs_and_coefficients_of_the_decision(runs):
+def test_independent_blocks_are_bunched_apart(runs):
+    """Ten newsvendors have 1,024 bases together, and two each."""
+    each, sides = np.eye(10), np.column_stack([np.zeros(10), np.eye(10)])
+    prices = np.column_stack([np.r_[np.zeros(10), -np.arange(1.0, 11)], np.zeros((20, 10))])
+    prices[10:, 1] = -1.0  # every price follows the first demand
+    posed = stage(prices, np.zeros(10), sides, np.hstack([-each, each]), [-INF] * 10, [0] * 10)
+    demand = np.random.default_rng(0).uniform(0, 2, (2000, 10))
+    batch = KernelOracle(posed).solve_many(np.ones(10), demand, [None] * 2000)
+    price = np.arange(1, 11) + demand[:, :1]
+    assert batch.values == approx(-(price * demand.clip(max=1)).sum(axis=1))
+    assert batch.subgradients == approx(-price * (demand > 1))
+    assert len(runs) <= 20
+
+
+@pytest.mark.parametrize("risk", [None, pyscpb.CVaR(0.9, 1.0)], ids=["mean", "CVaR"])
+def test_random_costs_and_coefficients_need_no_highs(risk, runs):
+    """Under CVaR the random costs are coefficients of a row too."""
     problem = scaled(capacity.build()._compile()).problem
+    problem = problem if risk is None else risk_averse(problem, risk)
     point, features = mean_value_solution(problem, 16).point, problem.scenarios((0, 0), 256)
-    values = LinearOracle(problem.second).solve_many(point, features).values
-    assert len(runs) <= 10
-    alone = LinearOracle(problem.second)
-    assert values == approx([alone.solve(point, row).value for row in features], rel=1e-9)
+    runs.clear()
+    oracle = KernelOracle(problem.second)
+    values = oracle.solve_many(point, features).values
+    singles = [oracle.solve(point, row) for row in features]
+    assert len(runs) <= 4
+    alone, cost = LinearOracle(problem.second), problem.second.cost.at(features)
+    expected = [alone.solve(point, row).value for row in features]
+    assert values == approx(expected, rel=1e-9)
+    assert [each.value for each in singles] == approx(expected, rel=1e-9)
+    columns = np.array([np.append(point, each.variables) for each in singles])
+    assert np.vecdot(cost, columns) == approx(expected, rel=1e-9)
 
 
-@pytest.mark.parametrize("part", [0, 1], ids=["values", "duals"])
-def test_a_wrong_answer_of_the_pivots_is_caught(monkeypatch, part):
-    rng, solve = np.random.default_rng(0), DualSimplex.solve
-
-    def faulty(*given):
-        answer = solve(*given)
-        answer[part][...] += 1e-3 * (rng.random(answer[part].shape) < 0.02)
-        return answer
-
-    posed, features, point = (
-        networks(rng, [4, 3], INF),
-        rng.uniform(0, 4, (200, 7)),
-        np.full(3, 2.2),
+def test_a_failure_of_highs_names_the_scenario_among_all():
+    oracle = KernelOracle(
+        stage([1], [0], [INF], [[1]], [[0, 1]], [INF]), tuning=ROUTES["the kernel"]
     )
-    fresh = [LinearOracle(posed).solve(point, row) for row in features]
-    monkeypatch.setattr(DualSimplex, "solve", faulty)
-    batch = LinearOracle(posed).solve_many(point, features, [None] * 200)
-    assert batch.values == approx([each.value for each in fresh], abs=1e-8)
-    assert batch.subgradients == approx(np.array([each.subgradient for each in fresh]), abs=1e-8)
+    sides = np.where(np.arange(20) == 13, 1e30, 1.0)[:, None]
+    with pytest.raises(Failure) as failure:
+        oracle.solve_many(np.zeros(0), sides)
+    assert failure.value.scenario == 13
+
+
+@pytest.mark.parametrize("name", ["newsvendor", "lands", "gbd"])
+def test_a_tiny_stage_never_loads_the_kernel(name, smps, monkeypatch):
+    monkeypatch.setattr(machine_code, "runner", lambda deadline: pytest.fail("it was loaded"))
+    program = newsvendor.build() if name == "newsvendor" else pyscpb.read_smps(smps / name)
+    result = program.solve()
+    assert result.status == "gap_reached"
+    assert program.evaluate(result.decision).mean == approx(result.objective.mean, rel=0.02)
+
+
+def test_highs_does_the_work_without_numba(monkeypatch, runs):
+    program = depots(20)
+    result = program.solve(gap=0.05, workers=1)
+    by_kernel = program.evaluate(result.decision, 256).mean
+    monkeypatch.setitem(sys.modules, "numba", None)
+    monkeypatch.setattr(machine_code, "runner", machine_code._Loader().runner)
+    runs.clear()
+    assert program.evaluate(result.decision, 256).mean == approx(by_kernel, rel=1e-9)
+    assert len(runs) >= 256
+    assert program.solve(gap=0.05).objective.mean == approx(result.objective.mean, rel=0.05)
+
+
+def test_the_kernel_gives_the_same_numbers_on_any_workers(smps):
+    program = pyscpb.read_smps(smps / "storm")
+    assert numbers(program.solve(workers=1)) == numbers(program.solve(workers=3))
+
+
+def test_the_progress_line_tells_of_compiling(capsys):
+    monitor = progress.Monitor(show=True)
+    monitor.show(0, "start")
+    machine_code._tell_listeners(True)
+    assert "compiling" in capsys.readouterr().err
+    machine_code._tell_listeners(False)
+    assert "start" in capsys.readouterr().err
+    monitor.close()
+    assert machine_code.compile_listeners == []

@@ -22,8 +22,9 @@ from pyscpb.solvers.linear.parametric import ParametricLP
 _TOLERANCE = 1e-9  # a hundredth of HiGHS's own
 _MOST_BASES = 128
 # Bunching keeps an account, in solves by HiGHS: it starts with so many, pays for each basis, and
-# earns for each scenario that one serves. It stops when nothing is left.
-_CREDIT, _BASIS_COST, _SAVING = 60.0, 3.0, 0.5
+# earns for each scenario that one serves. It stops when nothing is left. Savings are capped, so
+# that a few common bases cannot pay for a long tail of rare ones.
+_CREDIT, _MOST_CREDIT, _BASIS_COST, _SAVING = 60.0, 200.0, 3.0, 1.0
 
 
 @dataclass
@@ -103,7 +104,7 @@ class Bunching:
         basis.served = int(np.count_nonzero(fits))
         if not basis.served:
             return
-        self._credit += _SAVING * basis.served / blocks
+        self._credit = min(self._credit + _SAVING * basis.served / blocks, _MOST_CREDIT)
         self._open_blocks = self._open_blocks ^ fits
         touched = fits.any(axis=0)
         numbers, fits = self._numbers.compress(touched, axis=1), fits.compress(touched, axis=1)

@@ -55,11 +55,12 @@ class LinearOracle(Oracle):
     @classmethod
     def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
         large = stage.size >= tuning.large_lp
+        shares = tuning.dual_sharing and large and stage.variables > 0
         return Capabilities(
             "linear",
             stage.size + _OVERHEAD,
             bases=True,
-            shared_duals=large and stage.variables > 0 and parametric_lp(stage).only_sides_vary,
+            shared_duals=shares and parametric_lp(stage).only_sides_vary,
             common_start=large,
             releases_gil=large,
         )

@@ -35,7 +35,10 @@ class MeanScenario:
 
 
 class KernelOracle(Oracle):
-    """A scenario's own start is the bytes of its basis, or HiGHS's start if HiGHS solved it."""
+    """Routes each solve by the stage's size and the number of scenarios.
+
+    A scenario's own start is the bytes of its basis, or HiGHS's start if HiGHS solved it.
+    """
 
     solver = "HiGHS"
 
@@ -91,26 +94,28 @@ class KernelOracle(Oracle):
     def _fill_by_kernel(self, batch: Batch, rows: Array, inputs: Array, features: Array) -> None:
         if (kernel := self._kernel_for_more(len(rows))) is None:
             return
-        bases, mean = None, self._mean
+        bases, without_basis = None, len(rows)
         if batch.starts is not None:
             none = bytes(self.stage.variables + self.stage.rows)
-            own = [
-                s if isinstance(s := batch.starts[row], bytes) else none for row in rows.tolist()
-            ]
+            starts = [batch.starts[row] for row in rows.tolist()]
+            own = [start if isinstance(start, bytes) else none for start in starts]
             bases = np.frombuffer(b"".join(own), dtype=np.int8).reshape(len(rows), -1)
-        without_basis = len(rows) if bases is None else own.count(none)
-        moved = mean is not None and not np.array_equal(mean.inputs, inputs)
-        if (mean is None and without_basis) or (
-            moved and without_basis >= self.tuning.mean_basis_scenarios
-        ):
-            mean = self.common_start(inputs, features)
-            self._mean = self._mean or mean
-        self._begin_kernel(kernel, mean)
+            without_basis = own.count(none)
+        if without_basis:
+            self._begin_kernel(kernel, self._mean_for(inputs, features, without_basis))
 
         answers = kernel.solve_many(inputs, features, bases)
         new_starts = None if answers.bases is None else [row.tobytes() for row in answers.bases]
         found = Batch(answers.values, answers.subgradients, new_starts, answers.duals)
         _fill(batch, rows, found, answers.proved)
+
+    def _mean_for(self, inputs: Array, features: Array, count: int) -> MeanScenario:
+        """The common start, or for enough scenarios at another decision their own mean."""
+        if self._mean is None:
+            self._mean = self.common_start(inputs, features)
+        if count < self.tuning.mean_basis_scenarios or np.array_equal(self._mean.inputs, inputs):
+            return self._mean
+        return self.common_start(inputs, features)
 
     def _fill_by_highs(self, batch: Batch, rows: Array, inputs: Array, features: Array) -> None:
         starts = None if batch.starts is None else [batch.starts[row] for row in rows.tolist()]

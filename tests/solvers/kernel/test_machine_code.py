@@ -14,9 +14,7 @@ from tests.support import ROOT
 
 def run(script, **environment):
     command, environment = [sys.executable, "-c", script], {**os.environ, **environment}
-    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, env=environment)
-    assert done.returncode == 0, done.stderr
-    return done.stdout.split()
+    return subprocess.run(command, capture_output=True, text=True, cwd=ROOT, env=environment)
 
 
 @pytest.fixture
@@ -42,23 +40,24 @@ def heard(monkeypatch):
 
 
 def test_no_index_leaves_its_array(tmp_path):
+    """The last lines plant a bad index, to show that the checks are on."""
     script = """
-from pyscpb.solvers.batch.simplex.kernel import kernel_for
 from tests.solvers.kernel import differential, test_kernel as tests
 print(sum(counts["proved"] for counts in differential.check_all(range(60)).values()))
 tests.test_a_dense_basis_is_factorised_again_and_again()
+tests.test_a_knapsack_is_solved_by_flipping_bounds_in_one_pivot()
 tests.test_what_is_no_basis_gives_way_to_the_start()
 tests.test_only_an_optimum_is_proved()
-kernel = kernel_for(tests.stage([1], [0], [9], [[1]], [1], [9]))
-kernel._form.blocks.records[0].by_column.at[0] = 1000
-try:
-    kernel.solve(tests.NONE, tests.NONE)
-except IndexError:
-    print("checked")
+kernel = tests.kernel_for(tests.stage([1], [0], [9], [[1]], [1], [9]))
+kernel._form.blocks.records[0].by_column.at[0] = -1
+print("planted", flush=True)
+kernel.solve(tests.NONE, tests.NONE)
+print("unchecked")
 """
-    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
-    proved, checked = run(script, **settings)
-    assert int(proved) > 200 and checked == "checked"
+    done = run(script, NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path))
+    assert done.stdout.split()[1:] == ["planted"], done.stderr
+    assert int(done.stdout.split()[0]) > 200 and done.returncode and not done.stderr
+    assert len(list(tmp_path.glob("pyscpb/kernel-*"))) == 1
 
 
 def test_loading_needs_no_numba(code):
@@ -68,7 +67,7 @@ from pyscpb.solvers.batch.simplex import machine_code
 machine_code.compile_listeners.append(print)
 print(machine_code.runner() is not None, "numba" in sys.modules)
 """
-    assert run(script) == ["True", "False"]
+    assert run(script).stdout.split() == ["True", "False"]
 
 
 def test_a_damaged_file_is_compiled_again_and_the_listeners_hear(code, folders, heard, monkeypatch):

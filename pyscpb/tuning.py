@@ -27,8 +27,9 @@ class Tuning:
     tiny_lp_scenarios: int = 128
     # Bunching needs this many scenarios to meet a basis again.
     bunching_scenarios: int = 8
-    # An oracle that is asked for fewer scenarios is done with HiGHS before the kernel is loaded.
-    kernel_scenarios: int = 8
+    # Until an oracle's scenarios times their size reach this, HiGHS is done in less time than the
+    # kernel takes to load.
+    kernel_work: int = 30_000
     # The mean scenario's basis saves more than it costs from this many scenarios on. For HiGHS,
     # which reads a basis slowly, the stage must also have this size.
     mean_basis_scenarios: int = 16

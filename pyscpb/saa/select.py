@@ -146,9 +146,11 @@ def solve_in_one_call(
 
 
 def suits_warm_start(sample: SampleAverage, first: Stage) -> bool:
-    """Cuts are slow where an iteration gives fewer of them than the decision has variables."""
+    """It saves the cold solve of an extensive form, but is no faster than the kernel's cuts."""
     problem, second = sample.problem, sample.problem.second
     if first.kind != "linear" or len(first.integers) or is_doubtful(problem):
+        return False
+    if first.variables <= problem.tuning.lshaped_variables:
         return False
     if len(sample) > first.variables or _form_size(sample) > problem.tuning.warm_start_form:
         return False

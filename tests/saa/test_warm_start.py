@@ -37,7 +37,8 @@ def batch(request):
 
 def test_freeing_the_decision_reaches_the_optimum(batch):
     sample, feasible_set, point, least = batch
-    sample.problem = tuned(sample.problem, warm_start_pivots=1000)
+    assert not suits_warm_start(sample, feasible_set.stage)
+    sample.problem = tuned(sample.problem, warm_start_pivots=1000, lshaped_variables=59)
     assert suits_warm_start(sample, feasible_set.stage)
     solution = warm_start.solve_warm_started(sample, feasible_set, point)
     assert [solution.value, solution.bound] == approx([least, least], rel=1e-9)
@@ -80,8 +81,10 @@ def test_shared_duals_keep_the_bound_true(batch):
 
 
 @pytest.mark.parametrize("target", [1e-3, 1e6])
-def test_a_replication_never_understates_the_gap(target):
-    problem, point = depots(60)._compile(), np.full(60, 10.0)
+@pytest.mark.parametrize("widest_for_cuts", [59, 60])
+def test_a_replication_never_understates_the_gap(target, widest_for_cuts):
+    problem = tuned(depots(60)._compile(), lshaped_variables=widest_for_cuts)
+    point = np.full(60, 10.0)
     sample = SampleAverage(problem, problem.sample((0,), COUNT), NEVER)
     gap = sample.at(point).value - optimum(problem, sample.features, sample.weights)[0]
     (found,) = replicate(problem, NEVER, point, FeasibilityCuts(), [(0,)], COUNT, target, 0.0)

@@ -45,7 +45,7 @@ def integer_valued(rng, random_costs):
 ROUTES = {
     "bunching": Tuning(),
     "bunching, then the kernel": Tuning(tiny_lp_scenarios=1),
-    "the kernel": Tuning(tiny_lp=0),
+    "the kernel": Tuning(tiny_lp=0, kernel_work=0),
 }
 
 
@@ -111,7 +111,7 @@ def networks(rng, sizes, limit):
 @pytest.mark.parametrize("limit", [INF, 2.0, 1e9, 1e15])
 @pytest.mark.parametrize("sizes", [[6], [4, 4, 4], [5, 1, 2, 3, 1]])
 def test_the_kernel_solves_degenerate_blocks_without_highs(sizes, limit, runs):
-    rng, tuning = np.random.default_rng(0), Tuning(tiny_lp=0)
+    rng, tuning = np.random.default_rng(0), Tuning(tiny_lp=0, kernel_work=0)
     posed, features = networks(rng, sizes, limit), rng.integers(0, 4, (300, sum(sizes))) / 1.0
     points = np.array([[2.0, 0.0, 5.0], [3.0, 3.0, 1.0]])
     batches = [
@@ -175,13 +175,15 @@ def test_a_failure_of_highs_names_the_scenario_among_all():
     assert failure.value.scenario == 13
 
 
+@pytest.mark.parametrize("risk", [None, pyscpb.CVaR()], ids=["mean", "CVaR"])
 @pytest.mark.parametrize("name", ["newsvendor", "lands", "gbd"])
-def test_a_tiny_stage_never_loads_the_kernel(name, smps, monkeypatch):
+def test_a_tiny_stage_never_loads_the_kernel(name, risk, smps, monkeypatch):
     monkeypatch.setattr(machine_code, "runner", lambda deadline: pytest.fail("it was loaded"))
     program = newsvendor.build() if name == "newsvendor" else pyscpb.read_smps(smps / name)
-    result = program.solve()
+    result = program.solve(risk=risk)
     assert result.status == "gap_reached"
-    assert program.evaluate(result.decision).mean == approx(result.objective.mean, rel=0.02)
+    estimate = program.evaluate(result.decision, risk=risk)
+    assert estimate.mean == approx(result.objective.mean, rel=0.02)
 
 
 def test_highs_does_the_work_without_numba(monkeypatch, runs):

@@ -74,7 +74,7 @@ class KernelOracle(Oracle):
 
     def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
         """Bunching takes a tiny stage, the kernel takes the rest, and HiGHS what is left then."""
-        if self._tiny and not (starts and isinstance(starts[-1], bytes)):
+        if self._tiny and not (starts and bytes in map(type, starts)):
             batch = self._highs().bunch(inputs, features, starts, self.tuning.tiny_lp_scenarios)
         else:
             batch = _unsolved_batch(self.stage, len(features), starts)
@@ -129,7 +129,8 @@ class KernelOracle(Oracle):
     def _kernel_for_more(self, count: int) -> Kernel | None:
         """The kernel, once the oracle has had so many scenarios that loading it pays."""
         self._asked += count
-        pays = self._mean is not None or self._asked >= self.tuning.kernel_scenarios
+        much = self._asked > 1 and self._asked * self.stage.size >= self.tuning.kernel_work
+        pays = much or self._tiny or self._mean is not None
         if self._kernel is None and pays and self.stage.variables:
             self._kernel = kernel_for(self.stage, self.deadline)
         return self._kernel

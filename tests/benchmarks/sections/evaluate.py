@@ -11,6 +11,8 @@ import numpy as np
 
 from pyscpb.execution.workers import Workers
 from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.solvers.batch.simplex import machine_code
+from pyscpb.solvers.batch.simplex.kernel import Kernel
 from tests.benchmarks import ours
 from tests.benchmarks.instances import SMPS, problem, program
 from tests.benchmarks.measuring import Clock, in_turns, measure
@@ -60,6 +62,7 @@ def _workers(name, plan):
 
 def evaluate(name, decision, samples, workers):
     model, named = program(name), problem(name).named(np.array(decision))
+    machine_code.runner()  # loaded once for each process, and so not timed
     with Clock() as clock:
         estimate = model.evaluate(named, samples, workers=workers)
     return {"rate": estimate.samples / clock.seconds, "seconds": clock.seconds}
@@ -80,15 +83,18 @@ def loop(name, decision, samples):
 
 
 def profile(name, **settings):
-    """A one-worker solve, with a timer around HiGHS's `run` and around each task."""
+    """A one-worker solve, with a timer around HiGHS, the kernel and each task."""
     solvers, rounds = [], []
-    run, spread = highspy._core._Highs.run, Workers.map
+    spread = Workers.map
 
-    def timed_run(self):
-        start = time.perf_counter()
-        status = run(self)
-        solvers.append(time.perf_counter() - start)
-        return status
+    def timed(solve):
+        def timed_solve(*arguments):
+            start = time.perf_counter()
+            outcome = solve(*arguments)
+            solvers.append(time.perf_counter() - start)
+            return outcome
+
+        return timed_solve
 
     def timed_map(*arguments, **keywords):
         rounds.append(tasks := [])
@@ -100,7 +106,8 @@ def profile(name, **settings):
                 start = time.perf_counter()
 
     with (
-        mock.patch.object(highspy._core._Highs, "run", timed_run),
+        mock.patch.object(highspy._core._Highs, "run", timed(highspy._core._Highs.run)),
+        mock.patch.object(Kernel, "_solve", timed(Kernel._solve)),
         mock.patch.object(Workers, "map", timed_map),
     ):
         seconds = ours.solve(name, workers=1, **settings)["seconds"]

@@ -105,6 +105,7 @@ def _calls(model, method, count):
 def _own(compiled, calls):
     inner = scaled(compiled).problem
     oracle = SecondStage(inner)
+    oracle.stay_near(calls[0][0] / inner.units)  # as each run of SCPB does
 
     def call(decision, scenario):
         solution = oracle.solve(decision / inner.units, scenario, variables=False)

@@ -25,6 +25,8 @@ from pyscpb.solvers.batch.simplex.records import (
     SOLVE_SCENARIOS,
     Block,
     Scenarios,
+    Start,
+    Work,
 )
 from pyscpb.solvers.linear.parametric import parametric_lp
 from pyscpb.solvers.oracle import Solution
@@ -56,7 +58,7 @@ class StartBasis:
 
     def __init__(self, basis: Array) -> None:
         self.basis = basis
-        self.factorised: WeakKeyDictionary[Stage, Table | None] = WeakKeyDictionary()
+        self.factorised: WeakKeyDictionary[Stage, Table[Start] | None] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StartBasis, (self.basis,)
@@ -81,7 +83,7 @@ class _Form:
         self.usable = all(map(_is_well_posed, self.blocks.records))
         self._by_thread = threading.local()
 
-    def room(self) -> tuple[Table, Table]:
+    def room(self) -> tuple[Table[Block], Table[Work]]:
         """This thread's blocks and working arrays. No solve leaves anything there for the next."""
         if not hasattr(self._by_thread, "room"):
             blocks = self.blocks
@@ -130,7 +132,7 @@ class Kernel:
     def __init__(self, stage: Stage, form: _Form, runner: Runner, deadline: Deadline) -> None:
         self._stage, self._form, self._run, self._deadline = stage, form, runner, deadline
         self._single = self._new_scenarios(1, bases=True, solutions=True)
-        self._starts: Table | None = None
+        self._starts: Table[Start] | None = None
 
     @property
     def pivots(self) -> int:
@@ -148,7 +150,7 @@ class Kernel:
 
     def solve(self, inputs: Array, features: Array, resume: bool = False) -> Solution | None:
         """One scenario's optimum, if it is proved. With `resume`, it begins at `last_basis`."""
-        one: Scenarios = self._single.records[0]
+        one = self._single.records[0]
         one.inputs[:] = inputs
         one.features[:] = features[: one.width]
         if not resume:
@@ -185,8 +187,10 @@ class Kernel:
             self._solve_chunk(table, features, rows, answers)
         return answers
 
-    def _solve_chunk(self, table: Table, features: Array, rows: slice, answers: Answers) -> None:
-        chunk: Scenarios = table.records[0]
+    def _solve_chunk(
+        self, table: Table[Scenarios], features: Array, rows: slice, answers: Answers
+    ) -> None:
+        chunk = table.records[0]
 
         def by_scenario(flat: Array) -> Array:
             return flat.reshape(chunk.length, len(flat) // chunk.length)
@@ -205,14 +209,14 @@ class Kernel:
         if answers.solutions is not None:
             answers.solutions[rows] = by_scenario(chunk.solutions)
 
-    def _solve(self, scenarios: Table) -> None:
+    def _solve(self, scenarios: Table[Scenarios]) -> None:
         if self._starts is None:
             self.begin_at(self._form.slack_basis)
         assert self._starts is not None  # the slack basis is never singular
         blocks, work = self._form.room()
         self._run(SOLVE_SCENARIOS, (blocks, self._starts, self._form.dependence, work, scenarios))
 
-    def _factorised(self, start: StartBasis) -> Table | None:
+    def _factorised(self, start: StartBasis) -> Table[Start] | None:
         with _SHARING:
             if self._stage in start.factorised:
                 return start.factorised[self._stage]
@@ -225,6 +229,6 @@ class Kernel:
         with _SHARING:
             return start.factorised.setdefault(self._stage, starts if regular else None)
 
-    def _new_scenarios(self, length: int, bases: bool, solutions: bool) -> Table:
+    def _new_scenarios(self, length: int, bases: bool, solutions: bool) -> Table[Scenarios]:
         stage = self._form.dependence.records[0]
         return Table(memory.new_scenarios(stage, length, self._form.width, bases, solutions))

@@ -16,7 +16,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.errors import warn
 from pyscpb.solvers.batch.simplex import cache
+
+Record = TypeVar("Record", bound=tuple[Any, ...])
 
 _ENTRY = "pyscpb_kernel"
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 5)
@@ -35,13 +37,13 @@ _CHECKED = os.environ.get("NUMBA_BOUNDSCHECK") == "1"  # Numba's own switch, for
 compile_listeners: list[Callable[[bool], None]] = []
 
 
-class Table:
+class Table(Generic[Record]):
     """Records as machine code reads them: a list of addresses, each of a record's words.
 
     It keeps the records' arrays alive.
     """
 
-    def __init__(self, *records: tuple[Any, ...]) -> None:
+    def __init__(self, *records: Record) -> None:
         self.records = records
         self._lists: list[Array] = []
         self.address = self._store([self._store(self._words(record)) for record in records])
@@ -64,7 +66,7 @@ class Table:
 
 
 # Takes a task, and tables for the arguments of `steps.batch.run`.
-Runner = Callable[[int, Sequence[Table]], int]
+Runner = Callable[[int, Sequence[Table[Any]]], int]
 
 
 class _Loader:
@@ -194,7 +196,7 @@ def _linked(code: bytes) -> Runner:
     function = _SIGNATURE(engine.get_function_address(_ENTRY))  # ctypes releases the GIL
     engine.detach()  # never freed: a worker thread may be in the code when Python exits
 
-    def run(task: int, tables: Sequence[Table]) -> int:
+    def run(task: int, tables: Sequence[Table[Any]]) -> int:
         return int(function(task, len(tables[0].records), *[table.address for table in tables]))
 
     return run

@@ -41,7 +41,7 @@ class CheckedPointer(numba.types.CPointer):
 
     def __init__(self, dtype: Any) -> None:
         super().__init__(dtype)
-        self.name = f"checked {self.name}"
+        self.name = f"checked {dtype}*"
 
 
 def _type_of(annotation: Any, pointer: type) -> Any:

@@ -15,7 +15,7 @@ from pyscpb.saa.sample_average import SampleAverage
 from pyscpb.saa.select import suits_warm_start
 from pyscpb.saa.solution import StoppingRule
 from pyscpb.solvers.linear import highs
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.highs_oracle import LinearOracle, codes_of
 from pyscpb.stage.affine import Affine
 from pyscpb.statistics.replications import replicate
 from tests.programs import depots, tuned
@@ -45,8 +45,9 @@ def test_freeing_the_decision_reaches_the_optimum(batch):
     assert solution.totals == approx(sample.at(solution.point).totals, rel=1e-9)
 
 
-def test_boxed_variables_and_ranges_start_where_they_stand():
-    problem = depots(60)._compile()
+@pytest.mark.parametrize("kernel_work", [0, 10**9], ids=["kernel", "HiGHS"])
+def test_boxed_variables_and_ranges_start_where_they_stand(kernel_work):
+    problem = tuned(depots(60)._compile(), kernel_work=kernel_work)
     second, rng = problem.second, np.random.default_rng(0)
     capped = np.where(second.cost.base[60:] < 9, rng.uniform(2, 9, second.variables), np.inf)
     floors = np.where(np.isinf(second.row_lower.base), -8.0, second.row_lower.base)
@@ -59,7 +60,8 @@ def test_boxed_variables_and_ranges_start_where_they_stand():
     sample.at(point)
     codes = LinearOracle(second).statuses(point, sample.features, sample.starts)
     assert (codes[0] == highs.AT_UPPER).any()
-    assert codes[0].tolist() == [list(start[: second.variables]) for start in sample.starts]
+    own = [list(s) if isinstance(s, bytes) else codes_of(s).tolist() for s in sample.starts]
+    assert codes[0].tolist() == [statuses[: second.variables] for statuses in own]
     solution = warm_start.solve_warm_started(sample, FeasibleSet(problem, FeasibilityCuts()), point)
     assert solution.bound == approx(least, rel=1e-9)
 

@@ -11,6 +11,7 @@ from pyscpb.common.phrases import how_many, listed
 from pyscpb.problem import Problem
 from pyscpb.projection.select import described, projection_for
 from pyscpb.recourse.ranges import Ranges
+from pyscpb.sampling.means import mean_captions
 from pyscpb.solvers.select import oracle_type
 from pyscpb.stage.affine import Affine
 from pyscpb.stage.stage import OBJECTIVE, Stage
@@ -52,8 +53,9 @@ def describe(problem: Problem) -> Description:
         for value in [feature] if feature < sampler.size else origins(feature):
             places[value][place] = None
     lines.append(f"Random values: {sampler.size:,}")
-    for name, found in zip(sampler.names, places, strict=True):
-        lines.append(f"  {name} enters {'; '.join(found) or 'nowhere'}")
+    captions = mean_captions(sampler, problem.param_values)
+    for name, found, caption in zip(sampler.names, places, captions, strict=True):
+        lines.append(f"  {name} enters {'; '.join(found) or 'nowhere'} ({caption})")
     return Description("\n".join(lines))
 
 

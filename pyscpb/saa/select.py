@@ -216,11 +216,7 @@ def _suits_stack(problem: Problem, count: int, first: Stage) -> bool:
     capabilities = capabilities_of(problem)
     if capabilities.kind != "quadratic" or count < capabilities.smallest_batch:
         return False
-    if (
-        first.kind not in ("linear", "quadratic")
-        or len(first.integers)
-        or is_doubtful(sample.problem)
-    ):
+    if first.kind not in ("linear", "quadratic") or len(first.integers) or is_doubtful(problem):
         return False
     dense_order = first.variables + first.rows + len(first.squares)
     return dense_order <= problem.tuning.stack_first_stage

@@ -76,8 +76,8 @@ def summarise(
     """Summarise a sample that has a row of values for each independent batch.
 
     Under importance sampling, the likelihood `ratios` weight each value's deviation from the mean,
-    so that a constant in the values adds no noise. The solvers' error is a share of the mean without
-    the `constant` that the values may hold.
+    so that a constant in the values adds no noise. The solvers' error is a share of the mean
+    without the `constant` that the values may hold.
     """
     finite = np.isfinite(values)
     if not finite.any():

@@ -73,6 +73,15 @@ def test_captions_give_the_mean_and_the_value():
     assert captions(laws) == ["mean about 7", "mean 2.5", "mean 2"]
 
 
+def test_describe_shows_each_mean_beside_its_value():
+    m, _ = grocer(initialize=MEAN.to_dict())
+    program = pyscpb.TwoStageProgram.from_model(m, [m.bought])
+    program.random(m.wanted, stats.norm([40, 50, 60]))
+    lines = [line for line in program.describe().splitlines() if " enters " in line]
+    assert lines[0].startswith("  wanted[pears]")
+    assert lines[0].endswith("(mean 40, Param value 500)")
+
+
 def test_a_law_whose_moments_fail_is_still_drawn():
     class Flat(stats.rv_continuous):
         def _ppf(self, level):

@@ -24,21 +24,18 @@ BIG_M = 2.0**22
 def with_limits_opened(stage: Stage, far: float) -> Stage:
     """Return the stage without the fixed bounds and sides that allow `far` or more."""
 
-    def opened(side: Affine, way: float, allowed: Array | bool = True) -> Affine:
-        chosen = (way * side.base >= far) & np.isfinite(side.base) & ~side.random & allowed
+    def opened(side: Affine, way: float) -> Affine:
+        chosen = (way * side.base >= far) & np.isfinite(side.base) & ~side.random
         if not chosen.any():
             return side
         return replace(side, base=np.where(chosen, way * np.inf, side.base))
 
-    sides = {
-        "lower": opened(stage.lower, -1),
-        "upper": opened(stage.upper, 1),
-        "row_lower": opened(stage.row_lower, -1),
-        "row_upper": opened(stage.row_upper, 1),
-    }
-    if all(side is getattr(stage, name) for name, side in sides.items()):
+    lower, upper = opened(stage.lower, -1), opened(stage.upper, 1)
+    low, high = opened(stage.row_lower, -1), opened(stage.row_upper, 1)
+    before = (stage.lower, stage.upper, stage.row_lower, stage.row_upper)
+    if all(new is old for new, old in zip((lower, upper, low, high), before, strict=True)):
         return stage
-    return replace(stage, **sides)
+    return replace(stage, lower=lower, upper=upper, row_lower=low, row_upper=high)
 
 
 def with_costs_capped(stage: Stage, cap: float) -> Stage:

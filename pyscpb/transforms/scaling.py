@@ -150,7 +150,7 @@ def _firm(stage: Stage, random: Array) -> Array:
     return random | (stage.row_lower.base > _TOKEN) | (stage.row_upper.base < -_TOKEN)
 
 
-def _keeping(stage: Stage, *kept: Array) -> Stage:
+def _keeping(stage: Stage, *kept: Array | bool) -> Stage:
     """Return the stage with only these lower sides, upper sides, lower bounds and upper bounds."""
     sides = (stage.row_lower, stage.row_upper, stage.lower, stage.upper)
     low, high, lower, upper = (

@@ -8,16 +8,26 @@ import time
 import traceback
 
 from tests.benchmarks import tables
-from tests.benchmarks.instances import INSTANCES, Plan
-from tests.benchmarks.sections import quality, scale
+from tests.benchmarks.instances import INSTANCES, MODELS, Plan
+from tests.benchmarks.sections import scale
 
-SECTIONS = ("oracle", "evaluate", "scale", "expert", "peers", "quality", "ablation")
+SECTIONS = (
+    "oracle",
+    "evaluate",
+    "scale",
+    "expert",
+    "peers",
+    "release",
+    "routes",
+    "quality",
+    "ablation",
+)
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
-    names = sorted({*INSTANCES, *quality.MODELS, *scale.MODELS})
+    names = sorted({*INSTANCES, *MODELS, *scale.MODELS})
     parser.add_argument("--only", nargs="+", default=[], choices=names, metavar="INSTANCE")
     parser.add_argument("--quick", action="store_true", help="tiny sizes; writes nothing")
     parser.add_argument("--cap", type=float, default=Plan.cap, help="seconds for a peer's run")

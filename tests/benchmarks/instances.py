@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import pyscpb
-from tests.support import smps_folder
+from tests.support import ROOT, smps_folder
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ INSTANCES = {
     "ssn": Instance(3e-2, 9.913, 512),
 }
 SMPS = ("lands", "gbd", "storm", "20term", "ssn")
+MODELS = sorted(path.stem for path in (ROOT / "models").glob("[!_]*.py"))
+_LINEAR_GAP, _NONLINEAR_GAP = 1e-3, 1e-2
 
 
 @dataclass(frozen=True)
@@ -49,3 +51,10 @@ def program(name, **sizes):
 @cache
 def problem(name):
     return program(name)._compile()
+
+
+def target_of(name):
+    if name in INSTANCES:
+        return INSTANCES[name].gap
+    model = problem(name)
+    return _LINEAR_GAP if model.first.kind == model.second.kind == "linear" else _NONLINEAR_GAP

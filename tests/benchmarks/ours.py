@@ -2,10 +2,11 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from statistics import median
 
 import pyscpb
-from tests.benchmarks.instances import INSTANCES, program
+from tests.benchmarks.instances import program, target_of
 from tests.benchmarks.measuring import Clock, measure
 
 CORES = 2
@@ -14,9 +15,41 @@ _ASSESSING = ("objective", "certificate")
 _RUNS = {}
 
 
-def solve(name, method="auto", **settings):
-    """`method` is a name, or the settings of `Auto`."""
+def load_kernel():
+    """Each process does this once, so it is timed apart. The release has no kernel."""
+    with suppress(ImportError):
+        from pyscpb.solvers.batch.simplex import machine_code
+
+        machine_code.runner()
+
+
+def kernel_loading():
+    with Clock() as clock:
+        load_kernel()
+    return {"seconds": clock.seconds}
+
+
+def evaluate(name, decision, samples, workers):
     model = program(name)
+    load_kernel()
+    with Clock() as clock:
+        estimate = model.evaluate(decision, samples, workers=workers)
+    return {"rate": estimate.samples / clock.seconds, "seconds": clock.seconds}
+
+
+def evaluated_samples(name, plan):
+    """lands and gbd get fewer scenarios than they have, or all would be listed."""
+    return plan.size(2**19 if name in ("lands", "gbd") else 4096, 64)
+
+
+def solve(name, method="auto", tuning=None, **settings):
+    """`method` is a name, or the settings of `Auto`. `tuning` replaces fields of `Tuning`."""
+    model = program(name)
+    if tuning:
+        from tests.programs import tuned  # the release has no `Tuning`
+
+        model = tuned(model, **tuning)
+    load_kernel()
     with Clock() as clock:
         result = model.solve(
             method if isinstance(method, str) else pyscpb.Auto(**method), **settings
@@ -36,23 +69,23 @@ def solve(name, method="auto", **settings):
 
 def certifying(name, plan):
     """The defaults, but for the target."""
-    return plan.size({"gap": INSTANCES[name].gap}, {"gap": None, "max_samples": QUICK_SAMPLES})
+    return plan.size({"gap": target_of(name)}, {"gap": None, "max_samples": QUICK_SAMPLES})
 
 
 def timed(name, plan, seeds=3):
     """Default runs, one at a time."""
     settings = certifying(name, plan)
-    return [_run(name, seed, settings, None) for seed in range(plan.size(seeds, 1))]
+    return [run(name, seed, settings) for seed in range(plan.size(seeds, 1))]
 
 
 def untimed(jobs):
     """A run for each `(name, seed, settings)`, one on each core."""
 
-    def run(job):
-        return _RUNS.get(_key(*job, None)) or _run(*job, 1)
+    def on_one_core(job):
+        return _RUNS.get(_key(*job, None)) or run(*job, 1)
 
     with ThreadPoolExecutor(CORES) as pool:
-        return list(pool.map(run, jobs))
+        return list(pool.map(on_one_core, jobs))
 
 
 def middle(runs, key):
@@ -71,10 +104,10 @@ def _key(*run):
     return json.dumps(run, sort_keys=True)
 
 
-def _run(name, seed, settings, workers):
+def run(name, seed, settings, workers=None):
     if (key := _key(name, seed, settings, workers)) not in _RUNS:
-        run = measure(solve, name, seed=seed, workers=workers, **settings)
-        if "stopped" in run:
+        found = measure(solve, name, seed=seed, workers=workers, **settings)
+        if "stopped" in found:
             raise RuntimeError(f"{key} did not end")
-        _RUNS[key] = run
+        _RUNS[key] = found
     return _RUNS[key]

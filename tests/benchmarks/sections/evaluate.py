@@ -11,17 +11,15 @@ import numpy as np
 
 from pyscpb.execution.workers import Workers
 from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.solvers.batch.simplex import machine_code
 from pyscpb.solvers.batch.simplex.kernel import Kernel
 from tests.benchmarks import ours
-from tests.benchmarks.instances import SMPS, problem, program
+from tests.benchmarks.instances import SMPS, problem
 from tests.benchmarks.measuring import Clock, in_turns, measure
 from tests.benchmarks.peers.loops import INTERFACES, PersistentHighs
 from tests.benchmarks.sections.oracle import difference
 from tests.benchmarks.tables import figure
 
-_SAMPLES = {"lands": 2**19, "gbd": 2**19}  # fewer than they have, or all would be listed
-_OTHER_SAMPLES, _PEER_SAMPLES = 4096, 512
+_PEER_SAMPLES = 512
 _CLUSTERS = (64, 1000)
 
 
@@ -34,10 +32,11 @@ def rows(plan):
 
 def _throughput(name, plan):
     decision = ours.timed(name, plan, seeds=1)[0]["decision"]
-    samples = plan.size(_SAMPLES.get(name, _OTHER_SAMPLES), 64)
+    samples = ours.evaluated_samples(name, plan)
+    named = problem(name).named(np.array(decision))
     turns = in_turns(
         plan,
-        *(partial(measure, evaluate, name, decision, samples, workers) for workers in (1, 2)),
+        *(partial(measure, ours.evaluate, name, named, samples, workers) for workers in (1, 2)),
         partial(measure, loop, name, decision, plan.size(_PEER_SAMPLES, 16)),
     )
     one, two, peer = (ours.middle(runs, "rate") for runs in turns)
@@ -58,14 +57,6 @@ def _workers(name, plan):
     limits = [seconds / (serial + sum(_span(r, cores) for r in rounds)) for cores in _CLUSTERS]
     shares = [f"{part / seconds:.0%}" for part in (one["solvers"], serial)]
     return [name, *map(figure, (seconds, two, seconds / two)), *shares, *map(figure, limits)]
-
-
-def evaluate(name, decision, samples, workers):
-    model, named = program(name), problem(name).named(np.array(decision))
-    machine_code.runner()  # loaded once for each process, and so not timed
-    with Clock() as clock:
-        estimate = model.evaluate(named, samples, workers=workers)
-    return {"rate": estimate.samples / clock.seconds, "seconds": clock.seconds}
 
 
 def loop(name, decision, samples):

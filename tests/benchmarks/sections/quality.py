@@ -6,15 +6,12 @@ from statistics import median
 import numpy as np
 
 from tests.benchmarks import judging, ours
-from tests.benchmarks.instances import INSTANCES, SMPS, problem, program
+from tests.benchmarks.instances import INSTANCES, MODELS, SMPS, problem, program, target_of
 from tests.benchmarks.measuring import measure
 from tests.benchmarks.peers import extensive
 from tests.benchmarks.tables import percent
-from tests.support import ROOT
 
-MODELS = sorted(path.stem for path in (ROOT / "models").glob("[!_]*.py"))
 _SEEDS, _BUDGET = 5, 20_000
-_LINEAR_GAP, _NONLINEAR_GAP = 1e-3, 1e-2
 _MEAN_SAMPLES = 2**16  # Sobol points, whose mean is exact to about 1e-5
 
 
@@ -49,9 +46,7 @@ def _seeds(name, settings, plan):
 
 
 def _model(name, plan):
-    model = problem(name)
-    linear = model.first.kind == model.second.kind == "linear"
-    gap = _LINEAR_GAP if linear else _NONLINEAR_GAP
+    gap = target_of(name)
     (run,) = ours.untimed([(name, 0, plan.size({"gap": gap}, {"gap": gap, "time_limit": 1}))])
     bound = "none" if run["gap"] is None else percent(run["gap"])
     return [name, f"{100 * gap:g}%", f"`{run['status']}`", bound, run["objective"]]

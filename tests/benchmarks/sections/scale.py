@@ -85,7 +85,7 @@ def compiling(nonzeros):
     return {"seconds": clock.seconds}
 
 
-def wide(count):
+def shared_shelves(count):
     """A newsvendor with many products, of which neighbours share a shelf."""
     prices, items = np.random.default_rng(0).uniform(2, 3, count).tolist(), range(count)
     first, second = pyo.ConcreteModel(), pyo.ConcreteModel()
@@ -98,6 +98,11 @@ def wide(count):
     second.cost = pyo.Objective(expr=-sum(prices[i] * second.sold[i] for i in items))
     model = pyscpb.TwoStageProgram(first, second)
     model.random(second.demand, scipy.stats.uniform(50, 100))
+    return model
+
+
+def wide(count):
+    model = shared_shelves(count)
     with Clock() as clock:
         result = model.solve(gap=_WIDE_GAP, time_limit=_WIDE_SECONDS)
     gap = "no gap" if result.gap is None else f"gap {result.gap:.2%}"

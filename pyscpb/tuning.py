@@ -36,8 +36,6 @@ class Tuning:
     mean_basis_size: int = 1000
     # From this size on, HiGHS's solve of an LP outweighs the Python around it.
     large_lp: int = 600
-    # The kernel solves a scenario about as fast as its best shared dual is found.
-    dual_sharing: bool = False
 
     # --- Nonlinear second stages ---
     # The interior-point method on arrays beats PIQP from this many scenarios on. Its work grows
@@ -82,10 +80,6 @@ class Tuning:
     lshaped_smooth_variables: int = 30
     # A smaller budget of smooth second stages goes further in an extensive form.
     lshaped_smooth_budget: int = 1000
-    # The warm-started extensive form needs more and dearer pivots as its size grows. After this
-    # many pivots for each scenario, the L-shaped method is the faster way.
-    warm_start_form: int = 200_000
-    warm_start_pivots: int = 25
     # Branch and cut must close half its gap within the first number of nodes and all of it within
     # the second. Past them, the cutting planes of HiGHS's own search pay.
     trial_nodes: int = 500

@@ -38,7 +38,7 @@ def task_size(problem: Problem) -> int:
     capabilities, tuning = capabilities_of(problem), problem.tuning
     if capabilities.compiled:
         return scenarios_in(problem, tuning.linear_task_seconds, _SMALLEST_COMPILED_TASK)
-    if capabilities.bases:
+    if capabilities.bunches:
         return _BUNCHED_TASK
     if capabilities.smallest_batch < math.inf:
         return _STACKED_TASK

@@ -17,6 +17,7 @@ from pyscpb.methods.saa_round import Round, solve_round
 from pyscpb.methods.screening import screen
 from pyscpb.methods.settings import Auto
 from pyscpb.recourse.diagnosis import unbounded
+from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.recourse.uncovered_tail import follows_the_draws
 from pyscpb.results.result import Status
 from pyscpb.saa.select import Route, quick_extensive_count, route_for
@@ -117,9 +118,11 @@ class _Search:
             return tuned_scpb(context, start, self._left)
         if self._route is Route.EXTENSIVE_FORM:
             return self._first_incumbents(start)
-        budget = min(
-            max(_SCPB_PER_VARIABLE * first.variables, 4 * _FEWEST), self._left // _SCPB_SHARE
+        # Bunching solves hundreds of scenarios of a sample in the time of one step of SCPB.
+        wanted = (
+            0 if capabilities_of(context.problem).bunches else _SCPB_PER_VARIABLE * first.variables
         )
+        budget = min(max(wanted, 4 * _FEWEST), self._left // _SCPB_SHARE)
         point = tuned_scpb(context, start, budget, context.options.gap or _UNCERTIFIED_GAP)
         # A smaller sample would know less than SCPB does, and lead away from its point.
         known = balanced_below(context.incumbent.samples / _SCPB_WORTH)

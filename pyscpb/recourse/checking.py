@@ -12,7 +12,6 @@ import numpy as np
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import Deadline
 from pyscpb.problem import Problem
-from pyscpb.solvers.linear.parametric import parametric_lp
 from pyscpb.solvers.oracle import Batch, Failure, Oracle, Solution
 from pyscpb.solvers.rescaling import solve_rescaled
 from pyscpb.solvers.select import oracle_for
@@ -161,12 +160,10 @@ class CheckedOracle:
         values = np.array([solution.value for solution in found])
         if starts is None:
             return Batch(values, None, None)
-        slopes, duals = np.zeros((len(found), len(point))), np.zeros((len(found), self._stage.rows))
+        slopes = np.zeros((len(found), len(point)))
         for row in np.flatnonzero(np.isfinite(values)):
-            slopes[row], duals[row] = found[row].subgradient, found[row].duals
-        if self._stage.kind != "linear":
-            return Batch(values, slopes, starts)
-        return Batch(values, slopes, starts, duals[:, parametric_lp(self._stage).rows])
+            slopes[row] = found[row].subgradient
+        return Batch(values, slopes, starts)
 
     def _solve_row(self, point: Array, features: Array, row: int) -> Solution:
         self._deadline.check()

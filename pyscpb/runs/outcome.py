@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import platform
+import re
 import sys
 from contextlib import suppress
 from functools import cache
@@ -82,7 +83,13 @@ def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
-            # Reading a package's metadata takes milliseconds.
             known = getattr(sys.modules.get(package), "__version__", None)
-            versions[package] = str(known or metadata.version(package))
+            versions[package] = str(known or _installed_version(package))
     return versions
+
+
+def _installed_version(package: str) -> str:
+    """`metadata.version` parses the whole description too, which takes a millisecond or two."""
+    text = metadata.distribution(package).read_text("METADATA") or ""
+    found = re.search(r"^Version: (\S+)", text, re.MULTILINE)
+    return found[1] if found else metadata.version(package)

@@ -1,7 +1,7 @@
 """The generation of Benders cuts (Benders, 1962). Every cut enters the master problem here.
 
 An evaluation of all scenarios at a point gives an optimality cut for each group of scenarios, or
-feasibility cuts if a scenario is infeasible. Shared duals give further optimality cuts.
+feasibility cuts if a scenario is infeasible.
 """
 
 from __future__ import annotations
@@ -68,16 +68,6 @@ class BendersCuts:
             cuts = self.feasible_set.exclude(point, self.sample.infeasible_at(point))
             self.master.add_feasibility_cuts(cuts)
         return found
-
-    def add_shared_cuts(self, point: Array, least: float) -> bool:
-        """Add cuts from the dual pool, if they raise the master at a point by more than `least`."""
-        if self.sample.dual_pool is None:
-            return False
-        values, slopes = self.sample.dual_pool.cuts(point, self.sample.features)
-        values = self._grouping @ values
-        if (values - self.master.heights(point)).clip(min=0).mean() <= least:
-            return False
-        return self.master.add_optimality_cuts(point, values, self._grouping @ slopes) > 0
 
     def _count_iteration(self) -> None:
         self._iterations += 1

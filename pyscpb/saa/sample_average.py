@@ -14,8 +14,7 @@ from pyscpb.common.deadline import Deadline
 from pyscpb.execution.sizes import slice_size
 from pyscpb.execution.workers import Workers
 from pyscpb.problem import Problem
-from pyscpb.recourse.second_stage import SecondStage, capabilities_of
-from pyscpb.saa.dual_pool import DualPool
+from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.sampling.scenario_set import ScenarioSet
 from pyscpb.solvers.oracle import Batch
 from pyscpb.stage.functions import Functions
@@ -64,8 +63,6 @@ class SampleAverage:
         self._first = Functions(problem.first)
         self._last: Evaluation | None = None
         self._oracle = oracle or SecondStage(problem, deadline)
-        shares_duals = capabilities_of(problem).shared_duals
-        self.dual_pool = DualPool(problem.second) if shares_duals else None
 
     def __len__(self) -> int:
         return len(self.scenarios)
@@ -87,9 +84,6 @@ class SampleAverage:
         self.starts = [start for batch in batches for start in batch.starts or ()]
         values = np.concatenate([batch.values for batch in batches])
         slopes = np.concatenate([np.asarray(batch.subgradients) for batch in batches])
-        if self.dual_pool is not None:
-            duals = np.concatenate([np.asarray(batch.duals) for batch in batches])
-            self.dual_pool.add(point, self.features, values, duals)
         cost = self._first.cost(point)[0]
         self._last = Evaluation(point, cost + float(self.weights @ values), cost, values, slopes)
         return self._last

@@ -22,7 +22,6 @@ from pyscpb.saa.lshaped import solve_by_lshaped
 from pyscpb.saa.sample_average import Observer, SampleAverage
 from pyscpb.saa.solution import SAASolution, StoppingRule
 from pyscpb.saa.trust_region import NEAR_ENOUGH
-from pyscpb.saa.warm_start import solve_warm_started
 from pyscpb.stage.stage import Stage
 
 _FEWEST_QUICK = 32  # scenarios that an extensive form takes however large each is
@@ -113,28 +112,6 @@ def solve_exactly(
     return solve_in_one_call(sample, feasible_set)
 
 
-def solve_from_candidate(
-    sample: SampleAverage,
-    feasible_set: FeasibleSet,
-    point: Array,
-    rule: StoppingRule,
-    radius: float,
-) -> SAASolution:
-    """Solve from a nearly optimal point, which must be the one that `sample` evaluated last.
-
-    Shared duals may bound the optimum closely enough with no further solve, and a warm start may
-    find it in a few pivots.
-    """
-    if suits_warm_start(sample, feasible_set.stage):
-        if sample.dual_pool is not None:
-            found = solve_by_lshaped(sample, feasible_set, point, replace(rule, budget=0), radius)
-            if found.bound >= rule.enough:
-                return found
-        if (optimum := solve_warm_started(sample, feasible_set, point)) is not None:
-            return optimum
-    return solve_saa(sample, feasible_set, point, rule, radius)
-
-
 def solve_in_one_call(
     sample: SampleAverage, feasible_set: FeasibleSet, tolerance: float = 0.0
 ) -> SAASolution:
@@ -143,20 +120,6 @@ def solve_in_one_call(
     suits_stack = _suits_stack(sample.problem, len(sample), feasible_set.stage)
     stacked = solve_stacked(sample, feasible_set) if suits_stack else None
     return stacked or solve_extensive(sample, feasible_set, tolerance)
-
-
-def suits_warm_start(sample: SampleAverage, first: Stage) -> bool:
-    """It saves the cold solve of an extensive form, but is no faster than the kernel's cuts."""
-    problem, second = sample.problem, sample.problem.second
-    if first.kind != "linear" or len(first.integers) or is_doubtful(problem):
-        return False
-    if first.variables <= problem.tuning.lshaped_variables:
-        return False
-    if len(sample) > first.variables or _form_size(sample) > problem.tuning.warm_start_form:
-        return False
-    if not second.variables or second.matrix.value.random.any():
-        return False
-    return capabilities_of(problem).bases and None not in sample.starts
 
 
 def _solve_with_binding_cuts(

@@ -10,14 +10,11 @@ import numpy as np
 from pyscpb.common.arrays import Array
 from pyscpb.saa.benders_cuts import BendersCuts, Exhausted
 from pyscpb.saa.sample_average import Evaluation
-from pyscpb.solvers.deterministic import Optimum
 
 _FIRST_RADIUS = 0.02  # of a typical entry of the start
 _NARROWEST = 0.05  # the squared width for an entry at 0, beside that for a typical one
 _ENDLESS = 1e8  # times the start's size: a trust region that grows this far has found a ray
 _WORTH_AN_ITERATION = 0.15  # of the slack
-_MOST_SHARINGS = 5  # rounds of dual sharing in a row
-_WORTH_SHARING = 0.1  # the share of the predicted gain that such a round must take away
 # The actual gain over the predicted one, at which a step is taken, the radius grows, it grows
 # fast, it shrinks at the second such step, and it shrinks at once.
 _ACCEPTED, _GOOD, _EXACT, _POOR, _BAD = 1e-4, 0.5, 0.9, -0.5, -2.0
@@ -46,9 +43,9 @@ class TrustRegion:
         narrowest, idle = math.inf, 0
         while True:
             slack = slack_at(centre.value)
-            point, predicted = self._step(centre, centre.value - slack)
+            point, predicted = self._step(centre)
             if predicted <= slack:
-                gap = centre.value - self._raise_bound(centre.value, centre.value - slack)
+                gap = centre.value - self._raise_bound()
                 idle = idle + 1 if _PROGRESS * narrowest < gap < math.inf else 0
                 narrowest = narrowest if idle else gap
                 if gap <= (NEAR_ENOUGH if idle >= _IDLE else 1) * slack or idle >= _STUCK:
@@ -81,7 +78,7 @@ class TrustRegion:
         elif ratio < _BAD or (ratio < _POOR and self._nulls >= 2):
             self.radius, self._nulls = (length or self.radius) / min(max(-ratio, 2), 4), 0
 
-    def _step(self, centre: Evaluation, enough: float = -math.inf) -> tuple[Array, float]:
+    def _step(self, centre: Evaluation) -> tuple[Array, float]:
         """Return the master's minimiser in the trust region, and the gain that it predicts."""
         point, half_widths = centre.point, self.radius * _widths(centre.point)
         lower, upper = (
@@ -89,25 +86,13 @@ class TrustRegion:
             np.minimum(self._upper, point + half_widths),
         )
         box = np.minimum(lower, self._upper), np.maximum(upper, self._lower)
-        trial = self._least(*box, centre.value, enough)
+        trial = self._cuts.master.solve(*box)
         if trial.value == -math.inf:  # within a box, only for numbers past the solver's precision
             raise Ray(point) if self._raise_bound() == -math.inf else Exhausted
         return trial.point, centre.value - trial.value
 
-    def _least(self, lower: Array, upper: Array, value: float, enough: float) -> Optimum:
-        """Minimise the master in a box. Below `enough`, shared duals raise it towards `value`."""
-        cuts = self._cuts
-        for _ in range(_MOST_SHARINGS):
-            found = cuts.master.solve(lower, upper)
-            short = -math.inf < found.value < enough
-            if not (
-                short and cuts.add_shared_cuts(found.point, _WORTH_SHARING * (value - found.value))
-            ):
-                return found
-        return cuts.master.solve(lower, upper)
-
-    def _raise_bound(self, value: float = math.inf, enough: float = -math.inf) -> float:
-        bound = self._least(self._lower, self._upper, value, enough).bound
+    def _raise_bound(self) -> float:
+        bound = self._cuts.master.solve(self._lower, self._upper).bound
         if bound == math.inf:  # only rounding can have excluded the centre
             raise Exhausted
         self.bound = max(self.bound, bound)

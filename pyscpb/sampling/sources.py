@@ -82,6 +82,8 @@ class Finite(Source):
 
     def box(self) -> tuple[Array, Array] | None:
         low, high = self.values.min(axis=0), self.values.max(axis=0)
+        if self.size == 1:
+            return low, high
         at_corners = self.values[((self.values == low) | (self.values == high)).all(axis=1)]
         corners = 2 ** int((low < high).sum())
         if len(at_corners) < corners or len(np.unique(at_corners, axis=0)) < corners:

@@ -47,14 +47,12 @@ INFEASIBLE = Solution(math.inf)
 class Batch:
     """The values and subgradients of many scenarios at one point.
 
-    `starts` is whatever lets the oracle solve the same scenarios faster at the next point. A linear
-    stage also gives the `duals` of the rows that change, along with the subgradients.
+    `starts` is whatever lets the oracle solve the same scenarios faster at the next point.
     """
 
     values: Array
     subgradients: Array | None
     starts: list[Any] | None
-    duals: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -68,10 +66,8 @@ class Capabilities:
     kind: Kind
     # The work of one solve, in the units of `Stage.size`. One unit takes about 0.15 µs.
     effort: int
-    # The `starts` of a batch are simplex bases, which warm-start an extensive form.
-    bases: bool = False
-    # A batch comes with `duals` that give valid cuts for other scenarios, and are worth keeping.
-    shared_duals: bool = False
+    # The scenarios of one task share optimal bases, so a large task is much cheaper for each.
+    bunches: bool = False
     # `Oracle.common_start` gives a start that is worth sending to every task.
     common_start: bool = False
     # A solve from the previous optimum is much cheaper than one from scratch.

@@ -24,9 +24,9 @@ from pyscpb.execution.sizes import guard_scenarios, slice_size
 from pyscpb.problem import Problem
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.recourse.feasible_set import FeasibleSet
-from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.recourse.second_stage import SecondStage, capabilities_of
 from pyscpb.saa.sample_average import SampleAverage
-from pyscpb.saa.select import solve_from_candidate
+from pyscpb.saa.select import solve_saa
 from pyscpb.saa.solution import StoppingRule
 from pyscpb.sampling.proposal import TRUE_LAW, Proposal
 from pyscpb.stage.check import relative_tolerance
@@ -97,7 +97,9 @@ def estimate_gap(
     With `give_up`, batches that already miss the target end the estimate, which bounds nothing.
     """
     seeds = [context.seed(Purpose.CERTIFICATE, number, batch) for batch in range(BATCHES)]
-    together = max(slice_size(context.problem) // size, 1)
+    # Batches in one task share their solver's set-up and bases. The kernel has little to share.
+    compiled = capabilities_of(context.problem).compiled
+    together = 1 if compiled else max(slice_size(context.problem) // size, 1)
     starts = sorted({*range(0, _EARLY, together), *range(_EARLY, BATCHES, together)})
     tasks = [
         (point, context.incumbent.cuts, seeds[first:last], size, target, radius, context.proposal)
@@ -157,7 +159,7 @@ def _replication(
         share=_LOOSE,
         budget=_MOST_ITERATIONS * len(batch),
     )
-    best = solve_from_candidate(batch, feasible_set, point, rule, radius)
+    best = solve_saa(batch, feasible_set, point, rule, radius)
     if not math.isfinite(best.bound):
         return Replication(math.inf, 0.0)
     theirs = best.totals if len(best.totals) else batch.at(best.point).totals

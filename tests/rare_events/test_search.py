@@ -222,7 +222,7 @@ def test_an_unusual_median_scenario_is_no_rare_event():
     m = pyo.ConcreteModel()
     m.value = pyo.Param(range(100), mutable=True, initialize=0)
     m.cover, m.largest = pyo.Var(bounds=(0, 1)), pyo.Var()
-    m.above = pyo.Constraint(range(100), rule=lambda m, k: m.largest >= m.value[k])
+    m.above = pyo.Constraint(range(100), rule=lambda m, k: m.largest + m.cover / 2 >= m.value[k])
     m.cost = pyo.Objective(expr=m.cover + m.largest)
     program = pyscpb.TwoStageProgram.from_model(m, [m.cover])
     program.random(m.value, scipy.stats.uniform(-1, 2))

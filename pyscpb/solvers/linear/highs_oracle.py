@@ -55,15 +55,8 @@ class LinearOracle(Oracle):
     @classmethod
     def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
         large = stage.size >= tuning.large_lp
-        shares = tuning.dual_sharing and large and stage.variables > 0
-        return Capabilities(
-            "linear",
-            stage.size + _OVERHEAD,
-            bases=True,
-            shared_duals=shares and parametric_lp(stage).only_sides_vary,
-            common_start=large,
-            releases_gil=large,
-        )
+        effort = stage.size + _OVERHEAD
+        return Capabilities("linear", effort, bunches=True, common_start=large, releases_gil=large)
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         found = self.cut(inputs, features)
@@ -113,7 +106,7 @@ class LinearOracle(Oracle):
                 self._solve_alone(work, scenario)
 
         slopes = None if work.duals is None else lp.subgradient(work.duals, features)
-        return Batch(work.values + lp.offset(inputs, features), slopes, work.starts, work.duals)
+        return Batch(work.values + lp.offset(inputs, features), slopes, work.starts)
 
     def common_start(self, inputs: Array, features: Array) -> highs.Start | None:
         solved = self._solve_mean(self._lp.at(inputs, features))
@@ -123,29 +116,6 @@ class LinearOracle(Oracle):
         start = self._as_start(start)
         self._highs.setBasis(start.basis)
         self._fixed_start = start if always else None
-
-    def statuses(self, inputs: Array, features: Array, starts: list[Any]) -> list[Array]:
-        """The optimal bases as codes, for the variables and for the rows of each scenario.
-
-        A run from each start gives them sooner than reading its statuses one by one would.
-        """
-        stage, solver = self.stage, self._highs
-        lower = np.hstack([stage.lower.at(features), stage.row_lower.at(features)])
-        upper = np.hstack([stage.upper.at(features), stage.row_upper.at(features)])
-        numbers, moving = self._lp.at(inputs, features), stage.variables + self._lp.rows
-        lower[:, moving] = numbers[:, self._lp.row_lower]
-        upper[:, moving] = numbers[:, self._lp.row_upper]
-        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
-        codes = np.select([has_lower, has_upper], [highs.AT_LOWER, highs.AT_UPPER], highs.AT_ZERO)
-        for row, start in enumerate(starts):
-            solver.setBasis(self._as_start(start).basis)
-            self._run(np.ascontiguousarray(numbers[row]))
-            if (boxed := has_lower[row] & has_upper[row] & (lower[row] < upper[row])).any():
-                solution = solver.getSolution()
-                point = np.array(solution.col_value + solution.row_value)
-                codes[row, boxed & (upper[row] - point < point - lower[row])] = highs.AT_UPPER
-            codes[row, highs.basic_variables(solver)] = highs.BASIC
-        return np.split(codes, [stage.variables], axis=1)
 
     def _mean_basis_pays(self, count: int, starts: list[Any] | None) -> bool:
         if starts and starts[-1] is not None:

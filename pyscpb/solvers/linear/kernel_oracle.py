@@ -15,7 +15,6 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.solvers.batch.simplex.kernel import Kernel, StartBasis, kernel_for
 from pyscpb.solvers.linear.highs_oracle import LinearOracle, codes_of
-from pyscpb.solvers.linear.parametric import parametric_lp
 from pyscpb.solvers.oracle import Batch, Capabilities, Failure, Oracle, Solution
 from pyscpb.stage.stage import Stage
 from pyscpb.tuning import DEFAULT_TUNING, Tuning
@@ -58,7 +57,7 @@ class KernelOracle(Oracle):
         of_highs = LinearOracle.capabilities(stage, tuning)
         if _is_tiny(stage, tuning):
             return replace(of_highs, common_start=False, releases_gil=False)
-        return replace(of_highs, common_start=True, compiled=True, releases_gil=True)
+        return replace(of_highs, bunches=False, common_start=True, compiled=True, releases_gil=True)
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         return self._solve_by_kernel(inputs, features) or self._highs().solve(inputs, features)
@@ -106,7 +105,7 @@ class KernelOracle(Oracle):
 
         answers = kernel.solve_many(inputs, features, bases)
         new_starts = None if answers.bases is None else [row.tobytes() for row in answers.bases]
-        found = Batch(answers.values, answers.subgradients, new_starts, answers.duals)
+        found = Batch(answers.values, answers.subgradients, new_starts)
         _fill(batch, rows, found, answers.proved)
 
     def _mean_for(self, inputs: Array, features: Array, count: int) -> MeanScenario:
@@ -179,20 +178,15 @@ def _unsolved_batch(stage: Stage, count: int, starts: list[Any] | None) -> Batch
     values = np.full(count, np.nan)
     if starts is None:
         return Batch(values, None, None)
-    duals = np.zeros((count, len(parametric_lp(stage).rows)))
-    return Batch(values, np.zeros((count, stage.inputs)), list(starts), duals)
+    return Batch(values, np.zeros((count, stage.inputs)), list(starts))
 
 
 def _fill(batch: Batch, rows: Array, found: Batch, solved: Array) -> None:
     """Copy the scenarios of `found` that are solved to their rows of the batch."""
     targets = rows[solved]
-    for target, source in (
-        (batch.values, found.values),
-        (batch.subgradients, found.subgradients),
-        (batch.duals, found.duals),
-    ):
-        if target is not None and source is not None:
-            target[targets] = source[solved]
+    batch.values[targets] = found.values[solved]
+    if batch.subgradients is not None and found.subgradients is not None:
+        batch.subgradients[targets] = found.subgradients[solved]
     if batch.starts is not None and found.starts is not None:
         for row, place in zip(targets.tolist(), np.flatnonzero(solved).tolist(), strict=True):
             batch.starts[row] = found.starts[place]

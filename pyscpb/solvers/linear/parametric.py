@@ -47,11 +47,6 @@ class ParametricLP:
         self.input_cost, self.constant = stage.cost[: stage.inputs], stage.constant
         self.model = highs.model_of(stage)
 
-    @property
-    def only_sides_vary(self) -> bool:
-        """Tell whether all scenarios and decisions share one dual feasible set."""
-        return 0 < 2 * len(self.rows) == len(self.values)
-
     def at(self, inputs: Array, features: Array) -> Array:
         values, shift = np.array(self.values.at(features)), self.links.times(inputs, features)
         values[..., self.row_lower] -= shift

@@ -45,7 +45,6 @@ class Answers:
     proved: Array
     values: Array
     subgradients: Array | None
-    duals: Array | None  # of the rows that change
     bases: Array | None
     solutions: Array | None
 
@@ -76,7 +75,7 @@ class _Form:
         lp = parametric_lp(stage)
         self.blocks = Table(*blocks_of(stage, lp))
         self.dependence = Table(dependence_of(stage, lp))
-        self.changing_rows, self.random_matrix = lp.rows, bool(lp.places)
+        self.random_matrix = bool(lp.places)
         self.width = int(self.dependence.records[0].slope_feature.max(initial=-1)) + 1
         statuses = np.array([AT_ZERO, BASIC], dtype=np.int8)
         self.slack_basis = StartBasis(np.repeat(statuses, [stage.variables, stage.rows]))
@@ -164,7 +163,7 @@ class Kernel:
     def solve_many(
         self, inputs: Array, features: Array, bases: Array | None = None, solutions: bool = False
     ) -> Answers:
-        """With `bases`, a row for each scenario, the answers have subgradients, duals and bases.
+        """With `bases`, a row for each scenario, the answers have subgradients and bases.
 
         A row of zeros stands for the start.
         """
@@ -173,7 +172,6 @@ class Kernel:
             proved=np.zeros(count, dtype=bool),
             values=np.empty(count),
             subgradients=np.empty((count, stage.inputs)) if restarts else None,
-            duals=np.empty((count, len(self._form.changing_rows))) if restarts else None,
             bases=None if bases is None else np.array(bases, dtype=np.int8),
             solutions=np.empty((count, stage.variables)) if solutions else None,
         )
@@ -204,8 +202,6 @@ class Kernel:
             answers.bases[rows] = by_scenario(chunk.bases)
         if answers.subgradients is not None:
             answers.subgradients[rows] = by_scenario(chunk.subgradients)
-        if answers.duals is not None:
-            answers.duals[rows] = by_scenario(chunk.duals)[:, self._form.changing_rows]
         if answers.solutions is not None:
             answers.solutions[rows] = by_scenario(chunk.solutions)
 

@@ -20,6 +20,7 @@ from pyscpb.modeling.components import distinct, elements
 from pyscpb.modeling.convexity import Convexity
 from pyscpb.modeling.forms import Form, Refusal, Sum
 from pyscpb.modeling.layout import Layout
+from pyscpb.modeling.lost_digits import warn_of_lost_digits
 from pyscpb.modeling.randomness import Declaration, check_entry, sampler_of, values_of
 from pyscpb.modeling.variables import Domain, Variables, exceeds
 from pyscpb.problem import Problem
@@ -201,6 +202,8 @@ class Compiler:
         entering = features.graph.leaves("random")
         check_entry(self._declarations, self._space.used.union(entering))
         labels = [self._labels(stage, [items[n] for n in numbers[stage]]) for stage in (0, 1)]
+        for stage, named_as in zip((first, second), labels, strict=True):
+            warn_of_lost_digits(stage, named_as, first.integers)
         problem = Problem(
             first, second, sampler, labels[0], labels[1], layout.sign, features, (*self._unproved,)
         )

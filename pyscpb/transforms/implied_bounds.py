@@ -15,6 +15,8 @@ from pyscpb.common.arrays import Array
 from pyscpb.problem import Problem
 from pyscpb.stage.affine import Affine, Entries
 from pyscpb.stage.stage import Stage
+from pyscpb.transforms.big_m import feature_range, range_of
+from pyscpb.transforms.extremes import EXTREME
 
 
 def with_implied_bounds(problem: Problem) -> Problem:
@@ -42,12 +44,17 @@ def with_implied_bounds(problem: Problem) -> Problem:
     direct = np.bincount(sides.row, sides.column == switch[sides.row], len(limits)) > 0
     present = pairs[switched & ((sizes == 2) & direct)[sides.row]]
     wanted = np.setdiff1d(pairs[switched], present)
+    if not len(wanted):
+        return problem
     column, switch = np.divmod(wanted, second.inputs)
 
     # Sides that bound a variable: Σ a y <= b, or a demand Σ a y >= b that nothing gains by passing.
     bounding = own & (others[sides.row] == 0)
     bounding |= _only_covers(problem, sides, limits, floor)
     bounding &= (_lowest(problem, limits[sides.row].times(np.sign(slope))) >= 0) | (slope > 0)
+    # A limit that may stand for infinity would become a big-M.
+    furthest = np.abs(range_of(limits, feature_range(problem))).max(axis=0)
+    bounding &= ~(np.isfinite(furthest) & (furthest > EXTREME))[sides.row]
     source = np.full(second.columns, -1)
     entry = np.flatnonzero(bounding)
     entry = entry[np.argsort(limits.random[sides.row[entry]], kind="stable")]

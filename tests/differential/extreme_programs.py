@@ -1,8 +1,9 @@
 """Random programs with extreme numbers, against the enumeration of their binaries.
 
 `python -m tests.differential.extreme_programs COUNT SEED` checks COUNT programs, from the seed SEED
-on. Each one agrees with its reference, is refused with an error that names the numerical cause, or
-is wrong. The command fails if one is wrong, or if 1% or more are refused.
+on. Each one agrees with its reference, is refused with an error that names the numerical cause,
+differs after a warning that its own numbers were rounded off, or is wrong in silence. The command
+fails if one is wrong, or if 1% or more do not agree.
 """
 
 import math
@@ -21,6 +22,8 @@ from tests.programs import tuned
 
 TOLERANCE = 1e-6  # relative, and absolute in the plain units of costs from 1 to 60
 NAMES_THE_CAUSE = "The widest ranges of numbers"
+NAMES_LOST_DIGITS = "A big-M has rounded off"
+VERDICTS = ("agrees", "refused", "warned", "wrong")
 
 
 def slack_of(recipe, cost):
@@ -117,22 +120,27 @@ def checks_of(seed, recipe):
 
 
 def verdict_of(seed):
-    """Return "agrees", "refused" or "wrong", and what the checks that did not pass have said."""
+    """Return one of the `VERDICTS`, and what the checks that did not pass have said."""
     recipe, optimum = case_of(seed)
     verdict, faults, program = "agrees", [], recipe.program()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        program._compile()
+    warned = any(NAMES_LOST_DIGITS in str(each.message) for each in caught)
     for check in checks_of(seed, recipe):
         try:
             check(recipe, program, optimum)
         except Exception as error:
             named = isinstance(error, SolverError) and NAMES_THE_CAUSE in str(error)
-            verdict = "refused" if named and verdict != "wrong" else "wrong"
+            failed = "refused" if named else "warned" if warned else "wrong"
+            verdict = max(verdict, failed, key=VERDICTS.index)
             faults.append(f"{check.__name__}: {error!r}")
     return verdict, faults
 
 
 def main(count, first):
     warnings.simplefilter("ignore")
-    verdicts = Counter(agrees=0, refused=0, wrong=0)
+    verdicts = Counter(dict.fromkeys(VERDICTS, 0))
     for seed in range(first, first + count):
         verdict, faults = verdict_of(seed)
         verdicts[verdict] += 1
@@ -141,7 +149,7 @@ def main(count, first):
         if (done := verdicts.total()) % 100 == 0 or done == count:
             sys.stdout.write(f"{done} programs, {time.process_time():.0f} s: {dict(verdicts)}\n")
         sys.stdout.flush()
-    return int(verdicts["wrong"] > 0 or 100 * verdicts["refused"] >= count)
+    return int(verdicts["wrong"] > 0 or 100 * (verdicts["refused"] + verdicts["warned"]) >= count)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ from tests.differential.extreme_programs import case_of, verdict_of
 from tests.differential.extreme_recipes import STAND_INS
 
 # After the first forty: a ray beside a penalty that is paid, a stray tiny coefficient on a binary
-# and on a row at 0, and a cut with a slope of 1e10.
-SEEDS = [*range(40), 147, 256, 820, 1112]
+# and on a row at 0, a cut with a slope of 1e10, and a stand-in as a variable upper bound.
+SEEDS = [*range(40), 147, 256, 820, 1112, 100463]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 
 def outcome(program, **where):
     result = program.solve(**SETTINGS, **where)
-    return numbers(result), program.evaluate(result, 1024, **where)
+    return numbers(result), program.evaluate(result, 16_384, **where)
 
 
 @pytest.fixture(scope="module")

@@ -120,3 +120,26 @@ def test_describe_points_at_the_rows():
     assert "Badly scaled rows, with their coefficients: switch[0] (1 to 1e+10), switch[1]" in text
     assert "met" not in text.split("Badly")[1].splitlines()[0]
     assert "Badly" not in depots(100).describe()
+
+
+def switched_limit(limit, big):
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(mutable=True, initialize=1)
+    m.on, m.made, m.short = pyo.Var(within=pyo.Binary), pyo.Var(), pyo.Var(bounds=(0, None))
+    m.capped = pyo.Constraint(expr=m.made <= limit + big * (1 - m.on))
+    m.met = pyo.Constraint(expr=m.made + m.short >= m.demand)
+    m.cost = pyo.Objective(expr=m.short - 100 * m.on)
+    program = pyscpb.TwoStageProgram.from_model(m, [m.on])
+    program.random(m.demand, pyscpb.Empirical([40.0, 60.0]))
+    return program
+
+
+def test_an_m_that_rounds_off_the_side_is_named():
+    with pytest.warns(UserWarning, match=r"rounded off .* capped \(to 0.00100004"):
+        switched_limit(0.001, 1e9).solve()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("limit", "big"), [(30, 1e12), (0.5, 1e12), (30.1, 1e9), (0, 1e12)])
+def test_an_m_that_leaves_the_side_its_digits_is_not(limit, big):
+    assert switched_limit(limit, big).solve().objective.mean == pytest.approx(50 - limit - 100)

@@ -17,6 +17,7 @@ from pyscpb.solvers.rescaling import solve_rescaled
 from pyscpb.solvers.select import oracle_for
 from pyscpb.stage.affine import Affine, LinearMap
 from pyscpb.stage.check import Check
+from pyscpb.stage.stage import Stage
 from pyscpb.transforms.extremes import (
     EXTREME,
     INFINITE,
@@ -35,6 +36,7 @@ _MOST = 16  # of a doubtful batch
 _AGREED = 1e-6  # relative; how near two solves of one scenario must be
 _CAP = 2.0**18  # of a penalty that the oracle is given, where a cost that is paid is about 1
 _FAR = 1e6  # a side that misleads an interior-point solver, where a variable is about 30
+_FAINT = 1e-6  # a cost that the simplex method can hardly tell from 0
 
 
 def is_doubtful(problem: Problem) -> bool:
@@ -43,7 +45,18 @@ def is_doubtful(problem: Problem) -> bool:
 
 
 def checks_every_scenario(problem: Problem) -> bool:
-    return is_doubtful(problem) and has_extreme_costs(problem.second)
+    """A solver is misled by an extreme penalty, or by a far limit if the way there seems free."""
+    if not is_doubtful(problem):
+        return False
+    stage = problem.second
+    has_far_limits = with_limits_opened(stage, _FAR) is not stage
+    return has_extreme_costs(stage) or (has_far_limits and _least_cost(stage) < _FAINT)
+
+
+def _least_cost(stage: Stage) -> float:
+    """Return the smallest magnitude among the variables' costs that are not 0, or 1 if larger."""
+    costs = np.abs(stage.cost.base[stage.inputs :])
+    return float(costs.min(initial=1.0, where=costs > 0))
 
 
 def suits_cuts(problem: Problem) -> bool:
@@ -147,9 +160,11 @@ class CheckedOracle:
             chosen, self._since_check = {int(values.argmax())}, 1
         else:
             return True
+        # Where a penalty has set the units, the other costs make up tiny values that still count.
+        floor = _AGREED * (_least_cost(self._stage) if self._doubtful else 1.0)
         for row in sorted(chosen):
             value = self._solve_row(point, features, row).value
-            if not math.isclose(value, values[row], rel_tol=_AGREED, abs_tol=_AGREED):
+            if not math.isclose(value, values[row], rel_tol=_AGREED, abs_tol=floor):
                 return False
         return True
 
@@ -174,11 +189,10 @@ class CheckedOracle:
             raise
 
     def _has_far_sides(self, point: Array, features: Array) -> Array:
-        """Return the scenarios in which a nonlinear stage has a far limit that is not fixed."""
+        """Return the scenarios with a far limit that is not fixed, if that misleads the solver."""
         stage = self._stage
-        if not self._doubtful or (
-            stage.kind == "linear" and self._problem.tuning.solver != "ipopt"
-        ):
+        by_simplex = stage.kind == "linear" and self._problem.tuning.solver != "ipopt"
+        if not self._doubtful or (by_simplex and _least_cost(stage) >= _FAINT):
             return np.zeros(len(features), dtype=bool)
         shift = self._links.times(point, features)
         moving = np.abs(np.atleast_2d(shift)).max(axis=0) > _FAR

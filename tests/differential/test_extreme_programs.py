@@ -6,8 +6,9 @@ from tests.differential.extreme_programs import case_of, verdict_of
 from tests.differential.extreme_recipes import STAND_INS
 
 # After the first forty: a ray beside a penalty that is paid, a stray tiny coefficient on a binary
-# and on a row at 0, a cut with a slope of 1e10, and a stand-in as a variable upper bound.
-SEEDS = [*range(40), 147, 256, 820, 1112, 100463]
+# and on a row at 0, a cut with a slope of 1e10, a stand-in as a variable upper bound,
+# and a way to a stand-in whose cost vanishes beside a penalty.
+SEEDS = [*range(40), 147, 256, 820, 1112, 100463, 101069]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

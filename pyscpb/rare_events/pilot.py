@@ -15,12 +15,15 @@ from pyscpb.problem import Problem
 from pyscpb.rare_events.axes import Axes
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.sampling.designs import uniforms
+from pyscpb.sampling.proposal import RareEvent
 
 OUTLIER = 12.0  # standard deviations. The ordinary margins cover the events that move less
 _ORDINARY = 48  # scenarios of the true law, which give the standard deviations
 _CHUNK = 1_000_000  # numbers in the scenarios that are solved together
 _ROUNDING = 1e-7  # relative; the least standard deviation of a cost that does not vary
 _LEAST_SLOPE = 0.25  # of the first-stage costs: the least standard deviation of the subgradient
+_UNUSUAL = 3.0  # standard deviations, past which the scenario of all medians is no typical one
+_CONFIRMING, _FEWEST_OUTLIERS = 32, 6  # draws of an event; about half of a true one's stand out
 _INFEASIBLE = 1e6  # the effect of an atom that makes the second stage infeasible
 
 
@@ -86,12 +89,30 @@ class Pilot:
         declared = ~trials[:, : self.axes.tails].any(axis=1) & (outcomes.costs == math.inf)
         return np.where(declared, _INFEASIBLE, self.effects(outcomes))
 
+    def confirms(self, event: RareEvent) -> bool:
+        """Tell whether an event stands out also when the other values follow their true law.
+
+        That is in doubt only if the scenario of all medians, where trials begin, is unusual.
+        """
+        if abs(self._usual.costs[-1] - self.median) <= _UNUSUAL * self.spread:
+            return True
+        cube = uniforms("sobol", self.rng, _CONFIRMING, self.problem.sampler.dimensions)
+        for tilt in event.tilts:
+            tilt.move(cube)
+        outcomes = self._solve_points(cube)
+        ordinary = Outcomes(self._usual.costs[:1], self._usual.slopes[:1])
+        usual = np.count_nonzero(self._effects_beside(ordinary, outcomes) <= OUTLIER)
+        return bool(_CONFIRMING - usual >= _FEWEST_OUTLIERS)
+
     def effects(self, outcomes: Outcomes) -> Array:
         """Return how many standard deviations each outcome is from the usual, or NaN."""
+        return self._effects_beside(self._usual, outcomes)
+
+    def _effects_beside(self, usual: Outcomes, outcomes: Outcomes) -> Array:
         costs = np.where(np.isfinite(outcomes.costs), outcomes.costs, np.nan)
-        moves = np.abs(costs[:, None] - self._usual.costs).min(axis=1)
+        moves = np.abs(costs[:, None] - usual.costs).min(axis=1)
         moves += self.tail_weight * (costs - self.threshold).clip(min=0)
-        turns = np.linalg.norm(outcomes.slopes[:, None] - self._usual.slopes, axis=2).min(axis=1)
+        turns = np.linalg.norm(outcomes.slopes[:, None] - usual.slopes, axis=2).min(axis=1)
         return np.maximum(moves / self.spread, turns / self._slope_spread)
 
     def _measure(self, ordinary: Outcomes) -> None:

@@ -248,6 +248,8 @@ class _Search:
             return False
         common = all(tilt.is_mild for tilt in event.tilts) and not self._pilot.tail_weight
         if not common and not Proposal(self.events).covers(event):
+            if not self._pilot.confirms(event):
+                return False
             self.events.append(event)
         return True
 

@@ -217,16 +217,28 @@ def test_an_ordinary_model_is_sampled_from_its_true_law():
     assert known.many_products().program.solve(gap=0.01).details["rare_events"]["found"] == 0
 
 
-def test_an_unusual_median_scenario_is_no_rare_event():
+def largest_of_many(loss):
     """The largest of 100 values is almost never 0, which it is when all are at their medians."""
     m = pyo.ConcreteModel()
     m.value = pyo.Param(range(100), mutable=True, initialize=0)
-    m.cover, m.largest = pyo.Var(bounds=(0, 1)), pyo.Var()
+    m.failed = pyo.Param(mutable=True, initialize=0)
+    m.cover, m.largest, m.lost = pyo.Var(bounds=(0, 1)), pyo.Var(), pyo.Var()
     m.above = pyo.Constraint(range(100), rule=lambda m, k: m.largest + m.cover / 2 >= m.value[k])
-    m.cost = pyo.Objective(expr=m.cover + m.largest)
+    m.struck = pyo.Constraint(expr=m.lost >= m.failed)
+    m.cost = pyo.Objective(expr=m.cover + m.largest + loss * m.lost)
     program = pyscpb.TwoStageProgram.from_model(m, [m.cover])
     program.random(m.value, scipy.stats.uniform(-1, 2))
-    assert program.certify({"cover": 0}, gap=0.1).details["rare_events"]["found"] == 0
+    program.random(m.failed, scipy.stats.bernoulli(1e-5))
+    return program.certify({"cover": 0}, gap=0.1)
+
+
+def test_an_unusual_median_scenario_is_no_rare_event():
+    assert largest_of_many(loss=1e-3).details["rare_events"]["found"] == 0
+
+
+def test_an_unusual_median_scenario_hides_no_rare_event():
+    objective = largest_of_many(loss=1e5).objective
+    assert objective.low <= 99 / 101 + 1 <= objective.high < 2.1
 
 
 def test_the_result_says_how_rare_an_event_of_a_function_could_be():

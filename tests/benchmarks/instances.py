@@ -26,7 +26,7 @@ INSTANCES = {
 }
 SMPS = ("lands", "gbd", "storm", "20term", "ssn")
 MODELS = sorted(path.stem for path in (ROOT / "models").glob("[!_]*.py"))
-_LINEAR_GAP, _NONLINEAR_GAP = 1e-3, 1e-2
+_LINEAR_GAP, _OTHER_GAP = 1e-3, 1e-2  # the other is for nonlinear terms, and for integers
 
 
 @dataclass(frozen=True)
@@ -57,4 +57,5 @@ def target_of(name):
     if name in INSTANCES:
         return INSTANCES[name].gap
     model = problem(name)
-    return _LINEAR_GAP if model.first.kind == model.second.kind == "linear" else _NONLINEAR_GAP
+    linear = model.first.kind == model.second.kind == "linear" and not len(model.first.integers)
+    return _LINEAR_GAP if linear else _OTHER_GAP

@@ -106,16 +106,16 @@ class Bunching:
             return
         self._credit = min(self._credit + _SAVING * basis.served / blocks, _MOST_CREDIT)
         self._open_blocks = self._open_blocks ^ fits
-        touched = fits.any(axis=0)
-        numbers, fits = self._numbers.compress(touched, axis=1), fits.compress(touched, axis=1)
+        touched = fits.any(axis=0).nonzero()[0]
+        numbers, fits = self._numbers.take(touched, axis=1), fits.take(touched, axis=1)
         served = self._open[touched]
         self._values[served] += (self._value(basis, numbers) * fits).sum(axis=0)
         if self._duals is not None:
             row_blocks = self._form.block[self._lp.model.matrix.shape[1] + self._lp.rows]
             self._duals[served] += ((basis.duals @ numbers) * fits[row_blocks]).T
-        left = self._open_blocks.any(axis=0)
-        self._numbers, self._open = self._numbers.compress(left, axis=1), self._open[left]
-        self._open_blocks = self._open_blocks.compress(left, axis=1)
+        left = self._open_blocks.any(axis=0).nonzero()[0]
+        self._numbers, self._open = self._numbers.take(left, axis=1), self._open[left]
+        self._open_blocks = self._open_blocks.take(left, axis=1)
 
     def _value(self, basis: _Basis, numbers: Array) -> Array:
         """The optimal values, with a row for each block."""

@@ -89,7 +89,7 @@ class LinearOracle(Oracle):
     ) -> Batch:
         """Try bunching, and solve the others alone. If they are `too_many`, their value is NaN."""
         lp, count = self._lp, len(features)
-        work = _Work(np.ascontiguousarray(lp.at(inputs, features)), np.empty(count), None, None)
+        work = _Work(lp.at(inputs, features), np.empty(count), None, None)
         if starts is not None:
             work.duals, work.starts = np.zeros((count, len(lp.rows))), list(starts)
         if self._mean_basis_pays(count, starts):
@@ -147,7 +147,7 @@ class LinearOracle(Oracle):
         if (start := own_basis or work.mean_basis) is not None:
             self._highs.setBasis(self._as_start(start).basis)
         try:
-            work.values[scenario] = value = self._run(work.numbers[scenario])
+            work.values[scenario] = value = self._run(work.numbers[scenario].copy())
         except Failure as failure:
             failure.scenario = scenario
             raise

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Literal
 
 import numpy as np
-from scipy.stats import qmc
 
 from pyscpb.common.arrays import Array
+from pyscpb.sampling.sobol import sobol_cells
 
 Design = Literal["sobol", "lhs", "independent"]
 DESIGNS = ("sobol", "lhs", "independent")
@@ -24,16 +23,10 @@ def uniforms(design: Design, rng: np.random.Generator, count: int, dimensions: i
         points /= count
     elif design == "sobol" and count > 1 and dimensions:
         digits, width = (count - 1).bit_length(), min(dimensions, SOBOL_DIMENSIONS)
-        cells = _sobol_cells(digits, width)[:count]
+        cells = sobol_cells(digits, width)[:count]
         points[:, :width] += np.take_along_axis(_nested_shuffle(rng, digits, width), cells, axis=0)
         points[:, :width] /= 2**digits
     return points.clip(EDGE, 1 - EDGE, out=points)
-
-
-@lru_cache(maxsize=8)
-def _sobol_cells(digits: int, dimensions: int) -> Array:
-    points = qmc.Sobol(dimensions, scramble=False).random_base2(digits)
-    return (points * 2**digits).astype(np.int32)
 
 
 def _nested_shuffle(rng: np.random.Generator, digits: int, dimensions: int) -> Array:

@@ -12,6 +12,7 @@ from tests.benchmarks.measuring import Clock, measure
 CORES = 2
 QUICK_SAMPLES = 200
 _ASSESSING = ("objective", "certificate")
+_ON_THE_KERNEL = ("storm", "20term", "ssn", "capacity", "facility_location")
 _RUNS = {}
 
 
@@ -31,7 +32,8 @@ def kernel_loading():
 
 def evaluate(name, decision, samples, workers):
     model = program(name)
-    load_kernel()
+    if name in _ON_THE_KERNEL:
+        load_kernel()
     with Clock() as clock:
         estimate = model.evaluate(decision, samples, workers=workers)
     return {"rate": estimate.samples / clock.seconds, "seconds": clock.seconds}
@@ -49,7 +51,8 @@ def solve(name, method="auto", tuning=None, **settings):
         from tests.programs import tuned  # the release has no `Tuning`
 
         model = tuned(model, **tuning)
-    load_kernel()
+    if name in _ON_THE_KERNEL:
+        load_kernel()
     with Clock() as clock:
         result = model.solve(
             method if isinstance(method, str) else pyscpb.Auto(**method), **settings

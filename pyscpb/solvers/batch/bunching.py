@@ -7,7 +7,7 @@ Independent blocks are served apart, since the bases of the stage are the produc
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -20,7 +20,7 @@ from pyscpb.solvers.linear.highs import Highs, basic_variables
 from pyscpb.solvers.linear.parametric import ParametricLP
 
 _TOLERANCE = 1e-9  # a hundredth of HiGHS's own
-_MOST_BASES = 128
+_MOST_BASES, _MOST_KNOWN = 128, 1024  # for one oracle, and for all those of a stage
 # Bunching keeps an account, in solves by HiGHS: it starts with so many, pays for each basis, and
 # earns for each scenario that one serves. It stops when nothing is left. Savings are capped, so
 # that a few common bases cannot pay for a long tail of rare ones.
@@ -50,6 +50,7 @@ class _Form(NamedTuple):
     pinned: Array  # whether the bounds are always equal
     block: Array
     members: Array  # for each block, 1 at its entries of z and 0 at the others
+    known: dict[bytes, _Basis]
 
 
 class Bunching:
@@ -126,13 +127,27 @@ class Bunching:
         return value
 
     def _basis(self, highs: Highs, basic: Array, numbers: Array) -> _Basis | None:
-        matrix, lower, upper, cost, has_lower, has_upper, pinned, block, members = self._form
-        solution = highs.getSolution()
+        form, solution = self._form, highs.getSolution()
         point = np.array(solution.col_value + solution.row_value)
         reduced = np.array(solution.col_dual + solution.row_dual)
         # Where both bounds meet in this scenario alone, only the dual tells which one holds.
-        nearer_upper = ~has_lower | (abs(upper @ numbers - point) < abs(lower @ numbers - point))
-        high = has_upper & np.where(abs(reduced) > _TOLERANCE, reduced < 0, nearer_upper)
+        to_lower, to_upper = abs(form.lower @ numbers - point), abs(form.upper @ numbers - point)
+        nearer_upper = ~form.has_lower | (to_upper < to_lower)
+        high = form.has_upper & np.where(abs(reduced) > _TOLERANCE, reduced < 0, nearer_upper)
+        high[basic] = False
+        # Every task meets much the same bases, and their matrices do not depend on who met them.
+        if (basis := form.known.get(key := basic.tobytes() + high.tobytes())) is None:
+            if (basis := self._new_basis(basic, high)) is None:
+                return None
+            if len(form.known) < _MOST_KNOWN:
+                form.known[key] = basis
+        # An ill-conditioned basis shows in its own scenario.
+        value, expected = self._value(basis, numbers[:, None]).sum(), highs.getObjectiveValue()
+        return replace(basis) if abs(value - expected) <= _TOLERANCE * (1 + abs(expected)) else None
+
+    def _new_basis(self, basic: Array, high: Array) -> _Basis | None:
+        """Return the basis with these variables, and the nonbasic ones `high` at upper bounds."""
+        matrix, lower, upper, cost, has_lower, has_upper, pinned, block, members, _ = self._form
         try:
             inverse = np.linalg.inv(matrix[:, basic])
         except np.linalg.LinAlgError:
@@ -150,10 +165,7 @@ class Bunching:
         needed = np.concatenate([has_lower, has_upper, rising, falling]) & may_fail
         tests = _by_block(tests[needed], block[np.flatnonzero(needed) % len(z)], len(members))
         values = (members * cost[:, -1]) @ z
-        basis = _Basis(tests, values, z[self._lp.costs], duals[self._lp.rows])
-        # An ill-conditioned basis shows in its own scenario.
-        value, expected = self._value(basis, numbers[:, None]).sum(), highs.getObjectiveValue()
-        return basis if abs(value - expected) <= _TOLERANCE * (1 + abs(expected)) else None
+        return _Basis(tests, values, z[self._lp.costs], duals[self._lp.rows])
 
 
 _FORMS: WeakKeyDictionary[ParametricLP, _Form] = WeakKeyDictionary()
@@ -203,4 +215,5 @@ def _form_of(lp: ParametricLP) -> _Form:
         *(np.isfinite(low), np.isfinite(high), pinned),
         block,
         1.0 * (block == np.arange(blocks)[:, None]),
+        {},
     )

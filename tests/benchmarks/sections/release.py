@@ -20,7 +20,7 @@ from tests.benchmarks.tables import figure
 from tests.support import ROOT
 
 RELEASE = "5da7a19"
-_SEEDS = 5
+_SEEDS, _SCRIPTS = 5, 9
 _LONG = 10  # seconds; a problem on which the release takes longer gets three seeds
 _TIGHT = 0.01  # for ssn, beside the release's time to its usual target
 
@@ -32,8 +32,9 @@ def rows(plan):
         yield "release solve", partial(_solve, name, plan)
     if plan.among(["ssn"]) and not plan.quick:
         yield "release solve", partial(_tight_ssn, plan)
-    if not plan.only:
+    if plan.among(["newsvendor"]):
         yield "first use", partial(_first_script, plan)
+    if not plan.only:
         yield "first use", partial(_kernel, "compiling the kernel, once")
         yield "first use", partial(_kernel, "loading the kernel, once in each process")
 
@@ -45,7 +46,8 @@ def _folder():
     archive, folder = subprocess.check_output(command), tempfile.TemporaryDirectory()
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder.name, filter="data")
-    subprocess.check_call([sys.executable, "-m", "compileall", "-q", folder.name])
+    # Both sides get the bytecode that an install would give them.
+    subprocess.check_call([sys.executable, "-m", "compileall", "-q", folder.name, ROOT / "pyscpb"])
     return folder
 
 
@@ -111,7 +113,7 @@ def _first_script(plan):
             )
             return {"seconds": time.perf_counter() - start}
 
-    turns = in_turns(plan, partial(run, ROOT), partial(run, _release()))
+    turns = zip(*((run(ROOT), run(_release())) for _ in range(plan.size(_SCRIPTS, 1))), strict=True)
     now, then = (ours.middle(runs, "seconds") for runs in turns)
     return ["a newsvendor script, from start to exit", figure(now), figure(then)]
 

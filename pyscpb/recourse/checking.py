@@ -26,6 +26,7 @@ from pyscpb.transforms.extremes import (
     in_scenario,
     with_costs_capped,
     with_limits_opened,
+    without_rows,
 )
 
 # One scenario is checked for every so many that are solved, and at most one in a batch. A check
@@ -79,6 +80,7 @@ class CheckedOracle:
         self._doubtful = is_doubtful(problem)
         self._checks_all = self._relaxed = checks_every_scenario(problem)
         self._since_check = 0
+        self._opened: tuple[Array, Oracle] | None = None  # the last rows left out, and that oracle
 
     @cached_property
     def unchecked(self) -> Oracle:
@@ -94,9 +96,9 @@ class CheckedOracle:
         return self.unchecked.cut(point, features)
 
     def solve(self, point: Array, features: Array) -> Solution:
-        if not self._has_far_sides(point, features[None])[0]:
+        if (oracle := self._oracle_at(point, features)) is not None:
             try:
-                found = self.unchecked.solve(point, features)
+                found = oracle.solve(point, features)
             except Failure:
                 if not self._doubtful:
                     raise
@@ -108,7 +110,7 @@ class CheckedOracle:
         return solve_rescaled(check, point, self._deadline, self._problem.tuning).solution
 
     def solve_many(self, point: Array, features: Array, starts: list[Any] | None) -> Batch:
-        if not self._checks_all and not self._has_far_sides(point, features).any():
+        if not self._checks_all and not self._far_limits(point, features).any():
             try:
                 batch = self.unchecked.solve_many(point, features, starts)
             except Failure:
@@ -188,25 +190,37 @@ class CheckedOracle:
             failure.scenario = row
             raise
 
-    def _has_far_sides(self, point: Array, features: Array) -> Array:
-        """Return the scenarios with a far limit that is not fixed, if that misleads the solver."""
+    def _oracle_at(self, point: Array, features: Array) -> Oracle | None:
+        """Return an oracle that no far limit misleads in this scenario, if there is one.
+
+        A row that a big-M has switched off is left out. The check then sees whether it holds.
+        """
+        [far] = self._far_limits(point, features[None])
+        if not far.any():
+            return self.unchecked
+        if far[self._stage.rows :].any():
+            return None
+        rows = np.flatnonzero(far)
+        if self._opened is None or not np.array_equal(rows, self._opened[0]):
+            stage = without_rows(self.unchecked.stage, rows)
+            self._opened = rows, oracle_for(stage, self._deadline, self._problem.tuning)
+        return self._opened[1]
+
+    def _far_limits(self, point: Array, features: Array) -> Array:
+        """Mark each scenario's rows, then variables, whose limit has moved so far as to mislead."""
         stage = self._stage
         by_simplex = stage.kind == "linear" and self._problem.tuning.solver != "ipopt"
         if not self._doubtful or (by_simplex and _least_cost(stage) >= _FAINT):
-            return np.zeros(len(features), dtype=bool)
+            return np.zeros((len(features), 0), dtype=bool)
         shift = self._links.times(point, features)
         moving = np.abs(np.atleast_2d(shift)).max(axis=0) > _FAR
 
         def far(limits: Affine, way: float, shift: Array | float, moving: Array | bool) -> Array:
             room = way * (limits.at(features) - shift)
-            return ((room > _FAR) & np.isfinite(room) & (limits.random | moving)).any(axis=1)
+            return (room > _FAR) & np.isfinite(room) & (limits.random | moving)
 
-        return (
-            far(stage.row_lower, -1, shift, moving)
-            | far(stage.row_upper, 1, shift, moving)
-            | far(stage.lower, -1, 0.0, False)
-            | far(stage.upper, 1, 0.0, False)
-        )
+        rows = far(stage.row_lower, -1, shift, moving) | far(stage.row_upper, 1, shift, moving)
+        return np.hstack([rows, far(stage.lower, -1, 0.0, False) | far(stage.upper, 1, 0.0, False)])
 
     @cached_property
     def _links(self) -> LinearMap:

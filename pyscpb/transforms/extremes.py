@@ -92,15 +92,14 @@ def big_m_entries(stage: Stage, integer_columns: Array) -> Array:
 
 
 def without_rows(stage: Stage, rows: Array) -> Stage:
-    """Return a stage without randomness in which these rows are empty and have no sides."""
+    """Return the stage in which these rows are empty and have no sides."""
     if not len(rows):
         return stage
     lower, upper = stage.row_lower.base.copy(), stage.row_upper.base.copy()
     lower[rows], upper[rows] = -np.inf, np.inf
     matrix = stage.matrix[~np.isin(stage.matrix.row, rows)]
-    return replace(
-        stage, matrix=matrix, row_lower=Affine.fixed(lower), row_upper=Affine.fixed(upper)
-    )
+    low, high = replace(stage.row_lower, base=lower), replace(stage.row_upper, base=upper)
+    return replace(stage, matrix=matrix, row_lower=low, row_upper=high)
 
 
 def limits_at(limits: Affine, way: float, features: Array) -> Array:

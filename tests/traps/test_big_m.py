@@ -143,3 +143,17 @@ def test_an_m_that_rounds_off_the_side_is_named():
 @pytest.mark.parametrize(("limit", "big"), [(30, 1e12), (0.5, 1e12), (30.1, 1e9), (0, 1e12)])
 def test_an_m_that_leaves_the_side_its_digits_is_not(limit, big):
     assert switched_limit(limit, big).solve().objective.mean == pytest.approx(50 - limit - 100)
+
+
+@pytest.mark.parametrize(("opened", "cost"), [(0, 9 * 50), (1, 60 + (40**2 + 60**2) / 200)])
+def test_a_quadratic_second_stage_behind_a_big_m(opened, cost):
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(mutable=True, initialize=1)
+    m.on = pyo.Var(within=pyo.Binary)
+    m.made, m.short = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.switched = pyo.Constraint(expr=m.made <= 1e9 * m.on)
+    m.met = pyo.Constraint(expr=m.made + m.short >= m.demand)
+    m.cost = pyo.Objective(expr=60 * m.on + m.made**2 / 100 + 9 * m.short)
+    program = pyscpb.TwoStageProgram.from_model(m, [m.on])
+    program.random(m.demand, pyscpb.Empirical([40.0, 60.0]))
+    assert program.evaluate({"on": opened}).mean == pytest.approx(cost)

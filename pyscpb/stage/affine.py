@@ -75,11 +75,21 @@ class Affine:
     def _slope(self) -> Any:
         return quickest(self.slope)
 
+    @cached_property
+    def _rows(self) -> Array:
+        """The row of each of the slope's entries."""
+        return np.repeat(np.arange(len(self)), np.diff(self.slope.indptr))
+
     def at(self, features: Array) -> Array:
         """The vector for one scenario, or a row for each row of `features`."""
-        if not self.slope.data.size:
-            shape = (*features.shape[:-1], len(self))
-            return self.base if features.ndim == 1 else np.broadcast_to(self.base, shape)
+        slope = self.slope
+        if not slope.data.size:
+            if features.ndim == 1:
+                return self.base
+            return np.broadcast_to(self.base, (*features.shape[:-1], len(self)))
+        if features.ndim == 1:  # SciPy takes longer to begin a product than this takes
+            terms = slope.data * features[slope.indices]
+            return self.base + np.bincount(self._rows, terms, len(self.base))
         return self.base + (self._slope @ features[..., : self.slope.shape[1]].T).T
 
 
@@ -130,7 +140,8 @@ class LinearMap:
         fixed = entries[~entries.value.random].at(NO_FEATURES, shape)
         self._fixed, self._transposed = quickest(fixed), quickest(fixed.T)
         self._random = random = entries[entries.value.random]
-        if len(random):
+        self._varies = len(random) > 0
+        if self._varies:
             ones, each = np.ones(len(random)), np.arange(len(random))
             self._to_rows, self._to_columns = (
                 quickest(sp.csr_array((ones, (place, each)), shape=(size, len(random))))
@@ -139,14 +150,14 @@ class LinearMap:
 
     def times(self, vector: Array, features: Array) -> Array:
         product = self._fixed @ vector
-        if not len(self._random):
+        if not self._varies:
             return product
         terms = self._random.value.at(features) * vector[self._random.column]
         return product + (self._to_rows @ terms.T).T
 
     def transposed_times(self, vectors: Array, features: Array) -> Array:
         product = (self._transposed @ vectors.T).T
-        if not len(self._random):
+        if not self._varies:
             return product
         terms = self._random.value.at(features) * vectors[..., self._random.row]
         return product + (self._to_columns @ terms.T).T

@@ -86,15 +86,15 @@ class Stage:
     smooth: tuple[Smooth, ...] = ()
     integers: Array = field(default_factory=indices)  # the integer variables
 
-    @property
+    @cached_property
     def variables(self) -> int:
         return len(self.lower)
 
-    @property
+    @cached_property
     def columns(self) -> int:
         return len(self.cost)
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return len(self.row_lower)
 

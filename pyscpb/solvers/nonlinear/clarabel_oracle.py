@@ -69,6 +69,7 @@ class ConicOracle(InteriorOracle):
         high[quadratic] = False
         self._sides = [np.flatnonzero(mask) for mask in (equal, high, low)]
         flat = sum(map(len, self._sides))
+        self._signs = np.repeat([1.0, 1.0, -1.0], list(map(len, self._sides)))
         squares = np.flatnonzero(np.isin(form.owner, quadratic))
         self._squares = squares = squares[np.argsort(form.owner[squares], kind="stable")]
         cone = np.searchsorted(quadratic, form.owner[squares])
@@ -93,6 +94,7 @@ class ConicOracle(InteriorOracle):
             (self._height, len(each)),
         )
         self._hessian = Pattern(each, each, (len(each), len(each)))
+        self._ones = np.ones(len(each))  # the entries of the bounds' rows
         self._live: Any = None
         self._credit = _PATIENCE
         self._cones = [
@@ -167,14 +169,13 @@ class ConicOracle(InteriorOracle):
         lower = np.concatenate([numbers.row_lower, numbers.lower])
         room = upper[self._quadratic]
         radius = np.sqrt(np.maximum(abs(room), 1.0))
-        signs = np.repeat([1.0, -1.0], [len(equal) + len(high), len(low)])
-        factor = np.concatenate([signs, 0.5 / radius, 0.5 / radius])
+        factor = np.concatenate([self._signs, 0.5 / radius, 0.5 / radius])
         sides = np.empty(self._height)
         sides[self._target] = factor * np.concatenate(
             [upper[equal], upper[high], lower[low], room + radius**2, room - radius**2]
         )
         sides[self._square_rows] = numbers.offset[self._squares]
-        entries = np.concatenate([numbers.entries, np.ones(len(numbers.cost))])
+        entries = np.concatenate([numbers.entries, self._ones])
         values = [entries[self._entry] * factor[self._copy], -numbers.slope[self._held]]
         diagonal, cost = self._form.objective(numbers)
         matrix = self._matrix.filled(np.concatenate(values))

@@ -78,6 +78,10 @@ class Tuning:
     # With more first-stage variables, the L-shaped method needs hundreds of iterations.
     lshaped_variables: int = 400
     lshaped_smooth_variables: int = 30
+    # Cuts by block lift that limit. They pay from this many first-stage variables on, if no block
+    # has more than this share of them.
+    block_cut_variables: int = 32
+    block_cut_share: float = 0.5
     # A smaller budget of smooth second stages goes further in an extensive form.
     lshaped_smooth_budget: int = 1000
     # Branch and cut must close half its gap within the first number of nodes and all of it within

@@ -116,6 +116,8 @@ class _Search:
         no_round = self._left < 2 * _ITERATIONS[self._route] * _FEWEST and not len(first.integers)
         if no_round or not self._settings.finish:
             return tuned_scpb(context, start, self._left)
+        if first.variables > context.problem.tuning.lshaped_variables:  # projections are slow
+            return start
         if self._route is Route.EXTENSIVE_FORM:
             return self._first_incumbents(start)
         # Bunching solves hundreds of scenarios of a sample in the time of one step of SCPB.
@@ -137,8 +139,6 @@ class _Search:
         So SCPB runs only briefly, and its decision stands if a limit cuts the first solve short.
         """
         context, problem = self._context, self._context.problem
-        if problem.first.variables > problem.tuning.lshaped_variables:  # projections are slow there
-            return start
         budget = scenarios_in(problem, problem.tuning.first_incumbent_seconds, 4 * _FEWEST)
         aim = context.options.gap or _UNCERTIFIED_GAP
         return tuned_scpb(context, start, min(budget, self._left // _SCPB_SHARE), aim)

@@ -109,10 +109,13 @@ class CheckedOracle:
         check = Check(stage, self._check.floors, self._problem.first.integers)
         return solve_rescaled(check, point, self._deadline, self._problem.tuning).solution
 
-    def solve_many(self, point: Array, features: Array, starts: list[Any] | None) -> Batch:
+    def solve_many(
+        self, point: Array, features: Array, starts: list[Any] | None, in_full: bool = False
+    ) -> Batch:
         if not self._checks_all and not self._far_limits(point, features).any():
             try:
-                batch = self.unchecked.solve_many(point, features, starts)
+                solve = self.unchecked.solve_in_full if in_full else self.unchecked.solve_many
+                batch = solve(point, features, starts)
             except Failure:
                 if not self._doubtful:
                     raise
@@ -120,7 +123,7 @@ class CheckedOracle:
                 if self._share_holds(batch, point, features, starts is None):
                     return batch
             self._checks_all = True
-        return self._one_by_one(point, features, starts)
+        return self._one_by_one(point, features, starts, in_full)
 
     @cached_property
     def _check(self) -> Check:
@@ -170,17 +173,16 @@ class CheckedOracle:
                 return False
         return True
 
-    def _one_by_one(self, point: Array, features: Array, starts: list[Any] | None) -> Batch:
+    def _one_by_one(
+        self, point: Array, features: Array, starts: list[Any] | None, in_full: bool
+    ) -> Batch:
         _, rows, place = np.unique(features, axis=0, return_index=True, return_inverse=True)
         distinct = [self._solve_row(point, features, row) for row in rows.tolist()]
         found = [distinct[k] for k in place]
-        values = np.array([solution.value for solution in found])
-        if starts is None:
-            return Batch(values, None, None)
-        slopes = np.zeros((len(found), len(point)))
-        for row in np.flatnonzero(np.isfinite(values)):
-            slopes[row] = found[row].subgradient
-        return Batch(values, slopes, starts)
+        batch = Batch.unsolved(self._stage, len(features), starts, in_full)
+        for row, solution in enumerate(found):
+            batch.put(row, solution)
+        return batch
 
     def _solve_row(self, point: Array, features: Array, row: int) -> Solution:
         self._deadline.check()

@@ -69,9 +69,12 @@ class SecondStage:
             self._unbounded(features, solution.variables)
         return solution
 
-    def solve_many(self, point: Array, features: Array, starts: list[Any] | None = None) -> Batch:
+    def solve_many(
+        self, point: Array, features: Array, starts: list[Any] | None = None, in_full: bool = False
+    ) -> Batch:
+        """With `in_full`, the batch also has each scenario's variables and duals."""
         try:
-            batch = self._oracle.solve_many(point, features, starts)
+            batch = self._oracle.solve_many(point, features, starts, in_full)
         except Failure as failure:
             self._failed(failure, point, features[failure.scenario])
         for row in np.flatnonzero(batch.values == -np.inf):

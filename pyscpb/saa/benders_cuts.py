@@ -1,6 +1,6 @@
 """The generation of Benders cuts (Benders, 1962). Every cut enters the master problem here.
 
-An evaluation of all scenarios at a point gives an optimality cut for each group of scenarios, or
+An evaluation of all scenarios at a point gives an optimality cut for each θ of the master, or
 feasibility cuts if a scenario is infeasible.
 """
 
@@ -9,16 +9,14 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyscpb.common.arrays import Array
 from pyscpb.recourse.feasible_set import FeasibleSet
+from pyscpb.saa.aggregation import aggregation_for
 from pyscpb.saa.master import Master, master_for
 from pyscpb.saa.sample_average import Evaluation, Observer, SampleAverage
 
 BROKEN_CUT = 1e-5  # relative; a convex function never lies this far below its tangents
-_GROUPS_PER_VARIABLE, _MOST_GROUPS = 20, 2048  # past these the master costs more than it saves
-_MOST_GROUPS_WITH_INTEGERS = 32  # branch and cut solves the master thousands of times
 _STALLED = 5  # iterations in a row that give neither a cut nor a better decision
 _MOST_ITERATIONS = 5000
 
@@ -52,9 +50,10 @@ class BendersCuts:
             return self.sample.infeasible_at(trial)
 
         found = self.sample.at(self.feasible_set.repair(point, infeasible_at))
-        self._grouping = self._groups_for(found)
-        groups = self._grouping.shape[0]
-        self.master = master_for(self.feasible_set.stage, groups, self.sample.deadline)
+        self._aggregation = aggregation_for(self.sample, found)
+        self.master = master_for(
+            self.feasible_set.stage, self._aggregation.count, self.sample.deadline
+        )
         self._add_optimality_cuts(found, is_decision=True)
         return found
 
@@ -75,21 +74,8 @@ class BendersCuts:
         if not in_budget or self._stalled >= _STALLED or self._iterations > _MOST_ITERATIONS:
             raise Exhausted
 
-    def _groups_for(self, found: Evaluation) -> sp.csr_array:
-        """Group scenarios of similar cost. Row g of the matrix aggregates the cuts of group g."""
-        count, variables = found.slopes.shape
-        # Scenarios with the same slope gain nothing from cuts of their own.
-        distinct = len(np.unique((found.slopes @ np.sqrt(2 + np.arange(variables))).round(9)))
-        groups = min(count, _MOST_GROUPS, _GROUPS_PER_VARIABLE * variables, max(2 * distinct, 16))
-        if len(self.first.integers):
-            groups = min(groups, _MOST_GROUPS_WITH_INTEGERS)
-        member = np.empty(count, dtype=int)
-        member[np.argsort(found.values, kind="stable")] = np.arange(count) * groups // count
-        weights = (groups * self.sample.weights, (member, np.arange(count)))
-        return sp.csr_array(weights, shape=(groups, count))
-
     def _add_optimality_cuts(self, found: Evaluation, is_decision: bool) -> None:
-        values, slopes = self._grouping @ found.values, self._grouping @ found.slopes
+        values, slopes = self._aggregation.cuts(found)
         if self.sample.problem.unproved:
             excess = self.master.heights(found.point) - values
             if excess.max() > BROKEN_CUT * (1 + np.abs(values).max()):

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyscpb.common.arrays import Array
 from pyscpb.stage.affine import Entries
+
+Slopes: TypeAlias = Array | sp.csr_array  # a row for each cut. Cuts by block are sparse
 
 NO_GROUP = -1  # that of a feasibility cut, which bounds no θ
 
@@ -16,7 +20,7 @@ NO_GROUP = -1  # that of a feasibility cut, which bounds no θ
 class CutPool:
     """Cut k says `slopes[k] @ x - θ[group[k]] <= limits[k]`, for one group of scenarios."""
 
-    slopes: Array
+    slopes: Slopes
     limits: Array
     group: Array
 
@@ -31,8 +35,11 @@ class CutPool:
         return CutPool(self.slopes[chosen], self.limits[chosen], self.group[chosen])
 
     def __add__(self, other: CutPool) -> CutPool:
+        both = [self.slopes, other.slopes]
         return CutPool(
-            np.vstack([self.slopes, other.slopes]),
+            sp.vstack(list(map(sp.csr_array, both)))
+            if any(map(sp.issparse, both))
+            else np.vstack(both),
             np.concatenate([self.limits, other.limits]),
             np.concatenate([self.group, other.group]),
         )
@@ -49,6 +56,11 @@ class CutPool:
 
     def entries(self) -> Entries:
         """Return the cuts as rows over x and then θ, row by row."""
+        if sp.issparse(self.slopes):
+            own = np.flatnonzero(self.group != NO_GROUP)
+            shape = len(self), self.group.max(initial=0) + 1
+            thetas = sp.csr_array((np.full(len(own), -1.0), (own, self.group[own])), shape)
+            return Entries.of(sp.hstack([self.slopes, thetas], format="csr"))
         dense = np.column_stack([self.slopes, np.where(self.group == NO_GROUP, 0.0, -1.0)])
         rows, columns = np.nonzero(dense)
         theta = np.where(columns == self.slopes.shape[1], self.group[rows], 0)

@@ -9,7 +9,7 @@ import numpy as np
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import Deadline
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
-from pyscpb.saa.cut_pool import NO_GROUP, CutPool
+from pyscpb.saa.cut_pool import NO_GROUP, CutPool, Slopes
 from pyscpb.solvers.deterministic import Optimum, solve_deterministic, within
 from pyscpb.solvers.linear import highs
 from pyscpb.stage.check import Check
@@ -36,7 +36,7 @@ class Master:
         """Return the highest cut of each group at a point."""
         return self._cuts.heights(point, self._groups)
 
-    def add_optimality_cuts(self, point: Array, values: Array, slopes: Array) -> int:
+    def add_optimality_cuts(self, point: Array, values: Array, slopes: Slopes) -> int:
         """Add each group's cut with this value and slope at a point. Return how many are new."""
         new = np.flatnonzero(values > self.heights(point) + _NEW * (1 + np.abs(values)))
         self._add(CutPool(slopes[new], slopes[new] @ point - values[new], new))
@@ -141,8 +141,8 @@ class LinearMaster(Master):
 
     def _add(self, cuts: CutPool) -> None:
         super()._add(cuts)
-        self._steep |= bool(np.abs(cuts.slopes).max(initial=0.0) > _STEEP)
         count, entries = len(cuts), cuts.entries()
+        self._steep |= bool(np.abs(entries.value.base).max(initial=0.0) > _STEEP)
         self._idle = np.concatenate([self._idle, np.zeros(count, dtype=int)])
         lower = np.full(count, -np.inf)
         starts = entries.row.searchsorted(np.arange(count)).astype(np.int32)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,19 @@ from pyscpb.execution.sizes import slice_size
 from pyscpb.execution.workers import Workers
 from pyscpb.problem import Problem
 from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.saa.blocks import blocks_for_cuts
 from pyscpb.sampling.scenario_set import ScenarioSet
 from pyscpb.solvers.oracle import Batch
 from pyscpb.stage.functions import Functions
 
 _MOST_TASKS = 256  # of one evaluation; more would only add overhead
+
+
+class BlockOutcomes(NamedTuple):
+    """What cuts by block need of each scenario: its blocks' optimal values, and its rows' duals."""
+
+    values: Array
+    duals: Array
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Evaluation:
     first_cost: float
     values: Array
     slopes: Array
+    by_block: BlockOutcomes | None = None
 
     @property
     def totals(self) -> Array:
@@ -57,7 +66,7 @@ class SampleAverage:
         on_spend: Callable[[int], None] = lambda count: None,
     ) -> None:
         self.problem, self.scenarios, self.deadline = problem, scenarios, deadline
-        self.spent = 0
+        self.spent, self.blocks = 0, blocks_for_cuts(problem)
         self.starts: list[Any] = [None] * len(scenarios)
         self._workers, self._on_spend = workers, on_spend
         self._first = Functions(problem.first)
@@ -85,7 +94,12 @@ class SampleAverage:
         values = np.concatenate([batch.values for batch in batches])
         slopes = np.concatenate([np.asarray(batch.subgradients) for batch in batches])
         cost = self._first.cost(point)[0]
-        self._last = Evaluation(point, cost + float(self.weights @ values), cost, values, slopes)
+        value, by_block = cost + float(self.weights @ values), None
+        if self.blocks is not None:
+            variables = np.concatenate([np.asarray(batch.variables) for batch in batches])
+            duals = np.concatenate([np.asarray(batch.duals) for batch in batches])
+            by_block = BlockOutcomes(self.blocks.values(self.features, variables, values), duals)
+        self._last = Evaluation(point, value, cost, values, slopes, by_block)
         return self._last
 
     def infeasible_at(self, point: Array) -> Array:
@@ -104,14 +118,20 @@ class SampleAverage:
 
     def _solve(self, point: Array) -> list[Batch]:
         size = max(slice_size(self.problem), len(self) // _MOST_TASKS)
+        in_full = self.blocks is not None
         if self._workers is None or len(self) <= size:
-            return [self._oracle.solve_many(point, self.features, self.starts)]
+            return [self._oracle.solve_many(point, self.features, self.starts, in_full)]
         spans = [slice(first, first + size) for first in range(0, len(self), size)]
-        tasks = [(point, self.features[span], self.starts[span]) for span in spans]
+        tasks = [(point, self.features[span], self.starts[span], in_full) for span in spans]
         return list(self._workers.map(_solve_slice, self.problem, self.deadline, tasks))
 
 
 def _solve_slice(
-    problem: Problem, deadline: Deadline, point: Array, features: Array, starts: list[Any]
+    problem: Problem,
+    deadline: Deadline,
+    point: Array,
+    features: Array,
+    starts: list[Any],
+    in_full: bool,
 ) -> Batch:
-    return SecondStage(problem, deadline).solve_many(point, features, starts)
+    return SecondStage(problem, deadline).solve_many(point, features, starts, in_full)

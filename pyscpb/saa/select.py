@@ -17,6 +17,7 @@ from pyscpb.problem import Problem
 from pyscpb.recourse.checking import is_doubtful, suits_cuts
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.recourse.second_stage import capabilities_of
+from pyscpb.saa.blocks import blocks_for_cuts
 from pyscpb.saa.extensive import add_binding_cuts, solve_extensive, solve_stacked, suits_piqp
 from pyscpb.saa.lshaped import solve_by_lshaped
 from pyscpb.saa.sample_average import Observer, SampleAverage
@@ -68,6 +69,8 @@ def route_for(problem: Problem, count: int, budget: float) -> Route:
     if capabilities.kind == "linear":
         wide = first.variables > tuning.lshaped_variables
         fits = count <= largest_extensive_count(problem)
+        if wide and blocks_for_cuts(problem) is not None:
+            fits = count * problem.second.size <= tuning.exact_extensive_form
         return Route.EXTENSIVE_FORM if wide and fits else by_cuts
     if len(first.integers) or not _is_quick(problem, count):
         return by_cuts

@@ -36,7 +36,9 @@ def sobol_cells(digits: int, dimensions: int) -> Array:
     if dimensions > 1 + len(_DIRECTIONS):
         points = qmc.Sobol(dimensions, scramble=False).random_base2(digits)
         return (points * 2**digits).astype(np.int32)
-    later = [_direction_numbers(*row, digits) for row in _DIRECTIONS[: dimensions - 1]]
+    later = [
+        _direction_numbers(bits, first, digits) for bits, first in _DIRECTIONS[: dimensions - 1]
+    ]
     numbers = np.array([[1] * digits, *later], dtype=np.int32)
     cells = np.zeros((1, dimensions), dtype=np.int32)
     for k in range(digits):  # in the order of the Gray code, which reflects at each new digit

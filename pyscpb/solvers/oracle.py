@@ -53,6 +53,35 @@ class Batch:
     values: Array
     subgradients: Array | None
     starts: list[Any] | None
+    variables: Array | None = None  # these two come from `Oracle.solve_in_full` alone
+    duals: Array | None = None
+
+    @staticmethod
+    def unsolved(
+        stage: Stage, count: int, starts: list[Any] | None, in_full: bool = False
+    ) -> Batch:
+        """Return room for the answers, whose values are NaN until they are put in."""
+
+        def room(width: int, wanted: bool) -> Array | None:
+            return np.zeros((count, width)) if wanted else None
+
+        return Batch(
+            np.full(count, np.nan),
+            room(stage.inputs, starts is not None),
+            None if starts is None else list(starts),
+            room(stage.variables, in_full),
+            room(stage.rows, in_full),
+        )
+
+    def put(self, row: int, solution: Solution) -> None:
+        self.values[row] = solution.value
+        for rows, found in (
+            (self.subgradients, solution.subgradient),
+            (self.variables, solution.variables),
+            (self.duals, solution.duals),
+        ):
+            if rows is not None and math.isfinite(solution.value):
+                rows[row] = found
 
 
 @dataclass(frozen=True)
@@ -116,22 +145,22 @@ class Oracle(ABC):
 
         The first such call passes a None for each scenario.
         """
-        values = np.empty(len(features))
-        slopes = None if starts is None else np.zeros((len(features), len(inputs)))
-        self.solve_rows(np.arange(len(features)), inputs, features, values, slopes)
-        return Batch(values, slopes, starts)
+        batch = Batch.unsolved(self.stage, len(features), starts)
+        self.solve_the_rest(batch, inputs, features)
+        return batch
 
-    def solve_rows(
-        self, rows: Array, inputs: Array, features: Array, values: Array, slopes: Array | None
-    ) -> None:
-        """Fill in these rows of `values` and `slopes`, one solve each."""
-        for row in rows.tolist():
+    def solve_in_full(self, inputs: Array, features: Array, starts: list[Any] | None) -> Batch:
+        """As `solve_many`, and with each scenario's variables and duals."""
+        batch = Batch.unsolved(self.stage, len(features), starts, in_full=True)
+        self.solve_the_rest(batch, inputs, features)
+        return batch
+
+    def solve_the_rest(self, batch: Batch, inputs: Array, features: Array) -> None:
+        """Fill in the scenarios whose value is NaN, one solve each."""
+        for row in np.flatnonzero(np.isnan(batch.values)).tolist():
             self.deadline.check()
             try:
-                solution = self.solve(inputs, features[row])
+                batch.put(row, self.solve(inputs, features[row]))
             except Failure as failure:
                 failure.scenario = row
                 raise
-            values[row] = solution.value
-            if slopes is not None and math.isfinite(solution.value):
-                slopes[row] = solution.subgradient

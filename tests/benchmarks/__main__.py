@@ -27,7 +27,7 @@ SECTIONS = (
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
-    names = sorted({*INSTANCES, *MODELS, *scale.MODELS})
+    names = sorted({*INSTANCES, *MODELS, *scale.MODELS, "100 products"})
     parser.add_argument("--only", nargs="+", default=[], choices=names, metavar="INSTANCE")
     parser.add_argument("--quick", action="store_true", help="tiny sizes; writes nothing")
     parser.add_argument("--cap", type=float, default=Plan.cap, help="seconds for a peer's run")

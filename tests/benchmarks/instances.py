@@ -45,6 +45,10 @@ class Plan:
 def program(name, **sizes):
     if name in SMPS:
         return pyscpb.read_smps(smps_folder() / name)
+    if name == "100 products":
+        from tests.statistics.known import many_products
+
+        return many_products(100).program
     return importlib.import_module(f"models.{name}").build(**sizes)
 
 

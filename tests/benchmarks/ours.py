@@ -12,7 +12,7 @@ from tests.benchmarks.measuring import Clock, measure
 CORES = 2
 QUICK_SAMPLES = 200
 _ASSESSING = ("objective", "certificate")
-_ON_THE_KERNEL = ("storm", "20term", "ssn", "capacity", "facility_location")
+_ON_THE_KERNEL = ("storm", "20term", "ssn", "capacity", "facility_location", "100 products")
 _RUNS = {}
 
 

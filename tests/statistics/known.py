@@ -110,4 +110,12 @@ def many_products(count=20):
     return Known(program, cost, cost(stock_at(shadow)))
 
 
-PROBLEMS = {f.__name__: f for f in (newsvendor, long_tail, shock, hidden_shock, many_products)}
+def products_by_block():
+    """So many products get cuts by block."""
+    return many_products(40)
+
+
+PROBLEMS = {
+    f.__name__: f
+    for f in (newsvendor, long_tail, shock, hidden_shock, many_products, products_by_block)
+}

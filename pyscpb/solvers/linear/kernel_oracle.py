@@ -76,11 +76,19 @@ class KernelOracle(Oracle):
         if self._tiny and not (starts and bytes in map(type, starts)):
             batch = self._highs().bunch(inputs, features, starts, self.tuning.tiny_lp_scenarios)
         else:
-            batch = _unsolved_batch(self.stage, len(features), starts)
+            batch = Batch.unsolved(self.stage, len(features), starts)
         if len(rows := np.flatnonzero(np.isnan(batch.values))):
             self._fill_by_kernel(batch, rows, inputs, features[rows])
         if len(rows := np.flatnonzero(np.isnan(batch.values))):
             self._fill_by_highs(batch, rows, inputs, features[rows])
+        return batch
+
+    def solve_in_full(self, inputs: Array, features: Array, starts: list[Any] | None) -> Batch:
+        batch = Batch.unsolved(self.stage, len(features), starts, in_full=True)
+        if not self._tiny:
+            self._fill_by_kernel(batch, np.arange(len(features)), inputs, features)
+        if np.isnan(batch.values).any():
+            self._highs().solve_the_rest(batch, inputs, features)
         return batch
 
     def _solve_by_kernel(self, inputs: Array, features: Array) -> Solution | None:
@@ -103,9 +111,11 @@ class KernelOracle(Oracle):
         if without_basis:
             self._begin_kernel(kernel, self._mean_for(inputs, features, without_basis))
 
-        answers = kernel.solve_many(inputs, features, bases)
+        answers = kernel.solve_many(inputs, features, bases, batch.variables is not None)
         new_starts = None if answers.bases is None else [row.tobytes() for row in answers.bases]
-        found = Batch(answers.values, answers.subgradients, new_starts)
+        found = Batch(
+            answers.values, answers.subgradients, new_starts, answers.solutions, answers.duals
+        )
         _fill(batch, rows, found, answers.proved)
 
     def _mean_for(self, inputs: Array, features: Array, count: int) -> MeanScenario:
@@ -174,19 +184,17 @@ def _is_tiny(stage: Stage, tuning: Tuning) -> bool:
     return stage.size < tuning.tiny_lp or not stage.variables
 
 
-def _unsolved_batch(stage: Stage, count: int, starts: list[Any] | None) -> Batch:
-    values = np.full(count, np.nan)
-    if starts is None:
-        return Batch(values, None, None)
-    return Batch(values, np.zeros((count, stage.inputs)), list(starts))
-
-
 def _fill(batch: Batch, rows: Array, found: Batch, solved: Array) -> None:
     """Copy the scenarios of `found` that are solved to their rows of the batch."""
     targets = rows[solved]
-    batch.values[targets] = found.values[solved]
-    if batch.subgradients is not None and found.subgradients is not None:
-        batch.subgradients[targets] = found.subgradients[solved]
+    for target, source in (
+        (batch.values, found.values),
+        (batch.subgradients, found.subgradients),
+        (batch.variables, found.variables),
+        (batch.duals, found.duals),
+    ):
+        if target is not None and source is not None:
+            target[targets] = source[solved]
     if batch.starts is not None and found.starts is not None:
         for row, place in zip(targets.tolist(), np.flatnonzero(solved).tolist(), strict=True):
             batch.starts[row] = found.starts[place]

@@ -107,8 +107,9 @@ class QuadraticOracle(InteriorOracle):
         chunks = np.array_split(features, 1 + len(features) // max(_CHUNK // stacker.width, 1))
         found = [solve_each(stacker.at(chunk), inputs, self.deadline) for chunk in chunks]
         values, slopes = map(np.concatenate, zip(*found, strict=True))
-        self.solve_rows(np.flatnonzero(np.isnan(values)), inputs, features, values, slopes)
-        return Batch(values, None if starts is None else slopes, starts)
+        batch = Batch(values, None if starts is None else slopes, starts)
+        self.solve_the_rest(batch, inputs, features)
+        return batch
 
     def _solve_by_the_deadline(self) -> piqp.Status:
         """PIQP has no time limit, so it is allowed the iterations for which there is time.

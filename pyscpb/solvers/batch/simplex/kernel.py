@@ -47,6 +47,7 @@ class Answers:
     subgradients: Array | None
     bases: Array | None
     solutions: Array | None
+    duals: Array | None  # they come with the solutions
 
 
 class StartBasis:
@@ -174,6 +175,7 @@ class Kernel:
             subgradients=np.empty((count, stage.inputs)) if restarts else None,
             bases=None if bases is None else np.array(bases, dtype=np.int8),
             solutions=np.empty((count, stage.variables)) if solutions else None,
+            duals=np.empty((count, stage.rows)) if solutions else None,
         )
         chunk, table = max(_CHUNK // stage.size, 1), None
         for first in range(0, count, chunk):
@@ -204,6 +206,8 @@ class Kernel:
             answers.subgradients[rows] = by_scenario(chunk.subgradients)
         if answers.solutions is not None:
             answers.solutions[rows] = by_scenario(chunk.solutions)
+        if answers.duals is not None:
+            answers.duals[rows] = by_scenario(chunk.duals)
 
     def _solve(self, scenarios: Table[Scenarios]) -> None:
         if self._starts is None:

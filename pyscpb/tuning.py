@@ -84,6 +84,8 @@ class Tuning:
     block_cut_share: float = 0.5
     # A smaller budget of smooth second stages goes further in an extensive form.
     lshaped_smooth_budget: int = 1000
+    # With more integers, proving the mean-value solution optimal can take all of a run's time.
+    exact_start_integers: int = 100
     # Branch and cut must close half its gap within the first number of nodes and all of it within
     # the second. Past them, the cutting planes of HiGHS's own search pay.
     trial_nodes: int = 500

@@ -14,7 +14,7 @@ from pyscpb.common.seeds import Purpose
 from pyscpb.execution.context import Context
 from pyscpb.methods.screening import screen
 from pyscpb.recourse.feasible_set import FeasibleSet
-from pyscpb.saa.sample_average import Evaluation, SampleAverage
+from pyscpb.saa.sample_average import SampleAverage
 from pyscpb.saa.select import solve_saa
 from pyscpb.saa.solution import SAASolution, StoppingRule
 from pyscpb.sampling.scenario_set import ScenarioSet
@@ -49,9 +49,9 @@ def solve_round(
     """
     problem, incumbent, deadline = context.problem, context.incumbent, context.search_deadline
 
-    def observe(best: Evaluation) -> None:
-        incumbent.move_to(best.point)
-        context.report("finish", best.value)
+    def observe(point: Array, value: float) -> None:
+        incumbent.move_to(point)
+        context.report("finish", value)
 
     def compute() -> Round:
         lines, end = len(context.monitor.history), incumbent.samples + budget

@@ -20,7 +20,7 @@ from pyscpb.recourse.decisions import check_decision
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.sampling.sources import Finite
-from pyscpb.solvers.deterministic import Optimum, solve_deterministic
+from pyscpb.solvers.deterministic import Optimum, Stopped, solve_deterministic
 from pyscpb.solvers.oracle import Failure
 from pyscpb.stage.functions import Functions
 from pyscpb.statistics.estimation import cost_of, sample_costs
@@ -29,11 +29,17 @@ from pyscpb.transforms.extensive import extensive_form
 from pyscpb.transforms.risk import threshold, with_threshold
 
 _DRAWS, _NUMBERS = 256, 4_000_000  # for a mean that need only be rough
+_ROUGH_GAP = 0.01  # the mean-value solution is seldom nearer than this to the true optimum
 _ROUGH_THRESHOLD = 64  # scenarios that place CVaR's threshold at the start
 
 
-def mean_value_solution(problem: Problem, draws: int, deadline: Deadline = NEVER) -> Optimum:
-    """Return the optimum when every random value is at its mean."""
+def mean_value_solution(
+    problem: Problem, draws: int, deadline: Deadline = NEVER, gap: float = 0.0
+) -> Optimum:
+    """Return the optimum when every random value is at its mean.
+
+    Branch and bound may end at the relative `gap`.
+    """
     sampler = problem.sampler
     count = power_below(min(draws, _NUMBERS / max(sampler.size, 1)))
     mean = sampler.draw(generator((0, Purpose.START)), count).mean(axis=0)
@@ -42,7 +48,11 @@ def mean_value_solution(problem: Problem, draws: int, deadline: Deadline = NEVER
             mean[span] = source.probabilities @ source.values
     features = problem.features.of(mean[None], sampler)
     stage = extensive_form(problem.first, problem.second, features, np.ones(1))
-    found = solve_deterministic(stage, deadline, problem.tuning)
+    tolerance = 0.0
+    if gap and len(stage.integers):
+        relaxed = solve_deterministic(stage.relaxed(), deadline, problem.tuning).value
+        tolerance = gap * abs(relaxed - stage.constant.base[0]) if math.isfinite(relaxed) else 0.0
+    found = solve_deterministic(stage, deadline, problem.tuning, tolerance)
     return Optimum(found.value, found.bound, found.point[: problem.first.variables])
 
 
@@ -54,13 +64,23 @@ def starting_point(context: Context, given: Array | None) -> Array:
         if point is None:
             # The mean can be infeasible, unbounded or undefined though no real scenario is.
             with suppress(Failure, ModelError):
-                found = mean_value_solution(base, _DRAWS, context.search_deadline)
+                found = _rough_mean_value_solution(context)
                 if math.isfinite(found.value):
                     return found.point
             point = np.zeros(base.first.variables)
         return FeasibleSet(base, FeasibilityCuts()).nearest_decision(point)
 
     return with_risk(context, context.step("start", given, compute), _ROUGH_THRESHOLD)
+
+
+def _rough_mean_value_solution(context: Context) -> Optimum:
+    """A start need not be optimal, so one that the deadline has stopped will do."""
+    base = context.base
+    gap = _ROUGH_GAP if len(base.first.integers) > base.tuning.exact_start_integers else 0.0
+    try:
+        return mean_value_solution(base, _DRAWS, context.search_deadline, gap)
+    except Stopped as stopped:
+        return Optimum(stopped.value, -math.inf, stopped.point[: base.first.variables])
 
 
 def saved_point(context: Context, saved: SavedDecision) -> Array:

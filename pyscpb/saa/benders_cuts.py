@@ -89,4 +89,4 @@ class BendersCuts:
             self.best = found
         self._stalled = 0 if better or added else self._stalled + 1
         if self.best is not None:
-            self._observe(self.best)
+            self._observe(self.best.point, self.best.value)

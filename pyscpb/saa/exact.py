@@ -7,7 +7,7 @@ import math
 from pyscpb.common.arrays import Array
 from pyscpb.execution.context import Context
 from pyscpb.recourse.feasible_set import FeasibleSet
-from pyscpb.saa.sample_average import Evaluation, SampleAverage
+from pyscpb.saa.sample_average import SampleAverage, unobserved
 from pyscpb.saa.select import solve_exactly, solve_in_one_call
 from pyscpb.saa.solution import SAASolution
 
@@ -17,16 +17,16 @@ def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAA
     problem, incumbent, deadline = context.problem, context.incumbent, context.search_deadline
     limit = context.options.max_samples
 
-    def observe(best: Evaluation) -> None:
-        incumbent.move_to(best.point)
-        context.report("exact", best.value)
+    def observe(point: Array, value: float) -> None:
+        incumbent.move_to(point)
+        context.report("exact", value)
 
     def compute() -> SAASolution:
         scenarios, workers = problem.all_scenarios(), context.workers
         sample = SampleAverage(problem, scenarios, deadline, workers, on_spend=incumbent.spend)
         feasible_set = FeasibleSet(problem, incumbent.cuts, deadline)
         if extensive:
-            return solve_in_one_call(sample, feasible_set)
+            return solve_in_one_call(sample, feasible_set, 0.0, start, observe)
         budget = math.inf if limit is None else max(limit - incumbent.samples, 0)
         return solve_exactly(sample, feasible_set, start, budget, observe)
 
@@ -40,6 +40,6 @@ def exact_lower_bound(context: Context, start: Array) -> float:
     def compute() -> float:
         sample = SampleAverage(problem, problem.all_scenarios(), deadline, context.workers)
         feasible_set = FeasibleSet(problem, cuts, deadline)
-        return solve_exactly(sample, feasible_set, start, math.inf, lambda best: None).bound
+        return solve_exactly(sample, feasible_set, start, math.inf, unobserved).bound
 
     return context.step("exact bound", [start, cuts], compute)

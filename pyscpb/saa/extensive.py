@@ -15,28 +15,43 @@ from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.recourse.hard_rows import threats_to
 from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.saa.lshaped import solve_by_lshaped
-from pyscpb.saa.sample_average import SampleAverage
+from pyscpb.saa.sample_average import Observer, SampleAverage, unobserved
 from pyscpb.saa.solution import SAASolution, StoppingRule
 from pyscpb.solvers.batch.interior_point import solve_block_angular
 from pyscpb.solvers.batch.stack import Stacker
-from pyscpb.solvers.deterministic import solve_deterministic
+from pyscpb.solvers.deterministic import Stopped, solve_deterministic
 from pyscpb.solvers.nonlinear.piqp_oracle import overflows_ordering
 from pyscpb.solvers.nonlinear.standard_form import lifted
+from pyscpb.stage.stage import Stage
 from pyscpb.transforms.extensive import extensive_form
 
 _JUST_SHORT = 1e-3  # of the way from an optimum back to the start
 
 
 def solve_extensive(
-    sample: SampleAverage, feasible_set: FeasibleSet, tolerance: float = 0.0
+    sample: SampleAverage,
+    feasible_set: FeasibleSet,
+    tolerance: float = 0.0,
+    start: Array | None = None,
+    observe: Observer = unobserved,
 ) -> SAASolution:
-    """Solve by a general solver. `tolerance` is the gap at which branch and bound may end."""
+    """Solve by a general solver. `tolerance` is the gap at which branch and bound may end.
+
+    It begins with the integers of `start`. If the deadline stops it, `observe` hears of its best
+    decision, unless one that the sample has evaluated is better.
+    """
     problem, count = sample.problem, feasible_set.stage.variables
     if _set_up_seconds(problem, len(sample)) > sample.deadline.remaining:
         raise Expired
     stage = extensive_form(feasible_set.stage, problem.second, sample.features, sample.weights)
     floors = None if problem.conditioning is None else problem.conditioning.first_floors
-    found = solve_deterministic(stage, sample.deadline, problem.tuning, tolerance, floors)
+    hint = None if start is None else _integers_of(stage, start)
+    try:
+        found = solve_deterministic(stage, sample.deadline, problem.tuning, tolerance, floors, hint)
+    except Stopped as stopped:
+        if stopped.value < sample.least_value:
+            observe(stopped.point[:count], stopped.value)
+        raise Expired from None
     if math.isfinite(found.value):
         return SAASolution(found.point[:count], found.value, found.bound, feasible_set.cuts)
     # Feasibility cuts find the scenario to blame, and an unbounded second stage shows on the way.
@@ -84,6 +99,12 @@ def suits_piqp(problem: Problem, count: int) -> bool:
     second = lifted(problem.second, inputs_count=True)
     links = np.bincount(second.matrix.column[second.matrix.column < second.inputs])
     return not overflows_ordering(count * links, count * (second.variables + second.rows))
+
+
+def _integers_of(stage: Stage, point: Array) -> Array | None:
+    """Return the values of a decision's integer variables, if it has some and they are integral."""
+    values = point[stage.integers]
+    return values if len(values) and np.array_equal(values, values.round()) else None
 
 
 def _set_up_seconds(problem: Problem, count: int) -> float:

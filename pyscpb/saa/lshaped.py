@@ -17,7 +17,7 @@ from pyscpb.recourse.checking import is_doubtful
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.saa.benders_cuts import BendersCuts, Exhausted
 from pyscpb.saa.branch_and_cut import BranchAndCut
-from pyscpb.saa.sample_average import Observer, SampleAverage
+from pyscpb.saa.sample_average import Observer, SampleAverage, unobserved
 from pyscpb.saa.solution import SAASolution, StoppingRule
 from pyscpb.saa.trust_region import Ray, TrustRegion
 from pyscpb.solvers.oracle import Failure
@@ -32,7 +32,7 @@ def solve_by_lshaped(
     start: Array,
     rule: StoppingRule,
     radius: float = 0.0,
-    observe: Observer = lambda best: None,
+    observe: Observer = unobserved,
 ) -> SAASolution:
     """Solve from `start`, in a trust region of this radius, or of one to suit it if that is 0."""
     first, rule = feasible_set.stage, replace(rule, constant=sample.problem.constant)

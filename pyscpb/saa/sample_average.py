@@ -46,7 +46,11 @@ class Evaluation:
         return self.first_cost + self.values
 
 
-Observer = Callable[[Evaluation], None]  # hears of the best decision after each iteration
+Observer = Callable[[Array, float], None]  # hears of the best decision so far, and of its value
+
+
+def unobserved(point: Array, value: float) -> None:
+    """The observer of a solve whose progress is of no interest."""
 
 
 class SampleAverage:
@@ -68,6 +72,7 @@ class SampleAverage:
         self.problem, self.scenarios, self.deadline = problem, scenarios, deadline
         self.spent, self.blocks = 0, blocks_for_cuts(problem)
         self.starts: list[Any] = [None] * len(scenarios)
+        self.least_value = math.inf  # of the integral points that have been evaluated
         self._workers, self._on_spend = workers, on_spend
         self._first = Functions(problem.first)
         self._last: Evaluation | None = None
@@ -100,6 +105,9 @@ class SampleAverage:
             duals = np.concatenate([np.asarray(batch.duals) for batch in batches])
             by_block = BlockOutcomes(self.blocks.values(self.features, variables, values), duals)
         self._last = Evaluation(point, value, cost, values, slopes, by_block)
+        integers = point[self.problem.first.integers]
+        if np.array_equal(integers, integers.round()):
+            self.least_value = min(self.least_value, value)
         return self._last
 
     def infeasible_at(self, point: Array) -> Array:

@@ -20,7 +20,7 @@ from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.saa.blocks import blocks_for_cuts
 from pyscpb.saa.extensive import add_binding_cuts, solve_extensive, solve_stacked, suits_piqp
 from pyscpb.saa.lshaped import solve_by_lshaped
-from pyscpb.saa.sample_average import Observer, SampleAverage
+from pyscpb.saa.sample_average import Observer, SampleAverage, unobserved
 from pyscpb.saa.solution import SAASolution, StoppingRule
 from pyscpb.saa.trust_region import NEAR_ENOUGH
 from pyscpb.stage.stage import Stage
@@ -87,17 +87,19 @@ def solve_saa(
     start: Array,
     rule: StoppingRule,
     radius: float = 0.0,
-    observe: Observer = lambda best: None,
+    observe: Observer = unobserved,
 ) -> SAASolution:
     """Solve by the fastest route. If cuts stall, the extensive form takes over."""
     problem = sample.problem
     if route_for(problem, len(sample), rule.budget) is Route.EXTENSIVE_FORM:
-        return _solve_with_binding_cuts(sample, feasible_set, start, rule)
+        return _solve_with_binding_cuts(sample, feasible_set, start, rule, observe)
     found = solve_by_lshaped(sample, feasible_set, start, rule, radius, observe)
     stalled = found.value - found.bound > NEAR_ENOUGH * rule.slack(found.value)
     small = _form_size(sample) <= problem.tuning.fallback_extensive_form
     if stalled and small and _in_budget(sample, rule):
-        return solve_in_one_call(sample, feasible_set, rule.slack(found.value))
+        return solve_in_one_call(
+            sample, feasible_set, rule.slack(found.value), found.point, observe
+        )
     return found
 
 
@@ -112,27 +114,36 @@ def solve_exactly(
         found = solve_saa(sample, feasible_set, start, rule, observe=observe)
         if found.is_exact(sample.problem.constant) or not _in_budget(sample, rule):
             return found
-    return solve_in_one_call(sample, feasible_set)
+        start = found.point
+    return solve_in_one_call(sample, feasible_set, 0.0, start, observe)
 
 
 def solve_in_one_call(
-    sample: SampleAverage, feasible_set: FeasibleSet, tolerance: float = 0.0
+    sample: SampleAverage,
+    feasible_set: FeasibleSet,
+    tolerance: float = 0.0,
+    start: Array | None = None,
+    observe: Observer = unobserved,
 ) -> SAASolution:
     """Solve the extensive form, which counts as one solve of each scenario."""
     sample.spend(len(sample))
     suits_stack = _suits_stack(sample.problem, len(sample), feasible_set.stage)
     stacked = solve_stacked(sample, feasible_set) if suits_stack else None
-    return stacked or solve_extensive(sample, feasible_set, tolerance)
+    return stacked or solve_extensive(sample, feasible_set, tolerance, start, observe)
 
 
 def _solve_with_binding_cuts(
-    sample: SampleAverage, feasible_set: FeasibleSet, start: Array, rule: StoppingRule
+    sample: SampleAverage,
+    feasible_set: FeasibleSet,
+    start: Array,
+    rule: StoppingRule,
+    observe: Observer,
 ) -> SAASolution:
     """Solve the extensive form, and find the feasibility cuts that hold its optimum back.
 
     The form needs no cuts, but without any the run cannot know that feasibility is in question.
     """
-    found = solve_in_one_call(sample, feasible_set, rule.tolerance)
+    found = solve_in_one_call(sample, feasible_set, rule.tolerance, start, observe)
     if len(feasible_set.cuts) or sample.scenarios.exhaustive or not math.isfinite(found.value):
         return found
     if sample.spent + 3 * len(sample) > rule.budget:
@@ -174,7 +185,7 @@ def _solve_pilot(
     found = solve_in_one_call(pilot, feasible_set)
     if not math.isfinite(found.value):  # a sample may be unbounded though the problem is not
         return start
-    observe(pilot.at(found.point))
+    observe(found.point, found.value)
     return found.point
 
 

@@ -15,8 +15,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline
-from pyscpb.solvers.continuous import Optimum, solve_continuous
+from pyscpb.common.deadline import Deadline, Expired
+from pyscpb.solvers.continuous import Optimum, Stopped, solve_continuous
 from pyscpb.solvers.oracle import Failure
 from pyscpb.solvers.outer_approximation import solve_unchecked
 from pyscpb.stage.affine import Affine, Entries
@@ -53,17 +53,28 @@ class _Unbounded(Exception):
     """The objective falls without limit at some choice of the integers."""
 
 
-def solve_mixed_integer(check: Check, deadline: Deadline, tolerance: float) -> Optimum:
-    """Solve the stage of `check`, to within the absolute gap `tolerance`."""
+def solve_mixed_integer(
+    check: Check, deadline: Deadline, tolerance: float, hint: Array | None = None
+) -> Optimum:
+    """Solve the stage of `check`, to within the absolute gap `tolerance`.
+
+    At the deadline it raises `Stopped` if it has a solution that passes the check.
+    """
+    tree = _Tree(check, deadline, tolerance, hint)
     try:
-        return _Tree(check, deadline, tolerance).search()
+        return tree.search()
     except _Unbounded:
         return Optimum(-math.inf, -math.inf, np.zeros(0))
+    except Expired as expired:
+        raise tree.stopped_by(expired) from None
 
 
 class _Tree:
-    def __init__(self, check: Check, deadline: Deadline, tolerance: float) -> None:
+    def __init__(
+        self, check: Check, deadline: Deadline, tolerance: float, hint: Array | None
+    ) -> None:
         self._check, self._deadline, self._tolerance = check, deadline, tolerance
+        self._hint = hint
         self._stage = stage = check.stage
         self._integers = stage.integers
         if has_large_switches(stage, stage.integers):
@@ -93,6 +104,14 @@ class _Tree:
         if waiting:
             raise Failure(f"{_MOST_NODES:,} nodes gave no solution that satisfies every row")
         return _INFEASIBLE
+
+    def stopped_by(self, expired: Expired) -> Expired:
+        """Return what to raise at the deadline: the best checked solution, if there is one."""
+        if isinstance(expired, Stopped):
+            findings = self._check.at(expired.point[: self._stage.variables])
+            if findings.feasible:
+                self._offer(findings)
+        return Expired() if self._best is None else Stopped(self._best.value, self._best.columns)
 
     def _closes(self, node: _Node) -> bool:
         if self._best is None:
@@ -135,8 +154,9 @@ class _Tree:
         factor = 2.0 ** -math.ceil(math.log2(max(size / _LARGEST_COST, 1.0)))
         scaled = stage if factor == 1 else stage.with_objective_times(factor)
         posed = with_limits_opened(with_costs_capped(scaled, _LARGEST_COST), EXTREME)
+        hint, self._hint = self._hint, None  # it is for the root, whose bounds it keeps
         try:
-            found = solve_unchecked(posed, self._deadline, factor * self._tolerance)
+            found = solve_unchecked(posed, self._deadline, factor * self._tolerance, hint)
         except Failure:
             if stage.smooth:
                 raise

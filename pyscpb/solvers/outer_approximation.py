@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline
-from pyscpb.solvers.continuous import EXACT, Optimum, solve_continuous
+from pyscpb.common.deadline import Deadline, Expired
+from pyscpb.solvers.continuous import EXACT, Optimum, Stopped, solve_continuous
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.oracle import Failure
 from pyscpb.stage.affine import Affine, Entries
@@ -28,14 +28,21 @@ _MOST_ROUNDS = 1000  # of outer approximation; each one rules out a choice of th
 _MOST_REPEATS = 20  # of choices already tried; the tangents have then stopped raising the bound
 
 
-def solve_unchecked(stage: Stage, deadline: Deadline, tolerance: float) -> Optimum:
-    """The point's integers are within the solver's tolerance, and are not rounded."""
+def solve_unchecked(
+    stage: Stage, deadline: Deadline, tolerance: float, hint: Array | None = None
+) -> Optimum:
+    """The point's integers are within the solver's tolerance, and are not rounded.
+
+    `hint` holds values of the integers, from which a linear solve makes its first solution.
+    """
     if stage.kind == "linear":
-        return _linear(stage, deadline, tolerance)
+        return _linear(stage, deadline, tolerance, hint)
     return _outer_approximation(stage, deadline, tolerance)
 
 
-def _linear(stage: Stage, deadline: Deadline, tolerance: float) -> Optimum:
+def _linear(
+    stage: Stage, deadline: Deadline, tolerance: float, hint: Array | None = None
+) -> Optimum:
     model = highs.model_of(stage)
     factor = highs.cost_factor(model.cost)
     options = {
@@ -44,7 +51,15 @@ def _linear(stage: Stage, deadline: Deadline, tolerance: float) -> Optimum:
         "mip_feasibility_tolerance": 1e-7,
     }
     solver = highs.load(model._replace(cost=factor * model.cost), options)
-    status = highs.run(solver, deadline)
+    if hint is not None:
+        solver.setSolution(len(hint), stage.integers.astype(np.int32), hint)
+    try:
+        status = highs.run(solver, deadline)
+    except Expired:
+        if solver.getInfo().primal_solution_status != highs.FEASIBLE_SOLUTION:
+            raise
+        point = np.array(solver.getSolution().col_value)
+        raise Stopped(solver.getObjectiveValue() / factor, point) from None
     if status != highs.OPTIMAL:
         value = math.inf if status == highs.INFEASIBLE else -math.inf
         return Optimum(value, value, np.zeros(0))

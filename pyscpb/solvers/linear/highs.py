@@ -21,6 +21,7 @@ from pyscpb.stage.stage import Stage
 Highs = Any
 Status = highspy.HighsModelStatus
 OPTIMAL, INFEASIBLE, UNBOUNDED = Status.kOptimal, Status.kInfeasible, Status.kUnbounded
+FEASIBLE_SOLUTION = int(highspy.SolutionStatus.kSolutionStatusFeasible)
 _REJECTED = highspy.HighsStatus.kError
 _ANSWERS = (OPTIMAL, INFEASIBLE, UNBOUNDED)
 

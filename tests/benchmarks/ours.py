@@ -1,4 +1,4 @@
-"""Runs of pyscpb. A seed fixes the numbers, so sections of one command share their runs."""
+"""Runs of pyscpb. A seed fixes the numbers, so the untimed sections reuse earlier runs."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -76,7 +76,7 @@ def certifying(name, plan):
 
 
 def timed(name, plan, seeds=3):
-    """Default runs, one at a time."""
+    """Default runs, one at a time. They are made anew, since the machine changes its pace."""
     settings = certifying(name, plan)
     return [run(name, seed, settings) for seed in range(plan.size(seeds, 1))]
 
@@ -85,7 +85,7 @@ def untimed(jobs):
     """A run for each `(name, seed, settings)`, one on each core."""
 
     def on_one_core(job):
-        return _RUNS.get(_key(*job, None)) or run(*job, 1)
+        return _RUNS.get(_key(*job)) or run(*job, 1)
 
     with ThreadPoolExecutor(CORES) as pool:
         return list(pool.map(on_one_core, jobs))
@@ -108,9 +108,11 @@ def _key(*run):
 
 
 def run(name, seed, settings, workers=None):
-    if (key := _key(name, seed, settings, workers)) not in _RUNS:
-        found = measure(solve, name, seed=seed, workers=workers, **settings)
-        if "stopped" in found:
-            raise RuntimeError(f"{key} did not end")
-        _RUNS[key] = found
-    return _RUNS[key]
+    found, key = (
+        measure(solve, name, seed=seed, workers=workers, **settings),
+        _key(name, seed, settings),
+    )
+    if "stopped" in found:
+        raise RuntimeError(f"{key} did not end")
+    _RUNS[key] = found
+    return found

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cache
 
-import numpy as np
-
 from pyscpb.common.phrases import how_many, listed
 from pyscpb.problem import Problem
 from pyscpb.projection.select import described, projection_for
@@ -79,8 +77,7 @@ def _places(problem: Problem) -> Iterator[tuple[int, str]]:
     matrix, squares = stage.matrix, stage.squares
 
     def entries(vector: Affine) -> Iterator[tuple[int, int]]:
-        places = np.repeat(np.arange(len(vector)), np.diff(vector.slope.indptr))
-        return zip(vector.slope.indices.tolist(), places.tolist(), strict=True)
+        return zip(vector.slope.indices.tolist(), vector.slope_rows.tolist(), strict=True)
 
     for side in (stage.row_lower, stage.row_upper):
         yield from ((f, f"the right-hand side of {rows[i]}") for f, i in entries(side))

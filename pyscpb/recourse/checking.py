@@ -227,6 +227,4 @@ class CheckedOracle:
     @cached_property
     def _links(self) -> LinearMap:
         stage = self._stage
-        return LinearMap(
-            stage.matrix[stage.matrix.column < stage.inputs], (stage.rows, stage.inputs)
-        )
+        return LinearMap(stage.links, (stage.rows, stage.inputs))

@@ -134,5 +134,5 @@ def _is_fixed(bound: Affine) -> Array:
 def _slopes(vector: Affine) -> tuple[Array, Array, Array]:
     """Return the entry, the feature and the size of each slope that is not 0."""
     slope = vector.slope
-    entry, kept = np.repeat(np.arange(len(vector)), np.diff(slope.indptr)), slope.data != 0
-    return entry[kept], slope.indices[kept], slope.data[kept]
+    kept = slope.data != 0
+    return vector.slope_rows[kept], slope.indices[kept], slope.data[kept]

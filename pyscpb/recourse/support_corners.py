@@ -47,7 +47,7 @@ class Support:
         a point is feasible form a convex set.
         """
         size, width = len(scenario), len(scenario) + self._problem.features.extra
-        given = rows.matrix[rows.matrix.column < rows.inputs]
+        given = rows.links
         gather = (point[given.column], (given.row, np.arange(len(given))))
         shift = sp.csr_array(gather, shape=(rows.rows, len(given))) @ slope_of(given.value, width)
         tighter = sp.vstack(

@@ -83,9 +83,8 @@ class BendersCuts:
         added = self.master.add_optimality_cuts(found.point, values, slopes)
         if not is_decision:
             return
-        integers = found.point[self.first.integers]
         better = self.best is None or found.value < self.best.value
-        if better and (integers == integers.round()).all():
+        if better and self.first.is_integral(found.point):
             self.best = found
         self._stalled = 0 if better or added else self._stalled + 1
         if self.best is not None:

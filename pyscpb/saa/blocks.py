@@ -26,7 +26,7 @@ class Blocks:
     """
 
     def __init__(self, stage: Stage) -> None:
-        self.stage, self.links = stage, stage.matrix[stage.matrix.column < stage.inputs]
+        self.stage, self.links = stage, stage.links
         own, size = stage.own_matrix, stage.rows + stage.variables
         edges = (np.ones(len(own)), (own.row, stage.rows + own.column))
         parts, part = connected_components(sp.csr_array(edges, (size, size)), directed=False)

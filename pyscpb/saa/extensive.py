@@ -22,7 +22,6 @@ from pyscpb.solvers.batch.stack import Stacker
 from pyscpb.solvers.deterministic import Stopped, solve_deterministic
 from pyscpb.solvers.nonlinear.piqp_oracle import overflows_ordering
 from pyscpb.solvers.nonlinear.standard_form import lifted
-from pyscpb.stage.stage import Stage
 from pyscpb.transforms.extensive import extensive_form
 
 _JUST_SHORT = 1e-3  # of the way from an optimum back to the start
@@ -45,7 +44,9 @@ def solve_extensive(
         raise Expired
     stage = extensive_form(feasible_set.stage, problem.second, sample.features, sample.weights)
     floors = None if problem.conditioning is None else problem.conditioning.first_floors
-    hint = None if start is None else _integers_of(stage, start)
+    hint = None
+    if start is not None and len(stage.integers) and stage.is_integral(start):
+        hint = start[stage.integers]
     try:
         found = solve_deterministic(stage, sample.deadline, problem.tuning, tolerance, floors, hint)
     except Stopped as stopped:
@@ -97,14 +98,8 @@ def suits_piqp(problem: Problem, count: int) -> bool:
     if problem.first.kind not in ("linear", "quadratic"):
         return False
     second = lifted(problem.second, inputs_count=True)
-    links = np.bincount(second.matrix.column[second.matrix.column < second.inputs])
+    links = np.bincount(second.links.column)
     return not overflows_ordering(count * links, count * (second.variables + second.rows))
-
-
-def _integers_of(stage: Stage, point: Array) -> Array | None:
-    """Return the values of a decision's integer variables, if it has some and they are integral."""
-    values = point[stage.integers]
-    return values if len(values) and np.array_equal(values, values.round()) else None
 
 
 def _set_up_seconds(problem: Problem, count: int) -> float:

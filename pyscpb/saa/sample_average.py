@@ -105,8 +105,7 @@ class SampleAverage:
             duals = np.concatenate([np.asarray(batch.duals) for batch in batches])
             by_block = BlockOutcomes(self.blocks.values(self.features, variables, values), duals)
         self._last = Evaluation(point, value, cost, values, slopes, by_block)
-        integers = point[self.problem.first.integers]
-        if np.array_equal(integers, integers.round()):
+        if self.problem.first.is_integral(point):
             self.least_value = min(self.least_value, value)
         return self._last
 

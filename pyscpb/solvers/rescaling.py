@@ -162,7 +162,7 @@ def _solve_relaxed(
     stage: Stage, inputs: Array, cap: float, deadline: Deadline, tuning: Tuning
 ) -> tuple[Solution, Array]:
     """Solve without far limits and large penalties. Also return which costs were capped."""
-    links = stage.matrix[stage.matrix.column < stage.inputs]
+    links = stage.links
     plain = with_values_moved(stage, np.arange(stage.columns) < stage.inputs, inputs)
     plain = with_costs_capped(plain, cap)
     near = with_limits_opened(plain, _FAR)

@@ -76,7 +76,7 @@ class Affine:
         return quickest(self.slope)
 
     @cached_property
-    def _rows(self) -> Array:
+    def slope_rows(self) -> Array:
         """The row of each of the slope's entries."""
         return np.repeat(np.arange(len(self)), np.diff(self.slope.indptr))
 
@@ -89,7 +89,7 @@ class Affine:
             return np.broadcast_to(self.base, (*features.shape[:-1], len(self)))
         if features.ndim == 1:  # SciPy takes longer to begin a product than this takes
             terms = slope.data * features[slope.indices]
-            return self.base + np.bincount(self._rows, terms, len(self.base))
+            return self.base + np.bincount(self.slope_rows, terms, len(self.base))
         return self.base + (self._slope @ features[..., : self.slope.shape[1]].T).T
 
 

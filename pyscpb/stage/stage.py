@@ -122,6 +122,16 @@ class Stage:
         """The entries of the variables, whose columns are numbered from 0."""
         return self.matrix[self.matrix.column >= self.inputs].shifted(columns=-self.inputs)
 
+    @property
+    def links(self) -> Entries:
+        """The entries of the inputs, which make up the technology matrix."""
+        return self.matrix[self.matrix.column < self.inputs]
+
+    def is_integral(self, point: Array) -> bool:
+        """Tell whether every integer variable is exactly an integer at this point."""
+        values = point[self.integers]
+        return np.array_equal(values, values.round())
+
     def with_variables(self, cost: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Stage:
         """The stage with more variables, which enter no row yet."""
         cost, lower, upper = np.broadcast_arrays(cost, lower, upper)

@@ -20,7 +20,7 @@ class ParametricLP:
     """
 
     def __init__(self, stage: Stage) -> None:
-        links, own = stage.matrix[stage.matrix.column < stage.inputs], stage.own_matrix
+        links, own = stage.links, stage.own_matrix
         moving = stage.row_lower.random | stage.row_upper.random
         moving[links.row] = True
         cost = stage.cost[stage.inputs :]

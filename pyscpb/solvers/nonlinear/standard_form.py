@@ -70,7 +70,7 @@ class Form:
         self.holds[self._slopes.row] = True
         self.squared = np.zeros(len(self.owner), dtype=int)
         self.squared[self._slopes.row] = self._slopes.column - inputs
-        self._links = LinearMap(stage.matrix[stage.matrix.column < inputs], (stage.rows, inputs))
+        self._links = LinearMap(stage.links, (stage.rows, inputs))
         self._shifts = LinearMap(forms[forms.column < inputs], (len(self.owner), inputs))
         self.equal = same_sides(stage.row_lower, stage.row_upper)
         self.pinned = same_sides(stage.lower, stage.upper)

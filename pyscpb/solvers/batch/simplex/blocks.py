@@ -22,7 +22,7 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples have fractional parts that nev
 
 
 def dependence_of(stage: Stage, lp: ParametricLP) -> Dependence:
-    links = stage.matrix[stage.matrix.column < stage.inputs]
+    links = stage.links
     numbers = Affine.join(lp.values, links.value, lp.input_cost, lp.constant)
     slopes, moving_row = numbers.slope.tocoo(), np.searchsorted(lp.rows, links.row)
     return Dependence(

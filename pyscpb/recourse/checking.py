@@ -79,6 +79,9 @@ class CheckedOracle:
         self._problem, self._deadline, self._stage = problem, deadline, problem.second
         self._doubtful = is_doubtful(problem)
         self._checks_all = self._relaxed = checks_every_scenario(problem)
+        self._by_simplex = self._stage.kind == "linear" and problem.tuning.solver != "ipopt"
+        # Where a penalty has set the units, the other costs make up tiny values that still count.
+        self._cost_scale = _least_cost(self._stage) if self._doubtful else 1.0
         self._since_check = 0
         self._opened: tuple[Array, Oracle] | None = None  # the last rows left out, and that oracle
 
@@ -148,7 +151,7 @@ class CheckedOracle:
             return found if findings.feasible else None
         if not findings.confirms(found.value):
             return None
-        if self._stage.kind == "linear" and self._problem.tuning.solver != "ipopt":
+        if self._by_simplex:
             shortfall = self._check.shortfall(findings, found.duals, features)
             if shortfall > findings.value_tolerance:
                 return None
@@ -165,8 +168,7 @@ class CheckedOracle:
             chosen, self._since_check = {int(values.argmax())}, 1
         else:
             return True
-        # Where a penalty has set the units, the other costs make up tiny values that still count.
-        floor = _AGREED * (_least_cost(self._stage) if self._doubtful else 1.0)
+        floor = _AGREED * self._cost_scale
         for row in sorted(chosen):
             value = self._solve_row(point, features, row).value
             if not math.isclose(value, values[row], rel_tol=_AGREED, abs_tol=floor):
@@ -178,10 +180,9 @@ class CheckedOracle:
     ) -> Batch:
         _, rows, place = np.unique(features, axis=0, return_index=True, return_inverse=True)
         distinct = [self._solve_row(point, features, row) for row in rows.tolist()]
-        found = [distinct[k] for k in place]
         batch = Batch.unsolved(self._stage, len(features), starts, in_full)
-        for row, solution in enumerate(found):
-            batch.put(row, solution)
+        for row, k in enumerate(place):
+            batch.put(row, distinct[k])
         return batch
 
     def _solve_row(self, point: Array, features: Array, row: int) -> Solution:
@@ -211,8 +212,7 @@ class CheckedOracle:
     def _far_limits(self, point: Array, features: Array) -> Array:
         """Mark each scenario's rows, then variables, whose limit has moved so far as to mislead."""
         stage = self._stage
-        by_simplex = stage.kind == "linear" and self._problem.tuning.solver != "ipopt"
-        if not self._doubtful or (by_simplex and _least_cost(stage) >= _FAINT):
+        if not self._doubtful or (self._by_simplex and self._cost_scale >= _FAINT):
             return np.zeros((len(features), 0), dtype=bool)
         shift = self._links.times(point, features)
         moving = np.abs(np.atleast_2d(shift)).max(axis=0) > _FAR

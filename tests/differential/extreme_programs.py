@@ -18,6 +18,7 @@ import numpy as np
 from pyscpb.errors import InfeasibleError, SolverError, UnboundedError
 from tests.differential import enumeration
 from tests.differential.extreme_recipes import ExtremeRecipe
+from tests.differential.programs import solved
 from tests.programs import tuned
 
 TOLERANCE = 1e-6  # relative, and absolute in the plain units of costs from 1 to 60
@@ -30,22 +31,6 @@ def slack_of(recipe, cost):
     """A penalty multiplies the solvers' tolerances, and a constant takes digits from the sum."""
     penalty = recipe.penalty if recipe.penalty < enumeration.LEXICOGRAPHIC else 0.0
     return TOLERANCE * (10 + abs(cost)) + 1e-9 * penalty + 4e-15 * abs(recipe.constant)
-
-
-def solved(recipe, program, optimum, **options):
-    """Return the result; or None, after the error that an infinite optimum calls for."""
-    try:
-        result = program.solve(risk=recipe.risk, workers=1, progress=False, **options)
-    except InfeasibleError as error:
-        assert optimum == math.inf, f"the optimum is {optimum}, but: {error}"
-    except UnboundedError as error:
-        # One scenario can be unbounded while another is infeasible.
-        either = optimum == math.inf and "The second stage is unbounded" in str(error)
-        assert optimum == -math.inf or either, f"the optimum is {optimum}, but: {error}"
-    else:
-        assert math.isfinite(optimum), f"the optimum is {optimum}, but we give {result!r}"
-        return result
-    return None
 
 
 def check_result(recipe, result, optimum):

@@ -25,12 +25,10 @@ def no_extensive_form():
     return mock.patch.object(select, "solve_in_one_call", side_effect=refusal)
 
 
-def solved(recipe, optimum, thresholds=None, **options):
+def solved(recipe, program, optimum, **options):
     """The result; or None, after the error that an infinite optimum calls for."""
     try:
-        result = tuned(recipe.program(), **thresholds or {}).solve(
-            risk=recipe.risk, workers=1, progress=False, **options
-        )
+        result = program.solve(risk=recipe.risk, workers=1, progress=False, **options)
     except InfeasibleError as error:
         assert optimum == math.inf, f"the optimum is {optimum}, but: {error}"
     except UnboundedError as error:
@@ -44,7 +42,8 @@ def solved(recipe, optimum, thresholds=None, **options):
 
 
 def check_exact(recipe, optimum, thresholds=None):
-    if (result := solved(recipe, optimum, thresholds)) is None:
+    program = tuned(recipe.program(), **thresholds or {})
+    if (result := solved(recipe, program, optimum)) is None:
         return
     slack = TOLERANCE * (1 + abs(optimum))
     value = recipe.sign * result.objective.mean / recipe.unit
@@ -61,7 +60,9 @@ def check_cuts(recipe, optimum):
 
 
 def check_sampled(recipe, optimum):
-    result = solved(recipe, optimum, method=pyscpb.Auto(scpb=False), max_samples=20_000)
+    result = solved(
+        recipe, recipe.program(), optimum, method=pyscpb.Auto(scpb=False), max_samples=20_000
+    )
     if result is None:
         return
     gap = recipe.optimum(recipe.plain_point(result.decision)) - optimum

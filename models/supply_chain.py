@@ -51,20 +51,29 @@ def model(products: int = 10, warehouses: int = 8, stores: int = 20, seed: int =
     def served(m: Any, p: str, s: str) -> Any:
         return sum(m.deliver[p, w, s] for w in nearest[s]) + m.lost[p, s] == m.demand[p, s]
 
-    m.output = pyo.Constraint(m.factories, rule=lambda m, f: sum(m.supply[:, f, :]) <= 0.6 * total)
+    m.output = pyo.Constraint(
+        m.factories, rule=lambda m, f: sum(m.supply[:, f, :]) <= 0.6 * total, doc="Factory output"
+    )
     m.space = pyo.Constraint(
-        m.warehouses, rule=lambda m, w: sum(m.supply[:, :, w]) <= 2 * total / warehouses
+        m.warehouses,
+        rule=lambda m, w: sum(m.supply[:, :, w]) <= 2 * total / warehouses,
+        doc="Warehouse space",
     )
     m.in_stock = pyo.Constraint(m.products, m.warehouses, rule=in_stock)
     m.served = pyo.Constraint(m.products, m.stores, rule=served)
 
     m.production = pyo.Expression(
-        expr=sum((MAKING + HAULING * km(f, w)) * cases for (_, f, w), cases in m.supply.items())
+        expr=sum((MAKING + HAULING * km(f, w)) * cases for (_, f, w), cases in m.supply.items()),
+        doc="Making and hauling",
     )
     m.delivery = pyo.Expression(
-        expr=sum(DELIVERING * km(w, s) * cases for (_, w, s), cases in m.deliver.items())
+        expr=sum(DELIVERING * km(w, s) * cases for (_, w, s), cases in m.deliver.items()),
+        doc="Delivery to stores",
     )
-    m.lost_sales = pyo.Expression(expr=LOST_SALE * sum(m.lost.values()))
+    m.lost_sales = pyo.Expression(expr=LOST_SALE * sum(m.lost.values()), doc="Sales that are lost")
+    m.fill_rate = pyo.Expression(
+        expr=1 - sum(m.lost.values()) / sum(m.demand.values()), doc="Share of demand that is served"
+    )
     m.cost = pyo.Objective(expr=m.production + m.delivery + m.lost_sales)
     return m
 

@@ -92,11 +92,15 @@ def model(units: int = 10, hours: int = 24) -> Any:
     m.commitment = pyo.Expression(
         expr=sum(
             fleet[u].running * m.on[u, t] + fleet[u].starting * m.start[u, t] for u, t in slots
-        )
+        ),
+        doc="Starting units and keeping them running",
     )
-    m.fuel = pyo.Expression(expr=sum(fleet[u].fuel * m.output[u, t] for u, t in slots))
+    m.fuel = pyo.Expression(
+        expr=sum(fleet[u].fuel * m.output[u, t] for u, t in slots), doc="Fuel burnt"
+    )
     m.imbalance = pyo.Expression(
-        expr=sum(LOST_LOAD * m.shed[t] + DUMPED * m.dumped[t] for t in m.hours)
+        expr=sum(LOST_LOAD * m.shed[t] + DUMPED * m.dumped[t] for t in m.hours),
+        doc="Shed load and dumped output",
     )
     m.cost = pyo.Objective(expr=m.commitment + m.fuel + m.imbalance)
     return m

@@ -23,7 +23,7 @@ from pyscpb.results.result import Estimate, Result
 from pyscpb.results.storage import load_result
 from pyscpb.sampling.copula import GaussianCopula
 from pyscpb.sampling.empirical import Empirical
-from pyscpb.transforms.risk import CVaR
+from pyscpb.transforms.risk import CVaR, WorstCase
 
 __all__ = [
     "L1",
@@ -51,6 +51,7 @@ __all__ = [
     "TwoStageProgram",
     "UnboundedError",
     "ValueOfInformation",
+    "WorstCase",
     "load_result",
     "minimize",
     "read_smps",

@@ -30,7 +30,9 @@ from pyscpb.program import TwoStageProgram, read_smps
 from pyscpb.results.digits import number
 from pyscpb.results.escaping import printable
 from pyscpb.results.storage import check_output
-from pyscpb.transforms.risk import CVaR
+from pyscpb.sampling.empirical import Empirical
+from pyscpb.tables.moments import PERIODS
+from pyscpb.transforms.risk import CVaR, Risk, WorstCase
 
 _CONNECT_SECONDS = 10
 _INTERRUPTED = 130  # the shell's status for Ctrl-C
@@ -80,6 +82,8 @@ def _solve(given: argparse.Namespace) -> None:
             max_samples=given.max_samples,
             time_limit=given.time_limit,
             checkpoint=checkpoint,
+            indicators=given.indicator,
+            log=given.log,
             **_shared(given, executor),
         )
     try:
@@ -92,16 +96,47 @@ def _solve(given: argparse.Namespace) -> None:
 def _evaluate(given: argparse.Namespace) -> None:
     program = _program(given.path, given.scenarios)
     with _executor(given.scheduler) as executor:
-        estimate = program.evaluate(
-            given.plan, given.samples, conditional=given.conditional, **_shared(given, executor)
+        found = program.evaluate(
+            given.plan,
+            given.samples,
+            conditional=given.conditional,
+            of=given.of or None,
+            scenarios=_history(given),
+            **_shared(given, executor),
         )
-    print(f"Objective: {estimate}")
+    for name, estimate in found.items() if given.of else [("Objective", found)]:
+        print(f"{printable(name)}: {estimate}")
+
+
+def _history(given: argparse.Namespace) -> Empirical | None:
+    keywords = {
+        "scenario": given.scenario,
+        "value": given.value,
+        "period": given.period,
+        "missing": given.missing,
+    }
+    keywords = {name: value for name, value in keywords.items() if value is not None}
+    if given.history is None and keywords:
+        raise ModelError("The flags that describe a history need its file: --history FILE.")
+    return None if given.history is None else Empirical(given.history, **keywords)
 
 
 def _shared(given: argparse.Namespace, executor: Any) -> dict[str, Any]:
     names = ("confidence", "seed", "workers")
-    risk = CVaR(*given.cvar) if given.cvar else None
-    return {**{name: getattr(given, name) for name in names}, "risk": risk, "executor": executor}
+    return {
+        **{name: getattr(given, name) for name in names},
+        "risk": _risk(given),
+        "executor": executor,
+    }
+
+
+def _risk(given: argparse.Namespace) -> Risk | None:
+    weights = {} if given.mean_weight is None else {"mean_weight": given.mean_weight}
+    if given.cvar:
+        return CVaR(*given.cvar, **weights)
+    if weights and not given.worst_case:
+        raise ModelError("--mean-weight goes with --cvar or --worst-case.")
+    return WorstCase(**weights) if given.worst_case else None
 
 
 def _program(path: Path, scenarios: int | None) -> TwoStageProgram:
@@ -183,7 +218,12 @@ def _parser() -> argparse.ArgumentParser:
     add("path", type=Path, help="an SMPS instance, or a Python file with `program` or `build()`")
     add("--scenarios", type=int, metavar="N", help="for a Python file with a `scenario_creator`")
     add("--confidence", type=float, default=0.95, metavar="C", help="by default 0.95")
-    add("--cvar", type=float, nargs=2, metavar=("LEVEL", "WEIGHT"), help="add CVaR to the mean")
+    risk = shared.add_mutually_exclusive_group().add_argument
+    risk("--cvar", type=float, nargs=2, metavar=("LEVEL", "WEIGHT"), help="add CVaR to the mean")
+    risk(
+        "--worst-case", action="store_true", help="of finitely many scenarios, in place of the mean"
+    )
+    add("--mean-weight", type=float, metavar="W", help="of the mean beside a risk; 0 leaves it out")
     add("--seed", type=int, default=0, metavar="K")
     add("--workers", type=int, metavar="W", help="threads; by default all cores, where that pays")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -200,6 +240,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-samples", type=float, metavar="N", help="second-stage evaluations for the search")
     add("--time-limit", type=float, metavar="S", help="in seconds")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the work here, and resume from it")
+    add("--indicator", action="append", metavar="NAME", help="a variable or Expression to report")
+    add("--log", action="store_true", help="write a table of the progress")
     add(
         "--output",
         type=Path,
@@ -218,4 +260,16 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--conditional", action="store_true", help="leave out the infeasible scenarios"
     )
+    add = evaluate.add_argument
+    add(
+        "--of",
+        action="append",
+        metavar="NAME",
+        help="a variable or Expression in place of the objective",
+    )
+    add("--history", type=Path, metavar="FILE", help="rows to use in place of the distributions")
+    add("--scenario-column", dest="scenario", metavar="HEADING", help="of a history in long form")
+    add("--value-column", dest="value", action="append", metavar="HEADING", help="of the same")
+    add("--period", choices=PERIODS, help="cut the timestamps of a history into such scenarios")
+    add("--missing", choices=("error", "drop"), help="what a scenario that lacks a value is")
     return parser

@@ -17,8 +17,10 @@ from pyscpb.common.files import PathLike
 from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError
 from pyscpb.problem import Problem
+from pyscpb.results import document
 from pyscpb.results.plans import load_plan
 from pyscpb.results.result import Result
+from pyscpb.stage.indicators import Indicators
 
 
 class Values(Protocol):
@@ -69,11 +71,33 @@ def scenario_of(problem: Problem, given: Values | str, names_of: NamesOf) -> Arr
     return _vector(given, names, names_of, np.full(len(names), np.nan), "scenario", "random value")
 
 
-def columns_of(problem: Problem, given: Any, names_of: NamesOf) -> list[int]:
-    """The second-stage variables that a list of names or components stands for."""
-    index = _Index([variable.name for variable in problem.second_labels.own], names_of)
-    keys = given if isinstance(given, list | tuple) else [given]
-    return list(dict.fromkeys(j for key in keys for j in index.find(key, "second-stage variable")))
+def multipliers_in(given: Decision) -> dict[str, Any]:
+    """Return the multipliers of a result, or of a file that holds a whole one."""
+    if isinstance(given, str | os.PathLike) and os.fspath(given).lower().endswith(".json"):
+        found = document.read(given).get("multipliers")
+        return found if isinstance(found, dict) else {}
+    return given.multipliers if isinstance(given, Result) else {}
+
+
+def as_targets(given: Any) -> list[Any]:
+    """Return one component, name or expression as a list. An indexed component is one."""
+    if given is None:
+        return []
+    return (
+        list(given) if isinstance(given, list | tuple | Iterator) or _is_slice(given) else [given]
+    )
+
+
+def is_single(given: Any, indicators: Indicators) -> bool:
+    """Tell whether the user asked for one figure, and not for a list or an indexed component."""
+    if isinstance(given, str):
+        return indicators.names == (given,)
+    is_several = isinstance(given, list | tuple | Iterator) or _is_slice(given)
+    return not is_several and not getattr(given, "is_indexed", bool)()
+
+
+def _is_slice(given: Any) -> bool:
+    return type(given).__name__ == "IndexedComponent_slice"
 
 
 class _Pairs(list[tuple[Any, Any]]):

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from pyscpb.common.checks import integer, one_of, within
 from pyscpb.common.files import PathLike
 from pyscpb.errors import LimitError, ModelError
-from pyscpb.transforms.risk import CVaR
+from pyscpb.transforms.risk import Risk, risk_data
 
 _MOST_WORKERS = 4096  # more than any machine has cores
 
@@ -30,11 +30,12 @@ class Options:
     max_samples: int | None = None
     time_limit: float | None = None
     seed: int = 0
-    risk: CVaR | None = None
+    risk: Risk | None = None
     workers: int | None = None
     executor: Executor | None = None
     checkpoint: PathLike | None = None
     progress: bool | None = None
+    log: bool = False
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -52,8 +53,11 @@ class Options:
             raise LimitError(f"workers counts threads on this machine, at most {_MOST_WORKERS:,}.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        if not isinstance(self.risk, CVaR | None):
-            raise ModelError(f"risk must be pyscpb.CVaR(level, weight) or None, not {self.risk!r}.")
+        if not isinstance(self.risk, Risk | None):
+            raise ModelError(
+                "risk must be pyscpb.CVaR(level, weight), pyscpb.WorstCase() or None, not "
+                f"{self.risk!r}."
+            )
         usable = hasattr(self.executor, "submit") and not isinstance(self.executor, type)
         if self.executor is not None and not usable:
             raise ModelError(
@@ -63,6 +67,7 @@ class Options:
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise ModelError(f"checkpoint must be the path of a file, not {self.checkpoint!r}.")
         one_of("progress", self.progress, None, True, False)
+        one_of("log", self.log, True, False)
 
     @property
     def certifies(self) -> bool:
@@ -71,5 +76,5 @@ class Options:
     def as_data(self) -> dict[str, Any]:
         """What decides the numbers, for the result."""
         names = ("gap", "absolute_gap", "confidence", "max_samples", "time_limit")
-        risk = self.risk and asdict(self.risk)
+        risk = risk_data(self.risk)
         return {**{name: getattr(self, name) for name in names}, "risk": risk}

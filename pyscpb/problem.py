@@ -15,6 +15,7 @@ from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.scenario_set import ScenarioSet
 from pyscpb.stage.conditioning import Conditioning
 from pyscpb.stage.labels import Labels
+from pyscpb.stage.requirements import Coupling, Requirement
 from pyscpb.stage.stage import Stage
 from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
@@ -45,6 +46,8 @@ class Problem:
     aversion: Aversion | None = None  # if this is the risk-averse form of another problem
     relaxation: Problem | None = None  # of integer recourse, once it has a common start
     scenario_names: tuple[str, ...] = ()  # if the one distribution is a list of named scenarios
+    requirements: tuple[Requirement, ...] = ()  # on rows of `second`, which are then not hard
+    coupling: Coupling | None = None  # in their place, once those rows have left the stage
 
     @property
     def has_integer_recourse(self) -> bool:
@@ -82,11 +85,16 @@ class Problem:
 
     def point_at(self, decision: Array) -> Array:
         """Return the user's decision as a point of the first stage, before any is added to it."""
-        return (decision - self.origin) / self.units
+        return (decision - self.origin) / self.decision_units
 
     def decision_at(self, point: Array) -> Array:
         """Return a first-stage point in the user's units, without the variables that we added."""
-        return (point * self.units)[: len(self.first_labels.variables)] + self.origin
+        return point[: len(self.first_labels.variables)] * self.decision_units + self.origin
+
+    @property
+    def decision_units(self) -> Array:
+        units = np.broadcast_to(self.units, self.first.variables)
+        return units[: len(self.first_labels.variables)]
 
     def named(self, point: Array) -> dict[str, float]:
         """A first-stage point as the user knows it, without the variables that we added."""

@@ -8,24 +8,43 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from pyscpb.analysis import evaluation, information, scenarios
+from pyscpb.analysis import evaluation, information
+from pyscpb.analysis.breakdown import with_breakdown
 from pyscpb.analysis.description import describe
+from pyscpb.analysis.frontier import trace_frontier
+from pyscpb.analysis.plans import Given, with_multipliers
+from pyscpb.analysis.scenarios import Recourse, recourse, simulate
 from pyscpb.common.arrays import Array
-from pyscpb.common.checks import integer, one_of
+from pyscpb.common.checks import integer, one_of, real, within
 from pyscpb.common.files import PathLike
+from pyscpb.errors import ModelError
 from pyscpb.execution.threads import leaving_highs_free
-from pyscpb.inputs import Decision, Values, columns_of, decision_of, scenario_of
+from pyscpb.inputs import (
+    Decision,
+    Values,
+    as_targets,
+    decision_of,
+    is_single,
+    multipliers_in,
+    scenario_of,
+)
 from pyscpb.methods.select import settings_from
 from pyscpb.methods.settings import Settings
 from pyscpb.options import Executor, Options
 from pyscpb.problem import Problem
+from pyscpb.results.frontier import Frontier
 from pyscpb.results.result import Estimate, Result
 from pyscpb.runs.solve import certify, solve
 from pyscpb.sampling.designs import DESIGNS, Design
+from pyscpb.sampling.empirical import Empirical, History
 from pyscpb.smps.definition import FileDefinition
 from pyscpb.smps.export import export
 from pyscpb.smps.reader import read_problem
-from pyscpb.transforms.risk import CVaR
+from pyscpb.stage.indicators import Indicators
+from pyscpb.stage.labels import Caption
+from pyscpb.stage.requirements import Demand
+from pyscpb.transforms.named_terms import all_variables
+from pyscpb.transforms.risk import Risk
 from pyscpb.tuning import DEFAULT_TUNING, Solver
 
 if TYPE_CHECKING:
@@ -35,9 +54,17 @@ if TYPE_CHECKING:
 
 
 class _Definition(Protocol):
-    def add_random(self, target: Any, distribution: Any) -> None: ...
+    def add_random(self, target: Any, distribution: Any, replace: bool) -> None: ...
+    def add_requirement(self, rows: Any, demand: Demand) -> None: ...
     def compile(self) -> Problem: ...
+    def on_rows(self, rows: Empirical) -> tuple[Problem, History]: ...
+    def indicators(self, targets: list[Any], with_duals: bool) -> Indicators: ...
+    def objective_parts(self) -> Indicators: ...
+    def captions(self, targets: list[Any]) -> dict[str, Caption]: ...
     def load(self, values: Array) -> None: ...
+    def load_prices(
+        self, duals: Mapping[str, float], reduced_costs: Mapping[str, float]
+    ) -> None: ...
     def names_of(self, component: Any) -> list[str]: ...
 
 
@@ -99,13 +126,40 @@ class TwoStageProgram:
         )
         return cls.__new__(cls)._start(definition, sampling, solver)
 
-    def random(self, target: Any, distribution: Any) -> None:
+    def random(self, target: Any, distribution: Any, *, replace: bool = False) -> None:
         """Give a mutable `Param`, one element or a list of them a distribution.
 
         That is a SciPy distribution, a dict of them by index, `Empirical`, `GaussianCopula` or
-        `callable(rng, size)`. Separate calls are independent.
+        `callable(rng, size)`. Separate calls are independent. With `replace`, it takes the place
+        of an earlier distribution of the same elements.
         """
-        self._definition.add_random(target, distribution)
+        self._definition.add_random(target, distribution, replace)
+
+    def expectation_constraint(self, rows: Any) -> None:
+        """Let these constraints hold on average, each by itself, and not in every scenario.
+
+        `rows` is a Pyomo constraint, an element of one, or a list. A program that has no single
+        model takes their names.
+        """
+        self._definition.add_requirement(rows, Demand("mean"))
+
+    def cvar_constraint(self, rows: Any, level: float = 0.95) -> None:
+        """Let each inequality hold on average over its own worst `1 - level` share of scenarios."""
+        level = within("level", level, 0, 1, " 0.95 stands for the worst 5% of scenarios.")
+        self._definition.add_requirement(rows, Demand("cvar", level))
+
+    def chance_constraint(self, rows: Any, probability: float = 0.95, joint: bool = True) -> None:
+        """Let the constraints hold with at least this probability, all together or each
+        by itself.
+        """
+        if not 0 < real(probability) < 1:
+            raise ModelError(
+                f"probability must be above 0 and below 1, not {probability!r}. For 95%, "
+                "pass 0.95. "
+                "A row that must always hold is an ordinary constraint."
+            )
+        one_of("joint", joint, True, False)
+        self._definition.add_requirement(rows, Demand("chance", real(probability), joint))
 
     def solve(
         self,
@@ -117,11 +171,14 @@ class TwoStageProgram:
         time_limit: float | None = None,
         seed: int = 0,
         start: Decision | None = None,
-        risk: CVaR | None = None,
+        risk: Risk | None = None,
         workers: int | None = None,
         executor: Executor | None = None,
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
+        *,
+        indicators: Any = None,
+        log: bool = False,
     ) -> Result:
         """Find a decision, bound its gap, and load it into the Pyomo variables.
 
@@ -129,6 +186,8 @@ class TwoStageProgram:
         neither, no gap is certified. `max_samples` caps the second-stage evaluations spent on
         finding the decision; `time_limit` is in seconds. `executor` is a
         `concurrent.futures.Executor` or a Dask client. A run with the same `checkpoint` resumes.
+        `indicators` lists variables or Expressions whose means the result and its report are to
+        show. `log` writes a table of the progress to the logger "pyscpb".
         """
         options = Options(
             gap=gap,
@@ -142,12 +201,54 @@ class TwoStageProgram:
             executor=executor,
             checkpoint=checkpoint,
             progress=progress,
+            log=log,
         )
         chosen, problem = settings_from(method), self._compile()
         point = None if start is None else self._decision(problem, start, partial=True)
-        result = solve(problem, chosen, options, point)
+        finish = self._finishing(problem, options, indicators)
+        result = finish(solve(problem, chosen, options, point))
         self._definition.load(np.array(list(result.decision.values())))
+        self._definition.load_prices(result.duals, result.reduced_costs)
         return result
+
+    def frontier(
+        self,
+        level: float,
+        weights: Iterable[float],
+        gap: float | None = 1e-3,
+        absolute_gap: float | None = None,
+        confidence: float = 0.95,
+        *,
+        max_samples: int | None = None,
+        time_limit: float | None = None,
+        seed: int = 0,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        log: bool = False,
+    ) -> Frontier:
+        """Solve with `CVaR(level, weight)` for each weight, each from the decision before it.
+
+        The limits hold for each solve. The models are left as they are.
+        """
+        options = Options(
+            gap,
+            absolute_gap,
+            confidence,
+            max_samples,
+            time_limit,
+            seed,
+            None,
+            workers,
+            executor,
+            None,
+            progress,
+            log,
+        )
+        problem = self._compile()
+        return Frontier(
+            trace_frontier(problem, level, weights, options, self._definition.captions([]))
+        )
 
     def certify(
         self,
@@ -158,10 +259,12 @@ class TwoStageProgram:
         *,
         time_limit: float | None = None,
         seed: int = 0,
-        risk: CVaR | None = None,
+        risk: Risk | None = None,
         workers: int | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
+        indicators: Any = None,
+        log: bool = False,
     ) -> Result:
         """Bound the gap of any decision. The bound is refined until it meets `gap`, or stalls."""
         options = Options(
@@ -174,9 +277,11 @@ class TwoStageProgram:
             workers=workers,
             executor=executor,
             progress=progress,
+            log=log,
         )
         problem = self._compile()
-        return certify(problem, self._decision(problem, decision), options)
+        finish = self._finishing(problem, options, indicators)
+        return finish(certify(problem, self._decision(problem, decision), options))
 
     def evaluate(
         self,
@@ -184,24 +289,40 @@ class TwoStageProgram:
         samples: int = 10_000,
         seed: int = 0,
         *,
-        risk: CVaR | None = None,
+        risk: Risk | None = None,
         confidence: float = 0.95,
         conditional: bool = False,
         workers: int | None = None,
         executor: Executor | None = None,
-    ) -> Estimate:
-        """The total objective of a decision, on `samples` scenarios rounded up to full batches.
+        of: Any = None,
+        scenarios: Any = None,
+    ) -> Any:
+        """The `Estimate` of a decision's objective, on `samples` scenarios rounded up to full
+        batches.
 
         With no more scenarios than that, it is exact. An infeasible scenario is an error, unless
-        `conditional` asks for the mean over the others.
+        `conditional` asks for the mean over the others. `of` asks for the mean of a variable or an
+        Expression instead, or for a dict of them if it is indexed or a list. `scenarios` are rows
+        to use in place of the distributions, in any form that `Empirical` takes.
         """
         options = Options(
             confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
         )
+        if of is not None and risk is not None:
+            raise ModelError(
+                "risk applies to the objective, and `of` asks for a mean. Leave one out."
+            )
         problem = self._compile()
-        point = self._decision(problem, decision)
-        with evaluation.judging(problem, options, samples) as judge:
-            return evaluation.evaluate(judge, point, conditional)
+        given = self._given(problem, decision, options)
+        indicators = None if of is None else self._indicators(of)
+        problem, history = self._on_rows(problem, scenarios)
+        with evaluation.judging(
+            problem, options, samples if history is None else len(history.values)
+        ) as judge:
+            if indicators is None:
+                return evaluation.evaluate(judge, given, conditional)
+            found = evaluation.evaluate_indicators(judge, given, conditional, indicators)
+        return found[indicators.names[0]] if is_single(of, indicators) else found
 
     def compare(
         self,
@@ -210,20 +331,24 @@ class TwoStageProgram:
         samples: int = 10_000,
         seed: int = 0,
         *,
-        risk: CVaR | None = None,
+        risk: Risk | None = None,
         confidence: float = 0.95,
         conditional: bool = False,
         workers: int | None = None,
         executor: Executor | None = None,
+        scenarios: Any = None,
     ) -> Estimate:
         """The objective of `a` minus that of `b`, on the same scenarios."""
         options = Options(
             confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
         )
         problem = self._compile()
-        points = self._decision(problem, a), self._decision(problem, b)
-        with evaluation.judging(problem, options, samples) as judge:
-            return evaluation.compare(judge, *points, conditional)
+        both = self._given(problem, a, options), self._given(problem, b, options)
+        problem, history = self._on_rows(problem, scenarios)
+        with evaluation.judging(
+            problem, options, samples if history is None else len(history.values)
+        ) as judge:
+            return evaluation.compare(judge, *both, conditional)
 
     def value_of_information(
         self,
@@ -235,32 +360,63 @@ class TwoStageProgram:
         workers: int | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
+        result: Result | None = None,
+        time_limit: float | None = None,
     ) -> information.ValueOfInformation:
-        """VSS and EVPI. The program is solved to `gap`, and the models are left as they are."""
+        """VSS and EVPI. The program is solved to `gap`, unless `result` is that of a solve already.
+
+        Under a `time_limit`, there may be fewer `samples`. The models are left as they are.
+        """
         options = Options(
-            gap, None, confidence, seed=seed, workers=workers, executor=executor, progress=progress
+            gap,
+            None,
+            confidence,
+            None,
+            time_limit,
+            seed,
+            workers=workers,
+            executor=executor,
+            progress=progress,
         )
-        return information.value_of_information(self._compile(), options, samples)
+        if not isinstance(result, Result | None):
+            raise ModelError(
+                f"result must be what solve() returned, not a {type(result).__name__}."
+            )
+        problem = self._compile()
+        known = None if result is None else (result, self._decision(problem, result))
+        return information.value_of_information(problem, options, samples, known)
 
     @leaving_highs_free()
     def simulate(
-        self, decision: Decision, samples: int = 1000, variables: Any = None, seed: int = 0
+        self,
+        decision: Decision,
+        samples: int = 1000,
+        variables: Any = None,
+        seed: int = 0,
+        *,
+        scenarios: Any = None,
     ) -> DataFrame:
-        """A DataFrame with a row for each scenario: its random values, the total `objective`, and
-        the second-stage `variables` (names or components; by default all)."""
-        problem = self._compile()
-        chosen = list(range(len(problem.second_labels.own)))
-        if variables is not None:
-            chosen = columns_of(problem, variables, self._definition.names_of)
-        point, samples = self._decision(problem, decision), integer("samples", samples)
-        return scenarios.simulate(problem, point, samples, integer("seed", seed, least=0), chosen)
+        """A DataFrame with a row for each scenario: its random values and the total `objective`.
+
+        It also has the `variables`, by default all of the second stage. They may be Expressions
+        too, and constraints for their duals. `scenarios` are rows to use in place of drawn ones.
+        """
+        problem, options = self._compile(), Options(seed=seed)
+        chosen = (
+            all_variables(problem)
+            if variables is None
+            else self._indicators(variables, with_duals=True)
+        )
+        given, samples = self._given(problem, decision, options), integer("samples", samples)
+        problem, history = self._on_rows(problem, scenarios)
+        return simulate(problem, given, samples, options.seed, chosen, history)
 
     @leaving_highs_free()
-    def recourse(self, decision: Decision, scenario: Values | str) -> scenarios.Recourse:
+    def recourse(self, decision: Decision, scenario: Values | str) -> Recourse:
         """One second stage. `scenario` gives each random parameter a value, or is a listed name."""
         problem = self._compile()
         values = scenario_of(problem, scenario, self._definition.names_of)
-        return scenarios.recourse(problem, self._decision(problem, decision), values)
+        return recourse(problem, self._given(problem, decision, Options()), values)
 
     @leaving_highs_free()
     def describe(self) -> str:
@@ -289,6 +445,37 @@ class TwoStageProgram:
 
     def _decision(self, problem: Problem, given: Decision, partial: bool = False) -> Array:
         return decision_of(problem, given, self._definition.names_of, partial)
+
+    def _given(self, problem: Problem, decision: Decision, options: Options) -> Given:
+        multipliers = multipliers_in(decision) if problem.requirements else {}
+        return with_multipliers(
+            problem, Given(self._decision(problem, decision), multipliers), options
+        )
+
+    def _indicators(self, targets: Any, with_duals: bool = False) -> Indicators:
+        return self._definition.indicators(as_targets(targets), with_duals)
+
+    def _on_rows(self, problem: Problem, rows: Any) -> tuple[Problem, History | None]:
+        if rows is None:
+            return problem, None
+        if not problem.sampler.size:
+            raise ModelError(
+                "scenarios= gives values to the random parameters, and there are none."
+            )
+        listed, history = self._definition.on_rows(
+            rows if isinstance(rows, Empirical) else Empirical(rows)
+        )
+        return replace(listed, tuning=problem.tuning), history
+
+    def _finishing(
+        self, problem: Problem, options: Options, targets: Any
+    ) -> Callable[[Result], Result]:
+        """Read what a result is to show now, so that a fault in it costs no solve."""
+        named, parts = self._indicators(targets), self._definition.objective_parts()
+        captions = self._definition.captions(as_targets(targets))
+        return lambda result: with_breakdown(
+            problem, replace(result, captions=captions), options, parts, named
+        )
 
 
 def read_smps(

@@ -27,6 +27,7 @@ LAYERS = [
     "saa",
     "statistics",
     "methods",
+    "constraints",
     "runs",
     "analysis minimization",
     "program",

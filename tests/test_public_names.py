@@ -14,7 +14,7 @@ ERRORS = {
 }
 NAMES = ERRORS | {
     *("TwoStageProgram", "read_smps", "minimize", "load_result"),
-    *("Empirical", "GaussianCopula", "CVaR"),
+    *("Empirical", "GaussianCopula", "CVaR", "WorstCase"),
     *("Auto", "SCPB", "RSA", "SDA", "SAA"),
     *("Box", "Simplex", "Ball", "L1"),
     *("Result", "Estimate", "Minimum", "Recourse", "ValueOfInformation"),
@@ -22,6 +22,7 @@ NAMES = ERRORS | {
 CALLS = {
     *("from_model", "from_scenarios", "random", "solve", "certify", "evaluate", "compare"),
     *("value_of_information", "simulate", "recourse", "describe", "write_smps"),
+    *("expectation_constraint", "cvar_constraint", "chance_constraint", "frontier"),
 }
 
 
@@ -40,7 +41,7 @@ def test_solve_keeps_its_arguments_in_order():
     assert ", ".join(f"{each.name}={each.default}" for each in parameters) == (
         "method=auto, gap=0.001, absolute_gap=None, confidence=0.95, max_samples=None, "
         "time_limit=None, seed=0, start=None, risk=None, workers=None, executor=None, "
-        "checkpoint=None, progress=None"
+        "checkpoint=None, progress=None, indicators=None, log=False"
     )
 
 

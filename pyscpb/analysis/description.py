@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 
 from pyscpb.common.phrases import how_many, listed
@@ -14,6 +16,7 @@ from pyscpb.solvers.select import oracle_type
 from pyscpb.stage.affine import Affine
 from pyscpb.stage.stage import OBJECTIVE, Stage
 
+_LINES, _PLACES = 12, 4  # that a list shows, and that a line of it does
 _KINDS = {
     "linear": "linear",
     "quadratic": "with a convex quadratic objective",
@@ -54,9 +57,62 @@ def describe(problem: Problem) -> Description:
             places[value][place] = None
     lines.append(f"Random values: {sampler.size:,}")
     captions = mean_captions(sampler, problem.param_values)
-    for name, found, caption in zip(sampler.names, places, captions, strict=True):
-        lines.append(f"  {name} enters {'; '.join(found) or 'nowhere'} ({caption})")
-    return Description("\n".join(lines))
+    return Description(
+        "\n".join(
+            [*lines, *value_lines(sampler.names, places, captions), *_requirement_lines(problem)]
+        )
+    )
+
+
+def value_lines(
+    names: Sequence[str], places: Sequence[Iterable[str]], captions: Sequence[str]
+) -> list[str]:
+    """Return a line for each random value, or for each parameter if they are many."""
+    groups: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        groups.setdefault(_without_indices(name) if len(names) > _LINES else name, []).append(
+            position
+        )
+    lines = []
+    for name, members in groups.items():
+        found = list(dict.fromkeys(place for position in members for place in places[position]))
+        if len(members) > 1 or len(found) > _PLACES:
+            found = list(dict.fromkeys(map(_without_indices, found)))
+        more = f" and {len(found) - _PLACES:,} more" * (len(found) > _PLACES)
+        where, first = "; ".join(found[:_PLACES]) + more or "nowhere", members[0]
+        if len(members) == 1:
+            lines.append(f"  {names[first]} enters {where} ({captions[first]})")
+        else:
+            lines.append(
+                f"  {name}: {len(members):,} values enter {where} ({names[first]}: "
+                f"{captions[first]})"
+            )
+    return _cut(lines)
+
+
+def _requirement_lines(problem: Problem) -> list[str]:
+    counts = Counter(
+        (_without_indices(each.name), each.kind, each.level) for each in problem.requirements
+    )
+    phrases = {
+        "mean": "on average",
+        "cvar": "in CVaR at {:g}",
+        "chance": "with a probability of {:g}",
+        "shortfall": "but for a limited mean shortfall",
+    }
+    lines = [
+        f"  {name}{f' ({count:,} limits)' * (count > 1)} must hold {phrases[kind].format(level)}"
+        for (name, kind, level), count in counts.items()
+    ]
+    return ["Service levels and risk limits:", *_cut(lines)] if lines else []
+
+
+def _without_indices(text: str) -> str:
+    return re.sub(r"\[[^\]]*\]", "[...]", text)
+
+
+def _cut(lines: list[str]) -> list[str]:
+    return lines[:_LINES] + [f"  ... and {len(lines) - _LINES:,} more"] * (len(lines) > _LINES)
 
 
 def _sizes(stage: Stage) -> str:

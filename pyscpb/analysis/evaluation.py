@@ -1,76 +1,129 @@
-"""The objective of a decision, and the difference between two."""
+"""The objective or another figure of a decision, and the difference between two decisions."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyscpb.analysis.plans import Given, Plan, plan_of
 from pyscpb.common.arrays import Array
 from pyscpb.common.checks import integer
+from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.common.phrases import listed
 from pyscpb.common.seeds import Purpose
+from pyscpb.constraints.figures import missed_limits
+from pyscpb.constraints.measuring import level_summaries, outcomes_of, outputs_of, refuted
 from pyscpb.errors import InfeasibleError, LimitError, warn
 from pyscpb.execution.workers import Workers
 from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.rare_events.knowledge import KnownEvents
 from pyscpb.rare_events.search import find_rare_events
-from pyscpb.recourse.decisions import check_decision
 from pyscpb.recourse.diagnosis import conflict
-from pyscpb.recourse.pilot import prepared
+from pyscpb.recourse.pilot import well_scaled
 from pyscpb.results.result import Estimate
+from pyscpb.runs.solve import check_risk
 from pyscpb.sampling.proposal import TRUE_LAW, Proposal
-from pyscpb.statistics.estimation import MOST_SAMPLES, Costs, Valuer, cost_of, sample_costs
+from pyscpb.stage.indicators import Indicators
+from pyscpb.statistics.estimation import MOST_SAMPLES, Costs, Valuer, sample_costs
 from pyscpb.statistics.importance import size_for_estimate
-from pyscpb.transforms.risk import adjusted
+from pyscpb.transforms.big_m import with_second_stage_shrunk
+from pyscpb.transforms.risk import WorstCase, adjusted
+from pyscpb.transforms.scaling import Scaled
+
+_MOST_FIGURES = 100_000_000  # scenarios times indicators, of 8 bytes each
+_SURELY = 3.0  # margins beyond a limit; the multipliers' own sample may account for fewer
+
+
+class Estimates(dict[str, Estimate]):
+    """Estimates by name. Those of one indexed component are also found by their index."""
+
+    def __init__(self, indicators: Indicators, estimates: list[Estimate]) -> None:
+        super().__init__(zip(indicators.names, estimates, strict=True))
+        names = dict(zip(indicators.indices, indicators.names, strict=True))
+        self._names = names if len(names) == len(estimates) else {}
+
+    def __missing__(self, index: Hashable) -> Estimate:
+        return self[self._names[index]]
 
 
 @dataclass(frozen=True)
 class Judge:
     """Values decisions on the same scenarios, which no solve ever sees."""
 
-    problem: Problem  # scaled
+    original: Problem
+    scaling: Scaled
     options: Options
     samples: int
     workers: Workers
     proposal: Proposal = TRUE_LAW
+    deadline: Deadline = NEVER
 
-    def seeking_rare_events(self, *decisions: Array) -> Judge:
-        """Return the judge that draws the rare events which matter at any of these decisions."""
+    @property
+    def problem(self) -> Problem:
+        return self.scaling.problem
+
+    def plan(self, given: Given) -> Plan:
+        return plan_of(self.scaling, self.original, given)
+
+    def seeking_rare_events(self, *plans: Plan) -> Judge:
+        """Return the judge that draws the rare events which matter under any of these plans."""
         problem, options = self.problem, self.options
         count = problem.sampler.scenario_count
         if count is not None and count <= self.samples:
             return self
         known = KnownEvents(problem.sampler)
-        for number, decision in enumerate(decisions):
-            point = check_decision(problem, problem.point_at(decision))
+        for number, plan in enumerate(plans):
             seed = (options.seed, Purpose.EVALUATE, Purpose.PILOT, number)
-            known.add(point, find_rare_events(problem, known.axes, point, options.risk, seed))
+            found = find_rare_events(
+                plan.lagrangian, known.axes, plan.point, options.risk, seed, self.deadline
+            )
+            known.add(plan.point, found)
         samples = max(self.samples, size_for_estimate(problem, known.proposal, options.risk))
         return replace(self, samples=samples, proposal=known.proposal)
 
-    def values(self, valuer: Valuer) -> Costs:
-        seed = (self.options.seed, Purpose.EVALUATE)
+    def values(self, valuer: Valuer, problem: Problem | None = None, outputs: int = 0) -> Costs:
+        if self.samples * outputs > _MOST_FIGURES:
+            raise LimitError(
+                f"{self.samples:,} samples of {outputs:,} figures are more than the limit of "
+                f"{_MOST_FIGURES:,} together. Ask for fewer of either."
+            )
+        seed, problem = (self.options.seed, Purpose.EVALUATE), problem or self.problem
         return sample_costs(
-            self.workers, self.problem, valuer, seed, self.samples, proposal=self.proposal
+            self.workers, problem, valuer, seed, self.samples, self.deadline, self.proposal, outputs
         )
 
     def costs(
-        self, decision: Array, conditional: bool = False, name: str = "The decision"
+        self,
+        plan: Plan,
+        conditional: bool = False,
+        name: str = "The decision",
+        indicators: Indicators | None = None,
     ) -> Costs:
-        point = check_decision(self.problem, self.problem.point_at(decision))
-        costs = self.values(cost_of(point))
+        if plan.policy is None or indicators is not None:
+            costs = self.values(plan.valuer(indicators), plan.problem, len(indicators or ()))
+        else:
+            costs = self.values(
+                outcomes_of(plan.point, plan.policy), plan.problem, outputs_of(plan.problem)
+            )
         infeasible = np.isinf(costs.values)
         if len(costs.infeasible) and (infeasible.all() or not conditional):
             share = np.average(infeasible, weights=costs.weights)
             raise InfeasibleError(
                 f"{name} is infeasible in {100 * share:.3g}% of scenarios: "
-                f"{conflict(self.problem, point, costs.infeasible[0])}. Add a shortage variable "
+                f"{conflict(plan.problem, plan.point, costs.infeasible[0])}. Add a "
+                "shortage variable "
                 "with a penalty, or pass conditional=True for the mean over the other scenarios."
             )
+        if plan.policy is not None and indicators is None:
+            levels = level_summaries(plan.problem, costs, self.options.confidence)
+            means, margins = np.array([(each.mean, each.margin) for each in levels]).T
+            if (missed := refuted(plan.problem, means, _SURELY * margins)).any():
+                warn(f"{name} misses a limit: {missed_limits(plan.problem, levels, missed, 'is')}.")
         return costs
 
     def estimate(self, values: Array, costs: Costs, sign: float) -> Estimate:
@@ -85,6 +138,21 @@ class Judge:
             )
         return summary.for_user(sign * self.problem.objective_unit, confidence)
 
+    def figures(self, costs: Costs, indicators: Indicators, first: int = 0) -> list[Estimate]:
+        """Estimate the means of the outputs from `first` on, each where it is defined."""
+        confidence, outputs = self.options.confidence, np.asarray(costs.outputs)[..., first:]
+        undefined = ~np.isfinite(outputs) & np.isfinite(costs.values)[..., None]
+        if names := [
+            indicators.names[first + k]
+            for k in np.flatnonzero(undefined.reshape(-1, outputs.shape[-1]).any(axis=0))
+        ]:
+            warn(
+                f"{listed(names)} is undefined in some scenarios, such as by a division "
+                "by 0. Its mean leaves them out."
+            )
+        summaries = (costs.of_output(outputs[..., k], confidence) for k in range(outputs.shape[-1]))
+        return [summary.for_user(1.0, confidence) for summary in summaries]
+
 
 @contextmanager
 def judging(original: Problem, options: Options, samples: int) -> Iterator[Judge]:
@@ -94,22 +162,35 @@ def judging(original: Problem, options: Options, samples: int) -> Iterator[Judge
             f"{samples:,} samples are more than the limit of {MOST_SAMPLES:,}. Average several "
             "calls with different seeds."
         )
-    problem = prepared(original)
-    with Workers(problem, options.workers, options.executor) as workers:
-        yield Judge(problem, options, samples, workers)
+    check_risk(original, options.risk)
+    if isinstance(options.risk, WorstCase):
+        samples = max(samples, original.sampler.scenario_count or 0)
+    scaling = well_scaled(original)
+    scaling = replace(scaling, problem=with_second_stage_shrunk(scaling.problem))
+    with Workers(scaling.problem, options.workers, options.executor) as workers:
+        yield Judge(original, scaling, options, samples, workers)
 
 
-def evaluate(judge: Judge, decision: Array, conditional: bool) -> Estimate:
-    judge = judge.seeking_rare_events(decision)
-    costs = judge.costs(decision, conditional)
+def evaluate(judge: Judge, given: Given, conditional: bool) -> Estimate:
+    judge = judge.seeking_rare_events(plan := judge.plan(given))
+    costs = judge.costs(plan, conditional)
     values = adjusted(judge.options.risk, costs.values, costs.weights)
     return judge.estimate(values, costs, judge.problem.sign)
 
 
-def compare(judge: Judge, first: Array, second: Array, conditional: bool) -> Estimate:
-    judge = judge.seeking_rare_events(first, second)
-    one = judge.costs(first, conditional, "The first decision")
-    other = judge.costs(second, conditional, "The second decision")
+def evaluate_indicators(
+    judge: Judge, given: Given, conditional: bool, indicators: Indicators
+) -> Estimates:
+    judge = judge.seeking_rare_events(plan := judge.plan(given))
+    return Estimates(
+        indicators, judge.figures(judge.costs(plan, conditional, indicators=indicators), indicators)
+    )
+
+
+def compare(judge: Judge, first: Given, second: Given, conditional: bool) -> Estimate:
+    judge = judge.seeking_rare_events(*(plans := (judge.plan(first), judge.plan(second))))
+    one = judge.costs(plans[0], conditional, "The first decision")
+    other = judge.costs(plans[1], conditional, "The second decision")
     both = np.isfinite(one.values) & np.isfinite(other.values)
     if not both.any():
         raise InfeasibleError("There is no scenario in which both decisions are feasible.")

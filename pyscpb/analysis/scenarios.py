@@ -9,19 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from pyscpb.analysis.plans import Given, Plan, plan_of, solutions
 from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import NEVER
 from pyscpb.common.seeds import Purpose
 from pyscpb.errors import InfeasibleError, LimitError, optional_module, warn
 from pyscpb.problem import Problem
 from pyscpb.recourse.checking import is_doubtful
-from pyscpb.recourse.decisions import check_decision
 from pyscpb.recourse.diagnosis import conflict
 from pyscpb.recourse.pilot import well_scaled
 from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.stage.functions import Functions
+from pyscpb.sampling.empirical import History
+from pyscpb.stage.indicators import Indicators
 
 _LARGEST_TABLE = 20_000_000  # cells; building it takes about 30 bytes for each
-_SOLVED_AT_ONCE = 50_000  # scenarios times their size, whose trees are held together
+_TERMS_AT_ONCE = 4_000_000  # scenarios times their terms
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ class Recourse:
 
     `subgradient` is the rate of change of `value` in each first-stage variable, and `duals` its
     rate of change in the right-hand side of each row. With integers in the second stage these rates
-    do not exist, and each is None.
+    do not exist, and each is None. Under an expectation, CVaR or chance constraint, the recourse
+    follows the multipliers, and neither the decision nor the rows of that constraint have a rate.
     """
 
     value: float
@@ -39,67 +42,98 @@ class Recourse:
     duals: dict[str, float | None]
 
 
-def recourse(original: Problem, decision: Array, scenario: Array) -> Recourse:
-    scaling = well_scaled(original)
-    problem, labels = scaling.problem, original.second_labels
-    point = problem.point_at(decision)
+def recourse(original: Problem, given: Given, scenario: Array) -> Recourse:
+    scaling, labels = well_scaled(original), original.second_labels
+    if original.requirements:
+        return _recourse_by_policy(plan_of(scaling, original, given), scenario)
+    problem = scaling.problem
+    point = problem.point_at(given.decision)
     features = problem.features.of(scenario[None], problem.sampler)[0]
     found = SecondStage(problem).solve(point, features)
     if found.value == math.inf:
-        raise InfeasibleError(
-            f"The second stage is infeasible: {conflict(problem, point, features)}."
-        )
+        raise _infeasible(problem, point, features)
     factor = problem.sign * problem.objective_unit
     value = factor * (found.value + scaling.moved_constant) + 0.0
     decisions = [variable.name for variable in original.first_labels.own]
     solution = _by_name([v.name for v in labels.own], scaling.users_variables(found.variables))
     if problem.has_integer_recourse:
         return Recourse(value, dict.fromkeys(decisions), solution, dict.fromkeys(labels.rows))
-    duals = problem.sign * found.duals * scaling.dual_units
-    duals[list(labels.negated)] *= -1
+    duals = found.duals * Plan(scaling, point).terms.dual_units
     slopes = _by_name(decisions, factor * found.subgradient / problem.units)
     return Recourse(value, {**slopes}, solution, {**_by_name(labels.rows, duals)})
 
 
-def simulate(original: Problem, decision: Array, samples: int, seed: int, chosen: list[int]) -> Any:
-    """A DataFrame of the random values, the total objective and the `chosen` variables."""
+def _recourse_by_policy(plan: Plan, scenario: Array) -> Recourse:
+    problem, terms, labels = plan.problem, plan.terms, plan.problem.second_labels
+    features = problem.features.of(scenario[None], problem.sampler)
+    found = solutions(problem, NEVER, plan.point, plan.policy, features)
+    if found.values[0] == math.inf:
+        raise _infeasible(problem, plan.point, features[0])
+    value = problem.sign * problem.objective_unit * (found.values[0] + plan.scaling.moved_constant)
+    values = terms.of(found, features)[0, len(terms.decision) :]
+    duals = _by_name(labels.rows, values[len(terms.units) + terms.random :])
+    return Recourse(
+        float(value) + 0.0,
+        dict.fromkeys(variable.name for variable in problem.first_labels.own),
+        _by_name([variable.name for variable in labels.own], values),
+        {name: None if math.isnan(dual) else dual for name, dual in duals.items()},
+    )
+
+
+def _infeasible(problem: Problem, point: Array, features: Array) -> InfeasibleError:
+    return InfeasibleError(f"The second stage is infeasible: {conflict(problem, point, features)}.")
+
+
+def simulate(
+    original: Problem,
+    given: Given,
+    samples: int,
+    seed: int,
+    indicators: Indicators,
+    history: History | None,
+) -> Any:
+    """A DataFrame of the random values, the total objective and the indicators.
+
+    It has a row for each of those in `history`, or else for each of so many drawn scenarios.
+    """
     pandas, size = optional_module("pandas", "report", "simulate"), original.sampler.size
-    if samples * (size + original.features.extra + 1 + len(chosen)) > _LARGEST_TABLE:
+    samples = samples if history is None else len(history.values)
+    if samples * (size + original.features.extra + 1 + len(indicators)) > _LARGEST_TABLE:
         raise LimitError(
             f"The table would have more than {_LARGEST_TABLE:,} cells. Ask for fewer samples, or "
             "choose the columns with variables=[...]."
         )
-    scaling = well_scaled(original)
-    problem = scaling.problem
-    point = check_decision(problem, problem.point_at(decision))
-    features = problem.scenarios((seed, Purpose.EVALUATE), samples)
-    oracle, first = SecondStage(problem), Functions(problem.first).cost(point)[0]
-    table = np.full((samples, 1 + len(chosen)), np.nan)
-    if problem.has_integer_recourse:
-        chunk = max(_SOLVED_AT_ONCE // problem.second.size, 1)
-        for first_row in range(0, samples, chunk):
-            rows = slice(first_row, first_row + chunk)
-            batch = oracle.solve_many(point, features[rows])
-            solutions = scaling.users_variables(np.asarray(batch.variables))[:, chosen]
-            known = np.isfinite(batch.values)
-            table[rows][known] = np.column_stack([batch.values, solutions])[known]
-    elif chosen or is_doubtful(problem):
-        for row, scenario in zip(table, features, strict=True):
-            if math.isfinite((found := oracle.solve(point, scenario)).value):
-                row[0], row[1:] = found.value, scaling.users_variables(found.variables)[chosen]
+    plan = plan_of(well_scaled(original), original, given)
+    problem = plan.problem
+    if history is None:
+        features = problem.scenarios((seed, Purpose.EVALUATE), samples)
     else:
-        values = oracle.solve_many(point, features).values
-        table[:, 0] = np.where(np.isfinite(values), values, np.nan)
-    table[:, 0] = problem.sign * problem.objective_unit * (first + table[:, 0])
+        features = problem.features.of(history.values, problem.sampler)
+    figures = plan.valuer(indicators if len(indicators) or is_doubtful(problem) else None)(
+        problem, NEVER
+    )
+    chunk = max(_TERMS_AT_ONCE // (problem.second.columns + problem.second.rows + size), 1)
+    table = np.concatenate(
+        [figures(features[row : row + chunk]) for row in range(0, samples, chunk)]
+    )
+    table = table.reshape(samples, -1)
+    table[np.isinf(table[:, 0])] = np.nan
+    table[:, 0] *= problem.sign * problem.objective_unit
     if broken := int(np.isnan(table[:, 0]).sum()):
         warn(f"The decision is infeasible in {broken:,} of {samples:,} scenarios, which show NaN.")
+    columns = column_names([*problem.sampler.names, "objective", *indicators.names])
+    labels = None if history is None else history.labels
+    return pandas.DataFrame(np.hstack([features[:, :size], table]) + 0.0, labels, columns)
+
+
+def column_names(names: Sequence[str]) -> list[str]:
+    """Return the names, with underscores after any that repeats."""
     columns: dict[str, None] = {}
-    variables = original.second_labels.variables
-    for name in (*problem.sampler.names, "objective", *(variables[j].name for j in chosen)):
+    for name in names:
         while name in columns:
             name += "_"
         columns[name] = None
-    return pandas.DataFrame(np.hstack([features[:, :size], table]) + 0.0, columns=list(columns))
+    return list(columns)
 
 
 def _by_name(names: Sequence[str], values: Array) -> dict[str, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ class Fingerprint:
         parts += [*_stage(problem.first), *_stage(problem.second), *_graph(problem.features.graph)]
         for curvature in problem.features.curvatures:
             parts += _vector(curvature.matrix)
+        parts += [astuple(requirement) for requirement in problem.requirements]
         summaries = [np.zeros(0)]
         for source in problem.sampler.sources:
             if isinstance(source, Finite):

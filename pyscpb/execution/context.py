@@ -25,7 +25,7 @@ from pyscpb.recourse.second_stage import starting_near
 from pyscpb.sampling.proposal import Proposal
 from pyscpb.transforms.big_m import with_first_stage_shrunk
 from pyscpb.transforms.implied_bounds import with_implied_bounds
-from pyscpb.transforms.risk import CVaR, risk_averse
+from pyscpb.transforms.risk import Risk, in_effect, risk_averse
 
 Outcome = TypeVar("Outcome")
 
@@ -37,7 +37,7 @@ class Context:
     options: Options
     base: Problem  # the user's problem, scaled; decisions are evaluated on it
     problem: Problem  # `base` with valid inequalities and the risk measure; the methods solve it
-    risk: CVaR | None  # None also for a weight of 0
+    risk: Risk | None  # None also for a weight of 0
     whole: Problem | None  # `base` with all of its randomness, if means stand in for some of it
     search_deadline: Deadline
     deadline: Deadline  # for assessing the decision too
@@ -89,6 +89,14 @@ class Context:
         samples = self.incumbent.samples
         self.monitor.record(samples, phase, self._for_user(estimate), self._for_user(bound))
 
+    def report_gap(self, objective: float, margin: float, gap: float) -> None:
+        """Add the line of a certificate, given the objective's interval and the absolute gap."""
+        if self.monitor.log is not None:
+            self.monitor.log.certified(
+                gap / size if (size := abs(objective) - margin) > 0 else math.inf
+            )
+        self.report("certificate", objective, objective - margin - gap)
+
     def step(self, name: str, inputs: object, compute: Callable[[], Outcome]) -> Outcome:
         """Return `compute()`, or its outcome from the checkpoint with its samples and history."""
         incumbent, history = self.incumbent, self.monitor.history
@@ -128,11 +136,16 @@ class Context:
 
 @contextmanager
 def running(
-    original: Problem, options: Options, keep_units: bool = False, averaged: Problem | None = None
+    original: Problem,
+    options: Options,
+    keep_units: bool = False,
+    averaged: Problem | None = None,
+    posed: Problem | None = None,
 ) -> Iterator[Context]:
     """Open the context of a run. With `keep_units`, the decision stays in the user's units.
 
     `averaged` is the problem with its exact terms at their means, which is then the one solved.
+    `posed` is a form that is already scaled and holds the risk, and is solved as it is.
     """
     averaged = averaged or original
     limit, tuning = math.inf if options.time_limit is None else options.time_limit, original.tuning
@@ -145,9 +158,10 @@ def running(
     settings.append(averaged is original)
     journal = Journal(options.checkpoint, original, settings, keep_units)
 
-    base = prepared(averaged, keep_units)
-    risk = options.risk if options.risk is not None and options.risk.weight > 0 else None
-    problem = with_implied_bounds(with_first_stage_shrunk(base))
+    base = problem = posed or prepared(averaged, keep_units)
+    risk = None if posed else in_effect(options.risk)
+    if posed is None:
+        problem = with_implied_bounds(with_first_stage_shrunk(base))
     if risk is not None:
         problem = risk_averse(problem, risk)
 
@@ -158,7 +172,7 @@ def running(
     with (
         closing(journal),
         Workers(base, options.workers, options.executor) as workers,
-        closing(Monitor(options.progress)) as monitor,
+        closing(Monitor(options.progress, options.log)) as monitor,
     ):
         yield Context(
             options,

@@ -23,6 +23,7 @@ class Incumbent:
         self._cuts = FeasibilityCuts()
         self._samples = 0
         self._on_move = on_move
+        self._rates: dict[bytes, tuple[Array, Array]] = {}
         self.bound, self.searched = -math.inf, False
 
     @property
@@ -54,6 +55,13 @@ class Incumbent:
     def add_cuts(self, cuts: FeasibilityCuts) -> None:
         """Add feasibility cuts. They may repeat those that are known."""
         self._cuts += cuts
+
+    def note_rates(self, point: Array, rates: Array, slope: Array) -> None:
+        """Keep what a sample's solve has left for the shadow prices at its decision."""
+        self._rates[point.tobytes()] = rates, slope
+
+    def rates_at(self, point: Array) -> tuple[Array, Array] | None:
+        return self._rates.get(point.tobytes())
 
     def spend(self, samples: int) -> None:
         self._samples += samples

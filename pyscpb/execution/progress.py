@@ -9,6 +9,7 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
+from pyscpb.execution.log import Log
 from pyscpb.results.digits import number
 from pyscpb.results.result import Progress
 from pyscpb.solvers.batch.simplex.machine_code import compile_listeners
@@ -19,12 +20,13 @@ _TICK = 0.5  # seconds
 class Monitor:
     """Methods report here. With `show=None`, the bar appears on a terminal or in a notebook."""
 
-    def __init__(self, show: bool | None) -> None:
+    def __init__(self, show: bool | None, log: bool = False) -> None:
+        self.log = Log() if log else None
         self.history: list[Progress] = []
         self.notes: list[str] = []  # for the reader of the result
         self.details: dict[str, Any] = {}  # what the method tells of itself, as JSON data
         self._began = time.monotonic()
-        self._bar: Any = _bar() if show or (show is None and _interactive()) else None
+        self._bar: Any = _bar() if show or (show is None and not log and _interactive()) else None
         self._bound: float | None = None
         self._phase = ""
         self._closed = threading.Event()
@@ -40,6 +42,8 @@ class Monitor:
         self._bound = self._bound if bound is None else bound
         self.history.append(Progress(samples, self.seconds, estimate, self._bound, phase))
         self.show(samples, phase)
+        if self.log is not None:
+            self.log.add(self.history[-1])
 
     def show(self, samples: int, phase: str) -> None:
         if self._bar is None:
@@ -54,6 +58,8 @@ class Monitor:
 
     def close(self) -> None:
         self._closed.set()
+        if self.log is not None:
+            self.log.close()
         if self._bar is not None:
             with suppress(ValueError):  # closed before
                 compile_listeners.remove(self._show_compiling)
@@ -69,7 +75,8 @@ class Monitor:
 
 
 def _interactive() -> bool:
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
 
 
 def _bar() -> Any:

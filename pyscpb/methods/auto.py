@@ -54,6 +54,7 @@ _MOST_UNBOUNDED = 3  # samples, each larger than the last, that prove the proble
 @dataclass(frozen=True)
 class AutoMethod(Method):
     settings: Auto
+    has_prices = True
 
     def search(self, context: Context, sequential: SequentialSampling, start: Array) -> Status:
         return _Search(context, sequential, self.settings).run(start)

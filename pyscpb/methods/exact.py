@@ -30,6 +30,7 @@ class ExactMethod(Method):
     """With `extensive` it is `method="extensive"`, and otherwise it takes the fastest route."""
 
     extensive: bool
+    has_prices = True
 
     def check(self, problem: Problem, options: Options) -> None:
         count, most = problem.sampler.scenario_count, largest_extensive_count(problem)

@@ -21,6 +21,8 @@ class Method(ABC):
 
     # Whether the decision stays in the user's units, because the method's settings refer to them.
     keeps_units = False
+    # Whether it solves SAA problems, whose duals are the shadow prices of its result.
+    has_prices = False
 
     def check(self, problem: Problem, options: Options) -> None:  # noqa: B027
         """Refuse what the method cannot do, before any work is done."""

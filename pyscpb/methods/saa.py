@@ -30,6 +30,7 @@ _ITERATIONS = 32  # that a budget is expected to cover, from a cold start
 @dataclass(frozen=True)
 class SAAMethod(Method):
     settings: SAA
+    has_prices = True
 
     def check(self, problem: Problem, options: Options) -> None:
         size, most = self.settings.scenarios or 0, largest_sample(problem)

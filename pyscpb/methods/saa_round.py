@@ -68,7 +68,7 @@ def solve_round(
         point, objective = start, _rough_summary(scenarios, at_start.totals, at_start.value)
         while True:
             rule = StoppingRule(
-                tolerance_for(objective), budget=sample.spent + end - incumbent.samples
+                tolerance_for(objective), budget=sample.spent + end - incumbent.samples, priced=True
             )
             found = solve_saa(sample, feasible_set, point, rule, radius, observe)
             if held is not None and held.value < found.value and feasible_set.contains(held.point):
@@ -90,13 +90,14 @@ def solve_round(
                 break
         if len(context.monitor.history) == lines:  # an extensive form has no iterations to report
             context.report("finish", found.value)
-        solution = SAASolution(point, found.value, found.bound, feasible_set.cuts, found.radius)
+        solution = replace(found, point=point, cuts=feasible_set.cuts, totals=np.zeros(0))
         return Round(solution, at_start.value - found.value, objective)
 
     gaps = [context.options.gap, context.options.absolute_gap]
     inputs = [start, size, number, incumbent.cuts, radius, budget, gaps, context.proposal]
     outcome = context.step("round", inputs, compute)
     incumbent.add_cuts(outcome.solution.cuts)
+    incumbent.note_rates(outcome.solution.point, outcome.solution.rates, outcome.solution.slope)
     return outcome
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyscpb.checkpoints.saved_decision import SavedDecision
 from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Expired
+from pyscpb.common.deadline import NEVER, Deadline, Expired
 from pyscpb.common.powers import power_below
 from pyscpb.common.seeds import Purpose, generator
 from pyscpb.errors import InfeasibleError, ModelError
@@ -22,7 +22,14 @@ from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.recourse.feasible_set import FeasibleSet
 from pyscpb.recourse.relaxation import relaxation_has_costs, relaxation_of
 from pyscpb.sampling.sources import Finite
-from pyscpb.solvers.deterministic import Branching, Optimum, solve_deterministic, whole_at, within
+from pyscpb.solvers.deterministic import (
+    TO_OPTIMALITY,
+    Branching,
+    Optimum,
+    solve_deterministic,
+    whole_at,
+    within,
+)
 from pyscpb.solvers.oracle import Failure
 from pyscpb.stage.functions import Functions
 from pyscpb.stage.stage import Stage
@@ -38,9 +45,13 @@ _NODES = 200  # of branch and bound, for a start with many integers
 _ROUGH_THRESHOLD = 64  # scenarios that place CVaR's threshold at the start
 
 
-def mean_value_solution(problem: Problem, draws: int) -> Optimum:
+def mean_value_solution(
+    problem: Problem, draws: int, deadline: Deadline = NEVER, branching: Branching = TO_OPTIMALITY
+) -> Optimum:
     """Return the optimum when every random value is at its mean."""
-    found = solve_deterministic(_mean_value_problem(problem, draws), tuning=problem.tuning)
+    found = solve_deterministic(
+        _mean_value_problem(problem, draws), deadline, problem.tuning, branching
+    )
     return Optimum(found.value, found.bound, found.point[: problem.first.variables])
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,11 +22,13 @@ from pyscpb.modeling.forms import Form, Refusal, Sum
 from pyscpb.modeling.layout import Layout
 from pyscpb.modeling.lost_digits import warn_of_lost_digits
 from pyscpb.modeling.randomness import Declaration, check_entry, sampler_of, values_of
+from pyscpb.modeling.required_rows import RequiredRowBook, RequiredRows
 from pyscpb.modeling.variables import Variables, exceeds
 from pyscpb.problem import Problem
 from pyscpb.stage.labels import Element, Labels, SpecialSet
 from pyscpb.stage.stage import Stage
 from pyscpb.transforms.big_m import shrunk_by_rows
+from pyscpb.transforms.extremes import INFINITE
 
 FIRST, SECOND = 0, 1
 
@@ -36,11 +38,17 @@ class Compiled:
     problem: Problem
     decisions: list[list[Any]]  # each first-stage variable, followed by its linked copies
     names: dict[int, tuple[Any, str]]  # by id; holding the component keeps its id from reuse
+    terms: dict[int, int]  # by id, each variable's and random parameter's place among the terms
+    rows: tuple[list[Any], list[Any]]  # the Pyomo row behind each row of the two stages
+    layout: Layout
 
 
 class Compiler:
-    def __init__(self, layout: Layout, declarations: list[Declaration]) -> None:
+    def __init__(
+        self, layout: Layout, declarations: list[Declaration], required: Sequence[RequiredRows] = ()
+    ) -> None:
         self._layout, self._declarations = layout, declarations
+        self._book = RequiredRowBook(list(required))
         self._space = Space(sampler_of(declarations, layout.models))
         self._parameters = [each for declared in declarations for each in declared.parameters]
         random = dict(zip(map(id, self._parameters), self._space.values, strict=True))
@@ -49,10 +57,11 @@ class Compiler:
         self._convexity = Convexity(self._variables)
         self._stages = Assembly(self._algebra), Assembly(self._algebra)
         self._row_names: tuple[list[str], list[str]] = [], []
+        self._rows: tuple[list[Any], list[Any]] = [], []
         self._unproved: list[str] = []
 
     def run(self, must_be_tied: bool = True) -> Compiled:
-        """One scenario among many need not tie its second stage to the first."""
+        """Given scenarios need not tie the stages together, nor use every random value."""
         for stage, contents in enumerate((self._layout.first, self._layout.second)):
             named = [
                 (e.name, row) for row, e in zip(contents.rows, elements(contents.rows), strict=True)
@@ -61,8 +70,13 @@ class Compiler:
                 row for each in self._layout.sets[stage] for row in each.rows
             ]:
                 with _reading(f"the constraint {name}"):
-                    for suffix, lower, body, upper in self._sides(row):
-                        self._add_row(stage, name + suffix, lower, body, upper)
+                    if self._book.demand_on(row) is not None:
+                        self._add_required_row(row, name)
+                    else:
+                        for suffix, lower, body, upper in self._sides(row):
+                            self._add_row(stage, name + suffix, lower, body, upper)
+                for rows, names in zip(self._rows, self._row_names, strict=True):
+                    rows += [row] * (len(names) - len(rows))
             for objective in contents.objectives:
                 with _reading(f"the objective {objective.name}"):
                     self._add_objective(stage, objective)
@@ -82,8 +96,43 @@ class Compiler:
         yield " (lower)" * both, 0.0, Sum().add(body).add(low, -1.0).form(), math.inf
         yield " (upper)" * both, -math.inf, Sum().add(body).add(high, -1.0).form(), 0.0
 
+    def _add_required_row(self, row: Any, name: str) -> None:
+        """Such a row is in the second stage, whatever it holds.
+
+        The constant of a named Expression stays in the body, so that the limit on a fill rate of
+        `1 - short / demand` is that of the fill rate.
+        """
+        sides = list(self._sides(row))
+        if len(sides) == 1 and _random_part(sides[0][1]) != _random_part(sides[0][3]):
+            _, lower, body, upper = sides[0]
+            if lower != -math.inf and upper != math.inf:
+                sides = [(" (lower)", lower, body, math.inf), (" (upper)", -math.inf, body, upper)]
+        is_named = not isinstance(row.expr, RangedExpression) or not any(
+            suffix for suffix, *_ in sides
+        )
+        is_named = is_named and getattr(row.body, "is_named_expression_type", bool)()
+        for suffix, lower, body, upper in sides:
+            lower, upper = (
+                way * math.inf if abs(_fixed_part(side)) >= INFINITE else side
+                for way, side in ((-1, lower), (1, upper))
+            )
+            number, moved = (
+                len(self._row_names[SECOND]),
+                0.0 if is_named else _fixed_part(body.constant),
+            )
+            self._add_row(SECOND, name + suffix, lower, body, upper, is_required=True)
+            if len(self._row_names[SECOND]) > number:
+                limits = (_fixed_part(side) - moved for side in (lower, upper))
+                self._book.note(row, name + suffix, number, next(limits), next(limits), moved)
+
     def _add_row(
-        self, stage: int, name: str, lower: Coefficient, body: Form, upper: Coefficient
+        self,
+        stage: int,
+        name: str,
+        lower: Coefficient,
+        body: Form,
+        upper: Coefficient,
+        is_required: bool = False,
     ) -> None:
         if body.is_constant and not any(
             isinstance(c, Random) for c in (lower, body.constant, upper)
@@ -93,7 +142,7 @@ class Compiler:
         lower, upper = _moved(lower, body.constant, -1.0), _moved(upper, body.constant, 1.0)
         if lower == -math.inf and upper == math.inf:
             return
-        if stage == FIRST or self._layout.mixed:
+        if not is_required and (stage == FIRST or self._layout.mixed):
             terms = replace(body, constant=0.0)
             stage = self._stage_of(stage, terms, Form(lower), Form(upper))
         if body.is_affine:
@@ -207,7 +256,8 @@ class Compiler:
         second = self._stages[SECOND].stage(columns, first.variables, domains[SECOND])
         sampler, features = self._space.sampler, self._space.features()
         entering = features.graph.leaves("random")
-        check_entry(self._declarations, self._space.used.union(entering))
+        if must_be_tied:
+            check_entry(self._declarations, self._space.used.union(entering))
         labels = [self._labels(stage, [items[n] for n in numbers[stage]]) for stage in (0, 1)]
         _refuse_curved_integers(second, labels[SECOND])
         warn_of_lost_digits(first, labels[FIRST], first.integers)
@@ -216,13 +266,18 @@ class Compiler:
         problem = Problem(
             first, second, sampler, labels[0], labels[1], layout.sign, features, (*self._unproved,)
         )
-        problem = replace(problem, param_values=values_of(self._parameters))
+        requirements = self._book.requirements(list(layout.models.values()))
+        problem = replace(
+            problem, param_values=values_of(self._parameters), requirements=requirements
+        )
         problem = shrunk_by_rows(problem, *map(bool, layout.sets))
         groups = [[items[n], *self._variables.copies.get(n, ())] for n in kept]
         named = zip(groups, labels[FIRST].variables + labels[SECOND].variables, strict=True)
         names = {id(each): (each, element.name) for group, element in named for each in group}
         names |= {id(p): (p, n) for p, n in zip(self._parameters, sampler.names, strict=True)}
-        return Compiled(problem, groups[: len(labels[FIRST].own)], names)
+        terms = {id(each): place for place, group in enumerate(groups) for each in group}
+        terms |= {id(each): place for place, each in enumerate(self._parameters, len(groups))}
+        return Compiled(problem, groups[: len(labels[FIRST].own)], names, terms, self._rows, layout)
 
     def _check_tie(self, first: list[int], in_second: set[int], must_be_tied: bool) -> None:
         if not first:
@@ -267,6 +322,14 @@ def _reading(place: str) -> Iterator[None]:
         yield
     except Refusal as refusal:
         raise ModelError(f"{place[0].upper()}{place[1:]} {refusal}") from None
+
+
+def _fixed_part(value: Coefficient) -> float:
+    return value.base if isinstance(value, Random) else value
+
+
+def _random_part(value: Coefficient) -> dict[int, float]:
+    return value.weights if isinstance(value, Random) else {}
 
 
 def _moved(side: Coefficient, constant: Coefficient, direction: float) -> Coefficient:

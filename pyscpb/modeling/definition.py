@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.suffix import Suffix
 
 from pyscpb.common.arrays import Array
 from pyscpb.errors import ModelError
 from pyscpb.modeling import layout
+from pyscpb.modeling.captions import captions_of
 from pyscpb.modeling.compiler import Compiled, Compiler
-from pyscpb.modeling.components import described, members
-from pyscpb.modeling.randomness import Declaration, check_unchanged, require_new
+from pyscpb.modeling.components import described, elements, members
+from pyscpb.modeling.questions import indicators_of, objective_parts
+from pyscpb.modeling.randomness import Declaration, check_unchanged, replacing, require_new
+from pyscpb.modeling.required_rows import RequiredRowBook, RequiredRows
 from pyscpb.problem import Problem
+from pyscpb.sampling.empirical import Empirical, History, history_of
+from pyscpb.stage.indicators import Indicators
+from pyscpb.stage.labels import Caption, Element
+from pyscpb.stage.requirements import Demand
 
 
 class Definition:
@@ -35,26 +43,79 @@ class Definition:
         arrange()  # for its errors, which then point at the line that passes the models
         self._arrange = arrange
         self._declarations: list[Declaration] = []
-        self._random: set[int] = set()
+        self._required: list[RequiredRows] = []
         self._compiled: Compiled | None = None
         self._values: dict[int, float] = {}  # of the random parameters at the last compile, by id
 
-    def add_random(self, target: Any, distribution: Any) -> None:
-        declaration = Declaration.of(layout.as_list(target), distribution)
-        self._random |= require_new(declaration.parameters, self._random)
-        self._declarations.append(declaration)
+    def add_random(self, target: Any, distribution: Any, replace: bool = False) -> None:
+        declaration, earlier = (
+            Declaration.of(layout.as_list(target), distribution),
+            self._declarations,
+        )
+        declarations = replacing(earlier, declaration) if replace else [*earlier, declaration]
+        require_new((each for declared in declarations for each in declared.parameters), set())
+        self._declarations = declarations
+        for each in declaration.parameters:  # a new value goes well with a new distribution
+            self._values.pop(id(each), None)
+
+    def add_requirement(self, rows: Any, demand: Demand) -> None:
+        required = [*self._required, RequiredRows(layout.as_list(rows), demand)]
+        RequiredRowBook(required)  # for its errors
+        self._required = required
 
     def compile(self) -> Problem:
         self._declarations = [declaration.refreshed() for declaration in self._declarations]
         # Otherwise Python walks all of the user's model again and again, looking for garbage.
         with PauseGC():
-            self._compiled = Compiler(self._arrange(), self._declarations).run()
+            self._compiled = Compiler(self._arrange(), self._declarations, self._required).run()
         parameters = [each for declared in self._declarations for each in declared.parameters]
         before = self._values
         values = self._compiled.problem.param_values
         self._values = dict(zip(map(id, parameters), values, strict=True))
         check_unchanged(before, parameters)
         return self._compiled.problem
+
+    def on_rows(self, rows: Empirical) -> tuple[Problem, History]:
+        """The models are compiled anew, since the rows may lie outside the distributions' support.
+
+        `compile` has been called, and its numbering holds for this problem too.
+        """
+        names = self._last().problem.sampler.names
+        parameters = [each for declared in self._declarations for each in declared.parameters]
+        found = zip(names, elements(parameters), strict=True)
+        history = history_of(rows, [Element(name, e.component, e.index) for name, e in found])
+        listed = Declaration(parameters, rows, [[each] for each in parameters], [history.source])
+        with PauseGC():
+            compiler = Compiler(self._arrange(), [listed], self._required)
+            return compiler.run(must_be_tied=False).problem, history
+
+    def indicators(self, targets: list[Any], with_duals: bool) -> Indicators:
+        return indicators_of(self._last(), targets, with_duals)
+
+    def objective_parts(self) -> Indicators:
+        return objective_parts(self._last())
+
+    def captions(self, targets: list[Any]) -> dict[str, Caption]:
+        return captions_of(self._last(), targets)
+
+    def load_prices(self, duals: Mapping[str, float], reduced_costs: Mapping[str, float]) -> None:
+        """Fill the suffixes `dual` and `rc` that a model imports, as Pyomo's solvers do."""
+        compiled = self._last()
+        labels = compiled.problem.first_labels
+        rows = zip(compiled.rows[0], labels.rows, strict=True)
+        variables = (
+            (group[0], each.name)
+            for group, each in zip(compiled.decisions, labels.own, strict=True)
+        )
+        model = next(iter(compiled.layout.models.values()))
+        for name, named, prices in (("dual", rows, duals), ("rc", variables, reduced_costs)):
+            suffix = model.component(name)
+            suffix = model.model().component(name) if suffix is None else suffix
+            if isinstance(suffix, Suffix) and suffix.import_enabled():
+                suffix.clear_all_values()
+                for component, key in named:
+                    if key in prices and hasattr(component, "parent_block"):
+                        suffix[component] = suffix.get(component, 0.0) + prices[key]
 
     def load(self, values: Array) -> None:
         """Put a decision into the first-stage variables and their copies, unless fixed."""
@@ -74,6 +135,12 @@ class Definition:
         parts = members(component) if hasattr(component, "is_indexed") else []
         found = [names[id(part)][1] for part in parts if id(part) in names]
         if not found:
+            kind = getattr(getattr(component, "ctype", None), "__name__", "Var")
+            if kind not in ("Var", "Param"):
+                raise ModelError(
+                    f"Only variables and random parameters can be given values, and not "
+                    f"{described(component)}."
+                )
             raise ModelError(
                 f"The program does not know {described(component)}. It knows its first-stage "
                 "variables, its random parameters, and the second-stage variables that an active "

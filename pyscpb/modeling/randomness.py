@@ -7,8 +7,10 @@ import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
+import numpy as np
 from pyomo.core.base.param import Param, ParamData
 
 from pyscpb.common.phrases import distinct, listed
@@ -17,6 +19,7 @@ from pyscpb.modeling.components import as_tuple, described, elements, members
 from pyscpb.sampling.distributions import sources_for
 from pyscpb.sampling.means import check_order
 from pyscpb.sampling.sampler import Sampler
+from pyscpb.sampling.selection import selected
 from pyscpb.sampling.sources import Source
 from pyscpb.stage.labels import Element
 
@@ -66,10 +69,43 @@ def require_new(parameters: Iterable[Any], declared: set[int]) -> set[int]:
     for parameter in parameters:
         if id(parameter) in declared or id(parameter) in new:
             raise ModelError(
-                f"{parameter.name} is made random twice. Give each element one distribution."
+                f"{parameter.name} is made random twice. Give each element one distribution, or "
+                "pass replace=True to change it."
             )
         new.add(id(parameter))
     return new
+
+
+def replacing(earlier: list[Declaration], new: Declaration) -> list[Declaration]:
+    """The new declaration takes the place of the first that it overlaps, so that seeds
+    still agree.
+    """
+    taken, result = set(map(id, new.parameters)), []
+    for declaration in earlier:
+        kept = [id(each) not in taken for each in declaration.parameters]
+        if all(kept):
+            result.append(declaration)
+            continue
+        if not any(each is new for each in result):
+            result.append(new)
+        if any(kept):
+            result.append(_part_of(declaration, kept))
+    return result if any(each is new for each in result) else [*result, new]
+
+
+def _part_of(declaration: Declaration, kept: list[bool]) -> Declaration:
+    """Return the declaration of the elements that are kept, which keep their joint distribution."""
+    sources: list[Source] = []
+    start = 0
+    for source in declaration.sources:
+        own = np.flatnonzero(kept[start : start + source.size])
+        start += source.size
+        if len(own):
+            sources.append(source if len(own) == source.size else selected(source, own))
+    parameters = list(compress(declaration.parameters, kept))
+    return Declaration(
+        parameters, declaration.distribution, [[each] for each in parameters], sources
+    )
 
 
 def sampler_of(declarations: list[Declaration], models: Mapping[str, Any]) -> Sampler:
@@ -123,7 +159,7 @@ def check_unchanged(before: Mapping[int, float], parameters: list[Any]) -> None:
         warn(
             f"The value of the random parameter {listed(changed)} has changed, which has no "
             "effect: it is drawn from the distribution that random() was given. To change that, "
-            "make a new TwoStageProgram of the same models, and call random() with the new one."
+            "call random() again with replace=True."
         )
 
 

@@ -17,13 +17,13 @@ from pyscpb.errors import Error, ModelError
 from pyscpb.modeling import layout
 from pyscpb.modeling.compiler import Compiler
 from pyscpb.modeling.components import described, elements, members, require_model
-from pyscpb.problem import Problem
+from pyscpb.transforms.compiled_definition import CompiledDefinition
 from pyscpb.transforms.joining import joined
 
 _SUM = 1e-4  # by which probabilities may miss 1, as when each is rounded
 
 
-class ScenarioDefinition:
+class ScenarioDefinition(CompiledDefinition):
     """Each model is compiled as it is created, and is not kept."""
 
     def __init__(
@@ -59,19 +59,13 @@ class ScenarioDefinition:
             stated.append(getattr(model, "_mpisppy_probability", "uniform"))
         if probabilities is not None:
             stated = _in_order(probabilities, names)
-        self._problem = joined(problems, labels, _probabilities(stated, labels))
+        super().__init__(joined(problems, labels, _probabilities(stated, labels)))
 
-    def add_random(self, target: Any, distribution: Any) -> None:
+    def add_random(self, target: Any, distribution: Any, replace: bool) -> None:
         raise ModelError(
             "A program of listed scenarios has no distributions. For those, write one model with "
             "mutable Params, and call TwoStageProgram.from_model."
         )
-
-    def compile(self) -> Problem:
-        return self._problem
-
-    def load(self, values: Array) -> None:
-        """There are no models to load them into."""
 
     def names_of(self, component: Any) -> list[str]:
         """A component of any scenario's model stands for its name."""

@@ -31,7 +31,7 @@ from pyscpb.rare_events.tails import (
 )
 from pyscpb.sampling.proposal import Proposal, RareEvent
 from pyscpb.stage.functions import Functions
-from pyscpb.transforms.risk import CVaR
+from pyscpb.transforms.risk import Risk
 
 # An importance below this is a small part of the margin of an interval on ten thousand scenarios.
 _NEGLIGIBLE = 1e-4
@@ -71,7 +71,7 @@ def find_rare_events(
     problem: Problem,
     axes: Axes,
     point: Array,
-    risk: CVaR | None,
+    risk: Risk | None,
     seed: Seed,
     deadline: Deadline = NEVER,
     target_for: Callable[[float], float] = lambda cost: 0.0,
@@ -101,7 +101,7 @@ class _Search:
         self.deepest = np.zeros(self._axes.tails)
         self._alone = np.zeros(len(self._axes))
 
-    def weigh_the_tail(self, risk: CVaR) -> None:
+    def weigh_the_tail(self, risk: Risk) -> None:
         """Place CVaR's threshold, by the first-order reliability method or the ordinary sample."""
         pilot, axes, depth = self._pilot, self._axes, float(ndtri(max(risk.level, 0.5)))
         threshold, direction = float(np.quantile(pilot.ordinary_costs, risk.level)), None

@@ -67,7 +67,7 @@ def _faults(problem: Problem, point: Array) -> _Faults:
     stage, floors, values = problem.first, None, problem.decision_at(point)
     if (conditioning := problem.conditioning) is not None:
         stage, floors = conditioning.first, conditioning.first_floors / conditioning.first_factors
-    units = np.broadcast_to(problem.units, len(point))[: len(values)]
+    units = problem.decision_units
     findings = Check(stage.without_objective(), floors).at(values)
     inside = np.minimum(np.maximum(values, stage.lower.base), stage.upper.base)
     slack = TOLERANCE * (np.minimum(units, 1.0) + np.abs(values))

@@ -64,7 +64,9 @@ def no_decision(problem: Problem, cuts: FeasibilityCuts) -> InfeasibleError:
     return InfeasibleError(
         f"{conflict(problem, point, cuts.scenarios[np.argmax(excess)])}, and no first-stage "
         "decision covers every scenario. Add a shortage variable with a penalty. If that value "
-        "should never be drawn, truncate its distribution, for example with scipy.stats.truncnorm."
+        "should never be drawn, truncate its distribution, for example with scipy.stats.truncnorm. "
+        "If the row is a service level, pass it to chance_constraint(), expectation_constraint() "
+        "or cvar_constraint()."
     )
 
 

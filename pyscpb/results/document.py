@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import math
 from collections.abc import Callable, Hashable
@@ -10,12 +11,20 @@ from typing import Any, get_args
 
 from pyscpb.common.files import PathLike
 from pyscpb.errors import DataError, LimitError
-from pyscpb.results.record import Estimate, Progress, Record, Status
+from pyscpb.results.record import ConstraintLevel, Estimate, Progress, Record, RiskFigures, Status
 from pyscpb.results.tagging import tag, untag
-from pyscpb.stage.labels import Element
+from pyscpb.stage.labels import Caption, Element
+from pyscpb.stage.requirements import Kind
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LARGEST_FILE = 250_000_000  # bytes; a decision of a million variables takes about half
+
+# The fields that version 1 lacks, as they are when a result has nothing to put in them.
+_SINCE_VERSION_1: dict[str, Any] = {
+    "risk": None,
+    **{name: {} for name in ("constraints", "multipliers", "duals", "reduced_costs")},
+    **{name: {} for name in ("stages", "parts", "indicators", "captions")},
+}
 
 # Takes JSON data and its place in the file; returns the value, or raises ValueError.
 _Reader = Callable[[Any, str], Any]
@@ -23,9 +32,6 @@ _Reader = Callable[[Any, str], Any]
 
 def write(record: Record) -> bytes:
     data = {"format_version": FORMAT_VERSION, **vars(record)}
-    data["objective"] = vars(record.objective)
-    data["history"] = [vars(line) for line in record.history]
-    data["variables"] = [vars(element) for element in record.variables]
     text = json.dumps(tag(data), indent=1, ensure_ascii=False, allow_nan=False)
     # Python's escape for a lone surrogate, which UTF-8 cannot hold, is also JSON's.
     return f"{text}\n".encode(errors="backslashreplace")
@@ -63,6 +69,8 @@ def fields(data: dict[str, Any], path: PathLike) -> dict[str, Any]:
     """The checked fields of the record that `data` holds."""
     check_version(data, path)
     try:
+        if data["format_version"] == 1:
+            data = {**data, **copy.deepcopy(_SINCE_VERSION_1)}
         return dict(vars(_RECORD(data, "")))
     except (ValueError, OverflowError, RecursionError) as error:
         raise DataError(f"{path} is damaged: {error}. Save the result again.") from error
@@ -112,6 +120,7 @@ def _settings(data: Any, place: str) -> dict[str, Any]:
     if risk := _object(data, place).get("risk"):
         for key in ("level", "weight"):
             _finite(_object(risk, f"{place}.risk").get(key), f"{place}.risk.{key}")
+        _finite(risk.get("mean_weight", 1.0), f"{place}.risk.mean_weight")
     return data
 
 
@@ -140,7 +149,7 @@ def _mapping(inner: _Reader) -> _Reader:
     }
 
 
-def _instance(kind: type, **readers: _Reader) -> _Reader:
+def _instance(kind: type, /, **readers: _Reader) -> _Reader:
     """Keys that are not known are passed over, so that a version may gain fields."""
 
     def reader(data: Any, place: str) -> Any:
@@ -172,6 +181,15 @@ _PROGRESS = _instance(
     bound=_optional(_number),
     phase=_text,
 )
+_CONSTRAINT = _instance(
+    ConstraintLevel,
+    estimate=_ESTIMATE,
+    limit=_number,
+    price=_optional(_number),
+    kind=_one_of(*get_args(Kind)),
+    sense=_one_of("<=", ">=", "=="),
+    level=_optional(_finite),
+)
 _RECORD = _instance(
     Record,
     decision=_mapping(_number),
@@ -192,4 +210,13 @@ _RECORD = _instance(
     versions=_mapping(_text),
     variables=_sequence(_instance(Element, name=_text, component=_text, index=_sequence(_index))),
     details=_object,
+    risk=_optional(_instance(RiskFigures, mean=_ESTIMATE, cvar=_ESTIMATE, var=_ESTIMATE)),
+    constraints=_mapping(_CONSTRAINT),
+    multipliers=_object,
+    duals=_mapping(_number),
+    reduced_costs=_mapping(_number),
+    stages=_mapping(_ESTIMATE),
+    parts=_mapping(_ESTIMATE),
+    indicators=_mapping(_ESTIMATE),
+    captions=_mapping(_instance(Caption, sets=_sequence(_text), doc=_text, units=_text)),
 )

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import html
-import math
 from importlib import resources
 
-from pyscpb.results import charts, digits, svg, table, wording
-from pyscpb.results.escaping import printable
+from pyscpb.results import charts, digits, sections, svg, wording
+from pyscpb.results.grids import DecisionWriter
+from pyscpb.results.markup import escape, section, tag
 from pyscpb.results.record import Record
 
 # The page has no script and fetches nothing, and tells the browser so.
@@ -21,17 +20,21 @@ def write(record: Record) -> bytes:
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        _tag("title", f"Decision report: {wording.subject(record)} {wording.amount(record)}"),
+        tag("title", f"Decision report: {wording.subject(record)} {wording.amount(record)}"),
         f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
         '<div class="kicker">Decision report</div>',
-        _tag("h1", wording.opening(record)[0]),
+        tag("h1", wording.opening(record)[0]),
         _cards(record),
-        _section("What this means", [_tag("p", line) for line in _explanation(record)]),
-        _section("Keep in mind", [_tag("p", line) for line in wording.remarks(record)], "caution"),
-        _section("The decision", _decision(record)),
+        section("Keep in mind", [tag("p", line) for line in wording.remarks(record)], "caution"),
+        section(f"The parts of the expected {wording.noun(record)}", sections.breakdown(record)),
+        section("Indicators", sections.indicators(record)),
+        section("Service levels and risk limits", sections.limits(record)),
+        section("The decision", DecisionWriter(record).parts()),
+        section("What holds the decision back", sections.binding(record)),
+        section("What this means", [tag("p", line) for line in _explanation(record)]),
         _chart(charts.distribution(record)),
         _chart(charts.convergence(record)),
-        f"<footer>{_tag('p', wording.outcome(record))}{_tag('p', versions)}</footer>",
+        f"<footer>{tag('p', wording.outcome(record))}{tag('p', versions)}</footer>",
         "</main>\n</body>\n</html>\n",
     ]
     return "\n".join(part for part in parts if part).encode()
@@ -41,30 +44,25 @@ def notebook_view(record: Record) -> str:
     """A fragment without a style sheet, which would restyle the whole notebook."""
     rows, rest = wording.excerpt(record)
     cells = "".join(
-        f'<tr><td style="text-align:left">{_escape(name)}</td>{_tag("td", value)}</tr>'
+        f'<tr><td style="text-align:left">{escape(name)}</td>{tag("td", value)}</tr>'
         for name, value in rows
     )
-    lines = [line for line in (rest, *wording.remarks(record)) if line]
+    lines = [
+        line
+        for line in (
+            rest,
+            *wording.figure_lines(record),
+            *wording.constraint_lines(record),
+            *wording.remarks(record),
+        )
+        if line
+    ]
     return (
         # The classes keep MathJax away from names with dollar signs.
         '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p>{_tag('strong', wording.headline(record))}<br>{_escape(wording.outcome(record))}</p>"
-        f"<table>{cells}</table>{''.join(_tag('p', line) for line in lines)}</div>"
+        f"<p>{tag('strong', wording.headline(record))}<br>{escape(wording.outcome(record))}</p>"
+        f"<table>{cells}</table>{''.join(tag('p', line) for line in lines)}</div>"
     )
-
-
-def _escape(text: str) -> str:
-    return html.escape(printable(text))
-
-
-def _tag(name: str, text: str) -> str:
-    return f"<{name}>{_escape(text)}</{name}>"
-
-
-def _section(title: str, parts: list[str], style: str = "") -> str:
-    if not parts:
-        return ""
-    return "\n".join([f'<section class="{style}">', _tag("h2", title), *parts, "</section>"])
 
 
 def _cards(record: Record) -> str:
@@ -85,7 +83,7 @@ def _cards(record: Record) -> str:
     ]
     boxes = "".join(
         f'<div class="card{" caution" if caution else ""}">'
-        f"{_tag('span', label)}{_tag('strong', figure)}</div>"
+        f"{tag('span', label)}{tag('strong', figure)}</div>"
         for label, figure, caution in cards
     )
     return f'<div class="cards">{boxes}</div>'
@@ -130,56 +128,13 @@ def _explanation(record: Record) -> list[str]:
     return lines
 
 
-def _decision(record: Record) -> list[str]:
-    scalars, indexed = table.by_variable(record)
-    # Scalars may be in different units, so bars would compare what cannot be compared.
-    parts = [_values([(element.name, value) for element, value in scalars], 0.0)] if scalars else []
-    for name, group in indexed.items():
-        rows = [(", ".join(map(str, element.index)), value) for element, value in group]
-        if len({label for label, _ in rows}) < len(rows):  # such as 1 beside "1"
-            rows = [(element.name, value) for element, value in group]
-        largest = max((abs(value) for _, value in rows if math.isfinite(value)), default=0.0)
-        parts += [_tag("h3", name), _values(rows, largest)]
-    return parts
-
-
-def _values(rows: list[tuple[str, float]], full_bar: float) -> str:
-    """A table. A long one shows its first values that are not zero, and folds the others away."""
-    if len(rows) <= wording.SHOWN:
-        return _table(rows, full_bar)
-    used = [row for row in rows if row[1]]
-    folded = {
-        "Further values": used[wording.SHOWN :],
-        "Values that are zero": [row for row in rows if not row[1]],
-    }
-    return _table(used[: wording.SHOWN], full_bar) + "".join(
-        f"<details><summary>{title} ({len(rest):,})</summary>{_table(rest, full_bar)}</details>"
-        for title, rest in folded.items()
-        if rest
-    )
-
-
-def _table(rows: list[tuple[str, float]], full_bar: float) -> str:
-    lines = []
-    for label, value in rows:
-        bar = ""
-        if full_bar and value and math.isfinite(value):
-            sign = ' class="negative"' if value < 0 else ""
-            bar = f'<div{sign} style="width:{abs(value) / full_bar:.1%}"></div>'
-        lines.append(
-            f'<tr>{_tag("td", label)}<td class="value">{digits.number(value)}</td>'
-            f'<td class="bar">{bar}</td></tr>\n'
-        )
-    return f"<table>\n{''.join(lines)}</table>"
-
-
 def _chart(chart: charts.Chart | None) -> str:
     if chart is None:
         return ""
     keys = [(line.colour, line.label) for line in chart.lines]
     keys += [(marker.colour, marker.label) for marker in chart.markers]
     legend = "".join(
-        f'<i style="background:{colour}"></i>{_escape(label)}' for colour, label in keys
+        f'<i style="background:{colour}"></i>{escape(label)}' for colour, label in keys
     )
-    parts = [_tag("p", chart.caption), svg.draw(chart), f'<div class="legend">{legend}</div>']
-    return _section(chart.title, parts, "chart")
+    parts = [tag("p", chart.caption), svg.draw(chart), f'<div class="legend">{legend}</div>']
+    return section(chart.title, parts, "chart")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from pyscpb.results import digits
-from pyscpb.stage.labels import Element
+from pyscpb.stage.labels import Caption, Element
 
 Status = Literal["gap_reached", "optimal", "finished", "sample_limit", "time_limit", "interrupted"]
 
@@ -54,6 +54,33 @@ class Progress:
 
 
 @dataclass(frozen=True)
+class ConstraintLevel:
+    """How a decision meets an expectation, CVaR or chance constraint.
+
+    `estimate` is the mean or the CVaR of the row, or the probability that the rows hold. `price`
+    is the rate at which the optimal objective changes with the `limit`, where there is such a rate.
+    """
+
+    estimate: Estimate
+    limit: float
+    price: float | None
+    kind: str = "mean"
+    sense: str = "<="
+    level: float | None = None  # of CVaR
+
+
+@dataclass(frozen=True)
+class RiskFigures:
+    """The mean of the total objective, its CVaR, and the value at risk at which that
+    tail begins.
+    """
+
+    mean: Estimate
+    cvar: Estimate
+    var: Estimate
+
+
+@dataclass(frozen=True)
 class Record:
     """The fields of a `Result`, without the methods that show and save it."""
 
@@ -74,13 +101,26 @@ class Record:
     percentiles: tuple[float, ...] = ()
     history: tuple[Progress, ...] = ()
     notes: tuple[str, ...] = ()
-    # The arguments of the solve, as JSON data. "risk" is None or {"level": ..., "weight": ...};
-    # with a risk, `objective` is the mean plus weight times CVaR.
+    # The arguments of the solve, as JSON data. "risk" is None, or has a "level", a "weight" and
+    # perhaps a "mean_weight". `objective` is then the weighted sum of the mean and CVaR.
     settings: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     variables: tuple[Element, ...] = ()  # in the order of `decision`
     # What the method itself reports, as JSON data, such as SCPB's stepsize and cycle lengths.
     details: dict[str, Any] = field(default_factory=dict)
+    risk: RiskFigures | None = None
+    constraints: dict[str, ConstraintLevel] = field(default_factory=dict)
+    # What the second stage must know to keep those constraints, as JSON data.
+    multipliers: dict[str, Any] = field(default_factory=dict)
+    # The rates at which the optimal objective changes with the side of each first-stage row, and
+    # with each variable's bound. Both are empty where they were not found.
+    duals: dict[str, float] = field(default_factory=dict)
+    reduced_costs: dict[str, float] = field(default_factory=dict)
+    # The mean objective by stage and by its named Expressions, and the means that the user named.
+    stages: dict[str, Estimate] = field(default_factory=dict)
+    parts: dict[str, Estimate] = field(default_factory=dict)
+    indicators: dict[str, Estimate] = field(default_factory=dict)
+    captions: dict[str, Caption] = field(default_factory=dict)  # by component
 
 
 def entries(record: Record) -> list[tuple[Element, float]]:
@@ -90,3 +130,9 @@ def entries(record: Record) -> list[tuple[Element, float]]:
         (known.get(name) or Element(name, name), float(value))
         for name, value in record.decision.items()
     ]
+
+
+def set_names(record: Record, element: Element) -> list[str]:
+    """The name of the set behind each part of an element's index, or "" where it has none."""
+    sets = record.captions.get(element.component, Caption()).sets
+    return list(sets) if len(sets) == len(element.index) else [""] * len(element.index)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pyscpb.common.files import PathLike, write_atomically
-from pyscpb.results import figure, formats, page, table, wording
-from pyscpb.results.record import Estimate, Progress, Record, Status
+from pyscpb.results import figure, formats, lookup, page, table, wording
+from pyscpb.results.record import Estimate, Progress, Record, Status, entries
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,12 +29,25 @@ class Result(Record):
         write_atomically(path, formats.writer_for(path)(self))
 
     def to_frame(self) -> DataFrame:
-        """The decision with the columns name, value, variable, index_1, index_2 and so on."""
+        """The decision with the columns name, value, variable, index_1, index_2 and so on.
+
+        The parts of the indices follow once more, under the names of their sets.
+        """
         return table.frame(self)
 
     def plot(self) -> Figure:
         """A Matplotlib figure of the decision, the convergence and the objective's distribution."""
         return figure.draw(self)
+
+    def __getitem__(self, variable: Any) -> Any:
+        """The value of a first-stage variable, or a pandas Series of them if it is indexed."""
+        return lookup.values_of(self, variable)
+
+    def __contains__(self, variable: Any) -> bool:
+        name = getattr(variable, "name", variable)
+        return any(name in (each.name, each.component) for each, _ in entries(self))
+
+    __iter__ = None  # or Python would iterate by subscripts
 
     def __str__(self) -> str:
         return wording.text(self)

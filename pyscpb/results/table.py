@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyscpb.errors import optional_module
 from pyscpb.results.escaping import to_field
-from pyscpb.results.record import Record, entries
+from pyscpb.results.record import Record, entries, set_names
 from pyscpb.stage.labels import Element
 
 if TYPE_CHECKING:
@@ -39,9 +39,36 @@ def by_variable(record: Record) -> tuple[Group, dict[str, Group]]:
     return scalars, indexed
 
 
+def by_set(record: Record, group: Group, taken: list[str]) -> tuple[list[str], list[list[Any]]]:
+    """A column for each named set, and each element's labels in them. No heading repeats."""
+    places: dict[tuple[str, int], int] = {}
+    columns: dict[tuple[str, int], list[tuple[int, int]]] = {}
+    for element, _ in group:
+        if (key := (element.component, len(element.index))) not in columns:
+            names = set_names(record, element)
+            columns[key] = [
+                (part, places.setdefault((name, names[:part].count(name)), len(places)))
+                for part, name in enumerate(names)
+                if name
+            ]
+    headings: list[str] = []
+    for name, earlier in places:
+        heading = f"{name}_{earlier + 1}" if earlier else name
+        while heading.casefold() in (each.casefold() for each in taken + headings):
+            heading += "_set"
+        headings.append(heading)
+    rows: list[list[Any]] = [[None] * len(headings) for _ in group]
+    for row, (element, _) in zip(rows, group, strict=True):
+        for part, column in columns[element.component, len(element.index)]:
+            row[column] = element.index[part]
+    return headings, rows
+
+
 def frame(record: Record) -> DataFrame:
     pandas = optional_module("pandas", "report", "to_frame")
     header, rows = _table(record)
+    sets, labels = by_set(record, entries(record), header)
+    header, rows = header + sets, [row + more for row, more in zip(rows, labels, strict=True)]
     columns = {}
     for position, title in enumerate(header):
         cells = [row[position] for row in rows]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import math
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,8 @@ def tag(value: object) -> Any:
         return [tag(item) for item in value]
     if isinstance(value, Mapping):
         return {str(key): tag(item) for key, item in value.items()}
+    if is_dataclass(value) and type(value).__module__.startswith("pyscpb."):
+        return tag(vars(value))
     return str(value)
 
 

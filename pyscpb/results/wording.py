@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import math
+from itertools import islice
 
+from pyscpb.common.phrases import listed
 from pyscpb.results import digits
 from pyscpb.results.escaping import printable
-from pyscpb.results.record import Record, Status
+from pyscpb.results.record import Estimate, Record, Status, entries
 
 SHOWN = 20  # values of a decision that fit on a screen beside the rest
 ALIGNED = 48  # a longer name sticks out rather than push every value to the right
 ROUNDING_GAP = 1e-6  # a gap below the solvers' own tolerances is no gap
 UNCOVERED = "uncovered"  # the key in `details` of the note that no decision covers every scenario
 UNSEARCHED = "unsearched"  # and that of the flag that the decision is only a start
+UNCONFIRMED = "unconfirmed"  # and that of the constraints that the decision may not meet
+MEASURES = {"mean": "mean", "cvar": "CVaR", "chance": "probability", "shortfall": "mean shortfall"}
+_SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
+_CONSTRAINTS_SHOWN, _GROUPS_SHOWN, _FIGURES_SHOWN = 6, 12, 6
 _OFTEN = 0.01  # of the scenarios; a decision that fails in more says so first
 
 OUTCOMES: dict[Status, str] = {
@@ -82,6 +88,10 @@ def warning(record: Record) -> str | None:
         faults.append(
             "was not optimised, since the run ended before the search improved on its start"
         )
+    if isinstance(names := record.details.get(UNCONFIRMED), list) and names:
+        faults.append(
+            f"is not confirmed to meet {printable(listed([str(name) for name in names]))}"
+        )
     if (share := record.objective.infeasible) > _OFTEN:
         faults.append(f"is infeasible in {digits.percent(share)} of the scenarios tried")
     return f"This decision {', and it '.join(faults)}." if faults else None
@@ -135,13 +145,8 @@ def outcome(record: Record) -> str:
 def remarks(record: Record) -> list[str]:
     """What a reader must know beside the headline."""
     lines = []
-    if risk := record.settings.get("risk"):
-        tail = digits.number(100 * (1 - risk["level"]))
-        lines.append(
-            f"The risk-adjusted {noun(record)} is the expected {noun(record)} plus "
-            f"{digits.number(risk['weight'])} times the average {noun(record)} in the worst "
-            f"{tail}% of scenarios (CVaR)."
-        )
+    if record.settings.get("risk"):
+        lines.append(_risk_remark(record))
     if is_conditional(record):
         what = (
             "is conditional: it counts"
@@ -162,6 +167,70 @@ def remarks(record: Record) -> list[str]:
     return lines + [note for note in map(_one_line, record.notes) if note != warning(record)]
 
 
+def _risk_remark(record: Record) -> str:
+    risk, what = record.settings["risk"], noun(record)
+    tail = (
+        f"the average {what} in the worst {digits.number(100 * (1 - risk['level']))}% of "
+        "scenarios (CVaR)"
+    )
+    tail = f"the {what} in the worst scenario" if risk["level"] == 1 else tail
+    mean_weight, weight = risk.get("mean_weight", 1), risk["weight"]
+    terms = (
+        [f"{digits.number(mean_weight)} times " * (mean_weight != 1) + f"the expected {what}"]
+        if mean_weight
+        else []
+    )
+    terms.append(
+        tail if weight == 1 and not mean_weight else f"{digits.number(weight)} times {tail}"
+    )
+    line = f"The risk-adjusted {what} is {' plus '.join(terms)}."
+    if record.risk is None:
+        return line
+    mean, cvar, var = (amount_of(each) for each in vars(record.risk).values())
+    if risk["level"] == 1:
+        return f"{line} The expected {what} is {mean}, and the worst is {cvar}."
+    return f"{line} The expected {what} is {mean}, CVaR is {cvar}, and that tail begins at {var}."
+
+
+def amount_of(estimate: Estimate) -> str:
+    """A figure beside the objective, whose digits past the sixth tell a reader nothing."""
+    if estimate.high - estimate.low <= ROUNDING_GAP * abs(estimate.mean):
+        return digits.number(estimate.mean)
+    return digits.interval(estimate.mean, estimate.low, estimate.high)
+
+
+def constraint_rows(record: Record) -> list[tuple[str, str, str, str, str]]:
+    """Each constraint's name, measure, level reached, limit and price.
+
+    Those with a price come first.
+    """
+    rows = []
+    for name, each in sorted(record.constraints.items(), key=lambda pair: not pair[1].price):
+        measure = MEASURES[each.kind] + ("" if each.level is None else f" at {each.level:g}")
+        reached = amount_of(each.estimate)
+        price = "none" if each.price is None else digits.number(each.price, 3)
+        rows.append(
+            (
+                printable(name),
+                measure,
+                reached,
+                f"{_SENSES[each.sense]} {digits.number(each.limit)}",
+                price,
+            )
+        )
+    return rows
+
+
+def constraint_lines(record: Record) -> list[str]:
+    rows = constraint_rows(record)
+    lines = [
+        f"Constraint {name}: {measure} {reached}, limit {limit}, price {price}"
+        for name, measure, reached, limit, price in rows[:_CONSTRAINTS_SHOWN]
+    ]
+    more = len(rows) - len(lines)
+    return lines + [f"... {more:,} more; see .constraints"] * (more > 0)
+
+
 def _one_line(note: str) -> str:
     return printable(" ".join(note.split()))
 
@@ -169,6 +238,10 @@ def _one_line(note: str) -> str:
 def excerpt(record: Record) -> tuple[list[tuple[str, str]], str]:
     """Names and values that fit on a screen, and a line about those left out, if any are."""
     shown = list(record.decision.items())
+    if sum(value != 0 for _, value in shown) > SHOWN and any(
+        element.index for element, _ in entries(record)
+    ):
+        return _by_variable(record)
     if len(shown) > SHOWN:
         shown = [(name, value) for name, value in shown if value][:SHOWN]
     rows = [(printable(name), digits.number(value)) for name, value in shown]
@@ -180,13 +253,52 @@ def excerpt(record: Record) -> tuple[list[tuple[str, str]], str]:
     return rows, f"... {hidden:,} not shown{kind}; see .decision or save the result"
 
 
+def _by_variable(record: Record) -> tuple[list[tuple[str, str]], str]:
+    groups: dict[str, list[float]] = {}
+    for element, value in entries(record):
+        groups.setdefault(element.component, []).append(value)
+    rows = [(printable(name), summary_of(values)) for name, values in groups.items()]
+    more = f"{len(rows) - _GROUPS_SHOWN:,} more variables; " * (len(rows) > _GROUPS_SHOWN)
+    return rows[:_GROUPS_SHOWN], f"... {more}see result[name] or .decision, or save the result"
+
+
+def summary_of(values: list[float]) -> str:
+    """`1,200 values, 310 not zero: 0.5 to 71, total 23,456`."""
+    used = [value for value in values if value]
+    if len(values) == 1:
+        return digits.number(values[0])
+    if set(used) <= {1.0}:
+        return f"{len(values):,} values, " + (f"{len(used):,} of them 1" if used else "all zero")
+    span = " to ".join(dict.fromkeys(digits.number(end, 4) for end in (min(used), max(used))))
+    count = f", {len(used):,} not zero" * (len(used) < len(values))
+    return (
+        f"{len(values):,} values{count}: {span}, total "
+        f"{digits.number(math.fsum(used) if digits.finite(*used) else math.nan)}"
+    )
+
+
+def figure_lines(record: Record) -> list[str]:
+    """The parts of the objective and the indicators, as far as they fit beside the rest."""
+    lines = []
+    for title, figures in (("Parts", record.parts), ("Indicators", record.indicators)):
+        shown = [
+            f"{printable(name)} {amount_of(each)}"
+            for name, each in islice(figures.items(), _FIGURES_SHOWN)
+        ]
+        more = f"; {len(figures) - len(shown):,} more" * (len(figures) > len(shown))
+        lines += [f"{title}: {'; '.join(shown)}{more}"] if shown else []
+    return lines
+
+
 def text(record: Record) -> str:
     """What `print(result)` shows."""
     rows, rest = excerpt(record)
     left = min(max((len(name) for name, _ in rows), default=0), ALIGNED)
     right = max((len(value) for _, value in rows), default=0)
     lines = [*opening(record), outcome(record)]
+    right = 0 if any(" values" in value for _, value in rows) else right
     lines += [f"  {name:<{left}}  {value:>{right}}" for name, value in rows]
     lines += [f"  {rest}"] if rest else []
+    lines += figure_lines(record) + constraint_lines(record)
     lines += [f"Note: {remark}" for remark in remarks(record)]
     return "\n".join(lines)

@@ -41,7 +41,9 @@ def write(record: Record) -> bytes:
                 f"{name} has {len(group):,} values, more than fit on an Excel sheet. "
                 "Save a .csv or .json file."
             )
-        _write_variable(book.create_sheet(_title(name, taken)), group)
+        _write_variable(book.create_sheet(_title(name, taken)), record, group)
+    for name, rows in _further_sheets(record):
+        _write_table(book.create_sheet(_title(name, taken)), rows)
     file = io.BytesIO()
     book.save(file)
     return file.getvalue()
@@ -83,14 +85,58 @@ def _write_summary(sheet: Any, record: Record) -> None:
         ("Seed", record.seed),
     ]
     sentences = [*wording.opening(record), wording.outcome(record), *wording.remarks(record)]
-    _fill(sheet, [*([sentence] for sentence in sentences), [], *facts])
+    limits: list[Sequence[object]] = [
+        [
+            name,
+            each.estimate.mean,
+            each.estimate.low,
+            each.estimate.high,
+            each.sense,
+            each.limit,
+            each.price,
+        ]
+        for name, each in record.constraints.items()
+    ]
+    if limits:
+        limits = [[], ["Constraint", "Reached", "From", "To", "Sense", "Limit", "Price"], *limits]
+    _fill(sheet, [*([sentence] for sentence in sentences), [], *facts, *limits])
     sheet.column_dimensions["A"].width = sheet.column_dimensions["B"].width = 22
 
 
-def _write_variable(sheet: Any, group: table.Group) -> None:
+def _further_sheets(record: Record) -> list[tuple[str, list[list[Any]]]]:
+    """No heading here is `name` or `value`, so a decision that is read back passes them over."""
+    groups = {"stage": record.stages, "part": record.parts, "indicator": record.indicators}
+    means = [
+        [kind, name, each.mean, each.low, each.high]
+        for kind, group in groups.items()
+        for name, each in group.items()
+    ]
+    prices = [[name, price] for name, price in record.duals.items() if price][: MAX_ROWS - 1]
+    sheets: list[tuple[str, list[list[Any]]]] = [
+        (
+            "Breakdown",
+            [["kind", "figure", "mean", "from", "to"], *means]
+            if record.parts or record.indicators
+            else [],
+        ),
+        ("Binding constraints", [["constraint", "shadow price"], *prices] if prices else []),
+    ]
+    return [sheet for sheet in sheets if sheet[1]]
+
+
+def _write_variable(sheet: Any, record: Record, group: table.Group) -> None:
     indices = table.index_columns(group)
-    rows = [[*table.padded(element, len(indices)), value, element.name] for element, value in group]
-    _fill(sheet, [[*indices, table.VALUE, table.NAME], *rows])
+    header = [*indices, table.VALUE, table.NAME]
+    sets, labels = table.by_set(record, group, header)
+    rows = [
+        [*table.padded(element, len(indices)), value, element.name, *more]
+        for (element, value), more in zip(group, labels, strict=True)
+    ]
+    _write_table(sheet, [header + sets, *rows])
+
+
+def _write_table(sheet: Any, rows: list[list[Any]]) -> None:
+    _fill(sheet, rows)
     sheet.freeze_panes = "A2"
     narrowest, widest = COLUMN_WIDTHS
     for column in sheet.columns:

@@ -26,6 +26,7 @@ from pyscpb.recourse.ranges import Ranges
 from pyscpb.recourse.uncovered_tail import follows_the_draws
 from pyscpb.results.result import Result, Status
 from pyscpb.runs.outcome import result_of
+from pyscpb.runs.shadow_prices import shadow_prices
 from pyscpb.runs.tail_report import report_uncovered_tail
 from pyscpb.saa.benders_cuts import NotConvex
 from pyscpb.saa.exact import raise_bound_quickly
@@ -48,7 +49,7 @@ def carry_out(
     settings: dict[str, Any],
 ) -> Result:
     """Run a method within the limits. Its `name` and `settings` go into the result."""
-    with _errors_carrying_the_decision(context):
+    with errors_carrying_the_decision(context):
         run = _Run(context)
         status = run.within_limits(find_start, method)
         context, sequential, incumbent = run.context, run.sequential, context.incumbent
@@ -72,7 +73,15 @@ def carry_out(
             context.problem, incumbent.point, incumbent.cuts, incumbent.samples
         )
         context.journal.offer(saved, certified=status in ("gap_reached", "optimal"))
-        return result_of(context, sequential, status, name, settings)
+        is_priced = method.has_prices and incumbent.searched and status != "interrupted"
+        rates = np.zeros(0)
+        with suppress(KeyboardInterrupt):
+            rates = (
+                shadow_prices(context, incumbent.point)
+                if is_priced or status == "optimal"
+                else rates
+            )
+        return result_of(context, sequential, status, name, settings, rates)
 
 
 class _Run:
@@ -174,7 +183,7 @@ class _Run:
 
 
 @contextmanager
-def _errors_carrying_the_decision(context: Context) -> Iterator[None]:
+def errors_carrying_the_decision(context: Context) -> Iterator[None]:
     try:
         try:
             yield

@@ -11,13 +11,16 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
+from pyscpb.common.arrays import Array
 from pyscpb.common.phrases import listed
 from pyscpb.errors import InfeasibleError
 from pyscpb.execution.context import Context
 from pyscpb.recourse.diagnosis import conflict
 from pyscpb.results import digits
+from pyscpb.results.record import RiskFigures
 from pyscpb.results.result import Estimate, Result, Status
 from pyscpb.results.wording import UNSEARCHED
+from pyscpb.runs.shadow_prices import named_prices
 from pyscpb.statistics.importance import missed_events
 from pyscpb.statistics.sequential import SequentialSampling
 
@@ -30,6 +33,7 @@ def result_of(
     status: Status,
     method: str,
     settings: dict[str, Any],
+    rates: Array,
 ) -> Result:
     base, options, found = context.base, context.options, sequential.latest
     assert found is not None
@@ -53,7 +57,7 @@ def result_of(
             "code has changed. The objective and the gap were computed anew. If it has changed, "
             "delete the checkpoint: a new search may find a better decision."
         )
-    if not objective.spread and not objective.exhaustive:
+    if not objective.spread and not objective.exhaustive and base.coupling is None:
         notes.append("Every sampled scenario had the same cost. A rarer one may not.")
     chance, missed = missed_events(context, found.point, objective)
     notes += [missed] if missed else []
@@ -69,6 +73,7 @@ def result_of(
         and method != "certify"
     ):
         details[UNSEARCHED] = True
+    duals, reduced_costs = named_prices(context.problem, rates)
     return Result(
         decision=context.problem.named(found.point),
         objective=objective.for_user(factor, options.confidence),
@@ -88,6 +93,11 @@ def result_of(
         versions=dict(_versions()),
         variables=base.first_labels.own,
         details=details,
+        duals=duals,
+        reduced_costs=reduced_costs,
+        risk=RiskFigures(*(each.for_user(factor, options.confidence) for each in found.risk))
+        if found.risk
+        else None,
     )
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict
 
 from pyscpb.common.arrays import Array
-from pyscpb.errors import InfeasibleError
+from pyscpb.common.phrases import how_many
+from pyscpb.errors import InfeasibleError, ModelError
 from pyscpb.execution.context import Context, running
 from pyscpb.methods.method import Method
 from pyscpb.methods.select import method_for
@@ -16,13 +17,19 @@ from pyscpb.problem import Problem
 from pyscpb.recourse.decisions import check_decision
 from pyscpb.recourse.diagnosis import conflict
 from pyscpb.results.result import Result, Status
+from pyscpb.runs.constrained import solve_constrained
 from pyscpb.runs.lifecycle import carry_out
+from pyscpb.saa.routes import is_enumerable
 from pyscpb.statistics.sequential import TOO_OFTEN, SequentialSampling
 from pyscpb.transforms.exact_terms import with_exact_terms
+from pyscpb.transforms.risk import Risk, WorstCase
 
 
 def solve(problem: Problem, settings: Settings, options: Options, start: Array | None) -> Result:
     """Find a decision and bound its gap. `start` is in the user's units."""
+    check_risk(problem, options.risk)
+    if problem.requirements:
+        return solve_constrained(problem, settings, options, start)
     averaged = _averaged(problem, options) if settings == Auto() else problem
     method = method_for(settings, averaged, options)
     method.check(averaged, options)
@@ -41,6 +48,9 @@ def solve(problem: Problem, settings: Settings, options: Options, start: Array |
 
 def certify(problem: Problem, decision: Array, options: Options) -> Result:
     """Bound the gap of a decision, which is in the user's units."""
+    check_risk(problem, options.risk)
+    if problem.requirements:
+        return solve_constrained(problem, None, options, decision)
 
     def find_start(context: Context) -> Array:
         point = check_decision(context.base, context.base.point_at(decision))
@@ -48,6 +58,16 @@ def certify(problem: Problem, decision: Array, options: Options) -> Result:
 
     with running(problem, options, averaged=_averaged(problem, options)) as context:
         return carry_out(context, find_start, _StayAtTheStart(), "certify", {})
+
+
+def check_risk(problem: Problem, risk: Risk | None) -> None:
+    if isinstance(risk, WorstCase) and not is_enumerable(problem):
+        count = problem.sampler.scenario_count
+        raise ModelError(
+            "WorstCase needs a distribution whose scenarios can all be solved, and this one has "
+            f"{'infinitely many' if count is None else how_many(count)}. Use CVaR with a "
+            "high level."
+        )
 
 
 def _averaged(problem: Problem, options: Options) -> Problem:

@@ -45,5 +45,6 @@ def _fault(tail: UncoveredTail) -> str:
 def _remedy(tail: UncoveredTail) -> str:
     return (
         f"Add a shortage variable with a penalty, or truncate the distribution of {tail.value}, "
-        "for example with scipy.stats.truncnorm."
+        "for example with scipy.stats.truncnorm. If the row is a service level, pass it to "
+        "chance_constraint(), expectation_constraint() or cvar_constraint()."
     )

@@ -40,11 +40,11 @@ def aggregation_for(sample: SampleAverage, found: Evaluation) -> Aggregation:
     if sample.problem.aversion is not None:
         return ByBlockWithTail(sample, sample.blocks, found)
     assert found.by_block is not None
-    groups = _groups_for(sample, sample.blocks)
-    return ByBlock(sample, sample.blocks, _groups_by_cost(found.by_block.values, groups))
+    groups = groups_for(sample, sample.blocks)
+    return ByBlock(sample, sample.blocks, groups_by_cost(found.by_block.values, groups))
 
 
-def _groups_for(sample: SampleAverage, blocks: Blocks) -> int:
+def groups_for(sample: SampleAverage, blocks: Blocks) -> int:
     most = _MOST_GROUPS_WITH_INTEGERS if len(sample.problem.first.integers) else len(sample)
     return max(min(len(sample), most, _GROUPS_OF_ALL_BLOCKS // blocks.count), 1)
 
@@ -60,7 +60,7 @@ class ByScenario:
         distinct = len(np.unique((found.slopes @ np.sqrt(2 + np.arange(variables))).round(9)))
         most = _MOST_GROUPS_WITH_INTEGERS if len(sample.problem.first.integers) else _MOST_GROUPS
         self.count = min(scenarios, most, _GROUPS_PER_VARIABLE * variables, max(2 * distinct, 16))
-        places = _groups_by_cost(found.values, self.count), np.arange(scenarios)
+        places = groups_by_cost(found.values, self.count), np.arange(scenarios)
         self._sums = sp.csr_array((self.count * sample.weights, places), (self.count, scenarios))
 
     def cuts(self, found: Evaluation) -> tuple[Array, Slopes]:
@@ -88,11 +88,11 @@ class ByBlock:
         values, duals = found.by_block
         # The slope is c − Tᵀπ. Fixed entries of T need only the groups' sums of π.
         fixed, random = links[~links.value.random], links[links.value.random]
-        fixed_terms = self._sums(duals, blocks.of_row)[:, fixed.row] * fixed.value.base
+        fixed_terms = self.sums(duals, blocks.of_row)[:, fixed.row] * fixed.value.base
         products = duals[:, random.row] * random.value.at(self._features)
-        random_terms = self._sums(products, blocks.of_row[random.row])
+        random_terms = self.sums(products, blocks.of_row[random.row])
         last = np.full(stage.inputs, blocks.count - 1)
-        costs = self._sums(stage.cost[: stage.inputs].at(self._features), last)
+        costs = self.sums(stage.cost[: stage.inputs].at(self._features), last)
 
         terms = np.hstack([-fixed_terms, -random_terms, costs])
         block = np.concatenate([blocks.of_row[fixed.row], blocks.of_row[random.row], last])
@@ -100,9 +100,9 @@ class ByBlock:
         group, term = np.nonzero(terms)
         places = group * blocks.count + block[term], column[term]
         slopes = sp.csr_array((terms[group, term], places), (self.count, stage.inputs))
-        return self._sums(values, np.arange(blocks.count)).ravel(), slopes
+        return self.sums(values, np.arange(blocks.count)).ravel(), slopes
 
-    def _sums(self, numbers: Array, block: Array) -> Array:
+    def sums(self, numbers: Array, block: Array) -> Array:
         """Return each group's weighted sum of each column, which belongs to the given block."""
         width = len(block)
         places = self._group[:, block] * width + np.arange(width)
@@ -122,7 +122,7 @@ class ByBlockWithTail:
         self._aversion = aversion = sample.problem.aversion
         order, size = np.argsort(found.values, kind="stable"), len(sample)
         body, tail = np.split(order, [size - math.ceil(size * min(2 * (1 - aversion.level), 1))])
-        parts = np.array_split(body, _groups_for(sample, blocks)) + np.array_split(
+        parts = np.array_split(body, groups_for(sample, blocks)) + np.array_split(
             tail, _TAIL_GROUPS
         )
         self._group = np.empty(size, dtype=int)
@@ -163,7 +163,7 @@ class ByBlockWithTail:
         )
 
 
-def _groups_by_cost(costs: Array, groups: int) -> Array:
+def groups_by_cost(costs: Array, groups: int) -> Array:
     """Split the scenarios, which are the first axis, into groups of equal size by their cost."""
     ranks = np.argsort(np.argsort(costs, axis=0, kind="stable"), axis=0)
     return ranks * groups // len(costs)

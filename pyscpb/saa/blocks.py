@@ -39,8 +39,8 @@ class Blocks:
         block = np.full(parts, len(linked))
         block[linked] = np.arange(len(linked))
         self.count = len(linked) + 1
-        self.of_row, of_square, of_variable = np.split(block[part], [stage.rows, rows])
-        owners = np.append(of_variable, of_square)
+        self.of_row, of_square, self.of_variable = np.split(block[part], [stage.rows, rows])
+        owners = np.append(self.of_variable, of_square)
         members = (np.ones(len(owners)), (np.arange(len(owners)), owners))
         self._members = sp.csr_array(members, (len(owners), self.count))
 

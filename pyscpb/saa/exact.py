@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import Deadline
@@ -29,7 +30,7 @@ def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAA
     """Find the optimum within the search's limits. `extensive` insists on the extensive form."""
     problem, incumbent, limit = context.problem, context.incumbent, context.options.max_samples
     budget = math.inf if limit is None else max(limit - incumbent.samples, 0)
-    rule = _rule(context, _SEARCHED, budget)
+    rule = replace(_rule(context, _SEARCHED, budget), priced=True)
 
     def observe(point: Array, value: float) -> None:
         incumbent.move_to(point)
@@ -43,7 +44,9 @@ def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAA
                 return solve_in_one_call(sample, feasible_set, start=start, observe=observe)
             return solve_exactly(sample, feasible_set, start, rule, observe)
 
-    return context.step("exact", [start, incumbent.cuts, extensive, limit, rule], compute)
+    found = context.step("exact", [start, incumbent.cuts, extensive, limit, rule], compute)
+    incumbent.note_rates(found.point, found.rates, found.slope)
+    return found
 
 
 def exact_lower_bound(context: Context, start: Array) -> float:

@@ -22,7 +22,13 @@ from pyscpb.saa.sample_average import Observer, SampleAverage, unobserved
 from pyscpb.saa.solution import SAASolution, StoppingRule
 from pyscpb.solvers.batch.interior_point import solve_block_angular
 from pyscpb.solvers.batch.stack import Stacker
-from pyscpb.solvers.deterministic import TO_OPTIMALITY, Branching, Optimum, solve_deterministic
+from pyscpb.solvers.deterministic import (
+    TO_OPTIMALITY,
+    Branching,
+    Optimum,
+    rates_at,
+    solve_deterministic,
+)
 from pyscpb.solvers.nonlinear.piqp_oracle import overflows_ordering
 from pyscpb.solvers.nonlinear.standard_form import lifted
 from pyscpb.stage.stage import Stage
@@ -105,7 +111,10 @@ def _solve_extensive(
         sample.raise_bound(found.bound)
         if problem.has_integer_recourse:
             return _polished(sample, feasible_set, stage, found)
-        return SAASolution(found.point[:count], found.value, found.bound, feasible_set.cuts)
+        rates = rates_at(stage, found, problem.first)
+        return SAASolution(
+            found.point[:count], found.value, found.bound, feasible_set.cuts, rates=rates
+        )
     # Feasibility cuts find the scenario to blame, and an unbounded second stage shows on the way.
     point = feasible_set.nearest_decision(np.zeros(count))
     point = feasible_set.repair(point, sample.infeasible_at, integral=True)
@@ -151,7 +160,14 @@ def _polished(
         point, values + problem.second.constant.at(sample.features)[:, 0], variables
     )
     bound = min(sample.bound, whole.value)
-    return SAASolution(point, whole.value, bound, feasible_set.cuts, totals=whole.totals)
+    return SAASolution(
+        point,
+        whole.value,
+        bound,
+        feasible_set.cuts,
+        totals=whole.totals,
+        rates=rates_at(form, found, problem.first),
+    )
 
 
 def _solve_stacked(sample: SampleAverage, feasible_set: FeasibleSet) -> SAASolution | None:
@@ -163,7 +179,9 @@ def _solve_stacked(sample: SampleAverage, feasible_set: FeasibleSet) -> SAASolut
     if found is None:
         return None
     point = found.point.clip(first.lower.base, first.upper.base)
-    return SAASolution(point, found.value, found.bound, feasible_set.cuts, totals=found.totals)
+    return SAASolution(
+        point, found.value, found.bound, feasible_set.cuts, totals=found.totals, slope=found.slope
+    )
 
 
 def _add_binding_cuts(

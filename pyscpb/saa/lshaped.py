@@ -43,8 +43,20 @@ def solve_by_lshaped(
 
     After branch and cut, `then` may go on from its cuts and its bound.
     """
-    first, rule = feasible_set.stage, replace(rule, constant=sample.problem.constant)
     cuts = BendersCuts(sample, feasible_set, rule.budget, observe)
+    return search_by_cuts(cuts, start, rule, radius, then)
+
+
+def search_by_cuts(
+    cuts: BendersCuts,
+    start: Array,
+    rule: StoppingRule,
+    radius: float = 0.0,
+    then: Callable[[BendersCuts, float], None] = lambda cuts, bound: None,
+) -> SAASolution:
+    """Run the method with this source of cuts."""
+    sample, feasible_set = cuts.sample, cuts.feasible_set
+    first, rule = feasible_set.stage, replace(rule, constant=sample.problem.constant)
     trust = TrustRegion(cuts, first.lower.base, first.upper.base, radius)
     branching, began = None, time.monotonic()
 
@@ -82,4 +94,9 @@ def solve_by_lshaped(
         return SAASolution(start, math.inf, bound, feasible_set.cuts)
     next_radius = min(trust.radius, float(np.abs(best.point - start).max()) / 4) or trust.radius
     bound = min(bound, best.value)
-    return SAASolution(best.point, best.value, bound, feasible_set.cuts, next_radius, best.totals)
+    found = SAASolution(best.point, best.value, bound, feasible_set.cuts, next_radius, best.totals)
+    if rule.priced and not len(first.integers):
+        with suppress(Failure):
+            if math.isfinite(cuts.master.solve(first.lower.base, first.upper.base).value):
+                return replace(found, rates=cuts.master.rates(sample.problem.first))
+    return found

@@ -10,7 +10,7 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import Deadline
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.saa.cut_pool import NO_GROUP, CutPool, Slopes
-from pyscpb.solvers.deterministic import Optimum, solve_deterministic, within
+from pyscpb.solvers.deterministic import Optimum, rates_at, solve_deterministic, within
 from pyscpb.solvers.linear import highs
 from pyscpb.stage.affine import Entries
 from pyscpb.stage.check import Check
@@ -34,29 +34,39 @@ class Master:
         self._stage = first.with_variables(np.full(groups, 1 / groups), -np.inf, np.inf)
         if count := len(np.unique(ties.row)):
             self._stage = self._stage.with_rows(ties, np.full(count, -np.inf), np.zeros(count))
-        self._cuts = CutPool.empty(first.variables)
+        self.cuts = CutPool.empty(first.variables)
 
     def heights(self, point: Array) -> Array:
         """Return the highest cut of each group at a point."""
-        return self._cuts.heights(point, self._groups)
+        return self.cuts.heights(point, self._groups)
 
     def add_optimality_cuts(self, point: Array, values: Array, slopes: Slopes) -> int:
         """Add each group's cut with this value and slope at a point. Return how many are new."""
         new = np.flatnonzero(values > self.heights(point) + _NEW * (1 + np.abs(values)))
-        self._add(CutPool(slopes[new], slopes[new] @ point - values[new], new))
+        self.add(CutPool(slopes[new], slopes[new] @ point - values[new], new))
         return len(new)
 
     def add_feasibility_cuts(self, cuts: FeasibilityCuts) -> None:
-        self._add(CutPool(cuts.slopes, cuts.limits, np.full(len(cuts), NO_GROUP)))
+        self.add(CutPool(cuts.slopes, cuts.limits, np.full(len(cuts), NO_GROUP)))
 
     def solve(self, lower: Array, upper: Array) -> Optimum:
         """Solve within these bounds on the decision, with integrality relaxed."""
-        found = solve_deterministic(self._as_stage(lower, upper), self.deadline)
+        stage = self._as_stage(lower, upper)
+        found = solve_deterministic(stage, self.deadline)
+        self._last = stage, found
         return Optimum(found.value, found.bound, found.point[: self._count])
 
     def reduced_costs(self) -> Array:
         """Return the reduced costs of the last solve, or 0 where they are not known."""
         return np.zeros(self._count)
+
+    def duals(self) -> Array:
+        """Return the duals of the last solve, which begin with those of the first stage's rows."""
+        return self._last[1].duals
+
+    def rates(self, first: Stage) -> Array:
+        """Return the last solve's duals of the rows of `first`, and then its reduced costs."""
+        return rates_at(*self._last, first)
 
     def drop_slack_cuts(self) -> None:
         """Drop the cuts that have long been slack."""
@@ -65,11 +75,11 @@ class Master:
         """Take dropped cuts back, if they raise the value at a point by more than `least`."""
         return False
 
-    def _add(self, cuts: CutPool) -> None:
-        self._cuts += cuts
+    def add(self, cuts: CutPool) -> None:
+        self.cuts += cuts
 
     def _as_stage(self, lower: Array, upper: Array) -> Stage:
-        cuts = self._cuts
+        cuts = self.cuts
         stage = self._stage.with_rows(cuts.entries(), np.full(len(cuts), -np.inf), cuts.limits)
         return within(stage.relaxed(), lower, upper)
 
@@ -117,6 +127,14 @@ class LinearMaster(Master):
             return super().reduced_costs()
         return np.array(self._highs.getSolution().col_dual[: self._count])
 
+    def duals(self) -> Array:
+        return np.array(self._highs.getSolution().row_dual) if self._proved else super().duals()
+
+    def rates(self, first: Stage) -> Array:
+        if not self._proved:
+            return super().rates(first)
+        return np.append(self.duals()[: first.rows], self.reduced_costs()[: first.variables])
+
     def recall(self, point: Array, least: float) -> bool:
         dropped = self._dropped
         rises = dropped.values(point) - self.heights(point)[dropped.group]
@@ -125,14 +143,14 @@ class LinearMaster(Master):
         best = rising[np.unique(dropped.group[rising], return_index=True)[1]]
         if rises[best].sum() <= least * self._groups:
             return False
-        self._add(dropped[best])
+        self.add(dropped[best])
         self._dropped = dropped[np.delete(np.arange(len(dropped)), best)]
         return True
 
     def drop_slack_cuts(self) -> None:
         self._idle += 1
         limit = _IDLE_IN_A_TREE if self.keeps_dropped_cuts else _IDLE_LIMIT
-        stale = (self._idle > limit) & (self._cuts.group != NO_GROUP)
+        stale = (self._idle > limit) & (self.cuts.group != NO_GROUP)
         if 4 * stale.sum() <= len(stale) or self._highs.getModelStatus() != highs.OPTIMAL:
             return
         # Only a basic row can go without spoiling the basis.
@@ -141,11 +159,11 @@ class LinearMaster(Master):
         rows = (self._stage.rows + np.flatnonzero(stale)).astype(np.int32)
         self._highs.deleteRows(len(rows), rows)
         if self.keeps_dropped_cuts:
-            self._dropped += self._cuts[stale]
-        self._cuts, self._idle = self._cuts[~stale], self._idle[~stale]
+            self._dropped += self.cuts[stale]
+        self.cuts, self._idle = self.cuts[~stale], self._idle[~stale]
 
-    def _add(self, cuts: CutPool) -> None:
-        super()._add(cuts)
+    def add(self, cuts: CutPool) -> None:
+        super().add(cuts)
         count, entries = len(cuts), cuts.entries()
         self._steep |= bool(np.abs(entries.value.base).max(initial=0.0) > _STEEP)
         self._idle = np.concatenate([self._idle, np.zeros(count, dtype=int)])

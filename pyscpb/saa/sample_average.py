@@ -191,6 +191,13 @@ class SampleAverage:
         self._last = None
         vars(self).pop("relaxed", None)
 
+    def spans(self, count: int) -> list[slice]:
+        """Split so many scenarios into tasks."""
+        size = max(slice_size(self.problem), count // _MOST_TASKS)
+        if self._workers is None or count <= size:
+            return [slice(None)]
+        return [slice(first, first + size) for first in range(0, count, size)]
+
     def map(self, task: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> list[Any]:
         """Run tasks on the problem, by the workers if there are any."""
         if self._workers is None:
@@ -206,11 +213,9 @@ class SampleAverage:
     def _solve(
         self, point: Array, features: Array, starts: list[Any], tolerance: float = 0.0
     ) -> list[Batch]:
-        size = max(slice_size(self.problem), len(features) // _MOST_TASKS)
-        in_full = self.blocks is not None
-        if self._workers is None or len(features) <= size:
+        spans, in_full = self.spans(len(features)), self.blocks is not None
+        if len(spans) == 1:
             return [self._oracle.solve_many(point, features, starts, in_full, tolerance)]
-        spans = [slice(first, first + size) for first in range(0, len(features), size)]
         tasks = [(point, features[span], starts[span], in_full, tolerance) for span in spans]
         return self.map(_solve_slice, tasks)
 

@@ -26,7 +26,8 @@ class StoppingRule:
     kept out of the least gap, which is relative.
 
     With `relaxed`, the bound of the relaxation will do. A rule that is not `patient` gives up on
-    a gap that branching has left far too wide.
+    a gap that branching has left far too wide. One that is `priced` asks for the first stage's
+    duals.
     """
 
     tolerance: float = 0.0
@@ -40,6 +41,7 @@ class StoppingRule:
     constant: float = 0.0
     relaxed: bool = False
     patient: bool = True
+    priced: bool = False
 
     def slack(self, value: float, spent: int = 0) -> float:
         """Return how far below `value` the bound may stay, after so many second-stage solves."""
@@ -65,6 +67,10 @@ class SAASolution:
     cuts: FeasibilityCuts
     radius: float = 0.0  # of a trust region that suits the next solve
     totals: Array = field(default_factory=lambda: np.zeros(0))  # each scenario's cost, if known
+    rates: Array = field(default_factory=lambda: np.zeros(0))  # the duals, then the reduced costs
+    slope: Array = field(
+        default_factory=lambda: np.zeros(0)
+    )  # or the mean recourse cost's gradient
 
     def is_exact(self, constant: float) -> bool:
         """Tell whether the bound meets the value, of which `constant` is the fixed part."""

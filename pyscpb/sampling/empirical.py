@@ -4,27 +4,52 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from pyscpb.common.arrays import Array
+from pyscpb.common.checks import one_of
 from pyscpb.common.phrases import listed
 from pyscpb.errors import DataError, warn
 from pyscpb.sampling.joint import Joint, positions_of
 from pyscpb.sampling.labelled import entries, is_labelled
 from pyscpb.sampling.sources import Finite
 from pyscpb.stage.labels import Element
+from pyscpb.tables.blanks import is_blank, say_dropped
 from pyscpb.tables.columns import Wanted
 from pyscpb.tables.history import numbers_in
-from pyscpb.tables.layout import has_headings, layout_of
-from pyscpb.tables.memory import Table
+from pyscpb.tables.layout import Layout, has_headings, layout_of
+from pyscpb.tables.long_form import LongForm, long_form_advice
+from pyscpb.tables.memory import Table, with_index_as_columns
 from pyscpb.tables.names import folded
 from pyscpb.tables.numbers import parse_numbers
 from pyscpb.tables.reading import read_sheets
 from pyscpb.tables.sheet import Sheet, Where
 
 _ROUNDED_SUM = 0.011  # three probabilities of 0.33 are meant to sum to 1
+
+
+@dataclass(frozen=True)
+class History:
+    """The scenarios of a table in their own order, with their weights and any labels."""
+
+    values: Array
+    weights: Array
+    labels: Any = None
+
+    @property
+    def source(self) -> Finite:
+        rows, row_of = np.unique(self.values + 0.0, axis=0, return_inverse=True)
+        totals = np.bincount(row_of.ravel(), self.weights / self.weights.max())
+        probabilities = totals / totals.sum()
+        return Finite(rows[probabilities > 0], probabilities[probabilities > 0])
+
+
+def history_of(data: Empirical, elements: Sequence[Element]) -> History:
+    return data._history(elements)
 
 
 class Empirical(Joint):
@@ -43,6 +68,13 @@ class Empirical(Joint):
         header: Whether a file has headings, if its first row could also be a scenario.
         delimiter: A text file's delimiter, if it is an unusual one.
         encoding: A text file's encoding, if it is neither Unicode nor Windows-1252.
+        scenario: For the long form, the heading of the column that tells the scenarios apart, or a
+            list of them. The columns that hold the index are found by their contents.
+        value: The heading of the long form's values, or a list with one for each parameter.
+        period: "day", "week", "month" or "year", if `scenario` holds timestamps that are to be cut
+            into such scenarios. The steps of a period fill the part of the index that no column
+            holds, in order.
+        missing: "drop" leaves out the scenarios that lack a value. By default they are an error.
     """
 
     def __init__(
@@ -56,7 +88,19 @@ class Empirical(Joint):
         header: bool | None = None,
         delimiter: str | None = None,
         encoding: str | None = None,
+        scenario: Any = None,
+        value: Any = None,
+        period: str | None = None,
+        missing: str = "error",
     ) -> None:
+        one_of("missing", missing, "error", "drop")
+        self._drops, self._long = (
+            missing == "drop",
+            LongForm.of(scenario, value, period, columns, weights),
+        )
+        self._labels = data.index.copy() if hasattr(data, "iloc") else None
+        if self._long is not None and self._labels is not None:
+            data = with_index_as_columns(data)
         self._data: Table | list[Sheet]
         if isinstance(data, str | os.PathLike):
             self._data = _sheets(read_sheets(data, delimiter=delimiter, encoding=encoding), sheet)
@@ -77,17 +121,62 @@ class Empirical(Joint):
         return f"Empirical({self._data[0].path!r})"
 
     def _source(self, elements: Sequence[Element]) -> Finite:
-        wanted = Wanted(elements, self._headings(elements), self._heading)
-        if isinstance(self._data, Table):
-            values, where = self._data.numbers(wanted, self._decimal)
+        return self._history(elements).source
+
+    def _history(self, elements: Sequence[Element]) -> History:
+        if self._long is not None:
+            pivoted = self._long.pivot(self._data, elements, self._decimal, self._drops)
+            weights = np.ones(len(pivoted.values)) if pivoted.weights is None else pivoted.weights
+            return History(
+                pivoted.values,
+                _checked(weights, lambda row, _: str(pivoted.labels[row])),
+                pivoted.labels,
+            )
+        try:
+            return self._wide_history(elements)
+        except DataError as error:
+            if (advice := long_form_advice(self._data, elements)) is None:
+                raise
+            raise DataError(advice) from error
+
+    def _wide_history(self, elements: Sequence[Element]) -> History:
+        wanted, labels = Wanted(elements, self._headings(elements), self._heading), self._labels
+        weights = self._weights
+        if isinstance(table := self._data, Table):
+            if self._drops:
+                complete = table.complete_rows(wanted)
+                say_dropped(table.place, complete)
+                table = Table(
+                    table.place, table.labels, [column[complete] for column in table.columns]
+                )
+                labels = None if labels is None else labels[complete]
+                weights = (
+                    weights[complete]
+                    if weights is not None and len(weights) == len(complete)
+                    else weights
+                )
+            values, where = table.numbers(wanted, self._decimal)
         else:
-            sheet = _only_sheet(self._data, wanted)
-            values, where = numbers_in(sheet, layout_of(sheet, wanted, self._header), self._decimal)
-        weights = self._row_weights(values, where)
-        rows, row_of = np.unique(values[:, : len(elements)] + 0.0, axis=0, return_inverse=True)
-        totals = np.bincount(row_of.ravel(), weights / weights.max())
-        probabilities = totals / totals.sum()
-        return Finite(rows[probabilities > 0], probabilities[probabilities > 0])
+            sheet = _only_sheet(table, wanted)
+            layout = layout_of(sheet, wanted, self._header, ragged=self._drops)
+            if self._drops:
+                complete = np.array(
+                    [
+                        not any(is_blank(sheet.cell(row, c)) for c in layout.columns)
+                        for row in layout.rows
+                    ]
+                )
+                say_dropped(sheet.where(), complete)
+                layout = Layout(list(compress(layout.rows, complete)), layout.columns)
+                weights = (
+                    weights[complete]
+                    if weights is not None and len(weights) == len(complete)
+                    else weights
+                )
+            values, where = numbers_in(sheet, layout, self._decimal)
+        return History(
+            values[:, : len(elements)], self._row_weights(values, weights, where), labels
+        )
 
     def _headings(self, elements: Sequence[Element]) -> list[Any] | None:
         if self._columns is None:
@@ -98,14 +187,14 @@ class Empirical(Joint):
         headings = list(given.values()) if isinstance(given, Mapping) else given
         return [headings[position] for position in positions_of(given, elements, "columns")]
 
-    def _row_weights(self, values: Array, where: Where) -> Array:
+    def _row_weights(self, values: Array, given: Array | None, where: Where) -> Array:
         if self._heading is None:
-            if self._weights is not None and len(self._weights) != len(values):
+            if given is not None and len(given) != len(values):
                 raise DataError(
-                    f"Empirical has {len(self._weights):,} weights for {len(values):,} rows, of "
+                    f"Empirical has {len(given):,} weights for {len(values):,} rows, of "
                     f"which the first is at {where(0, 0)}. Give one for each row."
                 )
-            return np.ones(len(values)) if self._weights is None else self._weights
+            return np.ones(len(values)) if given is None else given
         weights = _checked(values[:, -1], lambda row, _: where(row, -1))
         with np.errstate(over="ignore"):
             total = weights.sum()

@@ -13,6 +13,7 @@ from pyscpb.common.phrases import listed
 from pyscpb.errors import DataError, warn
 from pyscpb.problem import Problem
 from pyscpb.sampling.sampler import Sampler
+from pyscpb.smps.chances import Chances
 from pyscpb.smps.core import Core
 from pyscpb.smps.periods import Periods
 from pyscpb.smps.randomness import Change
@@ -22,17 +23,17 @@ from pyscpb.stage.labels import Element, Labels
 from pyscpb.stage.stage import Stage
 
 
-def check_columns(periods: Periods, time_path: Path) -> None:
+def check_columns(periods: Periods, time_path: Path, needs_recourse: bool) -> None:
     for name, count in (
         ("first", (~periods.second_columns).sum()),
         ("second", periods.second_columns.sum()),
     ):
-        if not count:
+        if not count and (needs_recourse or name == "first"):
             raise DataError(f"{time_path} gives the {name} stage no column. Each stage needs one.")
 
 
 def assemble(
-    targets: Targets, periods: Periods, sampler: Sampler, changes: list[Change]
+    targets: Targets, periods: Periods, sampler: Sampler, changes: list[Change], chances: Chances
 ) -> Problem:
     core, width = targets.core, sampler.size
     late = periods.second_columns
@@ -70,7 +71,15 @@ def assemble(
         )
         elements = tuple(Element(column_names[j], column_names[j]) for j in columns[k])
         labels.append(Labels(elements, tuple(row_names[i] for i in rows[k])))
-    return Problem(stages[0], stages[1], sampler, labels[0], labels[1], sign=core.sign)
+    return Problem(
+        stages[0],
+        stages[1],
+        sampler,
+        labels[0],
+        labels[1],
+        core.sign,
+        requirements=chances.requirements(rows[1]),
+    )
 
 
 def _dense(values: dict[int, float], length: int, default: float) -> Array:

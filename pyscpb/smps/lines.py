@@ -27,15 +27,13 @@ UNSUPPORTED = {
     **dict.fromkeys(("INDICATORS", "GENCONS"), "logical constraints"),
     **dict.fromkeys(("LAZYCONS", "USERCUTS"), "lazy constraints and cuts"),
     **dict.fromkeys(("SIMPLE", "ROBUST", "PLINQUAD", "PWLOBJ"), "penalty terms"),
-    "CHANCE": "chance constraints",
-    "ICC": "integrated chance constraints",
     "NODES": "a scenario tree given by nodes",
     "DISTRIB": "auxiliary random variables",
     "ARCS": "a network",
 }
 KEYWORDS = frozenset(
     {"OBJSENSE", "OBJSENS", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "PERIODS"}
-    | {"INDEP", "BLOCKS", "SCENARIOS", "ENDATA", *UNSUPPORTED}
+    | {"INDEP", "BLOCKS", "SCENARIOS", "CHANCE", "ICC", "ENDATA", *UNSUPPORTED}
 )
 
 _SHOWN = 80  # characters of a line that a message quotes

@@ -10,7 +10,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyscpb.common.arrays import Array
 from pyscpb.problem import Problem
@@ -33,6 +32,7 @@ class Period:
     lower: Array
     upper: Array
     integers: Array
+    sources: Array  # the stage's row behind each row
 
 
 def portable(problem: Problem) -> tuple[Period, Period, float]:
@@ -101,18 +101,16 @@ def _period(stage: Stage, rows: list[str], columns: list[str]) -> Period:
     source, upper = np.nonzero(np.column_stack([has_lower, has_upper & ~equal]))
     split = has_lower & has_upper & ~equal
 
-    matrix = stage.matrix
-    places = (np.ones(len(matrix)), (matrix.row, np.arange(len(matrix))))
-    new_rows, picked = sp.csr_array(places, shape=(count, len(matrix)))[source].nonzero()
     sides = list(zip(source.tolist(), upper.tolist(), strict=True))
     return Period(
         rows=[rows[i] + (("_lower", "_upper")[side] if split[i] else "") for i, side in sides],
         kinds=["E" if equal[i] else "GL"[side] for i, side in sides],
         rhs=both[source + count * upper],
-        matrix=replace(matrix[picked], row=new_rows),
+        matrix=stage.matrix.of_rows(source, count),
         columns=columns,
         cost=stage.cost[stage.inputs :],
         lower=stage.lower.base,
         upper=stage.upper.base,
         integers=stage.integers,
+        sources=source,
     )

@@ -29,9 +29,11 @@ def read_problem(
         raise DataError(f"{core_path} needs an objective (a row of type N in ROWS) and COLUMNS.")
     fixed, targets = core.has_spaces, Targets(core)
     periods = parse(time_path, partial(read_periods, core=core, path=time_path), fixed)
-    groups = parse(stoch_path, partial(read_groups, targets=targets, periods=periods), fixed)
-    check_columns(periods, time_path)
-    return assemble(targets, periods, *sampler_and_changes(groups, core, periods))
+    groups, chances = parse(
+        stoch_path, partial(read_groups, targets=targets, periods=periods), fixed
+    )
+    check_columns(periods, time_path, needs_recourse=not chances.found)
+    return assemble(targets, periods, *sampler_and_changes(groups, core, periods), chances)
 
 
 def _check_not_lp_format(path: Path) -> None:

@@ -1,4 +1,4 @@
-"""The stoch file: INDEP, BLOCKS and SCENARIOS."""
+"""The stoch file: INDEP, BLOCKS and SCENARIOS. `chances.py` reads its CHANCE and ICC."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from pyscpb.sampling.sources import Finite, Marginals
 from pyscpb.smps import limits
+from pyscpb.smps.chances import Chances
 from pyscpb.smps.comments import Comments
 from pyscpb.smps.fields import as_number
 from pyscpb.smps.laws import CONTINUOUS, CORE, Outcomes, continuous_law
@@ -52,14 +53,15 @@ class _Draft:
     early: Line | None = None
 
 
-def read_groups(lines: Lines, targets: Targets, periods: Periods) -> list[Group]:
+def read_groups(lines: Lines, targets: Targets, periods: Periods) -> tuple[list[Group], Chances]:
     parser = _Parser(targets, periods)
-    return parser.read(lines(Comments(targets.core.rows, parser.is_name)))
+    return parser.read(lines(Comments(targets.core.rows, parser.is_name))), parser.chances
 
 
 class _Parser:
     def __init__(self, targets: Targets, periods: Periods) -> None:
         self.targets, self.periods = targets, periods
+        self.chances = Chances(targets.core)
         self.drafts: dict[object, _Draft] = {}
         self.owners: dict[Target, tuple[_Draft, int]] = {}
         self.scenarios: dict[str, int] = {}
@@ -84,6 +86,8 @@ class _Parser:
     def _section(self, line: Line) -> Callable[[Line], None]:
         sections = {"INDEP": self._independent, "BLOCKS": self._block, "SCENARIOS": self._scenario}
         section, *options = (word.upper() for word in line.words)
+        if line.header and section in ("CHANCE", "ICC"):
+            return self.chances.chance if section == "CHANCE" else self.chances.shortfall
         if not line.header or section not in sections:
             raise line.unsupported()
         self.current = None

@@ -14,6 +14,7 @@ from pyscpb.common.files import PathLike, check_writable, write_atomically
 from pyscpb.errors import DataError, LimitError, ModelError
 from pyscpb.problem import Problem
 from pyscpb.smps import limits
+from pyscpb.smps.chances import sections, with_means_as_shortfalls
 from pyscpb.smps.lines import INFINITY
 from pyscpb.smps.names import BOUND_SET, MARKER, OBJECTIVE, RHS, column_names, row_names
 from pyscpb.smps.portable import Period, portable
@@ -49,6 +50,8 @@ class _Table:
 def write_problem(problem: Problem, folder: PathLike, scenarios: Array, weights: Array) -> None:
     """Write problem.cor, problem.tim and problem.sto. `scenarios` has a row of values for each."""
     _check(problem, scenarios, weights)
+    if problem.requirements:
+        problem = with_means_as_shortfalls(problem, problem.features.of(scenarios, problem.sampler))
     first, second, constant = portable(problem)
     table = _table(first, second, constant, problem.sign)
     random = replace(table, entries=table.entries[table.entries.value.random])
@@ -62,7 +65,7 @@ def write_problem(problem: Problem, folder: PathLike, scenarios: Array, weights:
     contents = {
         "cor": _core(table, first, second, _core_values(table, features, chances), problem.sign),
         "tim": _time(table, first),
-        "sto": _stoch(random, features, chances),
+        "sto": _stoch(random, features, chances, _limits(problem, table, second)),
     }
     files = {Path(folder, f"{_STEM}.{end}"): _encoded(lines) for end, lines in contents.items()}
     try:
@@ -182,8 +185,15 @@ def _time(table: _Table, first: Period) -> Iterator[str]:
     yield "ENDATA"
 
 
-def _stoch(random: _Table, features: Array, chances: Array) -> Iterator[str]:
-    yield from (f"STOCH         {_STEM}", "SCENARIOS     DISCRETE")
+def _limits(problem: Problem, table: _Table, second: Period) -> list[str]:
+    names: list[list[str]] = [[] for _ in range(second.sources.max() + 1)]
+    for source, name in zip(second.sources, table.rows[-len(second.rows) :], strict=True):
+        names[source].append(name)
+    return [each if isinstance(each, str) else _line(*each) for each in sections(problem, names)]
+
+
+def _stoch(random: _Table, features: Array, chances: Array, limits: list[str]) -> Iterator[str]:
+    yield from (f"STOCH         {_STEM}", *limits, "SCENARIOS     DISCRETE")
     for k, (scenario, chance) in enumerate(zip(features, chances.tolist(), strict=True), start=1):
         yield _line("SC", f"S{k}", "ROOT", _number(chance), _PERIODS[1])
         yield from random.lines(random.entries.value.at(scenario))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Optimum:
     value: float
     bound: float
     point: Array  # if unbounded, a direction of descent where one is known
+    duals: Array = field(default_factory=lambda: np.zeros(0))  # of the rows, without integers
 
 
 def solve_continuous(check: Check, deadline: Deadline, tuning: Tuning) -> Optimum:
@@ -50,7 +51,8 @@ def solve_continuous(check: Check, deadline: Deadline, tuning: Tuning) -> Optimu
 
 def _optimum(found: Checked) -> Optimum:
     solution = found.solution
-    return Optimum(solution.value, solution.value - found.shortfall, solution.variables)
+    bound = solution.value - found.shortfall
+    return Optimum(solution.value, bound, solution.variables, solution.duals)
 
 
 def _simplex(
@@ -74,9 +76,10 @@ def _simplex(
         found = solver.getSolution()
         findings = check.at(np.array(found.col_value)[: posed.variables])
         if findings.confirms(solver.getObjectiveValue() / factor + posed.constant.base[0]):
-            shortfall = check.shortfall(findings, np.array(found.row_dual) / factor)
+            duals = np.array(found.row_dual) / factor
+            shortfall = check.shortfall(findings, duals)
             if shortfall <= (findings.value_tolerance if tightened else _exact(findings)):
-                solution = Solution(findings.value, variables=findings.columns)
+                solution = Solution(findings.value, variables=findings.columns, duals=duals)
                 return Checked(solution, shortfall), findings
     return None, findings
 
@@ -89,7 +92,7 @@ def _by_oracle(
         return Checked(found), None
     findings = check.at(found.variables)
     if findings.feasible if posed.smooth else findings.confirms(found.value):
-        return Checked(Solution(found.value, variables=findings.columns)), findings
+        return Checked(replace(found, variables=findings.columns)), findings
     return None, findings
 
 

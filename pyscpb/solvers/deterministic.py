@@ -13,7 +13,9 @@ from pyscpb.solvers.mixed_integer import solve_mixed_integer
 from pyscpb.solvers.outer_approximation import TO_OPTIMALITY, Branching
 from pyscpb.stage.affine import Affine
 from pyscpb.stage.check import Check
+from pyscpb.stage.functions import Functions
 from pyscpb.stage.stage import Stage
+from pyscpb.transforms.extremes import with_integers_fixed
 from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 __all__ = [
@@ -22,8 +24,10 @@ __all__ = [
     "Branching",
     "Optimum",
     "pinned",
+    "rates_at",
     "solve_deterministic",
     "whole_at",
+    "with_duals",
     "within",
 ]
 
@@ -43,7 +47,7 @@ def solve_deterministic(
     check = Check(replace(stage, constant=Affine.fixed(0.0)), floors)
 
     def with_constant(found: Optimum) -> Optimum:
-        return Optimum(found.value + constant, found.bound + constant, found.point)
+        return replace(found, value=found.value + constant, bound=found.bound + constant)
 
     if not len(stage.integers):
         return with_constant(solve_continuous(check, deadline, tuning))
@@ -51,6 +55,26 @@ def solve_deterministic(
         branching, constant=constant, on_stop=lambda found: branching.on_stop(with_constant(found))
     )
     return with_constant(solve_mixed_integer(check, deadline, own))
+
+
+def with_duals(stage: Stage, found: Optimum, deadline: Deadline, tuning: Tuning) -> Optimum:
+    """Return an optimum with its duals. With integers, they are those at their fixed values."""
+    if len(stage.integers):
+        duals = solve_deterministic(with_integers_fixed(stage, found.point), deadline, tuning).duals
+        found = replace(found, duals=duals)
+    return found if len(found.duals) == stage.rows else replace(found, duals=np.zeros(stage.rows))
+
+
+def rates_at(stage: Stage, found: Optimum, first: Stage) -> Array:
+    """Return the duals of the rows of `first`, then the reduced costs of its variables.
+
+    `stage` begins with both. The result is empty if the optimum has no duals.
+    """
+    if len(found.duals) != stage.rows or len(found.point) != stage.variables:
+        return np.zeros(0)
+    functions = Functions(stage)
+    reduced = functions.cost(found.point)[1] - functions.rows(found.point)[1].T @ found.duals
+    return np.append(found.duals[: first.rows], reduced[: first.variables])
 
 
 def within(stage: Stage, lower: Array, upper: Array) -> Stage:

@@ -66,6 +66,18 @@ class Affine:
         slope.data *= np.repeat(np.broadcast_to(factor, len(self)), np.diff(slope.indptr))
         return Affine(self.base * factor, slope)
 
+    def plus(self, other: Affine) -> Affine:
+        slopes, count = Affine.join(self, other).slope, len(self)
+        slope = sp.csr_array(slopes[:count] + slopes[count:])
+        slope.eliminate_zeros()
+        return Affine(self.base + other.base, slope)
+
+    def combined(self, matrix: sp.csr_array) -> Affine:
+        """The vector `matrix @ self`."""
+        slope = sp.csr_array(matrix @ self.slope)
+        slope.eliminate_zeros()
+        return Affine(matrix @ self.base, slope)
+
     @cached_property
     def random(self) -> Array:
         """For each entry, whether it depends on the scenario."""
@@ -128,6 +140,12 @@ class Entries:
 
     def shifted(self, rows: int = 0, columns: int = 0) -> Entries:
         return Entries(self.row + rows, self.column + columns, self.value)
+
+    def of_rows(self, rows: Array, height: int) -> Entries:
+        """The matrix whose rows are these, which may repeat, of the `height` rows that this has."""
+        places = (np.ones(len(self)), (self.row, np.arange(len(self))))
+        new_rows, picked = sp.csr_array(places, shape=(height, len(self)))[rows].nonzero()
+        return Entries(indices(new_rows), self.column[picked], self.value[picked])
 
     def at(self, features: Array, shape: tuple[int, int]) -> sp.csr_array:
         return sp.csr_array((self.value.at(features), (self.row, self.column)), shape=shape)

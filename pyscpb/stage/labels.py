@@ -20,6 +20,15 @@ class Element:
 
 
 @dataclass(frozen=True)
+class Caption:
+    """The names of a component's sets, one for each part of its index, and its `doc` and units."""
+
+    sets: tuple[str, ...] = ()
+    doc: str = ""
+    units: str = ""
+
+
+@dataclass(frozen=True)
 class SpecialSet:
     """An SOS set: of the variables `members`, only `level` neighbours may differ from 0.
 

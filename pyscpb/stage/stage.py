@@ -153,6 +153,13 @@ class Stage:
             row_upper=Affine.join(self.row_upper, upper),
         )
 
+    def with_more_inputs(self, count: int) -> Stage:
+        """The stage with more inputs after its own, which enter nothing yet."""
+        inputs, columns = self.inputs, np.arange(self.columns)
+        cost = Affine.join(self.cost[:inputs], np.zeros(count), self.cost[inputs:])
+        moved = self.with_columns_moved(columns + count * (columns >= inputs))
+        return replace(moved, inputs=inputs + count, cost=cost)
+
     def without_objective(self) -> Stage:
         smooth = []
         for part in self.smooth:
@@ -207,3 +214,8 @@ class Stage:
 
     def relaxed(self) -> Stage:
         return replace(self, integers=indices())
+
+
+_NONE = Affine.fixed()
+# The stage without columns and rows, to which others are added.
+NOTHING = Stage(0, _NONE, Affine.fixed(0.0), _NONE, _NONE, Entries.fixed(), _NONE, _NONE)

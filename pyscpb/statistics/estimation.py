@@ -23,7 +23,7 @@ from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.sampling.proposal import TRUE_LAW, Proposal
 from pyscpb.stage.functions import Functions
 from pyscpb.statistics.intervals import Summary, exact_summary, summarise
-from pyscpb.transforms.risk import CVaR, adjusted, threshold
+from pyscpb.transforms.risk import Risk, adjusted, finite_threshold, tail_values, threshold
 
 MOST_SAMPLES = 50_000_000  # each takes 9 bytes, and thrice that under CVaR
 _FEWEST_BATCHES = 16
@@ -44,6 +44,7 @@ class Costs:
     exhaustive: bool
     infeasible: Array  # the features of a few scenarios that are infeasible
     constant: float = 0.0  # the fixed part of every value
+    outputs: Array | None = None  # further figures of each scenario, along one more axis
 
     def summary(self, values: Array, confidence: float) -> Summary:
         """Summarise `values`, which belong to the same scenarios as the costs."""
@@ -52,10 +53,30 @@ class Costs:
             return exact_summary(values, self.weights)
         return summarise(values, confidence, self.weights, self.constant)
 
-    def objective(self, risk: CVaR | None, confidence: float) -> Summary:
+    def objective(self, risk: Risk | None, confidence: float) -> Summary:
         """Summarise the objective. It has no finite interval if CVaR's tail was barely seen."""
         summary = self.summary(adjusted(risk, self.values, self.weights), confidence)
         return summary if self.shows_tail(risk) else replace(summary, margin=math.inf)
+
+    def of_output(self, values: Array, confidence: float) -> Summary:
+        """Summarise another figure of the scenarios that are feasible."""
+        feasible = np.where(np.isfinite(self.values), values, np.inf)
+        return replace(self, constant=0.0).summary(feasible, confidence)
+
+    def risk_figures(self, risk: Risk | None, confidence: float) -> list[Summary] | None:
+        """Summarise the mean, the CVaR and the value at risk."""
+        finite = np.isfinite(self.values)
+        if risk is None or not finite.any():
+            return None
+        at = finite_threshold(risk.level, self.values, self.weights)
+        tail = self.summary(tail_values(risk.level, self.values, at), confidence)
+        # The quantile is as uncertain as the share of scenarios beyond it.
+        beyond = self.of_output(1.0 * (self.values > at), confidence).margin
+        levels = np.clip([risk.level - beyond, risk.level + beyond], 0.0, 1.0)
+        margin = max(abs(finite_threshold(end, self.values, self.weights) - at) for end in levels)
+        if not self.shows_tail(replace(risk, weight=1.0)):
+            tail, margin = replace(tail, margin=math.inf), math.inf
+        return [self.summary(self.values, confidence), tail, replace(tail, mean=at, margin=margin)]
 
     def excess_over(self, other: Costs, confidence: float) -> Summary:
         """Summarise how much dearer these costs are than others of the same scenarios."""
@@ -63,7 +84,7 @@ class Costs:
         excess = np.subtract(self.values, other.values, np.full(finite.shape, np.inf), where=finite)
         return replace(self, constant=0.0).summary(excess, confidence)
 
-    def shows_tail(self, risk: CVaR | None) -> bool:
+    def shows_tail(self, risk: Risk | None) -> bool:
         finite = np.isfinite(self.values)
         if risk is None or not risk.weight or self.exhaustive or not finite.any():
             return True
@@ -120,10 +141,12 @@ def sample_costs(
     samples: int,
     deadline: Deadline = NEVER,
     proposal: Proposal = TRUE_LAW,
+    outputs: int = 0,
 ) -> Costs:
     """Value at least `samples` scenarios, or all of them if there are no more than that.
 
-    The scenarios follow from the seed and the problem, whatever the valuer makes of them.
+    The scenarios follow from the seed and the problem, whatever the valuer makes of them. With
+    `outputs`, it returns a row for each scenario: the value, and so many further figures.
     """
     if samples > MOST_SAMPLES:
         raise LimitError(
@@ -155,13 +178,16 @@ def sample_costs(
         )
         parts = workers.map(_drawn_values, problem, deadline, drawn)
     filled, examples = 0, np.zeros((0, problem.sampler.size + problem.features.extra))
+    figures = np.empty((*values.shape, outputs)) if outputs else None
     for part, ratios, infeasible in parts:
-        values.reshape(-1)[filled : filled + len(part)] = part
+        if figures is not None:
+            figures.reshape(-1, outputs)[filled : filled + len(part)] = part[:, 1:]
+        values.reshape(-1)[filled : filled + len(part)] = part if figures is None else part[:, 0]
         if ratios is not None and weights is not None:
             weights.reshape(-1)[filled : filled + len(part)] = ratios
         filled += len(part)
         examples = np.vstack([examples, infeasible])[:_EXAMPLES]
-    return Costs(values, weights, exhaustive, examples, problem.constant)
+    return Costs(values, weights, exhaustive, examples, problem.constant, figures)
 
 
 def _drawn_values(
@@ -179,4 +205,5 @@ def _drawn_values(
 
 def _listed_values(problem: Problem, deadline: Deadline, valuer: Valuer, features: Array) -> _Part:
     values = valuer(problem, deadline)(features)
-    return _Part(values, None, features[values == math.inf][:_EXAMPLES])
+    costs = values if values.ndim == 1 else values[:, 0]
+    return _Part(values, None, features[costs == math.inf][:_EXAMPLES])

@@ -16,7 +16,7 @@ from pyscpb.rare_events.search import Findings, find_rare_events
 from pyscpb.saa.routes import is_enumerable
 from pyscpb.sampling.proposal import Proposal
 from pyscpb.statistics.intervals import Summary
-from pyscpb.transforms.risk import CVaR
+from pyscpb.transforms.risk import Risk
 
 _DRAWS_OF_EACH = 16  # event, that an estimate should hold
 _TAIL_DRAWS = 32  # scenarios beyond CVaR's level, that an estimate should hold
@@ -54,10 +54,15 @@ def size_for_each_event(problem: Problem, proposal: Proposal, draws: float) -> i
     return min(power_above(draws / proposal.shares.min()), guard_scenarios(problem))
 
 
-def size_for_estimate(problem: Problem, proposal: Proposal, risk: CVaR | None) -> int:
+def size_for_estimate(problem: Problem, proposal: Proposal, risk: Risk | None) -> int:
     """Return the fewest scenarios that show each known event, and the tail that CVaR averages."""
     size = size_for_each_event(problem, proposal, _DRAWS_OF_EACH)
-    if risk is None or not risk.weight or (proposal and not _only_drawn(problem)):
+    if (
+        risk is None
+        or not risk.weight
+        or risk.level == 1
+        or (proposal and not _only_drawn(problem))
+    ):
         return size
     return max(size, min(power_above(_TAIL_DRAWS / (1 - risk.level)), guard_scenarios(problem)))
 

@@ -40,6 +40,7 @@ class Assessment:
     infeasible: Array  # the features of a few scenarios in which the point is infeasible
     bound: float = math.inf
     integrality: Summary | None = None  # what whole numbers cost in the second stage, if any
+    risk: list[Summary] | None = None  # the mean, the CVaR and the value at risk
 
 
 def target_for(context: Context, objective: Summary) -> float:
@@ -99,8 +100,9 @@ def assessment_of(
         if (whole := context.whole) is not None:  # the percentiles show all of the spread
             count = min(samples, _FEWEST) if hurried else _usual_scenarios(whole)
             shown = sample_costs(workers, whole, cost_of(decision), seed, count, deadline)
+        risk = shown.risk_figures(context.options.risk, context.options.confidence)
         return Assessment(
-            point, objective, shown.percentiles(), costs.infeasible, math.inf, integrality
+            point, objective, shown.percentiles(), costs.infeasible, math.inf, integrality, risk
         )
 
     inputs = [point, seed, samples, context.proposal]
@@ -124,7 +126,7 @@ def _in_whole_numbers(
     costs = sampled(cost_of(decision, tolerance))
     objective = costs.objective(context.risk, confidence)
     excess = costs.excess_over(relaxed, confidence)
-    weight = 1 + (0.0 if context.risk is None else context.risk.weight)
+    weight = 1.0 if context.risk is None else context.risk.mean_weight + context.risk.weight
     objective = replace(objective, margin=objective.margin + weight * tolerance)
     return costs, objective, replace(excess, margin=excess.margin + tolerance)
 

@@ -224,9 +224,7 @@ class SequentialSampling:
         self.latest = latest = replace(assessment, bound=min(bound, assessment.bound))
         if latest.bound < (math.inf if self.tightest is None else self.tightest.bound):
             self.tightest = latest
-        objective = latest.objective
-        lowest = objective.mean - objective.margin - latest.bound
-        self._context.report("certificate", objective.mean, lowest)
+        self._context.report_gap(latest.objective.mean, latest.objective.margin, latest.bound)
 
     def _check_convexity(self, point: Array) -> None:
         context = self._context

@@ -27,12 +27,15 @@ class Layout:
 
 
 def has_headings(sheet: Sheet, wanted: Wanted) -> bool:
-    return any(wanted.by_name(sheet.rows[row]) for row in _top(sheet))
+    return any(wanted.by_name(sheet.rows[row]) for row in top_rows(sheet))
 
 
-def layout_of(sheet: Sheet, wanted: Wanted, header: bool | None) -> Layout:
-    """`header` says whether the sheet has headings; None leaves that to be worked out."""
-    top = _top(sheet)
+def layout_of(sheet: Sheet, wanted: Wanted, header: bool | None, ragged: bool = False) -> Layout:
+    """`header` says whether the sheet has headings; None leaves that to be worked out.
+
+    With `ragged`, a row may end before its last values.
+    """
+    top = top_rows(sheet)
     if not top:
         raise DataError(f"{sheet.where()} is empty. It needs a row for each scenario.")
     head = None if header is False else _named_row(sheet, top, wanted, header)
@@ -62,8 +65,16 @@ def layout_of(sheet: Sheet, wanted: Wanted, header: bool | None) -> Layout:
     _check_skipped(sheet, [row for row in top if row < (start if head is None else head)], columns)
     _check_gaps(sheet, rows if head is None else [head, *rows])
     if sheet.name is None:
-        _check_widths(sheet, rows, rows[0] if head is None else head, numeric)
+        _check_widths(sheet, rows, rows[0] if head is None else head, [] if ragged else numeric)
     return Layout(rows, columns)
+
+
+def rows_under(sheet: Sheet, head: int) -> list[int]:
+    """Return the rows of data below these headings, without footnotes."""
+    rows = _body(sheet, head + 1, head)
+    if sheet.name is None:
+        _check_widths(sheet, rows, head, [])
+    return rows
 
 
 def _counts(cell: Cell) -> bool:
@@ -74,7 +85,7 @@ def _filled(cells: list[Cell]) -> int:
     return len(cells) - cells.count(None)
 
 
-def _top(sheet: Sheet) -> list[int]:
+def top_rows(sheet: Sheet) -> list[int]:
     return list(itertools.islice((r for r, cells in enumerate(sheet.rows) if _filled(cells)), _TOP))
 
 

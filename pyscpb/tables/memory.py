@@ -10,6 +10,7 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.errors import DataError
+from pyscpb.tables.blanks import blanks_in
 from pyscpb.tables.columns import Wanted, is_quantity
 from pyscpb.tables.names import spelled
 from pyscpb.tables.numbers import parse_numbers
@@ -45,17 +46,27 @@ class Table:
                 )
         return Table(place, labels, columns)
 
-    def numbers(self, wanted: Wanted, decimal: str | None) -> tuple[Array, Where]:
-        """The wanted values, and the function that says where the one at (row, column) is."""
+    def complete_rows(self, wanted: Wanted) -> Array:
+        """Mark the rows in which no wanted cell is blank."""
+        return ~np.any(
+            [blanks_in(self.columns[position]) for position in self._chosen(wanted)], axis=0
+        )
+
+    def _chosen(self, wanted: Wanted) -> list[int]:
         numeric = [p for p, c in enumerate(self.columns) if any(map(is_quantity, c[:_ROWS_JUDGED]))]
         chosen = wanted.by_name(self.labels)
         if self.labels != list(range(len(self.labels))) or wanted.headings is not None:
-            chosen = wanted.under(self.labels, numeric, self.place)
-        elif chosen is None or len(chosen) < len(self.labels):
+            return wanted.under(self.labels, numeric, self.place)
+        if chosen is None or len(chosen) < len(self.labels):
             every = range(len(self.labels))
-            chosen = wanted.by_position(
+            return wanted.by_position(
                 every if len(every) == len(wanted.elements) else numeric, self.place
             )
+        return chosen
+
+    def numbers(self, wanted: Wanted, decimal: str | None) -> tuple[Array, Where]:
+        """The wanted values, and the function that says where the one at (row, column) is."""
+        chosen = self._chosen(wanted)
 
         def where(row: int, column: int) -> str:
             label = quoted(spelled(self.labels[chosen[column]]))
@@ -67,6 +78,22 @@ class Table:
                 for n, position in enumerate(chosen)
             ]
         ), where
+
+
+def with_index_as_columns(data: Any) -> dict[Any, Any]:
+    """Return the columns of a pandas object, and the levels of its index unless that
+    only counts.
+    """
+    frame = data.to_frame() if not hasattr(data, "columns") else data
+    columns = {
+        label: column.to_numpy(dtype=None if column.dtype.kind in "biuf" else object)
+        for label, column in frame.items()
+    }
+    for level, name in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        if name not in columns and (name is not None or values.dtype.kind not in "iu"):
+            columns["index" if name is None else name] = values.to_numpy(dtype=object)
+    return columns
 
 
 def _labelled(data: Any) -> tuple[list[Any], list[Array]]:

@@ -20,6 +20,7 @@ SECTIONS = (
     "peers",
     "workloads",
     "integer",
+    "service",
     "release",
     "routes",
     "quality",

@@ -4,8 +4,11 @@ import runpy
 import subprocess
 import sys
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
+import scipy.stats
 
 from tests.support import ROOT
 
@@ -82,3 +85,43 @@ def test_reproduce_paper(tmp_path):
     assert len(rows) == 4
     assert all(float(row[2].split()[0]) > 90 for row in rows)  # as in the paper
     assert (tmp_path / "cycle_lengths.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_service_level():
+    names = names_after("service_level")
+    result, usual = names["result"], np.array(list(names["USUAL"].values()))
+    stock, law = result["stock"].to_numpy(), scipy.stats.gamma(9, scale=usual / 9)
+    short = usual * scipy.stats.gamma(10, scale=usual / 9).sf(stock) - stock * law.sf(stock)
+    assert result.status == "gap_reached" and 0.9 <= law.cdf(stock).prod() <= 0.91
+    assert (short <= 0.02 * usual).all()
+
+
+def test_backtest(tmp_path):
+    names = names_after("backtest")
+    sent = names["result"]["sent"]
+    weeks = names["held_out"].pivot(index="week", columns=["good", "shop"], values="litres")[
+        sent.index
+    ]
+    price, cost = (
+        sent.index.get_level_values("goods").map(names[table]) for table in ("PRICE", "COST")
+    )
+    profits = np.minimum(weeks.to_numpy(), sent.to_numpy()) @ price.to_numpy() - sent @ cost
+    assert names["backtest"].mean == pytest.approx(profits.mean())
+    assert names["what_if"].mean < names["result"].indicators["fill_rate"].mean
+    assert "Cooler space" in (tmp_path / "plan.html").read_text(encoding="utf-8")
+
+    lines = lines_of("backtest")
+    start, end = (i for i, line in enumerate(lines) if line.startswith("# The "))
+    assert sum(map(bool, lines[1:start] + lines[end:])) <= 20
+
+
+def test_the_notebook_in_a_real_kernel(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    book = nbformat.read(EXAMPLES / "notebook.ipynb", as_version=4)
+    nbclient.NotebookClient(book, timeout=300).execute()
+    solving, plotting = (cell.outputs for cell in book.cells[-2:])
+    bars = [each.get("text") or each.get("data", {}).get("text/plain", "") for each in solving[:-1]]
+    assert "samples" in "".join(bars)
+    assert "Expected profit 1,2" in solving[-1].data["text/html"]
+    assert any("image/png" in each.get("data", {}) for each in plotting)

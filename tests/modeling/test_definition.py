@@ -127,7 +127,7 @@ def test_parameters_of_one_name_are_told_apart():
     definition.add_random([second.demand, first.demand], UNIFORM)
     assert definition.compile().sampler.names == ("second.demand", "first.demand")
     assert definition.names_of(first.demand) == ["first.demand"]
-    with pytest.raises(ModelError, match="does not know the Constraint extra"):
+    with pytest.raises(ModelError, match=r"random parameters .* not the Constraint extra"):
         definition.names_of(second.extra)
 
 

@@ -102,6 +102,6 @@ def test_a_changed_value_is_warned_about_once(values):
     definition.compile()
     definition.compile()
     m.wanted["plums"] = 9
-    with pytest.warns(UserWarning, match=r"parameter wanted\[plums\] has changed.*make a new"):
+    with pytest.warns(UserWarning, match=r"parameter wanted\[plums\] has changed.*replace=True"):
         definition.compile()
     definition.compile()

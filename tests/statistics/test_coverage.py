@@ -3,6 +3,7 @@
 import pytest
 import scipy.stats
 
+from tests.statistics import limits
 from tests.statistics.coverage import coverage
 
 # With 40 seeds, a coverage of 95% passes 99 times in 100, and one of 70% fails 97 times in 100.
@@ -21,3 +22,10 @@ def test_the_gap_and_the_interval_hold_as_often_as_promised(name):
     assert counts["gap_reached"] == seeds
     assert counts["gap holds"] >= least
     assert counts["interval holds"] >= least
+
+
+@pytest.mark.parametrize("name", limits.PROBLEMS)
+def test_a_limit_and_its_gap_hold_as_often_as_promised(name):
+    counts, least = limits.coverage(name, 10), scipy.stats.binom.ppf(0.01, 10, 0.95)
+    assert counts["gap_reached"] == 10
+    assert min(counts["limit holds"], counts["gap holds"]) >= least

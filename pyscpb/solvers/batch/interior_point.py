@@ -39,6 +39,7 @@ class Joined(NamedTuple):
     value: float
     bound: float
     totals: Array
+    slope: Array  # the gradient of the mean second-stage cost
 
 
 class _Iterate:
@@ -217,7 +218,7 @@ def solve_block_angular(
                 totals = totals + second.of_inputs.value(x) + second.own.value(below.v)
                 value = float(weights @ totals)
                 if error <= 10 * _GAP * (1 + abs(value)):
-                    return Joined(x.copy(), value, value - error, totals)
+                    return Joined(x.copy(), value, value - error, totals, -pull)
             below.factor()
             weighted = below.inverse * weights[:, None, None]
             weighted = weighted if len(links) > 1 else weighted.sum(axis=0, keepdims=True)

@@ -39,6 +39,7 @@ TIGHT: Mapping[str, Any] = {
 }
 # A reduced cost below 1e-7 counts as 0, so smaller costs are raised to this, if the largest allow.
 _SMALL_COST, _LARGE_COST = 2.0**-12, 2.0**20
+_FALLING = 1e-6  # of the largest cost, along a direction whose entries are at most 1
 _CAREFUL: Mapping[str, Any] = {
     "presolve": "off",
     "simplex_scale_strategy": 2,
@@ -126,7 +127,10 @@ def run(highs: Highs, deadline: Deadline | None = None) -> Any:
             return status
         highs.clearSolver()
         status = run_with(highs, retry, deadline)
-    if status == Status.kUnboundedOrInfeasible:  # the mixed-integer solver leaves this open
+    # The mixed-integer solver leaves this open, and every method can fail on an unbounded LP.
+    if status == Status.kUnboundedOrInfeasible or (
+        status not in _ANSWERS and _has_ray(highs, deadline)
+    ):
         return _unbounded_or_infeasible(highs, deadline)
     if status not in _ANSWERS:
         raise Failure(f"HiGHS ended with the status '{highs.modelStatusToString(status)}'")
@@ -156,6 +160,23 @@ def _run(highs: Highs, deadline: Deadline | None) -> Any:
     if status == Status.kTimeLimit:
         raise Expired
     return status
+
+
+def _has_ray(highs: Highs, deadline: Deadline | None) -> bool:
+    """Tell whether the cost falls along a direction that no row or bound stops."""
+    lp, cone = highs.getLp(), highspy._core._Highs()
+    for name, end in (
+        ("col_lower_", -1),
+        ("col_upper_", 1),
+        ("row_lower_", -np.inf),
+        ("row_upper_", np.inf),
+    ):
+        setattr(lp, name, np.where(np.isinf(getattr(lp, name)), end, 0.0))
+    lp.integrality_, lp.offset_ = [], 0.0
+    set_options(cone, {"output_flag": False, "small_matrix_value": 1e-12})
+    cone.passModel(lp)
+    least_fall = _FALLING * np.abs(lp.col_cost_).max(initial=0.0)
+    return bool(_run(cone, deadline) == OPTIMAL and cone.getObjectiveValue() < -least_fall)
 
 
 def _unbounded_or_infeasible(highs: Highs, deadline: Deadline | None) -> Any:

@@ -85,7 +85,7 @@ class KernelOracle(Oracle):
 
     def solve_in_full(self, inputs: Array, features: Array, starts: list[Any] | None) -> Batch:
         batch = Batch.unsolved(self.stage, len(features), starts, in_full=True)
-        if not self._tiny:
+        if not self._tiny or len(features) >= self.tuning.tiny_lp_scenarios:
             self._fill_by_kernel(batch, np.arange(len(features)), inputs, features)
         if np.isnan(batch.values).any():
             self._highs().solve_the_rest(batch, inputs, features)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,3 +41,9 @@ class NoVariablesOracle(Oracle):
         costs = lp.input_cost.at(features)
         values = np.where(infeasible, np.inf, lp.constant.at(features)[:, 0] + costs @ inputs)
         return Batch(values, None if starts is None else costs, starts)
+
+    def solve_in_full(self, inputs: Array, features: Array, starts: list[Any] | None) -> Batch:
+        count, batch = len(features), self.solve_many(inputs, features, starts)
+        return replace(
+            batch, variables=np.zeros((count, 0)), duals=np.zeros((count, self.stage.rows))
+        )

@@ -1,0 +1,1 @@
+"""Service levels and risk limits: constraints that tie the scenarios together."""

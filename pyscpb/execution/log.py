@@ -1,0 +1,64 @@
+"""The progress of a run as a table, through the logger "pyscpb"."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+from pyscpb.results.digits import number, percent
+from pyscpb.results.record import Progress
+
+_LINE = "{:<12} {:>11} {:>15} {:>15} {:>8} {:>8}"
+_PAUSE = 1.0  # seconds between two lines of one phase
+
+
+class Log:
+    """Where the user has set up no logging, the table goes to the standard error stream."""
+
+    def __init__(self) -> None:
+        self._logger, self._level = logging.getLogger("pyscpb"), logging.getLogger("pyscpb").level
+        self._handler = None if self._logger.hasHandlers() else logging.StreamHandler()
+        if self._handler is not None:
+            self._logger.addHandler(self._handler)
+        if self._level == logging.NOTSET:
+            self._logger.setLevel(logging.INFO)
+        self._gap = ""
+        self._shown: Progress | None = None
+        self._waiting: Progress | None = None
+        self._logger.info(_LINE.format("phase", "samples", "estimate", "bound", "gap", "time"))
+
+    def add(self, line: Progress) -> None:
+        """Show the first and the last line of each phase, and one a second in between."""
+        shown = self._shown
+        if (
+            shown is not None
+            and shown.phase == line.phase
+            and line.seconds < shown.seconds + _PAUSE
+        ):
+            self._waiting = line
+            return
+        if self._waiting is not None and self._waiting.phase != line.phase:
+            self._show(self._waiting)
+        self._show(line)
+
+    def certified(self, gap: float) -> None:
+        """Show this relative gap from the next line on."""
+        self._gap = percent(gap) if math.isfinite(gap) else ""
+
+    def close(self) -> None:
+        if self._waiting is not None:
+            self._show(self._waiting)
+        if self._handler is not None:
+            self._logger.removeHandler(self._handler)
+        self._logger.setLevel(self._level)
+
+    def _show(self, line: Progress) -> None:
+        self._shown, self._waiting = line, None
+        figures = [
+            "" if value is None else number(value, 8) for value in (line.estimate, line.bound)
+        ]
+        self._logger.info(
+            _LINE.format(
+                line.phase, f"{line.samples:,}", *figures, self._gap, f"{line.seconds:.1f} s"
+            )
+        )

@@ -1,0 +1,172 @@
+"""History in long form and as series of timestamps, as people save them."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pyscpb import DataError, Empirical
+from pyscpb.sampling.empirical import history_of
+from pyscpb.stage.labels import Element
+
+KEYS = [(product, depot) for product in ("tea", "Café") for depot in (1, 2)]
+ELEMENTS = [Element(f"demand[{p},{d}]", "demand", (p, d)) for p, d in KEYS]
+DAYS = [dt.date(2024, 2, 5) + dt.timedelta(weeks=week) for week in range(5)]
+VALUES = np.arange(20).reshape(5, 4) + 0.5
+LONG = pd.DataFrame(
+    [(day, p, d, VALUES[w, k]) for w, day in enumerate(DAYS) for k, (p, d) in enumerate(KEYS)],
+    columns=["date", "product", "depot", "sales"],
+)
+
+
+def read(data, elements=ELEMENTS, **keywords):
+    return history_of(
+        Empirical(data, **{"scenario": "date", "value": "sales", **keywords}), elements
+    )
+
+
+def saved(tmp_path, frame, before="", **options):
+    (path := tmp_path / "sales.csv").write_text(
+        before + frame.to_csv(index=False, **options), "utf-8"
+    )
+    return path
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    ["%Y-%m-%d", "%d.%m.%Y", "%d/%m/%y", "%m/%d/%Y", "%d %b %Y", "%B %d, %Y", "%Y/%m/%d 00:00"],
+)
+@pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t"}])
+def test_files_as_people_save_them(tmp_path, spelling, options):
+    frame = LONG.assign(
+        date=[day.strftime(spelling) for day in LONG["date"]],
+        remark="ok",
+        product=LONG["product"].str.upper(),
+    )
+    frame = frame.sample(frac=1, random_state=0)[["depot", "remark", "sales", "date", "product"]]
+    history = read(
+        saved(
+            tmp_path,
+            frame.rename(columns={"sales": "Sales (cases)"}),
+            "Weekly sales\n\n",
+            **options,
+        )
+    )
+    assert history.values.tolist() == VALUES.tolist()
+    assert [label.date() for label in history.labels] == DAYS
+
+
+def test_one_date_in_two_spellings_is_one_scenario(tmp_path):
+    dates = [
+        day.strftime("%d.%m.%Y" if row % 3 else "%Y-%m-%d") for row, day in enumerate(LONG["date"])
+    ]
+    assert read(saved(tmp_path, LONG.assign(date=dates))).values.tolist() == VALUES.tolist()
+
+
+def test_workbooks_frames_and_series(tmp_path):
+    LONG.to_excel(tmp_path / "sales.xlsx", index=False, startrow=2)
+    dated = LONG.assign(date=pd.to_datetime(LONG["date"]))
+    for data in (
+        tmp_path / "sales.xlsx",
+        LONG,
+        dated,
+        dated.set_index(["date", "depot", "product"])["sales"],
+        dated.to_dict("list"),
+    ):
+        assert read(data).values.tolist() == VALUES.tolist()
+
+
+def test_a_duplicate_is_never_added_up_or_passed_over(tmp_path):
+    with pytest.raises(
+        DataError,
+        match=r"row 7, column D and .*row 22, column D both give demand\[tea,2\].*2024-02-12",
+    ):
+        read(saved(tmp_path, pd.concat([LONG, LONG[5:6]])), missing="drop")
+
+
+@pytest.mark.parametrize(
+    "gap", [LONG.drop(index=6), LONG.assign(sales=LONG["sales"].mask(LONG.index == 6))]
+)
+def test_a_missing_combination_is_an_error_unless_it_is_dropped(tmp_path, gap):
+    for data in (gap, saved(tmp_path, gap)):
+        with pytest.raises(
+            DataError, match=r"2024-02-12 has no value for demand\[Café,1\].*missing=.drop"
+        ):
+            read(data)
+        with pytest.warns(UserWarning, match="1 of 5 scenarios lacks a value"):
+            assert (
+                read(data, missing="drop").values.tolist() == np.delete(VALUES, 1, axis=0).tolist()
+            )
+
+
+def test_blank_cells_of_a_wide_table(tmp_path):
+    wide = pd.DataFrame(
+        np.where(VALUES == 7.5, np.nan, VALUES), columns=[f"{p}_{d}" for p, d in KEYS]
+    )
+    for data in (wide, saved(tmp_path, wide)):
+        with pytest.warns(UserWarning, match="1 of 5 scenarios"):
+            history = history_of(Empirical(data, [1, 2, 3, 4, 5], missing="drop"), ELEMENTS)
+        assert history.weights.tolist() == [1, 3, 4, 5] and history.values[1, 0] == 8.5
+
+
+def test_a_long_table_without_its_keywords_is_told_them(tmp_path):
+    for data in (LONG, saved(tmp_path, LONG)):
+        with pytest.raises(DataError, match=r"long form.*scenario='date', value='sales'"):
+            history_of(Empirical(data), ELEMENTS)
+
+
+def test_other_indices_are_ignored_with_a_warning_and_weights_are_read():
+    frame = pd.concat([LONG, LONG[:2].assign(product="milk")]).assign(
+        weight=lambda f: [day.day for day in f["date"]]
+    )
+    with pytest.warns(UserWarning, match="this row and 1 more have an index that demand lacks"):
+        assert read(frame, weights="weight").weights.tolist() == [5, 12, 19, 26, 4]
+
+
+def test_two_parts_of_an_index_with_the_same_labels_take_their_columns_in_order():
+    pairs = [(a, b) for a in "xy" for b in "xy"]
+    frame = pd.DataFrame(
+        [(1, a, b, k) for k, (a, b) in enumerate(pairs)], columns=["date", "from", "to", "sales"]
+    )
+    assert read(
+        frame, [Element(f"flow[{a},{b}]", "flow", (a, b)) for a, b in pairs]
+    ).values.tolist() == [[0, 1, 2, 3]]
+
+
+HOURS = pd.date_range("2024-03-01", periods=72, freq="h")
+LOADS = [
+    Element(f"load[{bus},{hour}]", "load", (bus, hour)) for bus in "ab" for hour in range(1, 25)
+]
+SERIES = pd.DataFrame({"time": HOURS, "a": np.arange(72.0), "b": -np.arange(72.0)})
+
+
+def test_hourly_series_are_cut_into_days(tmp_path):
+    days = np.arange(72.0).reshape(3, 24)
+    long = SERIES.melt("time", var_name="bus", value_name="MW").sample(frac=1, random_state=0)
+    tables = [
+        (SERIES, None),
+        (saved(tmp_path, long, date_format="%d/%m/%Y %H:%M"), "MW"),
+        (SERIES.set_index("time"), None),
+    ]
+    for data, value in tables:
+        assert (
+            read(data, LOADS, scenario="time", value=value, period="day").values.tolist()
+            == np.hstack([days, -days]).tolist()
+        )
+
+
+@pytest.mark.parametrize(
+    ("data", "keywords", "message"),
+    [
+        (SERIES[:-1], {}, r"2024-03-03 has no value for load\[a,24\]"),
+        (SERIES[::2], {}, "12 steps in a period"),
+        (pd.concat([SERIES, SERIES[2:3]]), {}, "both give.*clocks change"),
+        (SERIES.assign(time="soon"), {}, "'soon' is not a date"),
+        (SERIES, {"scenario": "when"}, "no column is headed 'when'"),
+        (SERIES, {"scenario": None, "period": None}, "scenario='time', period='day'"),
+    ],
+)
+def test_a_faulty_series_is_named(data, keywords, message):
+    with pytest.raises(DataError, match=message):
+        read(data, LOADS, **{"scenario": "time", "value": None, "period": "day", **keywords})

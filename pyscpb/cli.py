@@ -26,6 +26,8 @@ from pyscpb.errors import (
     optional_module,
 )
 from pyscpb.methods.select import METHODS
+from pyscpb.multistage.risk import NestedCVaR
+from pyscpb.multistage_program import MultistageProgram
 from pyscpb.program import TwoStageProgram, read_smps
 from pyscpb.results.digits import number
 from pyscpb.results.escaping import printable
@@ -36,6 +38,8 @@ from pyscpb.transforms.risk import CVaR, Risk, WorstCase
 
 _CONNECT_SECONDS = 10
 _INTERRUPTED = 130  # the shell's status for Ctrl-C
+
+Program = TwoStageProgram | MultistageProgram
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -74,10 +78,12 @@ def _solve(given: argparse.Namespace) -> None:
         if checkpoint and path.resolve() == checkpoint.resolve():
             raise DataError(f"{path} cannot be both the output and the checkpoint.")
     program = _program(given.path, given.scenarios)
+    chosen = {name: getattr(given, name) for name in ("method", "gap") if name in given}
+    if isinstance(program, MultistageProgram) and chosen.pop("method", "auto") != "auto":
+        raise ModelError("--method is for two stages. Leave it out.")
     with _executor(given.scheduler) as executor:
         result = program.solve(
-            method=given.method,
-            gap=given.gap,
+            **chosen,
             absolute_gap=given.absolute_gap,
             max_samples=given.max_samples,
             time_limit=given.time_limit,
@@ -130,16 +136,18 @@ def _shared(given: argparse.Namespace, executor: Any) -> dict[str, Any]:
     }
 
 
-def _risk(given: argparse.Namespace) -> Risk | None:
+def _risk(given: argparse.Namespace) -> Risk | NestedCVaR | None:
     weights = {} if given.mean_weight is None else {"mean_weight": given.mean_weight}
     if given.cvar:
         return CVaR(*given.cvar, **weights)
     if weights and not given.worst_case:
         raise ModelError("--mean-weight goes with --cvar or --worst-case.")
+    if given.nested_cvar:
+        return NestedCVaR(*given.nested_cvar)
     return WorstCase(**weights) if given.worst_case else None
 
 
-def _program(path: Path, scenarios: int | None) -> TwoStageProgram:
+def _program(path: Path, scenarios: int | None) -> Any:
     if path.suffix.lower() != ".py":
         if scenarios is not None:
             raise ModelError("--scenarios is for a Python file that defines `scenario_creator`.")
@@ -153,7 +161,7 @@ def _program(path: Path, scenarios: int | None) -> TwoStageProgram:
         program = names.get("program")
         if scenarios is not None:
             program = _from_creator(path, names, scenarios)
-        elif not isinstance(program, TwoStageProgram) and callable(names.get("build")):
+        elif not isinstance(program, Program) and callable(names.get("build")):
             program = names["build"]()
     except Error:
         raise
@@ -164,13 +172,14 @@ def _program(path: Path, scenarios: int | None) -> TwoStageProgram:
         raise ModelError(f"{path}{where}: {type(error).__name__}: {error}") from error
     finally:
         sys.argv = arguments
-    if not isinstance(program, TwoStageProgram):
+    if not isinstance(program, Program):
         if callable(names.get("scenario_creator")):
             raise ModelError(
                 f"{path} has a scenario_creator. Say how many to create: --scenarios N."
             )
         raise ModelError(
-            f"{path} must define `program`, a TwoStageProgram, or `build()` that returns one."
+            f"{path} must define `program`, a TwoStageProgram or MultistageProgram, or "
+            "`build()` that returns one."
         )
     return program
 
@@ -223,19 +232,26 @@ def _parser() -> argparse.ArgumentParser:
     risk(
         "--worst-case", action="store_true", help="of finitely many scenarios, in place of the mean"
     )
+    risk("--nested-cvar", type=float, nargs=2, metavar=("LEVEL", "SHARE"), help="for many stages")
     add("--mean-weight", type=float, metavar="W", help="of the mean beside a risk; 0 leaves it out")
     add("--seed", type=int, default=0, metavar="K")
     add("--workers", type=int, metavar="W", help="threads; by default all cores, where that pays")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
-    parser = argparse.ArgumentParser(prog="pyscpb", description="Two-stage stochastic programs.")
+    parser = argparse.ArgumentParser(prog="pyscpb", description="Stochastic programs.")
     parser.add_argument("--version", action="version", version=metadata.version("pyscpb"))
     commands = parser.add_subparsers(required=True, metavar="{solve,evaluate}")
     solve = commands.add_parser("solve", parents=[shared], help="find a decision and bound its gap")
     solve.set_defaults(command=_solve)
     add = solve.add_argument
-    add("--method", default="auto", metavar="M", help=", ".join(METHODS))
-    add("--gap", type=_gap, default=1e-3, metavar="G", help="by default 0.001; none skips it")
+    add("--method", default=argparse.SUPPRESS, metavar="M", help=", ".join(METHODS))
+    add(
+        "--gap",
+        type=_gap,
+        default=argparse.SUPPRESS,
+        metavar="G",
+        help="by default 0.001, or 0.01 with many stages; none skips it",
+    )
     add("--absolute-gap", type=float, metavar="A")
     add("--max-samples", type=float, metavar="N", help="second-stage evaluations for the search")
     add("--time-limit", type=float, metavar="S", help="in seconds")

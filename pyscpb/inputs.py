@@ -71,6 +71,17 @@ def scenario_of(problem: Problem, given: Values | str, names_of: NamesOf) -> Arr
     return _vector(given, names, names_of, np.full(len(names), np.nan), "scenario", "random value")
 
 
+def observed_values(problem: Problem, given: Values, names_of: NamesOf) -> Array:
+    """Return the random values that are given, and NaN for the others.
+
+    A list for an indexed parameter may be short, and then holds its first elements.
+    """
+    names = problem.sampler.names
+    unseen = np.full(len(names), np.inf)
+    values = _vector(given, names, names_of, unseen, "history", "random value", allow_short=True)
+    return np.where(np.isinf(values), np.nan, values)
+
+
 def multipliers_in(given: Decision) -> dict[str, Any]:
     """Return the multipliers of a result, or of a file that holds a whole one."""
     if isinstance(given, str | os.PathLike) and os.fspath(given).lower().endswith(".json"):
@@ -135,7 +146,13 @@ class _Index:
 
 
 def _vector(
-    given: Values, names: Sequence[str], names_of: NamesOf, defaults: Array, what: str, kind: str
+    given: Values,
+    names: Sequence[str],
+    names_of: NamesOf,
+    defaults: Array,
+    what: str,
+    kind: str,
+    allow_short: bool = False,
 ) -> Array:
     if not hasattr(given, "items"):
         raise ModelError(
@@ -146,6 +163,8 @@ def _vector(
     for key, value in _flat(given, index):
         places = index.find(key, kind)
         numbers = _numbers(value)
+        if allow_short and np.ndim(value):
+            places = places[: len(numbers)]
         if len(numbers) != len(places):
             raise ModelError(
                 f"The {what} gives {len(numbers)} values for the {len(places)} elements of {key}. "

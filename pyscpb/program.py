@@ -19,6 +19,7 @@ from pyscpb.common.checks import integer, one_of, real, within
 from pyscpb.common.files import PathLike
 from pyscpb.errors import ModelError
 from pyscpb.execution.threads import leaving_highs_free
+from pyscpb.horizon import Horizon
 from pyscpb.inputs import (
     Decision,
     Values,
@@ -30,6 +31,7 @@ from pyscpb.inputs import (
 )
 from pyscpb.methods.select import settings_from
 from pyscpb.methods.settings import Settings
+from pyscpb.multistage_program import MultistageProgram
 from pyscpb.options import Executor, Options
 from pyscpb.problem import Problem
 from pyscpb.results.frontier import Frontier
@@ -39,6 +41,7 @@ from pyscpb.sampling.designs import DESIGNS, Design
 from pyscpb.sampling.empirical import Empirical, History
 from pyscpb.smps.definition import FileDefinition
 from pyscpb.smps.export import export
+from pyscpb.smps.many_periods import HorizonFiles
 from pyscpb.smps.reader import read_problem
 from pyscpb.stage.indicators import Indicators
 from pyscpb.stage.labels import Caption
@@ -485,12 +488,19 @@ def read_smps(
     *,
     sampling: Design = "sobol",
     solver: Solver = "auto",
-) -> TwoStageProgram:
-    """Read a folder, a stem or any one of the three files; or the core, time and stoch files."""
+) -> Any:
+    """Read a folder, a stem or any one of the three files; or the core, time and stoch files.
+
+    Two periods give a `TwoStageProgram`, and more a `MultistageProgram`.
+    """
     if isinstance(path, tuple | list) and len(path) == 3 and time is None:
         path, time, stoch = path
-    definition = FileDefinition(read_problem(path, time, stoch))
-    return TwoStageProgram.__new__(TwoStageProgram)._start(definition, sampling, solver)
+    found = read_problem(path, time, stoch)
+    if isinstance(found, Horizon):
+        return MultistageProgram.__new__(MultistageProgram)._start(
+            HorizonFiles(found), sampling, solver
+        )
+    return TwoStageProgram.__new__(TwoStageProgram)._start(FileDefinition(found), sampling, solver)
 
 
 def _pyomo_definition() -> type[Definition]:

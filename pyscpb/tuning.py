@@ -140,6 +140,17 @@ class Tuning:
     # The allowances suit this `time_limit`. Under another, assessments scale with it.
     usual_limit: float = 60.0
 
+    # --- Many stages ---
+    # A scenario tree of at most this size, in the units of `Stage.size`, is solved whole. SDDP
+    # takes
+    # about as long there, and its policy is not exact with integers.
+    whole_tree: int = 150_000
+    largest_tree: int = 20_000_000  # the same if its stages depend on each other, as in SMPS
+    listed_paths: int = 50_000  # a policy is valued on every path of a tree with no more
+    stage_overhead: int = 100  # of a linear stage's solve by the kernel, in those units
+    curved_stage_overhead: int = 15_000  # and that of any other solve
+    training_work: float = 1.5e9  # the default budget of SDDP: its solves times their size
+
     # --- Shares of a `time_limit`: the search leaves time to assess its decision ---
     search_share: float = 0.7
     late_share: float = 0.87  # for a search that has a bound of its own, or needs none

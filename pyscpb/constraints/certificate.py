@@ -17,7 +17,7 @@ from pyscpb.common.deadline import Deadline
 from pyscpb.common.seeds import Seed
 from pyscpb.constraints import mixing
 from pyscpb.constraints.form import coupling_of
-from pyscpb.constraints.limits import Limits
+from pyscpb.constraints.limits import Limits, without_noise
 from pyscpb.constraints.measuring import outcomes_of
 from pyscpb.constraints.priced_solve import FIRST_PENALTY, PricedSolver
 from pyscpb.constraints.sample_solve import Candidate
@@ -55,7 +55,7 @@ def lower_bound(
 ) -> float:
     """Bound the optimum of a sample from below, with each limit free to move within its room."""
     problem, coupling = sample.problem, coupling_of(sample.problem)
-    count, prices = coupling.priced, candidate.prices
+    count, prices = coupling.priced, without_noise(candidate.prices)
     least = np.append(
         np.maximum(candidate.penalties[:count], FIRST_PENALTY),
         np.full(len(coupling.chances), _CHANCE_PENALTY),

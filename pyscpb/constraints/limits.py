@@ -12,6 +12,8 @@ from pyscpb.solvers.oracle import Failure
 from pyscpb.stage.affine import NO_FEATURES, Entries
 from pyscpb.stage.stage import NOTHING, Stage
 
+_NOISE = 1e-8  # a smaller price is a solver's rounding, and would put such numbers into the cuts
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -57,6 +59,7 @@ class Limits:
 
     def allowed(self, prices: Array) -> Array:
         """Return the nearest prices at which the Lagrangian gives a bound."""
+        prices = without_noise(prices)
         return prices.clip(np.where(np.isinf(self.lower), 0.0, -self.penalties), self.penalties)
 
     def worth(self, prices: Array) -> float:
@@ -110,3 +113,7 @@ def best_mix(
         limits.allowed(-found.duals[stage.rows - len(limits) :]),
         np.vstack([(1 - shares.sum(axis=0)).clip(min=0.0), shares]),
     )
+
+
+def without_noise(prices: Array) -> Array:
+    return np.where(np.abs(prices) > _NOISE, prices, 0.0)

@@ -48,7 +48,7 @@ class Workers:
                 self._stack.callback(executor.shutdown, wait=False, cancel_futures=True)
         self._executor, self._count = executor, count
         self._dask = hasattr(executor, "scheduler_info")
-        self._parcels: dict[Problem, Parcel] = {}
+        self._parcels: dict[Any, Parcel] = {}
         self._known_slots: list[int] = []
         self._next_count = -math.inf
 
@@ -65,7 +65,7 @@ class Workers:
     def map(
         self,
         task: Callable[..., Outcome],
-        problem: Problem,
+        problem: Any,
         deadline: Deadline,
         arguments: Iterable[tuple[Any, ...]],
     ) -> Generator[Outcome, None, None]:
@@ -121,7 +121,7 @@ class Workers:
     def _submit(
         self,
         task: Callable[..., Any],
-        problem: Problem,
+        problem: Any,
         deadline: Deadline,
         arguments: tuple[Any, ...],
     ) -> Any:

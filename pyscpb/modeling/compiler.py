@@ -21,7 +21,13 @@ from pyscpb.modeling.convexity import Convexity
 from pyscpb.modeling.forms import Form, Refusal, Sum
 from pyscpb.modeling.layout import Layout
 from pyscpb.modeling.lost_digits import warn_of_lost_digits
-from pyscpb.modeling.randomness import Declaration, check_entry, sampler_of, values_of
+from pyscpb.modeling.randomness import (
+    Declaration,
+    check_entry,
+    qualified_names,
+    sampler_of,
+    values_of,
+)
 from pyscpb.modeling.required_rows import RequiredRowBook, RequiredRows
 from pyscpb.modeling.variables import Variables, exceeds
 from pyscpb.problem import Problem
@@ -41,6 +47,7 @@ class Compiled:
     terms: dict[int, int]  # by id, each variable's and random parameter's place among the terms
     rows: tuple[list[Any], list[Any]]  # the Pyomo row behind each row of the two stages
     layout: Layout
+    variables: list[Any]  # of the second stage
 
 
 class Compiler:
@@ -81,6 +88,10 @@ class Compiler:
                 with _reading(f"the objective {objective.name}"):
                     self._add_objective(stage, objective)
         return self._finish(must_be_tied)
+
+    def entering(self) -> set[int]:
+        """Return the positions of the random values that the compiled problem reads."""
+        return self._space.used.union(self._space.features().graph.leaves("random"))
 
     def _sides(self, row: Any) -> Iterator[tuple[str, Coefficient, Form, Coefficient]]:
         """The row as `lower <= body <= upper`. A range with a variable side is two rows."""
@@ -255,9 +266,8 @@ class Compiler:
         first = self._stages[FIRST].stage(columns, 0, domains[FIRST])
         second = self._stages[SECOND].stage(columns, first.variables, domains[SECOND])
         sampler, features = self._space.sampler, self._space.features()
-        entering = features.graph.leaves("random")
         if must_be_tied:
-            check_entry(self._declarations, self._space.used.union(entering))
+            check_entry(self._declarations, self.entering())
         labels = [self._labels(stage, [items[n] for n in numbers[stage]]) for stage in (0, 1)]
         _refuse_curved_integers(second, labels[SECOND])
         warn_of_lost_digits(first, labels[FIRST], first.integers)
@@ -277,10 +287,11 @@ class Compiler:
         names |= {id(p): (p, n) for p, n in zip(self._parameters, sampler.names, strict=True)}
         terms = {id(each): place for place, group in enumerate(groups) for each in group}
         terms |= {id(each): place for place, each in enumerate(self._parameters, len(groups))}
-        return Compiled(problem, groups[: len(labels[FIRST].own)], names, terms, self._rows, layout)
+        decisions, later = groups[: len(labels[FIRST].own)], [items[n] for n in numbers[SECOND]]
+        return Compiled(problem, decisions, names, terms, self._rows, layout, later)
 
     def _check_tie(self, first: list[int], in_second: set[int], must_be_tied: bool) -> None:
-        if not first:
+        if not first and self._variables.inputs:
             raise ModelError("All first-stage variables are unused and in deactivated blocks.")
         fixed = any(self._variables.items[n].fixed for n in first)
         if must_be_tied and self._layout.mixed and not fixed and in_second.isdisjoint(first):
@@ -298,7 +309,11 @@ class Compiler:
             for k in range(len(each.switches))
         ]
         found = elements(variables[: len(variables) - len(added)]) + [Element(n, n) for n in added]
-        names = distinct(element.name for element in found)
+        names = [element.name for element in found]
+        if not self._variables.inputs:  # the stage is a whole horizon, of any number of models
+            own = variables[: len(variables) - len(added)]
+            names = qualified_names(own, self._layout.models) + added
+        names = distinct(names)
         places = {id(variable): place for place, variable in enumerate(variables)} if sets else {}
         special = [
             SpecialSet(

@@ -49,7 +49,7 @@ class Definition:
 
     def add_random(self, target: Any, distribution: Any, replace: bool = False) -> None:
         declaration, earlier = (
-            Declaration.of(layout.as_list(target), distribution),
+            self._declared(layout.as_list(target), distribution),
             self._declarations,
         )
         declarations = replacing(earlier, declaration) if replace else [*earlier, declaration]
@@ -67,7 +67,9 @@ class Definition:
         self._declarations = [declaration.refreshed() for declaration in self._declarations]
         # Otherwise Python walks all of the user's model again and again, looking for garbage.
         with PauseGC():
-            self._compiled = Compiler(self._arrange(), self._declarations, self._required).run()
+            self._compiled = self._run(
+                Compiler(self._arrange(), self._declarations, self._required)
+            )
         parameters = [each for declared in self._declarations for each in declared.parameters]
         before = self._values
         values = self._compiled.problem.param_values
@@ -80,14 +82,17 @@ class Definition:
 
         `compile` has been called, and its numbering holds for this problem too.
         """
-        names = self._last().problem.sampler.names
         parameters = [each for declared in self._declarations for each in declared.parameters]
-        found = zip(names, elements(parameters), strict=True)
-        history = history_of(rows, [Element(name, e.component, e.index) for name, e in found])
+        history = history_of(rows, self.random_elements())
         listed = Declaration(parameters, rows, [[each] for each in parameters], [history.source])
         with PauseGC():
             compiler = Compiler(self._arrange(), [listed], self._required)
             return compiler.run(must_be_tied=False).problem, history
+
+    def random_elements(self) -> list[Element]:
+        parameters = [each for declared in self._declarations for each in declared.parameters]
+        found = zip(self._last().problem.sampler.names, elements(parameters), strict=True)
+        return [Element(name, each.component, each.index) for name, each in found]
 
     def indicators(self, targets: list[Any], with_duals: bool) -> Indicators:
         return indicators_of(self._last(), targets, with_duals)
@@ -147,6 +152,12 @@ class Definition:
                 "row or objective uses. Take it from the models that the program was built from."
             )
         return found
+
+    def _declared(self, targets: list[Any], distribution: Any) -> Declaration:
+        return Declaration.of(targets, distribution)
+
+    def _run(self, compiler: Compiler) -> Compiled:
+        return compiler.run()
 
     def _last(self) -> Compiled:
         if self._compiled is None:

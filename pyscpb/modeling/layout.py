@@ -82,7 +82,7 @@ def linked(first: Any, second: Any, link: list[Any]) -> Layout:
     copied = {id(copy) for _, copy in copies}
     theirs.variables[:] = [each for each in theirs.variables if id(each) not in copied]
     layout = Layout(ours, theirs, {"first": first, "second": second}, copies)
-    _check_objectives(layout)
+    check_objectives(layout)
     _check_namesakes(layout)
     layout.write_out_sets()
     of_sets = [row for each in layout.sets[1] for _, row in each.rows]
@@ -99,10 +99,10 @@ def split(model: Any, first_stage: list[Any]) -> Layout:
     """The layout of one model whose first-stage variables are listed."""
     require_model(model, "The model")
     contents = survey(model)
-    _adopt(contents, contents.referenced)
+    adopt(contents, contents.referenced)
     known, chosen = set(map(id, contents.variables)), set()
     for entry in first_stage:
-        for variable in _listed_variables(entry):
+        for variable in listed_variables(entry):
             if id(variable) not in known:
                 raise ModelError(
                     f"first_stage lists {variable.name}, which belongs to another model. "
@@ -114,7 +114,7 @@ def split(model: Any, first_stage: list[Any]) -> Layout:
     first = Contents([each for each in contents.variables if id(each) in chosen], contents.dormant)
     contents.variables[:] = [each for each in contents.variables if id(each) not in chosen]
     layout = Layout(first, contents, {"model": model}, mixed=True)
-    _check_objectives(layout)
+    check_objectives(layout)
     layout.write_out_sets()
     return layout
 
@@ -138,12 +138,12 @@ def _share_out(first: Contents, second: Contents) -> None:
     """A variable that References make both models list is decided in the first stage."""
     owned = set(map(id, second.variables))
     first.variables.extend(each for each in first.referenced if id(each) in owned)
-    _adopt(first, excluding(first.referenced, second.variables))
+    adopt(first, excluding(first.referenced, second.variables))
     second.variables[:] = excluding(second.variables, first.variables)
-    _adopt(second, excluding(second.referenced, first.variables))
+    adopt(second, excluding(second.referenced, first.variables))
 
 
-def _adopt(contents: Contents, variables: list[Any]) -> None:
+def adopt(contents: Contents, variables: list[Any]) -> None:
     """Add variables from outside the models. As in Pyomo's writers, they count if they are used."""
     contents.variables.extend(variables)
     contents.dormant.update(map(id, variables))
@@ -155,17 +155,17 @@ def _is_inside(part: Any, block: Any) -> bool:
     return part is block
 
 
-def _listed_variables(entry: Any) -> list[Any]:
+def listed_variables(entry: Any, argument: str = "first_stage") -> list[Any]:
     if isinstance(entry, (IndexedComponent_slice, list, tuple)):
-        return [variable for each in entry for variable in _listed_variables(each)]
+        return [variable for each in entry for variable in listed_variables(each, argument)]
     if is_variable(entry):
         return members(entry)
     if isinstance(entry, (Block, BlockData)):
         blocks = [survey(block) for block in members(entry)]
         return [variable for block in blocks for variable in block.variables + block.referenced]
     raise ModelError(
-        f"first_stage lists {described(entry)}. It takes variables, their elements and blocks, "
-        "such as first_stage=[model.x]."
+        f"{argument} lists {described(entry)}. It takes variables, their elements and blocks, "
+        "such as [model.x]."
     )
 
 
@@ -173,7 +173,7 @@ def _copies(link: list[Any], first: Contents, second: Contents) -> list[tuple[An
     ours, theirs = set(map(id, first.variables)), set(map(id, second.variables))
     copies: dict[int, tuple[Any, Any]] = {}
     for pair in link:
-        for variable, copy in _paired(pair):
+        for variable, copy in paired(pair):
             if id(variable) not in ours or id(copy) not in theirs:
                 raise ModelError(
                     f"link pairs {variable.name} with {copy.name}. Each pair must be a variable of "
@@ -188,7 +188,7 @@ def _copies(link: list[Any], first: Contents, second: Contents) -> list[tuple[An
     return list(copies.values())
 
 
-def _paired(pair: Any) -> list[tuple[Any, Any]]:
+def paired(pair: Any) -> list[tuple[Any, Any]]:
     if not (isinstance(pair, (tuple, list)) and len(pair) == 2 and all(map(is_variable, pair))):
         parts = pair if isinstance(pair, (tuple, list)) else [pair]
         raise ModelError(
@@ -208,14 +208,18 @@ def _paired(pair: Any) -> list[tuple[Any, Any]]:
     return [(ours[index], theirs[index]) for index in ours]
 
 
-def _check_objectives(layout: Layout) -> None:
+def check_one_objective(contents: Contents) -> None:
+    if len(contents.objectives) > 1:
+        names = listed([objective.name for objective in contents.objectives])
+        raise ModelError(
+            f"One model has several active objectives: {names}. Add them up in one "
+            "Objective, or deactivate all but one."
+        )
+
+
+def check_objectives(layout: Layout) -> None:
     for contents in (layout.first, layout.second):
-        if len(contents.objectives) > 1:
-            names = listed([objective.name for objective in contents.objectives])
-            raise ModelError(
-                f"One model has several active objectives: {names}. Add them up in one "
-                "Objective, or deactivate all but one."
-            )
+        check_one_objective(contents)
     objectives = layout.first.objectives + layout.second.objectives
     if not objectives:
         raise ModelError("There is no active objective. Add a pyo.Objective.")

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import numbers
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.param import Param, ParamData
 
 from pyscpb.common.phrases import distinct, listed
@@ -41,9 +42,7 @@ class Declaration:
 
     @staticmethod
     def of(targets: list[Any], distribution: Any) -> Declaration:
-        if not targets:
-            raise ModelError("random() was given an empty list. Pass a mutable Param.")
-        groups = [_elements_of(target) for target in targets]
+        groups = groups_of(targets)
         named = [each for pair in zip(targets, groups, strict=True) for each in _named(*pair)]
         declaration = Declaration(targets, distribution, groups, sources_for(distribution, named))
         if not isinstance(distribution, Mapping):  # whose keys leave no doubt
@@ -61,6 +60,25 @@ class Declaration:
         if now == list(map(id, self.parameters)):
             return self
         return Declaration.of(self.targets, self.distribution)
+
+
+def groups_of(targets: list[Any]) -> list[list[Any]]:
+    """Return the elements of each target."""
+    if not targets:
+        raise ModelError("random() was given an empty list. Pass a mutable Param.")
+    return [_elements_of(target) for target in targets]
+
+
+def period_sources(distribution: Any, parameters: list[Any], label: Hashable) -> list[Source]:
+    """Return the sources of one period's elements, whose names and indices leave the period out."""
+    named = []
+    for each in elements(parameters):
+        index = list(each.index)
+        if label in index:  # time is more often the last index than the first
+            del index[len(index) - 1 - index[::-1].index(label)]
+        name = each.component + (index_repr(tuple(index)) if index else "")
+        named.append(Element(name, each.component, tuple(index)))
+    return sources_for(distribution, named)
 
 
 def require_new(parameters: Iterable[Any], declared: set[int]) -> set[int]:
@@ -111,14 +129,20 @@ def _part_of(declaration: Declaration, kept: list[bool]) -> Declaration:
 def sampler_of(declarations: list[Declaration], models: Mapping[str, Any]) -> Sampler:
     parameters = [each for declaration in declarations for each in declaration.parameters]
     require_new(parameters, set())
-    names = [element.name for element in elements(parameters)]
-    counts = Counter(names)
-    roles = {id(model): role for role, model in models.items()}
-    for i, parameter in enumerate(parameters):
-        if counts[names[i]] > 1 and id(parameter.model()) in roles:
-            names[i] = f"{roles[id(parameter.model())]}.{names[i]}"
+    names = qualified_names(parameters, models)
     sources = tuple(source for declaration in declarations for source in declaration.sources)
     return Sampler(sources, tuple(distinct(names)))
+
+
+def qualified_names(parts: list[Any], models: Mapping[str, Any]) -> list[str]:
+    """Return their names. One that several have begins with the role of its model."""
+    names = [element.name for element in elements(parts)]
+    counts = Counter(names)
+    roles = {id(model): role for role, model in models.items()}
+    for i, part in enumerate(parts):
+        if counts[names[i]] > 1 and id(part.model()) in roles:
+            names[i] = f"{roles[id(part.model())]}.{names[i]}"
+    return names
 
 
 def check_entry(declarations: list[Declaration], entering: set[int]) -> None:

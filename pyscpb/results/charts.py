@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyscpb.results import digits, wording
+from pyscpb.results.escaping import printable
 from pyscpb.results.record import Record
+from pyscpb.stage.labels import Caption
 
 BLUE, PALE, ORANGE, INK = "#1f5fa8", "#9dbfe4", "#c2570c", "#1c2733"
+FAINT = "#dbe8f6"
 BINS = 20  # a hundred percentiles carry no finer detail
 MAX_POINTS = 400  # about one for every second pixel
 LOGARITHMIC_FROM = 30  # ratio of the last sample count to the first
 FLAT = 1e-9  # a relative spread below this is rounding, not uncertainty
+NAME_ROOM = 64  # characters along an axis
 BAD_CASE = 5  # percent: one scenario in twenty
 
 
@@ -35,6 +40,13 @@ class Marker:
 
 
 @dataclass(frozen=True)
+class Band:
+    label: str
+    colour: str
+    points: tuple[tuple[float, float, float], ...]  # x, low, high
+
+
+@dataclass(frozen=True)
 class Chart:
     title: str
     x_label: str
@@ -44,10 +56,14 @@ class Chart:
     bars: tuple[tuple[float, float, float], ...] = ()  # left, right, height
     markers: tuple[Marker, ...] = ()
     logarithmic: bool = False  # of the x axis
+    bands: tuple[Band, ...] = ()
+    x_names: tuple[str, ...] = ()  # of the places 0, 1, 2 and so on, in place of numbers
 
 
 def convergence(record: Record) -> Chart | None:
     """None unless the history holds at least two values."""
+    if record.policy:
+        return _converging_bounds(record)
     history = record.history
     estimates = _points([(line.samples, line.estimate) for line in history])
     bounds = _points([(line.samples, line.bound) for line in history])
@@ -72,6 +88,76 @@ def convergence(record: Record) -> Chart | None:
         lines=tuple(line for line in lines if line.points),
         logarithmic=0 < LOGARITHMIC_FROM * min(samples) <= max(samples),
     )
+
+
+def _converging_bounds(record: Record) -> Chart | None:
+    """The first bounds are so far off that they would flatten the rest, and are left out."""
+    history, found = record.history, record.objective.mean
+    reach = max(abs(found), 2 * (record.absolute_gap or 0.0)) / 2
+
+    def near(pairs: list[tuple[int, float | None]]) -> tuple[tuple[float, float], ...]:
+        return _points([(x, y) for x, y in pairs if y is not None and abs(y - found) <= reach])
+
+    lines = (
+        Line(
+            "Simulated policy",
+            BLUE,
+            near([(h.samples, h.estimate) for h in history if h.phase == "simulation"]),
+        ),
+        Line("Bound on the optimum", ORANGE, near([(h.samples, h.bound) for h in history])),
+        Line(
+            "Cuts on the training sample",
+            PALE,
+            near([(h.samples, h.estimate) for h in history if h.phase == "training"]),
+        ),
+    )
+    samples = [x for line in lines for x, _ in line.points]
+    if len(set(samples)) < 2:
+        return None
+    caption = "The optimum lies between the simulated policy and the bound."
+    if lines[2].points:
+        caption += " The cuts bound only the sample of the laws that the policy is trained on."
+    return Chart(
+        "Convergence",
+        "Stages solved in training",
+        wording.subject(record),
+        caption,
+        lines=tuple(line for line in lines if line.points),
+        logarithmic=0 < LOGARITHMIC_FROM * min(samples) <= max(samples),
+    )
+
+
+def fans(record: Record) -> list[Chart]:
+    """A chart over time for each state and indicator of a policy."""
+    found = []
+    for fan in record.fans:
+        rows = [(float(x), row) for x, row in enumerate(fan.quantiles) if digits.finite(*row)]
+        caption = record.captions.get(re.sub(r"\[.*?\]", "", fan.name), Caption())
+        name = printable(fan.name)
+        bands = (
+            Band("9 of 10 paths", FAINT, tuple((x, row[0], row[4]) for x, row in rows)),
+            Band("Half of the paths", PALE, tuple((x, row[1], row[3]) for x, row in rows)),
+        )
+        if rows:
+            found.append(
+                Chart(
+                    f"{printable(caption.doc)}: {name}" if caption.doc else name,
+                    "Period",
+                    printable(caption.units),
+                    "",
+                    lines=(Line("Median", BLUE, tuple((x, row[2]) for x, row in rows)),),
+                    bands=bands,
+                    x_names=tuple(map(printable, fan.periods)),
+                )
+            )
+    return found
+
+
+def named_ticks(chart: Chart) -> list[tuple[float, str]]:
+    """Return as many of the x axis's names as fit side by side."""
+    room = max(NAME_ROOM // (max(map(len, chart.x_names)) + 3), 1)
+    ticks = [(float(place), name) for place, name in enumerate(chart.x_names)]
+    return ticks[:: math.ceil(len(ticks) / room)]
 
 
 def distribution(record: Record) -> Chart | None:

@@ -11,7 +11,16 @@ from typing import Any, get_args
 
 from pyscpb.common.files import PathLike
 from pyscpb.errors import DataError, LimitError
-from pyscpb.results.record import ConstraintLevel, Estimate, Progress, Record, RiskFigures, Status
+from pyscpb.results.record import (
+    FAN_LEVELS,
+    ConstraintLevel,
+    Estimate,
+    Fan,
+    Progress,
+    Record,
+    RiskFigures,
+    Status,
+)
 from pyscpb.results.tagging import tag, untag
 from pyscpb.stage.labels import Caption, Element
 from pyscpb.stage.requirements import Kind
@@ -23,7 +32,8 @@ _LARGEST_FILE = 250_000_000  # bytes; a decision of a million variables takes ab
 _SINCE_VERSION_1: dict[str, Any] = {
     "risk": None,
     **{name: {} for name in ("constraints", "multipliers", "duals", "reduced_costs")},
-    **{name: {} for name in ("stages", "parts", "indicators", "captions")},
+    **{name: {} for name in ("stages", "parts", "indicators", "captions", "policy")},
+    "fans": [],
 }
 
 # Takes JSON data and its place in the file; returns the value, or raises ValueError.
@@ -164,6 +174,15 @@ def _instance(kind: type, /, **readers: _Reader) -> _Reader:
     return reader
 
 
+def _fan(data: Any, place: str) -> Fan:
+    fan = _instance(
+        Fan, name=_text, periods=_sequence(_text), quantiles=_sequence(_sequence(_number))
+    )(data, place)
+    if [len(row) for row in fan.quantiles] != [len(FAN_LEVELS)] * len(fan.periods):
+        raise ValueError(f"{place} must have {len(FAN_LEVELS)} quantiles for each period")
+    return fan
+
+
 _ESTIMATE = _instance(
     Estimate,
     mean=_number,
@@ -219,4 +238,6 @@ _RECORD = _instance(
     parts=_mapping(_ESTIMATE),
     indicators=_mapping(_ESTIMATE),
     captions=_mapping(_instance(Caption, sets=_sequence(_text), doc=_text, units=_text)),
+    policy=_object,
+    fans=_sequence(_fan),
 )

@@ -15,19 +15,23 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PANEL = (4.8, 4.2)  # inches
+FANS = 2  # the report has them all
 LABEL = 32  # characters; a longer name leaves no room for its bar
 
 
 def draw(record: Record) -> Figure:
     pyplot = optional_module("matplotlib.pyplot", "report", "plot")
     shown = [chart for chart in (charts.convergence(record), charts.distribution(record)) if chart]
-    panels = 1 + len(shown)
+    shown = [*charts.fans(record)[:FANS], *shown]
+    has_decision = not (record.policy and shown)
+    panels = has_decision + len(shown)
     figure, (axes,) = pyplot.subplots(
         1, panels, figsize=(PANEL[0] * panels, PANEL[1]), layout="constrained", squeeze=False
     )
     figure.suptitle(wording.headline(record), wrap=True, usetex=False)
-    _draw_decision(axes[0], record)
-    for panel, chart in zip(axes[1:], shown, strict=True):
+    if has_decision:
+        _draw_decision(axes[0], record)
+    for panel, chart in zip(axes[int(has_decision) :], shown, strict=True):
         _draw_chart(panel, chart)
     return figure
 
@@ -54,6 +58,9 @@ def _label(name: str) -> str:
 def _draw_chart(axes: Axes, chart: charts.Chart) -> None:
     for left, right, height in chart.bars:
         axes.bar(left, height, right - left, align="edge", color=charts.PALE, edgecolor="white")
+    for band in chart.bands:
+        x, low, high = zip(*band.points, strict=True)
+        axes.fill_between(x, low, high, color=band.colour, label=band.label)
     for line in chart.lines:
         x, y = zip(*line.points, strict=True)
         axes.plot(x, y, marker=".", color=line.colour, label=line.label)
@@ -65,5 +72,9 @@ def _draw_chart(axes: Axes, chart: charts.Chart) -> None:
         axes.locator_params(axis="x", nbins=4)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(lambda value, _: digits.number(value, digits.EXACT_DIGITS))
-    axes.set(title=chart.title, xlabel=chart.x_label, ylabel=chart.y_label)
+    if chart.x_names:
+        places, names = zip(*charts.named_ticks(chart), strict=True)
+        axes.set_xticks(places, names, parse_math=False, usetex=False)
+    axes.set_title(chart.title, parse_math=False, usetex=False)
+    axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     axes.legend()

@@ -16,6 +16,7 @@ POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 def write(record: Record) -> bytes:
     style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     versions = ", ".join(f"{name} {version}" for name, version in record.versions.items())
+    decision = DecisionWriter(record).parts()
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
@@ -27,9 +28,11 @@ def write(record: Record) -> bytes:
         _cards(record),
         section("Keep in mind", [tag("p", line) for line in wording.remarks(record)], "caution"),
         section(f"The parts of the expected {wording.noun(record)}", sections.breakdown(record)),
+        section("The decision now", decision) if record.policy else "",
+        *map(_chart, charts.fans(record)),
         section("Indicators", sections.indicators(record)),
         section("Service levels and risk limits", sections.limits(record)),
-        section("The decision", DecisionWriter(record).parts()),
+        "" if record.policy else section("The decision", decision),
         section("What holds the decision back", sections.binding(record)),
         section("What this means", [tag("p", line) for line in _explanation(record)]),
         _chart(charts.distribution(record)),
@@ -91,21 +94,21 @@ def _cards(record: Record) -> str:
 
 def _explanation(record: Record) -> list[str]:
     objective, subject = record.objective, wording.subject(record).lower()
-    confidence = wording.confidence(record)
+    confidence, answer = wording.confidence(record), wording.answer(record)
     lines = []
     if wording.has_interval(record):
         low, high = digits.ends(objective.low, objective.high)
         tested = f"{objective.samples:,} scenarios" if objective.samples else "scenarios"
         lines.append(
-            f"With {confidence}, the {subject} of this decision is between {low} and {high}. "
-            f"It was measured on {tested} that played no part in choosing the decision. This is "
+            f"With {confidence}, the {subject} of this {answer} is between {low} and {high}. "
+            f"It was measured on {tested} that played no part in choosing the {answer}. This is "
             "the precision of an average; a single outcome can differ by far more."
         )
     elif not digits.finite(objective.mean, objective.low, objective.high):
-        lines.append(f"The run gave no reliable estimate of the {subject} of this decision.")
+        lines.append(f"The run gave no reliable estimate of the {subject} of this {answer}.")
     if wording.is_exact(record):
         lines.append(
-            f"Every scenario was taken into account, and no decision has a better {subject}."
+            f"Every scenario was taken into account, and no {answer} has a better {subject}."
         )
     elif wording.is_uncovered(record):
         lines.append(
@@ -114,17 +117,17 @@ def _explanation(record: Record) -> list[str]:
         )
     elif (gap := wording.distance(record)) is None:
         lines.append(
-            f"The run gave no bound on how much another decision could improve the {subject}."
+            f"The run gave no bound on how much another {answer} could improve the {subject}."
         )
     else:
         if gap.endswith("%") and record.absolute_gap is not None:
             gap = f"{digits.bound(record.absolute_gap)} ({gap})"
         verb = "raise" if record.sense == "maximize" else "lower"
         lines.append(
-            f"With {confidence}, no other decision can {verb} the {subject} by more than {gap}."
+            f"With {confidence}, no other {answer} can {verb} the {subject} by more than {gap}."
         )
     if wording.is_cut_short(record) and not wording.is_uncovered(record):
-        lines.append("The run was stopped early. A longer one may find a better decision.")
+        lines.append(f"The run was stopped early. A longer one may find a better {answer}.")
     return lines
 
 
@@ -132,9 +135,14 @@ def _chart(chart: charts.Chart | None) -> str:
     if chart is None:
         return ""
     keys = [(line.colour, line.label) for line in chart.lines]
+    keys += [(band.colour, band.label) for band in chart.bands[::-1]]
     keys += [(marker.colour, marker.label) for marker in chart.markers]
     legend = "".join(
         f'<i style="background:{colour}"></i>{escape(label)}' for colour, label in keys
     )
-    parts = [tag("p", chart.caption), svg.draw(chart), f'<div class="legend">{legend}</div>']
+    parts = [
+        chart.caption and tag("p", chart.caption),
+        svg.draw(chart),
+        f'<div class="legend">{legend}</div>',
+    ]
     return section(chart.title, parts, "chart")

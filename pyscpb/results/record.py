@@ -80,6 +80,18 @@ class RiskFigures:
     var: Estimate
 
 
+FAN_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+@dataclass(frozen=True)
+class Fan:
+    """A quantity over time under a policy. Each period has its quantiles at `FAN_LEVELS`."""
+
+    name: str
+    periods: tuple[str, ...]
+    quantiles: tuple[tuple[float, ...], ...]
+
+
 @dataclass(frozen=True)
 class Record:
     """The fields of a `Result`, without the methods that show and save it."""
@@ -121,6 +133,9 @@ class Record:
     parts: dict[str, Estimate] = field(default_factory=dict)
     indicators: dict[str, Estimate] = field(default_factory=dict)
     captions: dict[str, Caption] = field(default_factory=dict)  # by component
+    # With many stages: the policy as JSON data, and how the states and the indicators spread.
+    policy: dict[str, Any] = field(default_factory=dict)
+    fans: tuple[Fan, ...] = ()
 
 
 def entries(record: Record) -> list[tuple[Element, float]]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from html import escape
 
 from pyscpb.results import digits
-from pyscpb.results.charts import PALE, Chart, is_flat
+from pyscpb.results.charts import PALE, Chart, is_flat, named_ticks
 
 # In pixels.
 WIDTH, HEIGHT = 760, 300
@@ -57,6 +57,7 @@ def draw(chart: Chart) -> str:
     points = [point for line in chart.lines for point in line.points]
     for start, end, height in chart.bars:
         points += [(start, 0.0), (end, height)]
+    points += [(x, y) for band in chart.bands for x, *ends in band.points for y in ends]
     across = _axis([x for x, _ in points] + [mark.x for mark in chart.markers], chart.logarithmic)
     up = _axis([y for _, y in points])
     levels = up.ticks(TICKS)
@@ -73,12 +74,19 @@ def draw(chart: Chart) -> str:
         parts.append(f'<path d="M{left} {y(value)}H{RIGHT}" stroke="#e3e8ee"/>')
         parts.append(_text(left - 8, y(value) + 4, label, "end"))
     longest = max(len(label) for _, label in across.ticks(TICKS))
-    for value, label in across.ticks(TICKS + 2 if longest < 10 else TICKS - 1):
+    ticks = across.ticks(TICKS + 2 if longest < 10 else TICKS - 1)
+    for value, label in named_ticks(chart) if chart.x_names else ticks:
         parts.append(f'<path d="M{x(value)} {BOTTOM}v5" stroke="#8795a5"/>')
         parts.append(_text(min(x(value), WIDTH - CHARACTER * len(label) / 2), BOTTOM + 20, label))
     for start, end, height in chart.bars:
         outline = f"M{x(start)} {BOTTOM}V{y(height)}H{x(end)}V{BOTTOM}z"
         parts.append(f'<path d="{outline}" fill="{PALE}" stroke="#fff"/>')
+    for band in chart.bands:
+        edge = [(a, high) for a, _, high in band.points] + [
+            (a, low) for a, low, _ in band.points[::-1]
+        ]
+        path = " ".join(f"{x(a)},{y(b)}" for a, b in edge)
+        parts.append(f'<polygon points="{path}" fill="{band.colour}"/>')
     for line in chart.lines:
         path = " ".join(f"{x(a)},{y(b)}" for a, b in line.points)
         parts.append(

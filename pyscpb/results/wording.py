@@ -16,6 +16,8 @@ ROUNDING_GAP = 1e-6  # a gap below the solvers' own tolerances is no gap
 UNCOVERED = "uncovered"  # the key in `details` of the note that no decision covers every scenario
 UNSEARCHED = "unsearched"  # and that of the flag that the decision is only a start
 UNCONFIRMED = "unconfirmed"  # and that of the constraints that the decision may not meet
+NESTED = "mean_beside_nested_risk"  # and that of the mean, if the objective is a nested risk
+POLICY_HINT = "Later decisions follow what is observed: see decide() and simulate()."
 MEASURES = {"mean": "mean", "cvar": "CVaR", "chance": "probability", "shortfall": "mean shortfall"}
 _SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
 _CONSTRAINTS_SHOWN, _GROUPS_SHOWN, _FIGURES_SHOWN = 6, 12, 6
@@ -37,7 +39,13 @@ def noun(record: Record) -> str:
 
 def subject(record: Record) -> str:
     """What the objective measures."""
-    return f"{'Risk-adjusted' if record.settings.get('risk') else 'Expected'} {noun(record)}"
+    is_adjusted = record.settings.get("risk") or NESTED in record.details
+    return f"{'Risk-adjusted' if is_adjusted else 'Expected'} {noun(record)}"
+
+
+def answer(record: Record) -> str:
+    """What the run was to find."""
+    return "policy" if record.policy else "decision"
 
 
 def amount(record: Record) -> str:
@@ -94,7 +102,7 @@ def warning(record: Record) -> str | None:
         )
     if (share := record.objective.infeasible) > _OFTEN:
         faults.append(f"is infeasible in {digits.percent(share)} of the scenarios tried")
-    return f"This decision {', and it '.join(faults)}." if faults else None
+    return f"This {answer(record)} {', and it '.join(faults)}." if faults else None
 
 
 def opening(record: Record) -> list[str]:
@@ -147,15 +155,19 @@ def remarks(record: Record) -> list[str]:
     lines = []
     if record.settings.get("risk"):
         lines.append(_risk_remark(record))
+    if isinstance(mean := record.details.get(NESTED), float):
+        lines.append(
+            f"The risk-adjusted {noun(record)} is nested CVaR. The expected {noun(record)} is "
+            f"{digits.number(mean)}."
+        )
     if is_conditional(record):
         what = (
             "is conditional: it counts"
             if is_uncovered(record)
             else "and the gap are conditional: they count"
         )
-        line = (
-            f"The {noun(record)} {what} only the scenarios in which the second stage is feasible."
-        )
+        stage = "each stage" if record.policy else "the second stage"
+        line = f"The {noun(record)} {what} only the scenarios in which {stage} is feasible."
         if share := record.objective.infeasible:
             line += f" It was infeasible in {digits.percent(share)} of those tried."
         if record.infeasibility is not None:
@@ -299,6 +311,7 @@ def text(record: Record) -> str:
     right = 0 if any(" values" in value for _, value in rows) else right
     lines += [f"  {name:<{left}}  {value:>{right}}" for name, value in rows]
     lines += [f"  {rest}"] if rest else []
+    lines += [POLICY_HINT] if record.policy else []
     lines += figure_lines(record) + constraint_lines(record)
     lines += [f"Note: {remark}" for remark in remarks(record)]
     return "\n".join(lines)

@@ -90,7 +90,7 @@ def result_of(
         history=tuple(context.monitor.history),
         notes=tuple(notes),
         settings={**options.as_data(), "sampling": base.sampler.design, "method": settings},
-        versions=dict(_versions()),
+        versions=dict(package_versions()),
         variables=base.first_labels.own,
         details=details,
         duals=duals,
@@ -114,7 +114,7 @@ def _integrality_note(cost: Estimate, objective: float) -> str:
 
 
 @cache
-def _versions() -> dict[str, str]:
+def package_versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):

@@ -12,6 +12,7 @@ from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
 from pyscpb.saa.cut_pool import NO_GROUP, CutPool, Slopes
 from pyscpb.solvers.deterministic import Optimum, rates_at, solve_deterministic, within
 from pyscpb.solvers.linear import highs
+from pyscpb.solvers.oracle import Failure
 from pyscpb.stage.affine import Entries
 from pyscpb.stage.check import Check
 from pyscpb.stage.stage import Stage
@@ -104,7 +105,11 @@ class LinearMaster(Master):
     def solve(self, lower: Array, upper: Array) -> Optimum:
         solver = self._highs
         solver.changeColsBounds(self._count, self._columns, lower, upper)
-        status = highs.run(solver, self.deadline)
+        try:
+            status = highs.run(solver, self.deadline)
+        except Failure:  # a new solver, or other units, may still succeed
+            self._proved = False
+            return super().solve(lower, upper)
         self._proved = not self._steep or (status == highs.OPTIMAL and self._proves(lower, upper))
         if not self._proved:
             return super().solve(lower, upper)

@@ -1,4 +1,4 @@
-"""The time file: which rows and columns belong to the second stage."""
+"""The time file: which rows and columns belong to which period."""
 
 from __future__ import annotations
 
@@ -18,9 +18,17 @@ _UNASSIGNED = -1
 
 @dataclass(frozen=True)
 class Periods:
-    names: tuple[str, ...]  # the two, in capitals
-    second_rows: Array  # Boolean, for each row of the core
-    second_columns: Array
+    names: tuple[str, ...]  # in capitals
+    of_rows: Array  # the period of each row of the core
+    of_columns: Array
+
+    @property
+    def second_rows(self) -> Array:
+        return self.of_rows == 1
+
+    @property
+    def second_columns(self) -> Array:
+        return self.of_columns == 1
 
 
 def read_periods(lines: Lines, core: Core, path: Path) -> Periods:
@@ -38,23 +46,20 @@ def read_periods(lines: Lines, core: Core, path: Path) -> Periods:
             explicit = explicit or section in stages
         elif section == "PERIODS":
             periods.append(line)
-            if len(periods) > 2:
-                raise line.error(
-                    "a third period starts here, and a problem with more than two stages is not "
-                    "supported. Merge the later periods into the second to solve a relaxation."
-                )
         else:
             _assign(line, core, section, stages[section], [_name(p.words) for p in periods])
     if len(periods) < 2:
-        raise DataError(f"{path} must name two periods under PERIODS, but names {len(periods)}.")
+        raise DataError(
+            f"{path} must name at least two periods under PERIODS, but names {len(periods)}."
+        )
     if not explicit:
-        return _implicit(periods[0], periods[1], core)
+        return _implicit(periods, core)
     stages["ROWS"][np.array(core.kinds) == "N"] = 0
     for names, stage in zip((core.rows, core.columns), stages.values(), strict=True):
         if (stage == _UNASSIGNED).any():
             missing = list(names)[int(stage.argmin())]
             raise DataError(f"{path} gives no period for {missing}. List every row and column.")
-    return Periods(_names(periods, 0), stages["ROWS"] == 1, stages["COLUMNS"] == 1)
+    return Periods(_names(periods, 0), stages["ROWS"], stages["COLUMNS"])
 
 
 def _name(words: list[str]) -> str:
@@ -63,8 +68,9 @@ def _name(words: list[str]) -> str:
 
 def _names(periods: list[Line], start: int) -> tuple[str, ...]:
     names = tuple(_name(line.words[start:]) for line in periods)
-    if names[0] == names[1]:
-        raise periods[1].error(f"both periods are named {names[0]}. Give each its own name.")
+    for period, name in enumerate(names):
+        if name in names[:period]:
+            raise periods[period].error(f"two periods are named {name}. Give each its own name.")
     return names
 
 
@@ -78,21 +84,24 @@ def _assign(line: Line, core: Core, section: str, stages: Array, names: list[str
     stages[position] = names.index(period)
 
 
-def _implicit(first: Line, second: Line, core: Core) -> Periods:
-    for line in (first, second):
+def _implicit(periods: list[Line], core: Core) -> Periods:
+    for line in periods:
         if len(line.words) < 3:
             raise line.malformed("the period's first column, its first row and its name")
-    columns = [core.column(line, line.words[0]) for line in (first, second)]
-    rows = [core.row(line, line.words[1]) for line in (first, second)]
-    # An N row marks no place: it may stand anywhere in the core.
-    ordered = rows[0] <= rows[1] or "N" in (core.kinds[rows[0]], core.kinds[rows[1]])
-    if columns[0] >= columns[1] or not ordered:
-        raise second.error(
-            "the second period must start after the first in the core file. Reorder the core, "
-            "or list each row and column with PERIODS EXPLICIT."
-        )
-    return Periods(
-        _names([first, second], 2),
-        np.arange(len(core.rows)) >= rows[1],
-        np.arange(len(core.columns)) >= columns[1],
+    columns = [core.column(line, line.words[0]) for line in periods]
+    rows = [core.row(line, line.words[1]) for line in periods]
+    of_rows, of_columns = (
+        np.zeros(len(core.rows), dtype=int),
+        np.zeros(len(core.columns), dtype=int),
     )
+    for k in range(1, len(periods)):
+        # An N row marks no place: it may stand anywhere in the core.
+        ordered = rows[k - 1] <= rows[k] or "N" in (core.kinds[rows[k - 1]], core.kinds[rows[k]])
+        if columns[k - 1] >= columns[k] or not ordered:
+            raise periods[k].error(
+                "this period must start after the one before it in the core file. "
+                "Reorder the core, "
+                "or list each row and column with PERIODS EXPLICIT."
+            )
+        of_rows[rows[k] :], of_columns[columns[k] :] = k, k
+    return Periods(_names(periods, 2), of_rows, of_columns)

@@ -57,10 +57,18 @@ def sampler_and_changes(
             sources.append(Finite(group.source.values.take(kept, 1), group.source.probabilities))
     if laws:
         sources.append(Marginals(laws))
-    return Sampler(tuple(sources), tuple(names), input_notes=_notes(groups)), changes
+    return Sampler(tuple(sources), tuple(names), input_notes=notes_on(groups)), changes
 
 
-def _notes(groups: list[Group]) -> tuple[str, ...]:
+def change_of(group: Group, place: int, position: int) -> Change:
+    """Return how one of a group's values enters, if it has this position among all."""
+    value = group.values[place]
+    ends = (end[place] for end in _support(group))
+    negative = value.target.kind == "RANGES" and _is_negative(value, *ends)
+    return Change(value.target, value.base, value.slope, position, negative)
+
+
+def notes_on(groups: list[Group]) -> tuple[str, ...]:
     sums = [group.rounded_sum for group in groups if group.rounded_sum]
     if not sums:
         return ()

@@ -7,11 +7,13 @@ from pathlib import Path
 
 from pyscpb.common.files import PathLike
 from pyscpb.errors import DataError
+from pyscpb.horizon import Horizon
 from pyscpb.problem import Problem
 from pyscpb.smps.assembly import assemble, check_columns
 from pyscpb.smps.core import read_core
 from pyscpb.smps.lines import SENSES, parse, texts
 from pyscpb.smps.locate import locate
+from pyscpb.smps.many_periods import horizon_of
 from pyscpb.smps.periods import read_periods
 from pyscpb.smps.randomness import sampler_and_changes
 from pyscpb.smps.stoch import read_groups
@@ -20,7 +22,7 @@ from pyscpb.smps.targets import Targets
 
 def read_problem(
     path: PathLike, time: PathLike | None = None, stoch: PathLike | None = None
-) -> Problem:
+) -> Problem | Horizon:
     """Read an instance from its folder, its stem, one of its files, all three, or their list."""
     core_path, time_path, stoch_path = locate(path, time, stoch)
     _check_not_lp_format(core_path)
@@ -32,6 +34,8 @@ def read_problem(
     groups, chances = parse(
         stoch_path, partial(read_groups, targets=targets, periods=periods), fixed
     )
+    if len(periods.names) > 2:
+        return horizon_of(targets, periods, groups, chances)
     check_columns(periods, time_path, needs_recourse=not chances.found)
     return assemble(targets, periods, *sampler_and_changes(groups, core, periods), chances)
 

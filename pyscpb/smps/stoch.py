@@ -43,6 +43,9 @@ class Group:
     source: Finite | Marginals
     early: Line | None = None  # a line that has them revealed in the first period
     rounded_sum: str | None = None  # names the probabilities and their sum, if that is not 1
+    period: int | None = None  # in which the file says that they are revealed
+    # For each of SCENARIOS, its parent, the period in which it branches, and whether it can happen.
+    branchings: tuple[tuple[int, int, bool], ...] = ()
 
 
 @dataclass(slots=True)
@@ -51,6 +54,8 @@ class _Draft:
     values: list[RandomValue] = field(default_factory=list)
     law: Any = None
     early: Line | None = None
+    period: int | None = None
+    branchings: list[int] = field(default_factory=list)
 
 
 def read_groups(lines: Lines, targets: Targets, periods: Periods) -> tuple[list[Group], Chances]:
@@ -145,6 +150,12 @@ class _Parser:
             raise line.error(f"the parent {parent} is neither ROOT nor an earlier scenario.")
         draft = self._draft(None, "the scenarios", line)
         self._open(line, draft, words[3], self.scenarios.get(parent, CORE))
+        if len(self.periods.names) > 2:
+            if (period := " ".join(words[4:]).upper()) not in self.periods.names:
+                raise line.error(
+                    f"{period!r} is not a period of the time file, in which {name} could branch."
+                )
+            draft.branchings.append(self.periods.names.index(period))
         self.scenarios[line.name(name)] = len(self.scenarios)
 
     def _draft(self, key: object, title: str, line: Line) -> _Draft:
@@ -156,9 +167,10 @@ class _Parser:
     def _note_period(self, line: Line, draft: _Draft, words: list[str]) -> None:
         """Files misname periods harmlessly, but a row or a number here is a misplaced field."""
         period = " ".join(" ".join(words).upper().split())
-        if period == self.periods.names[0]:
-            draft.early = line.bare()
-        elif period in ("", self.periods.names[1]):
+        if period in self.periods.names:
+            draft.period = self.periods.names.index(period)
+            draft.early = draft.early if draft.period else line.bare()
+        elif not period:
             return
         elif words[0] in self.targets.core.rows or as_number(words[0]) is not None:
             raise line.error(f"{period!r} stands in the place of a period, but is none.")
@@ -222,11 +234,16 @@ def _group(draft: _Draft) -> Group:
     if isinstance(draft.law, float):
         return Group(draft.values, Finite(np.array([[draft.law]]), np.ones(1)))
     if draft.law is not None:
-        return Group(draft.values, Marginals([draft.law]), draft.early)
+        return Group(draft.values, Marginals([draft.law]), draft.early, period=draft.period)
     source = draft.outcomes.finite(np.array([value.unchanged for value in draft.values], float))
     for value, finite in zip(draft.values, np.isfinite(source.values).all(axis=0), strict=True):
         if not finite:
             raise value.line.error(
                 f"some outcomes leave {value.name} without a finite value. State one in the core."
             )
-    return Group(draft.values, source, draft.early, draft.outcomes.rounded_sum())
+    outcomes = draft.outcomes
+    is_possible = (chance > 0 for chance in outcomes.probabilities)
+    branchings = tuple(zip(outcomes.parents, draft.branchings, is_possible, strict=False))
+    return Group(
+        draft.values, source, draft.early, outcomes.rounded_sum(), draft.period, branchings
+    )

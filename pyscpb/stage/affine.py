@@ -39,6 +39,15 @@ class Affine:
         return Affine(base, _no_slope(len(base)))
 
     @staticmethod
+    def features(chosen: Array) -> Affine:
+        """The vector of these features themselves."""
+        count = len(chosen)
+        shape = count, int(chosen.max(initial=-1)) + 1
+        return Affine(
+            np.zeros(count), sp.csr_array((np.ones(count), (np.arange(count), chosen)), shape)
+        )
+
+    @staticmethod
     def join(*parts: Affine | ArrayLike) -> Affine:
         vectors = [part if isinstance(part, Affine) else Affine.fixed(part) for part in parts]
         base = np.concatenate([vector.base for vector in vectors])
@@ -71,6 +80,14 @@ class Affine:
         slope = sp.csr_array(slopes[:count] + slopes[count:])
         slope.eliminate_zeros()
         return Affine(self.base + other.base, slope)
+
+    def with_features(self, chosen: Array) -> Affine:
+        """The vector in these features alone, which ascend and include all that it uses."""
+        slope = self.slope
+        if not slope.nnz:
+            return Affine.fixed(self.base)
+        parts = slope.data, chosen.searchsorted(slope.indices), slope.indptr
+        return Affine(self.base, sp.csr_array(parts, shape=(len(self), len(chosen))))
 
     def combined(self, matrix: sp.csr_array) -> Affine:
         """The vector `matrix @ self`."""

@@ -64,6 +64,11 @@ class Graph:
     def leaves(self, kind: str) -> list[int]:
         return sorted({node[1] for node in self.nodes if node[0] == kind})
 
+    def renumbered(self, kind: str, places: Mapping[int, int]) -> Graph:
+        """The graph whose leaves of this kind have other numbers."""
+        nodes = tuple((kind, places[node[1]]) if node[0] == kind else node for node in self.nodes)
+        return Graph(nodes, self.outputs)
+
     def evaluate(
         self, leaves: Mapping[str, Any], operations: Mapping[str, Callable[..., Any]] = NUMPY
     ) -> list[Any]:

@@ -38,6 +38,23 @@ class Indicators:
         """Tell whether any of these terms enters."""
         return self.matrix[:, start:stop].nnz > 0
 
+    def followed_by(self, other: Indicators) -> Indicators:
+        """Return these and then the others, which must all be linear."""
+        own, width = len(self.constants), max(self.matrix.shape[1], other.matrix.shape[1])
+        matrices = [
+            sp.csr_array((m.data, m.indices, m.indptr), (m.shape[0], width))
+            for m in (self.matrix, other.matrix)
+        ]
+        places = self.places + len(other.constants) * (self.places >= own)
+        return Indicators(
+            self.names + other.names,
+            self.indices + other.indices,
+            sp.vstack(matrices, format="csr"),
+            np.append(self.constants, other.constants),
+            self.graph,
+            np.append(places, own + other.places),
+        )
+
     def at(self, terms: Array) -> Array:
         """Return a row of the indicators for each row of terms."""
         forms = (self.matrix @ terms[:, : self.matrix.shape[1]].T).T + self.constants

@@ -160,6 +160,16 @@ class Stage:
         moved = self.with_columns_moved(columns + count * (columns >= inputs))
         return replace(moved, inputs=inputs + count, cost=cost)
 
+    def with_inputs_freed(self, lower: Affine | ArrayLike, upper: Affine | ArrayLike) -> Stage:
+        """The stage whose inputs are its first variables, within these bounds."""
+        return replace(
+            self,
+            inputs=0,
+            lower=Affine.join(lower, self.lower),
+            upper=Affine.join(upper, self.upper),
+            integers=self.inputs + self.integers,
+        )
+
     def without_objective(self) -> Stage:
         smooth = []
         for part in self.smooth:

@@ -1,11 +1,14 @@
-"""A run in which HiGHS fails on a master problem that is unbounded."""
+"""Runs in which HiGHS 1.16 fails on a master: an unbounded one, and one with tiny numbers."""
+
+import pytest
 
 from tests.constraints.stocks import stocks
 from tests.statistics.limits import PROBLEMS
 
 
-def test_the_run_goes_on():
+@pytest.mark.parametrize("seed", [109, 131])
+def test_the_run_goes_on(seed):
     build, holds, optimum = PROBLEMS["cvar"]
-    result = build().solve(gap=0.005, seed=109)  # the seed with which HiGHS 1.16 fails
+    result = build().solve(gap=0.005, seed=seed)
     assert holds(stocks(result))
     assert stocks(result).sum() - optimum <= result.absolute_gap

@@ -53,8 +53,6 @@ def test_stormg2_has_its_thousand_scenarios(smps):
 @pytest.mark.parametrize(
     ("core", "stoch", "cause"),
     [
-        ("refused/sgpf5y-3", "sgpf5y-3", r"sgpf5y-3.tim, line 5: .*more than two stages"),
-        ("refused/stocfor3", "stocfor3", r"stocfor3.tim, line 5: .*more than two stages"),
         ("finite/airl", "randgen", r"randgen.sto, line 3: .*probabilities .* sum to 0.988"),
     ],
 )

@@ -24,7 +24,7 @@ def test_first_period_row_with_a_second_stage_column_moves(tmp_path):
 @pytest.mark.parametrize(
     ("time", "old", "new", "message"),
     [
-        (TIME, "ENDATA", " SELL DEMAND LAST\nENDATA", "line 5: .*more than two stages"),
+        (TIME, "ENDATA", " SELL DEMAND LAST\nENDATA", "line 5: .*after the one before"),
         (TIME, "    SELL", "*", "must name two periods"),
         (TIME, "SELL ", "ORDER", "line 4: .*must start after"),
         (TIME, "STOCK", "STICK", "line 4: .*no row 'STICK'"),

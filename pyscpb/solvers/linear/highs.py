@@ -49,7 +49,7 @@ _CAREFUL: Mapping[str, Any] = {
 }
 _RETRIES = (
     {**_CAREFUL, "solver": "choose"},
-    {**_CAREFUL, "solver": "ipm", "presolve": "on"},
+    {**_CAREFUL, "solver": "ipm", "presolve": "on", "ipm_iteration_limit": 1000},
     {**_CAREFUL, "solver": "choose", "simplex_strategy": 4},  # the primal simplex method
 )
 

@@ -16,6 +16,7 @@ from pyscpb.stage.stage import Stage
 _SMALLEST_BLOCK = 64
 # Of a cost. It is far above the noise, and far below the differences between costs that are meant.
 _PERTURBATION = 1e-9
+_LARGEST_COEFFICIENT = 1e15  # HiGHS refuses a larger one
 _DENSE_COLUMN = 32  # entries, past which a column's perturbation grows no further
 _SPREAD = 0.01  # between the perturbations of columns that are alike
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples have fractional parts that never coincide
@@ -48,6 +49,23 @@ def dependence_of(stage: Stage, lp: ParametricLP) -> Dependence:
 def blocks_of(stage: Stage, lp: ParametricLP) -> list[Block]:
     form = _ComputationalForm(stage, lp)
     return [form.block(members) for members in _independent_parts(form)]
+
+
+def whole_block(stage: Stage, lp: ParametricLP) -> Block:
+    form = _ComputationalForm(stage, lp)
+    return form.block(np.arange(form.size))
+
+
+def is_well_posed(block: Block) -> bool:
+    """Whether the numbers that never change are in HiGHS's range, and no two such bounds cross."""
+    fixed = np.ones(block.size, dtype=bool)
+    fixed[block.lower_changes.target] = False
+    lower, upper = block.lower[fixed], block.upper[fixed]
+    return bool(
+        np.all((lower <= upper) & (lower < INFINITE) & (upper > -INFINITE))
+        and np.all(np.abs(block.cost) < INFINITE)
+        and np.all(np.abs(block.by_row.value) < _LARGEST_COEFFICIENT)
+    )
 
 
 class _ComputationalForm:

@@ -15,13 +15,12 @@ import numpy as np
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER, Deadline
 from pyscpb.solvers.batch.simplex import machine_code, memory
-from pyscpb.solvers.batch.simplex.blocks import blocks_of, dependence_of
+from pyscpb.solvers.batch.simplex.blocks import blocks_of, dependence_of, is_well_posed
 from pyscpb.solvers.batch.simplex.machine_code import Runner, Table
 from pyscpb.solvers.batch.simplex.records import (
     AT_ZERO,
     BASIC,
     FACTORISE_START,
-    INFINITE,
     SOLVE_SCENARIOS,
     Block,
     Scenarios,
@@ -35,7 +34,6 @@ from pyscpb.stage.stage import Stage
 # Scenarios times the stage's size, in one call of the machine code. That takes some hundredths of
 # a second, after which a deadline or Ctrl-C is seen.
 _CHUNK = 500_000
-_LARGEST_COEFFICIENT = 1e15  # HiGHS refuses a larger one
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,7 @@ class _Form:
         self.width = int(self.dependence.records[0].slope_feature.max(initial=-1)) + 1
         statuses = np.array([AT_ZERO, BASIC], dtype=np.int8)
         self.slack_basis = StartBasis(np.repeat(statuses, [stage.variables, stage.rows]))
-        self.usable = all(map(_is_well_posed, self.blocks.records))
+        self.usable = all(map(is_well_posed, self.blocks.records))
         self._by_thread = threading.local()
 
     def room(self) -> tuple[Table[Block], Table[Work]]:
@@ -91,18 +89,6 @@ class _Form:
                 blocks = Table(*map(memory.with_own_coefficients, blocks.records))
             self._by_thread.room = blocks, Table(memory.new_work(blocks.records))
         return self._by_thread.room
-
-
-def _is_well_posed(block: Block) -> bool:
-    """Whether the numbers that never change are in HiGHS's range, and no two such bounds cross."""
-    fixed = np.ones(block.size, dtype=bool)
-    fixed[block.lower_changes.target] = False
-    lower, upper = block.lower[fixed], block.upper[fixed]
-    return bool(
-        np.all((lower <= upper) & (lower < INFINITE) & (upper > -INFINITE))
-        and np.all(np.abs(block.cost) < INFINITE)
-        and np.all(np.abs(block.by_row.value) < _LARGEST_COEFFICIENT)
-    )
 
 
 _FORMS: WeakKeyDictionary[Stage, _Form] = WeakKeyDictionary()

@@ -12,6 +12,7 @@ from pyscpb.solvers.batch.simplex.records import (
     Block,
     Dependence,
     Factors,
+    LazyRows,
     PivotRow,
     Scenarios,
     Scratch,
@@ -28,6 +29,8 @@ from pyscpb.solvers.batch.simplex.records import (
 _FILL = 12
 _TABLEAU_FILL = 10  # the same for the tableau. With a denser one, L and U are the quicker way
 _SPARE = 2  # a list that grows without a branch writes one place past its end
+_NONE, _NO_PLACES = np.zeros(0), np.zeros(0, dtype=np.int64)
+_NO_LAZY_ROWS = LazyRows(0, 0, 0, 0, _NO_PLACES, _NONE, _NONE, _NONE, _NONE, _NO_PLACES, _NO_PLACES)
 
 
 def new_work(blocks: Sequence[Block]) -> Work:
@@ -72,11 +75,11 @@ def new_work(blocks: Sequence[Block]) -> Work:
     )
 
 
-def new_start(block: Block, basis: Array, room: int) -> Start:
+def new_start(block: Block, basis: Array, room: int, tableau: bool = True) -> Start:
     """Room for the block's part of a basis of the stage, whose factors may take `Work.room`."""
     status = np.ascontiguousarray(basis[block.members], dtype=np.int8)
     factors = _factors(block.rows, min(room, block.rows**2))
-    entries = _TABLEAU_FILL * len(block.by_row.at)
+    entries = _TABLEAU_FILL * len(block.by_row.at) * tableau
     return Start(
         factors=factors,
         status=status,
@@ -96,6 +99,7 @@ def new_scenarios(
         width=width,
         keeps_bases=int(bases),
         keeps_solutions=int(solutions),
+        input_stride=0,
         inputs=np.zeros(stage.inputs),
         features=np.empty(length * width),
         numbers=np.empty(length * stage.numbers),
@@ -105,6 +109,7 @@ def new_scenarios(
         subgradients=np.empty(length * stage.inputs),
         duals=np.zeros(length * stage.rows),
         solutions=np.zeros(length * stage.variables * solutions),
+        lazy=_NO_LAZY_ROWS,
     )
 
 

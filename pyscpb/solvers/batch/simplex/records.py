@@ -24,7 +24,7 @@ Bits = Integers  # a set of small integers, 64 to a word
 # The status of a variable, in HiGHS's codes. A nonbasic variable without bounds rests at zero.
 AT_LOWER, BASIC, AT_UPPER, AT_ZERO = range(4)
 # What a call of the machine code is to do.
-FACTORISE_START, SOLVE_SCENARIOS = range(2)
+FACTORISE_START, SOLVE_SCENARIOS, SOLVE_LAZILY = range(3)
 MOST_UPDATES = 256  # between two factorisations
 INFINITE = 1e20  # HiGHS reads a bound or a cost of this size as infinite
 # What rounding leaves where zero is meant, in a problem whose numbers are scaled to be near 1.
@@ -191,6 +191,24 @@ class Work(NamedTuple):
     scratch: Scratch
 
 
+class LazyRows(NamedTuple):
+    """Rows with an upper limit, of which the block's last rows, its `slots`, hold a few
+    at a time.
+    """
+
+    length: int
+    width: int  # the variables that they have entries in
+    slots: int
+    resumes: int  # whether a scenario begins at the slots and the basis of the one before
+    columns: Integers
+    coefficients: Floats  # column by column
+    limits: Floats
+    lenient_limits: Floats  # beyond which a row counts as violated
+    excess: Floats
+    column_entries: Integers  # slot by slot, the places of its entries in `Block.by_column`
+    row_entries: Integers
+
+
 class Scenarios(NamedTuple):
     """One call's data and answers. A matrix is flat, with one row for each scenario."""
 
@@ -198,6 +216,7 @@ class Scenarios(NamedTuple):
     width: int  # of `features`
     keeps_bases: int  # whether `bases` is read and written
     keeps_solutions: int
+    input_stride: int  # 0 if all scenarios have the same inputs
     inputs: Floats
     features: Floats
     numbers: Floats
@@ -207,3 +226,4 @@ class Scenarios(NamedTuple):
     subgradients: Floats
     duals: Floats
     solutions: Floats
+    lazy: LazyRows

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pyscpb.solvers.batch.simplex.records import (
     FACTORISE_START,
     INFINITE,
+    SOLVE_LAZILY,
     Block,
     Changes,
     Dependence,
@@ -17,6 +18,7 @@ from pyscpb.solvers.batch.simplex.records import (
     Work,
 )
 from pyscpb.solvers.batch.simplex.steps.compiler import compiled
+from pyscpb.solvers.batch.simplex.steps.lazy_rows import begin_afresh, optimise_lazily
 from pyscpb.solvers.batch.simplex.steps.scenario import (
     begin_at_start,
     begin_at_status,
@@ -46,7 +48,10 @@ def run(
         return 1
     _compute_numbers(dependence[0], scenarios[0])
     for each in range(count):
-        _solve_block(blocks[each], starts[each], dependence[0], work[0], scenarios[0])
+        if task == SOLVE_LAZILY:
+            _solve_lazily(blocks[each], starts[each], dependence[0], work[0], scenarios[0])
+        else:
+            _solve_block(blocks[each], starts[each], dependence[0], work[0], scenarios[0])
     _add_terms_of_inputs(dependence[0], scenarios[0])
     return 1
 
@@ -66,14 +71,15 @@ def _compute_numbers(stage: Dependence, scenarios: Scenarios) -> None:
     """Evaluate the changing numbers, and move the inputs' terms T x to the rows' sides."""
     numbers = scenarios.numbers
     for scenario in range(scenarios.length):
-        first = scenario * stage.numbers
+        first, given = scenario * stage.numbers, scenario * scenarios.input_stride
         for k in range(stage.numbers):
             numbers[first + k] = stage.base[k]
         for k in range(stage.slopes):
             feature = scenarios.features[scenario * scenarios.width + stage.slope_feature[k]]
             numbers[first + stage.slope_number[k]] += stage.slope[k] * feature
         for k in range(stage.links):
-            term = numbers[first + stage.first_link + k] * scenarios.inputs[stage.link_input[k]]
+            value = scenarios.inputs[given + stage.link_input[k]]
+            term = numbers[first + stage.first_link + k] * value
             numbers[first + stage.link_lower[k]] -= term
             numbers[first + stage.link_upper[k]] -= term
         scenarios.proved[scenario] = True
@@ -89,7 +95,9 @@ def _add_terms_of_inputs(stage: Dependence, scenarios: Scenarios) -> None:
         offset = numbers[first + stage.numbers - 1]
         for k in range(stage.inputs):
             subgradients[own + k] = numbers[first + stage.first_cost + k]
-            offset += subgradients[own + k] * scenarios.inputs[k]
+            offset += (
+                subgradients[own + k] * scenarios.inputs[scenario * scenarios.input_stride + k]
+            )
         scenarios.values[scenario] += offset
         for k in range(stage.links):
             dual = scenarios.duals[scenario * stage.rows + stage.link_row[k]]
@@ -112,20 +120,46 @@ def _solve_block(
             if not begun:
                 begin_at_start(block, start, work)
             value = optimise(block, start, work)
-        if math.isnan(value):
-            scenarios.proved[scenario] = False
-            continue
-        scenarios.values[scenario] += value
-        for row in range(block.rows):
-            stage_row = block.members[block.columns + row] - stage.variables
-            scenarios.duals[scenario * stage.rows + stage_row] = work.dual[row]
-        if scenarios.keeps_bases:
-            for variable in range(block.size):
-                scenarios.bases[basis + block.members[variable]] = work.status[variable]
-        if scenarios.keeps_solutions:
-            for variable in range(block.columns):
-                place = scenario * stage.variables + block.members[variable]
-                scenarios.solutions[place] = work.value[variable]
+        _store(block, stage, work, scenarios, scenario, value)
+
+
+@compiled
+def _solve_lazily(
+    block: Block, start: Start, stage: Dependence, work: Work, scenarios: Scenarios
+) -> None:
+    _load_block(block, work)
+    lazy, resumes = scenarios.lazy, False
+    for scenario in range(scenarios.length):
+        value = math.nan
+        if _load_scenario(block, stage, work, scenarios, scenario):
+            if resumes:
+                value = optimise_lazily(block, start, work, lazy)
+            if math.isnan(value):
+                begin_afresh(block, work, lazy)
+                value = optimise_lazily(block, start, work, lazy)
+        resumes = lazy.resumes != 0 and not math.isnan(value)
+        _store(block, stage, work, scenarios, scenario, value)
+
+
+@compiled
+def _store(
+    block: Block, stage: Dependence, work: Work, scenarios: Scenarios, scenario: int, value: float
+) -> None:
+    if math.isnan(value):
+        scenarios.proved[scenario] = False
+        return
+    scenarios.values[scenario] += value
+    for row in range(block.rows):
+        stage_row = block.members[block.columns + row] - stage.variables
+        scenarios.duals[scenario * stage.rows + stage_row] = work.dual[row]
+    if scenarios.keeps_bases:
+        basis = scenario * (stage.variables + stage.rows)
+        for variable in range(block.size):
+            scenarios.bases[basis + block.members[variable]] = work.status[variable]
+    if scenarios.keeps_solutions:
+        for variable in range(block.columns):
+            place = scenario * stage.variables + block.members[variable]
+            scenarios.solutions[place] = work.value[variable]
 
 
 @compiled

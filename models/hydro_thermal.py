@@ -1,0 +1,69 @@
+"""Run a cascade of reservoirs beside thermal plants, month by month, as the inflows become known.
+
+Wet months tend to follow wet months. That is written as rows: the wetness is a variable, which
+keeps a share of its last value and takes the rest from independent noise. The data are made up.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+import scipy.stats
+
+import pyscpb
+
+# Capacity in GWh a month, and cost in thousands for each GWh.
+PLANTS = {"coal": (300, 35), "gas": (250, 70), "diesel": (150, 180), "unserved": (None, 1000)}
+PERSISTENCE, SPREAD, CORRELATION = 0.6, 0.5, 0.7  # of the wetness
+
+
+def model(months: int = 12, reservoirs: int = 3) -> pyo.ConcreteModel:
+    """Water is counted in the GWh that it gives at one dam. It then flows on to the next."""
+    m = pyo.ConcreteModel()
+    m.months, m.dams = pyo.RangeSet(months), pyo.RangeSet(reservoirs)
+    m.plants = pyo.Set(initialize=list(PLANTS))
+    usual = 1200 / (reservoirs * (reservoirs + 1))  # a month's inflow to each reservoir
+    size = {d: 6 * usual if d == 1 else 2 * usual for d in m.dams}
+
+    m.noise = pyo.Param(m.dams, m.months, mutable=True, initialize=1)
+    m.wetness = pyo.Var(m.dams, m.months, doc="Inflow over that of a usual year")
+    m.stored = pyo.Var(m.dams, m.months, bounds=lambda m, d, t: (0, size[d]), doc="Water stored")
+    m.turbined = pyo.Var(m.dams, m.months, bounds=lambda m, d, t: (0, 1.4 * d * usual))
+    m.spilled = pyo.Var(m.dams, m.months, within=pyo.NonNegativeReals)
+    m.burnt = pyo.Var(m.plants, m.months, bounds=lambda m, p, t: (0, PLANTS[p][0]))
+
+    @m.Constraint(m.dams, m.months)
+    def weather(m, d, t):
+        last = m.wetness[d, t - 1] if t > 1 else 1
+        return m.wetness[d, t] == m.noise[d, t] * (1 - PERSISTENCE + PERSISTENCE * last)
+
+    @m.Constraint(m.dams, m.months, doc="Water balance")
+    def water(m, d, t):
+        season = 1 + 0.7 * math.sin(2 * math.pi * (t - 2) / 12)
+        arriving = season * usual * m.wetness[d, t]
+        if d > 1:
+            arriving += m.turbined[d - 1, t] + m.spilled[d - 1, t]
+        last = m.stored[d, t - 1] if t > 1 else size[d] / 2
+        return m.stored[d, t] == last + arriving - m.turbined[d, t] - m.spilled[d, t]
+
+    @m.Constraint(m.months)
+    def power(m, t):
+        demand = 1000 + 120 * math.cos(2 * math.pi * (t - 1) / 12)
+        return sum(m.turbined[:, t]) + sum(m.burnt[:, t]) == demand
+
+    @m.Expression(m.months, doc="Cost of fuel and of unserved demand")
+    def fuel(m, t):
+        return sum(PLANTS[p][1] * m.burnt[p, t] for p in m.plants)
+
+    m.cost = pyo.Objective(expr=sum(m.fuel.values()))
+    return m
+
+
+def build(months: int = 12, reservoirs: int = 3) -> pyscpb.MultistageProgram:
+    m = model(months, reservoirs)
+    program = pyscpb.MultistageProgram.from_model(m, time=m.months)
+    with_mean_1 = scipy.stats.lognorm(s=SPREAD, scale=np.exp(-(SPREAD**2) / 2))
+    program.random(m.noise, pyscpb.GaussianCopula([with_mean_1] * reservoirs, CORRELATION))
+    return program

@@ -1,0 +1,165 @@
+"""A multistage program as the user wrote it: Pyomo models, their periods and their laws."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from pyomo.core import ConcreteModel, Param
+
+from pyscpb.common.arrays import indices
+from pyscpb.common.phrases import listed
+from pyscpb.errors import Error, ModelError
+from pyscpb.horizon import AT_FIRST_USE, Horizon
+from pyscpb.modeling import layout
+from pyscpb.modeling.compiler import Compiled, Compiler
+from pyscpb.modeling.components import elements
+from pyscpb.modeling.definition import Definition
+from pyscpb.modeling.randomness import Declaration, check_entry, groups_of, period_sources
+from pyscpb.modeling.time_index import AT_THE_START
+from pyscpb.modeling.timelines import Timeline
+from pyscpb.sampling.processes import MarkovChain, chain_over
+from pyscpb.stage.labels import Caption
+
+
+class HorizonDefinition(Definition):
+    """It compiles the whole model as a second stage, and adds what is known when."""
+
+    def __init__(self, arrange: Callable[[], Timeline]) -> None:
+        self._timeline, self._lay_out = arrange(), arrange
+        self._start(self._rearranged)
+        self._labels: dict[int, tuple[Any, int]] = {}  # by id, the chains' own models and periods
+
+    def horizon(self) -> Horizon:
+        problem, timeline = self.compile(), self._timeline
+        variables = self._last().variables
+        periods = [timeline.period_of_variable(each) for each in variables]
+        moments = {
+            id(each): 0
+            if period in (None, AT_THE_START)
+            else 2 * period + (id(each) not in timeline.before)
+            for each, period in zip(variables, periods, strict=True)
+        }
+        for written in timeline.layout.sets[1]:
+            latest = max(moments.get(id(member), 0) for member in written.declared.members)
+            moments.update(dict.fromkeys(map(id, written.switches), latest))
+        own = len(problem.second_labels.own)
+        untimed = [
+            v for v, p in zip(variables[:own], periods, strict=False) if p is None and not v.fixed
+        ]
+        parameters = [each for declared in self._declarations for each in declared.parameters]
+        revealed = [self._period_of(each) for each in parameters]
+        if timeline.time is not None:
+            unplaced = [each for each, p in zip(parameters, revealed, strict=True) if p is None]
+            timeline.time.warn_of_lookalikes(untimed + unplaced)
+            if all(period is None for period in periods):
+                raise ModelError(
+                    "No variable is indexed by the set that time= names, nor by a "
+                    "block's index in it. Pass the very set that indexes them, or list "
+                    "them by stages=."
+                )
+        elif untimed:
+            raise ModelError(
+                f"stages gives no stage to {listed([each.name for each in untimed])}. "
+                "List every variable."
+            )
+        return Horizon(
+            problem,
+            timeline.periods,
+            indices([moments[id(each)] for each in variables]),
+            indices([AT_FIRST_USE if period is None else period for period in revealed]),
+            tuple(dict.fromkeys(each.component for each in elements(untimed))),
+        )
+
+    def load_decision(self, decision: Mapping[str, float]) -> None:
+        for part, name in self._last().names.values():
+            if name in decision and part.is_variable_type() and not part.fixed:
+                part.set_value(decision[name], skip_validation=True)
+
+    def captions(self, targets: list[Any]) -> dict[str, Caption]:
+        return super().captions([*self._last().variables, *targets])
+
+    def _rearranged(self) -> layout.Layout:
+        self._timeline = self._lay_out()
+        return self._timeline.layout
+
+    def _run(self, compiler: Compiler) -> Compiled:
+        """A chain may have values that enter nowhere, and only tell its states apart."""
+        compiled, entering = compiler.run(must_be_tied=False), compiler.entering()
+        start = 0
+        for declared in self._declarations:
+            places = range(start, start := start + len(declared.parameters))
+            if isinstance(declared.distribution, MarkovChain) and not entering.isdisjoint(places):
+                entering.update(places)
+        check_entry(list(map(_by_component, self._declarations)), entering)
+        return compiled
+
+    def _period_of(self, parameter: Any) -> int | None:
+        if id(parameter) in self._labels:
+            return self._labels[id(parameter)][1]
+        return self._timeline.period_of_parameter(parameter)
+
+    def _declared(self, targets: list[Any], distribution: Any) -> Declaration:
+        """A law that fits one period's elements, and not all, is drawn anew in each period."""
+        self._rearranged()
+        by_period: dict[Any, list[Any]] = defaultdict(list)
+        for group in groups_of(targets):
+            for each in group:
+                by_period[self._period_of(each)].append(each)
+        if isinstance(distribution, MarkovChain):
+            return self._chain(targets, distribution, by_period)
+        try:
+            return Declaration.of(targets, distribution)
+        except Error as for_all:
+            if None in by_period or (len(by_period) < 2 and not isinstance(distribution, Mapping)):
+                raise
+            labels = {self._timeline.periods[period]: group for period, group in by_period.items()}
+            is_by_period = (
+                isinstance(distribution, Mapping) and distribution.keys() == labels.keys()
+            )
+            try:
+                sources = [
+                    source
+                    for label, group in labels.items()
+                    for source in period_sources(
+                        distribution[label] if is_by_period else distribution, group, label
+                    )
+                ]
+            except Error as for_one:
+                raise (for_one if is_by_period else for_all) from None
+        parameters = [each for group in labels.values() for each in group]
+        return Declaration(parameters, distribution, [[each] for each in parameters], sources)
+
+    def _chain(
+        self, targets: list[Any], chain: MarkovChain, by_period: dict[Any, list[Any]]
+    ) -> Declaration:
+        who = listed([target.name for target in targets])
+        if None in by_period:
+            raise ModelError(
+                f"A MarkovChain moves once in each period, and {by_period[None][0].name} has none. "
+                "Index it by the set that time= names, or use it in one stage's model."
+            )
+        if len(widths := {len(group) for group in by_period.values()}) > 1:
+            raise ModelError(f"A MarkovChain needs as many elements of {who} in every period.")
+        periods = sorted(by_period)
+        source = chain_over(chain, len(periods), widths.pop(), who)
+        owner, names = ConcreteModel(), [self._timeline.periods[period] for period in periods]
+        states = Param(names, mutable=True)
+        owner.add_component(
+            f"{by_period[periods[0]][0].parent_component().local_name}_state", states
+        )
+        parameters = []
+        for period, name in zip(periods, names, strict=True):
+            self._labels[id(states[name])] = owner, period
+            parameters += [*by_period[period], states[name]]
+        return Declaration(parameters, chain, [[each] for each in parameters], [source])
+
+
+def _by_component(declared: Declaration) -> Declaration:
+    """Elements that are listed one by one count as their Param, of which some may enter nowhere."""
+    first = declared.targets[0]
+    if len(declared.targets) == 1 or any(target.is_indexed() for target in declared.targets):
+        return declared
+    return replace(declared, targets=[first.parent_component()], groups=[declared.parameters])

@@ -1,0 +1,171 @@
+"""The three ways to state many stages: by a time set, by lists of variables, or by models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyscpb.common.phrases import listed
+from pyscpb.errors import ModelError
+from pyscpb.modeling import layout
+from pyscpb.modeling.components import Contents, described, excluding, require_model, survey
+from pyscpb.modeling.layout import Layout
+from pyscpb.modeling.reader import leaves
+from pyscpb.modeling.time_index import AT_THE_START, TimeIndex
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The second stage of `layout` is the whole model. A period is None where nothing tells it."""
+
+    layout: Layout
+    periods: tuple[Hashable, ...]
+    period_of_variable: Callable[[Any], int | None]
+    period_of_parameter: Callable[[Any], int | None]
+    before: frozenset[int] = frozenset()  # the variables, by id
+    time: TimeIndex | None = None
+
+
+@dataclass(frozen=True)
+class _Total:
+    """The models' objectives as one."""
+
+    expr: Any
+    is_minimizing: Callable[[], bool]
+    name: str = field(default="of the stages")
+
+
+def of_model(model: Any, time: Any, stages: Any, before: Any) -> Timeline:
+    require_model(model, "The model")
+    if (time is None) == (stages is None):
+        raise ModelError(
+            "Pass either time=, the model's ordered set of periods, or stages=, a list of each "
+            "stage's variables."
+        )
+    contents = survey(model)
+    layout.adopt(contents, contents.referenced)
+    whole = Layout(Contents(), contents, {"model": model})
+    layout.check_objectives(whole)
+    known = set(map(id, contents.variables))
+    early = frozenset(map(id, _listed(before, known, "before")))
+    whole.write_out_sets()
+    if time is not None:
+        index = TimeIndex(time)
+        if getattr(time, "model", model.model)() not in (None, model.model()):
+            raise ModelError(f"time is {time.name} of another model. Take it from the one passed.")
+
+        def revealed(parameter: Any) -> int | None:
+            period = index.period(parameter)
+            return 0 if period == AT_THE_START else period
+
+        return Timeline(whole, index.labels, index.period, revealed, early, index)
+    if not isinstance(stages, list | tuple) or not stages:
+        raise ModelError(
+            f"stages must be a list that holds each stage's variables, not {described(stages)}."
+        )
+    periods: dict[int, int] = {}
+    for period, entry in enumerate(stages):
+        for variable in _listed(entry, known, "stages"):
+            if periods.setdefault(id(variable), period) != period:
+                raise ModelError(f"stages lists {variable.name} in two stages. Keep it in one.")
+    labels = tuple(range(1, len(stages) + 1))
+    return Timeline(whole, labels, lambda each: periods.get(id(each)), lambda _: None, early)
+
+
+def of_models(models: Any, link: list[Any]) -> Timeline:
+    if not isinstance(models, list | tuple) or not models:
+        raise ModelError(
+            f"models must be a list with a model for each stage, not {described(models)}. For one "
+            "time-indexed model, call MultistageProgram.from_model(model, time=...)."
+        )
+    for number, model in enumerate(models, start=1):
+        require_model(model, f"Stage {number}")
+    if len(set(map(id, models))) < len(models):
+        raise ModelError("One model is listed for two stages. Build a model for each.")
+    parts, whole = [survey(model) for model in models], Contents()
+    periods: dict[int, int] = {}
+    for period, part in enumerate(parts):
+        for variable in part.variables:
+            if periods.setdefault(id(variable), period) != period:
+                raise ModelError(f"{variable.name} belongs to the models of two stages.")
+        layout.check_one_objective(part)
+        whole.variables.extend(part.variables)
+        whole.dormant.update(part.dormant)
+        whole.rows.extend(part.rows)
+        whole.sets.extend(part.sets)
+    copies = _copies(link, periods)
+    whole.variables[:] = excluding(whole.variables, (copy for _, copy in copies))
+    whole.objectives.append(_total([each for part in parts for each in part.objectives]))
+    roles = {f"stage{number}": model for number, model in enumerate(models, start=1)}
+    found = Layout(Contents(), whole, roles, copies)
+    first_use = _first_uses(parts, periods, {id(copy) for _, copy in copies})
+    found.write_out_sets()
+    return Timeline(
+        found,
+        tuple(range(1, len(models) + 1)),
+        lambda each: periods.get(id(each)),
+        lambda each: first_use.get(id(each)),
+    )
+
+
+def _listed(entry: Any, known: set[int], argument: str) -> list[Any]:
+    variables = layout.listed_variables(layout.as_list(() if entry is None else entry), argument)
+    for variable in variables:
+        if id(variable) not in known:
+            raise ModelError(f"{argument} lists {variable.name}, which belongs to another model.")
+    return variables
+
+
+def _copies(link: list[Any], periods: dict[int, int]) -> list[tuple[Any, Any]]:
+    """Pair each copy with the variable that it stands for, also through other copies."""
+    originals: dict[int, tuple[Any, Any]] = {}
+    for variable, copy in (each for pair in link for each in layout.paired(pair)):
+        if not periods.get(id(variable), len(periods)) < periods.get(id(copy), -1):
+            raise ModelError(
+                f"link pairs {variable.name} with {copy.name}. Each pair must be a variable of one "
+                "stage's model, then its copy in a later one."
+            )
+        if originals.setdefault(id(copy), (variable, copy))[0] is not variable:
+            raise ModelError(f"link pairs {copy.name} with two variables. Keep one of the pairs.")
+    found = []
+    for variable, copy in originals.values():
+        while id(variable) in originals:
+            variable = originals[id(variable)][0]
+        found.append((variable, copy))
+    return found
+
+
+def _total(objectives: list[Any]) -> _Total:
+    if not objectives:
+        raise ModelError("There is no active objective. Add a pyo.Objective.")
+    if len({each.is_minimizing() for each in objectives}) > 1:
+        raise ModelError(
+            f"The stages' objectives {listed([each.name for each in objectives])} differ in sense. "
+            "Negate those of one sense, and give them the other."
+        )
+    return _Total(sum(each.expr for each in objectives), objectives[0].is_minimizing)
+
+
+def _first_uses(parts: list[Contents], periods: dict[int, int], copies: set[int]) -> dict[int, int]:
+    """Return the first model that mentions each parameter, by id. None may look ahead."""
+    first_use: dict[int, int] = {}
+    is_tied = len(parts) == 1
+    for period, part in enumerate(parts):
+        written = [(each, each.expr) for each in part.rows + part.objectives]
+        written += [(v, bound) for v in part.variables for bound in (v.lower, v.upper)]
+        for owner, expression in written:
+            for leaf in leaves(expression):
+                first_use.setdefault(id(leaf), period)
+                is_tied |= id(leaf) in copies or periods.get(id(leaf), period) < period
+                if periods.get(id(leaf), period) > period:
+                    raise ModelError(
+                        f"{owner.name} of stage {period + 1} looks ahead: it uses {leaf.name} of "
+                        f"stage {periods[id(leaf)] + 1}. Move it to that stage's model."
+                    )
+    if not is_tied:
+        raise ModelError(
+            "Nothing ties the stages: no model uses an earlier one's variables. Use them, or pair "
+            "them with their copies by link=[(first.stock, second.stock_before), ...]."
+        )
+    return first_use

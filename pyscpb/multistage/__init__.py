@@ -1,0 +1,1 @@
+"""Many stages: stochastic dual dynamic programming, whole trees, and the policy that results."""

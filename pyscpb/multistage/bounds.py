@@ -1,0 +1,191 @@
+"""The two sides of the certificate: a policy's cost on the true laws, and a bound on
+the optimum.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline, Expired
+from pyscpb.common.seeds import Seed, generator
+from pyscpb.multistage.cuts import CostToGo
+from pyscpb.multistage.outcomes import outcomes_of
+from pyscpb.multistage.policy import Policy
+from pyscpb.multistage.sddp import SDDP, Map, Trials
+from pyscpb.multistage.simulation import Failed, Walk, walk
+from pyscpb.multistage.staged import Staged
+from pyscpb.stage.indicators import Indicators
+from pyscpb.statistics.intervals import Summary, exact_summary, margin_of, summarise
+
+BATCHES, TREES = 10, 8
+_FEWEST_TREES = 3  # that give a bound, if time runs out
+_CELLS_AT_ONCE = 2_000_000  # paths times the numbers on each
+
+
+@dataclass(frozen=True)
+class Costs:
+    """A value for each path: its total cost, the same less its control variate, and its figures."""
+
+    plain: Array
+    controlled: Array
+    figures: Array
+    failures: list[Failed]
+
+    @staticmethod
+    def join(parts: Sequence[Costs]) -> Costs:
+        arrays = (
+            np.concatenate([getattr(each, name) for each in parts])
+            for name in ("plain", "controlled", "figures")
+        )
+        plain, controlled, figures = arrays
+        return Costs(
+            plain, controlled, figures, [failed for each in parts for failed in each.failures]
+        )
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`weights` are those of the paths if all were listed, and None if they come in batches."""
+
+    policy: Policy
+    objective: Summary
+    costs: Costs
+    weights: Array | None = None
+    batches: int = 1
+
+
+def figures_of(problem: Staged, found: Walk, indicators: Indicators) -> Array:
+    """Return the indicators of each path, in the user's units."""
+    own, duals = problem.written.columns, np.zeros((len(found.paths), 0))
+    if found.duals.size:
+        rows = problem.written.rows
+        is_own = np.arange(problem.whole.rows) < problem.whole.rows - (problem.whole.columns - own)
+        is_own &= problem.row_sources < rows
+        duals = np.zeros((len(found.paths), rows))
+        np.add.at(duals.T, problem.row_sources[is_own], found.duals[:, is_own].T)
+        duals *= problem.problem.sign * problem.dual_units
+        duals[:, sorted(problem.problem.second_labels.negated)] *= -1
+    variables = found.variables[:, :own] * problem.units[:own]
+    return indicators.at(np.hstack([variables, found.paths, duals])) + 0.0
+
+
+def costs_on(
+    problem: Staged,
+    deadline: Deadline,
+    policy: Policy,
+    paths: Array | tuple[Seed, int],
+    indicators: Indicators,
+    controlled: bool,
+    most_figures: int | None,
+) -> Costs:
+    """Follow the policy along given paths, or along so many that are drawn with a seed."""
+    rng = None
+    if isinstance(paths, tuple):
+        rng = generator(paths[0])
+        paths = problem.problem.sampler.draw(rng, paths[1])
+    size = 2 ** int(math.log2(max(_CELLS_AT_ONCE // (problem.whole.columns + paths.shape[1]), 1)))
+    size, parts = min(size, 256) if controlled else size, []
+    for first in range(0, len(paths), size):
+        found = walk(
+            problem, policy, paths[first : first + size], deadline, rng if controlled else None
+        )
+        figures = figures_of(problem, found, indicators)
+        kept = None if most_figures is None else max(most_figures - first, 0)
+        plain = found.costs.sum(axis=1)
+        with np.errstate(invalid="ignore"):
+            parts.append(Costs(plain, plain - found.controls, figures[:kept], found.failures))
+    return Costs.join(parts)
+
+
+def assess(
+    problem: Staged,
+    policy: Policy,
+    seed: Seed,
+    size: int,
+    confidence: float,
+    indicators: Indicators,
+    run: Map,
+    deadline: Deadline,
+    controlled: bool = True,
+    batches: int = BATCHES,
+) -> Assessment:
+    """Simulate independent batches of `size` paths.
+
+    The control variate is, in each stage, the value seen less an estimate of its conditional mean.
+    """
+    tasks = [(policy, ((*seed, k), size), indicators, controlled, 128) for k in range(batches)]
+    costs = Costs.join(list(run(costs_on, problem, deadline, tasks)))
+    values = costs.controlled if np.isfinite(costs.controlled).all() else costs.plain
+    return Assessment(
+        policy, summarise(values.reshape(batches, size), confidence), costs, None, batches
+    )
+
+
+def assess_on_paths(
+    problem: Staged,
+    policy: Policy,
+    paths: Array,
+    weights: Array,
+    indicators: Indicators,
+    run: Map,
+    deadline: Deadline,
+) -> Assessment:
+    count = min(max(int(len(paths) * problem.size / 500_000), 1), 16)
+    tasks = [(policy, part, indicators, False, None) for part in np.array_split(paths, count)]
+    costs = Costs.join(list(run(costs_on, problem, deadline, tasks)))
+    return Assessment(
+        policy, exact_summary(costs.plain, weights / weights.sum()), costs, weights / weights.sum()
+    )
+
+
+def bound_of_fresh_tree(
+    problem: Staged,
+    deadline: Deadline,
+    seed: Seed,
+    size: int,
+    trials: Trials,
+    futures: list[list[CostToGo]],
+    reach: float,
+    paths: int,
+) -> float:
+    """Return a bound on the optimum of a newly sampled tree, from cuts at the trained
+    run's states.
+    """
+    rng = generator(seed)
+    method = SDDP(problem, [outcomes_of(step, size, rng) for step in problem.steps], None, rng)
+    method.futures, method.reach, method.deadline = (
+        [list(each) for each in futures],
+        reach,
+        deadline,
+    )
+    method.sweep(trials)
+    for _ in range(4):
+        method.iterate(max(paths // 4, 1))
+    return method.bound
+
+
+def sampled_bound(
+    method: SDDP, seed: Seed, size: int, points: int, risk: float, run: Map, deadline: Deadline
+) -> tuple[float, float]:
+    """Return the mean bound of independent trees, and its margin at the chance `risk` of an error.
+
+    The optimum of a sampled tree is too low on average (Shapiro, 2003), and so is any bound on it.
+    """
+    futures = [[each.without_optimality_cuts() for each in stage] for stage in method.futures]
+    shared = size, method.trials(points), futures, method.reach, min(max(points // 4, 4), 32)
+    tasks, bounds = [((*seed, k), *shared) for k in range(TREES)], []
+    with suppress(Expired):
+        for bound in run(bound_of_fresh_tree, method.problem, deadline, tasks):
+            bounds.append(bound)
+    if len(bounds) < _FEWEST_TREES:
+        raise Expired
+    found = np.array(bounds)
+    if not np.isfinite(found).all():
+        return -math.inf, 0.0
+    return float(found.mean()), margin_of(found, 0.0, len(found), risk)

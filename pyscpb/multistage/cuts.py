@@ -1,0 +1,99 @@
+"""The cuts on the cost to go from one node, with the selection of those that still count."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.saa.cut_pool import NO_GROUP, CutPool
+
+_NEW = 1e-9  # relative; a cut that rises less above the others adds nothing
+_MOST_POINTS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class CostToGo:
+    """A lower model of the expected cost of a stage and all later ones, in the incoming states.
+
+    A cut stays while it is the highest at some trial point, which is the limited-memory level 1
+    selection (de Matos, Philpott and Finardi, 2015; Guigues, 2017).
+    """
+
+    optimality: CutPool
+    feasibility: CutPool
+    reasons: tuple[str, ...]  # what each feasibility cut prevents
+    points: Array
+    heights: Array  # of the model at each point
+    highest: Array  # and the cut that has it
+
+    @staticmethod
+    def of(optimality: CutPool, feasibility: CutPool, reasons: tuple[str, ...] = ()) -> CostToGo:
+        points = np.zeros((0, optimality.slopes.shape[1]))
+        return CostToGo(optimality, feasibility, reasons, points, np.zeros(0), np.zeros(0, int))
+
+    @staticmethod
+    def unknown(states: int) -> CostToGo:
+        return CostToGo.of(CutPool.empty(states), CutPool.empty(states))
+
+    @property
+    def is_bounded(self) -> bool:
+        return len(self.optimality) > 0
+
+    @cached_property
+    def rows(self) -> tuple[Array, Array]:
+        """The cuts as rows over the states and θ, and their limits.
+
+        Without any, θ is at least 0.
+        """
+        cuts = self.optimality[np.arange(len(self.optimality))[::-1]]
+        if not self.is_bounded:
+            cuts = CutPool(np.zeros((1, self.points.shape[1])), np.zeros(1), np.zeros(1, dtype=int))
+        cuts += self.feasibility
+        return np.column_stack([cuts.slopes, -1.0 * (cuts.group != NO_GROUP)]), cuts.limits
+
+    def at(self, points: Array) -> Array:
+        cuts = self.optimality
+        return (points @ cuts.slopes.T - cuts.limits).max(axis=1, initial=-np.inf)
+
+    def telling_points(self) -> Array:
+        """Return one trial point for each cut, at which it is the highest.
+
+        The newest come first.
+        """
+        newest = np.unique(self.highest[::-1], return_index=True)[1]
+        return self.points[::-1][np.sort(newest)]
+
+    def with_cuts(self, points: Array, values: Array, slopes: Array) -> CostToGo:
+        """Return the model with those of these cuts that raise it, or itself if none does."""
+        is_new = values > self.at(points) + _NEW * (1 + np.abs(values))
+        if not is_new.any():
+            return self
+        points, values, slopes = points[is_new], values[is_new], slopes[is_new]
+        new = CutPool(slopes, (slopes * points).sum(axis=1) - values, np.zeros(len(points), int))
+        cuts, kept = self.optimality + new, slice(-_MOST_POINTS, None)
+        at_old = self.points[kept] @ slopes.T - new.limits
+        at_new = points @ cuts.slopes.T - cuts.limits
+        rises = at_old.max(axis=1) > self.heights[kept]
+        highest = np.where(rises, len(self.optimality) + at_old.argmax(axis=1), self.highest[kept])
+        heights = np.append(np.maximum(self.heights[kept], at_old.max(axis=1)), at_new.max(axis=1))
+        chosen, highest = np.unique(np.append(highest, at_new.argmax(axis=1)), return_inverse=True)
+        points = np.vstack([self.points[kept], points])
+        return CostToGo(cuts[chosen], self.feasibility, self.reasons, points, heights, highest)
+
+    def with_points(self, points: Array) -> CostToGo:
+        heights = points @ self.optimality.slopes.T - self.optimality.limits
+        return replace(
+            self, points=points, heights=heights.max(axis=1), highest=heights.argmax(axis=1)
+        )
+
+    def with_feasibility_cut(self, slope: Array, limit: float, reason: str) -> CostToGo:
+        cuts = self.feasibility + CutPool(slope[None], np.array([limit]), np.array([NO_GROUP]))
+        reasons = (*self.reasons, reason)
+        return CostToGo(self.optimality, cuts, reasons, self.points, self.heights, self.highest)
+
+    def without_optimality_cuts(self) -> CostToGo:
+        """Feasibility cuts hold for the true laws, and so for any other sample of them."""
+        return CostToGo.of(CutPool.empty(self.points.shape[1]), self.feasibility, self.reasons)

@@ -1,0 +1,98 @@
+"""Feasibility cuts on the states, from the least violation of a stage's rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline
+from pyscpb.common.phrases import listed
+from pyscpb.errors import InfeasibleError, SolverError
+from pyscpb.multistage.cuts import CostToGo
+from pyscpb.multistage.staged import Staged
+from pyscpb.solvers.oracle import Solution
+from pyscpb.solvers.select import oracle_for
+from pyscpb.stage.affine import Entries
+from pyscpb.transforms.elastic import elastic
+
+_BINDING = 1e-7  # the dual of a row that takes part in the conflict
+_FLAT = 1e-9  # a slope by which no state can mend the violation
+
+
+@dataclass(frozen=True)
+class Violation:
+    """The states x must keep `slope @ x <= limit`. The point at hand is `excess` beyond that."""
+
+    slope: Array
+    limit: float
+    excess: float
+    reason: str
+
+
+class Separator:
+    """It explains why a stage is infeasible, under the feasibility cuts of its `future`."""
+
+    def __init__(self, problem: Staged, number: int, future: CostToGo, deadline: Deadline) -> None:
+        self._problem, self._number, self._future = problem, number, future
+        self._step = step = problem.steps[number]
+        cuts, stage = future.feasibility, step.stage.relaxed()
+        entries = Entries.of(cuts.slopes)
+        entries = Entries(
+            entries.row, stage.inputs + step.piece.states[entries.column], entries.value
+        )
+        self._stage = stage.with_rows(entries, np.full(len(cuts), -np.inf), cuts.limits)
+        stage, self._meaning = elastic(self._stage)
+        self._deadline = deadline
+        self._oracle = oracle_for(stage, deadline, step.tuning)
+
+    def violation(self, point: Array, values: Array) -> Violation:
+        step = self._step
+        features = step.features_of(values[None])[0]
+        found = self._oracle.solve(point, features)
+        if (
+            found.value <= _BINDING and self._stage.smooth
+        ):  # the rows hold only where a term is undefined
+            found = oracle_for(self._stage, self._deadline, step.tuning).solve(point, features)
+            found = found if found.value == np.inf else Solution(0.0)
+        excess = found.value if np.isfinite(found.value) else found.excess
+        if not excess > 0:
+            raise SolverError(
+                f"The stage of {self._problem.when(self._number)} was found infeasible, but no row "
+                "is violated. Its numbers may be too far apart: make a big-M or a "
+                "penalty no larger "
+                "than it needs to be."
+            )
+        binding = np.unique(self._meaning[np.flatnonzero(np.abs(found.duals) > _BINDING)])
+        reason, size = self._reason(binding, values), np.abs(found.subgradient).max(initial=0.0)
+        if size <= _FLAT:
+            raise InfeasibleError(
+                f"No earlier decision can make the model feasible: {reason}. Add a shortage "
+                "variable with a penalty, or truncate a distribution that gives impossible values."
+            )
+        slope = found.subgradient / size
+        return Violation(slope, float(slope @ point - excess / size), excess / size, reason)
+
+    def explanation(self, point: Array, values: Array) -> str:
+        found = self._oracle.solve(point, self._step.features_of(values[None])[0])
+        binding = np.unique(self._meaning[np.flatnonzero(np.abs(found.duals) > _BINDING)])
+        is_fractional = len(self._step.stage.integers) > 0 and found.value <= _BINDING
+        return (
+            self._reason(binding[: 0 if is_fractional else None], values)
+            + " in whole numbers" * is_fractional
+        )
+
+    def _reason(self, binding: Array, values: Array) -> str:
+        """The conflict of the latest stage is the cause of those before it."""
+        problem, piece, rows = self._problem, self._step.piece, self._step.stage.rows
+        cuts = len(self._future.feasibility)
+        if len(later := binding[(binding >= rows) & (binding < rows + cuts)]):
+            return self._future.reasons[later[-1] - rows]
+        names = [problem.row_name(piece.rows[row]) for row in binding[binding < len(piece.rows)]]
+        bounded = piece.columns[binding[binding >= rows + cuts] - rows - cuts]
+        names += [f"the bounds of {problem.column_names[column]}" for column in bounded]
+        random = np.flatnonzero(np.isnan(self._step.known))
+        given = f" when {self._step.names.show(values, random)}" if len(random) else ""
+        when = f"in {problem.when(self._number)}" if self._number else "at the start"
+        return f"{when}, {listed(list(dict.fromkeys(names))) or 'the rows'} cannot hold{given}"

@@ -1,0 +1,118 @@
+"""The rule that decides each stage from what has been seen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyscpb.common.arrays import Array, indices
+from pyscpb.common.deadline import Deadline
+from pyscpb.errors import ModelError
+from pyscpb.multistage.cuts import CostToGo
+from pyscpb.multistage.stage_solver import Solved, solver_of
+from pyscpb.multistage.staged import Staged
+
+OFF_THE_TREE = -1
+_IMPOSSIBLE = 1e-12  # added to the distance of a branch that cannot follow the node
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The nodes of one stage of a tree that was solved whole, each with its decision."""
+
+    parents: Array
+    values: Array  # the random values that the stage reads
+    variables: Array
+
+    @cached_property
+    def _places(self) -> dict[bytes, int]:
+        return {key: place for place, key in enumerate(_keys(self.parents, self.values))}
+
+    def find(self, parents: Array, values: Array) -> Array:
+        return indices([self._places.get(key, OFF_THE_TREE) for key in _keys(parents, values)])
+
+
+def _keys(parents: Array, values: Array) -> list[bytes]:
+    return [row.tobytes() for row in np.column_stack([parents, values]) + 0.0]
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """On a path of its `tree` it looks the decision up. Elsewhere it solves the stage with its
+    cuts.
+
+    `futures[s][node]` is the cost to go after stage s - 1. A policy may lack either part.
+    """
+
+    futures: Sequence[Sequence[CostToGo]]
+    reach: float
+    tree: Sequence[Level] = ()
+
+    def solve(
+        self,
+        problem: Staged,
+        number: int,
+        nodes: Array,
+        states: Array,
+        features: Array,
+        deadline: Deadline,
+        for_values: bool = False,
+    ) -> Solved:
+        """Solve a stage for each path. `for_values` settles for the relaxation's value alone."""
+        step = problem.steps[number]
+        solver, count = solver_of(step), len(nodes)
+        answers = Solved(
+            values=np.empty(count),
+            slopes=np.empty(states.shape),
+            variables=np.empty((count, step.stage.variables + 1)),
+            duals=np.empty((count, step.stage.rows)),
+            is_held=np.empty(count, dtype=bool),
+        )
+        for node in np.unique(nodes).tolist():
+            rows, future = np.flatnonzero(nodes == node), self.futures[number + 1][node]
+            found = solver.solve(
+                future, states[rows], features[rows], self.reach, for_values, deadline
+            )
+            if len(step.stage.integers) and not for_values:
+                found = solver.in_whole_numbers(
+                    found, future, states[rows], features[rows], self.reach, deadline
+                )
+            for name, part in vars(found).items():
+                getattr(answers, name)[rows] = part
+        return answers
+
+
+def branches_of(problem: Staged, number: int, nodes: Array, paths: Array) -> Array:
+    """Return the branch that is nearest to each path's values. A NaN there is not known."""
+    branching = problem.steps[number].branching
+    found = np.zeros(len(paths), dtype=int)
+    if len(branching.leads_to) == 1:
+        return found
+    is_label = problem.is_label[branching.places]
+    spread = np.where(is_label, 1e-6, np.ptp(branching.values, axis=0))
+    spread[spread == 0] = 1.0
+    seen, inverse = np.unique(
+        np.column_stack([nodes, np.nan_to_num(paths[:, branching.places], nan=np.inf)]),
+        axis=0,
+        return_inverse=True,
+    )
+    nearest = []
+    for node, *values in seen:
+        known = np.isfinite(values)
+        distances = (((branching.values - values) / spread)[:, known] ** 2).sum(axis=1)
+        distances += _IMPOSSIBLE * (branching.chances[[int(node)]].toarray()[0] == 0)
+        best = np.flatnonzero(distances == distances.min())
+        if (
+            len(set(branching.leads_to[best])) > 1
+            and (np.ptp(branching.values[best], axis=0)[known] == 0).all()
+        ):
+            names = [problem.problem.sampler.names[k] for k in branching.places[~known]]
+            raise ModelError(
+                f"The values of {problem.when(number)} fit several states, whose futures differ. "
+                f"Also give the number of the state, from 0, as {' and '.join(names)}."
+            )
+        nearest.append(best[0])
+    return indices(nearest)[inverse.ravel()]

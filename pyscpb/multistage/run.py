@@ -1,0 +1,53 @@
+"""What all parts of one multistage solve share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+from pyscpb.common.deadline import Deadline
+from pyscpb.errors import SolverError
+from pyscpb.execution import threads
+from pyscpb.execution.progress import Monitor
+from pyscpb.execution.workers import Workers
+from pyscpb.multistage.risk import NestedCVaR
+from pyscpb.multistage.sddp import Map
+from pyscpb.multistage.staged import Staged
+from pyscpb.options import Options
+from pyscpb.solvers.oracle import Failure
+from pyscpb.stage.indicators import Indicators
+
+
+@dataclass(frozen=True)
+class Run:
+    problem: Staged
+    options: Options
+    risk: NestedCVaR | None
+    shown: Indicators  # the figures that are kept of each simulated path
+    monitor: Monitor
+    deadline: Deadline
+    threads: Map  # for the short tasks of one stage, which would not pay for a journey
+    workers: Map  # for whole paths and trees
+
+    @property
+    def certifies(self) -> bool:
+        return self.options.certifies and self.risk is None
+
+
+@contextmanager
+def workers_for(problem: Staged, options: Options) -> Iterator[tuple[Map, Map]]:
+    """Yield the `threads` and the `workers` of a run."""
+    count = options.workers or (threads.cores() if problem.is_linear else 1)
+    with ExitStack() as stack:
+        near = far = stack.enter_context(Workers(problem.problem, count, None))
+        if options.executor is not None:
+            far = stack.enter_context(Workers(problem.problem, options.workers, options.executor))
+        try:
+            yield near.map, far.map
+        except Failure as failure:
+            raise SolverError(
+                f"The solve of a stage failed, also when tried again: {failure}. Look for "
+                "a logarithm "
+                "or a root whose argument can reach 0, and for numbers that are far apart."
+            ) from failure

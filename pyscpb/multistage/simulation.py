@@ -1,0 +1,158 @@
+"""A policy followed along paths, stage by stage, so that no decision sees a later value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.deadline import Deadline
+from pyscpb.errors import ModelError, UnboundedError
+from pyscpb.multistage.outcomes import noise_of
+from pyscpb.multistage.policy import OFF_THE_TREE, Policy, branches_of
+from pyscpb.multistage.staged import Staged
+from pyscpb.multistage.terms import cost_terms
+
+CONTROL_DRAWS = 16  # for each path and stage, to estimate the conditional mean
+_FAILURES_KEPT = 4  # of each stage
+
+
+@dataclass(frozen=True)
+class Failed:
+    """A stage that was infeasible at these states, when it read these values."""
+
+    number: int
+    node: int
+    states: Array
+    values: Array
+
+
+@dataclass
+class Walk:
+    """A row for each path. From a stage that fails on, its costs are +inf and the rest is NaN."""
+
+    paths: Array  # with the labels of chains filled in
+    costs: Array  # by stage
+    variables: Array  # of the whole model
+    duals: Array
+    controls: Array  # their mean is 0; NaN where one is not defined
+    failures: list[Failed] = field(default_factory=list)
+
+
+def walk(
+    problem: Staged,
+    policy: Policy,
+    paths: Array,
+    deadline: Deadline,
+    controls: np.random.Generator | None = None,
+    with_duals: bool = False,
+    stages: int | None = None,
+) -> Walk:
+    """`paths` has a row of all random values for each path. Only the first `stages` are decided."""
+    count, whole = len(paths), problem.whole
+    found = Walk(
+        paths.copy(),
+        np.full((count, len(problem.steps)), np.inf),
+        np.full((count, whole.columns), np.nan),
+        np.full((count, whole.rows * with_duals), np.nan),
+        np.zeros(count),
+    )
+    alive, states = np.arange(count), np.zeros((count, 0))
+    nodes, places = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
+    for number, step in enumerate(problem.steps[:stages]):
+        branching, piece = step.branching, step.piece
+        branches = branches_of(problem, number, nodes, found.paths[alive])
+        own = np.ix_(alive, branching.places)
+        found.paths[own] = np.where(
+            np.isnan(found.paths[own]), branching.values[branches], found.paths[own]
+        )
+        values, later = found.paths[np.ix_(alive, step.reads)], branching.leads_to[branches]
+        features = step.features_of(values)
+        places = (
+            policy.tree[number].find(places, values) if policy.tree else 0 * places + OFF_THE_TREE
+        )
+        variables, seen = np.zeros((len(alive), step.stage.variables)), np.zeros(len(alive))
+        if len(
+            rows := np.flatnonzero((places == OFF_THE_TREE) | (with_duals and bool(policy.futures)))
+        ):
+            if not policy.futures:
+                raise ModelError(
+                    f"The values of {problem.when(number)} are not on the scenario tree that this "
+                    "policy was solved for."
+                )
+            first, same = _first_of_each(np.column_stack([later, states, features])[rows])
+            asked = rows[first]
+            solved = policy.solve(
+                problem, number, later[asked], states[asked], features[asked], deadline
+            )
+            variables[rows], seen[rows] = solved.variables[same, :-1], solved.values[same]
+            if with_duals:
+                found.duals[np.ix_(alive[rows], piece.rows)] = solved.duals[same, : len(piece.rows)]
+        if len(rows := np.flatnonzero(places != OFF_THE_TREE)):
+            variables[rows], seen[rows] = policy.tree[number].variables[places[rows]], 0.0
+        if (seen == -np.inf).any():
+            shown = step.names.show(values[seen.argmin()])
+            raise UnboundedError(
+                f"The objective improves without limit in {problem.when(number)} when {shown}."
+            )
+        if controls is not None and number:
+            if len(step.stage.integers):
+                relaxed = policy.solve(
+                    problem, number, later, states, features, deadline, True
+                ).values
+            mean, failures = _conditional_means(
+                problem, policy, number, nodes, states, controls, deadline
+            )
+            found.failures += failures
+            with np.errstate(invalid="ignore"):
+                found.controls[alive] += (relaxed if len(step.stage.integers) else seen) - mean
+        is_feasible = np.isfinite(seen)
+        for row in np.flatnonzero(~is_feasible)[:_FAILURES_KEPT].tolist():
+            found.failures.append(Failed(number, int(nodes[row]), states[row], values[row]))
+        columns = np.hstack([states, variables])[is_feasible]
+        alive, variables = alive[is_feasible], variables[is_feasible]
+        found.costs[alive, number] = cost_terms(step.stage, columns, features[is_feasible]).sum(
+            axis=1
+        )
+        found.variables[np.ix_(alive, piece.columns)] = variables[:, : len(piece.columns)]
+        nodes, places, states = later[is_feasible], places[is_feasible], variables[:, piece.states]
+        if not len(alive):
+            break
+    return found
+
+
+def _first_of_each(rows: Array) -> tuple[Array, Array]:
+    """Return the first of each group of equal rows, and the group of each row."""
+    groups: dict[bytes, int] = {}
+    same = np.array([groups.setdefault(row.tobytes(), len(groups)) for row in rows])
+    return np.unique(same, return_index=True)[1], same
+
+
+def _conditional_means(
+    problem: Staged,
+    policy: Policy,
+    number: int,
+    nodes: Array,
+    states: Array,
+    rng: np.random.Generator,
+    deadline: Deadline,
+) -> tuple[Array, list[Failed]]:
+    """Estimate without bias the mean value of a stage, with its cost to go, at each path's states.
+
+    A draw with which the stage is infeasible shows that the policy can fail.
+    """
+    step = problem.steps[number]
+    noise, weights, _ = noise_of(
+        step.noise.sampler, CONTROL_DRAWS, len(nodes), rng, 2 * CONTROL_DRAWS
+    )
+    moves = step.branching.chances[nodes].tocoo()
+    path, branch = (np.repeat(each, len(weights)) for each in (moves.row, moves.col))
+    values = step.values_of(branch, noise[moves.row].reshape(len(path), noise.shape[2]))
+    later, features = step.branching.leads_to[branch], step.features_of(values)
+    found = policy.solve(problem, number, later, states[path], features, deadline, for_values=True)
+    failing = np.flatnonzero(found.values == np.inf)[:_FAILURES_KEPT]
+    failures = [Failed(number, int(nodes[path[k]]), states[path[k]], values[k]) for k in failing]
+    return np.bincount(
+        path, np.outer(moves.data, weights).ravel() * found.values, len(nodes)
+    ), failures

@@ -1,0 +1,100 @@
+"""The course of a multistage solve: a small tree whole, and any other by SDDP."""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing, suppress
+from dataclasses import replace
+
+from pyscpb.common.deadline import NEVER, Deadline, Expired
+from pyscpb.errors import InfeasibleError, UnboundedError
+from pyscpb.execution.progress import Monitor
+from pyscpb.multistage import bounds, tree
+from pyscpb.multistage.checkpoint import Checkpoint
+from pyscpb.multistage.outcome import Ending, result_of, shown_figures
+from pyscpb.multistage.policy import Policy
+from pyscpb.multistage.risk import NestedCVaR
+from pyscpb.multistage.run import Run, workers_for
+from pyscpb.multistage.sddp import in_turn
+from pyscpb.multistage.search import Search
+from pyscpb.multistage.simulation import walk
+from pyscpb.multistage.stage_solver import FIRST_REACH
+from pyscpb.multistage.staged import Staged
+from pyscpb.multistage.training import Training
+from pyscpb.multistage.whole import (
+    WholeSolution,
+    has_listed_scenarios,
+    is_solved_whole,
+    solve_whole,
+)
+from pyscpb.options import Options
+from pyscpb.results.result import Result
+from pyscpb.stage.indicators import Indicators
+
+_SPARE_PATHS, _SPARE_WORK = 128, 2e7  # of the training for values that are not on a solved tree
+_PATHS_TO_EXPLAIN = 1024
+_FOR_THE_TREE = 0.7  # of a time limit
+
+
+def solve(problem: Staged, options: Options, risk: NestedCVaR | None, chosen: Indicators) -> Result:
+    deadline = Deadline(math.inf if options.time_limit is None else options.time_limit)
+    shown = shown_figures(problem, chosen)
+    with (
+        closing(Monitor(options.progress, options.log)) as monitor,
+        workers_for(problem, options) as maps,
+    ):
+        run = Run(problem, options, risk, shown, monitor, deadline, *maps)
+        training = Training(run)
+        checkpoint = Checkpoint(run, training)
+        with suppress(Expired):
+            checkpoint.resume()
+        training.after_iteration = lambda: checkpoint.save(when_due=True)
+        ending = _solve_whole(run, training) if is_solved_whole(problem) else None
+        if ending is not None:
+            checkpoint.save()
+        return result_of(
+            run, ending or Search(run, training, checkpoint.save).carry_out(), len(chosen)
+        )
+
+
+def _solve_whole(run: Run, training: Training) -> Ending | None:
+    """Return None if the time ran out before there was a solution."""
+    problem, risk, deadline = run.problem, run.risk, run.deadline
+    layers = tree.layers_of(problem)
+    run.monitor.show(0, "whole tree")
+    found = solve_whole(
+        problem, layers, risk, run.options, Deadline(_FOR_THE_TREE * deadline.remaining)
+    )
+    if not isinstance(found, WholeSolution):
+        if math.isnan(found):
+            return None
+        with suppress(Expired):  # the errors of SDDP name the stage and the rows
+            training.run(_PATHS_TO_EXPLAIN, math.inf, deadline)
+        if found < 0:
+            raise UnboundedError(
+                "The objective improves without limit. Add the bound or the row that is missing."
+            )
+        whole = " in whole numbers" * (len(problem.whole.integers) > 0)
+        raise InfeasibleError(
+            f"No policy meets the constraints{whole} on every path of the scenario tree."
+        )
+    policy = Policy([], FIRST_REACH, found.levels)
+    if not has_listed_scenarios(problem) and found.status != "interrupted":
+        enough, spare = found.bound - 1e-9 * abs(found.bound), Deadline(0.8 * deadline.remaining)
+        with suppress(Expired):
+            training.run(_SPARE_PATHS, _SPARE_WORK / problem.size, spare, enough)
+        policy = replace(training.policy(), tree=found.levels)
+    paths, weights = tree.all_paths(problem, layers), layers[-1].weights
+    assessment = bounds.assess_on_paths(problem, policy, paths, weights, run.shown, in_turn, NEVER)
+    nested = (
+        None
+        if risk is None
+        else tree.nested_value(layers, walk(problem, policy, paths, NEVER).costs, risk)
+    )
+    nodes, value = (
+        int(sum(problem.tree_nodes)),
+        assessment.objective.mean if nested is None else nested,
+    )
+    run.monitor.history.clear()
+    run.monitor.record(nodes, "whole tree", problem.factor * value, problem.factor * found.bound)
+    return Ending(assessment, found.bound, found.status, "extensive", nodes, nested)

@@ -1,0 +1,237 @@
+"""A multistage problem as it is solved: scaled, and cut into stages that pass on states.
+
+A stage begins whenever random values are revealed, so periods without any join the one before.
+Stage 0 holds what is decided before the first, and may be empty.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyscpb.common.arrays import Array, indices
+from pyscpb.horizon import Horizon
+from pyscpb.multistage.lattice import Branching, Noise, lattice_of
+from pyscpb.multistage.running_sums import with_running_sums
+from pyscpb.multistage.splitting import Piece, split
+from pyscpb.multistage.terms import with_smooth_costs_apart
+from pyscpb.multistage.timing import Timing, timing_of
+from pyscpb.problem import Problem
+from pyscpb.sampling.features import Features
+from pyscpb.sampling.processes import Process
+from pyscpb.sampling.sampler import Sampler
+from pyscpb.stage.affine import Affine
+from pyscpb.stage.graph import Graph
+from pyscpb.stage.stage import Stage
+from pyscpb.transforms.scaling import scaled
+from pyscpb.tuning import Tuning
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One stage with its randomness. It `reads` these of a path's random values."""
+
+    piece: Piece
+    moment: int  # at which it begins
+    reads: Array
+    known: Array  # of those values, the certain ones
+    branching: Branching
+    noise: Noise
+    features: Features  # of the values that it reads
+    order: Array  # the places of the piece's features among those
+    names: Sampler
+    tuning: Tuning
+
+    @property
+    def stage(self) -> Stage:
+        return self.piece.stage
+
+    def features_of(self, values: Array) -> Array:
+        return self.features.of(values, self.names)[:, self.order]
+
+    def values_of(self, branches: Array, noise: Array) -> Array:
+        """Return the values that it reads, for each of these branches with its row of noise."""
+        values = np.tile(self.known, (len(branches), 1))
+        values[:, self.reads.searchsorted(self.branching.places)] = self.branching.values[branches]
+        values[:, self.reads.searchsorted(self.noise.places)] = noise
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Staged:
+    """`whole` is the scaled model with its running sums.
+
+    The user's variables are `units` times its.
+    """
+
+    horizon: Horizon
+    timing: Timing
+    whole: Stage
+    steps: tuple[Step, ...]
+    units: Array
+    dual_units: Array
+    objective_unit: float
+    column_names: tuple[str, ...]
+    row_sources: Array  # for each row of `whole`, a row of the model, or beyond them a variable
+    written: Stage  # the scaled model without the running sums
+
+    @property
+    def problem(self) -> Problem:
+        return self.horizon.problem
+
+    @property
+    def factor(self) -> float:
+        """The user's objective over ours."""
+        return self.problem.sign * self.objective_unit
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the kernel solves the stages."""
+        return self.whole.kind == "linear" and self.problem.tuning.solver != "ipopt"
+
+    @cached_property
+    def size(self) -> float:
+        """The work of solving an average stage once, in the units of `Stage.size`."""
+        tuning, sizes = (
+            self.problem.tuning,
+            [step.stage.size for step in self.steps[1:] or self.steps],
+        )
+        return float(np.mean(sizes)) + (
+            tuning.stage_overhead if self.is_linear else tuning.curved_stage_overhead
+        )
+
+    @cached_property
+    def tree_nodes(self) -> list[float]:
+        """How many nodes the scenario tree has in each stage. They may be infinitely many."""
+        counts, found = np.ones(1), []
+        for step in self.steps:
+            branching, outcomes = step.branching, step.noise.sampler.scenario_count
+            if outcomes is None or outcomes > 1e15 or counts.sum() > 1e15:
+                return [math.inf] * len(self.steps)
+            by_branch = (branching.chances > 0).T @ counts * outcomes
+            counts = np.bincount(branching.leads_to, by_branch)
+            found.append(float(counts.sum()))
+        return found
+
+    @cached_property
+    def is_label(self) -> Array:
+        """Marks the random values that only number the state of a chain or the node of a tree."""
+        found = np.zeros(self.problem.sampler.size, dtype=bool)
+        for source, span in self.problem.sampler.spans():
+            if isinstance(source, Process):
+                found[[span.start + places[-1] for places in source.steps]] = True
+        return found
+
+    @cached_property
+    def is_needed(self) -> Array:
+        """Marks the random values that enter the model, or that tell where a chain stands."""
+        found = np.zeros(self.problem.sampler.size, dtype=bool)
+        for step in self.steps:
+            found[self.timing.origins[step.piece.features].indices] = True
+            found[step.branching.places] = True
+        return found
+
+    def row_name(self, row: int) -> str:
+        labels, source = self.problem.second_labels, int(self.row_sources[row])
+        if source < len(labels.rows):
+            return labels.rows[source]
+        return f"the bounds of {labels.variables[source - len(labels.rows)].name}"
+
+    def when(self, stage: int) -> str:
+        return self.horizon.period_at(self.steps[stage].moment) if stage else "the start"
+
+
+def staged(horizon: Horizon) -> Staged:
+    problem = horizon.problem
+    timing = timing_of(horizon, with_smooth_costs_apart(problem.second))
+    written, units, factors = _scaled(problem)
+    written = with_smooth_costs_apart(written)
+    starts = np.union1d([0], timing.values).astype(int)
+
+    def stages_at(moments: Array) -> Array:
+        return starts.searchsorted(moments, "right") - 1
+
+    feature_stages = stages_at(timing.features)
+    summed = with_running_sums(written, stages_at(horizon.moments), feature_stages)
+    pieces = list(split(summed.whole, summed.stages, feature_stages, len(starts)))
+    needed = [np.unique(timing.origins[piece.features].indices) for piece in pieces]
+    last_use = np.zeros(problem.sampler.size, dtype=int)
+    for number, values in enumerate(needed):
+        last_use[values] = number
+    lattice = lattice_of(problem.sampler, stages_at(timing.values), last_use, len(starts))
+    steps = []
+    for piece, moment, values, (branching, noise) in zip(
+        pieces, starts, needed, lattice, strict=True
+    ):
+        reads = indices(np.unique(np.concatenate([values, branching.places, noise.places])))
+        names = Sampler(names=tuple(problem.sampler.names[value] for value in reads))
+        features, order = _features_of(problem, reads, piece.features)
+        known = timing.constants[reads]
+        steps.append(
+            Step(
+                piece,
+                int(moment),
+                reads,
+                known,
+                branching,
+                noise,
+                features,
+                order,
+                names,
+                problem.tuning,
+            )
+        )
+    labels = problem.second_labels
+    rows = [*labels.rows, *(f"the bounds of {each.name}" for each in labels.variables)]
+    return Staged(
+        horizon,
+        timing,
+        summed.whole,
+        tuple(steps),
+        np.append(units, 1 / np.append(factors[:-1], 1 / units)[summed.sums]),
+        factors[:-1] / factors[-1],
+        float(1 / factors[-1]),
+        (
+            *(each.name for each in labels.variables),
+            *(f"the sum in {rows[k]}" for k in summed.sums),
+        ),
+        summed.source,
+        written,
+    )
+
+
+def _scaled(problem: Problem) -> tuple[Stage, Array, Array]:
+    found = scaled(problem)
+    whole = found.problem.second
+    constant = Affine(whole.constant.base + found.moved_constant, whole.constant.slope)
+    return replace(whole, constant=constant), found.units, found.factors
+
+
+def _features_of(problem: Problem, reads: Array, wanted: Array) -> tuple[Features, Array]:
+    """Return the features that a stage needs as functions of the values that it reads."""
+    features, size = problem.features, problem.sampler.size
+    curvatures = [
+        each
+        for each in features.curvatures
+        if ((wanted >= each.start) & (wanted < each.start + each.order**2)).any()
+    ]
+    for each in curvatures:
+        wanted_too = np.append(each.matrix.slope.indices, each.start + np.arange(each.order**2))
+        reads = np.union1d(reads, wanted_too)
+    numbered = indices(np.union1d(reads, wanted))
+    place = {old: new for new, old in enumerate(numbered.tolist())}
+    chosen = [k for k, old in enumerate(features.places) if old in place]
+    graph = Graph.extract(features.graph.nodes, [features.graph.outputs[k] for k in chosen])
+    local = Features(
+        int((numbered >= size).sum()),
+        graph.renumbered("random", place),
+        tuple(place[features.places[k]] for k in chosen),
+        tuple(
+            replace(each, matrix=each.matrix.with_features(numbered), start=place[each.start])
+            for each in curvatures
+        ),
+    )
+    return local, numbered.searchsorted(wanted)

@@ -1,0 +1,148 @@
+"""The growth of a policy: iterations of SDDP, finer samples of the laws, and mended failures."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from pyscpb.common.deadline import Deadline
+from pyscpb.common.powers import power_above
+from pyscpb.common.seeds import Purpose, generator
+from pyscpb.multistage.outcomes import Outcomes, corners, outcomes_of
+from pyscpb.multistage.policy import Policy
+from pyscpb.multistage.run import Run
+from pyscpb.multistage.sddp import SDDP, Trials
+from pyscpb.multistage.simulation import Failed
+
+PHASE = "training"
+FIRST_SIZE, LARGEST_SIZE = 32, 2048  # of a stage's sample
+_FEWEST_PATHS, _MOST_PATHS = 4, 64  # of one iteration
+_PATHS_PER_ITERATION = 1 / 16  # of those so far
+_IDLE_PATHS = 64  # without a new cut, after which a round ends
+
+
+class Training:
+    """`size` is that of each stage's sample of the laws, and `paths` counts the forward paths."""
+
+    def __init__(self, run: Run) -> None:
+        self._problem, self._seed, self._run = run.problem, run.options.seed, run
+        self._earlier, self._timed_solves, self._seconds = 0, 0, 0.0
+        self._guards: list[tuple[int, np.ndarray]] = []
+        self.size, self.paths = FIRST_SIZE, 0
+        # How far the cuts fall short along a path. It estimates the gap on the own outcomes.
+        self.shortfall = math.inf
+        self.after_iteration: Callable[[], None] = lambda: None
+        self.method = self._new_method(self.size)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the laws are used in full, so that the cuts bound the true optimum."""
+        return all(each.is_exact for each in self.method.outcomes)
+
+    @property
+    def solves(self) -> int:
+        return self._earlier + self.method.solves
+
+    def policy(self) -> Policy:
+        return Policy([list(stage) for stage in self.method.futures], self.method.reach)
+
+    def solves_in(self, seconds: float) -> float:
+        """Return how many solves fit into this time, at the pace of the last round."""
+        return seconds * max(self._timed_solves, 1) / max(self._seconds, 1e-3)
+
+    def run(
+        self, paths: float, solves: float, deadline: Deadline, enough: float = math.inf
+    ) -> None:
+        """Iterate until so many paths or solves are spent in all, or the bound is `enough`."""
+        began, before = time.monotonic(), self.solves
+        try:
+            self._iterate(paths, solves, deadline, enough)
+        finally:
+            if self.solves - before >= self._timed_solves / 4:
+                self._timed_solves, self._seconds = self.solves - before, time.monotonic() - began
+
+    def _iterate(self, paths: float, solves: float, deadline: Deadline, enough: float) -> None:
+        method, idle, rises = self.method, 0, []
+        method.deadline, wide = deadline, self._wide_sample()
+        while (
+            self.paths < paths and idle < max(_IDLE_PATHS, paths / 4) and not method.bound >= enough
+        ):
+            if self.solves >= solves and math.isfinite(method.bound):
+                return
+            deadline.check()
+            count = 2 ** int(math.log2(max(self.paths * _PATHS_PER_ITERATION, _FEWEST_PATHS)))
+            count, changes, rise = min(count, _MOST_PATHS), method.changes, method.rise
+            method.iterate(count, None if method.has_feasibility_cuts else wide)
+            rises.append((method.rise - rise) / count)
+            self.shortfall = float(np.mean(rises[len(rises) // 2 :]))
+            self.paths, idle = self.paths + count, (idle + count) * (changes == method.changes)
+            if method.has_feasibility_cuts and not self._guards:
+                self._guard_corners()
+            self._report()
+            self.after_iteration()
+
+    def resample(self, size: int, deadline: Deadline, trials: Trials | None = None) -> None:
+        """Make the cuts anew for a sample of this size. If time runs out, the old ones stay."""
+        old, new = self.method, self._new_method(size)
+        new.futures = [[each.without_optimality_cuts() for each in stage] for stage in old.futures]
+        new.reach, new.deadline = old.reach, deadline
+        for number, noise in self._guards:
+            new.guard(number, noise)
+        new.sweep(trials or old.trials(max(self.paths, 1)))
+        self._earlier, self.method, self.size = self.solves, new, size
+        self._report()
+
+    def resume(self, size: int, paths: int, solves: int) -> None:
+        self.size, self.paths, self._earlier = size, paths, solves
+        self.method = self._new_method(size)
+
+    def mend(self, failures: list[Failed], deadline: Deadline) -> None:
+        """Cut off the states at which the policy failed, and guard against those draws
+        from now on.
+        """
+        trials: Trials = [{} for _ in self._problem.steps]
+        if not self._guards:
+            self._guard_corners()
+        for failed in failures:
+            step, own = self._problem.steps[failed.number], trials[failed.number]
+            self._guard(
+                failed.number, failed.values[None, step.reads.searchsorted(step.noise.places)]
+            )
+            own[failed.node] = np.vstack(
+                [own.get(failed.node, failed.states[None][:0]), failed.states]
+            )
+        self.method.deadline = deadline
+        self.method.sweep(trials)
+
+    def _wide_sample(self) -> list[Outcomes]:
+        """Return outcomes for the forward passes, so that the cuts lie where the true laws lead."""
+        rng = generator((self._seed, Purpose.CONTINUED, self.paths))
+        size = power_above(min(max(self.paths, FIRST_SIZE), LARGEST_SIZE))
+        return [
+            own if own.is_exact else outcomes_of(own.step, size, rng, toured=False)
+            for own in self.method.outcomes
+        ]
+
+    def _guard_corners(self) -> None:
+        rng = generator((self._seed, Purpose.GEOMETRY))
+        for number, step in enumerate(self._problem.steps):
+            is_exact = self.method.outcomes[number].is_exact
+            self._guard(number, np.zeros((0, 0)) if is_exact else corners(step, rng))
+
+    def _guard(self, number: int, noise: np.ndarray) -> None:
+        self._guards.append((number, noise))
+        self.method.guard(number, noise)
+
+    def _new_method(self, size: int) -> SDDP:
+        rng = generator((self._seed, Purpose.SAMPLE, size))
+        outcomes = [outcomes_of(step, size, rng) for step in self._problem.steps]
+        rng = generator((self._seed, Purpose.STEP, self.paths))
+        return SDDP(self._problem, outcomes, self._run.risk, rng, self._run.threads)
+
+    def _report(self) -> None:
+        if math.isfinite(bound := self._problem.factor * self.method.bound):
+            figures = (None, bound) if self.is_exact else (bound, None)
+            self._run.monitor.record(self.solves, PHASE, *figures)

@@ -1,0 +1,199 @@
+"""The scenario tree of finite laws: its paths, its extensive form, and a policy's value on it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyscpb.common.arrays import Array, indices
+from pyscpb.multistage.outcomes import Outcomes
+from pyscpb.multistage.policy import Level
+from pyscpb.multistage.risk import NestedCVaR, adjusted
+from pyscpb.multistage.staged import Staged
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.stage import NOTHING, OBJECTIVE, Stage
+from pyscpb.transforms.extensive import extensive_form, with_foresight
+
+_MOST_CELLS = 20_000_000  # paths times the numbers on each
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The nodes of one stage. Those with the same parent follow each other."""
+
+    parents: Array
+    chances: Array  # given the parent
+    weights: Array  # and from the root
+    values: Array
+
+
+def is_listable(problem: Staged) -> bool:
+    """Tell whether a policy can be followed along every path."""
+    paths, tuning = problem.tree_nodes[-1], problem.problem.tuning
+    cells = paths * (problem.whole.columns + problem.problem.sampler.size)
+    work = sum(problem.tree_nodes) * problem.size
+    return (
+        paths <= tuning.listed_paths and cells <= _MOST_CELLS and work <= tuning.training_work / 10
+    )
+
+
+def tree_size(problem: Staged) -> float:
+    return sum(
+        count * max(step.stage.size, 1)
+        for count, step in zip(problem.tree_nodes, problem.steps, strict=True)
+    )
+
+
+def layers_of(problem: Staged) -> list[Layer]:
+    layers, nodes, weights = [], np.zeros(1, dtype=int), np.ones(1)
+    for step in problem.steps:
+        outcomes = Outcomes(step, *step.noise.sampler.enumerate(), is_exact=True)
+        after = {node: outcomes.after(node) for node in np.unique(nodes).tolist()}
+        chosen, chances = (
+            np.concatenate([after[node][k] for node in nodes.tolist()]) for k in (0, 1)
+        )
+        parents = np.repeat(np.arange(len(nodes)), [len(after[node][0]) for node in nodes.tolist()])
+        nodes, weights = outcomes.leads_to[chosen], weights[parents] * chances
+        layers.append(Layer(parents, chances, weights, outcomes.values[chosen]))
+    return layers
+
+
+def _ancestors(layers: list[Layer]) -> list[Array]:
+    """Return for each stage the node that each path goes through."""
+    found = [np.arange(len(layers[-1].parents))]
+    for layer in layers[:0:-1]:
+        found.append(layer.parents[found[-1]])
+    return found[::-1]
+
+
+def all_paths(problem: Staged, layers: list[Layer]) -> Array:
+    paths = np.tile(problem.timing.constants, (len(layers[-1].parents), 1))
+    for step, layer, nodes in zip(problem.steps, layers, _ancestors(layers), strict=True):
+        paths[:, step.reads] = layer.values[nodes]
+    return paths
+
+
+def nested_value(layers: list[Layer], costs: Array, risk: NestedCVaR) -> float:
+    """`costs` has a row for each of `all_paths`, and a column for each stage."""
+    to_go = np.zeros(len(costs))
+    for layer, nodes, own in list(zip(layers, _ancestors(layers), costs.T, strict=True))[::-1]:
+        values = to_go.copy()
+        values[nodes] = own + to_go[nodes]
+        ends = np.flatnonzero(np.diff(layer.parents)) + 1
+        groups = zip(np.split(layer.chances, ends), np.split(values, ends), strict=True)
+        to_go = np.array(
+            [adjusted(risk, chances, each[None])[0] @ each for chances, each in groups]
+        )
+    return float(to_go[0])
+
+
+class TreeForm:
+    """The extensive form. Each node has its own copy of the states that its parent passes on."""
+
+    def __init__(self, problem: Staged, layers: list[Layer], risk: NestedCVaR | None) -> None:
+        self._problem, self._layers = problem, layers
+        self._columns: list[Array] = []  # for each stage, a row of its columns for each node
+        form, passed = NOTHING, np.zeros((1, 0), dtype=int)
+        for step, layer in zip(problem.steps, layers, strict=True):
+            inputs, endless = step.stage.inputs, np.full(step.stage.inputs, np.inf)
+            stage = step.stage.with_inputs_freed(-endless, endless)
+            stage = stage if risk is None else _with_cost_as_variable(stage)
+            copies = extensive_form(NOTHING, stage, step.features_of(layer.values), layer.weights)
+            columns = form.variables + np.arange(copies.variables).reshape(
+                len(layer.parents), stage.variables
+            )
+            form = with_foresight(form, copies.with_more_inputs(form.variables))
+            ties = columns[:, :inputs].ravel(), passed[layer.parents].ravel()
+            each, zeros = np.arange(len(ties[0])), np.zeros(len(ties[0]))
+            form = form.with_rows(Entries.fixed([each, each], ties, [[1.0], [-1.0]]), zeros, zeros)
+            self._columns.append(columns[:, inputs:])
+            passed = self._columns[-1][:, step.piece.states]
+        self.neutral_cost = form.cost.base
+        self.stage = form if risk is None else self._nested(form, risk)
+
+    def levels(self, point: Array) -> list[Level]:
+        return [
+            Level(layer.parents, layer.values, point[columns[:, : step.stage.variables]] + 0.0)
+            for step, layer, columns in zip(
+                self._problem.steps, self._layers, self._columns, strict=True
+            )
+        ]
+
+    def with_ties_broken(self, value: float) -> Stage:
+        """Return the form that has the least mean among the solutions with this nested risk."""
+        stage = self.stage
+        limit = value + 1e-9 * (1 + abs(value))
+        stage = stage.with_rows(Entries.of(stage.cost.base[None]), [-math.inf], [limit])
+        return replace(
+            stage,
+            cost=Affine.fixed(
+                np.pad(self.neutral_cost, (0, stage.columns - len(self.neutral_cost)))
+            ),
+        )
+
+    def _nested(self, form: Stage, risk: NestedCVaR) -> Stage:
+        """Give each node a variable for its cost with the risk of all later ones
+        (Rockafellar and Uryasev).
+        """
+
+        def new(count: int, lower: float) -> Array:
+            nonlocal form
+            form = form.with_variables(np.zeros(count), lower, np.inf)
+            return np.arange(form.variables - count, form.variables)
+
+        def at_least_0(count: int, *terms: tuple[Array, Array, Array | float]) -> None:
+            nonlocal form
+            entries = Entries.join([Entries.fixed(*term) for term in terms])
+            form = form.with_rows(entries, np.zeros(count), np.full(count, np.inf))
+
+        later = self._columns[-1][:, -1]
+        for layer, columns in zip(self._layers[:0:-1], self._columns[-2::-1], strict=True):
+            each, children, parents = np.arange(len(columns)), np.arange(len(later)), layer.parents
+            totals, thresholds, excess = (
+                new(len(each), -np.inf),
+                new(len(each), -np.inf),
+                new(len(later), 0.0),
+            )
+            at_least_0(
+                len(later),
+                (children, excess, 1.0),
+                (children, later, -1.0),
+                (children, thresholds[parents], 1.0),
+            )
+            at_least_0(
+                len(each),
+                (each, totals, 1.0),
+                (each, columns[:, -1], -1.0),
+                (each, thresholds, -risk.share),
+                (parents, later, (risk.share - 1) * layer.chances),
+                (parents, excess, -risk.share / (1 - risk.level) * layer.chances),
+            )
+            later = totals
+        return replace(form, cost=Affine.fixed(np.arange(form.columns) == later[0]))
+
+
+def _with_cost_as_variable(stage: Stage) -> Stage:
+    """Return the stage with one more variable, which is at least the old objective and
+    is the new.
+    """
+    row, used = stage.rows, np.flatnonzero((stage.cost.base != 0) | stage.cost.random)
+    entries = Entries(
+        np.zeros(len(used) + 1, dtype=int),
+        indices([*used, stage.columns]),
+        Affine.join(stage.cost[used], [-1.0]),
+    )
+
+    def moved(owner: Array) -> Array:
+        return np.where(owner == OBJECTIVE, row, owner)
+
+    return replace(
+        stage.with_variables(np.ones(1), -np.inf, np.inf).with_rows(
+            entries, [-np.inf], stage.constant.times(-1.0)
+        ),
+        cost=Affine.fixed(np.arange(stage.columns + 1) == stage.columns),
+        constant=Affine.fixed(0.0),
+        squares=replace(stage.squares, owner=moved(stage.squares.owner)),
+        smooth=tuple(replace(part, owner=moved(part.owner)) for part in stage.smooth),
+    )

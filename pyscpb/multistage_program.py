@@ -1,0 +1,331 @@
+"""The front door for many stages: a multistage program and what can be asked of it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from pyscpb.common.checks import integer, one_of
+from pyscpb.common.files import PathLike
+from pyscpb.errors import Error, ModelError
+from pyscpb.execution.threads import leaving_highs_free
+from pyscpb.horizon import Horizon
+from pyscpb.inputs import Values, as_targets, is_single, observed_values
+from pyscpb.multistage import questions
+from pyscpb.multistage.description import describe
+from pyscpb.multistage.policy import Policy
+from pyscpb.multistage.policy_file import policy_from
+from pyscpb.multistage.risk import NestedCVaR
+from pyscpb.multistage.solve import solve
+from pyscpb.multistage.staged import Staged, staged
+from pyscpb.options import Executor, Options
+from pyscpb.results.result import Estimate, Result
+from pyscpb.results.storage import load_result
+from pyscpb.sampling.designs import DESIGNS, Design
+from pyscpb.sampling.empirical import Empirical, History, history_of
+from pyscpb.stage.indicators import Indicators
+from pyscpb.stage.labels import Caption, Element
+from pyscpb.transforms.named_terms import all_variables
+from pyscpb.tuning import DEFAULT_TUNING, Solver
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class _Definition(Protocol):
+    def add_random(self, target: Any, distribution: Any, replace: bool) -> None: ...
+    def horizon(self) -> Horizon: ...
+    def random_elements(self) -> list[Element]: ...
+    def indicators(self, targets: list[Any], with_duals: bool) -> Indicators: ...
+    def captions(self, targets: list[Any]) -> dict[str, Caption]: ...
+    def load_decision(self, decision: Mapping[str, float]) -> None: ...
+    def names_of(self, component: Any) -> list[str]: ...
+
+
+class MultistageProgram:
+    """Decide each of `models` in turn, once the random parameters that it uses are known.
+
+    A model uses the variables of earlier ones, or has copies of them, paired by
+    `link=[(first.stock, second.stock_before), ...]`. Every call reads the models as they are then.
+    `sampling` and `solver` are as in `TwoStageProgram`.
+    """
+
+    _tuning = DEFAULT_TUNING
+
+    def __init__(
+        self, models: Any, link: Any = None, *, sampling: Design = "sobol", solver: Solver = "auto"
+    ) -> None:
+        from pyscpb.modeling import layout, timelines
+        from pyscpb.modeling.horizon_definition import HorizonDefinition
+
+        arrange = partial(timelines.of_models, models, layout.as_pairs(link))
+        self._start(HorizonDefinition(arrange), sampling, solver)
+
+    @classmethod
+    def from_model(
+        cls,
+        model: Any,
+        time: Any = None,
+        stages: Any = None,
+        before: Any = (),
+        *,
+        sampling: Design = "sobol",
+        solver: Solver = "auto",
+    ) -> MultistageProgram:
+        """Stage one deterministic model.
+
+        `time` is its ordered set of periods. A variable's period is its own or its block's index in
+        that set, and a variable with none is decided at the start. Or `stages` lists each stage's
+        variables. Those in `before` are decided before their period's random values are seen.
+        """
+        from pyscpb.modeling import layout, timelines
+        from pyscpb.modeling.horizon_definition import HorizonDefinition
+
+        early = layout.as_list(() if before is None else before)
+        arrange = partial(timelines.of_model, model, time, stages, early)
+        return cls.__new__(cls)._start(HorizonDefinition(arrange), sampling, solver)
+
+    def random(self, target: Any, distribution: Any, *, replace: bool = False) -> None:
+        """Give a mutable `Param`, one element or a list of them a distribution.
+
+        It takes what `TwoStageProgram.random` does, and a `MarkovChain`. A time-indexed value is
+        revealed in its own period, and any other in the first that uses it. A law that fits one
+        period's elements is drawn anew in each period.
+        """
+        self._definition.add_random(target, distribution, replace)
+
+    def solve(
+        self,
+        gap: float | None = 0.01,
+        absolute_gap: float | None = None,
+        confidence: float = 0.95,
+        max_samples: int | None = None,
+        time_limit: float | None = None,
+        seed: int = 0,
+        risk: NestedCVaR | None = None,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+        *,
+        indicators: Any = None,
+        log: bool = False,
+    ) -> Result:
+        """Find a policy, and bound how far its cost on the true laws is from the optimum.
+
+        The arguments are those of `TwoStageProgram.solve`. `max_samples` caps the stage solves of
+        the training, and `indicators` also get fan charts. The result's `decision` holds what is
+        decided before any random value, which is loaded into the Pyomo variables.
+        """
+        options = Options(
+            gap,
+            absolute_gap,
+            confidence,
+            max_samples,
+            time_limit,
+            seed,
+            None,
+            workers,
+            executor,
+            checkpoint,
+            progress,
+            log,
+        )
+        problem, targets = self._compile(), as_targets(indicators)
+        chosen, captions = (
+            self._definition.indicators(targets, False),
+            self._definition.captions(targets),
+        )
+        result = replace(solve(problem, options, _nested(risk), chosen), captions=captions)
+        self._definition.load_decision(result.decision)
+        return result
+
+    @leaving_highs_free()
+    def decide(self, result: Result | PathLike, observed: Values | None = None) -> dict[str, float]:
+        """Return by name every variable that the values seen so far determine.
+
+        `result` is what `solve` returned, or the path of its JSON file. `observed` maps the names
+        of random parameters to their values, from the first period on.
+        """
+        problem = self._compile()
+        values = observed_values(
+            problem.problem, {} if observed is None else observed, self._definition.names_of
+        )
+        return questions.decide(problem, _policy(problem, result), values)
+
+    def evaluate(
+        self,
+        result: Result | PathLike,
+        samples: int = 10_000,
+        seed: int = 0,
+        *,
+        risk: NestedCVaR | None = None,
+        confidence: float = 0.95,
+        conditional: bool = False,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        of: Any = None,
+        scenarios: Any = None,
+    ) -> Any:
+        """The `Estimate` of a policy's objective, or of `of`, on `samples` paths.
+
+        The arguments are those of `TwoStageProgram.evaluate`. Each of `scenarios` is a whole path.
+        """
+        options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
+        problem = self._compile()
+        policy, indicators = (
+            _policy(problem, result),
+            self._definition.indicators(as_targets(of), False),
+        )
+        if (nested := _nested(risk)) is not None:
+            if of is not None or scenarios is not None:
+                raise ModelError(
+                    "Nested risk is that of the objective on the whole tree. Leave out "
+                    "`of` and scenarios."
+                )
+            return questions.nested_risk(problem, policy, nested, options.confidence)
+        judge = questions.Judge(
+            problem,
+            options,
+            integer("samples", samples),
+            self._history(problem, scenarios),
+            conditional,
+        )
+        costs = judge.costs(policy, indicators)
+        if of is None:
+            return judge.mean(costs.plain, problem.factor)
+        figures = np.where(np.isfinite(costs.plain), costs.figures.T, np.inf)
+        found = {
+            name: judge.mean(row, 1.0) for name, row in zip(indicators.names, figures, strict=True)
+        }
+        return found[indicators.names[0]] if is_single(of, indicators) else found
+
+    def compare(
+        self,
+        a: Result | PathLike,
+        b: Result | PathLike,
+        samples: int = 10_000,
+        seed: int = 0,
+        *,
+        confidence: float = 0.95,
+        conditional: bool = False,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        scenarios: Any = None,
+    ) -> Estimate:
+        """The objective of the policy `a` minus that of `b`, on the same paths."""
+        options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
+        problem, nothing = self._compile(), self._definition.indicators([], False)
+        judge = questions.Judge(
+            problem,
+            options,
+            integer("samples", samples),
+            self._history(problem, scenarios),
+            conditional,
+        )
+        first, second = (judge.costs(_policy(problem, each), nothing).plain for each in (a, b))
+        with np.errstate(invalid="ignore"):
+            return judge.mean(first - second, problem.factor)
+
+    @leaving_highs_free()
+    def simulate(
+        self,
+        result: Result | PathLike,
+        samples: int = 1000,
+        variables: Any = None,
+        seed: int = 0,
+        *,
+        scenarios: Any = None,
+    ) -> DataFrame:
+        """A DataFrame with a row for each `path` and `stage`, which holds the period's label.
+
+        It has the random values, the period's part of the `objective` and the `variables`, by
+        default all. They may be Expressions too, and constraints for their duals. Their columns are
+        named without the time index.
+        """
+        problem = self._compile()
+        chosen = (
+            all_variables(problem.problem)
+            if variables is None
+            else self._definition.indicators(as_targets(variables), True)
+        )
+        samples, seed = integer("samples", samples), integer("seed", seed, least=0)
+        history = self._history(problem, scenarios)
+        return questions.simulate(problem, _policy(problem, result), samples, seed, chosen, history)
+
+    @leaving_highs_free()
+    def describe(self) -> str:
+        """The stages, the states that pass between them, and when each random value is revealed."""
+        return describe(self._compile())
+
+    def _start(
+        self, definition: _Definition, sampling: Design, solver: Solver
+    ) -> MultistageProgram:
+        self._definition, self.sampling, self.solver = definition, sampling, solver
+        self._check_choices()
+        return self
+
+    def _check_choices(self) -> None:
+        one_of("sampling", self.sampling, *DESIGNS)
+        one_of("solver", self.solver, "auto", "ipopt")
+
+    def _compile(self) -> Staged:
+        self._check_choices()
+        horizon = self._definition.horizon()
+        sampler = replace(horizon.problem.sampler, design=self.sampling)
+        problem = replace(
+            horizon.problem, sampler=sampler, tuning=replace(self._tuning, solver=self.solver)
+        )
+        return staged(replace(horizon, problem=problem))
+
+    def _history(self, problem: Staged, rows: Any) -> History | None:
+        """The paths may leave out the states of chains and the values that are certain."""
+        if rows is None:
+            return None
+        data = rows if isinstance(rows, Empirical) else Empirical(rows)
+        elements, constants = self._definition.random_elements(), problem.timing.constants
+        if not elements:
+            raise ModelError(
+                "scenarios= gives values to the random parameters, and there are none."
+            )
+        errors = []
+        for wanted in (
+            np.ones(len(elements), bool),
+            ~problem.is_label,
+            ~problem.is_label & np.isnan(constants),
+        ):
+            try:
+                history = history_of(
+                    data, [each for each, is_in in zip(elements, wanted, strict=True) if is_in]
+                )
+            except Error as error:
+                errors.append(error)
+                continue
+            values = np.tile(constants, (len(history.values), 1))
+            values[:, wanted] = history.values
+            return replace(history, values=values)
+        raise errors[1]
+
+
+def _nested(risk: Any) -> NestedCVaR | None:
+    if not isinstance(risk, NestedCVaR | None):
+        raise ModelError(
+            f"With many stages, risk must be pyscpb.NestedCVaR(level, share) or None, not {risk!r}."
+        )
+    return risk
+
+
+def _policy(problem: Staged, result: Any) -> Policy:
+    if isinstance(result, str | os.PathLike):
+        result = load_result(result)
+    if not isinstance(result, Result):
+        raise ModelError(
+            f"With many stages, pass the result of solve() or the path of its JSON file, not a "
+            f"{type(result).__name__}. Only these hold the policy."
+        )
+    return policy_from(problem, result.policy)

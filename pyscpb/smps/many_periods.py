@@ -1,0 +1,124 @@
+"""SMPS files of more than two periods, as one model over the whole horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pyscpb.common.arrays import Array, indices
+from pyscpb.horizon import Horizon
+from pyscpb.problem import Problem
+from pyscpb.sampling.processes import ScenarioTree
+from pyscpb.sampling.sampler import Sampler
+from pyscpb.sampling.sources import Finite, Source
+from pyscpb.smps.assembly import assemble
+from pyscpb.smps.chances import Chances
+from pyscpb.smps.definition import FileDefinition
+from pyscpb.smps.laws import CORE
+from pyscpb.smps.periods import Periods
+from pyscpb.smps.randomness import change_of, notes_on
+from pyscpb.smps.stoch import Group, RandomValue
+from pyscpb.smps.targets import BOUNDS, Targets
+from pyscpb.stage.labels import Element
+from pyscpb.stage.stage import NOTHING
+
+
+class HorizonFiles(FileDefinition):
+    """A multistage program that comes from SMPS files."""
+
+    def __init__(self, horizon: Horizon) -> None:
+        super().__init__(horizon.problem)
+        self._horizon = horizon
+
+    def horizon(self) -> Horizon:
+        return self._horizon
+
+    def random_elements(self) -> list[Element]:
+        return [Element(name, name) for name in self._problem.sampler.names]
+
+    def load_decision(self, decision: Mapping[str, float]) -> None:
+        """There are no variables to load it into."""
+
+
+def horizon_of(
+    targets: Targets, periods: Periods, groups: list[Group], chances: Chances
+) -> Horizon:
+    for line, _ in chances.found:
+        raise line.error("CHANCE and ICC are supported for two periods only.")
+    core, row_periods = targets.core, periods.of_rows.copy()
+    np.maximum.at(
+        row_periods, indices(core.entry_rows), periods.of_columns[indices(core.entry_columns)]
+    )
+    row_periods[core.objective] = 0
+    sources: list[Source] = []
+    names: list[str] = []
+    revealed: list[int] = []
+    changes = []
+    for group in groups:
+        uses = indices([_first_use(value, row_periods, periods) for value in group.values])
+        source: Source
+        if group.branchings:
+            source, order, own = _tree(group, uses, len(periods.names))
+        else:
+            source, order = group.source, np.arange(len(uses))
+            own = np.full(len(uses), _revealed(group, uses, periods))
+        for place, period in zip(order.tolist(), own.tolist(), strict=True):
+            if place >= 0:
+                changes.append(change_of(group, place, len(names)))
+            names.append(
+                group.values[place].name if place >= 0 else f"node[{periods.names[period]}]"
+            )
+            revealed.append(period)
+        sources += [source] if len(order) else []
+    sampler = Sampler(tuple(sources), tuple(names), input_notes=notes_on(groups))
+    # With every row and column in the second period, that stage is the whole model.
+    as_one = replace(
+        periods, of_rows=0 * periods.of_rows + 1, of_columns=0 * periods.of_columns + 1
+    )
+    both = assemble(targets, as_one, sampler, changes, chances)
+    constant = replace(
+        both.second.constant, base=both.second.constant.base + both.first.constant.base
+    )
+    problem: Problem = replace(both, first=NOTHING, second=replace(both.second, constant=constant))
+    return Horizon(problem, periods.names, 2 * periods.of_columns + 1, indices(revealed))
+
+
+def _first_use(value: RandomValue, row_periods: Array, periods: Periods) -> int:
+    target = value.target
+    of_column = (
+        0
+        if target.column < 0 or target.kind in ("RHS", "RANGES")
+        else periods.of_columns[target.column]
+    )
+    return int(max(of_column, 0 if target.kind in BOUNDS else row_periods[target.row]))
+
+
+def _revealed(group: Group, uses: Array, periods: Periods) -> int:
+    """A group is revealed in the period that the file names, or else in the first that uses it."""
+    if group.period is not None:
+        return group.period
+    is_random = (
+        np.ptp(group.source.values, axis=0) > 0 if isinstance(group.source, Finite) else uses >= 0
+    )
+    return int(max(uses[is_random].min(initial=len(periods.names) - 1), 1))
+
+
+def _tree(group: Group, uses: Array, count: int) -> tuple[ScenarioTree, Array, Array]:
+    """Return the tree, with the group's place of each of its values (-1 for a label) and its
+    period.
+
+    A scenario is in its parent's node before the period in which it branches. All share the first.
+    """
+    assert isinstance(group.source, Finite)
+    nodes = np.zeros((len(group.branchings), count))
+    for scenario, (parent, period, _) in enumerate(group.branchings):
+        nodes[scenario] = 0 if parent == CORE else nodes[parent]
+        nodes[scenario, max(period, 1) :] = scenario + 1
+    nodes = nodes[[is_possible for _, _, is_possible in group.branchings]]
+    periods = np.append(uses, np.arange(count))
+    order = np.argsort(periods, kind="stable")
+    values = np.hstack([group.source.values, nodes])[:, order]
+    tree = ScenarioTree(values, group.source.probabilities, tuple(np.bincount(periods).tolist()))
+    return tree, np.where(order < len(uses), order, -1), periods[order]

@@ -1,0 +1,126 @@
+"""Limits, workers, checkpoints and statistics of a multistage solve."""
+
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy import stats
+
+import pyscpb
+from models import hydro_thermal, inventory
+from pyscpb.multistage.sddp import SDDP
+from pyscpb.solvers.batch.simplex import machine_code
+from tests.multistage.known import DEMAND, by_sddp, inventory_optimum, with_a_climate
+from tests.statistics import policies
+
+
+def numbers(result):
+    return result.objective, result.gap, result.policy, result.samples
+
+
+def test_workers_change_no_number():
+    def solve(**keywords):
+        return numbers(hydro_thermal.build(4, 2).solve(gap=0.05, **keywords))
+
+    alone = solve(workers=1)
+    assert solve(workers=3) == alone
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        assert solve(executor=pool) == alone
+
+
+def test_dask():
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(n_workers=1, processes=False, dashboard_address=None) as client:
+        found = inventory.build(3).solve(executor=client)
+    assert numbers(found) == numbers(inventory.build(3).solve())
+
+
+def test_highs_alone_gives_the_optimum_too(monkeypatch):
+    monkeypatch.setattr(machine_code, "runner", lambda deadline=None: None)
+    assert by_sddp(with_a_climate()).solve(gap=1e-6).objective.mean == pytest.approx(8072.9167)
+
+
+def test_a_sample_limit_still_gives_both_bounds():
+    result = inventory.build(6).solve(gap=1e-6, max_samples=5000)
+    assert result.status == "sample_limit" and 5000 <= result.samples < 10_000
+    assert result.details["bound"] <= inventory_optimum(6) <= result.objective.high
+
+
+@pytest.mark.parametrize("seconds", [0, 2])
+def test_a_time_limit_leaves_a_policy(seconds):
+    program = hydro_thermal.build()
+    result = program.solve(gap=1e-6, time_limit=seconds)
+    assert result.status == "time_limit" and np.isfinite(program.evaluate(result, 20).mean)
+    assert seconds or str(result).startswith("This policy was not optimised")
+
+
+def interrupt(monkeypatch, after):
+    iterate, calls = SDDP.iterate, []
+
+    def stopping(*arguments):
+        calls.append(1)
+        if len(calls) == after:
+            raise KeyboardInterrupt
+        iterate(*arguments)
+
+    monkeypatch.setattr(SDDP, "iterate", stopping)
+
+
+def test_ctrl_c_leaves_a_policy_and_a_checkpoint(monkeypatch, tmp_path):
+    path = tmp_path / "work"
+    interrupt(monkeypatch, 12)
+    first = hydro_thermal.build(6, 2).solve(gap=1e-4, checkpoint=path)
+    assert first.status == "interrupted" and np.isfinite(first.objective.mean)
+    reached = [line for line in first.history if line.phase == "training"][-1]
+    for seed in (0, 1):  # another seed has another sample, so its cuts are made anew
+        again = hydro_thermal.build(6, 2).solve(
+            None, max_samples=first.samples + 20_000, seed=seed, checkpoint=path
+        )
+        assert again.history[0].samples > reached.samples
+        assert again.history[0].estimate >= reached.estimate * (1 - 0.1 * seed)
+
+
+def test_a_checkpoint_of_another_model_is_left_alone(tmp_path):
+    inventory.build(2).solve(checkpoint=tmp_path / "work")
+    saved = (tmp_path / "work").read_bytes()
+    with pytest.raises(pyscpb.DataError, match="another model"):
+        inventory.build(2, owed=5).solve(checkpoint=tmp_path / "work")
+    assert (tmp_path / "work").read_bytes() == saved
+
+
+def test_the_bound_and_the_interval_hold():
+    assert policies.coverage(6) == {"gap_reached": 6, "gap holds": 6, "interval holds": 6}
+
+
+def test_a_rare_outage_beside_continuous_noise():
+    m = pyo.ConcreteModel()
+    m.T = pyo.RangeSet(4)
+    m.demand, m.is_out = (pyo.Param(m.T, mutable=True, initialize=0) for _ in range(2))
+    m.spare, m.lost = pyo.Var(bounds=(0, None)), pyo.Var(m.T, bounds=(0, None))
+    m.served = pyo.Constraint(
+        m.T, rule=lambda m, t: m.spare + m.lost[t] >= m.is_out[t] * m.demand[t]
+    )
+    m.cost = pyo.Objective(expr=m.spare + 1e5 * sum(m.lost.values()))
+    program = pyscpb.MultistageProgram.from_model(m, time=m.T)
+    program.random(m.demand, stats.uniform(0, 100))
+    program.random(m.is_out, stats.bernoulli(1e-5))
+    result = program.solve()
+    optimum = 75 + 4 * 25**2 / 200
+    assert result["spare"] == pytest.approx(75, abs=4)
+    assert result.details["bound"] <= optimum <= result.objective.high
+
+
+def test_a_large_tree_keeps_whole_numbers():
+    program = inventory.build(3)
+    m = program._definition._timeline.layout.models["model"]
+    m.trucks = pyo.Var(m.months, within=pyo.NonNegativeIntegers)
+    m.full = pyo.Constraint(m.months, rule=lambda m, t: m.order[t] == 60 * m.trucks[t])
+    program = pyscpb.MultistageProgram.from_model(m, time=m.months, before=[m.order, m.trucks])
+    program.random(m.demand, DEMAND)
+    result = program.solve(gap=0.03)
+    orders = program.simulate(result, 32).order / 60
+    assert orders.to_numpy() == pytest.approx(orders.round().to_numpy())
+    assert result.details["bound"] <= inventory_optimum(3) < result.objective.low
+    assert "relaxes them" in str(result)

@@ -78,12 +78,11 @@ def _solve(given: argparse.Namespace) -> None:
         if checkpoint and path.resolve() == checkpoint.resolve():
             raise DataError(f"{path} cannot be both the output and the checkpoint.")
     program = _program(given.path, given.scenarios)
-    chosen = {name: getattr(given, name) for name in ("method", "gap") if name in given}
-    if isinstance(program, MultistageProgram) and chosen.pop("method", "auto") != "auto":
-        raise ModelError("--method is for two stages. Leave it out.")
+    gap = {"gap": given.gap} if "gap" in given else {}  # the default is the program's own
     with _executor(given.scheduler) as executor:
         result = program.solve(
-            **chosen,
+            method=given.method,
+            **gap,
             absolute_gap=given.absolute_gap,
             max_samples=given.max_samples,
             time_limit=given.time_limit,
@@ -244,7 +243,7 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser("solve", parents=[shared], help="find a decision and bound its gap")
     solve.set_defaults(command=_solve)
     add = solve.add_argument
-    add("--method", default=argparse.SUPPRESS, metavar="M", help=", ".join(METHODS))
+    add("--method", default="auto", metavar="M", help=", ".join([*METHODS, "sddp"]))
     add(
         "--gap",
         type=_gap,

@@ -101,6 +101,7 @@ class MultistageProgram:
 
     def solve(
         self,
+        method: str = "auto",
         gap: float | None = 0.01,
         absolute_gap: float | None = None,
         confidence: float = 0.95,
@@ -118,7 +119,8 @@ class MultistageProgram:
     ) -> Result:
         """Find a policy, and bound how far its cost on the true laws is from the optimum.
 
-        The arguments are those of `TwoStageProgram.solve`. `max_samples` caps the stage solves of
+        `method` is "extensive" for the whole tree, "sddp", or "auto", which goes by the size. The
+        other arguments are those of `TwoStageProgram.solve`. `max_samples` caps the stage solves of
         the training, and `indicators` also get fan charts. The result's `decision` holds what is
         decided before any random value, which is loaded into the Pyomo variables.
         """
@@ -136,12 +138,13 @@ class MultistageProgram:
             progress,
             log,
         )
+        one_of("method", method, "auto", "extensive", "sddp")
         problem, targets = self._compile(), as_targets(indicators)
         chosen, captions = (
             self._definition.indicators(targets, False),
             self._definition.captions(targets),
         )
-        result = replace(solve(problem, options, _nested(risk), chosen), captions=captions)
+        result = replace(solve(problem, method, options, _nested(risk), chosen), captions=captions)
         self._definition.load_decision(result.decision)
         return result
 

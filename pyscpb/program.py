@@ -152,9 +152,7 @@ class TwoStageProgram:
         self._definition.add_requirement(rows, Demand("cvar", level))
 
     def chance_constraint(self, rows: Any, probability: float = 0.95, joint: bool = True) -> None:
-        """Let the constraints hold with at least this probability, all together or each
-        by itself.
-        """
+        """Let the constraints hold with at least this probability, together or each alone."""
         if not 0 < real(probability) < 1:
             raise ModelError(
                 f"probability must be above 0 and below 1, not {probability!r}. For 95%, "
@@ -300,8 +298,7 @@ class TwoStageProgram:
         of: Any = None,
         scenarios: Any = None,
     ) -> Any:
-        """The `Estimate` of a decision's objective, on `samples` scenarios rounded up to full
-        batches.
+        """The `Estimate` of a decision's objective, on at least `samples` scenarios.
 
         With no more scenarios than that, it is exact. An infeasible scenario is an error, unless
         `conditional` asks for the mean over the others. `of` asks for the mean of a variable or an

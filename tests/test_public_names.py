@@ -15,6 +15,7 @@ ERRORS = {
 NAMES = ERRORS | {
     *("TwoStageProgram", "read_smps", "minimize", "load_result"),
     *("Empirical", "GaussianCopula", "CVaR", "WorstCase"),
+    *("MultistageProgram", "MarkovChain", "NestedCVaR"),
     *("Auto", "SCPB", "RSA", "SDA", "SAA"),
     *("Box", "Simplex", "Ball", "L1"),
     *("Result", "Estimate", "Minimum", "Recourse", "ValueOfInformation"),
@@ -23,6 +24,16 @@ CALLS = {
     *("from_model", "from_scenarios", "random", "solve", "certify", "evaluate", "compare"),
     *("value_of_information", "simulate", "recourse", "describe", "write_smps"),
     *("expectation_constraint", "cvar_constraint", "chance_constraint", "frontier"),
+}
+STAGED_CALLS = {
+    "from_model",
+    "random",
+    "solve",
+    "decide",
+    "evaluate",
+    "compare",
+    "simulate",
+    "describe",
 }
 
 
@@ -34,6 +45,7 @@ def test_only_the_intended_names_are_public():
     assert sorted(pyscpb.__all__) == sorted(NAMES)
     assert {name for name in public(pyscpb) if not inspect.ismodule(vars(pyscpb)[name])} == NAMES
     assert public(pyscpb.TwoStageProgram) == CALLS
+    assert public(pyscpb.MultistageProgram) == STAGED_CALLS
 
 
 def test_solve_keeps_its_arguments_in_order():
@@ -49,7 +61,9 @@ def test_every_error_has_the_one_base():
     assert all(issubclass(getattr(pyscpb, name), pyscpb.Error) for name in ERRORS)
 
 
-@pytest.mark.parametrize(("page", "names"), [("api.md", NAMES | CALLS), ("errors.md", ERRORS)])
+@pytest.mark.parametrize(
+    ("page", "names"), [("api.md", NAMES | CALLS | STAGED_CALLS), ("errors.md", ERRORS)]
+)
 def test_the_manual_has_every_name(page, names):
     code = re.findall(r"`([^`\n]+)`", (ROOT / "docs" / page).read_text(encoding="utf-8"))
     assert names - set(re.findall(r"\w+", " ".join(code))) == set()

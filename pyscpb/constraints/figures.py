@@ -52,9 +52,7 @@ def constraint_levels(
 
 
 def missed_limits(problem: Problem, levels: list[Summary], missed: Array, verb: str) -> str:
-    """`fill_rate is at best 0.9816 where its limit is 0.99`, for each requirement that
-    is marked.
-    """
+    """`fill_rate is at best 0.9816 where its limit is 0.99`, for each marked requirement."""
     shown, phrases = constraint_levels(problem, levels, None, 0.95), []
     for each in np.array(coupling_of(problem).requirements, dtype=object)[missed]:
         level = shown[each.name]

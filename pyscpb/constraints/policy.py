@@ -99,8 +99,7 @@ def keeping_costs(
     penalties: Array,
     features: Array,
 ) -> tuple[Array, Batch]:
-    """Return what each chance constraint costs in each scenario, and the response that ignores
-    them.
+    """Return each chance constraint's cost by scenario, and the response that ignores them.
 
     That is the penalty for its violation, and its share of what the recourse pays to lessen it.
     """

@@ -148,9 +148,7 @@ class Response(NamedTuple):
 
 
 class Responder:
-    """Solves the same scenarios at one decision and price after another, each from its
-    last basis.
-    """
+    """Solves the same scenarios at one decision and price after another, warm each time."""
 
     def __init__(self, sample: SampleAverage, thrifty: bool = False) -> None:
         self._sample, self._thrifty = sample, thrifty

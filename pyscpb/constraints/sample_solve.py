@@ -251,9 +251,7 @@ class SampleSolver:
         return np.vstack(sample.map(_failures, tasks))
 
     def _worst(self, costs: Array, shares: Array) -> tuple[Array, Array]:
-        """Mark each constraint's dearest scenarios up to its share, and return the next
-        one's cost.
-        """
+        """Mark each constraint's dearest scenarios up to its share. Return the next one's cost."""
         order = np.argsort(-costs, axis=0, kind="stable")
         within = self._sample.weights[order].cumsum(axis=0) <= shares + _ROUNDING
         marks = np.zeros(costs.shape, dtype=bool)

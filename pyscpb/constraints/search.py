@@ -53,9 +53,7 @@ _SURELY = 3.0  # margins beyond a limit, at which the best level of a sample ref
 
 @dataclass(frozen=True)
 class Outcome:
-    """A candidate with its figures on fresh scenarios, and the prices of the best
-    decision known.
-    """
+    """A candidate with its figures on fresh scenarios, and the best decision's prices."""
 
     candidate: Candidate
     measured: Measurement
@@ -221,9 +219,7 @@ class Search:
             self._samples = wanted
 
     def _inside(self, measured: Measurement) -> Array:
-        """Return how far inside its limit to aim each level, so that nine confirmations
-        in ten pass.
-        """
+        """Return how far inside its limit to aim each level, so that 9 in 10 are confirmed."""
         binding = max(int(np.count_nonzero(self._optimum.prices)), 1)
         return measured.margins * (1 + 0.6 * ndtri(1 - 0.1 / binding))
 
@@ -315,9 +311,7 @@ class Search:
         return outcome, float(np.clip((bound - margins) / (0.3 * self._target), 2.0, 8.0))
 
     def _offer(self, outcome: Outcome) -> None:
-        """A confirmed decision beats one that is not, and then the tighter bound or the
-        later one.
-        """
+        """A confirmed decision wins, and then the tighter bound or the later decision."""
         best = self.best
         if best is None or (outcome.confirmed, -outcome.bound) >= (best.confirmed, -best.bound):
             self.best = outcome

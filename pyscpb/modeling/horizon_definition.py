@@ -32,6 +32,15 @@ class HorizonDefinition(Definition):
         self._start(self._rearranged)
         self._labels: dict[int, tuple[Any, int]] = {}  # by id, the chains' own models and periods
 
+    def add_random(self, target: Any, distribution: Any, replace: bool = False) -> None:
+        """A chain that is replaced takes the numbers of its states with it."""
+        super().add_random(target, distribution, replace)
+        self._declarations = [
+            declared
+            for declared in self._declarations
+            if not self._labels.keys() >= set(map(id, declared.parameters))
+        ]
+
     def horizon(self) -> Horizon:
         problem, timeline = self.compile(), self._timeline
         variables = self._last().variables

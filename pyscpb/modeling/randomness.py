@@ -95,9 +95,7 @@ def require_new(parameters: Iterable[Any], declared: set[int]) -> set[int]:
 
 
 def replacing(earlier: list[Declaration], new: Declaration) -> list[Declaration]:
-    """The new declaration takes the place of the first that it overlaps, so that seeds
-    still agree.
-    """
+    """The new declaration takes the place of the first that it overlaps, so seeds agree."""
     taken, result = set(map(id, new.parameters)), []
     for declaration in earlier:
         kept = [id(each) not in taken for each in declaration.parameters]

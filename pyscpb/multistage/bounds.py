@@ -1,6 +1,4 @@
-"""The two sides of the certificate: a policy's cost on the true laws, and a bound on
-the optimum.
-"""
+"""The certificate's two sides: a policy's cost on the true laws, and a bound on the optimum."""
 
 from __future__ import annotations
 
@@ -154,9 +152,7 @@ def bound_of_fresh_tree(
     reach: float,
     paths: int,
 ) -> float:
-    """Return a bound on the optimum of a newly sampled tree, from cuts at the trained
-    run's states.
-    """
+    """Return a bound on a newly sampled tree's optimum, from cuts at the trained states."""
     rng = generator(seed)
     method = SDDP(problem, [outcomes_of(step, size, rng) for step in problem.steps], None, rng)
     method.futures, method.reach, method.deadline = (
@@ -171,7 +167,14 @@ def bound_of_fresh_tree(
 
 
 def sampled_bound(
-    method: SDDP, seed: Seed, size: int, points: int, risk: float, run: Map, deadline: Deadline
+    method: SDDP,
+    seed: Seed,
+    size: int,
+    points: int,
+    risk: float,
+    trees: int,
+    run: Map,
+    deadline: Deadline,
 ) -> tuple[float, float]:
     """Return the mean bound of independent trees, and its margin at the chance `risk` of an error.
 
@@ -179,7 +182,7 @@ def sampled_bound(
     """
     futures = [[each.without_optimality_cuts() for each in stage] for stage in method.futures]
     shared = size, method.trials(points), futures, method.reach, min(max(points // 4, 4), 32)
-    tasks, bounds = [((*seed, k), *shared) for k in range(TREES)], []
+    tasks, bounds = [((*seed, k), *shared) for k in range(trees)], []
     with suppress(Expired):
         for bound in run(bound_of_fresh_tree, method.problem, deadline, tasks):
             bounds.append(bound)

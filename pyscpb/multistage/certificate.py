@@ -13,7 +13,7 @@ from pyscpb.multistage.bounds import BATCHES, TREES, Assessment
 from pyscpb.multistage.run import Run
 from pyscpb.multistage.sddp import in_turn
 from pyscpb.multistage.simulation import CONTROL_DRAWS
-from pyscpb.multistage.training import Training
+from pyscpb.multistage.training import LARGEST_SIZE, Training
 
 ROUNDING = 1e-9
 _SMALLEST_BATCH, _LARGEST_BATCH = 16, 16_384  # paths
@@ -21,9 +21,10 @@ _COLD = 8  # solves in training that take as long as one of the policy's own
 _MARGIN = 0.25  # of the gap, for each of the two margins
 _LOOSE = 0.02  # stands in for the gap in the objective's margin, where none is asked for
 _FEWEST_POINTS = 64  # of a sweep, if the training has that many
-_POINTS_PER_OUTCOME = 8  # where time forces a choice between the two
-_ITERATIONS = 1.3  # the work on a tree over that of its sweep
-_TREES_WORK = 4  # times the default budget of the training
+_POINTS_PER_OUTCOME = 4  # where time forces a choice between the two
+_ITERATIONS = 1.1  # the work on a tree over that of its sweep
+_TIMED_TREES = 6, 32  # that a time limit is planned for, and that are solved if the time allows
+_TREES_WORK = 3  # times the default budget of the training
 
 
 class Certificate:
@@ -107,6 +108,19 @@ class Certificate:
                 power_above(size * (margin / max(wanted, margin / 8)) ** 1.5), power_below(most)
             )
 
+    def sharpen(self, deadline: Deadline) -> None:
+        """Simulate more paths if that may meet the gap, since new trees would cost more."""
+        assert self.latest is not None
+        run, policy, objective = self._run, self.latest.policy, self.latest.objective
+        if self.target < self.gap <= self.target + objective.margin and not objective.exhaustive:
+            size = min(4 * objective.samples // self.latest.batches, _LARGEST_BATCH)
+            seed, confidence = self._seed(Purpose.OBJECTIVE), run.options.confidence
+            self._take(
+                bounds.assess(
+                    run.problem, policy, seed, size, confidence, run.shown, run.workers, deadline
+                )
+            )
+
     def assess_hurriedly(self) -> None:
         """Value the newest policy on a few paths, however late it is."""
         run, policy, seed = self._run, self._training.policy(), self._seed(Purpose.OBJECTIVE)
@@ -120,21 +134,24 @@ class Certificate:
             return
         cuts = max(sum(len(each.optimality) for each in stage) for stage in training.method.futures)
         points = max(min(cuts, max(training.paths // 2, _FEWEST_POINTS)), 4)
-        size = min(max(training.size, self._tree_size), 4 * training.size)
+        size = min(max(2 * training.size, self._tree_size), 4 * training.size)
         solves = training.solves_in(seconds)
         if math.isinf(solves):
             solves = _TREES_WORK * max(
                 problem.problem.tuning.training_work / problem.size, training.solves
             )
         branches = sum(step.branching.chances.nnz / step.branching.nodes for step in problem.steps)
-        cells = solves / (_ITERATIONS * TREES * branches)
+        planned, most = (TREES, TREES) if math.isinf(seconds) else _TIMED_TREES
+        cells = solves / (_ITERATIONS * planned * branches)
+        if math.isfinite(seconds) and size * points <= cells:  # no later look needs the time
+            size = min(power_below(cells / points), LARGEST_SIZE)
         if size * points > cells:
             size = min(size, power_below(max(math.sqrt(cells / _POINTS_PER_OUTCOME), 4)))
             points = max(min(points, int(cells / size)), 2)
         run.monitor.show(training.solves, "lower bound")
         seed, risk = self._seed(Purpose.CERTIFICATE), (1 - run.options.confidence) / 2
         mean, margin = bounds.sampled_bound(
-            training.method, seed, size, points, risk, run.workers, deadline
+            training.method, seed, size, points, risk, most, run.workers, deadline
         )
         self._sampled_bound, self._bounded_at = (
             max(self._sampled_bound, mean - margin),

@@ -19,10 +19,8 @@ from pyscpb.multistage.run import Run
 from pyscpb.multistage.sddp import Trials
 from pyscpb.multistage.training import LARGEST_SIZE, Training
 
-_PAUSE, _WRITING_SHARE = (
-    5.0,
-    0.05,
-)  # seconds between two writes at least, and their share of the run
+_PAUSE = 5.0  # seconds between two writes, at least
+_WRITING_SHARE = 0.05  # of the run's time
 
 
 class Checkpoint:

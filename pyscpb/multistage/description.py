@@ -54,9 +54,13 @@ def describe(problem: Staged) -> str:
 
 def _stage_line(problem: Staged, number: int) -> str:
     piece = problem.steps[number].piece
-    states = _grouped([problem.column_names[column] for column in piece.state_columns])
+    states = _grouped([problem.column_names[column] for column in problem.passed_on(number)])
+    if (count := len(piece.states)) != len(problem.passed_on(number)):
+        states = f"{states} as {_counted(count, 'state')}".removeprefix(" as ")
+    variables = int((piece.columns < problem.written.columns).sum())
+    rows = int((piece.rows < problem.written.rows).sum())
     sizes = (
-        f"{_counted(len(piece.columns), 'variable')}, {_counted(len(piece.rows), 'row')}"
+        f"{_counted(variables, 'variable')}, {_counted(rows, 'row')}"
         if len(piece.columns)
         else "nothing to decide"
     )

@@ -48,7 +48,7 @@ class Ending:
 def shown_figures(problem: Staged, chosen: Indicators) -> Indicators:
     """Return the user's indicators, followed by the states that get a fan chart."""
     variables, found = problem.problem.second_labels.own, IndicatorList()
-    states = {int(k) for step in problem.steps for k in step.piece.state_columns}
+    states = {int(k) for stage in range(len(problem.steps)) for k in problem.passed_on(stage)}
     names = series_names(
         [each.name for each in variables], problem.horizon.moments // 2, problem.horizon.periods
     )
@@ -142,9 +142,7 @@ def result_of(run: Run, ending: Ending, chosen: int) -> Result:
 
 
 def _infeasibility(found: Assessment, confidence: float) -> float | None:
-    """Return a bound on the chance that the policy fails, if some decisions make a
-    stage infeasible.
-    """
+    """Return a bound on the chance that the policy fails, where a decision can make it."""
     objective, futures = found.objective, found.policy.futures
     if objective.exhaustive:
         return objective.infeasible or None

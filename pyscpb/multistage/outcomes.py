@@ -74,8 +74,7 @@ def noise_of(
     rng: np.random.Generator,
     most_listed: int = _MOST_LISTED,
 ) -> tuple[Array, Array, bool]:
-    """Return so many samples, each even by itself; their common weights; and whether they are
-    exact.
+    """Return so many even samples, their common weights, and whether they are exact.
 
     Finite sources with few outcomes, such as an outage, are listed in full beside the sample.
     """

@@ -15,7 +15,7 @@ from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.stage_solver import Solved, solver_of
 from pyscpb.multistage.staged import Staged
 
-OFF_THE_TREE = -1
+OFF_THE_TREE, _NO_PARENT = -1, -2
 _IMPOSSIBLE = 1e-12  # added to the distance of a branch that cannot follow the node
 
 
@@ -31,6 +31,10 @@ class Level:
     def _places(self) -> dict[bytes, int]:
         return {key: place for place, key in enumerate(_keys(self.parents, self.values))}
 
+    def without(self, dropped: Array) -> Level:
+        """Return the level in which no path finds these nodes."""
+        return Level(np.where(dropped, _NO_PARENT, self.parents), self.values, self.variables)
+
     def find(self, parents: Array, values: Array) -> Array:
         return indices([self._places.get(key, OFF_THE_TREE) for key in _keys(parents, values)])
 
@@ -41,8 +45,7 @@ def _keys(parents: Array, values: Array) -> list[bytes]:
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """On a path of its `tree` it looks the decision up. Elsewhere it solves the stage with its
-    cuts.
+    """It looks a decision up in its `tree`, or else solves the stage with its cuts.
 
     `futures[s][node]` is the cost to go after stage s - 1. A policy may lack either part.
     """

@@ -78,7 +78,8 @@ def policy_from(problem: Staged, data: dict[str, Any]) -> Policy:
     if data.get("model") != identity(problem):
         raise ModelError(
             "This policy belongs to another model: the variables, the rows, their numbers or their "
-            "periods differ. Build the model as it was when it was solved, or solve this one."
+            "periods differ. Build the model and declare its laws as when it was solved, "
+            "or solve this one."
         )
     try:
         stages = data["stages"]
@@ -135,9 +136,7 @@ def _level(problem: Staged, number: int, data: dict[str, Any]) -> Level:
 
 
 def packed(table: Array) -> dict[str, Any]:
-    """A long horizon has millions of numbers in its cuts, which as text would take
-    thrice the room.
-    """
+    """A long horizon's cuts hold millions of numbers, which text would make thrice as long."""
     return {"rows": len(table), "base64": base64.b64encode(table.astype("<f8").tobytes()).decode()}
 
 

@@ -13,8 +13,7 @@ from pyscpb.errors import ModelError
 
 @dataclass(frozen=True)
 class NestedCVaR:
-    """At each stage, the cost to go counts as `1 - share` times its mean plus `share` times its
-    CVaR.
+    """Each stage weighs the cost to go by `1 - share` for its mean and `share` for its CVaR.
 
     CVaR is the mean over the worst `1 - level` share of that stage's outcomes.
     """

@@ -1,7 +1,8 @@
 """Running sums, which carry what a row needs of earlier stages as one state.
 
-They serve a row that uses an earlier random value, in which the cost to go need not be convex, and
-a row over many stages, such as a yearly budget, whose variables would each become a state.
+They serve a row that uses an earlier random value, in which the cost to go need not be convex; a
+row over many stages, such as a yearly budget, whose variables would each become a state; and a row
+that alone needs several earlier variables, such as a stock and the order that joins it.
 """
 
 from __future__ import annotations
@@ -34,11 +35,15 @@ class Summed:
 
 def with_running_sums(whole: Stage, stages: Array, feature_stages: Array) -> Summed:
     whole, source = _with_lags_in_rows(whole, stages, feature_stages)
-    row_stages = Uses.of(whole, len(feature_stages)).moments(stages, feature_stages)[: whole.rows]
-    chosen = np.union1d(
+    uses = Uses.of(whole, len(feature_stages))
+    places = uses.moments(stages, feature_stages)
+    row_stages = places[: whole.rows]
+    kinds = (
         _rows_with_lags(whole, stages, feature_stages, row_stages),
         _long_rows(whole, stages, row_stages),
+        _rows_with_states_of_their_own(whole, stages, uses, places),
     )
+    chosen = np.unique(np.concatenate(kinds))
     if not len(chosen):
         return Summed(whole, stages, source, chosen)
     new_rows: list[list[_Term]] = []  # each says that its terms add up to 0
@@ -126,6 +131,19 @@ def _long_rows(whole: Stage, stages: Array, row_stages: Array) -> Array:
     return rows if 2 * len(rows) < len(variables) else rows[:0]
 
 
+def _rows_with_states_of_their_own(whole: Stage, stages: Array, uses: Uses, places: Array) -> Array:
+    """Return the rows with several variables of the stage before that no other later place uses."""
+    marks = uses.columns.tocoo()
+    later_uses = np.bincount(
+        marks.col[places[marks.row] > stages[marks.col]], minlength=whole.columns
+    )
+    matrix = whole.matrix[~whole.matrix.value.random]
+    is_own = (later_uses[matrix.column] == 1) & (stages[matrix.column] == places[matrix.row] - 1)
+    found = np.bincount(matrix.row[is_own], minlength=whole.rows) > 1
+    found[whole.nonlinear_rows] = False
+    return np.flatnonzero(found)
+
+
 def _terms(whole: Stage, rows: Array) -> dict[int, list[_Term]]:
     """Return the linear terms of these rows, with the random part of the side moved among them."""
     found: dict[int, list[_Term]] = {row: [] for row in rows.tolist()}
@@ -147,9 +165,7 @@ def _terms(whole: Stage, rows: Array) -> dict[int, list[_Term]]:
 
 
 def _with_terms(whole: Stage, terms: dict[int, list[_Term]], width: int) -> Stage:
-    """Return the stage in which these rows have just these terms, beside the base of
-    their sides.
-    """
+    """Return the stage in which these rows have just these terms, and fixed parts of sides."""
     table = np.array([(row, *term) for row, own in terms.items() for term in own]).T
     (row, column, feature), value = table[:3].astype(int), table[3]
     is_side, is_random = column == _ONE, feature != _ONE

@@ -27,12 +27,9 @@ Map = Callable[[Callable[..., Any], Staged, Deadline, list[tuple[Any, ...]]], It
 _Work = Generator["_Work", None, None]
 
 _SOLVES_AT_ONCE = 8192
-_TASK_WORK, _MOST_TASKS = (
-    40_000,
-    16,
-)  # a smaller task, in the units of `Stage.size`, is not worth a thread
-# On average so many stages of a path take every outcome as equally likely, so rare ones get cuts
-# too.
+_TASK_WORK = 40_000  # in the units of `Stage.size`; a smaller task is not worth a thread
+_MOST_TASKS = 16
+# So many stages of a path, on average, draw all outcomes alike, so that rare ones get cuts too.
 _EVEN_DRAWS = 1.5
 _FAR_POINTS = 4  # that are visited at once
 _GROWTH, _LARGEST_REACH = 16.0, 2.0**34
@@ -56,9 +53,7 @@ def solve_outcomes(
     features: Array,
     nodes: Array,
 ) -> Array:
-    """Return for each solve its value, whether the reach held it, its slopes, and the
-    new states.
-    """
+    """Return each solve's value, whether the reach held it, its slopes and its new states."""
     step, inputs = problem.steps[number], states.shape[1]
     answers = np.empty((len(states), 2 + inputs + len(step.piece.states)))
     for node in np.unique(nodes).tolist() if len(futures) > 1 else [0]:
@@ -116,14 +111,19 @@ class SDDP:
                 pending.append(first)
 
     def trials(self, most: int) -> Trials:
-        """Return at most so many of each stage's states at which its cuts count."""
+        """Return at most so many of each stage's states at which its cuts count, old and new."""
         found = []
         for stage in self.futures[:-1]:
             points = {
                 node: each.telling_points() for node, each in enumerate(stage) if len(each.points)
             }
             share = min(most / max(sum(map(len, points.values())), 1), 1.0)
-            found.append({node: own[: math.ceil(share * len(own))] for node, own in points.items()})
+            found.append(
+                {
+                    node: own[np.linspace(0, len(own) - 1, math.ceil(share * len(own))).astype(int)]
+                    for node, own in points.items()
+                }
+            )
         return found
 
     def guard(self, number: int, noise: Array) -> None:
@@ -137,7 +137,7 @@ class SDDP:
             drawn = np.empty(len(nodes), dtype=int)
             for node in np.unique(nodes).tolist():
                 rows, (chosen, chances) = nodes == node, laws[number].after(node)
-                trials[number][node] = _distinct(states[rows])
+                trials[number][node] = distinct_rows(states[rows])
                 evenly = (self._rng.permutation(rows.sum()) + self._rng.random()) / rows.sum()
                 ends = (
                     (1 - even) * chances + even * (chances > 0) / np.count_nonzero(chances)
@@ -192,7 +192,7 @@ class SDDP:
         """Refine a stage at states that it has no good cuts for, or widen the reach if it has."""
         far = {}
         for node in np.unique(nodes).tolist():
-            own = _distinct(states[nodes == node])
+            own = distinct_rows(states[nodes == node])
             far[node] = own[self._rng.permutation(len(own))[:_FAR_POINTS]]
         before = list(self.futures[number])
 
@@ -261,9 +261,7 @@ class SDDP:
             self.changes += self.futures[number][other] is not old
 
     def _cut_off(self, number: int, node: int, points: Array, chosen: Array, fails: Array) -> None:
-        """Add the deepest feasibility cut at each point that fails, unless a new one
-        excludes it.
-        """
+        """Add the deepest feasibility cut at each failing point that no new cut excludes."""
         outcomes, separators = self.outcomes[number], {}
         known = len(self.futures[number][node].feasibility)
         for row in np.flatnonzero(fails.any(axis=1)).tolist():
@@ -286,7 +284,15 @@ class SDDP:
 
     def _unbounded(self, number: int, states: Array) -> UnboundedError:
         problem = self.problem
-        names = [problem.column_names[k] for k in problem.steps[number].piece.state_columns[states]]
+        passed = problem.passed_on(number)
+        far = problem.steps[number].piece.state_columns[states]
+        # A running sum stands for variables that are no states themselves.
+        if (far >= problem.written.columns).any():
+            far = np.union1d(
+                far[far < problem.written.columns],
+                np.setdiff1d(passed, problem.steps[number].piece.state_columns),
+            )
+        names = [problem.column_names[k] for k in far]
         return UnboundedError(
             f"The objective improves without limit from {problem.when(number)} on"
             + (f", as {listed(names)} grow in size" if names else "")
@@ -295,5 +301,5 @@ class SDDP:
         )
 
 
-def _distinct(states: Array) -> Array:
+def distinct_rows(states: Array) -> Array:
     return np.array(list({row.tobytes(): row for row in states}.values()))

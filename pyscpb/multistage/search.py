@@ -19,7 +19,7 @@ _SETTLED = 0.4  # of the gap; if they fall short by less, the sample of the laws
 _FLAT = 1e-4  # of the bound; a round that gains less ends a run that asks for no gap
 _MOST_FUTILE_ROUNDS, _MOST_MENDINGS, _MENDED_AT_ONCE = 3, 6, 64
 # Shares of a time limit for the rounds, with and without sampled trees to come after them.
-_WITH_TREES, _WITHOUT_TREES = 0.45, 0.85
+_WITH_TREES, _WITHOUT_TREES = 0.4, 0.85
 _AFTER_CTRL_C = 1.0  # seconds
 
 
@@ -81,6 +81,7 @@ class Search:
         may_pass = apart + objective.margin <= target or training.shortfall <= target / 2
         if may_pass and not training.is_exact:
             certificate.raise_bound(deadline)
+            certificate.sharpen(deadline)
         if certificate.is_met:
             return "gap_reached"
         is_settled = training.shortfall <= _SETTLED * (certificate.gap if may_pass else apart)
@@ -125,3 +126,4 @@ class Search:
                 certificate.raise_bound(
                     Deadline(0.97 * deadline.remaining), 0.85 * deadline.remaining
                 )
+                certificate.sharpen(Deadline(0.9 * deadline.remaining))

@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from pyscpb.common.deadline import NEVER, Deadline, Expired
-from pyscpb.errors import InfeasibleError, UnboundedError
+from pyscpb.errors import Error, InfeasibleError, UnboundedError
 from pyscpb.execution.progress import Monitor
 from pyscpb.multistage import bounds, tree
 from pyscpb.multistage.checkpoint import Checkpoint
@@ -29,16 +29,21 @@ from pyscpb.multistage.whole import (
 )
 from pyscpb.options import Options
 from pyscpb.results.result import Result
+from pyscpb.solvers.oracle import Failure
 from pyscpb.stage.indicators import Indicators
 
 _SPARE_PATHS, _SPARE_WORK = 128, 2e7  # of the training for values that are not on a solved tree
 _PATHS_TO_EXPLAIN = 1024
+# A node of less probability vanishes in a solver's tolerances, and is better decided by the cuts.
+_FAINT = 1e-7
 _FOR_THE_TREE = 0.7  # of a time limit
 
 
-def solve(problem: Staged, options: Options, risk: NestedCVaR | None, chosen: Indicators) -> Result:
+def solve(
+    problem: Staged, method: str, options: Options, risk: NestedCVaR | None, chosen: Indicators
+) -> Result:
     deadline = Deadline(math.inf if options.time_limit is None else options.time_limit)
-    shown = shown_figures(problem, chosen)
+    shown, is_whole = shown_figures(problem, chosen), is_solved_whole(problem, method)
     with (
         closing(Monitor(options.progress, options.log)) as monitor,
         workers_for(problem, options) as maps,
@@ -49,7 +54,7 @@ def solve(problem: Staged, options: Options, risk: NestedCVaR | None, chosen: In
         with suppress(Expired):
             checkpoint.resume()
         training.after_iteration = lambda: checkpoint.save(when_due=True)
-        ending = _solve_whole(run, training) if is_solved_whole(problem) else None
+        ending = _solve_whole(run, training) if is_whole else None
         if ending is not None:
             checkpoint.save()
         return result_of(
@@ -81,11 +86,27 @@ def _solve_whole(run: Run, training: Training) -> Ending | None:
     policy = Policy([], FIRST_REACH, found.levels)
     if not has_listed_scenarios(problem) and found.status != "interrupted":
         enough, spare = found.bound - 1e-9 * abs(found.bound), Deadline(0.8 * deadline.remaining)
-        with suppress(Expired):
+        with suppress(Expired, Failure, Error):  # the tree's own decisions stand without cuts
             training.run(_SPARE_PATHS, _SPARE_WORK / problem.size, spare, enough)
         policy = replace(training.policy(), tree=found.levels)
     paths, weights = tree.all_paths(problem, layers), layers[-1].weights
     assessment = bounds.assess_on_paths(problem, policy, paths, weights, run.shown, in_turn, NEVER)
+    if (
+        policy.futures
+        and risk is None
+        and weights.min() < _FAINT
+        and not len(problem.whole.integers)
+    ):
+        levels = [
+            level.without(layer.weights < _FAINT)
+            for level, layer in zip(found.levels, layers, strict=True)
+        ]
+        other = bounds.assess_on_paths(
+            problem, replace(policy, tree=levels), paths, weights, run.shown, in_turn, NEVER
+        )
+        ours = assessment.objective.mean
+        if not other.costs.failures and other.objective.mean <= ours + _FAINT * abs(ours):
+            assessment = other
     nested = (
         None
         if risk is None

@@ -17,7 +17,7 @@ from pyscpb.horizon import Horizon
 from pyscpb.multistage.lattice import Branching, Noise, lattice_of
 from pyscpb.multistage.running_sums import with_running_sums
 from pyscpb.multistage.splitting import Piece, split
-from pyscpb.multistage.terms import with_smooth_costs_apart
+from pyscpb.multistage.terms import Uses, latest, with_smooth_costs_apart
 from pyscpb.multistage.timing import Timing, timing_of
 from pyscpb.problem import Problem
 from pyscpb.sampling.features import Features
@@ -133,6 +133,19 @@ class Staged:
             found[self.timing.origins[step.piece.features].indices] = True
             found[step.branching.places] = True
         return found
+
+    @cached_property
+    def last_uses(self) -> Array:
+        """The latest moment at which each of the model's variables is needed."""
+        uses, moments = Uses.of(self.written, len(self.timing.features)), self.horizon.moments
+        return latest(uses.columns.T.tocsr(), uses.moments(moments, self.timing.features))
+
+    def passed_on(self, stage: int) -> Array:
+        """Return the model's variables that a later stage needs. Several may make up one state."""
+        if stage + 1 == len(self.steps):
+            return indices()
+        end = self.steps[stage + 1].moment
+        return np.flatnonzero((self.horizon.moments < end) & (self.last_uses >= end))
 
     def row_name(self, row: int) -> str:
         labels, source = self.problem.second_labels, int(self.row_sources[row])

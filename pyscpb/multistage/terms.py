@@ -22,9 +22,7 @@ def latest(marks: sp.csr_array, moments: Array) -> Array:
 
 
 def with_smooth_costs_apart(stage: Stage) -> Stage:
-    """Return the stage with one smooth part for each row that has one, and each term of
-    the cost.
-    """
+    """Return the stage with a smooth part for each such row, and for each such cost term."""
     parts = []
     for part in stage.smooth:
         for k, output in enumerate(part.graph.outputs):

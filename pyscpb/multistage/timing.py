@@ -127,9 +127,7 @@ def _refuse_bounds_that_look_ahead(horizon: Horizon, whole: Stage, timing: Timin
 def _refuse_rows_that_look_ahead(
     horizon: Horizon, whole: Stage, uses: Uses, timing: Timing
 ) -> None:
-    """A row whose variables are all decided before its values are seen must hold for
-    all of them.
-    """
+    """A row whose variables are decided before its values are seen must hold for any."""
     sampler, rows = horizon.problem.sampler, slice(whole.rows)
     decided = latest(uses.columns[rows], horizon.moments)
     early = np.flatnonzero(latest(uses.features[rows], timing.features) > decided)

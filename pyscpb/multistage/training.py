@@ -11,6 +11,7 @@ import numpy as np
 from pyscpb.common.deadline import Deadline
 from pyscpb.common.powers import power_above
 from pyscpb.common.seeds import Purpose, generator
+from pyscpb.multistage.hindsight import trials_in_hindsight
 from pyscpb.multistage.outcomes import Outcomes, corners, outcomes_of
 from pyscpb.multistage.policy import Policy
 from pyscpb.multistage.run import Run
@@ -21,6 +22,7 @@ PHASE = "training"
 FIRST_SIZE, LARGEST_SIZE = 32, 2048  # of a stage's sample
 _FEWEST_PATHS, _MOST_PATHS = 4, 64  # of one iteration
 _PATHS_PER_ITERATION = 1 / 16  # of those so far
+_ROOM = 16.0  # the first reach over the largest state in hindsight
 _IDLE_PATHS = 64  # without a new cut, after which a round ends
 
 
@@ -67,6 +69,13 @@ class Training:
     def _iterate(self, paths: float, solves: float, deadline: Deadline, enough: float) -> None:
         method, idle, rises = self.method, 0, []
         method.deadline, wide = deadline, self._wide_sample()
+        if not self.paths and not math.isfinite(method.bound):
+            trials = trials_in_hindsight(
+                self._problem, generator((self._seed, Purpose.START)), deadline
+            )
+            sizes = [np.abs(own).max(initial=1.0) for stage in trials for own in stage.values()]
+            method.reach = max(method.reach, _ROOM * power_above(max(sizes, default=1.0)))
+            method.sweep(trials)
         while (
             self.paths < paths and idle < max(_IDLE_PATHS, paths / 4) and not method.bound >= enough
         ):
@@ -83,6 +92,10 @@ class Training:
                 self._guard_corners()
             self._report()
             self.after_iteration()
+        if self.paths >= paths and not idle and 1.5 * self.solves < solves:
+            # Old cuts rest on an older cost to go, so new ones at their states gain the most.
+            method.sweep(method.trials(self.paths // 2))
+            self._report()
 
     def resample(self, size: int, deadline: Deadline, trials: Trials | None = None) -> None:
         """Make the cuts anew for a sample of this size. If time runs out, the old ones stay."""
@@ -100,9 +113,7 @@ class Training:
         self.method = self._new_method(size)
 
     def mend(self, failures: list[Failed], deadline: Deadline) -> None:
-        """Cut off the states at which the policy failed, and guard against those draws
-        from now on.
-        """
+        """Cut off the states at which the policy failed, and guard against those draws."""
         trials: Trials = [{} for _ in self._problem.steps]
         if not self._guards:
             self._guard_corners()

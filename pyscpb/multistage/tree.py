@@ -134,9 +134,7 @@ class TreeForm:
         )
 
     def _nested(self, form: Stage, risk: NestedCVaR) -> Stage:
-        """Give each node a variable for its cost with the risk of all later ones
-        (Rockafellar and Uryasev).
-        """
+        """Give each node a variable for its own cost plus the risk of all later ones."""
 
         def new(count: int, lower: float) -> Array:
             nonlocal form
@@ -175,9 +173,7 @@ class TreeForm:
 
 
 def _with_cost_as_variable(stage: Stage) -> Stage:
-    """Return the stage with one more variable, which is at least the old objective and
-    is the new.
-    """
+    """Return the stage whose objective is a new variable that bounds the old objective."""
     row, used = stage.rows, np.flatnonzero((stage.cost.base != 0) | stage.cost.random)
     entries = Entries(
         np.zeros(len(used) + 1, dtype=int),

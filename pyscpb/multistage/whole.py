@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from pyscpb.common.deadline import Deadline, Expired
+from pyscpb.errors import LimitError
 from pyscpb.multistage import tree
 from pyscpb.multistage.policy import Level
 from pyscpb.multistage.risk import NestedCVaR
@@ -31,10 +32,18 @@ def has_listed_scenarios(problem: Staged) -> bool:
     return any(isinstance(source, ScenarioTree) for source in problem.problem.sampler.sources)
 
 
-def is_solved_whole(problem: Staged) -> bool:
-    tuning = problem.problem.tuning
+def is_solved_whole(problem: Staged, method: str = "auto") -> bool:
+    tuning, size = problem.problem.tuning, tree.tree_size(problem)
+    if method == "extensive" and size > tuning.largest_tree:
+        raise LimitError(
+            "The scenario tree is too large to solve whole: its variables, rows and "
+            "nonzeros are more "
+            f'than {tuning.largest_tree:,}. Use method="auto".'
+        )
+    if method != "auto":
+        return method == "extensive"
     limit = tuning.largest_tree if has_listed_scenarios(problem) else tuning.whole_tree
-    return tree.tree_size(problem) <= limit or problem.tree_nodes[-1] == 1
+    return size <= limit or problem.tree_nodes[-1] == 1
 
 
 def solve_whole(

@@ -71,9 +71,7 @@ class ConstraintLevel:
 
 @dataclass(frozen=True)
 class RiskFigures:
-    """The mean of the total objective, its CVaR, and the value at risk at which that
-    tail begins.
-    """
+    """The total objective's mean, its CVaR, and the value at risk, where that tail begins."""
 
     mean: Estimate
     cvar: Estimate

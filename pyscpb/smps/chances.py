@@ -134,9 +134,7 @@ def _most_slack(problem: Problem, row: int, sign: float, features: Array) -> flo
 
 
 def sections(problem: Problem, names: list[list[str]]) -> Iterator[tuple[str, ...] | str]:
-    """Yield each header as text and each line as its fields, given the names of every
-    row's sides.
-    """
+    """Yield headers as text and lines as fields. `names` has those of each row's sides."""
     for kind, header in (("chance", "CHANCE"), ("shortfall", "ICC")):
         chosen = [each for each in problem.requirements if each.kind == kind]
         if chosen:

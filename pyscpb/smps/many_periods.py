@@ -106,8 +106,7 @@ def _revealed(group: Group, uses: Array, periods: Periods) -> int:
 
 
 def _tree(group: Group, uses: Array, count: int) -> tuple[ScenarioTree, Array, Array]:
-    """Return the tree, with the group's place of each of its values (-1 for a label) and its
-    period.
+    """Return the tree, and each value's place in the group (-1 for a label) and period.
 
     A scenario is in its parent's node before the period in which it branches. All share the first.
     """

@@ -81,9 +81,7 @@ class Table:
 
 
 def with_index_as_columns(data: Any) -> dict[Any, Any]:
-    """Return the columns of a pandas object, and the levels of its index unless that
-    only counts.
-    """
+    """Return the columns of a pandas object, and its index unless that only counts."""
     frame = data.to_frame() if not hasattr(data, "columns") else data
     columns = {
         label: column.to_numpy(dtype=None if column.dtype.kind in "biuf" else object)

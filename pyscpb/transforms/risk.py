@@ -40,9 +40,7 @@ class CVaR:
 
 @dataclass(frozen=True)
 class WorstCase:
-    """`weight` times the worst outcome of a finite distribution, plus `mean_weight`
-    times the mean.
-    """
+    """`weight` times a finite law's worst outcome, plus `mean_weight` times its mean."""
 
     weight: float = 1.0
     mean_weight: float = 0.0
@@ -123,9 +121,7 @@ def adjusted(
 
 
 def risk_averse(problem: Problem, risk: Risk, keep_probabilities: bool = False) -> Problem:
-    """Return the problem whose objective is the risk measure, with one more first-stage
-    variable.
-    """
+    """Return the problem that minimises the risk measure, with its threshold to decide."""
     level = risk.level
     if isinstance(risk, WorstCase):
         problem, level = _with_a_level_for_the_worst(

@@ -9,7 +9,7 @@ import traceback
 
 from tests.benchmarks import tables
 from tests.benchmarks.instances import INSTANCES, MODELS, WORKLOADS, Plan
-from tests.benchmarks.sections import scale
+from tests.benchmarks.sections import multistage, scale
 from tests.smps.published import INTEGER_OPTIMA
 
 SECTIONS = (
@@ -21,6 +21,7 @@ SECTIONS = (
     "workloads",
     "integer",
     "service",
+    "multistage",
     "release",
     "routes",
     "quality",
@@ -37,6 +38,7 @@ def main():
             *MODELS,
             *WORKLOADS,
             *scale.MODELS,
+            *multistage.NAMES,
             "100 products",
             "fast starts",
             *INTEGER_OPTIMA,

@@ -113,9 +113,7 @@ def test_a_portfolio_under_a_cvar_limit_matches_its_cone_program():
 
 
 def test_emergency_purchases_at_a_tie_are_mixed():
-    """Each unit bought saves one that is short, so at the multiplier 3 every scenario
-    is indifferent.
-    """
+    """Each unit bought saves one that is short, so at the multiplier 3 all scenarios tie."""
     store = shop(emergency=3)
     program = store.asking("expectation", "mean")
     result = program.solve(gap=0.005)

@@ -163,7 +163,8 @@ def test_the_commands_of_the_page_run(tmp_path, monkeypatch, capsys):
 
 def test_the_api_page_has_every_argument():
     calls = [pyscpb.minimize, pyscpb.read_smps, pyscpb.SCPB, pyscpb.RSA, pyscpb.SAA, pyscpb.Auto]
-    calls += [call for name, call in vars(pyscpb.TwoStageProgram).items() if name[0] != "_"]
+    for program in (pyscpb.TwoStageProgram, pyscpb.MultistageProgram):
+        calls += [call for name, call in vars(program).items() if name[0] != "_"]
     names = {
         name for call in filter(callable, calls) for name in inspect.signature(call).parameters
     }

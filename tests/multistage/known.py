@@ -102,9 +102,7 @@ SMALL = {
 
 
 def period_cost(level, price=2, held=1, owed=9):
-    """Return the mean cost of a period of `models/inventory.py` whose order fills the
-    stock to this.
-    """
+    """Return the inventory's mean cost in a period whose order fills the stock to this."""
     short = 100 * scipy.stats.gamma(5, scale=25).sf(level) - level * DEMAND.sf(level)
     return price * 100 + held * (level - 100 + short) + owed * short
 

@@ -132,9 +132,7 @@ def test_quadratic_stages_with_normal_noise():
 @pytest.mark.parametrize("route", [lambda program: program, by_sddp])
 @pytest.mark.parametrize("least", [0, 0.01])
 def test_smooth_stages(ipopt, route, least):
-    """With logarithmic utility it is best to consume an equal share of wealth in each
-    period left.
-    """
+    """With logarithmic utility, each period left consumes an equal share of the wealth."""
     m, gains = pyo.ConcreteModel(), np.array([0.8, 1.5])
     m.T = pyo.RangeSet(3)
     m.gain = pyo.Param(m.T - {1}, mutable=True, initialize=1)

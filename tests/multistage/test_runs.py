@@ -76,7 +76,7 @@ def test_ctrl_c_leaves_a_policy_and_a_checkpoint(monkeypatch, tmp_path):
     reached = [line for line in first.history if line.phase == "training"][-1]
     for seed in (0, 1):  # another seed has another sample, so its cuts are made anew
         again = hydro_thermal.build(6, 2).solve(
-            None, max_samples=first.samples + 20_000, seed=seed, checkpoint=path
+            gap=None, max_samples=first.samples + 20_000, seed=seed, checkpoint=path
         )
         assert again.history[0].samples > reached.samples
         assert again.history[0].estimate >= reached.estimate * (1 - 0.1 * seed)
@@ -91,7 +91,8 @@ def test_a_checkpoint_of_another_model_is_left_alone(tmp_path):
 
 
 def test_the_bound_and_the_interval_hold():
-    assert policies.coverage(6) == {"gap_reached": 6, "gap holds": 6, "interval holds": 6}
+    counts = policies.coverage(12)  # at 95%, fewer than 10 of 12 happens in 2% of all trials
+    assert counts["gap_reached"] == 12 and min(counts.values()) >= 10
 
 
 def test_a_rare_outage_beside_continuous_noise():
@@ -124,3 +125,11 @@ def test_a_large_tree_keeps_whole_numbers():
     assert orders.to_numpy() == pytest.approx(orders.round().to_numpy())
     assert result.details["bound"] <= inventory_optimum(3) < result.objective.low
     assert "relaxes them" in str(result)
+
+
+def test_the_method_can_be_chosen():
+    for method in ("extensive", "sddp"):
+        result = with_a_climate().solve(method, gap=1e-6)
+        assert (result.method, result.objective.mean) == (method, pytest.approx(8072.9167))
+    with pytest.raises(pyscpb.LimitError, match="too large to solve whole"):
+        inventory.build().solve("extensive")

@@ -109,7 +109,7 @@ def test_a_long_row_is_one_state():
     m.budget = pyo.Constraint(expr=sum(m.late.values()) + sum(m.early.values()) <= 200)
     program = program_of(m)
     assert max(step.stage.inputs for step in program._compile().steps) == 2
-    assert "the sum in budget" in program.describe() and len(program.describe().splitlines()) < 20
+    assert "as 2 states" in program.describe() and len(program.describe().splitlines()) < 20
     assert program.solve().objective.mean == pytest.approx(90, rel=0.01)
 
 
@@ -256,7 +256,7 @@ def test_feasibility_cuts_reach_the_end_of_a_bounded_law():
 def test_a_hard_row_against_an_endless_tail_makes_the_result_conditional():
     result = must_serve(None, lambda rng, size: rng.pareto(3, size)).solve(max_samples=2000)
     failing = (1 + result["early[1]"]) ** -3  # in the first period alone
-    assert result.infeasibility >= failing and "where feasible" in str(result).splitlines()[0]
+    assert result.infeasibility >= failing and "where feasible" in repr(result)
 
 
 @pytest.mark.parametrize("law", [EITHER, stats.uniform(1, 2)])
@@ -267,3 +267,25 @@ def test_an_unbounded_model(law):
     m.cost.expr -= 2 * m.sale[3]
     with pytest.raises(pyscpb.UnboundedError, match=r"early\[1\]"):
         program_of(m, law).solve()
+
+
+def test_a_chain_can_be_replaced():
+    m = shop()
+    program = program_of(m, MarkovChain([1, 3], np.eye(2), [0.5, 0.5]))
+    assert optimum(program) == pytest.approx(3 + 2 + 2)
+    program.random(m.demand, MarkovChain([1, 3], np.full((2, 2), 0.5), [0.5, 0.5]), replace=True)
+    assert optimum(program) == pytest.approx(9)
+
+
+def test_a_path_too_rare_for_the_solver_is_still_decided_well():
+    m = shop()
+    program = MultistageProgram.from_model(m, time=m.T)
+    program.random(m.demand, pyscpb.Empirical([1, 3], weights=[1, 1e-7]))
+    found = program.decide(program.solve(), {"demand": [3, 3, 3]})
+    assert [found[f"early[{t}]"] for t in m.T] == pytest.approx([3, 3, 3])
+
+
+def test_nothing_random_and_a_plain_range_for_time():
+    m = shop()
+    result = MultistageProgram.from_model(m, time=range(1, 4)).solve()
+    assert result.objective.mean == pytest.approx(6) and result["early"].tolist() == [2, 2, 2]

@@ -194,9 +194,7 @@ MEASURING = """<script>onload = () => {
 def test_the_cost_its_parts_and_the_plan_come_first_at_any_width(
     source, chromium, tmp_path, plans, name, width
 ):
-    """Chromium has no window as narrow as a phone, so the page stands in a frame that
-    it reports to.
-    """
+    """Chromium has no window as narrow as a phone, so the page reports from a frame."""
     text = re.sub("<meta http-equiv[^>]*>", "", source(plans[name]))
     (tmp_path / "framed.html").write_text(text + MEASURING, encoding="utf-8")
     (tmp_path / "report.html").write_text(

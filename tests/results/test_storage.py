@@ -198,3 +198,13 @@ for name in ("plan.json", "plan.csv", "plan.html"):
 assert load_plan("plan.csv") == result.decision
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+def test_version_2_always_loads():
+    """The file is that of a stock under CVaR, with a limit on the mean shortage."""
+    loaded = load_result(VERSION_1.with_name("version_2.json"))
+    data = json.loads(VERSION_1.with_name("version_2.json").read_text())
+    assert loaded.constraints["limit"].limit == 2 and loaded.risk.cvar.mean >= loaded.risk.mean.mean
+    assert loaded.multipliers == data["multipliers"] != {} and loaded.duals == data["duals"] != {}
+    assert loaded.parts.keys() == {"rent", "rush"} and loaded.indicators.keys() == {"short"}
+    assert loaded.captions["stock"].doc == "Stock"

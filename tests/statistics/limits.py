@@ -1,6 +1,4 @@
-"""How often a run with a limit tells the truth: python -m tests.statistics.limits
-[SEEDS [NAME ...]]
-"""
+"""How often limits are kept: python -m tests.statistics.limits [SEEDS [NAME ...]]"""
 
 import sys
 from collections import Counter

@@ -12,9 +12,8 @@ import numpy as np
 from tests.multistage.brazil import DISCOUNT, REGIONS, SPILL_COST, data
 
 _ENERGY, _MONEY = 1e3, 1e3  # units that bring the numbers near 1
-_MOVING = np.arange(
-    8, dtype=np.int32
-)  # the first rows, and the first columns: storage, then inflow
+# The first rows, and the first columns, are those of the storage and then of the inflow.
+_MOVING = np.arange(8, dtype=np.int32)
 
 
 def _month(t, is_last):

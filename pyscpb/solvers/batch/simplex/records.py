@@ -192,9 +192,7 @@ class Work(NamedTuple):
 
 
 class LazyRows(NamedTuple):
-    """Rows with an upper limit, of which the block's last rows, its `slots`, hold a few
-    at a time.
-    """
+    """Rows with an upper limit. The block's last rows, its `slots`, hold a few at a time."""
 
     length: int
     width: int  # the variables that they have entries in

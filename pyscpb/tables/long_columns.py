@@ -1,0 +1,118 @@
+"""The columns of a table in long form, found by their headings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyscpb.common.arrays import Array
+from pyscpb.common.phrases import listed
+from pyscpb.errors import DataError
+from pyscpb.stage.labels import Element
+from pyscpb.tables.blanks import blanks_in
+from pyscpb.tables.layout import rows_under, top_rows
+from pyscpb.tables.memory import Table
+from pyscpb.tables.names import Matcher, spelled
+from pyscpb.tables.numbers import parse_numbers
+from pyscpb.tables.reading import usual_decimal
+from pyscpb.tables.sheet import Sheet, quoted
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A column as its distinct cells, the first row of each, and each row's place among them."""
+
+    cells: list[Any]
+    rows: Array
+    codes: Array
+
+    @staticmethod
+    def of(column: Sequence[Hashable] | Array) -> Coded:
+        places: dict[Hashable, int] = {}
+        codes = np.array([places.setdefault(cell, len(places)) for cell in column], dtype=int)
+        return Coded(list(places), np.unique(codes, return_index=True)[1], codes)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A table's columns under their headings. `where` names a cell by its row and its column."""
+
+    place: str
+    headings: list[Any]
+    columns: list[Array]
+    where: Callable[[int, int], str]
+    usual: str | None = "."
+
+    @staticmethod
+    def of(data: Table | list[Sheet], needed: list[Any]) -> Columns:
+        """In a file, the headings are the first row that has all those `needed`, or the widest."""
+        if isinstance(table := data, Table):
+
+            def where(row: int, column: int) -> str:
+                return (
+                    f"{table.place}, row {row} (counting from 0), column "
+                    f"{quoted(table.labels[column])}"
+                )
+
+            return Columns(table.place, table.labels, table.columns, where)
+        rows = [(sheet, row) for sheet in table for row in top_rows(sheet)]
+        if not rows:
+            raise DataError(f"{table[0].where()} is empty.")
+        named = [pair for pair in rows if needed and all(places_of(pair[0].rows[pair[1]], needed))]
+        if len({id(sheet) for sheet, _ in named}) > 1:
+            raise DataError(
+                f"{table[0].path} has several sheets with these headings. Say which holds "
+                "the data, "
+                f"as in sheet={named[0][0].name!r}."
+            )
+        sheet, head = (
+            named[0]
+            if named
+            else max(rows, key=lambda pair: sum(c is not None for c in pair[0].rows[pair[1]]))
+        )
+        body, headings = rows_under(sheet, head), sheet.rows[head]
+        columns = [
+            np.array([sheet.cell(row, k) for row in body], dtype=object)
+            for k in range(len(headings))
+        ]
+        return Columns(
+            sheet.where(),
+            headings,
+            columns,
+            lambda row, k: sheet.where(body[row], k),
+            usual_decimal(sheet),
+        )
+
+    def find(self, heading: Any, keyword: str) -> int:
+        [found] = places_of(self.headings, [heading])
+        if len(found) != 1:
+            known = listed([quoted(spelled(each)) for each in self.headings if each is not None])
+            fault = "several columns are" if found else "no column is"
+            raise DataError(
+                f"{self.place}: {fault} headed {quoted(heading)}, as {keyword}= asks. The "
+                f"headings are {known}."
+            )
+        return found[0]
+
+    def numbers(self, column: int, rows: Array, decimal: str | None) -> Array:
+        """Return the numbers in these rows, with NaN for a blank cell."""
+        cells = self.columns[column][rows]
+        values, filled = np.full(len(rows), np.nan), np.flatnonzero(~blanks_in(cells))
+        if cells.dtype.kind in "biuf" and np.isfinite(cells[filled]).all():
+            return cells.astype(float)
+        if len(filled):
+            values[filled] = parse_numbers(
+                list(cells[filled]),
+                lambda k: self.where(rows[filled[k]], column),
+                decimal=decimal,
+                usual=self.usual,
+                columns=1,
+            )
+        return values
+
+
+def places_of(headings: Sequence[Any], wanted: list[Any]) -> list[list[int]]:
+    return Matcher([Element(spelled(each), spelled(each)) for each in wanted]).candidates(headings)

@@ -1,0 +1,176 @@
+"""Many stages: certified solves, and SDDP beside a plain loop in highspy and the extensive form."""
+
+import math
+from functools import partial
+
+import highspy
+import numpy as np
+from scipy.stats import qmc
+
+import pyscpb
+from models import hydro_thermal, inventory
+from pyscpb.common.deadline import NEVER
+from pyscpb.execution.progress import Monitor
+from pyscpb.multistage import tree
+from pyscpb.multistage.run import Run
+from pyscpb.multistage.sddp import in_turn
+from pyscpb.multistage.training import Training
+from pyscpb.options import Options
+from pyscpb.results import digits
+from pyscpb.solvers.linear.highs import model_of
+from pyscpb.stage.indicators import IndicatorList
+from tests.benchmarks import ours
+from tests.benchmarks.measuring import Clock, in_turns, measure
+from tests.benchmarks.peers import sddp_loop
+from tests.benchmarks.tables import figure, percent
+from tests.multistage import brazil
+from tests.support import smps_folder
+
+_LOOP_SECONDS, _OUTCOMES = 300, 64
+
+
+def _instance(stoch):
+    return pyscpb.read_smps(smps_folder() / "multistage" / stoch)
+
+
+SOLVES = {
+    "inventory, 12": (inventory.build, {"gap": 0.01}),
+    "hydro_thermal, 12": (hydro_thermal.build, {"gap": 0.01}),
+    "pltexpa-7-16": (partial(_instance, "pltexpa-7-16.sto"), {"gap": 0.001}),
+    "Brazil, 12": (brazil.continuous, {"gap": 0.05}),
+    "Brazil, 12, tighter": (brazil.continuous, {"gap": 0.01, "time_limit": 420}),
+    "Brazil, 120": (partial(brazil.continuous, 120), {"gap": 0.01, "time_limit": 420}),
+}
+TREES = {
+    "Brazil's history, 3": brazil.historical,
+    "pltexpa-5-6": partial(_instance, "pltexpa-5-6.sto"),
+}
+NAMES = (*SOLVES, *TREES, "plain loop", "ten times the stages")
+
+
+def rows(plan):
+    for name in plan.among(plan.size(SOLVES, ["inventory, 12"])):
+        yield "multistage", partial(_solve_row, name)
+    for name in plan.among(plan.size(TREES, [])):
+        yield "multistage extensive", partial(_tree_row, name, plan)
+    if plan.among(["plain loop"]):
+        yield "plain loop", partial(_loop_row, plan.size(_LOOP_SECONDS, 3))
+    if plan.among(["ten times the stages"]) and not plan.quick:
+        yield "stages", partial(_stages_row, plan)
+
+
+def _solved(program, **settings):
+    ours.load_kernel()
+    with Clock() as clock:
+        result = program.solve(**settings)
+    return result, clock.seconds
+
+
+def solve(name):
+    build, settings = SOLVES[name]
+    result, seconds = _solved(build(), **settings)
+    cells = [
+        f"`{result.status}`",
+        percent(result.gap),
+        str(result.objective).split(" (")[0],
+        digits.number(result.details["bound"], 6),
+    ]
+    return {"seconds": seconds, "cells": cells}
+
+
+def _solve_row(name):
+    found = measure(solve, name)
+    settings = ", ".join(f"{key}={value}" for key, value in SOLVES[name][1].items())
+    return [
+        name,
+        f"`{settings}`",
+        figure(found["seconds"]),
+        *found["cells"],
+        round(found["memory"]),
+    ]
+
+
+def on_tree(name):
+    result, seconds = _solved(TREES[name](), gap=1e-4)
+    return {"seconds": seconds, "value": result.objective.mean}
+
+
+def by_extensive_form(name, algorithm):
+    """Building the form is outside the clock."""
+    problem = TREES[name]()._compile()
+    form = tree.TreeForm(problem, tree.layers_of(problem), None).stage
+    model, highs = model_of(form), highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("solver", algorithm)
+    matrix = model.matrix
+    with Clock() as clock:
+        highs.passModel(
+            *(matrix.shape[1], matrix.shape[0], matrix.nnz, 1, 1, form.constant.base[0]),
+            *(model.cost, model.lower, model.upper, model.row_lower, model.row_upper),
+            *(matrix.indptr, matrix.indices, matrix.data, np.zeros(len(model.cost), np.int32)),
+        )
+        highs.run()
+    return {"seconds": clock.seconds, "value": problem.factor * highs.getObjectiveValue()}
+
+
+def _tree_row(name, plan):
+    own, peer = measure(on_tree, name), measure(by_extensive_form, name, "simplex", cap=plan.cap)
+    other = measure(by_extensive_form, name, "ipm", cap=peer["seconds"])
+    peer = peer if "stopped" in other else min(peer, other, key=lambda run: run["seconds"])
+    assert "stopped" in peer or np.isclose(peer["value"], own["value"], rtol=1e-4, atol=0)
+    times = [
+        figure(seconds, "stopped" in peer)
+        for seconds in (peer["seconds"], peer["seconds"] / own["seconds"])
+    ]
+    return [name, figure(own["seconds"]), *times]
+
+
+def _noise(stages=12):
+    laws = [
+        qmc.MultivariateNormalQMC(np.zeros(4), brazil.data().sigma[t % 12], seed=t)
+        for t in range(stages)
+    ]
+    return [law.random(_OUTCOMES) for law in laws]
+
+
+def by_plain_loop(seconds):
+    history = sddp_loop.lower_bounds(_noise(), seconds)
+    return {"seconds": history[-1][0], "bound": history[-1][1], "iterations": len(history)}
+
+
+def to_bound(bound, samples):
+    """The time includes compiling the model."""
+    result, seconds = _solved(brazil.continuous(12, _noise()), gap=None, max_samples=samples)
+    reached = next(line for line in result.history if (line.bound or -np.inf) >= bound)
+    return {"seconds": reached.seconds + seconds - result.seconds}
+
+
+def _loop_row(seconds):
+    peer = measure(by_plain_loop, seconds)
+    own = measure(to_bound, peer["bound"], 100_000 + 3 * 11 * _OUTCOMES * peer["iterations"] // 2)
+    figures = [
+        f"{peer['iterations']:,}",
+        f"{peer['bound']:,.0f}",
+        figure(own["seconds"]),
+        figure(peer["seconds"] / own["seconds"]),
+    ]
+    return ["Brazil, 12", figure(peer["seconds"]), *figures]
+
+
+def per_iteration(stages):
+    """Return the mean time of the second to the eighth iteration, each of which has four paths."""
+    problem, monitor = brazil.continuous(stages)._compile(), Monitor(show=False)
+    run = Run(
+        problem, Options(), None, IndicatorList().finished(), monitor, NEVER, in_turn, in_turn
+    )
+    Training(run).run(32, math.inf, NEVER)
+    times = [line.seconds for line in monitor.history]
+    return {"seconds": (times[7] - times[0]) / 7}
+
+
+def _stages_row(plan):
+    turns = in_turns(
+        plan, partial(measure, per_iteration, 12), partial(measure, per_iteration, 120)
+    )
+    short, long = (ours.middle(runs, "seconds") for runs in turns)
+    return ["Brazil", figure(1000 * short), figure(1000 * long), figure(long / short)]

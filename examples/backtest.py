@@ -24,7 +24,7 @@ m.profit = pyo.Objective(expr=m.revenue - m.purchases, sense=pyo.maximize)
 # The questions. The file has a row for each week, good and shop.
 sales = pd.read_csv(Path(__file__).with_name("synthetic_weeks.csv"), comment="#")
 past, held_out = sales[sales.week < "2025-01"], sales[sales.week >= "2025-01"]
-LONG = {"scenario": "week", "value": "litres"}
+LONG: dict = {"scenario": "week", "value": "litres"}
 
 program = pyscpb.TwoStageProgram.from_model(m, first_stage=[m.sent])
 program.random(m.demand, pyscpb.Empirical(past, **LONG))

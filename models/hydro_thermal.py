@@ -7,6 +7,7 @@ keeps a share of its last value and takes the rest from independent noise. The d
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -35,12 +36,12 @@ def model(months: int = 12, reservoirs: int = 3) -> pyo.ConcreteModel:
     m.burnt = pyo.Var(m.plants, m.months, bounds=lambda m, p, t: (0, PLANTS[p][0]))
 
     @m.Constraint(m.dams, m.months)
-    def weather(m, d, t):
+    def weather(m: Any, d: int, t: int) -> Any:
         last = m.wetness[d, t - 1] if t > 1 else 1
         return m.wetness[d, t] == m.noise[d, t] * (1 - PERSISTENCE + PERSISTENCE * last)
 
     @m.Constraint(m.dams, m.months, doc="Water balance")
-    def water(m, d, t):
+    def water(m: Any, d: int, t: int) -> Any:
         season = 1 + 0.7 * math.sin(2 * math.pi * (t - 2) / 12)
         arriving = season * usual * m.wetness[d, t]
         if d > 1:
@@ -49,12 +50,12 @@ def model(months: int = 12, reservoirs: int = 3) -> pyo.ConcreteModel:
         return m.stored[d, t] == last + arriving - m.turbined[d, t] - m.spilled[d, t]
 
     @m.Constraint(m.months)
-    def power(m, t):
+    def power(m: Any, t: int) -> Any:
         demand = 1000 + 120 * math.cos(2 * math.pi * (t - 1) / 12)
         return sum(m.turbined[:, t]) + sum(m.burnt[:, t]) == demand
 
     @m.Expression(m.months, doc="Cost of fuel and of unserved demand")
-    def fuel(m, t):
+    def fuel(m: Any, t: int) -> Any:
         return sum(PLANTS[p][1] * m.burnt[p, t] for p in m.plants)
 
     m.cost = pyo.Objective(expr=sum(m.fuel.values()))

@@ -39,6 +39,7 @@ from pyscpb.transforms.risk import CVaR, Risk, WorstCase
 _CONNECT_SECONDS = 10
 _INTERRUPTED = 130  # the shell's status for Ctrl-C
 
+_USUAL_GAP = 1e-3  # this very object stands for no --gap, so that the program's own default holds
 Program = TwoStageProgram | MultistageProgram
 
 
@@ -78,7 +79,7 @@ def _solve(given: argparse.Namespace) -> None:
         if checkpoint and path.resolve() == checkpoint.resolve():
             raise DataError(f"{path} cannot be both the output and the checkpoint.")
     program = _program(given.path, given.scenarios)
-    gap = {"gap": given.gap} if "gap" in given else {}  # the default is the program's own
+    gap = {} if given.gap is _USUAL_GAP else {"gap": given.gap}
     with _executor(given.scheduler) as executor:
         result = program.solve(
             method=given.method,
@@ -247,7 +248,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--gap",
         type=_gap,
-        default=argparse.SUPPRESS,
+        default=_USUAL_GAP,
         metavar="G",
         help="by default 0.001, or 0.01 with many stages; none skips it",
     )

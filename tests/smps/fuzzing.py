@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from pyscpb.errors import Error
+from pyscpb.horizon import Horizon
+from pyscpb.multistage.staged import staged
 from pyscpb.smps.lines import KEYWORDS
 from tests.smps import samples
 
@@ -77,13 +79,15 @@ def mutate(rng, data):
 
 
 def check(problem):
+    if isinstance(problem, Horizon):
+        problem = staged(problem).problem
     scenarios = problem.sampler.draw(np.random.default_rng(0), 4)
     assert len(set(problem.sampler.names)) == problem.sampler.size
     for stage, labels in (
         (problem.first, problem.first_labels),
         (problem.second, problem.second_labels),
     ):
-        features = scenarios[0] if stage.inputs else np.zeros(0)
+        features = scenarios[0] if stage is problem.second else np.zeros(0)
         assert (len(labels.rows), len(labels.variables)) == (stage.rows, stage.variables)
         matrix = stage.matrix.at(features, (stage.rows, stage.columns))
         assert np.isfinite([*matrix.data, *stage.cost.at(features)]).all()

@@ -25,10 +25,10 @@ def test_first_period_row_with_a_second_stage_column_moves(tmp_path):
     ("time", "old", "new", "message"),
     [
         (TIME, "ENDATA", " SELL DEMAND LAST\nENDATA", "line 5: .*after the one before"),
-        (TIME, "    SELL", "*", "must name two periods"),
+        (TIME, "    SELL", "*", "must name at least two periods"),
         (TIME, "SELL ", "ORDER", "line 4: .*must start after"),
         (TIME, "STOCK", "STICK", "line 4: .*no row 'STICK'"),
-        (TIME, "LATER", "NOW", "line 4: both periods"),
+        (TIME, "LATER", "NOW", "line 4: two periods are named"),
         (EXPLICIT_TIME, "    DEMAND", "*", "no period for DEMAND"),
         (EXPLICIT_TIME, "ORDER     NOW", "ORDER SOON", "line 10: 'SOON' is not a period"),
         (EXPLICIT_TIME, "ORDER     NOW", "ORDER LATER", "first stage no column"),

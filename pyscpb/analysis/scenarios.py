@@ -98,11 +98,7 @@ def simulate(
     """
     pandas, size = optional_module("pandas", "report", "simulate"), original.sampler.size
     samples = samples if history is None else len(history.values)
-    if samples * (size + original.features.extra + 1 + len(indicators)) > _LARGEST_TABLE:
-        raise LimitError(
-            f"The table would have more than {_LARGEST_TABLE:,} cells. Ask for fewer samples, or "
-            "choose the columns with variables=[...]."
-        )
+    check_table_size(samples * (size + original.features.extra + 1 + len(indicators)))
     plan = plan_of(well_scaled(original), original, given)
     problem = plan.problem
     if history is None:
@@ -124,6 +120,14 @@ def simulate(
     columns = column_names([*problem.sampler.names, "objective", *indicators.names])
     labels = None if history is None else history.labels
     return pandas.DataFrame(np.hstack([features[:, :size], table]) + 0.0, labels, columns)
+
+
+def check_table_size(cells: int) -> None:
+    if cells > _LARGEST_TABLE:
+        raise LimitError(
+            f"The table would have more than {_LARGEST_TABLE:,} cells. Ask for fewer samples, or "
+            "choose the columns with variables=[...]."
+        )
 
 
 def column_names(names: Sequence[str]) -> list[str]:

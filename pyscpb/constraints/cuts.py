@@ -58,7 +58,7 @@ class _Groups:
         stage, blocks, size = sample.problem.first, sample.blocks, len(sample)
         most = max(_MOST_PARTS // max(len(parts.row), 1), 1)
         order = first.costs + first.parts @ prices[parts.row]
-        self._by_block, self._weights, width = None, sample.weights, 1
+        self._by_block, width = None, 1
         if blocks is None:
             wanted = _MOST_GROUPS_WITH_INTEGERS if len(stage.integers) else _MOST_GROUPS
             groups = min(size, most, wanted, _GROUPS_PER_VARIABLE * (stage.variables + 1))

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import Deadline, Expired
+from pyscpb.common.powers import power_below
 from pyscpb.common.seeds import Seed, generator
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.outcomes import outcomes_of
@@ -55,7 +56,14 @@ class Assessment:
     objective: Summary
     costs: Costs
     weights: Array | None = None
-    batches: int = 1
+
+
+def summary_of(values: Array, weights: Array | None, confidence: float) -> Summary:
+    """Summarise a value for each path. Paths without `weights` come in batches."""
+    values = np.where(np.isfinite(values), values, np.inf)
+    if weights is not None:
+        return exact_summary(values, weights)
+    return summarise(values.reshape(BATCHES, -1), confidence)
 
 
 def figures_of(problem: Staged, found: Walk, indicators: Indicators) -> Array:
@@ -87,7 +95,7 @@ def costs_on(
     if isinstance(paths, tuple):
         rng = generator(paths[0])
         paths = problem.problem.sampler.draw(rng, paths[1])
-    size = 2 ** int(math.log2(max(_CELLS_AT_ONCE // (problem.whole.columns + paths.shape[1]), 1)))
+    size = power_below(max(_CELLS_AT_ONCE // (problem.whole.columns + paths.shape[1]), 1))
     size, parts = min(size, 256) if controlled else size, []
     for first in range(0, len(paths), size):
         found = walk(
@@ -111,18 +119,15 @@ def assess(
     run: Map,
     deadline: Deadline,
     controlled: bool = True,
-    batches: int = BATCHES,
 ) -> Assessment:
     """Simulate independent batches of `size` paths.
 
     The control variate is, in each stage, the value seen less an estimate of its conditional mean.
     """
-    tasks = [(policy, ((*seed, k), size), indicators, controlled, 128) for k in range(batches)]
+    tasks = [(policy, ((*seed, k), size), indicators, controlled, 128) for k in range(BATCHES)]
     costs = Costs.join(list(run(costs_on, problem, deadline, tasks)))
     values = costs.controlled if np.isfinite(costs.controlled).all() else costs.plain
-    return Assessment(
-        policy, summarise(values.reshape(batches, size), confidence), costs, None, batches
-    )
+    return Assessment(policy, summary_of(values, None, confidence), costs)
 
 
 def assess_on_paths(

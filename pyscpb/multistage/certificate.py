@@ -113,7 +113,7 @@ class Certificate:
         assert self.latest is not None
         run, policy, objective = self._run, self.latest.policy, self.latest.objective
         if self.target < self.gap <= self.target + objective.margin and not objective.exhaustive:
-            size = min(4 * objective.samples // self.latest.batches, _LARGEST_BATCH)
+            size = min(4 * objective.samples // BATCHES, _LARGEST_BATCH)
             seed, confidence = self._seed(Purpose.OBJECTIVE), run.options.confidence
             self._take(
                 bounds.assess(

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from pyscpb.checkpoints.file import ADVICE, digest, read_file, unusable, write_file
 from pyscpb.checkpoints.fingerprint import Fingerprint
@@ -32,7 +29,8 @@ class Checkpoint:
     def __init__(self, run: Run, training: Training) -> None:
         problem, options, risk = run.problem, run.options, run.risk
         self._problem, self._training, self._deadline = problem, training, run.deadline
-        self._next_write = 0.0
+        self._units = [problem.units[problem.incoming(k)] for k in range(len(problem.steps))]
+        self._next_write, self._saved_at = 0.0, 0
         self._path = None if options.checkpoint is None else checked_path(options.checkpoint)
         if self._path is not None:
             check_writable(self._path)
@@ -44,16 +42,19 @@ class Checkpoint:
 
     def save(self, when_due: bool = False) -> None:
         began, problem, training = time.monotonic(), self._problem, self._training
-        if self._path is None or (when_due and began < self._next_write) or not training.solves:
+        if (
+            self._path is None
+            or (when_due and began < self._next_write)
+            or training.solves in (0, self._saved_at)
+        ):
             return
-        units = [1.0, *(problem.units[step.piece.state_columns] for step in problem.steps)]
         steps = {
             "settings": self._settings,
             "progress": [training.size, training.paths, training.solves],
             "policy": policy_data(problem, training.policy()),
             "points": [
                 [packed(each.telling_points() * unit) for each in stage]
-                for stage, unit in zip(training.method.futures[:-1], units, strict=False)
+                for stage, unit in zip(training.method.futures[:-1], self._units, strict=True)
             ],
         }
         content = {
@@ -64,6 +65,7 @@ class Checkpoint:
         }
         try:
             write_file(self._path, {**content, "steps": {"multistage": steps}})
+            self._saved_at = training.solves
         except DataError as error:
             warn(f"{error} The run goes on, and the checkpoint falls behind.")
         self._next_write = began + max((time.monotonic() - began) / _WRITING_SHARE, _PAUSE)
@@ -80,7 +82,7 @@ class Checkpoint:
             policy, trials = policy_from(problem, saved["policy"]), self._trials(saved["points"])
             size, paths, solves = map(int, saved["progress"])
         except (LookupError, TypeError, ValueError, ModelError) as error:
-            raise unusable(Path(self._path), "it is damaged") from error
+            raise unusable(self._path, "it is damaged") from error
         training.resume(min(size, LARGEST_SIZE), paths, solves)
         training.method.reach = policy.reach
         is_same = self._model.vouches_for(model) and saved["settings"] == self._settings
@@ -94,9 +96,7 @@ class Checkpoint:
             training.resample(training.size, self._deadline, trials)
 
     def _trials(self, saved: list[list[dict[str, Any]]]) -> Trials:
-        problem = self._problem
-        units = [np.zeros(0), *(problem.units[step.piece.state_columns] for step in problem.steps)]
         return [
             {node: unpacked(own, len(unit)) / unit for node, own in enumerate(stage) if own["rows"]}
-            for stage, unit in zip(saved, units[:-1], strict=True)
+            for stage, unit in zip(saved, self._units, strict=True)
         ]

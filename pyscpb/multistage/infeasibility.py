@@ -64,7 +64,7 @@ class Separator:
                 "penalty no larger "
                 "than it needs to be."
             )
-        binding = np.unique(self._meaning[np.flatnonzero(np.abs(found.duals) > _BINDING)])
+        binding = self._binding(found)
         reason, size = self._reason(binding, values), np.abs(found.subgradient).max(initial=0.0)
         if size <= _FLAT:
             raise InfeasibleError(
@@ -76,12 +76,15 @@ class Separator:
 
     def explanation(self, point: Array, values: Array) -> str:
         found = self._oracle.solve(point, self._step.features_of(values[None])[0])
-        binding = np.unique(self._meaning[np.flatnonzero(np.abs(found.duals) > _BINDING)])
+        binding = self._binding(found)
         is_fractional = len(self._step.stage.integers) > 0 and found.value <= _BINDING
         return (
             self._reason(binding[: 0 if is_fractional else None], values)
             + " in whole numbers" * is_fractional
         )
+
+    def _binding(self, found: Solution) -> Array:
+        return np.unique(self._meaning[np.flatnonzero(np.abs(found.duals) > _BINDING)])
 
     def _reason(self, binding: Array, values: Array) -> str:
         """The conflict of the latest stage is the cause of those before it."""

@@ -13,7 +13,7 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER
 from pyscpb.common.phrases import listed
 from pyscpb.errors import InfeasibleError
-from pyscpb.multistage.bounds import Assessment
+from pyscpb.multistage.bounds import Assessment, summary_of
 from pyscpb.multistage.infeasibility import Separator
 from pyscpb.multistage.policy import Policy, branches_of
 from pyscpb.multistage.policy_file import policy_data
@@ -28,7 +28,7 @@ from pyscpb.results.result import Result
 from pyscpb.results.wording import NESTED, UNSEARCHED
 from pyscpb.runs.outcome import package_versions
 from pyscpb.stage.indicators import IndicatorList, Indicators
-from pyscpb.statistics.intervals import chance_bound, exact_summary, summarise
+from pyscpb.statistics.intervals import chance_bound
 
 _MOST_STATE_FANS, _MOST_FANS = 8, 24
 
@@ -154,10 +154,8 @@ def _infeasibility(found: Assessment, confidence: float) -> float | None:
 
 
 def _mean(found: Assessment, place: int, confidence: float) -> Estimate:
-    values = np.nan_to_num(found.costs.figures[:, place], nan=np.inf, posinf=np.inf, neginf=np.inf)
-    if found.weights is not None:
-        return exact_summary(values, found.weights).for_user(1.0, confidence)
-    return summarise(values.reshape(found.batches, -1), confidence).for_user(1.0, confidence)
+    summary = summary_of(found.costs.figures[:, place], found.weights, confidence)
+    return summary.for_user(1.0, confidence)
 
 
 def _quantiles(values: Array, weights: Array, levels: Array) -> Array:

@@ -29,10 +29,6 @@ def identity(problem: Staged) -> str:
     return digest([model.digest, names, own.sampler.names, problem.horizon.moments.tolist()])
 
 
-def _state_columns(problem: Staged, number: int) -> Array:
-    return problem.steps[number - 1].piece.state_columns if number else indices()
-
-
 def _variable_units(problem: Staged, number: int) -> Array:
     piece = problem.steps[number].piece
     return problem.units[
@@ -44,7 +40,7 @@ def policy_data(problem: Staged, policy: Policy) -> dict[str, Any]:
     """A cut is its slopes and then its limit: `slopes @ states - θ <= limit`, with θ a cost."""
     stages = []
     for number, step in enumerate(problem.steps):
-        columns = _state_columns(problem, number)
+        columns = problem.incoming(number)
         units = np.append(1 / problem.units[columns], 1.0)
         stage: dict[str, Any] = {
             "moment": step.moment,
@@ -108,14 +104,14 @@ def policy_from(problem: Staged, data: dict[str, Any]) -> Policy:
 def _has_same_stages(problem: Staged, stages: list[dict[str, Any]]) -> bool:
     return len(stages) == len(problem.steps) and all(
         stage["moment"] == step.moment
-        and stage["states"] == [problem.column_names[k] for k in _state_columns(problem, number)]
+        and stage["states"] == [problem.column_names[k] for k in problem.incoming(number)]
         and len(stage["nodes"]) == step.branching.nodes * bool(stages[0]["nodes"])
         for number, (stage, step) in enumerate(zip(stages, problem.steps, strict=True))
     )
 
 
 def _future(problem: Staged, number: int, node: dict[str, Any]) -> CostToGo:
-    units = np.append(problem.units[_state_columns(problem, number)], 1.0)
+    units = np.append(problem.units[problem.incoming(number)], 1.0)
 
     def pool(rows: Any, factor: float, group: int) -> CutPool:
         table = unpacked(rows, len(units)) * units * factor

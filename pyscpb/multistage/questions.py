@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.analysis.scenarios import column_names
+from pyscpb.analysis.scenarios import check_table_size, column_names
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER
 from pyscpb.common.phrases import listed
@@ -14,7 +14,14 @@ from pyscpb.common.powers import balanced_above
 from pyscpb.common.seeds import Purpose, generator
 from pyscpb.errors import InfeasibleError, LimitError, ModelError, optional_module, warn
 from pyscpb.multistage import tree
-from pyscpb.multistage.bounds import BATCHES, Costs, assess_on_paths, costs_on, figures_of
+from pyscpb.multistage.bounds import (
+    BATCHES,
+    Costs,
+    assess_on_paths,
+    costs_on,
+    figures_of,
+    summary_of,
+)
 from pyscpb.multistage.outcome import failure_reason
 from pyscpb.multistage.policy import Policy
 from pyscpb.multistage.risk import NestedCVaR
@@ -28,10 +35,8 @@ from pyscpb.results import digits
 from pyscpb.results.record import Estimate
 from pyscpb.sampling.empirical import History
 from pyscpb.stage.indicators import Indicators
-from pyscpb.statistics.intervals import exact_summary, summarise
 
 _MOST_CELLS = 100_000_000  # paths times the numbers that are kept of each
-_LARGEST_TABLE = 20_000_000
 
 
 class Judge:
@@ -85,10 +90,8 @@ class Judge:
         return found
 
     def mean(self, values: Array, factor: float) -> Estimate:
-        values, confidence = np.where(np.isfinite(values), values, np.inf), self._options.confidence
-        if self._weights is not None:
-            return exact_summary(values, self._weights).for_user(factor, confidence)
-        return summarise(values.reshape(BATCHES, -1), confidence).for_user(factor, confidence)
+        confidence = self._options.confidence
+        return summary_of(values, self._weights, confidence).for_user(factor, confidence)
 
 
 def nested_risk(problem: Staged, policy: Policy, risk: NestedCVaR, confidence: float) -> Estimate:
@@ -127,11 +130,7 @@ def simulate(
     own = series_names(indicators.names, periods[len(names) :], labels)
     keys = [(0, name) for name in names] + [(1, name) for name in own]
     places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
-    if count * len(labels) * len(places) > _LARGEST_TABLE:
-        raise LimitError(
-            f"The table would have more than {_LARGEST_TABLE:,} cells. Ask for fewer samples, or "
-            "choose the columns with variables=[...]."
-        )
+    check_table_size(count * len(labels) * len(places))
     rng = generator((seed, Purpose.EVALUATE))
     paths = sampler.draw(rng, count) if history is None else history.values
     with_duals = indicators.uses_any(problem.written.columns + sampler.size)

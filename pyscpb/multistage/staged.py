@@ -25,6 +25,7 @@ from pyscpb.sampling.processes import Process
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.stage.affine import Affine
 from pyscpb.stage.graph import Graph
+from pyscpb.stage.labels import Labels
 from pyscpb.stage.stage import Stage
 from pyscpb.transforms.scaling import scaled
 from pyscpb.tuning import Tuning
@@ -148,10 +149,11 @@ class Staged:
         return np.flatnonzero((self.horizon.moments < end) & (self.last_uses >= end))
 
     def row_name(self, row: int) -> str:
-        labels, source = self.problem.second_labels, int(self.row_sources[row])
-        if source < len(labels.rows):
-            return labels.rows[source]
-        return f"the bounds of {labels.variables[source - len(labels.rows)].name}"
+        return _source_name(self.problem.second_labels, int(self.row_sources[row]))
+
+    def incoming(self, stage: int) -> Array:
+        """Return the columns of the states that a stage takes over."""
+        return self.steps[stage - 1].piece.state_columns if stage else indices()
 
     def when(self, stage: int) -> str:
         return self.horizon.period_at(self.steps[stage].moment) if stage else "the start"
@@ -198,7 +200,6 @@ def staged(horizon: Horizon) -> Staged:
             )
         )
     labels = problem.second_labels
-    rows = [*labels.rows, *(f"the bounds of {each.name}" for each in labels.variables)]
     return Staged(
         horizon,
         timing,
@@ -209,11 +210,17 @@ def staged(horizon: Horizon) -> Staged:
         float(1 / factors[-1]),
         (
             *(each.name for each in labels.variables),
-            *(f"the sum in {rows[k]}" for k in summed.sums),
+            *(f"the sum in {_source_name(labels, k)}" for k in summed.sums),
         ),
         summed.source,
         written,
     )
+
+
+def _source_name(labels: Labels, source: int) -> str:
+    if source < len(labels.rows):
+        return labels.rows[source]
+    return f"the bounds of {labels.variables[source - len(labels.rows)].name}"
 
 
 def _scaled(problem: Problem) -> tuple[Stage, Array, Array]:

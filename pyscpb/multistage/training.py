@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyscpb.common.deadline import Deadline
-from pyscpb.common.powers import power_above
+from pyscpb.common.powers import power_above, power_below
 from pyscpb.common.seeds import Purpose, generator
 from pyscpb.multistage.hindsight import trials_in_hindsight
 from pyscpb.multistage.outcomes import Outcomes, corners, outcomes_of
@@ -82,7 +82,7 @@ class Training:
             if self.solves >= solves and math.isfinite(method.bound):
                 return
             deadline.check()
-            count = 2 ** int(math.log2(max(self.paths * _PATHS_PER_ITERATION, _FEWEST_PATHS)))
+            count = power_below(max(self.paths * _PATHS_PER_ITERATION, _FEWEST_PATHS))
             count, changes, rise = min(count, _MOST_PATHS), method.changes, method.rise
             method.iterate(count, None if method.has_feasibility_cuts else wide)
             rises.append((method.rise - rise) / count)

@@ -13,7 +13,7 @@ from pyscpb.analysis.plans import Given, Plan, plan_of, solutions
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER
 from pyscpb.common.seeds import Purpose
-from pyscpb.errors import InfeasibleError, LimitError, optional_module, warn
+from pyscpb.errors import InfeasibleError, LimitError, warn
 from pyscpb.problem import Problem
 from pyscpb.recourse.checking import is_doubtful
 from pyscpb.recourse.diagnosis import conflict
@@ -96,7 +96,9 @@ def simulate(
 
     It has a row for each of those in `history`, or else for each of so many drawn scenarios.
     """
-    pandas, size = optional_module("pandas", "report", "simulate"), original.sampler.size
+    import pandas
+
+    size = original.sampler.size
     samples = samples if history is None else len(history.values)
     check_table_size(samples * (size + original.features.extra + 1 + len(indicators)))
     plan = plan_of(well_scaled(original), original, given)

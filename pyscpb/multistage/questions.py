@@ -12,7 +12,7 @@ from pyscpb.common.deadline import NEVER
 from pyscpb.common.phrases import listed
 from pyscpb.common.powers import balanced_above
 from pyscpb.common.seeds import Purpose, generator
-from pyscpb.errors import InfeasibleError, LimitError, ModelError, optional_module, warn
+from pyscpb.errors import InfeasibleError, LimitError, ModelError, warn
 from pyscpb.multistage import tree
 from pyscpb.multistage.bounds import (
     BATCHES,
@@ -119,7 +119,9 @@ def simulate(
     history: History | None,
 ) -> Any:
     """Return a DataFrame with a row for each path and period."""
-    pandas, sampler = optional_module("pandas", "report", "simulate"), problem.problem.sampler
+    import pandas
+
+    sampler = problem.problem.sampler
     count, labels = samples if history is None else len(history.values), problem.horizon.periods
     periods = np.concatenate(
         [value_periods(problem), np.arange(len(labels)), periods_of(problem, indicators)]

@@ -20,7 +20,8 @@ class Frontier(list[Result]):
 
     def to_frame(self) -> DataFrame:
         """Return a row for each weight: its risk figures, its gap and status, and its decision."""
-        pandas = optional_module("pandas", "report", "to_frame")
+        import pandas
+
         figures = pandas.DataFrame(self._figures())
         decisions = pandas.DataFrame([result.decision for result in self])
         return figures.join(decisions.rename(columns={name: f"{name}_" for name in figures}))

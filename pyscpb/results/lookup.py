@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from pyscpb.common.phrases import listed
-from pyscpb.errors import ModelError, optional_module
+from pyscpb.errors import ModelError
 from pyscpb.results.record import Record, entries, set_names
 from pyscpb.stage.labels import Element
 
@@ -43,7 +43,9 @@ def values_of(record: Record, key: Any) -> Any:
 
 
 def _series(record: Record, chosen: list[tuple[Element, float]], key: Any) -> Any:
-    pandas, first = optional_module("pandas", "report", "result[...]"), chosen[0][0]
+    import pandas
+
+    first = chosen[0][0]
     indices, names = [element.index for element, _ in chosen], set_names(record, first)
     if len(set(indices)) < len(indices) or len(set(map(len, indices))) > 1:
         indices, names = [(element.name,) for element, _ in chosen], [""]

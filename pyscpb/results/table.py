@@ -7,7 +7,6 @@ import io
 import numbers
 from typing import TYPE_CHECKING, Any
 
-from pyscpb.errors import optional_module
 from pyscpb.results.escaping import to_field
 from pyscpb.results.record import Record, entries, set_names
 from pyscpb.stage.labels import Element
@@ -65,7 +64,8 @@ def by_set(record: Record, group: Group, taken: list[str]) -> tuple[list[str], l
 
 
 def frame(record: Record) -> DataFrame:
-    pandas = optional_module("pandas", "report", "to_frame")
+    import pandas
+
     header, rows = _table(record)
     sets, labels = by_set(record, entries(record), header)
     header, rows = header + sets, [row + more for row, more in zip(rows, labels, strict=True)]

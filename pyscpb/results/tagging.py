@@ -10,15 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.errors import Error, optional_module
-
 
 def _timestamp(text: str) -> dt.datetime:
-    try:
-        pandas = optional_module("pandas", "report", "A Timestamp")
-    except Error:
-        # Equal to the Timestamp down to microseconds, and with the same hash.
-        return dt.datetime.fromisoformat(text)
+    import pandas
+
     return pandas.Timestamp(text)
 
 

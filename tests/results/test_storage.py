@@ -83,12 +83,6 @@ def test_other_indices_become_plain_ones(value, plain, path):
     assert (loaded, type(loaded)) == (plain, type(plain))
 
 
-def test_a_timestamp_loads_without_pandas(path, monkeypatch):
-    stamp = pd.Timestamp("2030-01-31 06:00")
-    monkeypatch.setitem(sys.modules, "pandas", None)
-    assert index_after_loading(stamp, path) == dt.datetime(2030, 1, 31, 6)
-
-
 def test_version_1_always_loads():
     stock = Element("stock[1,'1',2030-01-31]", "stock", (1, "1", dt.date(2030, 1, 31)))
     assert load_result(VERSION_1) == Result(
@@ -189,7 +183,7 @@ def test_check_output(tmp_path, monkeypatch):
 def test_json_csv_and_html_need_no_extra(tmp_path):
     script = f"""
 import sys
-sys.modules.update(pandas=None, openpyxl=None, matplotlib=None)
+sys.modules.update(openpyxl=None, matplotlib=None)
 from pyscpb.results.plans import load_plan
 from pyscpb.results.storage import load_result
 result = load_result({str(VERSION_1)!r})

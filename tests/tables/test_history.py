@@ -169,10 +169,10 @@ def test_each_ambiguity_has_its_cure(tmp_path):
     assert read("Юг,б\n1,5".encode("cp1251"), elements("б", "Юг"), encoding="cp1251") == {(5, 1)}
 
 
-def test_files_need_neither_pandas_nor_openpyxl(tmp_path):
+def test_files_need_no_extra(tmp_path):
     paths = [str(saved(tmp_path, content)) for content in ("d\n5\n", workbook(A=[["d"], [5]]))]
     script = (
-        "import sys; sys.modules.update(pandas=None, openpyxl=None)\n"
+        "import sys; sys.modules.update(openpyxl=None)\n"
         "from pyscpb.stage.labels import Element\n"
         "from pyscpb.sampling.distributions import sources_for\n"
         "from pyscpb.sampling.empirical import Empirical\n"

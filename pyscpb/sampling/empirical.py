@@ -75,6 +75,7 @@ class Empirical(Joint):
             into such scenarios. The steps of a period fill the part of the index that no column
             holds, in order.
         missing: "drop" leaves out the scenarios that lack a value. By default they are an error.
+        independent: Draw a time series as independent periods all the same.
     """
 
     def __init__(
@@ -92,8 +93,10 @@ class Empirical(Joint):
         value: Any = None,
         period: str | None = None,
         missing: str = "error",
+        independent: bool = False,
     ) -> None:
         one_of("missing", missing, "error", "drop")
+        self.independent = independent
         self._drops, self._long = (
             missing == "drop",
             LongForm.of(scenario, value, period, columns, weights),

@@ -186,7 +186,11 @@ def _scenarios(
 def _plain(cell: Any) -> Any:
     cell = cell.item() if isinstance(cell, np.generic) else cell
     text = spelled(cell).strip()
-    return int(text) if text.isascii() and text.isdigit() and len(text) < 18 else text
+    if not re.fullmatch(r"-?[0-9]{1,17}(\.[0-9]+)?", text):
+        return text
+    if "." not in text:
+        return int(text)
+    return float(text) if str(float(text)) == text else text  # 1.1 and 1.10 are two labels
 
 
 def _value_columns(

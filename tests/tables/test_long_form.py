@@ -170,3 +170,9 @@ def test_hourly_series_are_cut_into_days(tmp_path):
 def test_a_faulty_series_is_named(data, keywords, message):
     with pytest.raises(DataError, match=message):
         read(data, LOADS, **{"scenario": "time", "value": None, "period": "day", **keywords})
+
+
+@pytest.mark.parametrize("labels", [[-2, 9, 10], [0.5, 2.5, 10.5], ["8", "9", "10"], DAYS[:3]])
+def test_scenarios_come_in_the_order_of_their_numbers_or_times(labels):
+    frame = pd.DataFrame({"date": labels, "sales": [1, 2, 3]}).iloc[[2, 0, 1]]
+    assert read(frame, [Element("d", "d")]).values.ravel().tolist() == [1, 2, 3]

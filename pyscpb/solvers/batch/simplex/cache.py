@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import os
-import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from pyscpb.common.files import check_writable, write_atomically
@@ -14,6 +13,7 @@ from pyscpb.errors import DataError
 
 _PACKAGE = Path(__file__).parent
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_LONGEST_WAIT = 300.0  # seconds, or twenty compilations: the lock's holder has been suspended
 
 
 def file_name(platform: str) -> str:
@@ -24,19 +24,26 @@ def file_name(platform: str) -> str:
     return f"kernel-{digest.hexdigest()[:24]}.bin"
 
 
-def read(name: str) -> bytes | None:
-    """The stored code. A damaged file counts as none, since running it could do anything."""
-    for folder in _folders():
-        with suppress(OSError):
-            content = (folder / name).read_bytes()
-            digest, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-            if hashlib.sha256(code).digest() == digest:
-                return code
-    return None
+def folders() -> list[Path]:
+    """The folder that the user chose for Numba's caches, if any, and then the user's own cache."""
+    import platformdirs
+
+    found = []
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        found.append(Path(chosen).absolute() / "pyscpb")
+    # A user without a home folder has no cache: the path is refused, or keeps its "~".
+    with suppress(RuntimeError):
+        found.append(platformdirs.user_cache_path("pyscpb", appauthor=False))
+    return [folder for folder in found if folder.is_absolute()]
+
+
+def find(name: str) -> bytes | None:
+    """The stored code, from the first folder that has it."""
+    return next(filter(None, (read(folder / name) for folder in folders())), None)
 
 
 def writable_path(name: str) -> Path | None:
-    for folder in _folders():
+    for folder in folders():
         with suppress(OSError, DataError):
             folder.mkdir(parents=True, exist_ok=True)
             check_writable(folder / name)
@@ -44,25 +51,30 @@ def writable_path(name: str) -> Path | None:
     return None
 
 
+def read(path: Path) -> bytes | None:
+    """The code in a file. A damaged file counts as none, since running it could do anything."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    digest, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+    return code if hashlib.sha256(code).digest() == digest else None
+
+
 def write(path: Path, code: bytes) -> None:
     with suppress(DataError):  # a full disk costs the next process its time, and nothing else
         write_atomically(path, hashlib.sha256(code).digest() + code)
 
 
-def _folders() -> Iterator[Path]:
-    """The folder that the user chose for Numba's caches, or else ours in order of preference."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen) / "pyscpb"
-    else:
-        yield _PACKAGE / "__pycache__"
-    with suppress(RuntimeError):  # there may be no home folder
-        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        yield (Path(base) if base else Path.home() / ".cache") / "pyscpb"
-    if hasattr(os, "getuid"):
-        with suppress(OSError):
-            folder = Path(tempfile.gettempdir()) / f"pyscpb-cache-{os.getuid()}"
-            folder.mkdir(mode=0o700, exist_ok=True)
-            # Anyone can make a folder of that name, and what it holds would be run.
-            status = folder.lstat()
-            if status.st_uid == os.getuid() and not status.st_mode & 0o077:
-                yield folder
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait until no other process is making this file, and keep the others waiting meanwhile.
+
+    The lock only saves work, so a process that cannot get it goes on without.
+    """
+    from filelock import FileLock
+
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):
+            stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=_LONGEST_WAIT))
+        yield

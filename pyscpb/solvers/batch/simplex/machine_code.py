@@ -11,6 +11,8 @@ import importlib.util
 import os
 import subprocess
 import sys
+import tempfile
+import textwrap
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -31,6 +33,7 @@ _ENTRY = "pyscpb_kernel"
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 5)
 _SHARE_TO_WAIT = 0.5  # of the time that a limit leaves; then HiGHS works while Numba compiles
 _POLL = 0.05  # seconds
+_CAUSE_WIDTH = 300  # characters of an error in a warning; those of Numba run to pages
 _CHECKED = os.environ.get("NUMBA_BOUNDSCHECK") == "1"  # Numba's own switch, for tests
 
 # Each is called with True when a run begins to wait for the compiler, and with False afterwards.
@@ -76,11 +79,13 @@ class _Loader:
         self._lock = threading.Lock()
         self._settled = False
         self._runner: Runner | None = None
+        self._path: Path | None = None  # where the compiler puts the code
+        self._scratch: tempfile.TemporaryDirectory[str] | None = None
         self._compiler: subprocess.Popen[bytes] | None = None
         self._patience_ends = 0.0
 
     def runner(self, deadline: Deadline = NEVER) -> Runner | None:
-        """None if there is no Numba, or if the deadline leaves no time to wait for it."""
+        """Return the kernel, or None if it cannot run here or there is no time to wait for it."""
         if not self._settled:
             with self._lock:
                 if not self._settled:
@@ -89,55 +94,95 @@ class _Loader:
 
     def _settle(self, deadline: Deadline) -> None:
         try:
-            if importlib.util.find_spec("numba") is None:
-                raise ImportError
             if (code := self._code(deadline)) is None:
                 return
             self._runner = _linked(code)
-        except ImportError:
-            pass
         except Exception as error:
-            warn(f"The kernel could not be compiled ({error!r:.200}), so HiGHS does its work.")
+            self._settled = True
+            warn(_unavailable(error))
+            return
         self._settled = True
+        if self._scratch is not None:
+            self._scratch.cleanup()
+            warn(
+                "The simplex kernel cannot be stored, so every process compiles it anew. "
+                "Set NUMBA_CACHE_DIR to a folder that can be written."
+            )
 
     def _code(self, deadline: Deadline) -> bytes | None:
         """The object file, or None while another process is still compiling it."""
-        name = cache.file_name(_platform())
-        if self._compiler is None and (code := cache.read(name)) is not None:
-            return code
-        if self._compiler is not None and self._out_of_patience(deadline):
+        if self._path is None:
+            _check_support()
+            name = cache.file_name(_platform())
+            if (code := cache.find(name)) is not None:
+                return code
+            self._path = cache.writable_path(name) or self._scratch_folder() / name
+            self._compiler = _start_compiler(self._path)
+            self._patience_ends = time.monotonic() + _SHARE_TO_WAIT * deadline.remaining
+        if self._out_of_patience(deadline):
             return None
         _tell_listeners(True)
         try:
-            path = cache.writable_path(name)
-            if self._compiler is None and path is not None:
-                self._compiler = _start_compiler(path)
-                self._patience_ends = time.monotonic() + _SHARE_TO_WAIT * deadline.remaining
-            while self._compiler is not None and self._compiler.poll() is None:
+            while self._is_compiling():
                 if self._out_of_patience(deadline):
                     return None
                 time.sleep(_POLL)
-            return cache.read(name) or compile_to(path)
+            # If the compiler has left no file, compiling here either succeeds or shows why not.
+            return compile_to(self._path)
         finally:
             _tell_listeners(False)
 
+    def _scratch_folder(self) -> Path:
+        self._scratch = tempfile.TemporaryDirectory(prefix="pyscpb-", ignore_cleanup_errors=True)
+        return Path(self._scratch.name)
+
+    def _is_compiling(self) -> bool:
+        return self._compiler is not None and self._compiler.poll() is None
+
     def _out_of_patience(self, deadline: Deadline) -> bool:
-        running = self._compiler is not None and self._compiler.poll() is None
-        if deadline.remaining == float("inf"):
+        if deadline.remaining == float("inf") or not self._is_compiling():
             return False
-        return running and (time.monotonic() >= self._patience_ends or not deadline.remaining)
+        return time.monotonic() >= self._patience_ends or not deadline.remaining
 
 
 runner = _Loader().runner
 
 
-def compile_to(path: Path | None) -> bytes:
+def compile_to(path: Path) -> bytes:
+    """Return the code in this file. Of all processes that find none there, one compiles it."""
+    with cache.locked(path):
+        if (code := cache.read(path)) is None:
+            code = _compile()
+            cache.write(path, code)
+    return code
+
+
+def _compile() -> bytes:
     from pyscpb.solvers.batch.simplex.steps.export import object_file
 
-    code = object_file(_target_machine(), _ENTRY, _CHECKED)
-    if path is not None:
-        cache.write(path, code)
-    return code
+    return object_file(_target_machine(), _ENTRY, _CHECKED)
+
+
+def _check_support() -> None:
+    """Raise if the kernel cannot run here. Without executable memory, calling it would crash."""
+    import llvmlite.binding as llvm
+
+    llvm.check_jit_execution()
+    if importlib.util.find_spec("numba") is None:
+        raise ModuleNotFoundError("No module named 'numba'")
+
+
+def _unavailable(error: Exception) -> str:
+    """The warning that the kernel cannot be used, with its cause and cure."""
+    cause = textwrap.shorten(f"{type(error).__name__}: {error}", _CAUSE_WIDTH).rstrip(".")
+    if isinstance(error, PermissionError):
+        cure = "Ask the system's administrator to let Python run compiled code from memory."
+    else:
+        cure = "Check the installation: pip install --upgrade numba llvmlite."
+    return (
+        f"The simplex kernel cannot be used ({cause}), so HiGHS does its work, which can take ten "
+        f"times as long. {cure}"
+    )
 
 
 def _start_compiler(path: Path) -> subprocess.Popen[bytes] | None:
@@ -161,12 +206,17 @@ def _tell_listeners(compiling: bool) -> None:
 
 
 def _processor() -> tuple[str, str]:
+    """The name and the features to compile for: the host's, unless Numba's variables differ."""
     import llvmlite.binding as llvm
 
     try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+        name, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list the features of every processor
-        return "", ""
+        name, features = "", ""
+    name = os.environ.get("NUMBA_CPU_NAME", name)
+    if os.environ.get("NUMBA_CPU_NAME", "").lower() == "generic":
+        name, features = "generic", ""
+    return name, os.environ.get("NUMBA_CPU_FEATURES", features)
 
 
 def _platform() -> str:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import tempfile
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pyscpb.errors import DataError
@@ -32,24 +33,52 @@ def checked_path(path: PathLike) -> Path:
 
 def check_writable(path: PathLike) -> None:
     """Fail now if `write_atomically(path, ...)` would fail for want of a place."""
-    target = checked_path(path)
-    try:
-        if target.is_dir():
-            raise DataError(f"Cannot write {target}: it is a folder. Give the name of a file.")
-        if not target.parent.is_dir():
-            raise DataError(f"Cannot write {target}: the folder {target.parent} does not exist.")
-        with suppress(FileNotFoundError):
-            target.stat()  # fails for a name that is too long
-        with tempfile.TemporaryFile(dir=target.parent):
+    given = checked_path(path)
+    with writing(given):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            given.stat()  # fails for a name that is too long, and for links in a circle
+        if given.is_dir():
+            raise DataError(f"Cannot write {given}: it is a folder. Give the name of a file.")
+        if _is_stream(given):
+            # Opening a pipe for a trial would tell its reader that all has been written.
+            if not os.access(given, os.W_OK):
+                raise DataError(f"Cannot write {given}: Permission denied.")
+            return
+        folder = given.resolve().parent if given.is_symlink() else given.parent
+        if not folder.is_dir():
+            raise DataError(f"Cannot write {given}: the folder {folder} does not exist.")
+        with tempfile.TemporaryFile(dir=folder):
             pass
-    except OSError as error:
-        raise DataError(f"Cannot write {target}: {error.strerror}.") from error
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:
-    """Replace the file at `path` in one step, or leave it as it was."""
+    """Replace the file at `path` in one step, or leave it as it was.
+
+    A symbolic link is followed. A pipe or a device cannot be replaced, and is written to.
+    """
     check_writable(path)
-    target = Path(path).resolve()
+    with writing(path):
+        if _is_stream(Path(path)):
+            Path(path).write_bytes(content)
+        else:
+            _replace(Path(path).resolve(), content)
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn the system's errors into a `DataError` that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise DataError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+def _is_stream(path: Path) -> bool:
+    """Whether something other than a plain file with a name is there, as behind /dev/stdout."""
+    return path.exists() and not path.resolve().is_file()
+
+
+def _replace(target: Path, content: bytes) -> None:
     draft = target.with_name(f".pyscpb-{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
@@ -59,7 +88,5 @@ def write_atomically(path: PathLike, content: bytes) -> None:
         if target.exists():
             draft.chmod(target.stat().st_mode)
         draft.replace(target)
-    except OSError as error:
-        raise DataError(f"Cannot write {path}: {error.strerror}.") from error
     finally:
         draft.unlink(missing_ok=True)

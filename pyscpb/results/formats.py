@@ -1,10 +1,10 @@
-"""Which writer a file's suffix calls for."""
+"""Saving a result in the format that a file's suffix calls for."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
-from pyscpb.common.files import PathLike, checked_path
+from pyscpb.common.files import PathLike, checked_path, write_atomically, writing
 from pyscpb.errors import DataError
 from pyscpb.results import document, page, table, workbook
 from pyscpb.results.record import Record
@@ -19,11 +19,15 @@ WRITERS: dict[str, Writer] = {
 }
 
 
+def save(record: Record, path: PathLike) -> None:
+    writer = writer_for(path)
+    with writing(path):  # libraries use temporary files of their own
+        content = writer(record)
+    write_atomically(path, content)
+
+
 def writer_for(path: PathLike) -> Writer:
-    """The writer for `path`, once it is known that the packages it needs are there."""
     writer = WRITERS.get(checked_path(path).suffix.lower())
     if writer is None:
         raise DataError(f"Cannot write {path}: the name must end in one of {', '.join(WRITERS)}.")
-    if writer is workbook.write:
-        workbook.require_openpyxl()
     return writer

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from pyscpb.common.files import PathLike, write_atomically
+from pyscpb.common.files import PathLike
 from pyscpb.results import figure, formats, lookup, page, table, wording
 from pyscpb.results.record import Estimate, Progress, Record, Status, entries
 
@@ -26,7 +26,7 @@ class Result(Record):
 
     def save(self, path: PathLike) -> None:
         """Write a .json, .csv, .xlsx or .html file, whole or not at all."""
-        write_atomically(path, formats.writer_for(path)(self))
+        formats.save(self, path)
 
     def to_frame(self) -> DataFrame:
         """The decision with the columns name, value, variable, index_1, index_2 and so on.

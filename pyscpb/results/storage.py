@@ -16,6 +16,6 @@ def load_result(path: PathLike) -> Result:
 
 
 def check_output(path: PathLike) -> None:
-    """Fail now if `Result.save(path)` would fail for its suffix, a missing package or its place."""
+    """Fail now if `Result.save(path)` would fail for its suffix or its place."""
     formats.writer_for(path)
     check_writable(path)

@@ -8,10 +8,10 @@ import math
 import numbers
 import re
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any
+from zipfile import ZIP_DEFLATED, ZipFile
 
-from pyscpb.errors import LimitError, optional_module
+from pyscpb.errors import LimitError
 from pyscpb.results import table, wording
 from pyscpb.results.escaping import like_formula, printable, to_cell
 from pyscpb.results.record import Record
@@ -26,12 +26,11 @@ SCALAR_SHEETS = 10  # more scalars than this share a sheet; every SMPS variable 
 COLUMN_WIDTHS = (14, 60)  # in characters: room for a number, and no wider than a screen
 
 
-def require_openpyxl() -> ModuleType:
-    return optional_module("openpyxl", "report", "Writing an .xlsx file")
-
-
 def write(record: Record) -> bytes:
-    book = require_openpyxl().Workbook()
+    from openpyxl import Workbook
+    from openpyxl.writer.excel import ExcelWriter
+
+    book = Workbook()
     book.active.title = "Summary"
     _write_summary(book.active, record)
     taken = {"summary", "history"}  # Excel keeps the second for itself
@@ -45,7 +44,15 @@ def write(record: Record) -> bytes:
     for name, rows in _further_sheets(record):
         _write_table(book.create_sheet(_title(name, taken)), rows)
     file = io.BytesIO()
-    book.save(file)
+    try:
+        # Workbook.save would leave the archive open after a failure.
+        with ZipFile(file, "w", ZIP_DEFLATED) as archive:
+            ExcelWriter(book, archive).save()
+    except Exception as error:  # not an OSError if openpyxl writes through lxml
+        raise OSError(
+            f"its sheets could not be prepared in the temporary folder ({error}). Make room there, "
+            "or name another folder in TMPDIR"
+        ) from error
     return file.getvalue()
 
 
@@ -145,11 +152,13 @@ def _write_table(sheet: Any, rows: list[list[Any]]) -> None:
 
 
 def _fill(sheet: Any, rows: Sequence[Sequence[object]]) -> None:
+    from openpyxl.styles import Font
+
     for row, values in enumerate(rows, 1):
         for column, value in enumerate(values, 1):
             _put(sheet.cell(row, column), value)
     for cell in sheet[1]:
-        cell.font = require_openpyxl().styles.Font(name="Calibri", size=11, bold=True)
+        cell.font = Font(name="Calibri", size=11, bold=True)
 
 
 def _put(cell: Any, value: Any) -> None:

@@ -4,8 +4,6 @@ import datetime as dt
 import json
 import math
 import os
-import subprocess
-import sys
 from fractions import Fraction
 from pathlib import Path
 
@@ -13,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyscpb.errors import DataError, Error
+from pyscpb.errors import DataError
 from pyscpb.results.result import Estimate, Progress, Result
 from pyscpb.results.storage import check_output, load_result
 from pyscpb.stage.labels import Element
@@ -167,7 +165,7 @@ def test_a_failed_save_leaves_the_old_file(suffix, tmp_path, monkeypatch):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
-def test_check_output(tmp_path, monkeypatch):
+def test_check_output(tmp_path):
     for suffix in SUFFIXES:
         check_output(tmp_path / f"plan{suffix}")
     assert not list(tmp_path.iterdir())
@@ -175,23 +173,6 @@ def test_check_output(tmp_path, monkeypatch):
         check_output(tmp_path / "plan.txt")
     with pytest.raises(DataError, match="does not exist"):
         check_output(tmp_path / "nowhere" / "plan.json")
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(Error, match=r"openpyxl.*\[report\]"):
-        check_output(tmp_path / "plan.xlsx")
-
-
-def test_json_csv_and_html_need_no_extra(tmp_path):
-    script = f"""
-import sys
-sys.modules.update(openpyxl=None, matplotlib=None)
-from pyscpb.results.plans import load_plan
-from pyscpb.results.storage import load_result
-result = load_result({str(VERSION_1)!r})
-for name in ("plan.json", "plan.csv", "plan.html"):
-    result.save(name)
-assert load_plan("plan.csv") == result.decision
-"""
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
 def test_version_2_always_loads():

@@ -181,7 +181,7 @@ class CheckedOracle:
         _, rows, place = np.unique(features, axis=0, return_index=True, return_inverse=True)
         distinct = [self._solve_row(point, features, row) for row in rows.tolist()]
         batch = Batch.unsolved(self._stage, len(features), starts, in_full)
-        for row, k in enumerate(place):
+        for row, k in enumerate(place.ravel()):
             batch.put(row, distinct[k])
         return batch
 

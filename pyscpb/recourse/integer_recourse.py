@@ -52,6 +52,7 @@ class IntegerRecourse:
     def solve_many(self, point: Array, features: Array, tolerance: float = 0.0) -> Batch:
         """Each value is that of a solution, and is within `tolerance` of its bound."""
         _, first, place = np.unique(features, axis=0, return_index=True, return_inverse=True)
+        place = place.ravel()  # NumPy 2.0.0 returns a column
         distinct, count = features[first], len(first)
         values, bounds = np.full((2, count), np.inf)
         closed, variables = np.zeros(count, dtype=bool), np.zeros((count, self._stage.variables))

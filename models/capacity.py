@@ -37,23 +37,43 @@ GAS_PRICE = 6.0  # median, $/MMBtu
 
 def first_stage() -> pyo.ConcreteModel:
     first = pyo.ConcreteModel()
-    first.build = pyo.Var(REGIONS, PLANTS, bounds=lambda _, region, plant: (0, LARGEST[plant]))
-    first.line = pyo.Var(LINES, bounds=(0, 3000))
+    first.region = pyo.Set(initialize=REGIONS, doc="Regions")
+    first.plant = pyo.Set(initialize=PLANTS, doc="Kinds of power plant")
+    first.corridor = pyo.Set(initialize=LINES, doc="Pairs of regions that a line can join")
+    first.build = pyo.Var(
+        first.region,
+        first.plant,
+        bounds=lambda _, region, plant: (0, LARGEST[plant]),
+        doc="Power plants to build, in MW",
+    )
+    first.line = pyo.Var(first.corridor, bounds=(0, 3000), doc="Transmission to build, in MW")
     plants = sum(FIXED_COST[p] * first.build[r, p] for r in REGIONS for p in PLANTS)
     spent = (plants + LINE_COST * sum(first.line[line] for line in LINES)) / MILLION
-    first.budget = pyo.Constraint(expr=spent <= BUDGET)
-    first.cost = pyo.Objective(expr=spent)
+    first.budget = pyo.Constraint(expr=spent <= BUDGET, doc="Budget, in million dollars a year")
+    first.cost = pyo.Objective(expr=spent, doc="Investment, in million dollars a year")
     return first
 
 
 def second_stage(first: pyo.ConcreteModel) -> pyo.ConcreteModel:
     second = pyo.ConcreteModel()
-    second.peak = pyo.Param(REGIONS, mutable=True, initialize=PEAK)
-    second.gas_price = pyo.Param(mutable=True, initialize=GAS_PRICE)
-    second.wind = pyo.Param(REGIONS, BLOCKS, mutable=True, initialize=lambda _, r, b: MEAN_WIND[r])
-    second.output = pyo.Var(REGIONS, PLANTS, BLOCKS, within=pyo.NonNegativeReals)
-    second.flow = pyo.Var(LINES, BLOCKS)
-    second.unserved = pyo.Var(REGIONS, BLOCKS, within=pyo.NonNegativeReals)
+    second.load_block = pyo.Set(initialize=BLOCKS, doc="Parts of the year, by their load")
+    regions, plants, lines, blocks = first.region, first.plant, first.corridor, second.load_block
+    second.peak = pyo.Param(regions, mutable=True, initialize=PEAK, doc="Peak demand, in MW")
+    second.gas_price = pyo.Param(mutable=True, initialize=GAS_PRICE, doc="Gas price, in $/MMBtu")
+    second.wind = pyo.Param(
+        regions,
+        blocks,
+        mutable=True,
+        initialize=lambda _, region, block: MEAN_WIND[region],
+        doc="Share of the wind power that is available",
+    )
+    second.output = pyo.Var(
+        regions, plants, blocks, within=pyo.NonNegativeReals, doc="Generation, in MW"
+    )
+    second.flow = pyo.Var(lines, blocks, doc="Power sent along a line, in MW")
+    second.unserved = pyo.Var(
+        regions, blocks, within=pyo.NonNegativeReals, doc="Demand that is not met, in MW"
+    )
 
     def available(m: Any, region: str, plant: str, block: str) -> Any:
         share = m.wind[region, block] if plant == "wind" else 0.92
@@ -66,20 +86,24 @@ def second_stage(first: pyo.ConcreteModel) -> pyo.ConcreteModel:
         demand = LOAD[block] * m.peak[region]
         return made + imported - exported + m.unserved[region, block] == demand
 
-    second.available = pyo.Constraint(REGIONS, PLANTS, BLOCKS, rule=available)
-    second.balance = pyo.Constraint(REGIONS, BLOCKS, rule=balance)
-    second.forward = pyo.Constraint(
-        LINES, BLOCKS, rule=lambda m, a, b, block: m.flow[a, b, block] <= first.line[a, b]
-    )
-    second.backward = pyo.Constraint(
-        LINES, BLOCKS, rule=lambda m, a, b, block: -m.flow[a, b, block] <= first.line[a, b]
-    )
+    def forward(m: Any, a: str, b: str, block: str) -> Any:
+        return m.flow[a, b, block] <= first.line[a, b]
+
+    def backward(m: Any, a: str, b: str, block: str) -> Any:
+        return -m.flow[a, b, block] <= first.line[a, b]
+
+    second.available = pyo.Constraint(regions, plants, blocks, rule=available, doc="Plant limit")
+    second.balance = pyo.Constraint(regions, blocks, rule=balance, doc="Supply meets demand")
+    second.forward = pyo.Constraint(lines, blocks, rule=forward, doc="Line limit, forwards")
+    second.backward = pyo.Constraint(lines, blocks, rule=backward, doc="Line limit, backwards")
     running = sum(
         HOURS[b] * (RUNNING_COST[p] + HEAT_RATE[p] * second.gas_price) * second.output[r, p, b]
         for r, p, b in second.output
     )
     lost = sum(HOURS[b] * LOST_LOAD * second.unserved[r, b] for r, b in second.unserved)
-    second.cost = pyo.Objective(expr=(running + lost) / MILLION)
+    second.cost = pyo.Objective(
+        expr=(running + lost) / MILLION, doc="Operation and lost load, in million dollars a year"
+    )
     return second
 
 

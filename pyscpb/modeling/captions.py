@@ -43,16 +43,23 @@ def _set_names(component: Any) -> list[str]:
     """Return a name for each part of the index. It is empty where the set has none."""
     if not component.is_indexed():
         return []
-    return [name for each in component.index_set().subsets() for name in _names_in(each)]
+    return _factor_names(component.index_set())
+
+
+def _factor_names(product: Any) -> list[str]:
+    factors = product.subsets(expand_all_set_operators=False)
+    return [name for factor in factors for name in _names_in(factor)]
 
 
 def _names_in(members: Any) -> list[str]:
-    name = members.local_name if members.parent_block() is not None else ""
+    # Pyomo calls a set that has no name by its class, and its own sets belong to no block.
+    is_named = members.parent_block() is not None and members.local_name != type(members).__name__
+    name = members.local_name if is_named else ""
     if not isinstance(width := members.dimen, int) or width == 1:
         return [name]
     domain = members.domain
     if domain is not members and domain.dimen == width:
-        inner = [each for part in domain.subsets() for each in _names_in(part)]
+        inner = _factor_names(domain)
         if all(inner):
             return inner
     return [name and f"{name}_{place + 1}" for place in range(width)]

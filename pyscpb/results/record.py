@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -9,6 +10,13 @@ from pyscpb.results import digits
 from pyscpb.stage.labels import Caption, Element
 
 Status = Literal["gap_reached", "optimal", "finished", "sample_limit", "time_limit", "interrupted"]
+
+# A stored result may give a set without a name as its class in Pyomo, such as OrderedScalarSet_2.
+_PYOMO_CLASS = re.compile(
+    r"((Abstract)?(Finite|Infinite|Ordered|Sorted)(ScalarSet|ScalarRangeSet|SetOf)"
+    r"|Set(Union|Intersection|Difference|SymmetricDifference|Product)_(Finite|Infinite|Ordered)Set)"
+    r"(_\d+)?"
+)
 
 
 @dataclass(frozen=True)
@@ -148,4 +156,6 @@ def entries(record: Record) -> list[tuple[Element, float]]:
 def set_names(record: Record, element: Element) -> list[str]:
     """The name of the set behind each part of an element's index, or "" where it has none."""
     sets = record.captions.get(element.component, Caption()).sets
-    return list(sets) if len(sets) == len(element.index) else [""] * len(element.index)
+    if len(sets) != len(element.index):
+        return [""] * len(element.index)
+    return ["" if _PYOMO_CLASS.fullmatch(name) else name for name in sets]

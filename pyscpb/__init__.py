@@ -25,7 +25,7 @@ from pyscpb.results.result import Estimate, Result
 from pyscpb.results.storage import load_result
 from pyscpb.sampling.copula import GaussianCopula
 from pyscpb.sampling.empirical import Empirical
-from pyscpb.sampling.processes import MarkovChain
+from pyscpb.sampling.markov_chain import MarkovChain
 from pyscpb.transforms.risk import CVaR, WorstCase
 
 __all__ = [

@@ -22,9 +22,8 @@ class Horizon:
     periods: tuple[Hashable, ...]
     moments: Array  # at which each variable is decided
     revealed: Array  # the period of each random value, or `AT_FIRST_USE`
-    untimed: tuple[
-        str, ...
-    ] = ()  # the variables that are decided at the start for lack of an index
+    untimed: tuple[str, ...] = ()  # the variables decided at the start for lack of a time index
+    openings: tuple[int, ...] = ()  # the columns whose time index comes before the first period
 
     def period_at(self, moment: int) -> str:
         """`period 3`, for a message."""

@@ -68,7 +68,7 @@ def scenario_of(problem: Problem, given: Values | str, names_of: NamesOf) -> Arr
                 )
             )
         return problem.sampler.enumerate()[0][problem.scenario_names.index(given) if names else 0]
-    return _vector(given, names, names_of, np.full(len(names), np.nan), "scenario", "random value")
+    return _random_values(problem, given, names_of, "scenario", np.nan)
 
 
 def observed_values(problem: Problem, given: Values, names_of: NamesOf) -> Array:
@@ -76,10 +76,20 @@ def observed_values(problem: Problem, given: Values, names_of: NamesOf) -> Array
 
     A list for an indexed parameter may be short, and then holds its first elements.
     """
-    names = problem.sampler.names
-    unseen = np.full(len(names), np.inf)
-    values = _vector(given, names, names_of, unseen, "history", "random value", allow_short=True)
+    values = _random_values(problem, given, names_of, "history", np.inf)
     return np.where(np.isinf(values), np.nan, values)
+
+
+def _random_values(
+    problem: Problem, given: Values, names_of: NamesOf, what: str, default: float
+) -> Array:
+    """Read lists in the order of their Params. With a `default` of NaN, every value is required."""
+    order, values = problem.sampler.positional, np.full(problem.sampler.size, default)
+    names = [problem.sampler.names[place] for place in order]
+    values[order] = _vector(
+        given, names, names_of, values, what, "random value", allow_short=not math.isnan(default)
+    )
+    return values
 
 
 def multipliers_in(given: Decision) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
@@ -19,7 +19,7 @@ from pyscpb.inputs import Values, as_targets, is_single, observed_values
 from pyscpb.multistage import questions
 from pyscpb.multistage.description import describe
 from pyscpb.multistage.policy import Policy
-from pyscpb.multistage.policy_file import policy_from
+from pyscpb.multistage.policy_file import moments_of, policy_from
 from pyscpb.multistage.risk import NestedCVaR
 from pyscpb.multistage.solve import solve
 from pyscpb.multistage.staged import Staged, staged
@@ -74,6 +74,9 @@ class MultistageProgram:
         stages: Any = None,
         before: Any = (),
         *,
+        first_stage: Any = (),
+        by_period: Any = (),
+        at_end: Any = (),
         sampling: Design = "sobol",
         solver: Solver = "auto",
     ) -> MultistageProgram:
@@ -82,12 +85,22 @@ class MultistageProgram:
         `time` is its ordered set of periods. A variable's period is its own or its block's index in
         that set, and a variable with none is decided at the start. Or `stages` lists each stage's
         variables. Those in `before` are decided before their period's random values are seen.
+
+        Where the indices leave a variable's period in doubt, an error asks for one of these:
+
+        Args:
+            first_stage: These are decided at the start, whatever their index.
+            by_period: These variables or random parameters have a time index, although their set is
+                not made from `time`.
+            at_end: These have no time index, and are settled in the last period.
         """
         from pyscpb.modeling import layout, timelines
         from pyscpb.modeling.horizon_definition import HorizonDefinition
 
+        given = {"first_stage": first_stage, "by_period": by_period, "at_end": at_end}
+        keywords = {name: layout.as_list(() if v is None else v) for name, v in given.items()}
         early = layout.as_list(() if before is None else before)
-        arrange = partial(timelines.of_model, model, time, stages, early)
+        arrange = partial(timelines.of_model, model, time, stages, early, keywords)
         return cls.__new__(cls)._start(HorizonDefinition(arrange), sampling, solver)
 
     def random(self, target: Any, distribution: Any, *, replace: bool = False) -> None:
@@ -155,11 +168,11 @@ class MultistageProgram:
         `result` is what `solve` returned, or the path of its JSON file. `observed` maps the names
         of random parameters to their values, from the first period on.
         """
-        problem = self._compile()
+        problem, (policy,) = self._with_policies(result)
         values = observed_values(
             problem.problem, {} if observed is None else observed, self._definition.names_of
         )
-        return questions.decide(problem, _policy(problem, result), values)
+        return questions.decide(problem, policy, values)
 
     def evaluate(
         self,
@@ -180,11 +193,8 @@ class MultistageProgram:
         The arguments are those of `TwoStageProgram.evaluate`. Each of `scenarios` is a whole path.
         """
         options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
-        problem = self._compile()
-        policy, indicators = (
-            _policy(problem, result),
-            self._definition.indicators(as_targets(of), False),
-        )
+        problem, (policy,) = self._with_policies(result)
+        indicators = self._definition.indicators(as_targets(of), False)
         if (nested := _nested(risk)) is not None:
             if of is not None or scenarios is not None:
                 raise ModelError(
@@ -223,7 +233,8 @@ class MultistageProgram:
     ) -> Estimate:
         """The objective of the policy `a` minus that of `b`, on the same paths."""
         options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
-        problem, nothing = self._compile(), self._definition.indicators([], False)
+        problem, policies = self._with_policies(a, b)
+        nothing = self._definition.indicators([], False)
         judge = questions.Judge(
             problem,
             options,
@@ -231,7 +242,7 @@ class MultistageProgram:
             self._history(problem, scenarios),
             conditional,
         )
-        first, second = (judge.costs(_policy(problem, each), nothing).plain for each in (a, b))
+        first, second = (judge.costs(policy, nothing).plain for policy in policies)
         with np.errstate(invalid="ignore"):
             return judge.mean(first - second, problem.factor)
 
@@ -251,7 +262,7 @@ class MultistageProgram:
         default all. They may be Expressions too, and constraints for their duals. Their columns are
         named without the time index.
         """
-        problem = self._compile()
+        problem, (policy,) = self._with_policies(result)
         chosen = (
             all_variables(problem.problem)
             if variables is None
@@ -259,7 +270,7 @@ class MultistageProgram:
         )
         samples, seed = integer("samples", samples), integer("seed", seed, least=0)
         history = self._history(problem, scenarios)
-        return questions.simulate(problem, _policy(problem, result), samples, seed, chosen, history)
+        return questions.simulate(problem, policy, samples, seed, chosen, history)
 
     @leaving_highs_free()
     def describe(self) -> str:
@@ -277,14 +288,20 @@ class MultistageProgram:
         one_of("sampling", self.sampling, *DESIGNS)
         one_of("solver", self.solver, "auto", "ipopt")
 
-    def _compile(self) -> Staged:
+    def _compile(self, also_at: Sequence[int] = ()) -> Staged:
         self._check_choices()
         horizon = self._definition.horizon()
         sampler = replace(horizon.problem.sampler, design=self.sampling)
         problem = replace(
             horizon.problem, sampler=sampler, tuning=replace(self._tuning, solver=self.solver)
         )
-        return staged(replace(horizon, problem=problem))
+        return staged(replace(horizon, problem=problem), also_at)
+
+    def _with_policies(self, *results: Any) -> tuple[Staged, list[Policy]]:
+        """A policy keeps its stages, also where a period's values have become certain since."""
+        saved = [_policy_data(each) for each in results]
+        problem = self._compile([moment for data in saved for moment in moments_of(data)])
+        return problem, [policy_from(problem, data) for data in saved]
 
     def _history(self, problem: Staged, rows: Any) -> History | None:
         """The paths may leave out the states of chains and the values that are certain."""
@@ -302,15 +319,14 @@ class MultistageProgram:
             ~problem.is_label,
             ~problem.is_label & np.isnan(constants),
         ):
+            places = [place for place in problem.problem.sampler.positional if wanted[place]]
             try:
-                history = history_of(
-                    data, [each for each, is_in in zip(elements, wanted, strict=True) if is_in]
-                )
+                history = history_of(data, [elements[place] for place in places])
             except Error as error:
                 errors.append(error)
                 continue
             values = np.tile(constants, (len(history.values), 1))
-            values[:, wanted] = history.values
+            values[:, places] = history.values
             return replace(history, values=values)
         raise errors[1]
 
@@ -323,7 +339,7 @@ def _nested(risk: Any) -> NestedCVaR | None:
     return risk
 
 
-def _policy(problem: Staged, result: Any) -> Policy:
+def _policy_data(result: Any) -> dict[str, Any]:
     if isinstance(result, str | os.PathLike):
         result = load_result(result)
     if not isinstance(result, Result):
@@ -331,4 +347,4 @@ def _policy(problem: Staged, result: Any) -> Policy:
             f"With many stages, pass the result of solve() or the path of its JSON file, not a "
             f"{type(result).__name__}. Only these hold the policy."
         )
-    return policy_from(problem, result.policy)
+    return result.policy

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -83,7 +84,9 @@ class Definition:
         `compile` has been called, and its numbering holds for this problem too.
         """
         parameters = [each for declared in self._declarations for each in declared.parameters]
-        history = history_of(rows, self.random_elements())
+        order, named = self._last().problem.sampler.positional, self.random_elements()
+        history = history_of(rows, [named[place] for place in order])
+        history = replace(history, values=history.values[:, np.argsort(order)])
         listed = Declaration(parameters, rows, [[each] for each in parameters], [history.source])
         with PauseGC():
             compiler = Compiler(self._arrange(), [listed], self._required)

@@ -17,11 +17,14 @@ from pyscpb.modeling import layout
 from pyscpb.modeling.compiler import Compiled, Compiler
 from pyscpb.modeling.components import elements
 from pyscpb.modeling.definition import Definition
-from pyscpb.modeling.randomness import Declaration, check_entry, groups_of, period_sources
-from pyscpb.modeling.time_index import AT_THE_START
+from pyscpb.modeling.placement import Placement
+from pyscpb.modeling.randomness import Declaration, check_entry, groups_of, without_part
 from pyscpb.modeling.timelines import Timeline
-from pyscpb.sampling.processes import MarkovChain, chain_over
-from pyscpb.stage.labels import Caption
+from pyscpb.modeling.usage import NO_PERIOD
+from pyscpb.sampling.by_period import sources_by_period
+from pyscpb.sampling.markov_chain import MarkovChain, chain_over
+from pyscpb.sampling.time_series import TimeSeries
+from pyscpb.stage.labels import Caption, Element
 
 
 class HorizonDefinition(Definition):
@@ -34,7 +37,13 @@ class HorizonDefinition(Definition):
 
     def add_random(self, target: Any, distribution: Any, replace: bool = False) -> None:
         """A chain that is replaced takes the numbers of its states with it."""
+        earlier = self._declarations
         super().add_random(target, distribution, replace)
+        try:
+            self._refuse_time_series(self._declarations)
+        except Error:
+            self._declarations = earlier
+            raise
         self._declarations = [
             declared
             for declared in self._declarations
@@ -44,42 +53,37 @@ class HorizonDefinition(Definition):
     def horizon(self) -> Horizon:
         problem, timeline = self.compile(), self._timeline
         variables = self._last().variables
-        periods = [timeline.period_of_variable(each) for each in variables]
+        parameters = [each for declared in self._declarations for each in declared.parameters]
+        revealed = [self._period_of(each) for each in parameters]
+        untimed: list[int] = []
+        openings: list[int] = []
+        if timeline.time is None:
+            periods = [timeline.stages.get(id(each), NO_PERIOD) for each in variables]
+            _require_stages(variables[: len(problem.second_labels.own)], periods)
+        else:
+            found = Placement(
+                timeline.time, timeline.keywords, problem, variables, parameters, revealed
+            )
+            periods, untimed, openings = found.periods.tolist(), found.untimed, found.openings
+            if max(periods, default=NO_PERIOD) == NO_PERIOD:
+                raise ModelError(
+                    "No variable is indexed by the set that time= names, nor by a block's index in "
+                    "it. Pass the very set that indexes them, or list them in by_period=."
+                )
         moments = {
-            id(each): 0
-            if period in (None, AT_THE_START)
-            else 2 * period + (id(each) not in timeline.before)
+            id(each): 0 if period == NO_PERIOD else 2 * period + (id(each) not in timeline.before)
             for each, period in zip(variables, periods, strict=True)
         }
         for written in timeline.layout.sets[1]:
             latest = max(moments.get(id(member), 0) for member in written.declared.members)
             moments.update(dict.fromkeys(map(id, written.switches), latest))
-        own = len(problem.second_labels.own)
-        untimed = [
-            v for v, p in zip(variables[:own], periods, strict=False) if p is None and not v.fixed
-        ]
-        parameters = [each for declared in self._declarations for each in declared.parameters]
-        revealed = [self._period_of(each) for each in parameters]
-        if timeline.time is not None:
-            unplaced = [each for each, p in zip(parameters, revealed, strict=True) if p is None]
-            timeline.time.warn_of_lookalikes(untimed + unplaced)
-            if all(period is None for period in periods):
-                raise ModelError(
-                    "No variable is indexed by the set that time= names, nor by a "
-                    "block's index in it. Pass the very set that indexes them, or list "
-                    "them by stages=."
-                )
-        elif untimed:
-            raise ModelError(
-                f"stages gives no stage to {listed([each.name for each in untimed])}. "
-                "List every variable."
-            )
         return Horizon(
             problem,
             timeline.periods,
             indices([moments[id(each)] for each in variables]),
             indices([AT_FIRST_USE if period is None else period for period in revealed]),
-            tuple(dict.fromkeys(each.component for each in elements(untimed))),
+            tuple(dict.fromkeys(problem.second_labels.variables[k].component for k in untimed)),
+            tuple(openings),
         )
 
     def load_decision(self, decision: Mapping[str, float]) -> None:
@@ -111,7 +115,7 @@ class HorizonDefinition(Definition):
         return self._timeline.period_of_parameter(parameter)
 
     def _declared(self, targets: list[Any], distribution: Any) -> Declaration:
-        """A law that fits one period's elements, and not all, is drawn anew in each period."""
+        """A distribution that fits one period's elements, and not all, is drawn anew in each."""
         self._rearranged()
         by_period: dict[Any, list[Any]] = defaultdict(list)
         for group in groups_of(targets):
@@ -124,22 +128,21 @@ class HorizonDefinition(Definition):
         except Error as for_all:
             if None in by_period or (len(by_period) < 2 and not isinstance(distribution, Mapping)):
                 raise
-            labels = {self._timeline.periods[period]: group for period, group in by_period.items()}
-            is_by_period = (
-                isinstance(distribution, Mapping) and distribution.keys() == labels.keys()
-            )
-            try:
-                sources = [
-                    source
-                    for label, group in labels.items()
-                    for source in period_sources(
-                        distribution[label] if is_by_period else distribution, group, label
-                    )
-                ]
-            except Error as for_one:
-                raise (for_one if is_by_period else for_all) from None
-        parameters = [each for group in labels.values() for each in group]
+            named = {
+                self._timeline.periods[period]: self._without_time(group)
+                for period, group in by_period.items()
+            }
+            sources = sources_by_period(distribution, named, for_all)
+        parameters = [each for group in by_period.values() for each in group]
         return Declaration(parameters, distribution, [[each] for each in parameters], sources)
+
+    def _without_time(self, parameters: list[Any]) -> list[Element]:
+        """Return one period's elements, with the period left out of their names and indices."""
+        parts = map(self._timeline.time_part, parameters)
+        return [
+            without_part(each, None if part is None else part.position)
+            for each, part in zip(elements(parameters), parts, strict=True)
+        ]
 
     def _chain(
         self, targets: list[Any], chain: MarkovChain, by_period: dict[Any, list[Any]]
@@ -148,14 +151,21 @@ class HorizonDefinition(Definition):
         if None in by_period:
             raise ModelError(
                 f"A MarkovChain moves once in each period, and {by_period[None][0].name} has none. "
-                "Index it by the set that time= names, or use it in one stage's model."
+                "Index it by the set that time= names, list it in by_period=, or use it in one "
+                "stage's model."
             )
-        if len(widths := {len(group) for group in by_period.values()}) > 1:
+        if len(by_period) == 1 < len(self._timeline.periods):
+            raise ModelError(
+                f"This MarkovChain covers only {who}, of one period, so its transition would be "
+                "lost. Give one chain to the elements of all its periods. Its values and its "
+                "transition may each be a dict by period."
+            )
+        if len({len(group) for group in by_period.values()}) > 1:
             raise ModelError(f"A MarkovChain needs as many elements of {who} in every period.")
         periods = sorted(by_period)
-        source = chain_over(chain, len(periods), widths.pop(), who)
-        owner, names = ConcreteModel(), [self._timeline.periods[period] for period in periods]
-        states = Param(names, mutable=True)
+        names = [self._timeline.periods[period] for period in periods]
+        source = chain_over(chain, names, self._without_time(by_period[periods[0]]), who)
+        owner, states = ConcreteModel(), Param(names, mutable=True)
         owner.add_component(
             f"{by_period[periods[0]][0].parent_component().local_name}_state", states
         )
@@ -164,6 +174,24 @@ class HorizonDefinition(Definition):
             self._labels[id(states[name])] = owner, period
             parameters += [*by_period[period], states[name]]
         return Declaration(parameters, chain, [[each] for each in parameters], [source])
+
+    def _refuse_time_series(self, declarations: list[Declaration]) -> None:
+        """Refuse a time series that stands for independent draws in several periods."""
+        served: dict[int, int | None] = {}
+        for declared in declarations:
+            start, parameters = 0, declared.parameters
+            for source in declared.sources:
+                first, start = parameters[start], start + source.size
+                if isinstance(source, TimeSeries):
+                    period = self._period_of(first)
+                    if served.setdefault(source.checksum, period) != period:
+                        raise source.refusal(first.parent_component().name)
+
+
+def _require_stages(variables: list[Any], periods: list[int]) -> None:
+    pairs = zip(variables, periods, strict=False)
+    if names := [each.name for each, period in pairs if period == NO_PERIOD and not each.fixed]:
+        raise ModelError(f"stages gives no stage to {listed(names)}. List every variable.")
 
 
 def _by_component(declared: Declaration) -> Declaration:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -69,16 +69,11 @@ def groups_of(targets: list[Any]) -> list[list[Any]]:
     return [_elements_of(target) for target in targets]
 
 
-def period_sources(distribution: Any, parameters: list[Any], label: Hashable) -> list[Source]:
-    """Return the sources of one period's elements, whose names and indices leave the period out."""
-    named = []
-    for each in elements(parameters):
-        index = list(each.index)
-        if label in index:  # time is more often the last index than the first
-            del index[len(index) - 1 - index[::-1].index(label)]
-        name = each.component + (index_repr(tuple(index)) if index else "")
-        named.append(Element(name, each.component, tuple(index)))
-    return sources_for(distribution, named)
+def without_part(element: Element, position: int | None) -> Element:
+    """Return the element with this part left out of its index, and named without its blocks'."""
+    index = tuple(label for place, label in enumerate(element.index) if place != position)
+    name = element.component + (index_repr(index) if index else "")
+    return replace(element, name=name, index=index)
 
 
 def require_new(parameters: Iterable[Any], declared: set[int]) -> set[int]:
@@ -129,7 +124,20 @@ def sampler_of(declarations: list[Declaration], models: Mapping[str, Any]) -> Sa
     require_new(parameters, set())
     names = qualified_names(parameters, models)
     sources = tuple(source for declaration in declarations for source in declaration.sources)
-    return Sampler(sources, tuple(distinct(names)))
+    return Sampler(sources, tuple(distinct(names)), written_order=_written_order(parameters))
+
+
+def _written_order(parameters: list[Any]) -> tuple[int, ...]:
+    """Return the positions of the parameters, Param by Param and each in its own order."""
+    by_owner: dict[int, list[int]] = defaultdict(list)
+    for position, each in enumerate(parameters):
+        by_owner[id(each.parent_component())].append(position)
+    order = []
+    for positions in by_owner.values():
+        owner = parameters[positions[0]].parent_component()
+        ranks = {id(each): rank for rank, each in enumerate(members(owner))}
+        order += [place for _, place in sorted((ranks[id(parameters[k])], k) for k in positions)]
+    return tuple(order)
 
 
 def qualified_names(parts: list[Any], models: Mapping[str, Any]) -> list[str]:

@@ -1,113 +1,179 @@
-"""The period of a variable or a parameter, from its own index or from its block's."""
+"""The part of a variable's or a parameter's index that is declared to be time."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
+from pyomo.core import Param, Var
 from pyomo.core.base.set import SetData, SetOperator, SetProduct
 
 from pyscpb.common.phrases import listed
-from pyscpb.errors import ModelError, warn
+from pyscpb.errors import ModelError
 from pyscpb.modeling.components import as_tuple, described
 
-AT_THE_START = -1  # the period of an index that comes before the first, such as stock[0]
-_TELLING = 3  # periods, from which on a set with the same members is hardly a coincidence
+
+@dataclass(frozen=True)
+class IndexPart:
+    """One part of an element's index, which begins with the indices of its blocks."""
+
+    position: int
+    label: Hashable
+    members: Any  # the set that it comes from, or None inside a set of tuples
 
 
 class TimeIndex:
-    """A set counts as time if it is `time`, lies within it or around it, or is made from it.
+    """The periods of a model, and the sets that hold them.
 
-    If `time` is a plain list or a range, the sets with just those members count.
+    A set holds periods if it is `time`, is declared within it or around it, or is made from it. If
+    `time` is a plain list or a range, it stands for the model's set with just those members.
     """
 
-    def __init__(self, time: Any) -> None:
+    def __init__(self, time: Any, model: Any) -> None:
         is_set = isinstance(time, SetData) and time.isordered() and time.dimen == 1
         if not (is_set or isinstance(time, list | tuple | range)) or not len(time):
             raise ModelError(
                 "time must be the model's ordered Set or RangeSet of periods, with single members, "
                 f"not {described(time)}."
             )
-        self._name = time.name if is_set else "time"
-        self._family = [time, *filter(_is_named, _related(time))] if is_set else []
+        if is_set and time.model() not in (None, model.model()):
+            raise ModelError(f"time is {time.name} of another model. Take it from the one passed.")
         self.labels: tuple[Hashable, ...] = tuple(time)
-        self._periods = {label: period for period, label in enumerate(self.labels)}
-        self._places: dict[
-            int, list[int]
-        ] = {}  # by component, the parts of its index that are time
-        self._lookalikes: dict[int, list[str]] = {}
+        self.periods = {label: period for period, label in enumerate(self.labels)}
+        if len(self.periods) < len(self.labels):
+            raise ModelError("time lists a period twice. List each once, in order.")
+        self._factors: dict[int, list[tuple[Any, bool]]] = {}
+        self._disjunctions = _disjunctions_by_disjunct(model)
+        named = time if is_set else _set_with_members(model, self.labels)
+        self._family = [] if named is None else [named, *filter(_is_named, _related(named))]
+        self.name = named.name if named is not None and _is_named(named) else "time"
 
-    def period(self, part: Any) -> int | None:
-        """Return the period of an element, or None if it has no time index."""
-        labels = [
-            as_tuple(each.index())[place]
-            for each in _with_blocks(part)
-            for place in self._places_in(each.parent_component())
-        ]
-        if len(labels) > 1:
+    @property
+    def is_plain(self) -> bool:
+        """Whether every plain list or range of the periods counts as time, whatever it indexes."""
+        return not self._family
+
+    def parts(self, element: Any) -> list[IndexPart]:
+        """Return all parts of an element's index."""
+        return [part for part, _ in self._parts(element)]
+
+    def time_part(self, element: Any) -> IndexPart | None:
+        """Return the part of an element's index that is time, if it has one.
+
+        What lies in a disjunct has the time of its disjunction.
+        """
+        found = [part for part, is_time in self._parts(element) if is_time]
+        if len(found) > 1:
             raise ModelError(
-                f"{part.name} has two indices in the time set {self._name}, so its period is "
+                f"{element.name} has two indices in the time set {self.name}, so its period is "
                 "not clear. Index it by the period in which it is decided or revealed, and by a "
                 "separate set for the other, such as a set of lead times."
             )
-        return self._period_of(labels[0], part) if labels else None
+        if found:
+            return found[0]
+        for block in _with_blocks(element) if self._disjunctions else ():
+            if id(block) in self._disjunctions:
+                return self.time_part(self._disjunctions[id(block)])
+        return None
 
-    def warn_of_lookalikes(self, untimed: list[Any]) -> None:
-        """Warn of elements without a period whose index set has nearly the members of time."""
-        names = {
-            f"{part.parent_component().name} (by {name})": None
-            for part in untimed
-            for each in _with_blocks(part)
-            for name in self._lookalikes[id(each.parent_component())]
-        }
-        if names:
-            warn(
-                f"These are not indexed by the time set {self._name}, but by a set that looks "
-                f"like it, and so have no period: {listed(list(names))}. If that set is time, "
-                f"declare one of the two within the other, or write it as {self._name} | {{0}}."
+    def comes_first(self, part: IndexPart, element: Any) -> bool:
+        """Tell whether its set lists a label that is no period before all the periods."""
+        members = part.members
+        if members is None or not members.isordered():
+            return False
+        order = [label for label in members if label == part.label or label in self.periods]
+        if part.label in order[1:-1] and has_own_order(part):
+            raise ModelError(
+                f"{element.name} has the time index {part.label!r}, which is no member of "
+                f"{self.name} and comes neither before nor after all of them. Add it to that set."
             )
+        return len(order) > 1 and order[0] == part.label
 
-    def _period_of(self, label: Any, part: Any) -> int:
-        if label in self._periods:
-            return self._periods[label]
+    def is_lower(self, label: Any) -> bool | None:
+        """Tell whether a label sorts before periods that ascend. None means that it cannot sort."""
         with suppress(TypeError):
-            if label < self.labels[0]:
-                return AT_THE_START
-            if label > self.labels[-1]:
-                return len(self.labels) - 1
-        raise ModelError(
-            f"{part.name} has the time index {label!r}, which is no member of {self._name} and "
-            "comes neither before nor after all of them. Add it to that set."
-        )
+            labels: tuple[Any, ...] = self.labels
+            if not isinstance(label, str) and all(a < b for a, b in pairwise(labels)):
+                return bool(label < labels[0])
+        return None
 
-    def _places_in(self, component: Any) -> list[int]:
-        if id(component) not in self._places:
-            sets = _factors(component.index_set()) if component.is_indexed() else []
-            self._places[id(component)] = [k for k, each in enumerate(sets) if self._is_time(each)]
-            self._lookalikes[id(component)] = [
-                each.name for each in sets if self._looks_alike(each)
-            ]
-        return self._places[id(component)]
+    def _parts(self, element: Any) -> list[tuple[IndexPart, bool]]:
+        found: list[tuple[IndexPart, bool]] = []
+        for each in reversed(_with_blocks(element)):
+            component = each.parent_component()
+            if not component.is_indexed():
+                continue
+            if id(component) not in self._factors:
+                sets = _factors(component.index_set())
+                self._factors[id(component)] = [(own, self._is_time(own)) for own in sets]
+            labels, factors = as_tuple(each.index()), self._factors[id(component)]
+            if len(factors) != len(labels):  # a set whose members differ in length
+                factors = [(None, False)] * len(labels)
+            for label, (members, is_time) in zip(labels, factors, strict=True):
+                found.append((IndexPart(len(found), label, members), is_time))
+        return found
 
     def _is_time(self, members: Any) -> bool:
         if members is None:
             return False
-        if not self._family:
-            return members.isordered() and tuple(members) == self.labels
+        if self.is_plain:
+            return not _is_named(members) and _has_members(members, self.labels)
         return any(each is known for each in _related(members) for known in self._family)
 
-    def _looks_alike(self, members: Any) -> bool:
-        if members is None or not members.isfinite():
-            return False
-        own = set(members)
-        if own == self._periods.keys() and not _is_named(members):
-            return True
-        if len(self.labels) < _TELLING:
-            return False
-        if own > self._periods.keys():
-            return len(own) <= len(self.labels) + 2
-        return len(own) > _TELLING and len(own ^ self._periods.keys()) <= 1
+
+def has_own_order(part: IndexPart) -> bool:
+    """Whether the user put its set in order. A union only has the order of its operands."""
+    members = part.members
+    return members is not None and members.isordered() and not isinstance(members, SetOperator)
+
+
+def _set_with_members(model: Any, labels: tuple[Hashable, ...]) -> Any:
+    """Return the named set that a plain list of periods stands for, or None for unnamed sets.
+
+    Several sets may have the same members, such as three plants and three periods. Then time is the
+    one that indexes the mutable parameters.
+    """
+    for kind in (Param, Var):
+        found: dict[str, Any] = {}
+        for component in model.component_objects(kind):
+            if kind is Param and not component.mutable:
+                continue
+            for members in _index_sets(component):
+                if _has_members(members, labels):
+                    named = members if _is_named(members) else None
+                    found[members.name if named is not None else "a plain list or range"] = named
+        if len(found) > 1:
+            raise ModelError(
+                f"time is a plain list or range, and several index sets have its members: "
+                f"{listed(list(found))}. Index the periods by a Set or RangeSet of the model, and "
+                "pass that set as time."
+            )
+        if found:
+            return found.popitem()[1]
+    return None
+
+
+def _index_sets(component: Any) -> list[Any]:
+    owners = [each.parent_component() for each in _with_blocks(component)]
+    sets = [each for owner in owners if owner.is_indexed() for each in _factors(owner.index_set())]
+    return [each for each in sets if each is not None]
+
+
+def _has_members(members: Any, labels: Collection[Hashable]) -> bool:
+    return members.isordered() and len(members) == len(labels) and tuple(members) == labels
+
+
+def _disjunctions_by_disjunct(model: Any) -> dict[int, Any]:
+    return {
+        id(disjunct): disjunction
+        for kind in model.collect_ctypes()
+        if kind.__name__ == "Disjunction"
+        for disjunction in model.component_data_objects(kind)
+        for disjunct in disjunction.disjuncts
+    }
 
 
 def _is_named(members: Any) -> bool:
@@ -126,7 +192,8 @@ def _with_blocks(part: Any) -> list[Any]:
 def _factors(members: Any) -> list[Any]:
     """Return the set behind each part of an index, or None where there is none."""
     if isinstance(members, SetProduct):
-        return [each for factor in members.subsets() for each in _factors(factor)]
+        factors = members.subsets(expand_all_set_operators=False)
+        return [each for factor in factors for each in _factors(factor)]
     if not isinstance(width := members.dimen, int) or width == 1:
         return [members]
     for source in _sources(members):

@@ -2,29 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+from pyomo.core.base.param import Param, ParamData
 
 from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError
 from pyscpb.modeling import layout
-from pyscpb.modeling.components import Contents, described, excluding, require_model, survey
+from pyscpb.modeling.components import (
+    Contents,
+    described,
+    excluding,
+    members,
+    require_model,
+    survey,
+)
 from pyscpb.modeling.layout import Layout
+from pyscpb.modeling.placement import Keywords, ParameterPeriods
 from pyscpb.modeling.reader import leaves
-from pyscpb.modeling.time_index import AT_THE_START, TimeIndex
+from pyscpb.modeling.time_index import IndexPart, TimeIndex
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """The second stage of `layout` is the whole model. A period is None where nothing tells it."""
+    """A model over its periods. The second stage of `layout` is the whole model.
+
+    The variables' periods are listed in `stages`, or else follow from `time` and `keywords`.
+    """
 
     layout: Layout
     periods: tuple[Hashable, ...]
-    period_of_variable: Callable[[Any], int | None]
     period_of_parameter: Callable[[Any], int | None]
     before: frozenset[int] = frozenset()  # the variables, by id
+    stages: Mapping[int, int] = field(default_factory=dict)  # by the id of each variable
     time: TimeIndex | None = None
+    keywords: Keywords = field(default_factory=Keywords)
+    time_part: Callable[[Any], IndexPart | None] = lambda _: None  # of a parameter's index
 
 
 @dataclass(frozen=True)
@@ -36,7 +51,10 @@ class _Total:
     name: str = field(default="of the stages")
 
 
-def of_model(model: Any, time: Any, stages: Any, before: Any) -> Timeline:
+def of_model(
+    model: Any, time: Any, stages: Any, before: Any, keywords: Mapping[str, list[Any]]
+) -> Timeline:
+    """Stage one model. `keywords` holds the lists `first_stage`, `by_period` and `at_end`."""
     require_model(model, "The model")
     if (time is None) == (stages is None):
         raise ModelError(
@@ -51,15 +69,13 @@ def of_model(model: Any, time: Any, stages: Any, before: Any) -> Timeline:
     early = frozenset(map(id, _listed(before, known, "before")))
     whole.write_out_sets()
     if time is not None:
-        index = TimeIndex(time)
-        if getattr(time, "model", model.model)() not in (None, model.model()):
-            raise ModelError(f"time is {time.name} of another model. Take it from the one passed.")
-
-        def revealed(parameter: Any) -> int | None:
-            period = index.period(parameter)
-            return 0 if period == AT_THE_START else period
-
-        return Timeline(whole, index.labels, index.period, revealed, early, index)
+        index, chosen = TimeIndex(time, model), _keywords(keywords, known)
+        revealed = ParameterPeriods(index, chosen)
+        return Timeline(
+            whole, index.labels, revealed.period, early, {}, index, chosen, revealed.time_part
+        )
+    if given := [name for name, entries in keywords.items() if entries]:
+        raise ModelError(f"{given[0]} goes with time=. With stages=, list each variable there.")
     if not isinstance(stages, list | tuple) or not stages:
         raise ModelError(
             f"stages must be a list that holds each stage's variables, not {described(stages)}."
@@ -70,7 +86,7 @@ def of_model(model: Any, time: Any, stages: Any, before: Any) -> Timeline:
             if periods.setdefault(id(variable), period) != period:
                 raise ModelError(f"stages lists {variable.name} in two stages. Keep it in one.")
     labels = tuple(range(1, len(stages) + 1))
-    return Timeline(whole, labels, lambda each: periods.get(id(each)), lambda _: None, early)
+    return Timeline(whole, labels, lambda _: None, early, periods)
 
 
 def of_models(models: Any, link: list[Any]) -> Timeline:
@@ -101,12 +117,24 @@ def of_models(models: Any, link: list[Any]) -> Timeline:
     found = Layout(Contents(), whole, roles, copies)
     first_use = _first_uses(parts, periods, {id(copy) for _, copy in copies})
     found.write_out_sets()
-    return Timeline(
-        found,
-        tuple(range(1, len(models) + 1)),
-        lambda each: periods.get(id(each)),
-        lambda each: first_use.get(id(each)),
-    )
+    labels = tuple(range(1, len(models) + 1))
+    return Timeline(found, labels, lambda each: first_use.get(id(each)), stages=periods)
+
+
+def _keywords(given: Mapping[str, list[Any]], known: set[int]) -> Keywords:
+    """Only `by_period` takes parameters. An element of the other two is an exception to it."""
+    parameters = [each for each in given["by_period"] if isinstance(each, Param | ParamData)]
+    by_period = [element for each in parameters for element in members(each)]
+    by_period += _listed(excluding(given["by_period"], parameters), known, "by_period")
+    first_stage = _listed(given["first_stage"], known, "first_stage")
+    at_end = _listed(given["at_end"], known, "at_end")
+    if both := excluding(first_stage, excluding(first_stage, at_end)):
+        raise ModelError(f"first_stage and at_end both list {both[0].name}. Keep it in one.")
+    if by_period and not excluding(by_period, first_stage + at_end):
+        raise ModelError(
+            f"by_period lists {by_period[0].name}, as does first_stage or at_end. Keep it in one."
+        )
+    return Keywords(*(frozenset(map(id, each)) for each in (first_stage, by_period, at_end)))
 
 
 def _listed(entry: Any, known: set[int], argument: str) -> list[Any]:

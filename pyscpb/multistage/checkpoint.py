@@ -10,8 +10,10 @@ from pyscpb.checkpoints.file import ADVICE, digest, read_file, unusable, write_f
 from pyscpb.checkpoints.fingerprint import Fingerprint
 from pyscpb.checkpoints.journal import source_digest
 from pyscpb.common.files import check_writable, checked_path
+from pyscpb.common.packing import packed, unpacked
 from pyscpb.errors import DataError, ModelError, warn
-from pyscpb.multistage.policy_file import identity, packed, policy_data, policy_from, unpacked
+from pyscpb.multistage.identity import ordered_identity
+from pyscpb.multistage.policy_file import policy_data, policy_from
 from pyscpb.multistage.run import Run
 from pyscpb.multistage.sddp import Trials
 from pyscpb.multistage.training import LARGEST_SIZE, Training
@@ -35,7 +37,9 @@ class Checkpoint:
         if self._path is not None:
             check_writable(self._path)
             model = Fingerprint.of(problem.problem)
-            self._model = replace(model, digest=digest([model.digest, identity(problem)]))
+            self._model = replace(
+                model, digest=digest([model.digest, ordered_identity(problem.horizon)])
+            )
             self._settings = digest(
                 [options.seed, problem.problem.sampler.design, risk and asdict(risk)]
             )

@@ -37,7 +37,8 @@ def trials_in_hindsight(problem: Staged, rng: np.random.Generator, deadline: Dea
                 plans[row] = found.variables
     nodes, paths = np.zeros(len(plans), dtype=int), paths[list(plans)]
     for number, step in enumerate(problem.steps[:-1] if plans else ()):
-        nodes = step.branching.leads_to[branches_of(problem, number, nodes, paths)]
+        seen = paths[:, step.branching.places]
+        nodes = step.branching.leads_to[branches_of(problem, number, nodes, seen)]
         states = np.array([plan[step.piece.state_columns] for plan in plans.values()])
         trials[number + 1] = {
             node: distinct_rows(states[nodes == node]) for node in np.unique(nodes).tolist()

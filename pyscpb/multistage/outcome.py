@@ -63,7 +63,8 @@ def shown_figures(problem: Staged, chosen: Indicators) -> Indicators:
 def failure_reason(problem: Staged, policy: Policy, failed: Failed) -> str:
     path = np.full((1, problem.problem.sampler.size), np.nan)
     path[0, problem.steps[failed.number].reads] = failed.values
-    branch = branches_of(problem, failed.number, np.array([failed.node]), path)[0]
+    seen = path[:, problem.steps[failed.number].branching.places]
+    branch = branches_of(problem, failed.number, np.array([failed.node]), seen)[0]
     future = policy.futures[failed.number + 1][
         problem.steps[failed.number].branching.leads_to[branch]
     ]

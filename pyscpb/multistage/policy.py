@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,9 @@ class Level:
     parents: Array
     values: Array  # the random values that the stage reads
     variables: Array
+    # For a tree that was saved under other distributions: from what a path reads, and the lattice
+    # node that it reaches, to a row like those of `values`.
+    translate: Callable[[Array, Array], Array] | None = None
 
     @cached_property
     def _places(self) -> dict[bytes, int]:
@@ -33,9 +36,11 @@ class Level:
 
     def without(self, dropped: Array) -> Level:
         """Return the level in which no path finds these nodes."""
-        return Level(np.where(dropped, _NO_PARENT, self.parents), self.values, self.variables)
+        return replace(self, parents=np.where(dropped, _NO_PARENT, self.parents))
 
-    def find(self, parents: Array, values: Array) -> Array:
+    def find(self, parents: Array, values: Array, nodes: Array) -> Array:
+        """Return the place in this level of each path, or `OFF_THE_TREE`."""
+        values = values if self.translate is None else self.translate(values, nodes)
         return indices([self._places.get(key, OFF_THE_TREE) for key in _keys(parents, values)])
 
 
@@ -88,17 +93,17 @@ class Policy:
         return answers
 
 
-def branches_of(problem: Staged, number: int, nodes: Array, paths: Array) -> Array:
-    """Return the branch that is nearest to each path's values. A NaN there is not known."""
+def branches_of(problem: Staged, number: int, nodes: Array, seen_values: Array) -> Array:
+    """Return the branch that is nearest to each row of values. A NaN there is not known."""
     branching = problem.steps[number].branching
-    found = np.zeros(len(paths), dtype=int)
+    found = np.zeros(len(nodes), dtype=int)
     if len(branching.leads_to) == 1:
         return found
     is_label = problem.is_label[branching.places]
     spread = np.where(is_label, 1e-6, np.ptp(branching.values, axis=0))
     spread[spread == 0] = 1.0
     seen, inverse = np.unique(
-        np.column_stack([nodes, np.nan_to_num(paths[:, branching.places], nan=np.inf)]),
+        np.column_stack([nodes, np.nan_to_num(seen_values, nan=np.inf)]),
         axis=0,
         return_inverse=True,
     )

@@ -1,50 +1,44 @@
-"""A policy as JSON data, in the user's units, and the check that it belongs to the model."""
+"""A policy as JSON data, in the user's units."""
 
 from __future__ import annotations
 
-import base64
-from dataclasses import replace
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyscpb.checkpoints.file import digest
-from pyscpb.checkpoints.fingerprint import Fingerprint
 from pyscpb.common.arrays import Array, indices
+from pyscpb.common.packing import packed, unpacked
 from pyscpb.errors import DataError, ModelError
 from pyscpb.multistage.cuts import CostToGo
+from pyscpb.multistage.identity import identity
 from pyscpb.multistage.policy import Level, Policy
+from pyscpb.multistage.policy_version_1 import upgraded
+from pyscpb.multistage.saved_lattice import (
+    is_same_lattice,
+    lattice_data,
+    matched_nodes,
+    nodes_of_tree,
+)
 from pyscpb.multistage.staged import Staged
 from pyscpb.saa.cut_pool import NO_GROUP, CutPool
 
-
-def identity(problem: Staged) -> str:
-    """Return a digest of the model and its timing.
-
-    The laws are left out, so that they may change.
-    """
-    own = problem.problem
-    names = [variable.name for variable in own.second_labels.variables]
-    model = Fingerprint.of(replace(own, sampler=replace(own.sampler, sources=(), names=())))
-    return digest([model.digest, names, own.sampler.names, problem.horizon.moments.tolist()])
-
-
-def _variable_units(problem: Staged, number: int) -> Array:
-    piece = problem.steps[number].piece
-    return problem.units[
-        np.append(piece.columns, piece.state_columns[piece.states >= len(piece.columns)])
-    ]
+# Version 1 has no `format_version`. It knows random values and a chain's states by their order.
+FORMAT_VERSION = 2
 
 
 def policy_data(problem: Staged, policy: Policy) -> dict[str, Any]:
     """A cut is its slopes and then its limit: `slopes @ states - θ <= limit`, with θ a cost."""
-    stages = []
+    stages, lattice = [], lattice_data(problem)
+    tree_nodes = nodes_of_tree(problem, policy.tree)
     for number, step in enumerate(problem.steps):
         columns = problem.incoming(number)
         units = np.append(1 / problem.units[columns], 1.0)
         stage: dict[str, Any] = {
             "moment": step.moment,
             "states": [problem.column_names[k] for k in columns],
+            "branches": lattice[number],
         }
         stage["nodes"] = [
             {
@@ -57,55 +51,84 @@ def policy_data(problem: Staged, policy: Policy) -> dict[str, Any]:
             level = policy.tree[number]
             stage["tree"] = {
                 "parents": level.parents.tolist(),
+                "reads": [problem.problem.sampler.names[k] for k in step.reads],
                 "values": packed(level.values),
-                "variables": packed(level.variables * _variable_units(problem, number)),
+                "nodes": tree_nodes[number].tolist(),
+                "variables": packed(level.variables * problem.variable_units(number)),
             }
         stages.append(stage)
-    return {"model": identity(problem), "reach": policy.reach, "stages": stages}
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": identity(problem),
+        "reach": policy.reach,
+        "stages": stages,
+    }
 
 
 def _table(cuts: CutPool) -> Array:
     return np.column_stack([cuts.slopes, cuts.limits])
 
 
+def moments_of(data: dict[str, Any]) -> list[int]:
+    """Return the moments at which a saved policy's stages begin. `policy_from` finds any damage."""
+    with suppress(LookupError, TypeError, ValueError):
+        return [int(stage["moment"]) for stage in data["stages"]]
+    return []
+
+
 def policy_from(problem: Staged, data: dict[str, Any]) -> Policy:
+    """Return a saved policy for this problem, whose distributions may have changed."""
     if not data:
         raise ModelError("This result holds no policy. Pass one that a MultistageProgram returned.")
-    if data.get("model") != identity(problem):
-        raise ModelError(
-            "This policy belongs to another model: the variables, the rows, their numbers or their "
-            "periods differ. Build the model and declare its laws as when it was solved, "
-            "or solve this one."
-        )
     try:
-        stages = data["stages"]
-        if not _has_same_stages(problem, stages):
-            raise ModelError(
-                "This policy was solved for laws that reveal other values, or for chains "
-                "with other "
-                "states. Solve the program again."
+        version = data.get("format_version", 1)
+        if version > FORMAT_VERSION:
+            raise DataError(
+                f"This policy has format version {version}, and this pyscpb reads up to "
+                f"{FORMAT_VERSION}. Upgrade pyscpb."
             )
-        futures = [
-            [_future(problem, k, node) for node in stage["nodes"]] for k, stage in enumerate(stages)
-        ]
-        levels = [
-            _level(problem, k, stage["tree"])
-            for k, stage in enumerate(stages)
-            if "tree" in stages[0]
-        ]
-        reach = float(data["reach"])
-        return Policy([*futures, [CostToGo.unknown(0)]] if futures[0] else [], reach, levels)
+        if version == 1:
+            data = upgraded(problem, data)
+        if data["model"] != identity(problem):
+            raise ModelError(
+                "This policy belongs to another model: the variables, the rows, their numbers or "
+                "their periods differ. Build the model as it was when it was solved, or solve "
+                "this one."
+            )
+        return _policy(problem, data["stages"], float(data["reach"]))
     except (LookupError, TypeError, ValueError) as error:
         raise DataError(
             f"The policy in this result is damaged: {error!r:.200}. Save it again."
         ) from error
 
 
+def _policy(problem: Staged, stages: list[dict[str, Any]], reach: float) -> Policy:
+    if not _has_same_stages(problem, stages):
+        raise ModelError(
+            "This policy was solved for distributions that reveal their values in other periods, "
+            "or that have none in some. Solve the program again."
+        )
+    lattices = lattice_data(problem), [stage["branches"] for stage in stages]
+    saved_nodes, is_same = matched_nodes(problem, *lattices), is_same_lattice(*lattices)
+    futures = []
+    if stages[0]["nodes"]:
+        before = [indices([0]), *saved_nodes[:-1]]
+        for number, (stage, nodes) in enumerate(zip(stages, before, strict=True)):
+            own = [_future(problem, number, node) for node in stage["nodes"]]
+            futures.append([own[node] for node in nodes])
+        futures.append([CostToGo.unknown(0)])
+    levels = [
+        _level(problem, number, stage["tree"], saved_nodes[number], is_same)
+        for number, stage in enumerate(stages)
+        if "tree" in stages[0]
+    ]
+    return Policy(futures, reach, levels)
+
+
 def _has_same_stages(problem: Staged, stages: list[dict[str, Any]]) -> bool:
     return len(stages) == len(problem.steps) and all(
         stage["moment"] == step.moment
         and stage["states"] == [problem.column_names[k] for k in problem.incoming(number)]
-        and len(stage["nodes"]) == step.branching.nodes * bool(stages[0]["nodes"])
         for number, (stage, step) in enumerate(zip(stages, problem.steps, strict=True))
     )
 
@@ -122,22 +145,25 @@ def _future(problem: Staged, number: int, node: dict[str, Any]) -> CostToGo:
     return CostToGo.of(pool(node["cuts"], 1 / problem.objective_unit, 0), feasibility, reasons)
 
 
-def _level(problem: Staged, number: int, data: dict[str, Any]) -> Level:
-    parents, units = indices(data["parents"]), _variable_units(problem, number)
-    values = unpacked(data["values"], len(problem.steps[number].reads))
+def _level(
+    problem: Staged, number: int, data: dict[str, Any], saved_nodes: Array, has_same_lattice: bool
+) -> Level:
+    units = problem.variable_units(number)
+    parents, values = indices(data["parents"]), unpacked(data["values"], len(data["reads"]))
     variables = unpacked(data["variables"], len(units)) / units
     if not len(parents) == len(values) == len(variables):
         raise ValueError("the tree's tables differ in length")
-    return Level(parents, values, variables)
+    names, reads = problem.problem.sampler.names, problem.steps[number].reads
+    if has_same_lattice and data["reads"] == [names[k] for k in reads]:
+        return Level(parents, values, variables)
+    # The numbers of a chain's states may have changed, so the node takes their place.
+    saved = {name: place for place, name in enumerate(data["reads"])}
+    shared = [
+        k for k, value in enumerate(reads) if names[value] in saved and not problem.is_label[value]
+    ]
+    values = np.column_stack([values[:, [saved[names[reads[k]]] for k in shared]], data["nodes"]])
+    return Level(parents, values, variables, partial(_translated, shared, saved_nodes))
 
 
-def packed(table: Array) -> dict[str, Any]:
-    """A long horizon's cuts hold millions of numbers, which text would make thrice as long."""
-    return {"rows": len(table), "base64": base64.b64encode(table.astype("<f8").tobytes()).decode()}
-
-
-def unpacked(data: dict[str, Any], width: int) -> Array:
-    numbers = np.frombuffer(base64.b64decode(data["base64"], validate=True), "<f8")
-    if not np.isfinite(numbers).all():
-        raise ValueError("a number is not finite")
-    return numbers.astype(float).reshape(data["rows"], width)
+def _translated(shared: list[int], saved_nodes: Array, values: Array, nodes: Array) -> Array:
+    return np.column_stack([values[:, shared], saved_nodes[nodes]])

@@ -29,12 +29,12 @@ from pyscpb.multistage.run import workers_for
 from pyscpb.multistage.series import periods_of, series_names, value_periods
 from pyscpb.multistage.simulation import Walk, walk
 from pyscpb.multistage.staged import Staged
-from pyscpb.multistage.terms import Uses, cost_terms
 from pyscpb.options import Options
 from pyscpb.results import digits
 from pyscpb.results.record import Estimate
 from pyscpb.sampling.empirical import History
 from pyscpb.stage.indicators import Indicators
+from pyscpb.stage.terms import Uses, cost_terms
 
 _MOST_CELLS = 100_000_000  # paths times the numbers that are kept of each
 

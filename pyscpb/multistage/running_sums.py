@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyscpb.common.arrays import Array, indices
-from pyscpb.multistage.terms import Uses
 from pyscpb.stage.affine import Affine, Entries
 from pyscpb.stage.stage import Stage
+from pyscpb.stage.terms import Uses
 
 _LONG = 3  # earlier stages, from which on a row counts as long
 _ONE = -1  # in place of a column or a feature

@@ -10,9 +10,9 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.multistage.staged import Staged
-from pyscpb.multistage.terms import Uses, latest
 from pyscpb.stage.graph import Graph
 from pyscpb.stage.indicators import Indicators
+from pyscpb.stage.terms import Uses, latest
 
 _INDEX = re.compile(r"\[((?:'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"|[^\]])*)\]")
 _PART = re.compile(r"(?:'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"|[^,])+")

@@ -12,7 +12,7 @@ from pyscpb.errors import ModelError, UnboundedError
 from pyscpb.multistage.outcomes import noise_of
 from pyscpb.multistage.policy import OFF_THE_TREE, Policy, branches_of
 from pyscpb.multistage.staged import Staged
-from pyscpb.multistage.terms import cost_terms
+from pyscpb.stage.terms import cost_terms
 
 CONTROL_DRAWS = 16  # for each path and stage, to estimate the conditional mean
 _FAILURES_KEPT = 4  # of each stage
@@ -62,15 +62,17 @@ def walk(
     nodes, places = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
     for number, step in enumerate(problem.steps[:stages]):
         branching, piece = step.branching, step.piece
-        branches = branches_of(problem, number, nodes, found.paths[alive])
         own = np.ix_(alive, branching.places)
+        branches = branches_of(problem, number, nodes, found.paths[own])
         found.paths[own] = np.where(
             np.isnan(found.paths[own]), branching.values[branches], found.paths[own]
         )
         values, later = found.paths[np.ix_(alive, step.reads)], branching.leads_to[branches]
         features = step.features_of(values)
         places = (
-            policy.tree[number].find(places, values) if policy.tree else 0 * places + OFF_THE_TREE
+            policy.tree[number].find(places, values, later)
+            if policy.tree
+            else 0 * places + OFF_THE_TREE
         )
         variables, seen = np.zeros((len(alive), step.stage.variables)), np.zeros(len(alive))
         if len(

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyscpb.common.arrays import Array, indices
-from pyscpb.multistage.terms import Uses
 from pyscpb.stage.affine import Affine, Entries
 from pyscpb.stage.stage import OBJECTIVE, Squares, Stage
+from pyscpb.stage.terms import Uses
 
 
 @dataclass(frozen=True)

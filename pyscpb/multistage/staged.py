@@ -7,6 +7,7 @@ Stage 0 holds what is decided before the first, and may be empty.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +18,6 @@ from pyscpb.horizon import Horizon
 from pyscpb.multistage.lattice import Branching, Noise, lattice_of
 from pyscpb.multistage.running_sums import with_running_sums
 from pyscpb.multistage.splitting import Piece, split
-from pyscpb.multistage.terms import Uses, latest, with_smooth_costs_apart
 from pyscpb.multistage.timing import Timing, timing_of
 from pyscpb.problem import Problem
 from pyscpb.sampling.features import Features
@@ -27,6 +27,7 @@ from pyscpb.stage.affine import Affine
 from pyscpb.stage.graph import Graph
 from pyscpb.stage.labels import Labels
 from pyscpb.stage.stage import Stage
+from pyscpb.stage.terms import Uses, latest, with_smooth_costs_apart
 from pyscpb.transforms.scaling import scaled
 from pyscpb.tuning import Tuning
 
@@ -155,16 +156,26 @@ class Staged:
         """Return the columns of the states that a stage takes over."""
         return self.steps[stage - 1].piece.state_columns if stage else indices()
 
+    def variable_columns(self, stage: int) -> Array:
+        """Return the columns of a stage's variables: its own, then the states that pass through."""
+        piece = self.steps[stage].piece
+        return np.append(piece.columns, piece.state_columns[piece.states >= len(piece.columns)])
+
+    def variable_units(self, stage: int) -> Array:
+        return self.units[self.variable_columns(stage)]
+
     def when(self, stage: int) -> str:
         return self.horizon.period_at(self.steps[stage].moment) if stage else "the start"
 
 
-def staged(horizon: Horizon) -> Staged:
+def staged(horizon: Horizon, also_at: Sequence[int] = ()) -> Staged:
+    """Cut the horizon into stages: where values are revealed, and also at these moments."""
     problem = horizon.problem
     timing = timing_of(horizon, with_smooth_costs_apart(problem.second))
     written, units, factors = _scaled(problem)
     written = with_smooth_costs_apart(written)
-    starts = np.union1d([0], timing.values).astype(int)
+    inside = [moment for moment in also_at if 0 < moment < 2 * len(horizon.periods)]
+    starts = np.union1d([0, *inside], timing.values).astype(int)
 
     def stages_at(moments: Array) -> Array:
         return starts.searchsorted(moments, "right") - 1

@@ -11,17 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pyscpb.common.arrays import Array, indices
+from pyscpb.common.arrays import Array
 from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError
 from pyscpb.horizon import AT_FIRST_USE, Horizon
-from pyscpb.multistage.terms import Uses, latest
-from pyscpb.sampling.features import Features
 from pyscpb.sampling.processes import Process
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.sources import Elementwise, Finite, Marginals, Normal, Source
-from pyscpb.stage.graph import LEAVES
 from pyscpb.stage.stage import Stage
+from pyscpb.stage.terms import Uses, latest
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,7 @@ class Timing:
 def timing_of(horizon: Horizon, whole: Stage) -> Timing:
     """`whole` is the horizon's model, in any units."""
     sampler = horizon.problem.sampler
-    origins, constants = _origins(horizon.problem.features, sampler.size), _constants(sampler)
+    origins, constants = horizon.problem.features.origin_marks(sampler.size), _constants(sampler)
     is_random = np.isnan(constants)
     is_open = is_random & (horizon.revealed == AT_FIRST_USE)
     values = np.where(is_random & ~is_open, 2 * horizon.revealed + 1, 0)
@@ -58,23 +56,6 @@ def timing_of(horizon: Horizon, whole: Stage) -> Timing:
     _refuse_bounds_that_look_ahead(horizon, whole, timing)
     _refuse_rows_that_look_ahead(horizon, whole, uses, timing)
     return timing
-
-
-def _origins(features: Features, size: int) -> sp.csr_array:
-    behind: list[set[int]] = [{value} for value in range(size)]
-    behind += [set() for _ in range(features.extra)]
-    nodes: list[set[int]] = []
-    for kind, *arguments in features.graph.nodes:
-        own = set(arguments) if kind == "random" else set()
-        nodes.append(own if kind in LEAVES else own.union(*(nodes[each] for each in arguments)))
-    for place, output in zip(features.places, features.graph.outputs, strict=True):
-        behind[place] = nodes[output]
-    for each in features.curvatures:
-        entering: set[int] = set().union(*(behind[k] for k in each.matrix.slope.indices))
-        behind[each.start : each.start + each.order**2] = [entering] * each.order**2
-    values = indices([value for group in behind for value in sorted(group)])
-    starts = np.cumsum([0, *map(len, behind)])
-    return sp.csr_array((np.ones(len(values)), values, starts), shape=(len(behind), size))
 
 
 def _constants(sampler: Sampler) -> Array:

@@ -17,6 +17,7 @@ from pyscpb.errors import DataError, warn
 from pyscpb.sampling.joint import Joint, positions_of
 from pyscpb.sampling.labelled import entries, is_labelled
 from pyscpb.sampling.sources import Finite
+from pyscpb.sampling.time_series import marked_if_series
 from pyscpb.stage.labels import Element
 from pyscpb.tables.blanks import is_blank, say_dropped
 from pyscpb.tables.columns import Wanted
@@ -124,7 +125,9 @@ class Empirical(Joint):
         return f"Empirical({self._data[0].path!r})"
 
     def _source(self, elements: Sequence[Element]) -> Finite:
-        return self._history(elements).source
+        history = self._history(elements)
+        is_sample = not self.independent and np.ptp(history.weights) == 0
+        return marked_if_series(history.source, history.values) if is_sample else history.source
 
     def _history(self, elements: Sequence[Element]) -> History:
         if self._long is not None:

@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.sparse as sp
 
-from pyscpb.common.arrays import Array
+from pyscpb.common.arrays import Array, indices
 from pyscpb.errors import ModelError
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.stage.affine import Affine
-from pyscpb.stage.graph import Graph
+from pyscpb.stage.graph import LEAVES, Graph
 
 # An eigenvalue this far below zero, relative to the largest, is more than rounding.
 CURVATURE_TOLERANCE = 1e-10
@@ -67,6 +68,23 @@ class Features:
         outputs = [o for o, p in zip(self.graph.outputs, self.places, strict=True) if p in wanted]
         wanted.update(Graph.extract(self.graph.nodes, outputs).leaves("random"))
         return np.array(sorted(i for i in wanted if i < size), dtype=int)
+
+    def origin_marks(self, size: int) -> sp.csr_array:
+        """Return a row for each feature that marks the random values on which it depends."""
+        behind: list[set[int]] = [{value} for value in range(size)]
+        behind += [set() for _ in range(self.extra)]
+        nodes: list[set[int]] = []
+        for kind, *arguments in self.graph.nodes:
+            own = set(arguments) if kind == "random" else set()
+            nodes.append(own if kind in LEAVES else own.union(*(nodes[k] for k in arguments)))
+        for place, output in zip(self.places, self.graph.outputs, strict=True):
+            behind[place] = nodes[output]
+        for each in self.curvatures:
+            entering: set[int] = set().union(*(behind[k] for k in each.matrix.slope.indices))
+            behind[each.start : each.start + each.order**2] = [entering] * each.order**2
+        values = indices([value for group in behind for value in sorted(group)])
+        starts = np.cumsum([0, *map(len, behind)])
+        return sp.csr_array((np.ones(len(values)), values, starts), shape=(len(behind), size))
 
     def _factor(self, curvature: Curvature, features: Array, sampler: Sampler) -> None:
         order = curvature.order

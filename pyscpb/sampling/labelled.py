@@ -5,7 +5,6 @@ SciPy reads them by position, and their order is often alphabetical where the mo
 
 from __future__ import annotations
 
-import copy
 import itertools
 import numbers
 from collections.abc import Sequence
@@ -22,7 +21,7 @@ from pyscpb.tables.names import Matcher
 
 
 def is_labelled(data: object) -> bool:
-    """Whether it is a Series or a DataFrame. pandas is optional, so it is not imported."""
+    """Whether it is a Series or a DataFrame. pandas is slow to import, so it is not asked."""
     return hasattr(type(data), "iloc") and hasattr(data, "axes")
 
 
@@ -61,19 +60,14 @@ def order_of(data: Any, elements: Sequence[Element], what: str) -> list[int] | N
 
 def aligned(law: Any, elements: Sequence[Element]) -> Any:
     """A univariate law, with its labelled parameters in the order of the elements."""
-    classic = laws.is_classic(law)
-    named = laws.parameters(law) if classic else dict(getattr(law, "_original_parameters", {}))
+    named = laws.given_parameters(law)
     if not any(map(is_labelled, named.values())):
         return law
     if laws.lists_trials(law, "p"):
         named = _aligned_trials(named, elements)
     else:
         named = _aligned_parameters(named, elements)
-    if classic:
-        return laws.with_parameters(law, named)
-    other = copy.copy(law)
-    other._update_parameters(**named)
-    return other
+    return laws.with_parameters(law, named)
 
 
 def _aligned_parameters(named: dict[str, Any], elements: Sequence[Element]) -> dict[str, Any]:

@@ -61,10 +61,18 @@ def parameters(law: Any) -> dict[str, Any]:
     return dict(zip(names, law.args, strict=False)) | law.kwds
 
 
+def given_parameters(law: Any) -> dict[str, Any]:
+    """The parameters of a classic or a newer distribution, as the user passed them."""
+    return parameters(law) if is_classic(law) else dict(getattr(law, "_original_parameters", {}))
+
+
 def with_parameters(law: Any, named: dict[str, Any]) -> Any:
     # Freezing anew takes a millisecond, which thousands of elements would feel.
     other = copy.copy(law)
-    other.args, other.kwds = (), named
+    if is_classic(law):
+        other.args, other.kwds = (), named
+    else:
+        other._update_parameters(**named)
     return other
 
 

@@ -6,64 +6,19 @@ that is known at any time, even where two states have the same values.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pyscpb.common.arrays import Array
-from pyscpb.errors import ModelError
-from pyscpb.sampling.joint import Joint
 from pyscpb.sampling.sources import Source
-from pyscpb.stage.labels import Element
-
-_ROUNDED_SUM = 1e-6  # by which probabilities may miss 1
 
 # The chance of each outcome of a period, its values, and what the later periods must remember of
 # it.
 Outlook = tuple[Array, Array, list[Hashable]]
-
-
-class MarkovChain(Joint):
-    """A law for time-indexed parameters that take `values[k]` while the chain is in state k.
-
-    Args:
-        values: For each state a number, or a list with one for each of a period's elements.
-        transition: `transition[j][k]` is the chance of moving from state j to state k.
-        initial: The chance of each state in the first period.
-    """
-
-    def __init__(self, values: Any, transition: Any, initial: Any) -> None:
-        self._values = _numbers("values", values)
-        if self._values.ndim not in (1, 2) or not self._values.size:
-            raise ModelError(
-                "MarkovChain's values must hold a number or a list of numbers for each state."
-            )
-        count = len(self._values)
-        self._values = self._values.reshape(count, -1)
-        self._transition = _chances("transition", transition, (count, count))
-        self._initial = _chances("initial", initial, (count,))
-
-    def __repr__(self) -> str:
-        return f"MarkovChain(<{len(self._values):,} states>)"
-
-    def _source(self, elements: Sequence[Element]) -> Source:
-        raise ModelError(
-            "A MarkovChain is a law for a whole time-indexed Param, in a "
-            "MultistageProgram. Pass it "
-            "to that program's random() by itself."
-        )
-
-
-def chain_over(chain: MarkovChain, periods: int, width: int, who: str) -> Chain:
-    if chain._values.shape[1] != width:
-        raise ModelError(
-            f"The MarkovChain has {chain._values.shape[1]} values in each state, and {who} needs "
-            f"{width}: one for each of a period's elements, in their order."
-        )
-    labelled = np.column_stack([chain._values, np.arange(len(chain._values))])
-    return Chain(labelled, chain._transition, chain._initial, periods)
 
 
 class Process(Source):
@@ -91,43 +46,51 @@ class Process(Source):
 
 @dataclass(frozen=True)
 class Chain(Process):
-    values: Array  # a row for each state
-    transition: Array
-    initial: Array
-    periods: int
+    """A Markov chain. Step k has a row of `values[k]` for each state, and `moves[k]` leads into it.
+
+    The first step's matrix has one row, which holds the initial probabilities.
+    """
+
+    values: tuple[Array, ...]
+    moves: tuple[Array, ...]
 
     @property
     def size(self) -> int:
-        return self.periods * self.values.shape[1]
+        return len(self.values) * self.values[0].shape[1]
 
     @property
     def uniforms(self) -> int:
-        return self.periods
+        return len(self.values)
 
     @property
     def steps(self) -> list[Array]:
-        return np.split(np.arange(self.size), self.periods)
+        return np.split(np.arange(self.size), len(self.values))
 
     def transform(self, uniforms: Array) -> Array:
-        chances, path = np.tile(self.initial, (len(uniforms), 1)), []
-        for column in uniforms.T:
-            ends = chances.cumsum(axis=1)
+        states, path = np.zeros(len(uniforms), dtype=int), []
+        for column, values, moves in zip(uniforms.T, self.values, self.moves, strict=True):
+            ends = moves.cumsum(axis=1)[states]
             states = (column[:, None] * ends[:, -1:] >= ends[:, :-1]).sum(axis=1)
-            path.append(self.values[states])
-            chances = self.transition[states]
+            path.append(values[states])
         return np.hstack(path)
 
     def outlook(self, step: int, memory: Any) -> Outlook:
-        """States with the same row of the transition matrix have the same future."""
-        chances = self.initial if memory is None else self.transition[memory]
+        chances = self.moves[step][memory or 0]
         states = np.flatnonzero(chances)
-        alike = [int((self.transition == self.transition[k]).all(axis=1).argmax()) for k in states]
-        is_last = step == self.periods - 1
-        return chances[states], self.values[states], [None if is_last else k for k in alike]
+        return chances[states], self.values[step][states], [self._alike[step][k] for k in states]
 
     def box(self) -> tuple[Array, Array]:
-        low, high = self.values.min(axis=0), self.values.max(axis=0)
-        return np.tile(low, self.periods), np.tile(high, self.periods)
+        low = np.concatenate([values.min(axis=0) for values in self.values])
+        return low, np.concatenate([values.max(axis=0) for values in self.values])
+
+    @cached_property
+    def _alike(self) -> list[list[Hashable]]:
+        """For each step and state, the first state that has the same future."""
+        found: list[list[Hashable]] = []
+        for moves in self.moves[1:]:
+            first: dict[bytes, int] = {}
+            found.append([first.setdefault(row.tobytes(), k) for k, row in enumerate(moves + 0.0)])
+        return [*found, [None] * len(self.values[-1])]
 
 
 @dataclass(frozen=True)
@@ -165,30 +128,3 @@ class ScenarioTree(Process):
             for k in range(len(values))
         ]
         return chances / chances.sum(), values, memories
-
-
-def _numbers(name: str, given: Any) -> Array:
-    try:
-        numbers = np.array(given, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ModelError(
-            f"MarkovChain's {name} must be numbers, in a list or in rows of one length."
-        ) from error
-    if not np.isfinite(numbers).all():
-        raise ModelError(f"MarkovChain's {name} must be finite numbers.")
-    return numbers
-
-
-def _chances(name: str, given: Any, shape: tuple[int, ...]) -> Array:
-    chances = _numbers(name, given)
-    if chances.shape != shape:
-        raise ModelError(
-            f"MarkovChain has {shape[0]} states, so {name} must have the shape {shape}, not "
-            f"{chances.shape}. It holds a probability for each state."
-        )
-    totals = chances.sum(axis=-1, keepdims=True)
-    if chances.min() < 0 or np.abs(totals - 1).max() > _ROUNDED_SUM:
-        what = f"Each row of MarkovChain's {name}" if len(shape) > 1 else f"MarkovChain's {name}"
-        sums = ", ".join(f"{total:.7g}" for total in totals.ravel()[:10])
-        raise ModelError(f"{what} must hold probabilities that sum to 1. The sums are: {sums}.")
-    return chances / totals

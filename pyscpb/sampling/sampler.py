@@ -25,10 +25,16 @@ class Sampler:
     names: tuple[str, ...] = ()
     design: Design = "sobol"
     input_notes: tuple[str, ...] = ()  # how the distributions differ from those that were given
+    written_order: tuple[int, ...] = ()  # of the values, if they come from a model's Params
 
     @property
     def size(self) -> int:
         return len(self.names)
+
+    @property
+    def positional(self) -> list[int]:
+        """The places of the values, in the order in which a user lists them without names."""
+        return list(self.written_order or range(self.size))
 
     @cached_property
     def dimensions(self) -> int:

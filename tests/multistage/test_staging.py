@@ -154,15 +154,6 @@ def test_a_piecewise_cost_stays_in_its_period():
     assert optimum(program_of(m)) == pytest.approx(2 * 1.25)
 
 
-def test_a_set_that_looks_like_time_gets_a_warning():
-    m = shop()
-    m.ends = pyo.RangeSet(0, 3)
-    m.kept = pyo.Var(m.ends, bounds=(0, 1))
-    m.cost.expr += sum(m.kept.values())
-    with pytest.warns(UserWarning, match=r"kept \(by ends\)"):
-        program_of(m).describe()
-
-
 def with_row(rule, law=EITHER):
     m = shop()
     m.odd = pyo.Constraint(expr=rule(m))

@@ -1,0 +1,119 @@
+"""The signs that a variable without a declared time index is not meant for the start."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import compress
+
+import numpy as np
+
+from pyscpb.common.arrays import Array, indices
+from pyscpb.modeling.usage import NO_PERIOD, Usage
+
+Labels = Sequence[Sequence[Hashable]]  # the index of each element of a component
+
+# With fewer periods, a capacity that lasts for two of them looks like a stock.
+_PERIODS_TO_TELL_A_STOCK = 4
+
+
+def positions_with_periods(labels: Labels, periods: Mapping[Hashable, int]) -> list[int]:
+    """Return the parts of an index whose labels are mostly periods, and not just the first."""
+    found = []
+    for position, column in enumerate(zip(*labels, strict=True)):
+        distinct = set(column)
+        inside = [periods[label] for label in distinct if label in periods]
+        if 2 * len(inside) >= len(distinct) and (max(inside) > 0 or len(periods) == 1):
+            found.append(position)
+    return found
+
+
+def time_positions(
+    labels: Labels, periods: Mapping[Hashable, int], first: Array, last: Array
+) -> list[int]:
+    """Return the parts of an index that look like time, given each element's first and last use.
+
+    The labels of such a part are periods, and no element is used before its own. `cap[plant]` with
+    plants 1 to 3 fails that test, since the first period uses all three. An index that runs to the
+    end of the horizon may be used one period early, as in `stock[t + 1] <= stock[t] + inflow[t]`.
+    """
+    is_used = first != NO_PERIOD
+    labels, first, last = list(compress(labels, is_used)), first[is_used], last[is_used]
+    is_staggered = len(set(first.tolist())) > 1
+    if not is_staggered and (last > first).all():  # such as capacities that take a while to build
+        return []
+    lateness = {}
+    for position in positions_with_periods(labels, periods):
+        own = indices([periods.get(index[position], NO_PERIOD) for index in labels])
+        waits = (first - own)[own != NO_PERIOD]
+        may_lead = is_staggered and own.max() == len(periods) - 1
+        if waits.min() >= -int(may_lead):
+            lateness[position] = np.ptp(waits)
+    # Where several parts pass, time is the one that keeps in step with the rows.
+    in_step = [position for position, spread in lateness.items() if spread == 0]
+    return in_step or list(lateness)
+
+
+def is_one_for_each_period(first: Array, last: Array, periods: int) -> bool:
+    """Tell whether a component's elements each serve one period, as those of a `VarList` may."""
+    is_used = first != NO_PERIOD
+    covered = len(set(first[is_used].tolist()))
+    reach = 1 if covered >= _PERIODS_TO_TELL_A_STOCK else 0
+    return covered > max(periods / 2, 1) and bool((last - first <= reach).all())
+
+
+def totals(
+    usage: Usage, periods: Array, is_untimed: Array, is_at_end: Array, last: int
+) -> dict[int, int]:
+    """Return the untimed variables that an equality defines by later ones, each with that row.
+
+    A variable that an earlier period uses too is no total, nor is one in the first period's rows.
+    Where an equality has several, it defines those that no row ties to the start.
+    """
+    periods, is_total = periods.copy(), is_at_end.copy()
+    found: dict[int, int] = {}
+    is_anchored = _tied_to_the_start(usage, periods, is_untimed)
+    while True:
+        of_rows = usage.row_spans(periods).last
+        of_equalities = np.full(len(of_rows), NO_PERIOD)
+        of_equalities[usage.equalities] = of_rows[usage.equalities]
+        # A total is first used in the one period whose equalities hold it.
+        first_use, last_equality = usage.spans(periods).first, usage.over_uses(of_equalities).last
+        may_be_total = is_untimed & ~is_total & (first_use > 0) & (first_use == last_equality)
+        new: dict[int, int] = {}
+        holds_one = usage.marks @ may_be_total.astype(float) > 0
+        for row in np.flatnonzero(holds_one & (of_equalities > 0)).tolist():
+            items = usage.items_of(row)
+            chosen = items[may_be_total[items]]
+            if (~is_anchored[chosen]).any() or is_total[items].any():
+                chosen = chosen[~is_anchored[chosen]]
+            new |= dict.fromkeys(chosen.tolist(), row)
+        if not new:
+            return found
+        found |= new
+        is_total[list(new)], periods[list(new)] = True, of_rows[list(new.values())]
+
+
+def _tied_to_the_start(usage: Usage, periods: Array, is_untimed: Array) -> Array:
+    """Mark what the first period uses, and what the rows without a period tie to that."""
+    is_anchored = (periods == NO_PERIOD) & (~is_untimed | (usage.spans(periods).first == 0))
+    rows = usage.marks[np.flatnonzero(usage.row_spans(periods).last[: usage.rows] == NO_PERIOD)]
+    rows = (rows != 0).astype(int)
+    while True:
+        is_decisive = (rows @ (~is_anchored).astype(int) == 1) & (rows.sum(axis=1) > 1)
+        if not is_decisive.any():
+            return is_anchored
+        is_anchored[rows[np.flatnonzero(is_decisive)].indices] = True
+
+
+def final_values(usage: Usage, periods: Array, variables: int, last: int) -> Array:
+    """Mark the untimed variables that an inequality ties to the end of the horizon alone.
+
+    Such is a shortfall against a final target, and a bound on the total cost that is the objective.
+    """
+    of_rows = usage.row_spans(periods)
+    in_rows = np.arange(len(of_rows.last)) < usage.rows
+    latest = usage.over_uses(np.where(in_rows, of_rows.last, NO_PERIOD))
+    earliest = usage.over_uses(np.where(in_rows, of_rows.first, NO_PERIOD))
+    has_timed_costs = (usage.has_cost & (periods != NO_PERIOD))[:variables].any()
+    is_objective = usage.has_cost & (not has_timed_costs)
+    return (last > 0) & (latest.first == last) & ((earliest.first == last) | is_objective)

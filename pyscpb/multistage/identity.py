@@ -1,0 +1,88 @@
+"""The digests that tell whether a saved policy or checkpoint belongs to a model."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from pyscpb.checkpoints.file import digest
+from pyscpb.checkpoints.fingerprint import Fingerprint
+from pyscpb.common.arrays import Array
+from pyscpb.horizon import Horizon
+from pyscpb.multistage.staged import Staged
+from pyscpb.problem import Problem
+from pyscpb.sampling.features import Features
+from pyscpb.sampling.sampler import Sampler
+from pyscpb.stage.affine import Affine, Entries
+from pyscpb.stage.stage import Stage
+
+
+def identity(problem: Staged) -> str:
+    """Return a digest of the model and its timing, whatever its distributions and their order.
+
+    It is that of the model in which each random value is a number that its name determines.
+    """
+    own = problem.problem
+    certain = replace(own, second=_at(own.second, _probe(own)), features=Features())
+    return ordered_identity(replace(problem.horizon, problem=replace(certain, sampler=Sampler())))
+
+
+def ordered_identity(horizon: Horizon) -> str:
+    """Return a digest of the model, its timing and the order of its random values.
+
+    Stored files hold it, so the bytes that are hashed must never change.
+    """
+    own = horizon.problem
+    names = [variable.name for variable in own.second_labels.variables]
+    model = Fingerprint.of(replace(own, sampler=replace(own.sampler, sources=(), names=())))
+    return digest([model.digest, names, own.sampler.names, horizon.moments.tolist()])
+
+
+def numbers_from(names: Iterable[str]) -> Array:
+    """Return for each name a number between 0.25 and 0.75 that depends on the name alone."""
+    return np.array([0.25 + zlib.crc32(name.encode()) / 2**33 for name in names])
+
+
+def _probe(problem: Problem) -> Array:
+    """Return the features at the numbers of the names. The model need not be convex there."""
+    values, features = numbers_from(problem.sampler.names), problem.features
+    found = np.append(values, np.zeros(features.extra))
+    found[list(features.places)] = features.graph.evaluate({"random": values})
+    for each in features.curvatures:  # the matrix stands in for its root
+        found[each.start : each.start + each.order**2] = each.matrix.at(found)
+    return np.nan_to_num(found, nan=1.0, posinf=2.0, neginf=-2.0)
+
+
+def _at(stage: Stage, features: Array) -> Stage:
+    """Return the stage at these features. Single precision hides the order of the sums."""
+
+    def fixed(vector: Affine) -> Affine:
+        with np.errstate(over="ignore"):
+            rounded = vector.at(features).astype(np.float32)
+        return Affine.fixed(np.where(vector.random, rounded, vector.base))
+
+    def fixed_entries(entries: Entries) -> Entries:
+        return replace(entries, value=fixed(entries.value))
+
+    def fixed_node(node: tuple) -> tuple:
+        return ("number", float(np.float32(features[node[1]]))) if node[0] == "feature" else node
+
+    squares = stage.squares
+    return replace(
+        stage,
+        cost=fixed(stage.cost),
+        constant=fixed(stage.constant),
+        lower=fixed(stage.lower),
+        upper=fixed(stage.upper),
+        matrix=fixed_entries(stage.matrix),
+        row_lower=fixed(stage.row_lower),
+        row_upper=fixed(stage.row_upper),
+        squares=replace(squares, forms=fixed_entries(squares.forms), offset=fixed(squares.offset)),
+        smooth=tuple(
+            replace(part, graph=replace(part.graph, nodes=tuple(map(fixed_node, part.graph.nodes))))
+            for part in stage.smooth
+        ),
+    )

@@ -72,6 +72,7 @@ class _Parser:
         self.filled: set[int] = set()  # the rows in that column's latest run of lines
         self.resumed: dict[int, Line] = {}  # where a column first goes on after another one
         self.zero_rows, self.zero_columns = array("i"), array("i")  # entries that are stated as 0
+        self.bound_sets: dict[tuple[str, int], str] = {}  # the set behind each side of a column
 
     def read(self, lines: Iterator[Line]) -> Core:
         sections: dict[str, Callable[[Line], None]] = {
@@ -240,15 +241,34 @@ class _Parser:
         value = line.bound(words[-1]) if valued else 0.0
         column = core.column(line, names[-1])
         if len(names) == 2:
-            self._set(line, "BOUNDS", names[0])
+            core.sets.setdefault("BOUNDS", line.name(names[0]).upper())
         if kind in ("LO", "LI", "FX", "FR", "MI", "BV"):
-            core.lower[column] = {"FR": -math.inf, "MI": -math.inf, "BV": 0.0}.get(kind, value)
+            lower = {"FR": -math.inf, "MI": -math.inf, "BV": 0.0}.get(kind, value)
+            self._set_bound(line, names, "lower", lower)
         if kind in ("UP", "UI", "FX", "FR", "PL", "BV"):
-            core.upper[column] = {"FR": math.inf, "PL": math.inf, "BV": 1.0}.get(kind, value)
+            upper = {"FR": math.inf, "PL": math.inf, "BV": 1.0}.get(kind, value)
+            self._set_bound(line, names, "upper", upper)
         if kind in ("LI", "UI", "BV"):
             core.integers.setdefault(column, line.number)
         if core.lower.get(column) == math.inf or core.upper.get(column) == -math.inf:
             raise line.error(f"no value of {names[-1]} meets this infinite bound.")
+
+    def _set_bound(self, line: Line, names: list[str], side: str, value: float) -> None:
+        """Set one bound of a column. `names` holds the set's name, if any, and the column's.
+
+        Some writers give every bound a set of its own. Sets that disagree are alternatives instead.
+        """
+        bounds = self.core.lower if side == "lower" else self.core.upper
+        column = self.core.columns[names[-1]]
+        if len(names) == 2:
+            own = line.name(names[0]).upper()
+            other = self.bound_sets.setdefault((side, column), own)
+            if other != own and bounds[column] != value:
+                raise line.error(
+                    f"a second BOUNDS set, {names[0]}, gives {names[-1]} the {side} bound "
+                    f"{value:g}, and {other} gives it {bounds[column]:g}. Keep one of the two."
+                )
+        bounds[column] = value
 
     def _default_bounds(self) -> None:
         """Two customs on which solvers differ, so neither is applied in silence."""

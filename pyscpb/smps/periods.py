@@ -48,10 +48,8 @@ def read_periods(lines: Lines, core: Core, path: Path) -> Periods:
             periods.append(line)
         else:
             _assign(line, core, section, stages[section], [_name(p.words) for p in periods])
-    if len(periods) < 2:
-        raise DataError(
-            f"{path} must name at least two periods under PERIODS, but names {len(periods)}."
-        )
+    if not periods:
+        raise too_few_periods(path, 0)
     if not explicit:
         return _implicit(periods, core)
     stages["ROWS"][np.array(core.kinds) == "N"] = 0
@@ -60,6 +58,13 @@ def read_periods(lines: Lines, core: Core, path: Path) -> Periods:
             missing = list(names)[int(stage.argmin())]
             raise DataError(f"{path} gives no period for {missing}. List every row and column.")
     return Periods(_names(periods, 0), stages["ROWS"], stages["COLUMNS"])
+
+
+def too_few_periods(path: Path, count: int) -> DataError:
+    return DataError(
+        f"{path} must name at least two periods under PERIODS, but names {count}. One is enough "
+        "only if the stoch file has a CHANCE or an ICC section."
+    )
 
 
 def _name(words: list[str]) -> str:

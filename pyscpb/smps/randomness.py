@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pyscpb.common.arrays import Array
 from pyscpb.common.phrases import listed
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.sources import Finite, Marginals, Source
+from pyscpb.smps.chances import Chances
 from pyscpb.smps.core import Core
 from pyscpb.smps.periods import Periods
 from pyscpb.smps.stoch import Group, RandomValue
@@ -58,6 +59,18 @@ def sampler_and_changes(
     if laws:
         sources.append(Marginals(laws))
     return Sampler(tuple(sources), tuple(names), input_notes=notes_on(groups)), changes
+
+
+def with_uncertain_rows_last(periods: Periods, groups: list[Group], chances: Chances) -> Periods:
+    """Split the only period of a chance-constrained program in two.
+
+    Every column is decided before the draw. The rows that are random or limited are checked after.
+    """
+    targets = [value.target for group in groups for value in group.values]
+    of_rows = periods.of_rows.copy()
+    of_rows[[target.row for target in targets if target.kind not in BOUNDS]] = 1
+    of_rows[[row for _, requirement in chances.found for row in requirement.rows]] = 1
+    return replace(periods, of_rows=of_rows)
 
 
 def change_of(group: Group, place: int, position: int) -> Change:

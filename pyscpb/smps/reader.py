@@ -14,8 +14,8 @@ from pyscpb.smps.core import read_core
 from pyscpb.smps.lines import SENSES, parse, texts
 from pyscpb.smps.locate import locate
 from pyscpb.smps.many_periods import horizon_of
-from pyscpb.smps.periods import read_periods
-from pyscpb.smps.randomness import sampler_and_changes
+from pyscpb.smps.periods import read_periods, too_few_periods
+from pyscpb.smps.randomness import sampler_and_changes, with_uncertain_rows_last
 from pyscpb.smps.stoch import read_groups
 from pyscpb.smps.targets import Targets
 
@@ -36,6 +36,10 @@ def read_problem(
     )
     if len(periods.names) > 2:
         return horizon_of(targets, periods, groups, chances)
+    if len(periods.names) == 1:
+        if not chances.found:
+            raise too_few_periods(time_path, 1)
+        periods = with_uncertain_rows_last(periods, groups, chances)
     check_columns(periods, time_path, needs_recourse=not chances.found)
     return assemble(targets, periods, *sampler_and_changes(groups, core, periods), chances)
 

@@ -167,9 +167,16 @@ class _Parser:
     def _note_period(self, line: Line, draft: _Draft, words: list[str]) -> None:
         """Files misname periods harmlessly, but a row or a number here is a misplaced field."""
         period = " ".join(" ".join(words).upper().split())
-        if period in self.periods.names:
-            draft.period = self.periods.names.index(period)
-            draft.early = draft.early if draft.period else line.bare()
+        names = self.periods.names
+        if period in names:
+            if len(names) > 2 and draft.period not in (None, names.index(period)):
+                raise line.error(
+                    f"{draft.outcomes.title} is revealed in {period} here, and in "
+                    f"{names[draft.period]} above. Name one period for all its outcomes."
+                )
+            draft.period = names.index(period)
+            if draft.period == 0 and len(names) > 1:
+                draft.early = line.bare()
         elif not period:
             return
         elif words[0] in self.targets.core.rows or as_number(words[0]) is not None:

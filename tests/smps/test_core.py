@@ -177,3 +177,12 @@ def test_integer_first_stage(tmp_path):
 def test_refused(tmp_path, core, message):
     with pytest.raises(DataError, match=f"shop.cor,? {message}"):
         read(tmp_path, core)
+
+
+def test_bounds_with_set_names_of_their_own(tmp_path):
+    lines = "BOUNDS\n UP B1 ORDER 6\n LO B2 ORDER 1\n UP B3 SELL 7\n UP B4 ORDER 6"
+    problem = read(tmp_path, core_with(lines))
+    assert (problem.first.lower.base, problem.first.upper.base) == ([1], [6])
+    assert problem.second.upper.base == [7]
+    with pytest.raises(DataError, match=r"line 18: .*B4, gives ORDER the upper bound 5, and B1"):
+        read(tmp_path, core_with(lines[:-1] + "5"))

@@ -17,6 +17,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
@@ -176,11 +177,6 @@ def cycles(instances: dict[str, Case], path: Path) -> None:
         means = [f"{np.mean(found[name]):.2f}" for name in RULES]
         rows.append([label, *means, published.MEAN_CYCLE.get(label, "")])
     table("Mean cycle length", ["instance", *RULES, "SCPB2 in the paper"], rows)
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        print('\nThe plot needs matplotlib: pip install ".[report]"', file=sys.stderr)
-        return
     figure = Figure(figsize=(2.5 * len(lengths), 2.8), layout="constrained")
     for axes, (label, found) in zip(figure.subplots(1, len(lengths)), lengths.items(), strict=True):
         for name, values in found.items():

@@ -20,6 +20,7 @@ from pyscpb.methods.start import mean_value_solution
 from pyscpb.options import Options
 from pyscpb.problem import Problem
 from pyscpb.recourse.checking import is_doubtful
+from pyscpb.results.noise import denoised_estimate
 from pyscpb.results.result import Estimate, Result
 from pyscpb.runs.solve import solve
 from pyscpb.solvers.deterministic import Branching, solve_deterministic
@@ -53,10 +54,11 @@ class ValueOfInformation:
 
     def __str__(self) -> str:
         failing = "infinite, since the mean scenario gives no decision that is always feasible"
-        vss = failing if self.vss.mean == math.inf else self.vss
+        size = abs(self.result.objective.mean)
+        vss = failing if self.vss.mean == math.inf else denoised_estimate(self.vss, size)
         return (
             f"Value of the stochastic solution (VSS): {vss}\n"
-            f"Expected value of perfect information (EVPI): {self.evpi}"
+            f"Expected value of perfect information (EVPI): {denoised_estimate(self.evpi, size)}"
         )
 
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 
 _NAMES_SHOWN = 6
+_ROUNDING = 1e-13  # relative; what some hundreds of additions can leave of a true zero
 
 
 def listed(items: list[str]) -> str:
@@ -17,6 +18,11 @@ def listed(items: list[str]) -> str:
 def how_many(count: int) -> str:
     """A number of scenarios, for a message."""
     return f"{count:,}" if count < 10**9 else f"about 1e{round(math.log10(count))}"
+
+
+def denoised(value: float, size: float) -> float:
+    """The value for a message: 0 if it is only rounding noise among numbers of this size."""
+    return 0.0 if abs(value) <= _ROUNDING * size < math.inf else value
 
 
 def distinct(names: Iterable[str]) -> list[str]:

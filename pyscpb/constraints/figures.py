@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyscpb.common.arrays import Array
-from pyscpb.common.phrases import listed
+from pyscpb.common.phrases import denoised, listed
 from pyscpb.constraints.form import coupling_of
 from pyscpb.constraints.policy import Policy, tailed
 from pyscpb.errors import DataError
@@ -58,9 +58,11 @@ def missed_limits(problem: Problem, levels: list[Summary], missed: Array, verb: 
         level = shown[each.name]
 
         def against(constant: float, level: ConstraintLevel = level) -> str:
-            mean, limit = level.estimate.mean + constant, level.limit + constant
+            size = max(abs(level.estimate.mean), abs(level.limit))
+            mean = denoised(level.estimate.mean + constant, size)
+            limit = denoised(level.limit + constant, size)
             figures = _SHOWN_DIGITS + max(
-                0, -2 - int(math.log10(abs(mean - limit) / (abs(mean) + abs(limit)) or 1))
+                0, -2 - int(math.log10(abs(mean - limit) / (abs(mean) + abs(limit) or 1) or 1))
             )
             return f"{digits.number(mean, figures)} against a limit of {digits.number(limit)}"
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 import logging
 import math
 
+from pyscpb.common.phrases import denoised
 from pyscpb.results.digits import number, percent
+from pyscpb.results.noise import largest
 from pyscpb.results.record import Progress
 
 _LINE = "{:<12} {:>11} {:>15} {:>15} {:>8} {:>8}"
@@ -23,6 +25,7 @@ class Log:
         if self._level == logging.NOTSET:
             self._logger.setLevel(logging.INFO)
         self._gap = ""
+        self._size = 0.0  # the largest figure so far
         self._shown: Progress | None = None
         self._waiting: Progress | None = None
         self._logger.info(_LINE.format("phase", "samples", "estimate", "bound", "gap", "time"))
@@ -43,7 +46,7 @@ class Log:
 
     def certified(self, gap: float) -> None:
         """Show this relative gap from the next line on."""
-        self._gap = percent(gap) if math.isfinite(gap) else ""
+        self._gap = percent(denoised(gap, 1.0)) if math.isfinite(gap) else ""
 
     def close(self) -> None:
         if self._waiting is not None:
@@ -54,9 +57,10 @@ class Log:
 
     def _show(self, line: Progress) -> None:
         self._shown, self._waiting = line, None
-        figures = [
-            "" if value is None else number(value, 8) for value in (line.estimate, line.bound)
-        ]
+        values = (line.estimate, line.bound)
+        self._size = largest([self._size, *filter(None, values)])
+        size = min(self._size, 1.0)  # a first bound may be far larger than any cost
+        figures = ["" if value is None else number(denoised(value, size), 8) for value in values]
         self._logger.info(
             _LINE.format(
                 line.phase, f"{line.samples:,}", *figures, self._gap, f"{line.seconds:.1f} s"

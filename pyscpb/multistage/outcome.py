@@ -11,7 +11,7 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.deadline import NEVER
-from pyscpb.common.phrases import listed
+from pyscpb.common.phrases import denoised, listed
 from pyscpb.errors import InfeasibleError
 from pyscpb.multistage.bounds import Assessment, summary_of
 from pyscpb.multistage.infeasibility import Separator
@@ -207,7 +207,7 @@ def _notes(problem: Staged, ending: Ending, risk: NestedCVaR | None, has_gap: bo
         if math.isfinite(ending.bound):
             bound = (
                 " No policy has a better nested risk than "
-                f"{digits.number(problem.factor * ending.bound)}."
+                f"{digits.number(problem.factor * denoised(ending.bound, 1.0))}."
             )
         notes.append(
             f"The policy is trained for nested CVaR, and the objective is its plain mean.{bound}"

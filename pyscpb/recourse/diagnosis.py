@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyscpb.common.arrays import Array
-from pyscpb.common.phrases import listed
+from pyscpb.common.phrases import denoised, listed
 from pyscpb.errors import InfeasibleError, UnboundedError
 from pyscpb.problem import Problem
 from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
@@ -39,9 +39,10 @@ def conflict(problem: Problem, point: Array, features: Array) -> str:
     values = problem.features.origins(used, problem.sampler.size)
     decided = list(problem.named(point).items())
     columns = np.unique(entries.column[entries.column < len(decided)])
+    size = min(np.abs(np.concatenate([point, features])).max(initial=0.0), 1.0)
     facts = [
         problem.sampler.show(features, values if len(values) else None),
-        listed([f"{decided[j][0]} = {decided[j][1]:.6g}" for j in columns]),
+        listed([f"{decided[j][0]} = {denoised(decided[j][1], size):.6g}" for j in columns]),
     ]
     rows = named_rows(problem.second, problem.second_labels, meaning[binding])
     condition = " and ".join(fact for fact in facts if fact)

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
-from pyscpb.results import digits, table, wording
+from pyscpb.results import digits, noise, table, wording
 from pyscpb.results.markup import escape, folded, label, tag
 from pyscpb.results.record import Record, set_names
 from pyscpb.tables.names import spelled
@@ -73,7 +73,8 @@ class DecisionWriter:
         if len({name for name, _ in rows}) < len(rows):  # such as 1 beside "1"
             rows = [(element.name, value) for element, value in group]
         return self._list(
-            [(escape(name), value) for name, value in rows], _largest(value for _, value in rows)
+            [(escape(name), value) for name, value in rows],
+            noise.largest(value for _, value in rows),
         )
 
     def _list(self, rows: list[tuple[str, float]], full_bar: float) -> str:
@@ -94,7 +95,7 @@ class DecisionWriter:
         return text
 
     def _table(self, grid: _Grid, values: list[float]) -> str:
-        largest, is_binary = _largest(values), set(values) <= {0.0, 1.0}
+        largest, is_binary = noise.largest(values), set(values) <= {0.0, 1.0}
         is_heat_map = grid.is_schedule and (is_binary or len(grid.columns) > _NUMBERED_STEPS)
         used = [index for index, cells in grid.rows.items() if any(cells.values())]
         is_small = len(grid.rows) <= _ROWS and (is_heat_map or len(values) <= wording.SHOWN)
@@ -225,10 +226,6 @@ def _legend(largest: float, is_binary: bool) -> str:
         return f'<p class="key"><i></i>0 <i class="s{_SHADES}"></i>1</p>'
     shades = "".join(f'<i class="s{shade}"></i>' for shade in range(1, _SHADES + 1))
     return f'<p class="key">0 <i></i>{shades} {digits.number(largest, _CELL_DIGITS)}</p>'
-
-
-def _largest(values: Iterable[float]) -> float:
-    return max((abs(value) for value in values if math.isfinite(value)), default=0.0)
 
 
 def _listed(name: str, value: float, full_bar: float) -> str:

@@ -7,6 +7,7 @@ from importlib import resources
 from pyscpb.results import charts, digits, sections, svg, wording
 from pyscpb.results.grids import DecisionWriter
 from pyscpb.results.markup import escape, section, tag
+from pyscpb.results.noise import without_noise
 from pyscpb.results.record import Record
 
 # The page has no script and fetches nothing, and tells the browser so.
@@ -14,6 +15,7 @@ POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
 def write(record: Record) -> bytes:
+    record = without_noise(record)
     style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     versions = ", ".join(f"{name} {version}" for name, version in record.versions.items())
     decision = DecisionWriter(record).parts()

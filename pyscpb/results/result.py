@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyscpb.common.files import PathLike
 from pyscpb.results import figure, formats, lookup, page, table, wording
+from pyscpb.results.noise import without_noise
 from pyscpb.results.record import Estimate, Progress, Record, Status, entries
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Result(Record):
 
     def plot(self) -> Figure:
         """A Matplotlib figure of the decision, the convergence and the objective's distribution."""
-        return figure.draw(self)
+        return figure.draw(without_noise(self))
 
     def __getitem__(self, variable: Any) -> Any:
         """The value of a first-stage variable, or a pandas Series of them if it is indexed."""
@@ -50,10 +51,10 @@ class Result(Record):
     __iter__ = None  # or Python would iterate by subscripts
 
     def __str__(self) -> str:
-        return wording.text(self)
+        return wording.text(without_noise(self))
 
     def __repr__(self) -> str:
-        return f"<Result {self.status}: {wording.headline(self)}>"
+        return f"<Result {self.status}: {wording.headline(without_noise(self))}>"
 
     def _repr_html_(self) -> str:
-        return page.notebook_view(self)
+        return page.notebook_view(without_noise(self))

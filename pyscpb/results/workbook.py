@@ -14,6 +14,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 from pyscpb.errors import LimitError
 from pyscpb.results import table, wording
 from pyscpb.results.escaping import like_formula, printable, to_cell
+from pyscpb.results.noise import without_noise
 from pyscpb.results.record import Record
 
 # Excel's own limits.
@@ -91,7 +92,8 @@ def _write_summary(sheet: Any, record: Record) -> None:
         ("Method", record.method),
         ("Seed", record.seed),
     ]
-    sentences = [*wording.opening(record), wording.outcome(record), *wording.remarks(record)]
+    shown = without_noise(record)
+    sentences = [*wording.opening(shown), wording.outcome(shown), *wording.remarks(shown)]
     limits: list[Sequence[object]] = [
         [
             name,

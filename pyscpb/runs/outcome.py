@@ -12,11 +12,12 @@ from importlib import metadata
 from typing import Any
 
 from pyscpb.common.arrays import Array
-from pyscpb.common.phrases import listed
+from pyscpb.common.phrases import denoised, listed
 from pyscpb.errors import InfeasibleError
 from pyscpb.execution.context import Context
 from pyscpb.recourse.diagnosis import conflict
 from pyscpb.results import digits
+from pyscpb.results.noise import denoised_estimate
 from pyscpb.results.record import RiskFigures
 from pyscpb.results.result import Estimate, Result, Status
 from pyscpb.results.wording import UNSEARCHED
@@ -66,7 +67,7 @@ def result_of(
     if found.integrality is not None:
         cost = found.integrality.for_user(base.objective_unit, options.confidence)
         details["integrality"] = {"mean": cost.mean, "low": cost.low, "high": cost.high}
-        notes.append(_integrality_note(cost, abs(factor * objective.mean)))
+        notes.append(_integrality_note(cost, abs(factor * objective.mean), base.objective_unit))
     if (
         status in ("time_limit", "interrupted")
         and not context.incumbent.searched
@@ -101,10 +102,13 @@ def result_of(
     )
 
 
-def _integrality_note(cost: Estimate, objective: float) -> str:
+def _integrality_note(cost: Estimate, objective: float, unit: float) -> str:
+    cost = denoised_estimate(cost, max(objective, unit))
+    if cost.low == cost.high == 0:
+        return "At this decision, whole numbers in the second stage cost no more than fractions."
     share = (
         f", or {digits.percent(max(cost.mean, 0.0) / objective)} of the objective"
-        if objective
+        if denoised(objective, unit)
         else ""
     )
     return (

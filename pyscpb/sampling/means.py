@@ -11,6 +11,7 @@ import numpy as np
 import scipy.stats
 
 from pyscpb.common.arrays import Array
+from pyscpb.common.phrases import denoised
 from pyscpb.errors import warn
 from pyscpb.sampling import laws
 from pyscpb.sampling.sampler import Sampler
@@ -18,6 +19,7 @@ from pyscpb.sampling.sources import Coupled, Drawn, Elementwise, Finite, Margina
 
 _SAME = 1e-4  # a Param's value may be its mean, rounded to a few digits
 _DRAWS = 4096  # for a mean that has no formula
+_TINY = 1e-6  # a mean below this is held against the draws, since it may be a rounded 0
 _MOST_DRAWN_VALUES = 2**23  # 64 MB
 
 
@@ -29,10 +31,12 @@ def mean_captions(sampler: Sampler, values: Sequence[float]) -> list[str]:
     captions = []
     for source, span in sampler.spans():
         exact = estimated = means(source)
-        if np.isnan(exact).any():
+        if np.isnan(exact).any() or (np.abs(exact[exact != 0]) < _TINY).any():
             count = max(2, min(_DRAWS, _MOST_DRAWN_VALUES // source.size))
             draws = Sampler((source,), sampler.names[span]).draw(np.random.default_rng(0), count)
-            estimated = draws.mean(axis=0)
+            sizes = np.abs(draws).mean(axis=0)
+            exact = np.array(list(map(denoised, exact, sizes)))
+            estimated = np.array(list(map(denoised, draws.mean(axis=0), sizes)))
         for mean, estimate in zip(exact, estimated, strict=True):
             rounded = float(f"{estimate:.3g}")
             captions.append(f"mean about {rounded:g}" if math.isnan(mean) else f"mean {mean:.6g}")

@@ -108,13 +108,15 @@ def test_version_1_always_loads():
         ('"format_version": 1', '"format_version": 3', "version 3.*Upgrade"),
         ('"format_version": 1,', "", "not a result"),
         ('"status": "gap_reached",', "", "status is missing"),
-        ('"gap_reached"', '"great"', "status must be one of"),
-        ("107.9", '"107.9"', r"decision\['order'\] must be a number"),
+        ('"gap_reached"', '"great"', "status should be 'gap_reached', .* but is 'great'"),
+        ("107.9", '"107.9"', "decision.order should be a valid number, but is '107.9'"),
+        ("107.9", "true", "decision.order should be a valid number"),
+        ('"sense": "maximize",', "", "sense is missing"),
         ("107.9", "9" * 400, "damaged"),
         ('"order": 107.9', '"order": 1, "order": 2', "'order' appears twice"),
         ('"$date": "2030-01-31"', '"$date": "2030-02-31"', "damaged"),
-        ('"$date"', '"$moon"', "unknown type"),
-        ('"level": 0.9, ', "", "risk.level"),
+        ('"$date"', '"$moon"', "variables.1.index.2 should be text, a number, a date"),
+        ('"level": 0.9, ', "", "settings.risk.level is missing"),
         ("[1, 2]}", "[1, ", "damaged.*line"),
         pytest.param("[1, 2]", "[" * 100_000, "damaged", id="deep"),
     ],
@@ -123,6 +125,39 @@ def test_damage_is_named(old, new, message, path):
     path.write_text(VERSION_1.read_text().replace(old, new))
     with pytest.raises(DataError, match=f"plan.json.*{message}"):
         load_result(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda data: data["objective"].pop("infeasible"), "objective.infeasible is missing"),
+        (lambda data: data["objective"].update(confidence=math.nan), "confidence .* finite"),
+        (lambda data: data["constraints"]["limit"].update(kind="mode"), "limit.kind should be"),
+        (lambda data: data["risk"].update(cvar=3), "risk.cvar should be an object, but is 3"),
+        (lambda data: data.update(notes="A note."), "notes should be a list"),
+        (lambda data: data.update(duals={"\udc80": None}), "duals.* should be a valid number"),
+        (
+            lambda data: data.update(fans=[{"name": "x", "periods": ["1"], "quantiles": [[1]]}]),
+            "fans.0 should have 5 quantiles",
+        ),
+        (
+            lambda data: data.update(fans=[{"name": "x", "periods": [1], "quantiles": [[1] * 5]}]),
+            "fans.0.periods.0 should be a valid string",
+        ),
+    ],
+)
+def test_damage_within_a_field_is_named(change, message, path):
+    data = json.loads(VERSION_1.with_name("version_2.json").read_text())
+    change(data)
+    path.write_text(json.dumps(data))
+    with pytest.raises(DataError, match=f"plan.json is damaged: .*{message}"):
+        load_result(path)
+
+
+def test_keys_that_a_version_gains_are_passed_over(path):
+    data = json.loads(VERSION_1.read_text())
+    path.write_text(json.dumps({**data, "new": 1, "objective": {**data["objective"], "new": 1}}))
+    assert load_result(path) == load_result(VERSION_1)
 
 
 def test_any_wrong_field_is_refused_or_gives_a_result_that_prints(path):

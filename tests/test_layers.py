@@ -39,6 +39,7 @@ LAYERS = [
 LEVEL = {part: level for level, row in enumerate(LAYERS) for part in row.split()}
 SOLVERS = {"casadi", "clarabel", "cyipopt", "daqp", "highspy", "piqp"}
 OPTIONAL = {"casadi", "cyipopt", "distributed", "matplotlib", "openpyxl", "pandas"}
+OPTIONAL |= {"filelock", "platformdirs", "pydantic"}
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in sorted((ROOT / "pyscpb").rglob("*.py"))

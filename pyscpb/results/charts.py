@@ -1,4 +1,4 @@
-"""What the charts of a result show, whether they are drawn as SVG or by Matplotlib."""
+"""What the charts of a result show."""
 
 from __future__ import annotations
 
@@ -19,7 +19,6 @@ BINS = 20  # a hundred percentiles carry no finer detail
 MAX_POINTS = 400  # about one for every second pixel
 LOGARITHMIC_FROM = 30  # ratio of the last sample count to the first
 FLAT = 1e-9  # a relative spread below this is rounding, not uncertainty
-NAME_ROOM = 64  # characters along an axis
 BAD_CASE = 5  # percent: one scenario in twenty
 
 
@@ -151,13 +150,6 @@ def fans(record: Record) -> list[Chart]:
                 )
             )
     return found
-
-
-def named_ticks(chart: Chart) -> list[tuple[float, str]]:
-    """Return as many of the x axis's names as fit side by side."""
-    room = max(NAME_ROOM // (max(map(len, chart.x_names)) + 3), 1)
-    ticks = [(float(place), name) for place, name in enumerate(chart.x_names)]
-    return ticks[:: math.ceil(len(ticks) / room)]
 
 
 def distribution(record: Record) -> Chart | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from pyscpb.errors import optional_module
 from pyscpb.results import charts, digits, wording
 from pyscpb.results.result import Result
 
@@ -28,7 +27,8 @@ class Frontier(list[Result]):
 
     def plot(self) -> Figure:
         """Return a Matplotlib figure of the mean against CVaR, with the intervals of both."""
-        pyplot = optional_module("matplotlib.pyplot", "report", "plot")
+        from matplotlib import pyplot
+
         figure, axes = pyplot.subplots(figsize=_SIZE, layout="constrained")
         rows = sorted(self._figures(), key=lambda row: row["weight"])
         points = [(row["cvar"], row["mean"]) for row in rows]

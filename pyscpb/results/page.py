@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from importlib import resources
 
-from pyscpb.results import charts, digits, sections, svg, wording
+from pyscpb.results import charts, digits, figure, sections, wording
 from pyscpb.results.grids import DecisionWriter
 from pyscpb.results.markup import escape, section, tag
 from pyscpb.results.noise import without_noise
@@ -88,8 +88,8 @@ def _cards(record: Record) -> str:
     ]
     boxes = "".join(
         f'<div class="card{" caution" if caution else ""}">'
-        f"{tag('span', label)}{tag('strong', figure)}</div>"
-        for label, figure, caution in cards
+        f"{tag('span', label)}{tag('strong', value)}</div>"
+        for label, value, caution in cards
     )
     return f'<div class="cards">{boxes}</div>'
 
@@ -140,11 +140,11 @@ def _chart(chart: charts.Chart | None) -> str:
     keys += [(band.colour, band.label) for band in chart.bands[::-1]]
     keys += [(marker.colour, marker.label) for marker in chart.markers]
     legend = "".join(
-        f'<i style="background:{colour}"></i>{escape(label)}' for colour, label in keys
+        f'<span><i style="background:{colour}"></i>{escape(label)}</span>' for colour, label in keys
     )
     parts = [
         chart.caption and tag("p", chart.caption),
-        svg.draw(chart),
+        figure.svg(chart),
         f'<div class="legend">{legend}</div>',
     ]
     return section(chart.title, parts, "chart")

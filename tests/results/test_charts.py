@@ -1,4 +1,6 @@
+import dataclasses
 import io
+import itertools
 
 import matplotlib
 import numpy as np
@@ -7,8 +9,8 @@ import scipy.stats
 from matplotlib import pyplot
 
 from pyscpb.results import charts
-from pyscpb.results.result import Progress
-from pyscpb.stage.labels import Element
+from pyscpb.results.record import Fan, Progress
+from pyscpb.stage.labels import Caption, Element
 from tests.results.builders import result, unusual, with_elements
 
 UNIFORM = tuple(map(float, range(101)))
@@ -78,3 +80,27 @@ def test_names_are_not_read_as_mathematics(drawn):
     elements = [Element(name, name) for name in (r"$\notacommand$", "bell\x07", "Zürich")]
     labels = drawn(with_elements(elements)).axes[0].get_yticklabels()
     assert [label.get_text() for label in labels] == [r"$\notacommand$", r"bell\u0007", "Zürich"]
+
+
+def test_no_text_of_a_chart_is_read_as_mathematics(drawn):
+    text = r"$\notacommand$"
+    fan = Fan(text, (text,), ((1.0, 2.0, 3.0, 4.0, 5.0),))
+    shown = result(
+        fans=(fan,), captions={text: Caption(units=text)}, details={"unconfirmed": [text]}
+    )
+    axes = drawn(shown).axes[1]
+    assert {axes.get_title(), axes.get_ylabel(), axes.get_xticklabels()[0].get_text()} == {text}
+
+
+@pytest.mark.parametrize("name", ["tiny", "huge", "flat", "long"])
+def test_ticks_differ_and_do_not_overlap(name, drawn):
+    hours = tuple(f"2030-01-{1 + k // 24:02} {k % 24:02}:00" for k in range(168))
+    level = Fan("level", hours, tuple((5e3 + 1e-9 * k,) * 5 for k in range(168)))
+    for axes in drawn(dataclasses.replace(unusual()[name], fans=(level,))).axes[1:]:
+        for axis in (axes.xaxis, axes.yaxis):
+            labels = [label.get_text() for label in axis.get_ticklabels()]
+            assert len(set(labels)) == len(labels)
+        low, high = axes.get_xlim()
+        seen = [each for each in axes.get_xticklabels() if low <= each.get_position()[0] <= high]
+        boxes = [label.get_window_extent() for label in seen]
+        assert len(boxes) > 1 and all(a.x1 < b.x0 for a, b in itertools.pairwise(boxes))

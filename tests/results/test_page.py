@@ -8,12 +8,13 @@ from html.parser import HTMLParser
 
 import pyomo.environ as pyo
 import pytest
-from matplotlib import colors, image
+from matplotlib import colors, image, pyplot
 
 import pyscpb
 from models import supply_chain, unit_commitment
 from pyscpb.results import charts
-from pyscpb.results.result import Estimate
+from pyscpb.results.escaping import printable
+from pyscpb.results.record import Estimate, Fan
 from pyscpb.stage.labels import Caption, Element
 from tests.results.builders import AWKWARD, awkward, result, unusual
 from tests.support import require
@@ -28,7 +29,7 @@ class Page(HTMLParser):
     def __init__(self, source):
         super().__init__()
         self.tags, self.attributes, self.texts = [], set(), []
-        self.feed(re.sub("<style>.*</style>", "", source, flags=re.DOTALL))
+        self.feed(re.sub("<style.*?</style>", "", source, flags=re.DOTALL))
         self.text = " ".join(self.texts)
 
     def handle_starttag(self, tag, attrs):
@@ -77,6 +78,25 @@ def test_the_page_explains_the_result_and_stands_alone(source):
     assert {"build", "wind", "2030", "812.5", "Convergence"} <= set(page.texts)
     assert page.tags.count("svg") == 2
     assert not {"src", "href"} & page.attributes
+    assert set(re.findall(r'(?:href="|url\()(.)', source(result()))) == {"#"}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("text", [*AWKWARD, "$ a day, in $", "北京", "&amp;", "</svg><img src=x>"])
+def test_a_chart_keeps_the_users_text(text, source):
+    fan = Fan(text, (text[:30],), ((1.0, 2.0, 3.0, 4.0, 5.0),))
+    captions = {text: Caption(units=text[:30])}
+    html = source(result(fans=(fan,), captions=captions, history=(), percentiles=()))
+    chart = Page(re.search("<svg.*</svg>", html, flags=re.DOTALL)[0])
+    assert chart.texts.count(printable(text[:30])) == 2  # the period and the units
+    assert not {"script", "img"} & set(chart.tags)
+
+
+def test_the_page_is_the_same_under_any_settings_of_matplotlib(source):
+    usual, open_figures = source(result()), pyplot.get_fignums()
+    with pyplot.style.context(["dark_background", {"text.usetex": True}]):
+        assert source(result()) == usual
+        assert pyplot.rcParams["text.usetex"] and pyplot.get_fignums() == open_figures
 
 
 def test_the_words_follow_the_result(source):
@@ -119,8 +139,8 @@ def test_chromium_paints_both_charts(source, chromium, tmp_path):
     def painted(colour):
         return (abs(pixels - colors.to_rgb(colour)).max(axis=2) < 0.01).sum()
 
-    # The bars fill about half of a plot of 700 by 240 pixels, and the estimate's line crosses one.
-    assert painted(charts.PALE) > 50_000
+    # The bars fill about half of a plot of 540 by 220 pixels, and the estimate's line crosses one.
+    assert painted(charts.PALE) > 35_000
     assert painted(charts.BLUE) > 700
 
 

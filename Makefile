@@ -2,6 +2,8 @@ PYTHON ?= python3
 # `make test CONDA=` uses pip alone. Where conda is a shell function, its variable names the program.
 CONDA ?= $(or $(shell command -v micromamba || command -v mamba || command -v conda),$(MAMBA_EXE),$(CONDA_EXE))
 TESTS ?= tests
+LOWEST ?= .venv-lowest
+PYTEST := -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 ifeq ($(CONDA),)
 ENV := .venv-test
@@ -11,7 +13,10 @@ ENV := .conda
 EXTRAS := test,lint,ipopt
 endif
 
-.PHONY: demo test lint clean
+# The version that follows this text and ">=" in pyproject.toml.
+lowest = $(shell sed -nE 's/.*$(1)>=([0-9.]+).*/\1/p' pyproject.toml)
+
+.PHONY: demo test test-lowest lint clean
 
 demo: .venv/.installed
 	.venv/bin/python -m pyscpb solve models/capacity.py --output plan.json --output plan.html
@@ -21,7 +26,11 @@ test: $(ENV)/.installed
 ifeq ($(CONDA),)
 	@echo "IPOPT IS NOT TESTED: cyipopt comes from conda-forge, through micromamba, mamba or conda."
 endif
-	$(ENV)/bin/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(TESTS)
+	$(ENV)/bin/python $(PYTEST) $(TESTS)
+
+# The tests again, with Python and every package at the lowest version that pyproject.toml allows.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python $(PYTEST) $(TESTS)
 
 lint: $(ENV)/.installed
 	$(ENV)/bin/python -m ruff check .
@@ -29,7 +38,7 @@ lint: $(ENV)/.installed
 	$(ENV)/bin/python -m mypy
 
 clean:
-	rm -rf .venv .venv-test .conda build dist
+	rm -rf .venv .venv-test .venv-lowest .conda build dist
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -48,4 +57,16 @@ $(ENV)/.installed: pyproject.toml $(ENV)/.created
 .conda/.created: environment.yml
 	rm -rf .conda
 	CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$(CONDA)" env create --quiet --prefix ./.conda --file $<
+	touch $@
+
+# Exact pins make pip fail on a bound that names no release, or that another package forbids.
+$(LOWEST)/.installed: pyproject.toml $(LOWEST)/.created
+	grep -oE '"[][[:alnum:]_.-]+>=[0-9.]+"' $< | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable ".[test,ipopt]"
+	touch $@
+
+$(LOWEST)/.created:
+	$(if $(CONDA),,$(error The lowest Python and cyipopt come through micromamba, mamba or conda))
+	"$(CONDA)" create --quiet --yes --prefix $(abspath $(LOWEST)) --override-channels --channel conda-forge \
+		python=$(call lowest,requires-python = ") cyipopt=$(call lowest,cyipopt) 'libblas=*=*openblas' pip
 	touch $@

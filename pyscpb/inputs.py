@@ -20,6 +20,8 @@ from pyscpb.problem import Problem
 from pyscpb.results import document
 from pyscpb.results.plans import load_plan
 from pyscpb.results.result import Result
+from pyscpb.sampling.processes import ScenarioTree
+from pyscpb.sampling.sources import Finite
 from pyscpb.stage.indicators import Indicators
 
 
@@ -67,7 +69,11 @@ def scenario_of(problem: Problem, given: Values | str, names_of: NamesOf) -> Arr
                     else "Pass a dict from each random value's name to its value."
                 )
             )
-        return problem.sampler.enumerate()[0][problem.scenario_names.index(given) if names else 0]
+        if not names:
+            return np.zeros(0)
+        [source] = problem.sampler.sources
+        assert isinstance(source, Finite | ScenarioTree)
+        return source.values[problem.scenario_names.index(given)].copy()
     return _random_values(problem, given, names_of, "scenario", np.nan)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
@@ -15,7 +15,7 @@ from pyscpb.common.files import PathLike
 from pyscpb.errors import Error, ModelError
 from pyscpb.execution.threads import leaving_highs_free
 from pyscpb.horizon import Horizon
-from pyscpb.inputs import Values, as_targets, is_single, observed_values
+from pyscpb.inputs import Values, as_targets, is_single, observed_values, scenario_of
 from pyscpb.multistage import questions
 from pyscpb.multistage.description import describe
 from pyscpb.multistage.policy import Policy
@@ -103,6 +103,28 @@ class MultistageProgram:
         arrange = partial(timelines.of_model, model, time, stages, early, keywords)
         return cls.__new__(cls)._start(HorizonDefinition(arrange), sampling, solver)
 
+    @classmethod
+    def from_scenarios(
+        cls,
+        creator: Callable[..., Any],
+        names: Iterable[Any],
+        probabilities: Any = None,
+        creator_kwargs: Mapping[str, Any] | None = None,
+        *,
+        sampling: Design = "sobol",
+        solver: Solver = "auto",
+    ) -> MultistageProgram:
+        """Join into a tree the models that `creator(name, **creator_kwargs)` returns.
+
+        Each model's `_mpisppy_node_list` says which nodes it passes and what is decided at each, as
+        in mpi-sppy. A variable that no node lists is decided in the last stage. `probabilities` is
+        a list or a dict by name, and by default what `_mpisppy_probability` says.
+        """
+        from pyscpb.modeling.scenario_tree import TreeDefinition
+
+        definition = TreeDefinition(creator, names, probabilities, creator_kwargs or {})
+        return cls.__new__(cls)._start(definition, sampling, solver)
+
     def random(self, target: Any, distribution: Any, *, replace: bool = False) -> None:
         """Give a mutable `Param`, one element or a list of them a distribution.
 
@@ -162,16 +184,19 @@ class MultistageProgram:
         return result
 
     @leaving_highs_free()
-    def decide(self, result: Result | PathLike, observed: Values | None = None) -> dict[str, float]:
+    def decide(
+        self, result: Result | PathLike, observed: Values | str | None = None
+    ) -> dict[str, float]:
         """Return by name every variable that the values seen so far determine.
 
         `result` is what `solve` returned, or the path of its JSON file. `observed` maps the names
-        of random parameters to their values, from the first period on.
+        of random parameters to their values, from the first period on. After `from_scenarios`, it
+        may be the name of a scenario.
         """
         problem, (policy,) = self._with_policies(result)
-        values = observed_values(
-            problem.problem, {} if observed is None else observed, self._definition.names_of
-        )
+        read = scenario_of if isinstance(observed, str) else observed_values
+        given: Any = {} if observed is None else observed
+        values = read(problem.problem, given, self._definition.names_of)
         return questions.decide(problem, policy, values)
 
     def evaluate(

@@ -46,8 +46,9 @@ from pyscpb.smps.reader import read_problem
 from pyscpb.stage.indicators import Indicators
 from pyscpb.stage.labels import Caption
 from pyscpb.stage.requirements import Demand
+from pyscpb.transforms.joining import impossible_scenarios
 from pyscpb.transforms.named_terms import all_variables
-from pyscpb.transforms.risk import Risk
+from pyscpb.transforms.risk import Risk, WorstCase
 from pyscpb.tuning import DEFAULT_TUNING, Solver
 
 if TYPE_CHECKING:
@@ -121,6 +122,7 @@ class TwoStageProgram:
         `first_stage` lists the names of variables or blocks, and `probabilities` is a list or a
         dict by name. By default both are what mpi-sppy's `attach_root_node` and
         `_mpisppy_probability` have left on the models. The creator is called once for each, now.
+        A scenario of probability 0 costs nothing, but the decision must be feasible in it.
         """
         from pyscpb.modeling.scenario_models import ScenarioDefinition
 
@@ -205,6 +207,7 @@ class TwoStageProgram:
             log=log,
         )
         chosen, problem = settings_from(method), self._compile()
+        _check_worst_case(problem, options)
         point = None if start is None else self._decision(problem, start, partial=True)
         finish = self._finishing(problem, options, indicators)
         result = finish(solve(problem, chosen, options, point))
@@ -281,6 +284,7 @@ class TwoStageProgram:
             log=log,
         )
         problem = self._compile()
+        _check_worst_case(problem, options)
         finish = self._finishing(problem, options, indicators)
         return finish(certify(problem, self._decision(problem, decision), options))
 
@@ -316,6 +320,7 @@ class TwoStageProgram:
         given = self._given(problem, decision, options)
         indicators = None if of is None else self._indicators(of)
         problem, history = self._on_rows(problem, scenarios)
+        _check_worst_case(problem, options)
         with evaluation.judging(
             problem, options, samples if history is None else len(history.values)
         ) as judge:
@@ -345,6 +350,7 @@ class TwoStageProgram:
         problem = self._compile()
         both = self._given(problem, a, options), self._given(problem, b, options)
         problem, history = self._on_rows(problem, scenarios)
+        _check_worst_case(problem, options)
         with evaluation.judging(
             problem, options, samples if history is None else len(history.values)
         ) as judge:
@@ -498,6 +504,17 @@ def read_smps(
             HorizonFiles(found), sampling, solver
         )
     return TwoStageProgram.__new__(TwoStageProgram)._start(FileDefinition(found), sampling, solver)
+
+
+def _check_worst_case(problem: Problem, options: Options) -> None:
+    if isinstance(options.risk, WorstCase) and (names := impossible_scenarios(problem)):
+        weights = problem.sampler.enumerate()[1]
+        rarest = np.sort(weights)[len(names)]
+        raise ModelError(
+            f"The scenario {names[0]} has the probability 0, so WorstCase could count its cost or "
+            "not. To count it, give it a probability above 0. For the worst of the others, use "
+            f"CVaR(level={1 - rarest / 2:.12g}, mean_weight=0)."
+        )
 
 
 def _pyomo_definition() -> type[Definition]:

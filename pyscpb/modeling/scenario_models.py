@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.expr.numvalue import value
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.checks import real
@@ -17,54 +19,32 @@ from pyscpb.errors import Error, ModelError
 from pyscpb.modeling import layout
 from pyscpb.modeling.compiler import Compiler
 from pyscpb.modeling.components import described, elements, members, require_model
+from pyscpb.modeling.node_lists import (
+    ManyStagesError,
+    Node,
+    counterparts,
+    node_list,
+    read_node,
+    renamed,
+)
+from pyscpb.problem import Problem
 from pyscpb.transforms.compiled_definition import CompiledDefinition
-from pyscpb.transforms.joining import joined
+from pyscpb.transforms.joining import NEGLIGIBLE, joined
+
+Read = TypeVar("Read")
 
 _SUM = 1e-4  # by which probabilities may miss 1, as when each is rounded
 
 
-class ScenarioDefinition(CompiledDefinition):
-    """Each model is compiled as it is created, and is not kept."""
+class ListedDefinition(CompiledDefinition):
+    """A program of listed scenarios, whose models are gone."""
 
-    def __init__(
-        self,
-        creator: Callable[..., Any],
-        names: Iterable[Any],
-        first_stage: Any,
-        probabilities: Any,
-        keywords: Mapping[str, Any],
-    ) -> None:
-        if not callable(creator):
-            raise ModelError(
-                f"The creator must be a function of a scenario's name, not {described(creator)}."
-            )
-        if isinstance(names, str) or not isinstance(names, Iterable) or not (names := list(names)):
-            raise ModelError(
-                f'names must list the scenarios, as in ["low", "high"], not {names!r}.'
-            )
-        labels = [str(name) for name in names]
-        if twice := [name for name, count in Counter(labels).items() if count > 1]:
-            raise ModelError(f"The scenario {twice[0]} is named twice.")
-        chosen = None if first_stage is None else layout.as_list(first_stage)
-        problems, stated = [], []
-        for name in names:
-            model = creator(name, **keywords)
-            try:
-                require_model(model, "What the creator returns")
-                with PauseGC():
-                    arranged = layout.split(model, _first_stage_of(model, chosen))
-                    problems.append(Compiler(arranged, []).run(must_be_tied=False).problem)
-            except Error as error:
-                raise type(error)(f"In the scenario {name}: {error}") from None
-            stated.append(getattr(model, "_mpisppy_probability", "uniform"))
-        if probabilities is not None:
-            stated = _in_order(probabilities, names)
-        super().__init__(joined(problems, labels, _probabilities(stated, labels)))
+    _one_model = "TwoStageProgram.from_model"
 
     def add_random(self, target: Any, distribution: Any, replace: bool) -> None:
         raise ModelError(
             "A program of listed scenarios has no distributions. For those, write one model with "
-            "mutable Params, and call TwoStageProgram.from_model."
+            f"mutable Params, and call {self._one_model}."
         )
 
     def names_of(self, component: Any) -> list[str]:
@@ -74,23 +54,107 @@ class ScenarioDefinition(CompiledDefinition):
         return [element.name for element in elements(members(component))]
 
 
-def _first_stage_of(model: Any, chosen: list[Any] | None) -> list[Any]:
-    if chosen is not None:
-        found = [model.find_component(name) if isinstance(name, str) else None for name in chosen]
-        if missing := [str(name) for name, each in zip(chosen, found, strict=True) if each is None]:
-            raise ModelError(
-                f"first_stage lists {listed(missing)}, which is not the name of a component."
-            )
-        return found
-    nodes = getattr(model, "_mpisppy_node_list", None)
+class ScenarioDefinition(ListedDefinition):
+    """Two stages. Each model is compiled as it is created, and is not kept."""
+
+    def __init__(
+        self,
+        creator: Callable[..., Any],
+        names: Iterable[Any],
+        first_stage: Any,
+        probabilities: Any,
+        keywords: Mapping[str, Any],
+    ) -> None:
+        chosen = None if first_stage is None else layout.as_list(first_stage)
+
+        def read(model: Any, name: str) -> tuple[Problem, Node | None]:
+            if chosen is None:
+                root, variables = _root(model, name)
+            else:
+                root, variables = None, _named(model, chosen)
+            compiled = Compiler(layout.split(model, variables), []).run(must_be_tied=False)
+            return compiled.problem, root
+
+        scenarios, labels, chances = read_scenarios(creator, names, probabilities, keywords, read)
+        first_root = scenarios[0][1]
+        problems = [_with_names_of(first_root, root, problem) for problem, root in scenarios]
+        # The lists have been compared, and a scenario with a surrogate lacks that decision.
+        optional = {each.name for _, root in scenarios if root is not None for each in root.listed}
+        super().__init__(joined(problems, labels, chances, optional))
+
+
+def read_scenarios(
+    creator: Callable[..., Any],
+    names: Iterable[Any],
+    probabilities: Any,
+    keywords: Mapping[str, Any],
+    read: Callable[[Any, str], Read],
+) -> tuple[list[Read], list[str], Array]:
+    """Create each model. Return what `read` makes of them, their names and their probabilities."""
+    if not callable(creator):
+        raise ModelError(
+            f"The creator must be a function of a scenario's name, not {described(creator)}."
+        )
+    if isinstance(names, str) or not isinstance(names, Iterable) or not (names := list(names)):
+        raise ModelError(f'names must list the scenarios, as in ["low", "high"], not {names!r}.')
+    labels = [str(name) for name in names]
+    if twice := [name for name, count in Counter(labels).items() if count > 1]:
+        raise ModelError(f"The scenario {twice[0]} is named twice.")
+    scenarios, stated = [], []
+    for name, label in zip(names, labels, strict=True):
+        model = creator(name, **keywords)
+        try:
+            require_model(model, "What the creator returns")
+            with PauseGC():
+                scenarios.append(read(model, label))
+        except Error as error:
+            raise type(error)(f"In the scenario {name}: {error}") from None
+        probability = getattr(model, "_mpisppy_probability", "uniform")
+        is_pyomo = hasattr(probability, "is_expression_type")  # such as a Param
+        stated.append(value(probability) if is_pyomo else probability)
+    if probabilities is not None:
+        stated = _in_order(probabilities, names)
+    return scenarios, labels, _probabilities(stated, labels)
+
+
+def _named(model: Any, chosen: list[Any]) -> list[Any]:
+    found = [model.find_component(name) if isinstance(name, str) else None for name in chosen]
+    if missing := [str(name) for name, each in zip(chosen, found, strict=True) if each is None]:
+        raise ModelError(
+            f"first_stage lists {listed(missing)}, which is not the name of a component."
+        )
+    return found
+
+
+def _root(model: Any, name: str) -> tuple[Node, list[Any]]:
+    nodes = node_list(model)
     if not nodes:
         raise ModelError(
             "The model does not say what its first stage is. Pass the names of those variables, "
             'as in first_stage=["x"], or call mpi-sppy\'s attach_root_node in the creator.'
         )
     if len(nodes) > 1:
-        raise ModelError(f"The model has {len(nodes) + 1} stages, and only two are supported.")
-    return [*nodes[0].nonant_vardata_list, *getattr(nodes[0], "nonant_ef_suppl_vardata_list", ())]
+        raise ManyStagesError(
+            f"The model has {len(nodes) + 1} stages, and a TwoStageProgram has two. Call "
+            "MultistageProgram.from_scenarios with the same creator and names."
+        )
+    root, variables = read_node(nodes[0], name)
+    if not variables:
+        raise ModelError(
+            f"The node {root.name} ties no variable, so nothing is decided before the scenario is "
+            "known. List the first-stage variables in its nonant_list."
+        )
+    return root, variables
+
+
+def _with_names_of(first_root: Node | None, root: Node | None, problem: Problem) -> Problem:
+    """Return the problem whose first-stage variables are named as in the first scenario."""
+    if first_root is None or root is None or root.listed == first_root.listed:
+        return problem
+    labels = problem.first_labels
+    in_use = {each.name for each in labels.variables + problem.second_labels.variables}
+    new = counterparts(first_root, root, in_use, "first-stage variable")
+    return replace(problem, first_labels=renamed(labels, new))
 
 
 def _in_order(probabilities: Any, names: Sequence[Any]) -> list[Any]:
@@ -112,12 +176,12 @@ def _probabilities(stated: list[Any], names: Sequence[str]) -> Array:
         [1 / len(names) if each in ("uniform", None) else real(each) for each in stated]
     )
     for name, share, each in zip(names, shares, stated, strict=True):
-        if not 0 < share < math.inf:
+        if not 0 <= share < math.inf:
             raise ModelError(
-                f"The probability of the scenario {name} must be above 0, not {each!r}."
+                f"The probability of the scenario {name} must be at least 0, not {each!r}."
             )
     if abs(shares.sum() - 1) > _SUM:
         raise ModelError(
             f"The scenarios' probabilities sum to {shares.sum():.6g}, and must sum to 1."
         )
-    return shares / shares.sum()
+    return np.where(shares > 0, shares / shares.sum(), NEGLIGIBLE)

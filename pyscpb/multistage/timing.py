@@ -18,6 +18,7 @@ from pyscpb.horizon import AT_FIRST_USE, Horizon
 from pyscpb.sampling.processes import Process
 from pyscpb.sampling.sampler import Sampler
 from pyscpb.sampling.sources import Elementwise, Finite, Marginals, Normal, Source
+from pyscpb.stage.affine import Affine
 from pyscpb.stage.stage import Stage
 from pyscpb.stage.terms import Uses, latest
 
@@ -113,9 +114,12 @@ def _refuse_rows_that_look_ahead(
     decided = latest(uses.columns[rows], horizon.moments)
     early = np.flatnonzero(latest(uses.features[rows], timing.features) > decided)
     ends = _known_ends(sampler) if len(early) else np.zeros((2, 0))
+    # A coefficient may move with the side, as in a row that only some scenarios of a tree have.
+    early = np.setdiff1d(early, whole.matrix.row[whole.matrix.value.random])
     for row in early.tolist():
         is_hopeless = whole.row_lower.base[row] == whole.row_upper.base[row] and (
             whole.row_lower.random[row]
+            and _terms(whole.row_lower, row) == _terms(whole.row_upper, row)
             and latest(whole.row_lower.slope[[row]], timing.features)[0] > decided[row]
         )
         for side, way in ((whole.row_lower, 1), (whole.row_upper, -1)):
@@ -136,6 +140,11 @@ def _refuse_rows_that_look_ahead(
                 "decision can meet it for every value. Add a variable of that period, such as a "
                 "shortage or a stock, or check the row's time indices and before=."
             )
+
+
+def _terms(side: Affine, row: int) -> dict[int, float]:
+    terms = side.slope[[row]]
+    return dict(zip(terms.indices.tolist(), terms.data.tolist(), strict=True))
 
 
 def _known_ends(sampler: Sampler) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,17 +17,39 @@ from pyscpb.stage.labels import Labels
 from pyscpb.stage.stage import OBJECTIVE, Stage
 from pyscpb.transforms.stage_join import RandomValues, StageJoin, places_of
 
+# The weight of a scenario of probability 0. As in mpi-sppy's extensive form, its rows must hold and
+# its cost does not count. This is lost in the rounding of any sum of costs, and unlike 0 it keeps
+# conditional means defined and a decision that fails there from passing as feasible.
+NEGLIGIBLE = 1e-30
 
-def joined(problems: Sequence[Problem], names: Sequence[str], probabilities: Array) -> Problem:
-    """A first-stage row or cost that differs moves to the second stage."""
+
+def impossible_scenarios(problem: Problem) -> list[str]:
+    """Return the names of the listed scenarios that were given the probability 0."""
+    if not problem.scenario_names or not problem.sampler.size:
+        return []
+    weights = problem.sampler.enumerate()[1]
+    return [problem.scenario_names[k] for k in np.flatnonzero(weights == NEGLIGIBLE)]
+
+
+def joined(
+    problems: Sequence[Problem],
+    names: Sequence[str],
+    probabilities: Array,
+    optional: Collection[str] = (),
+) -> Problem:
+    """Join the scenarios. A first-stage row or cost that differs moves to the second stage.
+
+    `optional` names the first-stage variables that some scenarios may lack.
+    """
     one, values = problems[0], RandomValues(len(problems))
+    require_one_sense(problems, names)
     for problem, name in zip(problems, names, strict=True):
-        _check_alike(one, problem, names[0], name)
-    decisions = [variable.name for variable in one.first_labels.variables]
+        _require_same_decisions(one, problem, names[0], name, optional)
     firsts = [(problem.first, problem.first_labels) for problem in problems]
     seconds = [(problem.second, problem.second_labels) for problem in problems]
-    inputs = [places_of(decisions, labels) for _, labels in firsts]
     first, first_labels = StageJoin(firsts, names, values, [], [indices()] * len(names)).stage()
+    decisions = [variable.name for variable in first_labels.variables]
+    inputs = [places_of(decisions, labels) for _, labels in firsts]
     second, second_labels = StageJoin(seconds, names, values, decisions, inputs).stage()
     first, first_labels, second, second_labels = _with_random_parts_later(
         first, replace(first_labels, sets=one.first_labels.sets), second, second_labels
@@ -38,13 +60,19 @@ def joined(problems: Sequence[Problem], names: Sequence[str], probabilities: Arr
     return replace(problem, unproved=unproved, scenario_names=tuple(names))
 
 
-def _check_alike(one: Problem, other: Problem, name: str, other_name: str) -> None:
-    if one.sign != other.sign:
-        raise ModelError(
-            f"One of the scenarios {name} and {other_name} minimises, and one maximises."
-        )
+def require_one_sense(problems: Sequence[Problem], names: Sequence[str]) -> None:
+    for problem, name in zip(problems, names, strict=True):
+        if problem.sign != problems[0].sign:
+            raise ModelError(
+                f"One of the scenarios {names[0]} and {name} minimises, and one maximises."
+            )
+
+
+def _require_same_decisions(
+    one: Problem, other: Problem, name: str, other_name: str, optional: Collection[str]
+) -> None:
     ours, theirs = ({v.name for v in each.first_labels.variables} for each in (one, other))
-    if odd := sorted(ours ^ theirs):
+    if odd := sorted((ours ^ theirs).difference(optional)):
         raise ModelError(
             f"Only one of the scenarios {name} and {other_name} has the first-stage variable "
             f"{odd[0]}. All scenarios must have the same first-stage variables."

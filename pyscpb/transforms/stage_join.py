@@ -62,11 +62,19 @@ class RandomValues:
         slope = sp.csr_array((np.ones(len(entries)), (entries, places)), shape)
         return Affine(np.where(differs, 0.0, table[0]), slope)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._names)
+
+    def table(self) -> Array:
+        """Return a row of the values for each scenario."""
+        columns = [np.frombuffer(key) for key in self._places]
+        return np.column_stack(columns) if columns else np.zeros((self.scenarios, 0))
+
     def sampler(self, probabilities: Array) -> Sampler:
         if not self._places:
             return Sampler()
-        table = np.column_stack([np.frombuffer(key) for key in self._places])
-        return Sampler((Finite(table, probabilities),), tuple(self._names))
+        return Sampler((Finite(self.table(), probabilities),), self.names)
 
 
 class StageJoin:
@@ -85,6 +93,7 @@ class StageJoin:
         added = {v.name: v for _, labels in stages for v in labels.variables[len(labels.own) :]}
         self._variables: list[Element] = [*own.values(), *added.values()]
         self._added, self._inputs = len(added), len(decisions)
+        self._is_first = not decisions
         self._column_names = [*decisions, *own, *added]
         self._own = [places_of(self._column_names[self._inputs :], labels) for _, labels in stages]
         self._columns = [
@@ -153,14 +162,18 @@ class StageJoin:
         )
         return Entries(row, column, vector)
 
+    def _bound_table(self, side: str, way: float) -> Array:
+        """Return a row of bounds for each scenario, with NaN for the variables that it lacks."""
+        numbers = [getattr(each, side).base for each in self._stages]
+        return self._table(self._own, numbers, np.full(len(self._variables), np.nan))
+
     def _bounds(
         self, stage: Stage, names: list[str], side: str, way: float
     ) -> tuple[Stage, Affine]:
         """A decision keeps the bounds of all scenarios. Later, one that only some have is a row."""
-        numbers = [getattr(each, side).base for each in self._stages]
-        table = self._table(self._own, numbers, np.full(len(self._variables), np.nan))
-        if not self._inputs:
-            return stage, Affine.fixed(way * (way * table).min(axis=0))
+        table = self._bound_table(side, way)
+        if self._is_first:
+            return stage, Affine.fixed(way * np.nanmin(way * table, axis=0))
         table = np.where(
             np.isnan(table), table[np.isnan(table).argmin(axis=0), np.arange(table.shape[1])], table
         )
@@ -193,7 +206,7 @@ class StageJoin:
                 stage.lower.base.round() == stage.upper.base
             )
             whole[stage.integers] = True
-            if self._inputs and len(odd := own[integer[own] & ~whole]):
+            if not self._is_first and len(odd := own[integer[own] & ~whole]):
                 raise ModelError(
                     f"{self._variables[odd[0]].name} is continuous in the scenario {name}, and an "
                     "integer in another. Give the two kinds different names."

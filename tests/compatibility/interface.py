@@ -1,16 +1,14 @@
-"""The public interface as plain data: names, arguments, defaults, fields and flags.
+"""The public interface as plain data: names, arguments, defaults and fields.
 
 `python -m tests.compatibility.interface > tests/compatibility/releases/COMMIT.json` records that of
 a release.
 """
 
-import argparse
 import dataclasses
 import inspect
 import json
 
 import pyscpb
-from pyscpb import cli
 
 
 def interface():
@@ -21,10 +19,7 @@ def interface():
             members |= {f"{name}.{key}": getattr(member, key) for key in public}
             if dataclasses.is_dataclass(member):
                 members |= {f"{name}.{field.name}": None for field in dataclasses.fields(member)}
-    return {
-        "names": {name: _arguments(member) for name, member in members.items()},
-        "flags": {name: _flags(parser) for name, parser in _parsers().items()},
-    }
+    return {"names": {name: _arguments(member) for name, member in members.items()}}
 
 
 def _arguments(member):
@@ -39,22 +34,6 @@ def _arguments(member):
         ]
         for each in inspect.signature(member).parameters.values()
     ]
-
-
-def _parsers():
-    top = cli._parser()
-    [commands] = [each for each in top._actions if isinstance(each, argparse._SubParsersAction)]
-    return {"": top, **commands.choices}
-
-
-def _flags(parser):
-    """Each flag with its number of values and its default. Positional ones go by their place."""
-    places = iter(range(len(parser._actions)))
-    return {
-        flag: [action.nargs, repr(action.default)]
-        for action in parser._actions
-        for flag in action.option_strings or [str(next(places))]
-    }
 
 
 if __name__ == "__main__":

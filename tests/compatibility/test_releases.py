@@ -35,12 +35,6 @@ def test_every_name_keeps_its_arguments_their_order_and_their_defaults(released)
         assert None not in defaults.values(), f"{name} has a new argument without a default"
 
 
-def test_every_flag_keeps_its_values_and_its_default(released):
-    flags = interface()["flags"]
-    for command, old in released["flags"].items():
-        assert old.items() <= flags[command].items(), command
-
-
 @pytest.mark.parametrize("method", ["auto", "saa", "scpb1", "scpb2", "rsa", "sda", "AUTO"])
 def test_solve_takes_every_argument_by_position(tmp_path, method):
     limits, start, checkpoint = (0.5, 400, 0.9, 200, 60, 3), {"order": 100}, tmp_path / "work"

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyomo.environ as pyo
+from mpisppy.scenario_tree import ScenarioNode
 from mpisppy.utils import sputils
 
 
@@ -62,4 +63,50 @@ def network(name, nodes=6, whole_flows=False):
     m.cost = pyo.Objective(expr=m.building + running + 30 * sum(m.short.values()))
     sputils.attach_root_node(m, m.building, [m.built])
     m._mpisppy_probability = [0.1, 0.2, 0.3, 0.25, 0.15][number]
+    return m
+
+
+def their_optimum(creator, names, keywords=None):
+    """The value of mpi-sppy's extensive form, or None if it is infeasible."""
+    form = sputils.create_EF(names, creator, scenario_creator_kwargs=keywords)
+    solver = pyo.SolverFactory("appsi_highs")
+    found = solver.solve(form, options={"mip_rel_gap": 0}, load_solutions=False)
+    if not pyo.check_optimal_termination(found):
+        return None
+    form.solutions.load_from(found)
+    return pyo.value(form.EF_Obj)
+
+
+def depot(name, branching_factors, holding=0.5, setup=0.0, impossible=()):
+    """A depot orders in each stage, after it has seen that stage's price and demand.
+
+    The scenarios whose numbers are in `impossible` have the probability 0.
+    """
+    number, count = sputils.extract_num(name), int(np.prod(branching_factors))
+    branches = [int(each) for each in np.unravel_index(number, branching_factors)]
+    stages = range(1, len(branches) + 2)
+    m = pyo.ConcreteModel(name)
+    m.order, m.stock = pyo.Var(stages, bounds=(0, 60)), pyo.Var(stages, bounds=(0, None))
+    m.rushed = pyo.Var(stages, bounds=(0, 15))
+    m.open = pyo.Var(stages, within=pyo.Binary if setup else pyo.UnitInterval)
+    m.balance, m.only_if_open = pyo.Constraint(stages), pyo.Constraint(stages)
+    m.paid = pyo.Expression(stages)
+    m._mpisppy_node_list = []
+    for t in stages:
+        draws = np.random.default_rng([t, *branches[: t - 1]])
+        price, demand = draws.uniform(1, 4), int(draws.integers(10, 75 if t > 1 else 30))
+        before = m.stock[t - 1] if t > 1 else 0
+        m.balance[t] = before + m.order[t] + m.rushed[t] - m.stock[t] == demand
+        m.only_if_open[t] = m.order[t] <= 60 * m.open[t]
+        m.paid[t] = price * m.order[t] + 9 * m.rushed[t] + holding * m.stock[t] + setup * m.open[t]
+        if t < stages[-1]:
+            node = "_".join(map(str, ["ROOT", *branches[: t - 1]]))
+            chance = 1 / branching_factors[t - 2] if t > 1 else 1.0
+            decided, implied = [m.order[t], m.rushed[t], m.open[t]], [m.stock[t]]
+            m._mpisppy_node_list.append(
+                ScenarioNode(node, chance, t, m.paid[t], decided, m, implied)
+            )
+    m.cost = pyo.Objective(expr=sum(m.paid.values()))
+    weights = [0 if k in impossible else 1 + k % 3 for k in range(count)]
+    m._mpisppy_probability = weights[number] / sum(weights)
     return m

@@ -5,12 +5,14 @@ import sys
 
 import pyomo.environ as pyo
 import pytest
+from mpisppy.scenario_tree import ScenarioNode
 from mpisppy.utils import sputils
 from pytest import approx
 
 import pyscpb
 from pyscpb import cli
 from tests.modeling import creators
+from tests.modeling.creators import their_optimum
 from tests.programs import tuned
 from tests.support import ROOT
 
@@ -19,12 +21,6 @@ from_scenarios = pyscpb.TwoStageProgram.from_scenarios
 
 def names(count):
     return [f"scen{number}" for number in range(count)]
-
-
-def their_optimum(creator, count, keywords=None):
-    form = sputils.create_EF(names(count), creator, scenario_creator_kwargs=keywords)
-    pyo.SolverFactory("appsi_highs").solve(form, options={"mip_rel_gap": 0})
-    return pyo.value(form.EF_Obj)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +35,7 @@ def their_optimum(creator, count, keywords=None):
 def test_the_optimum_is_that_of_mpi_sppys_extensive_form(creator, count, keywords):
     result = from_scenarios(creator, names(count), creator_kwargs=keywords).solve()
     assert result.status == "optimal"
-    assert result.objective.mean == approx(their_optimum(creator, count, keywords))
+    assert result.objective.mean == approx(their_optimum(creator, names(count), keywords))
 
 
 def test_every_call_works_on_the_farmer(tmp_path):
@@ -127,6 +123,77 @@ def test_probabilities_by_position_or_by_name(probabilities):
     assert changed(lambda m: None, probabilities).solve().decision["stock"] == approx(20)
 
 
+def with_a_drought(name):
+    """The farmer, whose fourth harvest cannot happen. In it, little corn can be bought."""
+    model = creators.farmer(name)
+    model._mpisppy_probability = 0 if name == "scen3" else 1 / 3
+    if name == "scen3":
+        model.bought["corn"].setub(20)
+        corn = 2 * model.acres["corn"] + model.bought["corn"] - model.sold["corn"]
+        model.feed[2].set_value(corn >= 240)
+    return model
+
+
+@pytest.mark.parametrize("method", ["auto", "extensive", "saa", "scpb1", "by cuts"])
+def test_a_scenario_of_probability_0_must_be_feasible_and_costs_nothing(method):
+    program = from_scenarios(with_a_drought, names(4))
+    if method == "by cuts":
+        program, method = tuned(program, exact_extensive_form=0), "auto"
+    result = program.solve(method)
+    assert result.decision["acres[corn]"] >= 110 - 1e-6
+    assert result.objective.mean == approx(their_optimum(with_a_drought, names(4)), rel=1e-3)
+
+
+def test_a_scenario_of_probability_0_in_the_other_calls(tmp_path):
+    program, without = changed(lambda m: None, [1, 0]), from_scenarios(shop, ["low"], ["stock"])
+    result = program.solve(risk=pyscpb.CVaR(0.99, 1))
+    assert (
+        result.objective.mean
+        == approx(60)
+        == without.solve(risk=pyscpb.CVaR(0.99, 1)).objective.mean
+    )
+    assert program.recourse(result, "high").solution["rushed"] == approx(10)
+    assert program.value_of_information().evpi.mean == approx(0, abs=1e-9)
+    assert set(program.simulate(result, 64).rushed) == {0}
+    program.write_smps(tmp_path)
+    assert pyscpb.read_smps(tmp_path).solve().objective.mean == approx(30)
+    with pytest.raises(pyscpb.InfeasibleError):
+        changed(lambda m: m.rushed.setub(4), [1, 0]).evaluate({"stock": 10})
+    with pytest.raises(
+        pyscpb.ModelError, match=r"high has the .* CVaR\(level=0.5, mean_weight=0\)"
+    ):
+        program.solve(risk=pyscpb.WorstCase())
+    assert program.solve(risk=pyscpb.CVaR(level=0.5, mean_weight=0)).objective.mean == approx(30)
+
+
+def listing(name, lists):
+    """The shop with a second stock. `lists` has the tied and the surrogate variables by name."""
+    model = shop("high" if name == "scen1" else "low")
+    model.add_component("spare" if name != "scen2" else "reserve", spare := pyo.Var(bounds=(0, 8)))
+    model.met.set_value(model.met.body + spare >= model.met.lower + 3 * (name == "scen2"))
+    model.cost.expr += (1 + 4 * (name == "scen0")) * spare
+    tied, surrogates = ([*map(model.component, each.split())] for each in lists[int(name[-1])])
+    model._mpisppy_node_list = [ScenarioNode("ROOT", 1, 1, 0, tied, model, None, surrogates)]
+    return model
+
+
+@pytest.mark.parametrize(
+    "lists",
+    [
+        [("stock", "spare"), ("stock", "spare"), ("stock", "reserve")],
+        [("stock spare", ""), ("stock spare", ""), ("stock reserve", "")],
+        [("stock spare", ""), ("stock spare", ""), ("stock", "reserve")],
+        [("stock spare", ""), ("stock", "spare"), ("stock reserve", "")],
+        [("stock", "spare"), ("stock spare", ""), ("stock reserve", "")],
+        [("stock", "spare"), ("stock spare", ""), ("stock", "reserve")],
+    ],
+)
+@pytest.mark.parametrize("kind", [pyscpb.TwoStageProgram, pyscpb.MultistageProgram])
+def test_surrogates_and_other_names_are_tied_as_in_mpi_sppy(kind, lists):
+    result = kind.from_scenarios(listing, names(3), creator_kwargs={"lists": lists}).solve()
+    assert result.objective.mean == approx(their_optimum(listing, names(3), {"lists": lists}))
+
+
 MISTAKES = {
     "rushed is continuous in the scenario low": lambda: changed(
         lambda m: setattr(m.rushed, "domain", pyo.NonNegativeIntegers)
@@ -139,7 +206,10 @@ MISTAKES = {
         lambda m: m.cost.set_value(m.stock * m.rushed)
     ),
     "sum to 0.9": lambda: changed(lambda m: None, [0.4, 0.5]),
-    "scenario low must be above 0": lambda: changed(lambda m: None, [0, 1]),
+    "scenario low must be at least 0": lambda: changed(lambda m: None, [-0.1, 1.1]),
+    "ROOT ties no variable": lambda: from_scenarios(
+        shop, ["high"], None, None, {"change": lambda m: sputils.attach_root_node(m, 0, [])}
+    ),
     "none for the scenario high": lambda: changed(lambda m: None, {"low": 1}),
     "a number for each of the 2": lambda: changed(lambda m: None, [1]),
     "does not say what its first stage is": lambda: from_scenarios(shop, ["low"]),

@@ -100,7 +100,7 @@ def ours(run, tmp_path):
         (SHOP, "--num-scens=5 --rush-price 20 --whole --fees=3"),
         (SHOP, "--num-scens 3 --seed 7"),
         (DEPOT, "--branching-factors 3,2"),
-        (DEPOT, "--holding 0.1 --never 5 --branching-factors 2,3,2"),
+        (DEPOT, "--hold 0.1 --never 5 --branching-factors 2,3,2"),
     ],
     ids=lambda text: text if text.startswith("--") else "",
 )
@@ -156,6 +156,8 @@ def test_help_lists_the_options_of_the_file(run, tmp_path):
     [
         (SHOP, "", "--scenarios N"),
         (DEPOT, "", "--branching-factors"),
+        (DEPOT, "--branching-factors 3 2", "in quotes"),
+        (SHOP, "--scenarios 3 --ga 0.1", "unrecognized arguments: --ga"),
         (DEPOT, "--branching-factors 3,0", "whole numbers from 1"),
         (DEPOT, "--branching-factors 3,2 --scenarios 5", "make 6"),
         (SHOP, "--scenarios 3 --max-iterations 9", "own algorithms do not apply"),

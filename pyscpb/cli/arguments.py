@@ -43,7 +43,9 @@ def read_arguments(words: list[str]) -> argparse.Namespace:
     given, unknown = parser.parse_known_args(words)
     if unknown:
         advice = ""
-        if file is not None and file.configuration is not None:
+        if given.branching_factors and all(word.isdigit() for word in unknown):
+            advice = '. Put the numbers in quotes, as in --branching-factors "3 2".'
+        elif file is not None and file.configuration is not None:
             advice = (
                 f". `pyscpb {words[0]} {file.path} --help` lists the file's options. Those of "
                 "mpi-sppy's own algorithms do not apply."

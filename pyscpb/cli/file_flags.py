@@ -26,7 +26,6 @@ def add_file_flags(
 
     After the path, its plain spelling could mean either, and is refused.
     """
-    command.allow_abbrev = False  # an abbreviation would hide which of the two is meant
     group = command.add_argument_group("options of the model file")
     for action in configuration.flags:
         flag = action.option_strings[0]
@@ -44,6 +43,7 @@ def add_file_flags(
         try:
             group.add_argument(flag, **keywords)
         except argparse.ArgumentError:
+            command.allow_abbrev = False  # an abbreviation would hide which of the two is meant
             other = f"--model-{flag.lstrip('-')}"
             group.add_argument(other, **keywords)
             if is_given(flag, after_path):

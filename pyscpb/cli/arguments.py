@@ -15,7 +15,7 @@ from pyscpb.common.files import checked_path
 from pyscpb.errors import DataError
 from pyscpb.methods.select import METHODS
 from pyscpb.results.storage import check_output
-from pyscpb.tables.moments import PERIODS
+from pyscpb.tables.periods import PERIODS
 
 
 class _NotUnderstood(Exception):

@@ -13,7 +13,7 @@ from pyomo.core.base.enums import SortComponents
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.core.base.var import VarData
-from pyomo.environ import Constraint, Objective, SOSConstraint, Suffix, Var
+from pyomo.environ import Constraint, Objective, Param, SOSConstraint, Suffix, Var
 
 from pyscpb.errors import ModelError
 from pyscpb.stage.labels import Element
@@ -132,16 +132,45 @@ def elements(parts: Iterable[Any]) -> list[Element]:
     """The names of variables, parameters or rows. Each has the indices of its blocks too."""
     result, owner = [], None
     name, path, outer = "", "", ()  # type: str, str, tuple[Hashable, ...]
+    sets: tuple[str, ...] = ()
     for part in parts:
         if part.parent_component() is not owner:
             owner = part.parent_component()
             name, (path, outer) = owner.name, _path(owner)
+            sets = set_names(owner) if owner.ctype is Param else ()
         if part is owner:
-            result.append(Element(name, path, outer))
+            result.append(Element(name, path, outer, sets))
         else:
             index = part.index()
-            result.append(Element(name + index_repr(index), path, outer + as_tuple(index)))
+            result.append(Element(name + index_repr(index), path, outer + as_tuple(index), sets))
     return result
+
+
+def set_names(component: Any) -> tuple[str, ...]:
+    """Return a name for each part of the index, its blocks' too. It is empty for a nameless set."""
+    own = _factor_names(component.index_set()) if component.is_indexed() else []
+    block = component.parent_block()
+    is_top = block is None or block.parent_block() is None
+    return (*(() if is_top else set_names(block.parent_component())), *own)
+
+
+def _factor_names(product: Any) -> list[str]:
+    factors = product.subsets(expand_all_set_operators=False)
+    return [name for factor in factors for name in _names_in(factor)]
+
+
+def _names_in(members: Any) -> list[str]:
+    # Pyomo calls a set that has no name by its class, and its own sets belong to no block.
+    is_named = members.parent_block() is not None and members.local_name != type(members).__name__
+    name = members.local_name if is_named else ""
+    if not isinstance(width := members.dimen, int) or width == 1:
+        return [name]
+    domain = members.domain
+    if domain is not members and domain.dimen == width:
+        inner = _factor_names(domain)
+        if all(inner):
+            return inner
+    return [name and f"{name}_{place + 1}" for place in range(width)]
 
 
 def _unsupported(component: Any, kind: str) -> ModelError:

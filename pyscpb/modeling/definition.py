@@ -95,7 +95,7 @@ class Definition:
     def random_elements(self) -> list[Element]:
         parameters = [each for declared in self._declarations for each in declared.parameters]
         found = zip(self._last().problem.sampler.names, elements(parameters), strict=True)
-        return [Element(name, each.component, each.index) for name, each in found]
+        return [Element(name, each.component, each.index, each.sets) for name, each in found]
 
     def indicators(self, targets: list[Any], with_duals: bool) -> Indicators:
         return indicators_of(self._last(), targets, with_duals)

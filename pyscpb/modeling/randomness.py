@@ -73,7 +73,8 @@ def without_part(element: Element, position: int | None) -> Element:
     """Return the element with this part left out of its index, and named without its blocks'."""
     index = tuple(label for place, label in enumerate(element.index) if place != position)
     name = element.component + (index_repr(index) if index else "")
-    return replace(element, name=name, index=index)
+    sets = tuple(each for place, each in enumerate(element.sets) if place != position)
+    return replace(element, name=name, index=index, sets=sets)
 
 
 def require_new(parameters: Iterable[Any], declared: set[int]) -> set[int]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -22,9 +22,12 @@ from pyscpb.stage.labels import Element
 from pyscpb.tables.blanks import is_blank, say_dropped
 from pyscpb.tables.columns import Wanted
 from pyscpb.tables.history import numbers_in
+from pyscpb.tables.index_order import orders_asked, orders_by_sets, require_one_reading, unfit_index
 from pyscpb.tables.layout import Layout, has_headings, layout_of
+from pyscpb.tables.levels import Data, arrangements
 from pyscpb.tables.long_form import LongForm, long_form_advice
-from pyscpb.tables.memory import Table, with_index_as_columns
+from pyscpb.tables.long_index import HEADINGS
+from pyscpb.tables.memory import Table
 from pyscpb.tables.names import folded
 from pyscpb.tables.numbers import parse_numbers
 from pyscpb.tables.reading import read_sheets
@@ -72,9 +75,13 @@ class Empirical(Joint):
         scenario: For the long form, the heading of the column that tells the scenarios apart, or a
             list of them. The columns that hold the index are found by their contents.
         value: The heading of the long form's values, or a list with one for each parameter.
+        index: The headings of the columns that hold the index, or the names of the levels of
+            headings that do, in the parameter's order. It is needed where two parts of the index
+            share their labels, and the headings are not the names of their sets.
         period: "day", "week", "month" or "year", if `scenario` holds timestamps that are to be cut
             into such scenarios. The steps of a period fill the part of the index that no column
-            holds, in order.
+            holds: by meaning if its labels name months, weekdays or hours, and otherwise in order.
+        stamped: Whether timestamps mark the "start" or the "end" of their hours, if that is open.
         missing: "drop" leaves out the scenarios that lack a value. By default they are an error.
         independent: Draw a time series as independent periods all the same.
     """
@@ -92,26 +99,26 @@ class Empirical(Joint):
         encoding: str | None = None,
         scenario: Any = None,
         value: Any = None,
+        index: str | Sequence[Any] | None = None,
         period: str | None = None,
+        stamped: str | None = None,
         missing: str = "error",
         independent: bool = False,
     ) -> None:
         one_of("missing", missing, "error", "drop")
         self.independent = independent
-        self._drops, self._long = (
-            missing == "drop",
-            LongForm.of(scenario, value, period, columns, weights),
-        )
+        self._drops = missing == "drop"
+        self._long = LongForm.of(scenario, value, period, stamped, columns, weights)
+        self._index = None if index is None else list(index) if np.ndim(index) else [index]
         self._labels = data.index.copy() if hasattr(data, "iloc") else None
-        if self._long is not None and self._labels is not None:
-            data = with_index_as_columns(data)
         self._data: Table | list[Sheet]
         if isinstance(data, str | os.PathLike):
             self._data = _sheets(read_sheets(data, delimiter=delimiter, encoding=encoding), sheet)
         elif (sheet, header, delimiter, encoding) != (None,) * 4:
             raise DataError("sheet, header, delimiter and encoding apply to files. Leave them out.")
         else:
-            self._data = Table.of(data, "The data of Empirical")
+            with_index = self._long is not None and self._labels is not None
+            self._data = Table.of(data, "The data of Empirical", with_index)
         self._heading = weights if isinstance(weights, str) else None
         self._weights = (
             None if weights is None or isinstance(weights, str) else _given_weights(weights, data)
@@ -130,56 +137,62 @@ class Empirical(Joint):
         return marked_if_series(history.source, history.values) if is_sample else history.source
 
     def _history(self, elements: Sequence[Element]) -> History:
+        """Read the table under each order of its levels of headings that makes sense."""
+        data, long = self._data, self._long
+        place = data.place if isinstance(data, Table) else data[0].path
+        has_levels = self._columns is None and (long is None or not long.value)
+        found = arrangements(data, elements, long is not None) if has_levels else []
+        if not found:
+            if self._index is not None and long is None:
+                raise unfit_index(place, self._index, [])
+            return self._read(data, elements)
+        orders = [order for order, _, _ in found]
+        no_levels = {HEADINGS, *map(folded, long.scenario)} if long else set()
+        if index := [name for name in self._index or [] if folded(name) not in no_levels]:
+            if not (chosen := orders_asked(orders, index)):
+                raise unfit_index(place, index, orders)
+        else:
+            chosen = orders_by_sets(orders, found[0][1])
+        if not all(chosen[0]):  # levels without names are in the parameter's order
+            chosen = chosen[:1]
+        histories = {order: self._read(found[orders.index(order)][2], elements) for order in chosen}
+        require_one_reading(place, {o: each.values for o, each in histories.items()}, elements)
+        return histories[chosen[0]]
+
+    def _read(self, data: Data, elements: Sequence[Element]) -> History:
         if self._long is not None:
-            pivoted = self._long.pivot(self._data, elements, self._decimal, self._drops)
+            pivoted = self._long.pivot(data, elements, self._index, self._decimal, self._drops)
             weights = np.ones(len(pivoted.values)) if pivoted.weights is None else pivoted.weights
-            return History(
-                pivoted.values,
-                _checked(weights, lambda row, _: str(pivoted.labels[row])),
-                pivoted.labels,
-            )
+            weights = _checked(weights, lambda row, _: str(pivoted.labels[row]))
+            return History(pivoted.values, weights, pivoted.labels)
         try:
-            return self._wide_history(elements)
+            return self._wide_history(data, elements)
         except DataError as error:
-            if (advice := long_form_advice(self._data, elements)) is None:
+            if (advice := long_form_advice(data, elements)) is None:
                 raise
             raise DataError(advice) from error
 
-    def _wide_history(self, elements: Sequence[Element]) -> History:
+    def _wide_history(self, data: Data, elements: Sequence[Element]) -> History:
         wanted, labels = Wanted(elements, self._headings(elements), self._heading), self._labels
-        weights = self._weights
-        if isinstance(table := self._data, Table):
+        weights, complete = self._weights, None
+        if isinstance(data, Table):
             if self._drops:
-                complete = table.complete_rows(wanted)
-                say_dropped(table.place, complete)
-                table = Table(
-                    table.place, table.labels, [column[complete] for column in table.columns]
-                )
+                complete = data.complete_rows(wanted)
+                say_dropped(data.place, complete)
+                data = replace(data, columns=[column[complete] for column in data.columns])
                 labels = None if labels is None else labels[complete]
-                weights = (
-                    weights[complete]
-                    if weights is not None and len(weights) == len(complete)
-                    else weights
-                )
-            values, where = table.numbers(wanted, self._decimal)
+            values, where = data.numbers(wanted, self._decimal)
         else:
-            sheet = _only_sheet(table, wanted)
+            sheet = _only_sheet(data, wanted)
             layout = layout_of(sheet, wanted, self._header, ragged=self._drops)
             if self._drops:
-                complete = np.array(
-                    [
-                        not any(is_blank(sheet.cell(row, c)) for c in layout.columns)
-                        for row in layout.rows
-                    ]
-                )
+                cells = ((sheet.cell(row, c) for c in layout.columns) for row in layout.rows)
+                complete = np.array([not any(map(is_blank, row)) for row in cells])
                 say_dropped(sheet.where(), complete)
                 layout = Layout(list(compress(layout.rows, complete)), layout.columns)
-                weights = (
-                    weights[complete]
-                    if weights is not None and len(weights) == len(complete)
-                    else weights
-                )
             values, where = numbers_in(sheet, layout, self._decimal)
+        if weights is not None and complete is not None and len(weights) == len(complete):
+            weights = weights[complete]
         return History(
             values[:, : len(elements)], self._row_weights(values, weights, where), labels
         )

@@ -7,11 +7,16 @@ import numpy as np
 from pyscpb.common.arrays import Array
 from pyscpb.errors import DataError, warn
 from pyscpb.tables.numbers import NO_VALUE
+from pyscpb.tables.sheet import Unreadable
 
 
 def is_blank(cell: object) -> bool:
+    """Whether the cell lacks a value. An infinite one is a value, and is never passed over."""
     if isinstance(cell, str):
-        return not cell.strip() or bool(NO_VALUE.fullmatch(cell.strip()))
+        text = cell.strip()
+        return not text or (bool(NO_VALUE.fullmatch(text)) and "inf" not in text.lower())
+    if isinstance(cell, Unreadable):
+        return cell.is_error
     if isinstance(cell, float | np.floating):
         return bool(np.isnan(cell))
     return cell is None or type(cell).__name__ in ("NAType", "NaTType")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -38,11 +39,15 @@ class Coded:
 
 @dataclass(frozen=True)
 class Columns:
-    """A table's columns under their headings. `where` names a cell by its row and its column."""
+    """A table's columns under their headings. `where` names a cell by its row and its column.
+
+    `names` are the columns as labels: there, a merged cell counts in every row that it spans.
+    """
 
     place: str
     headings: list[Any]
     columns: list[Array]
+    names: list[Array]
     where: Callable[[int, int], str]
     usual: str | None = "."
 
@@ -57,7 +62,7 @@ class Columns:
                     f"{quoted(table.labels[column])}"
                 )
 
-            return Columns(table.place, table.labels, table.columns, where)
+            return Columns(table.place, table.labels, table.columns, table.columns, where)
         rows = [(sheet, row) for sheet in table for row in top_rows(sheet)]
         if not rows:
             raise DataError(f"{table[0].where()} is empty.")
@@ -78,10 +83,16 @@ class Columns:
             np.array([sheet.cell(row, k) for row in body], dtype=object)
             for k in range(len(headings))
         ]
+        names = [column.copy() for column in columns] if sheet.merged else columns
+        for top, bottom, left in sheet.merged:
+            if left < len(names) and top > head:
+                spanned = slice(bisect_left(body, top), bisect_right(body, bottom))
+                names[left][spanned] = sheet.cell(top, left)
         return Columns(
             sheet.where(),
             headings,
             columns,
+            names,
             lambda row, k: sheet.where(body[row], k),
             usual_decimal(sheet),
         )
@@ -97,9 +108,9 @@ class Columns:
             )
         return found[0]
 
-    def numbers(self, column: int, rows: Array, decimal: str | None) -> Array:
+    def numbers(self, column: int, rows: Array, decimal: str | None, merged: bool = False) -> Array:
         """Return the numbers in these rows, with NaN for a blank cell."""
-        cells = self.columns[column][rows]
+        cells = (self.names if merged else self.columns)[column][rows]
         values, filled = np.full(len(rows), np.nan), np.flatnonzero(~blanks_in(cells))
         if cells.dtype.kind in "biuf" and np.isfinite(cells[filled]).all():
             return cells.astype(float)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,16 +12,25 @@ import numpy as np
 from pyscpb.common.arrays import Array
 from pyscpb.common.checks import one_of
 from pyscpb.common.phrases import listed
-from pyscpb.errors import DataError
+from pyscpb.errors import DataError, warn
 from pyscpb.stage.labels import Element
 from pyscpb.tables.blanks import blanks_in, say_dropped
 from pyscpb.tables.columns import is_quantity
+from pyscpb.tables.dates import timestamps_of
+from pyscpb.tables.index_order import (
+    Order,
+    orders_asked,
+    orders_by_sets,
+    require_one_reading,
+    unfit_index,
+)
 from pyscpb.tables.long_columns import Coded, Columns, places_of
-from pyscpb.tables.long_index import index_targets
+from pyscpb.tables.long_index import HEADINGS, IndexSearch, Reading
 from pyscpb.tables.memory import Table
-from pyscpb.tables.moments import PERIODS, in_period, moments_of
 from pyscpb.tables.names import Matcher, folded, spelled
-from pyscpb.tables.sheet import Sheet, quoted
+from pyscpb.tables.numbers import complaint
+from pyscpb.tables.periods import PERIODS, TimeSeries
+from pyscpb.tables.sheet import Sheet
 
 _TOTAL = re.compile(r"(grand|sub)?(total|sum|summe|gesamt)")
 
@@ -40,12 +49,16 @@ class LongForm:
     scenario: list[Any]
     value: list[Any]
     period: str | None
+    stamped: str | None
     weights: str | None
 
     @staticmethod
     def of(
-        scenario: Any, value: Any, period: str | None, columns: Any, weights: Any
+        scenario: Any, value: Any, period: Any, stamped: Any, columns: Any, weights: Any
     ) -> LongForm | None:
+        one_of("stamped", stamped, None, "start", "end")
+        if stamped is not None and period is None:
+            raise DataError("stamped= applies to timestamps that period= cuts. Leave it out.")
         if scenario is None and value is None and period is None:
             return None
         one_of("period", period, None, *PERIODS)
@@ -65,12 +78,13 @@ class LongForm:
             raise DataError(
                 "The long form takes no columns=, and its weights= is the heading of a column."
             )
-        return LongForm(scenarios, values, period, weights)
+        return LongForm(scenarios, values, period, stamped, weights)
 
     def pivot(
         self,
         data: Table | list[Sheet],
         elements: Sequence[Element],
+        index: list[Any] | None,
         decimal: str | None,
         drops: bool,
     ) -> Pivoted:
@@ -78,65 +92,180 @@ class LongForm:
         table = Columns.of(data, [*self.scenario, *self.value])
         keys = [table.find(each, "scenario") for each in self.scenario]
         weights = [] if self.weights is None else [table.find(self.weights, "weights")]
-        rows = _data_rows(table, keys)
-        labels, scenarios, steps = _scenarios(table, keys, rows, self.period)
         values = [table.find(each, "value") for each in self.value]
         others = [k for k in range(len(table.columns)) if k not in keys + values + weights]
+        rows = _Rows(table, keys, self, decimal)
 
-        found, sources = (
-            np.full((len(labels), len(elements)), np.nan),
-            np.full((len(labels), len(elements)), -1),
-        )
-        for column, chosen, indices in _value_columns(table, values, others, elements):
-            targets = index_targets(
-                table, rows, others if values else [], indices, steps, elements[chosen[0]]
-            )
-            used = np.flatnonzero(targets >= 0)
-            places = scenarios[used], np.array(chosen)[targets[used]]
-            sources[places] = used
-            if len(twice := used[sources[places] != used]):
-                scenario, element = scenarios[twice[0]], chosen[targets[twice[0]]]
-                other = rows[sources[scenario, element]]
+        members: dict[str, list[int]] = {}
+        for place, element in enumerate(elements):
+            members.setdefault(element.component, []).append(place)
+        searches = [rows.search(others, [elements[k] for k in own]) for own in members.values()]
+        if values:
+            columns = _value_columns(table, values, list(members))
+            readings = [s.by_rows(column) for s, column in zip(searches, columns, strict=True)]
+        else:
+            readings = [search.by_columns(is_alone=len(members) == 1) for search in searches]
+            index = index and [n if folded(n) == folded(rows.time) else HEADINGS for n in index]
+        asked = [orders_asked(list(each), index, rows.time) if index else [] for each in readings]
+        if index and not any(asked):
+            raise unfit_index(table.place, index, list(readings[0]))
+        blocks = [
+            rows.only_block(each, orders, search.elements)
+            for each, orders, search in zip(readings, asked, searches, strict=True)
+        ]
+
+        first = blocks[0]
+        found = np.empty((len(first.labels), len(elements)))
+        for (owner, own), block in zip(members.items(), blocks, strict=True):
+            if block.labels != first.labels:
                 raise DataError(
-                    f"{table.where(rows[twice[0]], column)} and "
-                    f"{table.where(other, column)} both give "
-                    f"{elements[element].name} in the scenario "
-                    f"{spelled(labels[scenario])}. Add such "
-                    f"rows up, or keep one.{' Where clocks change, use UTC.' * bool(self.period)}"
+                    f"The labels of {elements[0].component} and {owner} begin their "
+                    f"{self.period}s at different times. Give both the same set."
                 )
-            found[places] = table.numbers(column, rows[used], decimal)
+            found[:, own] = block.values
         complete = ~np.isnan(found).any(axis=1)
-        if not drops and not complete.all():
-            scenario, element = np.argwhere(np.isnan(found))[0]
-            raise DataError(
-                f"{table.place}: the scenario {spelled(labels[scenario])} has no value for "
-                f"{elements[element].name}, and {(~complete).sum():,} of "
-                f"{len(complete):,} scenarios "
-                'lack one. Fill them in, with 0 where nothing happened, or pass missing="drop".'
-            )
+        for block in blocks:
+            rows.check(block, 0 if drops else int((~complete).sum()))
         say_dropped(table.place, complete)
-        shares = (
-            _weights(table, weights[0], rows, scenarios, decimal)[complete] if weights else None
+        shares = rows.weights(weights[0], first)[complete] if weights else None
+        labels = [label for label, kept in zip(first.labels, complete, strict=True) if kept]
+        return Pivoted(found[complete], shares, labels)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One parameter's values under one reading: a row for each scenario, with NaN for none."""
+
+    elements: Sequence[Element]
+    reading: Reading
+    labels: list[Any]
+    scenarios: Array  # of each row of the table, or -1
+    values: Array
+    cells: Array  # the row and the column that each value came from, or -1
+
+
+class _Rows:
+    """The rows of data of a table in long form, and the scenarios that they belong to."""
+
+    def __init__(self, table: Columns, keys: list[int], form: LongForm, decimal: str | None):
+        self.table, self.rows, self.decimal = table, _data_rows(table, keys), decimal
+        self.series: TimeSeries | None = None
+        self.time = None if form.period is None else table.headings[keys[0]]
+        coded = [Coded.of(table.names[key][self.rows]) for key in keys]
+        if form.period is None:
+            self.labels, self.codes = _scenarios(coded)
+        else:
+            first_rows, self.codes = self.rows[coded[0].rows], coded[0].codes
+            stamps = timestamps_of(coded[0].cells, lambda k: table.where(first_rows[k], keys[0]))
+            self.series = TimeSeries(table.place, stamps, form.period, form.stamped)
+
+    def search(self, others: list[int], elements: list[Element]) -> IndexSearch:
+        return IndexSearch(
+            self.table, self.rows, others, elements, self.series, self.time, self.codes
         )
-        return Pivoted(
-            found[complete],
-            shares,
-            [label for label, kept in zip(labels, complete, strict=True) if kept],
+
+    def only_block(
+        self, readings: dict[Order, Reading], asked: list[Order], elements: Sequence[Element]
+    ) -> _Block:
+        """Choose by `index=`, then by the sets' names, then by how much of the table is used."""
+        orders = orders_by_sets(asked or list(readings), elements[0].sets, self.time)
+        blocks = {order: self._block(readings[order], elements) for order in orders}
+        filled = {order: int((block.cells[0] >= 0).sum()) for order, block in blocks.items()}
+        best = [order for order in orders if filled[order] == max(filled.values())]
+        self._check_duplicates(blocks[best[0]])
+        require_one_reading(self.table.place, {o: blocks[o].values for o in best}, elements)
+        return blocks[best[0]]
+
+    def _block(self, reading: Reading, elements: Sequence[Element]) -> _Block:
+        if (cut := reading.cut) is None:
+            labels, scenarios = self.labels, self.codes
+        else:
+            starts = cut.starts[cut.places >= 0].unique().sort_values()
+            labels = list(starts.to_pydatetime())
+            scenarios = starts.get_indexer(cut.starts)[self.codes]
+        shape = len(labels), len(elements)
+        block = _Block(
+            elements, reading, labels, scenarios, np.full(shape, np.nan), np.full((2, *shape), -1)
         )
+        for column, targets in reading.targets.items():
+            used = self._used(targets)
+            places = scenarios[used], targets[used]
+            block.values[places] = self.table.numbers(column, self.rows[used], self.decimal)
+            block.cells[0][places], block.cells[1][places] = self.rows[used], column
+        return block
+
+    def _used(self, targets: Array) -> Array:
+        """An hour that comes twice gives no value, so its day is incomplete like a short one."""
+        is_repeated = self.series is not None and self.series.repeated[self.codes]
+        return np.flatnonzero((targets >= 0) & np.logical_not(is_repeated))
+
+    def _check_duplicates(self, block: _Block) -> None:
+        for column, targets in block.reading.targets.items():
+            used = self._used(targets)
+            kept = block.cells[0][block.scenarios[used], targets[used]]
+            if len(twice := np.flatnonzero(kept != self.rows[used])):
+                row, where = used[twice[0]], self.table.where
+                clocks = " Where clocks change, give the times their offsets from UTC, or use UTC."
+                raise DataError(
+                    f"{where(self.rows[row], column)} and {where(kept[twice[0]], column)} both "
+                    f"give {block.elements[targets[row]].name} in the scenario "
+                    f"{spelled(block.labels[block.scenarios[row]])}. Add such rows up, or keep "
+                    f"one.{clocks if self.series else ''}"
+                )
+
+    def check(self, block: _Block, incomplete: int) -> None:
+        """Warn of unused rows. If `incomplete` scenarios are refused, name a missing value."""
+        unused = np.all([targets < 0 for targets in block.reading.targets.values()], axis=0)
+        if unused.any():
+            more = unused.sum() - 1
+            rows, are = (f"and {more:,} more have", "are") if more else ("has", "is")
+            warn(
+                f"{self.table.where(self.rows[unused.argmax()], 0)}: this row {rows} an index that "
+                f"{block.elements[0].component} lacks, and {are} ignored."
+            )
+        if not incomplete or not len(gaps := np.argwhere(np.isnan(block.values))):
+            return
+        scenario, element = gaps[0]
+        row, column = block.cells[:, scenario, element]
+        cause = f"{self.table.place}: the"
+        cure = "Fill them in, with 0 where nothing happened"
+        if row >= 0:
+            cell = self.table.columns[column][row]
+            cause = f"{self.table.where(row, column)}: {complaint(cell)}. So the"
+        elif self.series is not None and self.series.period != "year":
+            offsets = self.series.stamps.offsets[self.codes[block.scenarios == scenario]]
+            if offsets.nunique() > 1:
+                cause = f"{self.table.place}: a day has 23 or 25 hours as the clocks change. So the"
+                cure = "Convert the times to UTC or to standard time"
+        raise DataError(
+            f"{cause} scenario {spelled(block.labels[scenario])} has no value for "
+            f"{block.elements[element].name}, and {incomplete:,} of {len(block.labels):,} "
+            f'scenarios lack one. {cure}, or pass missing="drop".'
+        )
+
+    def weights(self, column: int, block: _Block) -> Array:
+        rows, scenarios = self.rows[block.scenarios >= 0], block.scenarios[block.scenarios >= 0]
+        stated = self.table.numbers(column, rows, self.decimal, merged=True)
+        weights = np.zeros(len(block.labels))
+        weights[scenarios] = stated
+        if len(odd := np.flatnonzero(weights[scenarios] != stated)):
+            raise DataError(
+                f"{self.table.where(rows[odd[0]], column)}: every row of a scenario must give it "
+                "the same weight."
+            )
+        return weights
 
 
 def _data_rows(table: Columns, keys: list[int]) -> Array:
     """Leave out the rows that are empty, and the totals that stand in place of a scenario."""
-    first, is_empty = (
-        Coded.of(table.columns[keys[0]]),
-        np.all([blanks_in(c) for c in table.columns], axis=0),
-    )
+    first = Coded.of(table.names[keys[0]])
+    is_empty = np.all([blanks_in(column) for column in table.columns], axis=0)
     is_total = np.array(
         [isinstance(cell, str) and bool(_TOTAL.fullmatch(folded(cell))) for cell in first.cells]
     )
     rows = np.flatnonzero(~is_total[first.codes] & ~is_empty)
     for key in keys:
-        if len(blank := rows[blanks_in(table.columns[key][rows])]):
+        if len(blank := rows[blanks_in(table.names[key][rows])]):
             raise DataError(
                 f"{table.where(blank[0], key)} is empty. Every row must name its scenario."
             )
@@ -145,42 +274,19 @@ def _data_rows(table: Columns, keys: list[int]) -> Array:
     return rows
 
 
-def _scenarios(
-    table: Columns, keys: list[int], rows: Array, period: str | None
-) -> tuple[list[Any], Array, Array | None]:
-    """Return the scenarios' labels, each row's scenario, and its step within a period."""
-    parts, steps = [], None
-    for key in keys:
-        coded = Coded.of(table.columns[key][rows])
-
-        def where(place: int, key: int = key, coded: Coded = coded) -> str:
-            return table.where(rows[coded.rows[place]], key)
-
-        moments = moments_of(coded.cells, where, strict=period is not None)
-        cells = [
-            _plain(cell) if moment is None else moment
-            for cell, moment in zip(coded.cells, moments, strict=True)
-        ]
-        if period is not None:
-            if None in moments:
-                place = moments.index(None)
-                raise DataError(
-                    f"{where(place)}: {quoted(coded.cells[place])} is not a date, which "
-                    "period= needs. "
-                    "Write it as 2024-03-05 or 2024-03-05 14:00."
-                )
-            cells, offsets = map(
-                list, zip(*(in_period(each, period) for each in filter(None, moments)), strict=True)
-            )
-            ranks = {offset: rank for rank, offset in enumerate(sorted(set(offsets)))}
-            steps = np.array([ranks[offset] for offset in offsets])[coded.codes]
+def _scenarios(keys: list[Coded]) -> tuple[list[Any], Array]:
+    """Return the labels of the scenarios that these columns name, and each row's scenario."""
+    parts = []
+    for coded in keys:
+        dates = timestamps_of(coded.cells).datetimes()
+        cells = [date or _plain(cell) for cell, date in zip(coded.cells, dates, strict=True)]
         parts.append([cells[code] for code in coded.codes])
     both = Coded.of(parts[0] if len(parts) == 1 else list(zip(*parts, strict=True)))
     try:
         order = sorted(range(len(both.cells)), key=both.cells.__getitem__)
     except TypeError:  # such as dates beside names
         order = list(range(len(both.cells)))
-    return [both.cells[place] for place in order], np.argsort(order)[both.codes], steps
+    return [both.cells[place] for place in order], np.argsort(order)[both.codes]
 
 
 def _plain(cell: Any) -> Any:
@@ -193,13 +299,8 @@ def _plain(cell: Any) -> Any:
     return float(text) if str(float(text)) == text else text  # 1.1 and 1.10 are two labels
 
 
-def _value_columns(
-    table: Columns, values: list[int], others: list[int], elements: Sequence[Element]
-) -> list[tuple[int, list[int], list[tuple[Hashable, ...]]]]:
-    """Return each column of values, with its elements and what is left of their index."""
-    if not values:
-        return _series_columns(table, others, elements)
-    owners = list(dict.fromkeys(element.component for element in elements))
+def _value_columns(table: Columns, values: list[int], owners: list[str]) -> list[int]:
+    """Return each parameter's column of values: by its name, or else in order."""
     if len(owners) != len(values):
         raise DataError(
             f"{table.place}: value= names {len(values)} columns for the {len(owners)} parameters "
@@ -209,70 +310,7 @@ def _value_columns(
         [table.headings[column] for column in values],
         [owner.rpartition(".")[2] for owner in owners],
     )
-    if all(len(each) == 1 for each in named):
-        values = [values[place] for [place] in named]
-    members = [
-        [k for k, element in enumerate(elements) if element.component == owner] for owner in owners
-    ]
-    return [
-        (column, own, [elements[k].index for k in own])
-        for column, own in zip(values, members, strict=True)
-    ]
-
-
-def _series_columns(
-    table: Columns, others: list[int], elements: Sequence[Element]
-) -> list[tuple[int, list[int], list[tuple[Hashable, ...]]]]:
-    """Beside its timestamps, the table has a column for each index but the step's."""
-    headings, found = [table.headings[column] for column in others], []
-    numeric = [column for column in others if any(map(is_quantity, table.columns[column][:100]))]
-    for owner in dict.fromkeys(element.component for element in elements):
-        own = [k for k, element in enumerate(elements) if element.component == owner]
-        for step in reversed(range(len(elements[own[0]].index))):
-            series: dict[tuple[Hashable, ...], list[int]] = {}
-            for k in own:
-                series.setdefault(
-                    elements[k].index[:step] + elements[k].index[step + 1 :], []
-                ).append(k)
-            matcher = Matcher(
-                [
-                    Element(f"{owner}[{spelled(rest)}]" if rest else owner, owner, rest)
-                    for rest in series
-                ]
-            )
-            places = matcher.candidates(headings)
-            if len(own) == len(elements) and list(series) == [()] and len(numeric) == 1:
-                places = [[others.index(numeric[0])]]
-            if matcher.problem(headings, places, "column") is None:
-                for [place], members in zip(places, series.values(), strict=True):
-                    found.append(
-                        (
-                            others[place],
-                            members,
-                            [elements[k].index[step : step + 1] for k in members],
-                        )
-                    )
-                break
-        else:
-            raise DataError(
-                f"{table.place} has no column for each series of {owner}. Head each with "
-                "its index, "
-                "or name the one column of numbers with value=."
-            )
-    return found
-
-
-def _weights(
-    table: Columns, column: int, rows: Array, scenarios: Array, decimal: str | None
-) -> Array:
-    stated, weights = table.numbers(column, rows, decimal), np.zeros(scenarios.max() + 1)
-    weights[scenarios] = stated
-    if len(odd := np.flatnonzero(weights[scenarios] != stated)):
-        raise DataError(
-            f"{table.where(rows[odd[0]], column)}: every row of a scenario must give it "
-            "the same weight."
-        )
-    return weights
+    return [values[k] for [k] in named] if all(len(each) == 1 for each in named) else values
 
 
 def long_form_advice(data: Table | list[Sheet], elements: Sequence[Element]) -> str | None:
@@ -287,7 +325,7 @@ def long_form_advice(data: Table | list[Sheet], elements: Sequence[Element]) -> 
         or any(Matcher(elements).candidates(table.headings))
     ):
         return None
-    cells = [Coded.of(column) for column in table.columns]
+    cells = [Coded.of(column) for column in table.names]
     parts = [
         set(map(folded, part))
         for part in zip(*(element.index for element in elements), strict=False)
@@ -303,7 +341,7 @@ def long_form_advice(data: Table | list[Sheet], elements: Sequence[Element]) -> 
     ]
     rest = [k for k in range(len(cells)) if k not in held and table.headings[k]]
     moments = {
-        k: list(filter(None, moments_of(cells[k].cells[:1000], str, strict=False))) for k in rest
+        k: list(filter(None, timestamps_of(cells[k].cells[:1000]).datetimes())) for k in rest
     }
     timed = [k for k in rest if len({each.time() for each in moments[k]}) > 1]
     values = [k for k in rest if not moments[k] and any(map(is_quantity, cells[k].cells[:100]))]

@@ -1,8 +1,11 @@
-"""Which columns of a table in long form hold the index, found by their contents."""
+"""The ways in which the rows of a table in long form can give the elements of a parameter."""
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice, product
 from typing import Any
 
@@ -10,113 +13,177 @@ import numpy as np
 
 from pyscpb.common.arrays import Array
 from pyscpb.common.phrases import listed
-from pyscpb.errors import DataError, warn
+from pyscpb.errors import DataError
 from pyscpb.stage.labels import Element
+from pyscpb.tables.columns import is_quantity
+from pyscpb.tables.dates import clock_of, month_of, timestamps_of
+from pyscpb.tables.index_order import Order
 from pyscpb.tables.long_columns import Coded, Columns
-from pyscpb.tables.moments import moments_of
-from pyscpb.tables.names import folded, spelled
+from pyscpb.tables.names import Matcher, folded, meaning, spelled
+from pyscpb.tables.periods import Cut, TimeSeries
 from pyscpb.tables.sheet import quoted
 
-STEP = -1  # in place of a column: the part of the index that the steps of a period fill
-_MOST_ASSIGNMENTS = 1000  # of columns to the parts of an index, that are compared
+HEADINGS = "columns"  # in an order, a part of the index that the headings of series hold
+_STEPS = -1  # in place of a column: the part of the index that the steps of a period fill
+_MOST_ORDERS = 1000  # that are compared
+
+
+@dataclass(frozen=True)
+class Reading:
+    """For each column of values, the place of the element that each row gives, or -1 for none."""
+
+    targets: dict[int, Array]
+    cut: Cut | None = None
+
+
+@dataclass(frozen=True)
+class IndexSearch:
+    """Finds one parameter's index in `rows`, among the columns `others` and any timestamps."""
+
+    table: Columns
+    rows: Array
+    others: list[int]
+    elements: Sequence[Element]
+    series: TimeSeries | None = None
+    time: Any = None  # the heading of the timestamps
+    stamps: Array | None = None  # each row's place in `series`
+
+    @cached_property
+    def _parts(self) -> list[Coded]:
+        if len({len(element.index) for element in self.elements}) > 1:
+            raise DataError(
+                "The long form needs indices of one length, and those of "
+                f"{self.elements[0].component} differ."
+            )
+        return [Coded.of(part) for part in zip(*(e.index for e in self.elements), strict=True)]
+
+    @cached_property
+    def _cuts(self) -> dict[int, Cut]:
+        """The parts of the index that the steps of a period can fill."""
+        if self.series is None:
+            return {}
+        cuts = {
+            k: cut for k, part in enumerate(self._parts) if (cut := self.series.cut(part.cells))
+        }
+        if not cuts:
+            sizes = " and ".join(str(len(part.cells)) for part in self._parts) or "no"
+            raise DataError(
+                f"{self.table.place} has {self.series.steps:,} steps in a period, which do not fit "
+                f"the {sizes} labels of the index of {self.elements[0].component}. Resample the "
+                "series, or choose another period."
+            )
+        return cuts
+
+    def by_rows(self, value: int) -> dict[Order, Reading]:
+        """Return the readings of one column of values, whose rows each state their index."""
+        cells = {column: Coded.of(self.table.names[column][self.rows]) for column in self.others}
+        # For each part of the index, the columns that hold its labels, and each row's label.
+        options: list[dict[int, Array]] = [{} for _ in self._parts]
+        for column, coded in cells.items():
+            keys = _keys(coded.cells)
+            for option, part in zip(options, self._parts, strict=True):
+                places = _places(coded.cells, keys, part.cells, self.table.headings[column])
+                if places is not None:
+                    option[column] = places[coded.codes]
+        for part_number, cut in self._cuts.items():
+            options[part_number][_STEPS] = cut.places[self.stamps]
+        readings = {}
+        for choice in islice(product(*options), _MOST_ORDERS):
+            if len(set(choice)) == len(choice) and (self.series is None or _STEPS in choice):
+                order = tuple(self.time if k == _STEPS else self.table.headings[k] for k in choice)
+                if order in readings:
+                    raise DataError(
+                        f"{self.table.place}: columns that hold the labels of "
+                        f"{self.elements[0].component} have the same heading. Give each its own."
+                    )
+                labels = [option[k] for option, k in zip(options, choice, strict=True)]
+                own_cut = self._cuts[choice.index(_STEPS)] if self.series else None
+                readings[order] = Reading({value: self._targets(labels)}, own_cut)
+        if not readings:
+            lacking = [p for p, option in zip(self._parts, options, strict=True) if not option]
+            shown = [quoted(spelled(cell)) for cell in (lacking or self._parts[::-1])[0].cells]
+            raise DataError(
+                f"{self.table.place} has no column of its own for the labels {listed(shown)} "
+                f"of {self.elements[0].component}. Each part of its index needs one."
+            )
+        return readings
+
+    def by_columns(self, is_alone: bool) -> dict[Order, Reading]:
+        """Return the readings of a table that has a column for each series beside its timestamps.
+
+        If the parameter `is_alone` and has one series, that is the only column of numbers.
+        """
+        owner, readings = self.elements[0].component, {}
+        headings = [self.table.headings[column] for column in self.others]
+        numeric = [k for k in self.others if any(map(is_quantity, self.table.columns[k][:100]))]
+        for step, cut in self._cuts.items():
+            # For each series, the element at each label of the step. The last place is for none.
+            series: dict[tuple[Hashable, ...], Array] = {}
+            for place, element in enumerate(self.elements):
+                rest = element.index[:step] + element.index[step + 1 :]
+                if rest not in series:
+                    series[rest] = np.full(len(self._parts[step].cells) + 1, -1)
+                series[rest][self._parts[step].codes[place]] = place
+            matcher = Matcher(
+                [Element(f"{owner}[{spelled(r)}]" if r else owner, owner, r) for r in series]
+            )
+            found = matcher.candidates(headings)
+            if is_alone and list(series) == [()] and len(numeric) == 1:
+                found = [[self.others.index(numeric[0])]]
+            if matcher.problem(headings, found, "column") is None:
+                order = tuple(self.time if k == step else HEADINGS for k in range(len(self._parts)))
+                targets = {
+                    self.others[column]: places[cut.places[self.stamps]]
+                    for [column], places in zip(found, series.values(), strict=True)
+                }
+                readings[order] = Reading(targets, cut)
+        if not readings:
+            raise DataError(
+                f"{self.table.place} has no column for each series of {owner}. Head each with its "
+                "index, or name the one column of numbers with value=."
+            )
+        return readings
+
+    def _targets(self, labels: list[Array]) -> Array:
+        """Return each row's element, given the place of its label in each part of the index."""
+        import pandas as pd
+
+        if not labels:
+            return np.zeros(len(self.rows), dtype=int)
+        indices = pd.MultiIndex.from_arrays([part.codes for part in self._parts])
+        return indices.get_indexer(pd.MultiIndex.from_arrays(labels))
 
 
 def _keys(cells: Sequence[Any]) -> list[Hashable]:
     """Return what cells are matched by, whatever their spelling, case or form of date."""
-    moments = moments_of(cells, str, strict=False)
-    return [
-        moment or folded(cell.item() if isinstance(cell, np.generic) else cell)
-        for cell, moment in zip(cells, moments, strict=True)
-    ]
+    dates = timestamps_of(cells).datetimes()
+    return [date or meaning(cell) for cell, date in zip(cells, dates, strict=True)]
 
 
-def index_targets(
-    table: Columns,
-    rows: Array,
-    others: list[int],
-    indices: list[tuple[Hashable, ...]],
-    steps: Array | None,
-    first: Element,
-) -> Array:
-    """Return for each row the place of its index among `indices`, or -1 if it has none there."""
-    if len({len(index) for index in indices}) > 1:
-        raise DataError(
-            f"The long form needs indices of one length, and those of {first.component} differ."
-        )
-    parts = [Coded.of(part) for part in zip(*indices, strict=True)]
-    cells = {column: Coded.of(table.columns[column][rows]) for column in others}
-    keys = {column: _keys(coded.cells) for column, coded in cells.items()}
-    # For each part of the index, the columns that hold its labels, and each row's label in them.
-    options: list[dict[int, Array]] = []
-    for part in parts:
-        labels = _keys(part.cells)
-        is_exact = len(set(labels)) < len(labels)  # such as "a" beside "A"
-        known = {
-            key: place for place, key in enumerate(map(spelled, part.cells) if is_exact else labels)
-        }
-        options.append({})
-        for column, coded in cells.items():
-            codes = np.array(
-                [
-                    known.get(key, -1)
-                    for key in (map(spelled, coded.cells) if is_exact else keys[column])
-                ]
-            )
-            if 2 * len(set(codes[codes >= 0])) > len(known):
-                options[-1][column] = codes[coded.codes]
-        if steps is not None and steps.max() + 1 == len(known):
-            options[-1][STEP] = steps
-    place_of = {
-        key: place
-        for place, key in enumerate(zip(*(part.codes.tolist() for part in parts), strict=True))
-    }
-    best: tuple[tuple[int, int], Array] | None = None
-    for choice in islice(product(*options), _MOST_ASSIGNMENTS):
-        if len(set(choice)) == len(choice) and (steps is None or STEP in choice):
-            combined = Coded.of(
-                list(
-                    zip(
-                        *(option[k].tolist() for option, k in zip(options, choice, strict=True)),
-                        strict=True,
-                    )
-                )
-            )
-            targets = (
-                np.array([place_of.get(key, -1) for key in combined.cells])[combined.codes]
-                if parts
-                else np.zeros(len(rows), dtype=int)
-            )
-            score = len(np.unique(targets[targets >= 0])), int((targets >= 0).sum())
-            best = (score, targets) if best is None or score > best[0] else best
-    if best is None:
-        raise _no_index(table, parts, options, steps, first)
-    if len(unknown := np.flatnonzero(best[1] < 0)):
-        warn(
-            f"{table.where(rows[unknown[0]], 0)}: this row and {len(unknown) - 1:,} more "
-            "have an index "
-            f"that {first.component} lacks, and are ignored."
-        )
-    return best[1]
+def _places(cells: list[Any], keys: list[Any], labels: list[Any], heading: Any) -> Array | None:
+    """Return each cell's place among the labels, or None unless the cells hold most of those."""
+    known: list[Any] = _keys(labels)
+    clocks, label_clocks = list(map(clock_of, cells)), list(map(clock_of, labels))
+    if len(set(known)) < len(known):  # such as "a" beside "A"
+        keys, known = list(map(spelled, cells)), list(map(spelled, labels))
+    elif folded(heading) in ("month", "monat") and any(map(month_of, [*cells, *labels])):
+        keys, known = ([folded(month_of(each) or each) for each in x] for x in (cells, labels))
+    elif None not in clocks and len(set(clocks)) == len(labels) > 2:
+        # Times of day fill numbered hours in order, as do 01:00 to 24:00 the hours from 00:00.
+        if all(spelled(label).isdigit() for label in labels):
+            keys, known = _ranks(_with_hour_24(clocks)), _ranks([int(each) for each in labels])
+        elif None not in label_clocks and dt.timedelta(hours=24) in clocks + label_clocks:
+            keys, known = _ranks(_with_hour_24(clocks)), _ranks(_with_hour_24(label_clocks))
+    place_of = {key: place for place, key in enumerate(known)}
+    places = np.array([place_of.get(key, -1) for key in keys])
+    return places if 2 * len(set(places[places >= 0])) > len(labels) else None
 
 
-def _no_index(
-    table: Columns,
-    parts: list[Coded],
-    options: list[dict[int, Array]],
-    steps: Array | None,
-    first: Element,
-) -> DataError:
-    if steps is not None and not any(STEP in option for option in options):
-        sizes = " and ".join(str(len(part.cells)) for part in parts) or "no"
-        return DataError(
-            f"{table.place} has {steps.max() + 1:,} steps in a period, and the index of "
-            f"{first.component} has {sizes} labels. Resample the series, or choose another period."
-        )
-    part = next(
-        (part for part, option in zip(parts, options, strict=True) if not option), parts[-1]
-    )
-    return DataError(
-        f"{table.place} has no column of its own for the labels "
-        f"{listed([quoted(spelled(cell)) for cell in part.cells])} "
-        f"of {first.component}. Each part of its index needs one."
-    )
+def _with_hour_24(clocks: list[Any]) -> list[Any]:
+    """A midnight that comes after all other times, in their order, ends the day."""
+    ends_day = not clocks[-1] and clocks[:-1] == sorted(clocks[:-1])
+    return [*clocks[:-1], dt.timedelta(hours=24)] if ends_day else clocks
+
+
+def _ranks(values: list[Any]) -> list[int]:
+    return np.unique(values, return_inverse=True)[1].tolist()

@@ -26,11 +26,13 @@ class Table:
     place: str
     labels: list[Any]
     columns: list[Array]
+    levels: tuple[Any, ...] = ()  # the names of the labels' levels, if they are a MultiIndex
 
     @staticmethod
-    def of(data: Any, place: str) -> Table:
+    def of(data: Any, place: str, with_index: bool = False) -> Table:
+        """`with_index` makes columns of the index of a pandas object too."""
         try:
-            labels, columns = _labelled(data)
+            labels, columns = _labelled(_with_index_as_columns(data) if with_index else data)
         except (TypeError, ValueError) as error:
             raise DataError(
                 f"{place} is not a table: {error}. Pass an array or a list with a row for each "
@@ -44,7 +46,8 @@ class Table:
                     f"{place}: the column {quoted(label)} has {len(column):,} values, and "
                     f"{quoted(labels[0])} has {len(columns[0]):,}. They must be equally long."
                 )
-        return Table(place, labels, columns)
+        levels = getattr(getattr(data, "columns", None), "names", ())
+        return Table(place, labels, columns, tuple(levels))
 
     def complete_rows(self, wanted: Wanted) -> Array:
         """Mark the rows in which no wanted cell is blank."""
@@ -80,7 +83,7 @@ class Table:
         ), where
 
 
-def with_index_as_columns(data: Any) -> dict[Any, Any]:
+def _with_index_as_columns(data: Any) -> dict[Any, Any]:
     """Return the columns of a pandas object, and its index unless that only counts."""
     frame = data.to_frame() if not hasattr(data, "columns") else data
     columns = {
@@ -89,6 +92,8 @@ def with_index_as_columns(data: Any) -> dict[Any, Any]:
     }
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level)
+        if name is None and frame.index.nlevels > 1:
+            name = f"level_{level}"  # as pandas heads it
         if name not in columns and (name is not None or values.dtype.kind not in "iu"):
             columns["index" if name is None else name] = values.to_numpy(dtype=object)
     return columns

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 
 from pyscpb.stage.labels import Element
+from pyscpb.tables.dates import clock_of, month_of, weekday_of
 
 # A hyphen before a digit may be a sign, so it stays.
 _SEPARATORS = re.compile(r"""(?:[\s\[\](),;:'"‘’“”_/|\u200b\ufeff]|-(?![\d.]))+""")
@@ -22,6 +23,12 @@ def spelled(label: object) -> str:
         return ",".join(spelled(part) for part in label)
     if isinstance(label, datetime.datetime) and label.time() == datetime.time():
         return label.date().isoformat()
+    if (
+        isinstance(label, datetime.time | datetime.timedelta)
+        and (clock := clock_of(label)) is not None
+    ):
+        minutes, seconds = divmod(round(clock.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}" + f":{seconds:02}" * bool(seconds)
     if isinstance(label, float) and label.is_integer():
         return str(int(label))
     return "" if label is None else str(label)
@@ -33,11 +40,27 @@ def folded(label: object) -> str:
     return _BETWEEN_DIGITS.sub("", _SEPARATORS.sub(" ", text))
 
 
+def meaning(label: object) -> str:
+    """Like `folded`, and also equal for `Oct` and `October`, or for `6:00` and `06:00:00`."""
+    if isinstance(label, tuple):
+        return folded(tuple(map(meaning, label)))
+    if month := month_of(label):
+        return f"month#{month}#"
+    if (weekday := weekday_of(label)) and len(str(label)) > 2:  # FR and SA are countries too
+        return f"weekday#{weekday}#"
+    clock = clock_of(label)
+    return folded(label if clock is None else clock)
+
+
 class Matcher:
     """Finds elements among labels, by their full name or else by their index."""
 
     def __init__(self, elements: Sequence[Element]) -> None:
         self.elements = elements
+        self._is_calendar = len(elements) > 2 and all(
+            month_of(part) or weekday_of(part) or clock_of(part) is not None
+            for part in (element.index[-1] if element.index else None for element in elements)
+        )
         self._spellings = [self._spellings_of(element) for element in elements]
         self._uses = Counter(name for names in self._spellings for name in set(names))
 
@@ -52,6 +75,11 @@ class Matcher:
             positions.setdefault(folded(label), []).append(position)
         for bare, those in _without_units(labels).items():
             positions.setdefault(bare, those)
+        if self._is_calendar:
+            meant: dict[str, list[int]] = {}
+            for position, label in enumerate(labels):
+                meant.setdefault(meaning(label), []).append(position)
+            positions = meant | positions
         found = []
         for element, names in zip(self.elements, self._spellings, strict=True):
             name = next((name for name in names if name in positions), None)
@@ -82,7 +110,8 @@ class Matcher:
         names += [(short, *element.index), element.index]
         if len(self.elements) == 1:
             names += [element.component, short]
-        return [name for name in map(folded, names) if name]
+        meant = [meaning(element.index)] if self._is_calendar else []
+        return [name for name in [*map(folded, names), *meant] if name]
 
 
 def _without_units(labels: Sequence[object]) -> dict[str, list[int]]:

@@ -81,7 +81,7 @@ def parse_numbers(
     for position, cell in enumerate(cells):
         options, unit = _read(cell) if isinstance(cell, str) else (readings(cell), "")
         if not options:
-            raise DataError(f"{where(position)}: {_complaint(cell)}")
+            raise DataError(f"{where(position)}: {complaint(cell)}{_cure(cell)}")
         values[position] = value = options.get(decimal or ".", options.get(",", math.nan))
         if len(options) == 1:
             proofs.setdefault(next(iter(options)), position)
@@ -160,9 +160,22 @@ def _read(text: str) -> tuple[dict[str, float], str]:
     return options, unit
 
 
-def _complaint(cell: object) -> str:
+def complaint(cell: object) -> str:
+    """Say why the cell is no number."""
     if isinstance(cell, Unreadable):
-        return f"the cell {cell.reason}."
-    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
-        return "the value is missing. Fill it in, or delete the row."
-    return f"{quoted(cell)} is not a finite number. Correct it, or delete the row."
+        return f"the cell {cell.reason}"
+    if _is_empty(cell):
+        return "the value is missing"
+    if isinstance(cell, str) and cell.startswith("#") and NO_VALUE.fullmatch(cell):
+        return f"{quoted(cell)} is a spreadsheet's error, and not a finite number"
+    return f"{quoted(cell)} is not a finite number"
+
+
+def _cure(cell: object) -> str:
+    if isinstance(cell, Unreadable):
+        return "."
+    return f". {'Fill it in' if _is_empty(cell) else 'Correct it'}, or delete the row."
+
+
+def _is_empty(cell: object) -> bool:
+    return cell is None or (isinstance(cell, float) and math.isnan(cell))

@@ -22,6 +22,7 @@ class Unreadable:
     """A workbook's cell that has no value. `reason` continues the sentence "The cell ..."."""
 
     reason: str
+    is_error: bool = False  # such as #N/A, as against a formula that has yet to be calculated
 
 
 # Text is stripped and never empty. Only a workbook holds anything other than text and None.
@@ -38,6 +39,7 @@ class Sheet:
     name: str | None = None  # None for a text file
     delimiter: str | None = None  # None for a workbook, and for text of one column
     hidden: bool = False
+    merged: tuple[tuple[int, int, int], ...] = ()  # a merged cell's first row, last row and column
 
     def cell(self, row: int, column: int) -> Cell:
         cells = self.rows[row]

@@ -124,14 +124,30 @@ def test_other_indices_are_ignored_with_a_warning_and_weights_are_read():
         assert read(frame, weights="weight").weights.tolist() == [5, 12, 19, 26, 4]
 
 
-def test_two_parts_of_an_index_with_the_same_labels_take_their_columns_in_order():
-    pairs = [(a, b) for a in "xy" for b in "xy"]
-    frame = pd.DataFrame(
-        [(1, a, b, k) for k, (a, b) in enumerate(pairs)], columns=["date", "from", "to", "sales"]
-    )
-    assert read(
-        frame, [Element(f"flow[{a},{b}]", "flow", (a, b)) for a, b in pairs]
-    ).values.tolist() == [[0, 1, 2, 3]]
+@pytest.mark.parametrize(
+    ("cell", "cause"),
+    [
+        ("inf", "'inf' is not a finite number"),
+        ("-inf", "'-inf' is not a finite number"),
+        ("#DIV/0!", "'#DIV/0!' is a spreadsheet's error"),
+        ("n/a", "'n/a' is not a finite number"),
+        (None, "the value is missing"),
+    ],
+)
+def test_a_cell_without_a_number_is_named(tmp_path, cell, cause):
+    frame = LONG.assign(sales=LONG["sales"].astype(object).mask(LONG.index == 6, cell))
+    with pytest.raises(DataError, match=f"row 8, column D: {cause}"):
+        read(saved(tmp_path, frame))
+    with pytest.raises(DataError, match=f"row 6 .*column 'sales': {cause}"):
+        read(frame)
+
+
+def test_an_error_cell_may_be_dropped_and_an_infinite_one_may_not(tmp_path):
+    frame = LONG.assign(sales=LONG["sales"].astype(object).mask(LONG.index == 6, "#DIV/0!"))
+    with pytest.warns(UserWarning, match="1 of 5 scenarios"):
+        assert len(read(saved(tmp_path, frame), missing="drop").values) == 4
+    with pytest.raises(DataError, match="row 8, column D: 'inf'"):
+        read(saved(tmp_path, frame.replace("#DIV/0!", "inf")), missing="drop")
 
 
 HOURS = pd.date_range("2024-03-01", periods=72, freq="h")

@@ -66,6 +66,51 @@ def test_an_edited_plan_is_scored(run, tmp_path):
     assert "50%" in run("evaluate strict.py plan.json --conditional")[1]
 
 
+SHORTAGE = """
+import pyomo.environ as pyo
+import pyscpb
+
+m = pyo.ConcreteModel()
+m.demand = pyo.Param({sets}, mutable=True, initialize=0)
+m.stock, m.short = pyo.Var(bounds=(0, 99)), pyo.Var(bounds=(0, None))
+m.served = pyo.Constraint(expr=m.stock + m.short >= m.demand[{element}])
+m.cost = pyo.Objective(expr=m.stock + 2 * m.short)
+program = pyscpb.TwoStageProgram.from_model(m, first_stage=[m.stock])
+program.random(m.demand, pyscpb.Empirical([[0] * len(m.demand), [1] * len(m.demand)]))
+"""
+
+
+@pytest.fixture
+def backtest(run, tmp_path):
+    """Scores an empty stock on a history, and so prints twice one element's mean demand."""
+
+    def command(sets, element, lines, flags):
+        (tmp_path / "model.py").write_text(SHORTAGE.format(sets=sets, element=element))
+        (tmp_path / "plan.json").write_text('{"stock": 0}')
+        (tmp_path / "past.csv").write_text("\n".join(lines))
+        return run(f"evaluate model.py plan.json --history past.csv {flags}")[:2]
+
+    return command
+
+
+@pytest.mark.parametrize(("first", "second", "cost"), [("from", "to", 200), ("to", "from", 10)])
+def test_the_index_columns_of_a_history_are_named(backtest, first, second, cost):
+    trips = ["A,A,0", "B,A,100", "A,B,5", "B,B,0"]
+    lines = ["week,to,from,trips", *(f"{week},{trip}" for week in (1, 2) for trip in trips)]
+    case = '["A", "B"], ["A", "B"]', '"A", "B"', lines
+    flags = "--scenario-column week --value-column trips"
+    assert backtest(*case, flags) == (1, "")
+    flags += f" --index-column {first} --index-column {second}"
+    assert backtest(*case, flags) == (0, f"Objective: {cost}\n")
+
+
+@pytest.mark.parametrize(("stamped", "cost"), [("start", 10), ("end", 12)])
+def test_the_timestamps_of_a_history_start_or_end_their_hours(backtest, stamped, cost):
+    lines = [f"2024-03-0{1 + k // 24} {k % 24:02}:00,{k % 24}" for k in range(1, 73)]
+    flags = f"--scenario-column t --value-column v --period day --missing drop --stamped {stamped}"
+    assert backtest("range(24)", 5, ["t,v", *lines], flags) == (0, f"Objective: {cost}\n")
+
+
 @pytest.mark.parametrize(
     ("source", "arguments", "message"),
     [

@@ -92,13 +92,8 @@ def _evaluate(given: argparse.Namespace) -> None:
 
 
 def _history(given: argparse.Namespace) -> Empirical | None:
-    keywords = {
-        "scenario": given.scenario,
-        "value": given.value,
-        "period": given.period,
-        "missing": given.missing,
-    }
-    keywords = {name: value for name, value in keywords.items() if value is not None}
+    names = ("scenario", "value", "index", "period", "stamped", "missing")
+    keywords = {name: value for name in names if (value := getattr(given, name)) is not None}
     if given.history is None and keywords:
         raise ModelError("The flags that describe a history need its file: --history FILE.")
     return None if given.history is None else Empirical(given.history, **keywords)

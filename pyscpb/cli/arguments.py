@@ -175,7 +175,15 @@ def _parser(
     add("--history", type=Path, metavar="FILE", help="rows to use in place of the distributions")
     add("--scenario-column", dest="scenario", metavar="HEADING", help="of a history in long form")
     add("--value-column", dest="value", action="append", metavar="HEADING", help="of the same")
+    add(
+        "--index-column",
+        dest="index",
+        action="append",
+        metavar="HEADING",
+        help="of the same; repeat it for each part of the index, in the parameter's order",
+    )
     add("--period", choices=PERIODS, help="cut the timestamps of a history into such scenarios")
+    add("--stamped", choices=("start", "end"), help="which end of its step a timestamp marks")
     add("--missing", choices=("error", "drop"), help="what a scenario that lacks a value is")
     if file is not None and file.configuration is not None:
         add_file_flags(commands.choices[words[0]], file.configuration, words[place + 1 :])

@@ -18,6 +18,7 @@ from pyscpb.modeling.assembly import Assembly, Convex
 from pyscpb.modeling.coefficients import Coefficient, Random, Space, is_finite
 from pyscpb.modeling.components import elements
 from pyscpb.modeling.convexity import Convexity
+from pyscpb.modeling.copies import Copies
 from pyscpb.modeling.forms import Form, Refusal, Sum
 from pyscpb.modeling.layout import Layout
 from pyscpb.modeling.lost_digits import warn_of_lost_digits
@@ -29,6 +30,7 @@ from pyscpb.modeling.randomness import (
     values_of,
 )
 from pyscpb.modeling.required_rows import RequiredRowBook, RequiredRows
+from pyscpb.modeling.ties import ties_of
 from pyscpb.modeling.variables import Variables, exceeds
 from pyscpb.problem import Problem
 from pyscpb.stage.labels import Element, Labels, SpecialSet
@@ -48,6 +50,7 @@ class Compiled:
     rows: tuple[list[Any], list[Any]]  # the Pyomo row behind each row of the two stages
     layout: Layout
     variables: list[Any]  # of the second stage
+    copies: Copies
 
 
 class Compiler:
@@ -59,7 +62,8 @@ class Compiler:
         self._space = Space(sampler_of(declarations, layout.models))
         self._parameters = [each for declared in declarations for each in declared.parameters]
         random = dict(zip(map(id, self._parameters), self._space.values, strict=True))
-        self._variables = Variables(layout, self._space, random)
+        self._copies, self._rewritten = ties_of(layout, self._parameters)
+        self._variables = Variables(layout, self._space, random, self._copies.expressions)
         self._algebra, self._reader = self._variables.algebra, self._variables.reader
         self._convexity = Convexity(self._variables)
         self._stages = Assembly(self._algebra), Assembly(self._algebra)
@@ -95,6 +99,12 @@ class Compiler:
 
     def _sides(self, row: Any) -> Iterator[tuple[str, Coefficient, Form, Coefficient]]:
         """The row as `lower <= body <= upper`. A range with a variable side is two rows."""
+        if id(row) in self._rewritten:
+            for number, inequality in enumerate(self._rewritten[id(row)]):
+                left, right = map(self._reader.form, inequality.args)
+                body = Sum().add(left).add(right, -1.0).form()
+                yield f" ({number + 1})" * bool(number), -math.inf, body, 0.0
+            return
         ranged = isinstance(row.expr, RangedExpression)
         lower, expression, upper = row.expr.args if ranged else row.to_bounded_expression()
         body = self._reader.form(expression)
@@ -213,7 +223,8 @@ class Compiler:
                 raise Refusal(
                     f"is in the first stage, but uses the random parameter "
                     f"{listed(self._space.names(random))}, which is not known yet. Move it to the "
-                    "second stage, or use a separate Param that is not random."
+                    "second stage, or use a separate Param that is not random. Initialise that "
+                    "from pyo.value(), since a Param follows its initialiser."
                 )
             if declared == FIRST and last >= self._variables.inputs:
                 raise Refusal(
@@ -288,7 +299,7 @@ class Compiler:
         terms = {id(each): place for place, group in enumerate(groups) for each in group}
         terms |= {id(each): place for place, each in enumerate(self._parameters, len(groups))}
         decisions, later = groups[: len(labels[FIRST].own)], [items[n] for n in numbers[SECOND]]
-        return Compiled(problem, decisions, names, terms, self._rows, layout, later)
+        return Compiled(problem, decisions, names, terms, self._rows, layout, later, self._copies)
 
     def _check_tie(self, first: list[int], in_second: set[int], must_be_tied: bool) -> None:
         if not first and self._variables.inputs:

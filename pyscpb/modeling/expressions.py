@@ -14,6 +14,7 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyscpb.errors import ModelError
 from pyscpb.modeling.components import elements
+from pyscpb.modeling.reader import followed
 from pyscpb.stage.graph import NUMPY
 from pyscpb.stage.indicators import CONSTANT, IndicatorList, Linear
 
@@ -30,10 +31,16 @@ _OPERATIONS = (
 
 
 class ExpressionReader(StreamBasedExpressionVisitor):
-    """`places` holds, by id, the place of each variable and random parameter among the terms."""
+    """`places` holds, by id, the place of each variable and random parameter among the terms.
 
-    def __init__(self, found: IndicatorList, places: Mapping[int, int]) -> None:
+    `derived` holds what each Param stands for that was initialised from a random one.
+    """
+
+    def __init__(
+        self, found: IndicatorList, places: Mapping[int, int], derived: Mapping[int, Any]
+    ) -> None:
         super().__init__()
+        self._derived = derived
         self._found, self._places, self._name = found, places, ""
         self._named: dict[int, Term] = {}  # Expressions may use each other many times over
 
@@ -49,7 +56,7 @@ class ExpressionReader(StreamBasedExpressionVisitor):
             raise ModelError(f"{self._name} has no expression. Give it one.")
         if child.__class__ in native_numeric_types or isinstance(child, bool):
             return False, {CONSTANT: float(child)}
-        if child.is_expression_type():
+        if child.is_expression_type() or id(child) in self._derived:
             return id(child) not in self._named, self._named.get(id(child))
         if id(child) in self._places:
             return False, {self._places[id(child)]: 1.0}
@@ -61,8 +68,11 @@ class ExpressionReader(StreamBasedExpressionVisitor):
             )
         return False, {CONSTANT: float(value(child))}
 
+    def enterNode(self, node: Any) -> tuple[Any, list[Term]]:
+        return (followed(self._derived, node),) if id(node) in self._derived else node.args, []
+
     def exitNode(self, node: Any, parts: list[Term]) -> Term:
-        if node.is_named_expression_type():
+        if node.is_named_expression_type() or id(node) in self._derived:
             return self._named.setdefault(id(node), parts[0])
         if isinstance(node, numeric.SumExpression):
             return self.total(parts)

@@ -107,6 +107,9 @@ class HorizonDefinition(Definition):
             if isinstance(declared.distribution, MarkovChain) and not entering.isdisjoint(places):
                 entering.update(places)
         check_entry(list(map(_by_component, self._declarations)), entering)
+        if self._timeline.time is None:  # a value is revealed where it, or a copy, is first used
+            first_use = compiled.copies.first_uses(self._timeline.period_of_parameter)
+            self._timeline = replace(self._timeline, period_of_parameter=first_use)
         return compiled
 
     def _period_of(self, parameter: Any) -> int | None:

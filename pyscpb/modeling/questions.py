@@ -21,7 +21,7 @@ from pyscpb.transforms.named_terms import add_named, dual_place
 
 def indicators_of(compiled: Compiled, targets: list[Any], with_duals: bool) -> Indicators:
     found, problem = IndicatorList(), compiled.problem
-    reader = ExpressionReader(found, compiled.terms)
+    reader = ExpressionReader(found, compiled.terms, compiled.copies.expressions)
     rows = defaultdict(list)
     for number, row in enumerate(compiled.rows[SECOND] if with_duals else ()):
         rows[id(row)].append(number)
@@ -86,7 +86,7 @@ def _no_dual(compiled: Compiled, component: Any) -> ModelError:
 def objective_parts(compiled: Compiled) -> Indicators:
     """Return the share of the objective that each of its named Expressions makes up."""
     found, layout = IndicatorList(), compiled.layout
-    reader = ExpressionReader(found, compiled.terms)
+    reader = ExpressionReader(found, compiled.terms, compiled.copies.expressions)
     parts: dict[str, list[Term]] = defaultdict(list)
     for objective in layout.first.objectives + layout.second.objectives:
         for name, terms in named_parts(objective, reader).items():

@@ -27,7 +27,7 @@ from pyscpb.stage.labels import Element
 _MUTABLE = "Declare it as pyo.Param(..., mutable=True) before the model uses it"
 _FROZEN = (
     "Use this very Param (declared with mutable=True) in the second stage, not pyo.value() of it "
-    "or a clone's, and derive other values from it with pyo.Expression, not with another Param."
+    "or a clone's, and derive other values from it with pyo.Expression."
 )
 
 

@@ -11,6 +11,7 @@ from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core.expr import numeric_expr, relational_expr, template_expr
 from pyomo.core.expr.numvalue import value as pyomo_value
 
+from pyscpb.errors import ModelError
 from pyscpb.modeling.algebra import Algebra
 from pyscpb.modeling.branches import guarded
 from pyscpb.modeling.coefficients import Coefficient, Random
@@ -41,6 +42,7 @@ class Reader:
     """`free` numbers the variables and `random` holds the random values, both by `id`.
 
     A variable that `free` lacks is a constant: its own value, or that of its entry in `originals`.
+    `derived` holds what each Param stands for that was initialised from a random one.
     """
 
     def __init__(
@@ -49,8 +51,9 @@ class Reader:
         free: Mapping[int, int],
         originals: Mapping[int, Any],
         random: Mapping[int, Random],
+        derived: Mapping[int, Any],
     ) -> None:
-        self._algebra = algebra
+        self._algebra, self._derived = algebra, derived
         self._free, self._originals, self._random = free, originals, random
         self._named: dict[int, Form | None] = {}
 
@@ -72,7 +75,7 @@ class Reader:
         """The value of an expression that has no free variable."""
         if type(expression) in native_numeric_types:
             return float(expression)
-        if _kind(type(expression)) == "leaf":
+        if _kind(type(expression)) == "leaf" and id(expression) not in self._derived:
             return self._leaf(expression)
         return self.form(expression).constant
 
@@ -87,10 +90,12 @@ class Reader:
                 factor, kind = factor * self.constant(number), "leaf"
             if kind == "leaf":
                 variable = free.get(id(node))
-                if variable is None:
-                    terms.constants.append(factor * self._leaf(node))
-                else:
+                if variable is not None:
                     terms.linear.append((variable, factor))
+                elif id(node) in self._derived:
+                    yield from self._derived_parameter(node, factor, terms)
+                else:
+                    terms.constants.append(factor * self._leaf(node))
             elif kind == "sum":
                 pending += [(term, factor) for term in reversed(node.args)]
             elif kind == "negation":
@@ -143,6 +148,15 @@ class Reader:
             form = self._named[id(node)] = self._named[id(node)] or (yield node.expr)
             terms.add(form, factor)
 
+    def _derived_parameter(self, node: Any, factor: Coefficient, terms: Sum) -> Step:
+        form = self._named.get(id(node))
+        if form is None:
+            form = self._named[id(node)] = yield followed(self._derived, node)
+        terms.add(form, factor)
+
+    def _is_random(self, leaf: Any) -> bool:
+        return id(leaf) in self._random or id(leaf) in self._derived
+
     def _product(self, node: Any, factor: Coefficient, terms: Sum, pending: Pending) -> Step:
         # Taking out the constant factors first lets `price * total * total` stay a square.
         operands, unread = [], list(node.args)
@@ -189,7 +203,7 @@ class Reader:
         """The value of a part of an index, which need not be a number."""
         if not hasattr(part, "is_expression_type"):
             return part
-        if part.is_parameter_type() and id(part) not in self._random:
+        if part.is_parameter_type() and not self._is_random(part):
             return pyomo_value(part, exception=False)
         form = self.form(part)
         if not form.is_constant or isinstance(form.constant, Random):
@@ -214,7 +228,7 @@ class Reader:
 
     def _opaque(self, node: Any) -> Coefficient:
         for leaf in leaves(node):
-            if id(leaf) in self._free or id(leaf) in self._random or id(leaf) in self._originals:
+            if id(leaf) in self._free or self._is_random(leaf) or id(leaf) in self._originals:
                 raise Refusal(
                     f"applies {node.getname()} to {leaf.name}. External functions and logical "
                     "operators are not supported: write it as an algebraic expression."
@@ -246,6 +260,13 @@ class Reader:
         except (TypeError, ValueError):
             pass
         raise Refusal(f"uses {node}, whose value {number!r} is not a number. Check its data.")
+
+
+def followed(derived: Mapping[int, Any], parameter: Any) -> Any:
+    """Return the expression that a derived Param stands for, or raise the doubt about it."""
+    if isinstance(source := derived[id(parameter)], ModelError):
+        raise source
+    return source
 
 
 def leaves(expression: Any) -> Iterator[Any]:

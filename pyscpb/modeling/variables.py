@@ -33,7 +33,9 @@ class Variables:
     second stage alone, and a constant there would cut the tie that `link` asks for.
     """
 
-    def __init__(self, layout: Layout, space: Space, random: Mapping[int, Random]) -> None:
+    def __init__(
+        self, layout: Layout, space: Space, random: Mapping[int, Random], derived: Mapping[int, Any]
+    ) -> None:
         self.items = layout.first.variables + layout.second.variables
         self.inputs = len(layout.first.variables)
         self.copies: dict[int, list[Any]] = {}
@@ -45,7 +47,7 @@ class Variables:
                 free[id(copy)] = numbers[id(variable)]
         originals = {id(copy): variable for variable, copy in layout.copies}
         self.algebra = Algebra(space, self.name)
-        self.reader = Reader(self.algebra, free, originals, random)
+        self.reader = Reader(self.algebra, free, originals, random, derived)
         self._space = space
         self._steps: dict[int, bool] = {}
 
@@ -93,7 +95,8 @@ class Variables:
                 raise Refusal(
                     "is decided in the first stage, before the draw, but its bound depends on the "
                     f"random parameter {listed(self._space.names(bound.weights))}. Write the bound "
-                    "as a second-stage constraint, or use a separate Param that is not random."
+                    "as a second-stage constraint, or use a separate Param that is not random. "
+                    "Initialise that from pyo.value(), since a Param follows its initialiser."
                 )
 
     def _is_integer(self, domain: Any) -> bool:

@@ -206,11 +206,6 @@ def _sets_by_suffix(suffix: Any) -> list[OrderedSet]:
     ]
 
 
-def all_blocks(model: Any) -> Iterator[Any]:
-    """The model and every block in it, active or not."""
-    return _blocks(model, None, only_active=False)
-
-
 def _components(model: Any, without: Any) -> Iterator[tuple[Any, bool]]:
     """Every component at any depth, and whether Pyomo's writers see it.
 

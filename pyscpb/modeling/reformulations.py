@@ -11,9 +11,8 @@ from types import FunctionType
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
-from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.core.expr.numeric_expr import NPV_MaxExpression
-from pyomo.environ import Block, Constraint, Var
+from pyomo.environ import Block, Constraint, Piecewise, Var
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.repn import generate_standard_repn
 
@@ -29,11 +28,13 @@ _USE_BIG_M = "Transform the model with gdp.bigm alone, whose big-Ms follow the r
 class Reformulations:
     """`rewritten` holds, by the id of a row, the inequalities that are read in its place."""
 
-    def __init__(self, blocks: list[Any], rows: list[Any], copies: Copies, reach: Reach) -> None:
+    def __init__(
+        self, components: list[Any], rows: list[Any], copies: Copies, reach: Reach
+    ) -> None:
         self.rewritten: dict[int, list[Any]] = {}
         self._copies, self._reach = copies, reach
-        curves = [block for block in blocks if isinstance(block, PiecewiseData)]
-        disjunctions = [each for block in blocks for each in _disjunctions_on(block)]
+        curves = [each for c in components if isinstance(c, Piecewise) for each in c.values()]
+        disjunctions = [each for c in components if c.ctype is Disjunction for each in c.values()]
         self._rows = set(map(id, rows)) if curves or disjunctions else set()
         self._disjunction_of = {id(d): each for each in disjunctions for d in each.disjuncts}
         self._bounds: dict[int, Any] = {}
@@ -42,11 +43,10 @@ class Reformulations:
                 self._check_curve(curve)
             for disjunction in disjunctions:
                 self._check_disjunction(disjunction)
-        for block in blocks if disjunctions else ():
-            if block.local_name.startswith("_pyomo_gdp_cuttingplane"):
-                self._check_cuts(block.parent_block())
-            elif block.local_name.startswith("_pyomo_gdp_bound_pretransformation"):
-                self._check_merged_bounds(block)
+        for block in _made_by("cuttingplane", components):
+            self._check_cuts(block.parent_block())
+        for block in _made_by("bound_pretransformation", components):
+            self._check_merged_bounds(block)
 
     def _rows_on(self, block: Any) -> list[Any]:
         """Return the rows of a block that the program has."""
@@ -178,15 +178,18 @@ class Reformulations:
                 raise _frozen("gdp.cuttingplane", source, row, _USE_BIG_M)
 
 
-def rules_in(blocks: list[Any]) -> list[Any]:
+def rules_in(components: list[Any]) -> list[Any]:
     """Return the rules that may have left only numbers: of curves, and of bounds in a hull."""
-    rules = [each.parent_component()._f_rule for each in blocks if isinstance(each, PiecewiseData)]
-    if any(block.local_name.startswith("_pyomo_gdp_hull") for block in blocks):
-        variables = (
-            v for block in blocks for v in block.component_objects(Var, descend_into=False)
-        )
-        rules += [each._rule_bounds for each in variables if each._rule_bounds is not None]
-    return rules
+    rules = [each._f_rule for each in components if isinstance(each, Piecewise)]
+    if _made_by("hull", components):
+        rules += [each._rule_bounds for each in components if isinstance(each, Var)]
+    return [rule for rule in rules if rule is not None]
+
+
+def _made_by(transformation: str, components: list[Any]) -> list[Any]:
+    """Return the blocks that a GDP transformation has added."""
+    start = f"_pyomo_gdp_{transformation}"
+    return [each for each in components if each._name.startswith(start)]
 
 
 def _heights(curve: Any) -> Iterable[Any]:
@@ -238,10 +241,6 @@ def _transformed(records: dict[str, Any]) -> Any:
 
 def _all_rows(block: Any, descend_into: Any = Block) -> Iterator[Any]:
     return block.component_data_objects(Constraint, descend_into=descend_into)
-
-
-def _disjunctions_on(block: Any) -> Iterator[Any]:
-    return block.component_data_objects(Disjunction, descend_into=False)
 
 
 def _disjunct_around(part: Any) -> Any:

@@ -17,6 +17,7 @@ from pyscpb.modeling import layout
 from pyscpb.modeling.compiler import Compiled, Compiler
 from pyscpb.modeling.components import elements
 from pyscpb.modeling.definition import Definition
+from pyscpb.modeling.doubts import refuse_doubts
 from pyscpb.modeling.placement import Placement
 from pyscpb.modeling.randomness import Declaration, check_entry, groups_of, without_part
 from pyscpb.modeling.timelines import Timeline
@@ -64,7 +65,10 @@ class HorizonDefinition(Definition):
             found = Placement(
                 timeline.time, timeline.keywords, problem, variables, parameters, revealed
             )
-            periods, untimed, openings = found.periods.tolist(), found.untimed, found.openings
+            periods = found.periods[: len(variables)].tolist()
+            untimed, openings = found.untimed, found.openings
+            if parameters:  # without them, every reading gives the same answer
+                refuse_doubts(found)
             if max(periods, default=NO_PERIOD) == NO_PERIOD:
                 raise ModelError(
                     "No variable is indexed by the set that time= names, nor by a block's index in "
@@ -129,14 +133,22 @@ class HorizonDefinition(Definition):
         try:
             return Declaration.of(targets, distribution)
         except Error as for_all:
+            if None in by_period and self._timeline.time and len(by_period[None]) > 1:
+                name = by_period[None][0].parent_component().name
+                raise type(for_all)(
+                    f"{for_all} If {name} is to be drawn anew in each period, index it by "
+                    f"{self._timeline.time.name}, or list it in by_period=."
+                ) from None
             if None in by_period or (len(by_period) < 2 and not isinstance(distribution, Mapping)):
                 raise
-            named = {
-                self._timeline.periods[period]: self._without_time(group)
-                for period, group in by_period.items()
-            }
+            by_label: dict[Any, list[Any]] = defaultdict(list)
+            for period, group in by_period.items():
+                for each in group:  # a label outside the horizon has a draw of its own
+                    part = self._timeline.time_part(each)
+                    by_label[part.label if part else self._timeline.periods[period]].append(each)
+            named = {label: self._without_time(group) for label, group in by_label.items()}
             sources = sources_by_period(distribution, named, for_all)
-        parameters = [each for group in by_period.values() for each in group]
+        parameters = [each for group in by_label.values() for each in group]
         return Declaration(parameters, distribution, [[each] for each in parameters], sources)
 
     def _without_time(self, parameters: list[Any]) -> list[Element]:

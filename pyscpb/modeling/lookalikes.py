@@ -44,13 +44,28 @@ def time_positions(
     lateness = {}
     for position in positions_with_periods(labels, periods):
         own = indices([periods.get(index[position], NO_PERIOD) for index in labels])
-        waits = (first - own)[own != NO_PERIOD]
+        # The last level of a cyclic store also opens the first period.
+        wraps = is_staggered & (own == len(periods) - 1) & (first == 0) & (last == own)
+        waits = np.where(wraps, 0, first - own)[own != NO_PERIOD]
         may_lead = is_staggered and own.max() == len(periods) - 1
         if waits.min() >= -int(may_lead):
             lateness[position] = np.ptp(waits)
     # Where several parts pass, time is the one that keeps in step with the rows.
     in_step = [position for position, spread in lateness.items() if spread == 0]
-    return in_step or list(lateness)
+    found = in_step or list(lateness)
+    return _with_other_times(found, labels, periods) if len(found) == 1 else found
+
+
+def _with_other_times(
+    found: list[int], labels: Labels, periods: Mapping[Hashable, int]
+) -> list[int]:
+    """Add each part that is never after the one found, or never before it, as a vintage is."""
+    own = {
+        position: indices([periods.get(index[position], NO_PERIOD) for index in labels])
+        for position in positions_with_periods(labels, periods)
+    }
+    time = own[found[0]]
+    return [place for place, each in own.items() if (each <= time).all() or (each >= time).all()]
 
 
 def is_one_for_each_period(first: Array, last: Array, periods: int) -> bool:

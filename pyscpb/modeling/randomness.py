@@ -72,7 +72,7 @@ def groups_of(targets: list[Any]) -> list[list[Any]]:
 def without_part(element: Element, position: int | None) -> Element:
     """Return the element with this part left out of its index, and named without its blocks'."""
     index = tuple(label for place, label in enumerate(element.index) if place != position)
-    name = element.component + (index_repr(index) if index else "")
+    name = element.component + (index_repr(index[0] if len(index) == 1 else index) if index else "")
     sets = tuple(each for place, each in enumerate(element.sets) if place != position)
     return replace(element, name=name, index=index, sets=sets)
 

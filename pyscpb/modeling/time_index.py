@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 from pyomo.core import Param, Var
-from pyomo.core.base.set import SetData, SetOperator, SetProduct
+from pyomo.core.base.set import SetData, SetOf, SetOperator, SetProduct
 
 from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError
@@ -37,7 +37,8 @@ class TimeIndex:
         if not (is_set or isinstance(time, list | tuple | range)) or not len(time):
             raise ModelError(
                 "time must be the model's ordered Set or RangeSet of periods, with single members, "
-                f"not {described(time)}."
+                f"not {described(time)}. For periods such as (year, month), index the model by one "
+                "label for each, such as a date, or list each period's variables in stages=."
             )
         if is_set and time.model() not in (None, model.model()):
             raise ModelError(f"time is {time.name} of another model. Take it from the one passed.")
@@ -66,6 +67,11 @@ class TimeIndex:
         What lies in a disjunct has the time of its disjunction.
         """
         found = [part for part, is_time in self._parts(element) if is_time]
+        if len(found) > 1 and self.is_plain:
+            raise ModelError(
+                f"time is a plain list or range, and two indices of {element.name} have its "
+                "members. Index the periods by a Set or RangeSet of the model, and pass that set."
+            )
         if len(found) > 1:
             raise ModelError(
                 f"{element.name} has two indices in the time set {self.name}, so its period is "
@@ -163,7 +169,7 @@ def _index_sets(component: Any) -> list[Any]:
 
 
 def _has_members(members: Any, labels: Collection[Hashable]) -> bool:
-    return members.isordered() and len(members) == len(labels) and tuple(members) == labels
+    return members.isfinite() and len(members) == len(labels) and set(members) == set(labels)
 
 
 def _disjunctions_by_disjunct(model: Any) -> dict[int, Any]:
@@ -207,6 +213,8 @@ def _sources(members: Any) -> list[Any]:
     if isinstance(members, SetOperator):
         operands = list(members._sets)
         return operands[:1] if "Difference" in type(members).__name__ else operands
+    if isinstance(members, SetOf) and isinstance(members._ref, SetData):
+        return [members._ref]
     return [members.domain] if members.domain is not members else []
 
 

@@ -122,12 +122,15 @@ def of_models(models: Any, link: list[Any]) -> Timeline:
 
 
 def _keywords(given: Mapping[str, list[Any]], known: set[int]) -> Keywords:
-    """Only `by_period` takes parameters. An element of the other two is an exception to it."""
-    parameters = [each for each in given["by_period"] if isinstance(each, Param | ParamData)]
-    by_period = [element for each in parameters for element in members(each)]
-    by_period += _listed(excluding(given["by_period"], parameters), known, "by_period")
+    """Check the keywords. An element of the other two is an exception to `by_period`."""
+
+    def with_parameters(name: str) -> list[Any]:
+        parameters = [each for each in given[name] if isinstance(each, Param | ParamData)]
+        found = [element for each in parameters for element in members(each)]
+        return found + _listed(excluding(given[name], parameters), known, name)
+
+    by_period, at_end = with_parameters("by_period"), with_parameters("at_end")
     first_stage = _listed(given["first_stage"], known, "first_stage")
-    at_end = _listed(given["at_end"], known, "at_end")
     if both := excluding(first_stage, excluding(first_stage, at_end)):
         raise ModelError(f"first_stage and at_end both list {both[0].name}. Keep it in one.")
     if by_period and not excluding(by_period, first_stage + at_end):

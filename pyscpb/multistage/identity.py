@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
 import zlib
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyscpb.checkpoints.file import digest
 from pyscpb.checkpoints.fingerprint import Fingerprint
@@ -23,11 +26,47 @@ from pyscpb.stage.stage import Stage
 def identity(problem: Staged) -> str:
     """Return a digest of the model and its timing, whatever its distributions and their order.
 
-    It is that of the model in which each random value is a number that its name determines.
+    It is that of the model in which each random value is a number that its name determines. For a
+    linear model, the order of its variables and rows does not matter either.
     """
     own = problem.problem
     certain = replace(own, second=_at(own.second, _probe(own)), features=Features())
+    if certain.second.kind == "linear":
+        return _linear_identity(certain, problem.horizon.moments)
     return ordered_identity(replace(problem.horizon, problem=replace(certain, sampler=Sampler())))
+
+
+def _linear_identity(problem: Problem, moments: Array) -> str:
+    """Return a digest of the variables in the order of their names, and of the sorted rows."""
+    stage, names = problem.second, [each.name for each in problem.second_labels.variables]
+    order = np.argsort(names, kind="stable")
+    is_integer = np.isin(np.arange(stage.columns), stage.integers)
+    columns = np.column_stack(
+        [stage.cost.base, stage.lower.base, stage.upper.base, moments, is_integer]
+    )
+    entries, shape = stage.matrix, (stage.rows, stage.columns)
+    matrix = sp.csr_array(
+        (entries.value.base, (entries.row, order.argsort()[entries.column])), shape
+    )
+    matrix.sort_indices()
+    terms, sides = (
+        np.column_stack([matrix.indices, matrix.data]),
+        [stage.row_lower.base, stage.row_upper.base],
+    )
+    rows = [
+        _bytes(np.append(terms[start:end], own))
+        for (start, end), own in zip(pairwise(matrix.indptr), np.transpose(sides), strict=True)
+    ]
+    numbers = [
+        _bytes(columns[order]),
+        _bytes(np.append(stage.constant.base, problem.sign)),
+        *sorted(rows),
+    ]
+    return digest([sorted(names), hashlib.sha256(b"|".join(numbers)).hexdigest()])
+
+
+def _bytes(numbers: Array) -> bytes:
+    return (numbers + 0.0).astype("<f8").tobytes()
 
 
 def ordered_identity(horizon: Horizon) -> str:

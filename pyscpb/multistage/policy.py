@@ -122,5 +122,6 @@ def branches_of(problem: Staged, number: int, nodes: Array, seen_values: Array) 
                 f"The values of {problem.when(number)} fit several states, whose futures differ. "
                 f"Also give the number of the state, from 0, as {' and '.join(names)}."
             )
-        nearest.append(best[0])
+        # Midway between two states, the lower values win, whatever the order of the states.
+        nearest.append(min(best, key=lambda branch: branching.values[branch, ~is_label].tolist()))
     return indices(nearest)[inverse.ravel()]

@@ -54,6 +54,7 @@ def policy_data(problem: Staged, policy: Policy) -> dict[str, Any]:
                 "reads": [problem.problem.sampler.names[k] for k in step.reads],
                 "values": packed(level.values),
                 "nodes": tree_nodes[number].tolist(),
+                "names": [problem.column_names[k] for k in problem.variable_columns(number)],
                 "variables": packed(level.variables * problem.variable_units(number)),
             }
         stages.append(stage)
@@ -105,8 +106,8 @@ def policy_from(problem: Staged, data: dict[str, Any]) -> Policy:
 def _policy(problem: Staged, stages: list[dict[str, Any]], reach: float) -> Policy:
     if not _has_same_stages(problem, stages):
         raise ModelError(
-            "This policy was solved for distributions that reveal their values in other periods, "
-            "or that have none in some. Solve the program again."
+            "This policy has other stages or states. Its distributions revealed their values in "
+            "other periods, or its rows over many periods had other names. Solve the program again."
         )
     lattices = lattice_data(problem), [stage["branches"] for stage in stages]
     saved_nodes, is_same = matched_nodes(problem, *lattices), is_same_lattice(*lattices)
@@ -114,7 +115,8 @@ def _policy(problem: Staged, stages: list[dict[str, Any]], reach: float) -> Poli
     if stages[0]["nodes"]:
         before = [indices([0]), *saved_nodes[:-1]]
         for number, (stage, nodes) in enumerate(zip(stages, before, strict=True)):
-            own = [_future(problem, number, node) for node in stage["nodes"]]
+            order = _places(problem, problem.incoming(number), stage["states"])
+            own = [_future(problem, number, node, order) for node in stage["nodes"]]
             futures.append([own[node] for node in nodes])
         futures.append([CostToGo.unknown(0)])
     levels = [
@@ -128,16 +130,24 @@ def _policy(problem: Staged, stages: list[dict[str, Any]], reach: float) -> Poli
 def _has_same_stages(problem: Staged, stages: list[dict[str, Any]]) -> bool:
     return len(stages) == len(problem.steps) and all(
         stage["moment"] == step.moment
-        and stage["states"] == [problem.column_names[k] for k in problem.incoming(number)]
+        and sorted(stage["states"])
+        == sorted(problem.column_names[k] for k in problem.incoming(number))
         for number, (stage, step) in enumerate(zip(stages, problem.steps, strict=True))
     )
 
 
-def _future(problem: Staged, number: int, node: dict[str, Any]) -> CostToGo:
+def _places(problem: Staged, columns: Array, saved: list[str]) -> list[int]:
+    """Return the place of each of these columns among the saved names."""
+    names = [problem.column_names[k] for k in columns]
+    places = {name: place for place, name in enumerate(saved)}
+    return list(range(len(names))) if names == saved else [places[name] for name in names]
+
+
+def _future(problem: Staged, number: int, node: dict[str, Any], order: list[int]) -> CostToGo:
     units = np.append(problem.units[problem.incoming(number)], 1.0)
 
     def pool(rows: Any, factor: float, group: int) -> CutPool:
-        table = unpacked(rows, len(units)) * units * factor
+        table = unpacked(rows, len(units))[:, [*order, -1]] * units * factor
         return CutPool(table[:, :-1], table[:, -1], np.full(len(table), group))
 
     feasibility = pool(node["feasibility_cuts"], 1.0, NO_GROUP)
@@ -150,7 +160,8 @@ def _level(
 ) -> Level:
     units = problem.variable_units(number)
     parents, values = indices(data["parents"]), unpacked(data["values"], len(data["reads"]))
-    variables = unpacked(data["variables"], len(units)) / units
+    order = _places(problem, problem.variable_columns(number), data["names"])
+    variables = unpacked(data["variables"], len(units))[:, order] / units
     if not len(parents) == len(values) == len(variables):
         raise ValueError("the tree's tables differ in length")
     names, reads = problem.problem.sampler.names, problem.steps[number].reads

@@ -77,9 +77,10 @@ def _trees(problem: Staged, then: Staged, trees: list[dict[str, Any]]) -> list[d
             **tree,
             "reads": [names[k] for k in step.reads],
             "nodes": nodes.tolist(),
+            "names": [problem.column_names[k] for k in problem.variable_columns(number)],
             "variables": packed(level.variables),
         }
-        for tree, step, level, nodes in zip(
-            trees, problem.steps, levels, nodes_of_tree(problem, levels), strict=True
+        for number, (tree, step, level, nodes) in enumerate(
+            zip(trees, problem.steps, levels, nodes_of_tree(problem, levels), strict=True)
         )
     ]

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
+from pyscpb.common.arrays import Array, indices
 from pyscpb.common.phrases import listed
 from pyscpb.errors import ModelError
 from pyscpb.sampling.joint import Joint
@@ -20,6 +21,18 @@ from pyscpb.tables.names import folded
 _ROUNDED_SUM = 1e-6  # by which probabilities may miss 1
 
 
+Labels = list[Hashable] | None
+
+
+@dataclass(frozen=True)
+class _ByState:
+    """A table of numbers, with the labels that the user gave to its rows and its columns."""
+
+    numbers: Array
+    rows: Labels = None
+    columns: Labels = None
+
+
 class MarkovChain(Joint):
     """A distribution for time-indexed parameters that take `values[k]` while it is in state k.
 
@@ -30,11 +43,14 @@ class MarkovChain(Joint):
             be a dict by period, whose matrices lead into their periods, or a list with a matrix for
             each step from one period to the next.
         initial: The chance of each state in the first period.
+
+    Series and DataFrames are matched by their labels, which may be the states' names, values or
+    numbers.
     """
 
     def __init__(self, values: Any, transition: Any, initial: Any) -> None:
-        self._values: Array | dict[Hashable, Array]
-        self._transition: Array | dict[Hashable, Array] | list[Array]
+        self._values: _ByState | dict[Hashable, _ByState]
+        self._transition: _ByState | dict[Hashable, _ByState] | list[_ByState]
         if isinstance(values, Mapping):
             self._values = {key: _table(f"values[{key!r}]", own) for key, own in values.items()}
         else:
@@ -47,20 +63,21 @@ class MarkovChain(Joint):
             self._transition = [_matrix(f"transition[{k}]", m) for k, m in enumerate(transition)]
         else:
             self._transition = _matrix("transition", transition)
-        self._initial = _numbers("initial", initial)
+        first = _numbers("initial", initial)
         # A DataFrame of values has a column for each of a period's elements.
         self._columns = values.iloc[0] if is_labelled(values) and values.ndim == 2 else None
-        if isinstance(self._values, np.ndarray):
-            count = len(self._values)
-            _require_shape("initial", self._initial, (count,))
-            if isinstance(self._transition, np.ndarray):
-                _require_shape("transition", self._transition, (count, count))
-        self._initial = _chances("initial", np.atleast_1d(self._initial))
+        if isinstance(self._values, _ByState):
+            count = len(self._values.numbers)
+            _require_shape("initial", first, (count,))
+            if isinstance(self._transition, _ByState):
+                _require_shape("transition", self._transition.numbers, (count, count))
+        chances = _chances("initial", np.atleast_1d(first))
+        self._initial = _ByState(chances[None], None, _labels(initial, 0))
 
     def __repr__(self) -> str:
         if isinstance(self._values, dict):
             return f"MarkovChain(<{len(self._values):,} periods>)"
-        return f"MarkovChain(<{len(self._values):,} states>)"
+        return f"MarkovChain(<{len(self._values.numbers):,} states>)"
 
     def _source(self, elements: Sequence[Element]) -> Source:
         raise ModelError(
@@ -74,7 +91,8 @@ def chain_over(
 ) -> Chain:
     """Return the chain over these periods, in each of which it gives a value to `elements`."""
     given = chain._values
-    values = _by_period("values", given, periods) if isinstance(given, dict) else [given]
+    tables = _by_period("values", given, periods) if isinstance(given, dict) else [given]
+    values = [table.numbers for table in tables]
     if wrong := [table.shape[1] for table in values if table.shape[1] != len(elements)]:
         raise ModelError(
             f"The MarkovChain has {wrong[0]} values in each state, and {who} needs "
@@ -84,17 +102,60 @@ def chain_over(
         values = [table[:, order] for table in values]
     values = [np.column_stack([table, np.arange(len(table))]) for table in values]
     values *= len(periods) // len(values)
-    _require_shape("initial", chain._initial, (len(values[0]),))
+    _require_shape("initial", chain._initial.numbers[0], (len(values[0]),))
     moves = _transitions(chain, periods)
     for period, matrix, before, after in zip(periods[1:], moves, values, values[1:], strict=False):
-        _require_shape(f"the transition into period {period}", matrix, (len(before), len(after)))
-    return Chain(tuple(values), (chain._initial[None], *moves))
+        shape = len(before), len(after)
+        _require_shape(f"the transition into period {period}", matrix.numbers, shape)
+    moves = [chain._initial, *moves]
+    return Chain(tuple(values), _in_order_of(tables * (len(periods) // len(tables)), moves))
 
 
-def _transitions(chain: MarkovChain, periods: Sequence[Hashable]) -> list[Array]:
+def _in_order_of(values: list[_ByState], moves: list[_ByState]) -> tuple[Array, ...]:
+    """Return the matrix into each period, with its rows and columns in the order of the values."""
+    found = [move.numbers for move in moves]
+    for period, states in enumerate(values):
+        into, out = moves[period].columns, moves[period + 1].rows if moves[period + 1 :] else None
+        # Values without labels are in the order of the rows that lead on from them.
+        last_rows = moves[period].rows if states is values[period - 1] else None
+        candidates = (
+            [states.rows] if states.rows else [*_implied_labels(states), out, last_rows, into]
+        )
+        if into is not None:
+            found[period] = found[period][:, _order(into, candidates)]
+        if out is not None:
+            found[period + 1] = found[period + 1][_order(out, candidates)]
+    return tuple(found)
+
+
+def _implied_labels(states: _ByState) -> list[Labels]:
+    """Return the labels that states have by themselves: their values, and their numbers."""
+    return [states.numbers[:, 0].tolist(), list(range(len(states.numbers)))]
+
+
+def _order(labels: list[Hashable], candidates: Sequence[Labels]) -> Array:
+    """Return the place in `labels` of each state, under the first naming that fits."""
+    for names in candidates:
+        if names is not None and set(names) == set(labels) and len(set(names)) == len(labels):
+            return indices([labels.index(name) for name in names])
+    names = next(each for each in reversed(candidates) if each not in (None, labels))
+    raise ModelError(
+        f"The states of this MarkovChain are labelled {listed([*map(repr, names or [])])} in one "
+        f"place, and {listed([*map(repr, labels)])} in another. Label them alike, or pass "
+        ".to_numpy() to have them taken in order."
+    )
+
+
+def _labels(given: Any, axis: int) -> Labels:
+    """Return the labels along an axis of a Series or a DataFrame, unless pandas numbered it."""
+    labels = list(given.axes[axis]) if is_labelled(given) else []
+    return None if labels == list(range(len(labels))) else labels
+
+
+def _transitions(chain: MarkovChain, periods: Sequence[Hashable]) -> list[_ByState]:
     """Return the matrix that leads into each period after the first."""
     given = chain._transition
-    if isinstance(given, np.ndarray):
+    if isinstance(given, _ByState):
         return [given] * (len(periods) - 1)
     if isinstance(given, list):
         if len(given) != len(periods) - 1:
@@ -105,7 +166,7 @@ def _transitions(chain: MarkovChain, periods: Sequence[Hashable]) -> list[Array]
             )
         return given
     into_first = {folded(key): own for key, own in given.items()}.get(folded(periods[0]))
-    if into_first is not None and not _keeps(into_first, chain._initial):
+    if into_first is not None and not _keeps(into_first.numbers, chain._initial.numbers[0]):
         raise ModelError(
             f"MarkovChain has both initial and a transition into its first period, {periods[0]}. "
             "If initial holds the chances of that period, leave the transition out. If it holds "
@@ -124,8 +185,8 @@ def _keeps(matrix: Array, initial: Array) -> bool:
 
 
 def _by_period(
-    name: str, given: Mapping[Hashable, Array], periods: Sequence[Hashable]
-) -> list[Array]:
+    name: str, given: Mapping[Hashable, _ByState], periods: Sequence[Hashable]
+) -> list[_ByState]:
     found = {folded(key): own for key, own in given.items()}
     if missing := [str(period) for period in periods if folded(period) not in found]:
         raise ModelError(
@@ -142,24 +203,22 @@ def _is_list_of_matrices(given: Any) -> bool:
         return False
 
 
-def _table(name: str, given: Any) -> Array:
+def _table(name: str, given: Any) -> _ByState:
     values = _numbers(name, given)
     if values.ndim not in (1, 2) or not values.size:
         raise ModelError(
             f"MarkovChain's {name} must hold a number or a list of numbers for each state."
         )
-    return values.reshape(len(values), -1)
+    return _ByState(values.reshape(len(values), -1), _labels(given, 0))
 
 
-def _matrix(name: str, given: Any) -> Array:
-    if is_labelled(given) and given.ndim == 2 and set(given.index) == set(given.columns):
-        given = given[list(given.index)]
+def _matrix(name: str, given: Any) -> _ByState:
     matrix = _numbers(name, given)
     if matrix.ndim != 2 or not matrix.size:
         raise ModelError(
             f"MarkovChain's {name} must be a matrix, with a row of probabilities for each state."
         )
-    return _chances(name, matrix)
+    return _ByState(_chances(name, matrix), _labels(given, 0), _labels(given, 1))
 
 
 def _numbers(name: str, given: Any) -> Array:
@@ -178,7 +237,8 @@ def _require_shape(name: str, chances: Array, shape: tuple[int, ...]) -> None:
     if chances.shape != shape:
         raise ModelError(
             f"In the MarkovChain, {name} must have the shape {shape}, not {chances.shape}. It "
-            "holds a probability for each state."
+            "holds a probability for each state, and values has a row for each. Values that differ "
+            "by period go into a dict by period."
         )
 
 

@@ -216,3 +216,22 @@ def test_one_history_for_all_periods_is_read_once(monkeypatch):
     monkeypatch.setattr(np, "unique", counted)
     program.random(m.price, Empirical(series(0, 5000)))
     assert calls.count(5000) == 1
+
+
+@pytest.mark.parametrize("names", [["lo", "hi"], [4, 7], [0, 1]])
+@pytest.mark.parametrize("flips", list(itertools.product([1, -1], repeat=3)))
+def test_the_states_of_a_chain_are_matched_by_label(names, flips):
+    moves, initial = pd.DataFrame(MOVES[1], names, names), pd.Series([0.9, 0.1], names)
+    values = pd.Series([4, 7], names) if names[0] == "lo" else [4, 7]
+    m, program = seller()
+    chain = MarkovChain(values, moves.iloc[:: flips[0], :: flips[1]], initial.iloc[:: flips[2]])
+    program.random(m.price, chain)
+    right = best_stopping([[4, 7]] * 3, [MOVES[1]] * 2, [0.9, 0.1])
+    assert program.solve().objective.mean == pytest.approx(right)
+
+
+def test_states_with_other_labels_are_refused():
+    m, program = seller()
+    chain = MarkovChain(pd.Series([4, 7], ["a", "b"]), MOVES[0], pd.Series([1, 0], ["a", "c"]))
+    with pytest.raises(pyscpb.ModelError, match=r"labelled 'a'.* 'b' in one place"):
+        program.random(m.price, chain)

@@ -9,7 +9,7 @@ import datetime
 import functools
 import itertools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -219,7 +219,8 @@ def test_every_idiom_gives_the_same_optimum_and_policy(idiom, path):
     result = staged(m, idiom, idiom.states, False).solve(gap=1e-7, workers=1)
     assert result.objective.mean == pytest.approx(optimum, rel=1e-6)
 
-    # The policy also serves the program whose distributions and states come in the other order.
+    # The policy also serves the program whose declarations and states come in the other order.
+    m, stock, made = written(replace(idiom, declarations=idiom.declarations[::-1]))
     program = staged(m, idiom, idiom.states[::-1], True)
     observed = {"demand": [DEMANDS[k] for k, _ in path], "fuel": [FUEL[k] for _, k in path]}
     found = program.decide(result, observed)

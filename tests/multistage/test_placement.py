@@ -214,3 +214,77 @@ def test_a_union_of_sets_makes_pyomo_log_nothing(caplog):
     m.both = pyo.Var(["a"], m.T | {0}, **POSITIVE)
     assert optimum(served_by(m, lambda t: [m.gen[t], m.both["a", t]])) == pytest.approx(240)
     assert not caplog.records
+
+
+def test_a_value_after_the_horizon_gives_no_foresight():
+    m = pyo.ConcreteModel()
+    m.S = pyo.RangeSet(4)
+    m.T = pyo.Set(within=m.S, initialize=[1, 2, 3])
+    m.d, m.x = pyo.Param(m.S, mutable=True, initialize=60), pyo.Var(m.T, bounds=(0, 1))
+    m.cost = pyo.Objective(expr=sum((m.d[t + 1] - 60) * m.x[t] for t in m.T) + m.d[1] - 60)
+    with pytest.raises(pyscpb.ModelError, match=r"after the last period.*at_end=\[model.d\[4\]\]"):
+        optimum(m)
+    assert optimum(m, m.S) == pytest.approx(0)
+    assert optimum(m, at_end=[m.d[4]]) == pytest.approx(-20)
+
+
+@pytest.mark.parametrize(("position", "right"), [(0, 260), (1, 180)])
+def test_pairs_of_periods_are_refused_until_their_set_says_which_is_time(position, right):
+    """An order in s for t costs 1 if s < t, and 2 if s = t. Seen from s, the demand is unknown."""
+    pairs = [(s, t) for s in (1, 2, 3) for t in (1, 2, 3) if s <= t]
+
+    def ordering(within):
+        m = horizon(3)
+        m.other = pyo.RangeSet(3)
+        m.pairs = pyo.Set(initialize=pairs, within=within(m), dimen=2)
+        m.order = pyo.Var(m.pairs, **POSITIVE)
+        m.need = pyo.Constraint(m.T, rule=lambda m, t: sum(m.order[:, t]) >= m.d[t])
+        m.cost = pyo.Objective(expr=sum((1 + (s == t > 1)) * m.order[s, t] for s, t in pairs))
+        return m
+
+    m = ordering(lambda _: pyo.Any)
+    for keywords in ({}, {"by_period": [m.order]}):
+        with pytest.raises(pyscpb.ModelError, match=r"Set\(within=model.\w+ \* model.T"):
+            optimum(m, **keywords)
+    m = ordering(lambda m: m.other * m.T if position else m.T * m.other)
+    assert optimum(m) == pytest.approx(right)
+
+
+def test_a_cyclic_store_on_an_unrelated_set_is_refused():
+    m = horizon(3)
+    m.level = pyo.Var([1, 2, 3], **POSITIVE)
+    m.balance = pyo.Constraint(
+        m.T, rule=lambda m, t: m.level[t] == m.level[m.T.prevw(t)] + m.dear[t] - m.d[t]
+    )
+    m.cost = pyo.Objective(expr=sum(m.dear.values()))
+    with pytest.raises(pyscpb.ModelError, match=r"by_period=\[model.level\]"):
+        optimum(m)
+    assert optimum(m, by_period=[m.level], first_stage=[m.level[3]]) == pytest.approx(180)
+
+
+def test_segments_of_a_final_penalty_are_offered_the_end():
+    m = horizon(3)
+    m.part = pyo.Var([1, 2, 3], bounds=(0, 50))
+    m.need = pyo.Constraint(expr=sum(m.part.values()) >= m.d[3] + m.dear[3])
+    m.cost = pyo.Objective(expr=sum(k * m.part[k] for k in m.part) + m.d[1] + m.d[2] - 120)
+    with pytest.raises(pyscpb.ModelError, match=r"at_end=\[model.part\]"):
+        optimum(m)
+    assert optimum(m, at_end=[m.part]) == pytest.approx((20 + 150) / 2)
+
+
+def test_a_list_gives_the_order_of_an_alphabetical_set():
+    m = pyo.ConcreteModel()
+    m.T = pyo.Set(initialize=["Feb", "Jan"])
+    m.d, m.x = pyo.Param(m.T, mutable=True, initialize=60), pyo.Var(m.T, **POSITIVE)
+    m.need = pyo.Constraint(expr=m.x["Feb"] >= m.d["Jan"] + m.d["Feb"])
+    m.cost = pyo.Objective(expr=m.x["Feb"])
+    assert optimum(m, ["Jan", "Feb"]) == pytest.approx(120)
+
+
+def test_a_random_value_by_plant_on_a_plain_range_is_refused():
+    m = pyo.ConcreteModel()
+    m.d, m.x = pyo.Param(range(3), mutable=True, initialize=60), pyo.Var(range(3), **POSITIVE)
+    m.need = pyo.Constraint(range(3), rule=lambda m, t: m.x[t] >= sum(m.d.values()))
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    with pytest.raises(pyscpb.ModelError, match=r"model.d is indexed by a range like"):
+        optimum(m, range(3))

@@ -13,7 +13,7 @@ from pyscpb.common.arrays import Array, indices
 from pyscpb.errors import ModelError
 from pyscpb.modeling import lookalikes
 from pyscpb.modeling.placement import ParameterPeriods, Placement
-from pyscpb.modeling.usage import NO_PERIOD, Spans
+from pyscpb.modeling.usage import NO_PERIOD
 
 _MOST_DOUBTS = 8  # that one error spells out
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 from pydantic import AfterValidator, BeforeValidator, Field, Strict, TypeAdapter, ValidationError
 
 from pyscpb.results.record import FAN_LEVELS, ConstraintLevel, Estimate, Fan, Record
+from pyscpb.results.tagging import stored_fields
 from pyscpb.stage.labels import Element
 from pyscpb.stage.requirements import Kind
 
@@ -45,7 +46,7 @@ def _stored(declared: Any) -> Any:
     if isinstance(declared, type) and dataclasses.is_dataclass(declared):
         types = get_type_hints(declared) | _NARROWER.get(declared, {})
         required = dataclasses.make_dataclass(
-            declared.__name__, [(name, _stored(each)) for name, each in types.items()]
+            declared.__name__, [(name, _stored(types[name])) for name in stored_fields(declared)]
         )
         return Annotated[required, AfterValidator(lambda found: declared(**vars(found)))]
     origin: Any = Union if get_origin(declared) is UnionType else get_origin(declared)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import math
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -49,8 +49,13 @@ def tag(value: object) -> Any:
     if isinstance(value, Mapping):
         return {str(key): tag(item) for key, item in value.items()}
     if is_dataclass(value) and type(value).__module__.startswith("pyscpb."):
-        return tag(vars(value))
+        return tag({name: getattr(value, name) for name in stored_fields(value)})
     return str(value)
+
+
+def stored_fields(record: Any) -> list[str]:
+    """Return the names of those fields of a dataclass that a file holds."""
+    return [each.name for each in fields(record) if each.metadata.get("stored", True)]
 
 
 def untag(data: Any) -> Any:

@@ -18,7 +18,7 @@ class Element:
     component: str
     index: tuple[Hashable, ...] = ()
     # For a parameter, the name of the set of each part of the index. It may head a column.
-    sets: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    sets: tuple[str, ...] = field(default=(), compare=False, repr=False, metadata={"stored": False})
 
 
 @dataclass(frozen=True)

@@ -208,7 +208,7 @@ def test_the_fans_are_quantiles_over_time(stock, tmp_path):
     for suffix in ("html", "csv", "xlsx"):
         shown.save(tmp_path / f"plan.{suffix}")
     page = Page((tmp_path / "plan.html").read_text(encoding="utf-8"))
-    assert page.tags.count("polygon") == 6 and not {"script", "b"} & set(page.tags)
+    assert page.texts.count("9 of 10 paths") == 3 and not {"script", "b"} & set(page.tags)
     assert {"<script>", "<b>", "Convergence", "Bound on the optimum"} <= set(page.texts)
     shown.plot().savefig(tmp_path / "plan.png")
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import TypeVar
 
+from pyscpb.common.encodings import decoded
 from pyscpb.errors import DataError, LimitError, warn
 from pyscpb.smps import limits
 from pyscpb.smps.comments import Comments
@@ -37,6 +39,7 @@ KEYWORDS = frozenset(
 )
 
 _SHOWN = 80  # characters of a line that a message quotes
+_BEYOND_ASCII = re.compile(r"[\x80-\xff]+")
 _PACKED = ("\x1f\x8b", "PK\x03\x04", "\xff\xfe", "\xfe\xff")  # gzip, zip and UTF-16
 
 
@@ -185,13 +188,14 @@ def texts(path: Path) -> Iterator[tuple[int, str]]:
                     raise DataError(f"{path} is compressed or in UTF-16. Save it as plain text.")
                 if len(text) > limits.LINE_CHARACTERS:
                     Line(path, number, []).limit(len(text), limits.LINE_CHARACTERS, "characters")
-                yield number, text if text.isascii() else _decoded(text)
+                if not text.isascii():
+                    text = _BEYOND_ASCII.sub(lambda run: _decoded(run[0]), text).lstrip("\ufeff")
+                yield number, text
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from error
 
 
-def _decoded(latin: str) -> str:
-    try:
-        return latin.encode("latin-1").decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return latin
+@lru_cache(maxsize=10_000)
+def _decoded(run: str) -> str:
+    """Decode bytes beyond ASCII by themselves, so a name is the same in all lines and files."""
+    return decoded(run.encode("latin-1"), ("utf_8", "latin_1")) or ""

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import itertools
 import re
 from collections.abc import Iterable, Iterator
 
+from pyscpb.common.encodings import decoded
 from pyscpb.errors import DataError
 from pyscpb.tables.markdown import without_fences
 from pyscpb.tables.numbers import is_number
 from pyscpb.tables.sheet import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, Cell, Sheet, check_limit
 
-# UTF-32's marks begin like UTF-16's, so they come first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_ENCODINGS = ("utf_8", "cp1252", "latin_1")
+_WIDE_ENCODINGS = ("utf_32", "utf_16", "utf_16_le", "utf_16_be")  # whose digits have zero bytes
 _DELIMITERS = "\t;|,"  # in the order that settles a tie: a comma has other uses
 _SAMPLE = 200_000  # characters from which the delimiter is judged
 _SAMPLE_LINES = 200
@@ -38,9 +32,10 @@ def read_text(path: str, content: bytes, delimiter: str | None, encoding: str | 
         not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'
     ):
         raise DataError(f'delimiter must be one character, such as ";", and not {delimiter!r}.')
-    text = _decoded(path, content, encoding).lstrip("\ufeff").removesuffix("\x1a")
-    if "\0" in text:
+    text = _decoded(path, content, encoding)
+    if text is None or "\0" in text:
         raise DataError(f"{path} is neither text nor a workbook. Save it as CSV or xlsx.")
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
     lines = text.count("\n") + text.count("\r") - text.count("\r\n")
     check_limit(path, lines, MOST_ROWS, "rows")
     if declared := _DECLARATION.match(text):
@@ -53,21 +48,14 @@ def read_text(path: str, content: bytes, delimiter: str | None, encoding: str | 
     return Sheet(path, _rows(path, text, delimiter), delimiter=delimiter)
 
 
-def _decoded(path: str, content: bytes, encoding: str | None) -> str:
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
-    encoding = encoding or next(marked, None)
+def _decoded(path: str, content: bytes, encoding: str | None) -> str | None:
     if encoding is None:
-        # Digits and delimiters in UTF-16 have a zero in every other byte.
-        even, odd = content[0:_SAMPLE:2], content[1:_SAMPLE:2]
-        if 2 * max(even.count(0), odd.count(0)) > len(even):
-            encoding = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
+        return decoded(content, _WIDE_ENCODINGS if b"\0" in content else _ENCODINGS)
     try:
-        return content.decode(encoding or "utf-8")
+        return content.decode(encoding)
     except (LookupError, TypeError) as error:
         raise DataError(f"Cannot read {path}: {encoding!r} is not a text encoding.") from error
     except UnicodeError as error:
-        if encoding is None:
-            return content.decode("cp1252", errors="replace")
         raise DataError(f"{path} is not valid {encoding}: {error}. Save it again.") from error
 
 

@@ -85,7 +85,7 @@ class Columns:
         ]
         names = [column.copy() for column in columns] if sheet.merged else columns
         for top, bottom, left in sheet.merged:
-            if left < len(names) and top > head:
+            if left < len(names) and head < top < len(sheet.rows):
                 spanned = slice(bisect_left(body, top), bisect_right(body, bottom))
                 names[left][spanned] = sheet.cell(top, left)
         return Columns(

@@ -1,224 +1,173 @@
-"""The values in an xlsx workbook.
-
-The XML is streamed, since openpyxl builds whole parts in memory before any limit can apply, and
-shows a formula that was never calculated as an empty cell.
-"""
+"""The values in an xlsx workbook, as openpyxl reads them."""
 
 from __future__ import annotations
 
-import datetime
+import datetime as dt
 import io
-import lzma
 import re
-import string
+import warnings
 import zipfile
-import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
-from xml.parsers import expat
+from functools import cache
+from typing import Any
 
-from pyscpb.errors import DataError
+from pyscpb.errors import DataError, LimitError
 from pyscpb.tables import sheet as limits
-from pyscpb.tables.archive import Archive
+from pyscpb.tables.names import spelled
 from pyscpb.tables.sheet import Cell, Sheet, Unreadable, check_limit
 
 _MOST_PARTS = 10_000
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, expat.ExpatError, EOFError, OSError),
-    *(LookupError, ValueError, RuntimeError, OverflowError),
-)
-_DATE_FORMATS = {*range(14, 23), *range(27, 37), 45, 46, 47, *range(50, 59)}  # built into Excel
-_FORMAT_LITERALS = re.compile(r'"[^"]*"|\[[^\[\]]*\]|[\\_*].|general', re.IGNORECASE)
-_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _NOT_CALCULATED = Unreadable(
     "holds a formula that was never calculated. Open the file in a spreadsheet program, "
     "recalculate it and save it"
 )
-_XLSXWRITER_MANUAL = {"calcId": "124519", "calcMode": "manual", "calcOnSave": "0"}
+# Read-only, openpyxl reports no merged cells, and says that every workbook asks to be calculated.
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_ASKS_FOR_CALCULATION = re.compile(
+    rb'fullCalcOnLoad="(?:1|true)"|calcId="124519" calcMode="manual" calcOnSave="0"'  # XlsxWriter's
+)
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
+_DAY_ONE = (dt.datetime(1900, 1, 1), dt.datetime(1904, 1, 2))  # under each of Excel's calendars
 
 
 def read_workbook(path: str, content: bytes) -> list[Sheet]:
     check_limit(path, content.count(b"PK\x01\x02"), _MOST_PARTS, "parts")
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            return _Workbook(path, Archive(path, archive)).sheets()
-    except _DAMAGE as error:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # of what it would fail to save
+            _check_size(path, archive)
+            return _Workbook(path, content, archive).sheets()
+    except LimitError:
+        raise
+    except Exception as error:  # openpyxl has no class of its own for damage
         raise DataError(
             f"{path} is damaged, or is not an xlsx workbook ({str(error)[:100]}). "
             "Save it again as xlsx or CSV."
         ) from error
 
 
+def _check_size(path: str, archive: zipfile.ZipFile) -> None:
+    """Counting takes a fraction of the time of parsing, so a refusal comes at once."""
+    size, cells = sum(part.file_size for part in archive.infolist()), 0
+    check_limit(path, size, limits.MOST_UNPACKED_BYTES, "bytes when unpacked")
+    for part in archive.infolist():
+        # The other methods of compression unpack without a bound, and Excel does not use them.
+        if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("its compression is unusual")
+        with archive.open(part) as file:
+            xml = file.read(part.file_size)
+        if b"<!ENTITY" in xml and part.filename.endswith((".xml", ".rels")):
+            raise ValueError("it declares XML entities")
+        check_limit(path, cells := cells + xml.count(b"</c>"), limits.MOST_CELLS, "cells")
+
+
 @dataclass
 class _Workbook:
     path: str
-    archive: Archive
+    content: bytes
+    archive: zipfile.ZipFile
     cells: int = 0
     rows: int = 0
 
     def sheets(self) -> list[Sheet]:
-        main = dict(self.archive.relations("").values())["officeDocument"]
-        relations = self.archive.relations(main)
-        parts = dict(relations.values())
-        settings = self.archive.settings(main, {"sheet", "workbookPr", "calcPr"})
-        flags = {key for _, given, _, _ in settings for key in given if given[key] in ("1", "true")}
-        epoch = datetime.datetime(*(1904, 1, 1) if "date1904" in flags else (1899, 12, 30))
-        strings = self._strings(parts["sharedStrings"]) if "sharedStrings" in parts else []
-        dates = self._date_styles(parts["styles"]) if "styles" in parts else set()
-        # A spreadsheet program that has calculated the formulas may list them in a chain.
-        uncalculated = "calcChain" not in parts and (
-            "fullCalcOnLoad" in flags
-            or any(given == _XLSXWRITER_MANUAL for _, given, _, _ in settings)
-        )
-        sheets = []
-        for tag, given, _, _ in settings:
-            if tag == "sheet":
-                kind, part = relations[{key.split(":")[-1]: given[key] for key in given}["id"]]
-                if kind == "worksheet":
-                    rows = self._rows(part, strings, dates, epoch, uncalculated)
-                    hidden = given.get("state", "visible") != "visible"
-                    sheets.append(Sheet(self.path, rows, given["name"], hidden=hidden))
+        from openpyxl.utils import range_boundaries
+
+        sheets, formulas = [], cache(lambda: self._worksheets(data_only=False))
+        for place, sheet in enumerate(self._worksheets(data_only=True)):
+            rows, xml = self._rows(sheet), self.archive.read(sheet._worksheet_path)
+            if _FORMULA.search(xml):
+                self._mark_uncalculated(rows, formulas()[place])
+            rows = [[None if cell == "" else cell for cell in cells] for cells in rows]
+            ranges = (range_boundaries(found.decode()) for found in _MERGED.findall(xml))
+            merged = tuple((top - 1, bottom - 1, left - 1) for left, top, _, bottom in ranges)
+            hidden = sheet.sheet_state != "visible"
+            sheets.append(Sheet(self.path, rows, sheet.title, hidden=hidden, merged=merged))
         if not sheets:
             raise ValueError("it has no worksheet")
         return sheets
 
-    def _strings(self, part: str) -> list[str | None]:
-        strings: list[str | None] = []
-        runs: list[str] = []
-        for tag, _, text, parent in self.archive.elements(part, {"si", "t"}):
-            if tag == "si":
-                strings.append(_text(runs))
-                check_limit(self.path, len(strings), limits.MOST_CELLS, "cells")
-                runs = []
-            elif parent != "rPh":  # a guide to pronunciation
-                runs.append(text)
-        return strings
+    def _worksheets(self, data_only: bool) -> list[Any]:
+        from openpyxl import load_workbook
 
-    def _date_styles(self, part: str) -> set[str]:
-        elements = self.archive.settings(part, {"numFmt", "xf"})
-        dated = {str(number): True for number in _DATE_FORMATS}
-        for _, given, _, parent in elements:
-            if parent == "numFmts":
-                code = _FORMAT_LITERALS.sub("", given["formatCode"])
-                dated[given["numFmtId"]] = bool(re.search("[dmyhs]", code, re.IGNORECASE))
-        styles = [given for _, given, _, parent in elements if parent == "cellXfs"]
-        return {str(n) for n, given in enumerate(styles) if dated.get(given.get("numFmtId", "0"))}
+        file = io.BytesIO(self.content)
+        book = load_workbook(file, read_only=True, data_only=data_only, keep_links=False)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs state too small a range
+        return book.worksheets
 
-    def _rows(
-        self,
-        part: str,
-        strings: list[str | None],
-        dates: set[str],
-        epoch: datetime.datetime,
-        uncalculated: bool,
-    ) -> list[list[Cell]]:
-        """In an `uncalculated` workbook, a formula's 0 only holds the place of its value.
-
-        Programs that cannot calculate store that 0, and ask Excel to calculate on loading. Any
-        other value was given to them with the formula, and says nothing about the zeros.
-        """
+    def _rows(self, sheet: Any) -> list[list[Cell]]:
         rows: list[list[Cell]] = []
-        cells: list[Cell] = []
-        runs: list[str] = []
-        arrays: list[str] = []  # the ranges of array formulas, which only their first cells hold
-        formula, column, row = False, -1, 0
-        for tag, given, text, parent in self.archive.elements(part, {"row", "c", "v", "t", "f"}):
-            if tag == "c":
-                column = _column(given["r"]) if "r" in given else column + 1
-                value = _value(given.get("t", "n"), runs, formula, strings)
-                if formula and uncalculated and value == 0:
-                    value = _NOT_CALCULATED
-                if isinstance(value, float) and given.get("s") in dates:
-                    value = _date(epoch, value)
-                if value is not None:
-                    self._place(cells, column, value)
-                runs, formula = [], False
-            elif tag == "row" and parent == "sheetData":
-                row = int(given.get("r", row + 1))
-                if cells:
-                    self._append(rows, row, cells)
-                cells, column = [], -1
-            elif tag == "f":
-                formula = parent == "c"
-                if formula and given.get("t") in ("array", "dataTable") and "ref" in given:
-                    arrays.append(given["ref"])
-            elif tag != "row" and parent != "rPh":
-                runs.append(text)
-        if uncalculated:
-            for reference in arrays:
-                self._mark_array(rows, reference, epoch)
+        for number, row in enumerate(sheet.rows):
+            check_limit(self.path, self.rows + number + 1, limits.MOST_ROWS, "rows")
+            cells = [_value(cell) for cell in row]
+            while cells and cells[-1] is None:
+                cells.pop()
+            if cells:
+                self._reach(rows, number, len(cells) - 1)
+                rows[number] = cells
+        self.rows += len(rows)
         return rows
 
-    def _mark_array(self, rows: list[list[Cell]], reference: str, epoch: datetime.datetime) -> None:
-        """An array formula's other cells are plain zeros until it is calculated, or are absent."""
-        corners = reference.replace("$", "").split(":")
-        (top, left), (bottom, right) = _position(corners[0]), _position(corners[-1])
-        if bottom >= len(rows):
-            self._append(rows, bottom + 1, [])
-        check_limit(self.path, right + 1, limits.MOST_COLUMNS, "columns")
-        for cells in rows[top : bottom + 1]:
-            self.cells += max(right + 1 - min(left, len(cells)), 1)
-            check_limit(self.path, self.cells, limits.MOST_CELLS, "cells")
-            cells += [None] * (right + 1 - len(cells))
-            for column in range(left, right + 1):
-                if cells[column] in (None, 0, epoch):  # the epoch is 0, formatted as a date
-                    cells[column] = _NOT_CALCULATED
-
-    def _place(self, cells: list[Cell], column: int, value: Cell) -> None:
-        if column < len(cells):
-            raise ValueError("its cells are out of order")
-        self.cells += column + 1 - len(cells)
-        check_limit(self.path, column + 1, limits.MOST_COLUMNS, "columns")
+    def _reach(self, rows: list[list[Cell]], row: int, column: int) -> None:
+        """Add empty cells until there is one at this place."""
+        rows += [[] for _ in range(len(rows), row + 1)]
+        added = max(column + 1 - len(rows[row]), 0)
+        self.cells += added
         check_limit(self.path, self.cells, limits.MOST_CELLS, "cells")
-        cells += [None] * (column - len(cells))
-        cells.append(value)
+        rows[row] += [None] * added
 
-    def _append(self, rows: list[list[Cell]], number: int, cells: list[Cell]) -> None:
-        if number <= len(rows):
-            raise ValueError("its rows are out of order")
-        self.rows += number - len(rows)
-        check_limit(self.path, self.rows, limits.MOST_ROWS, "rows")
-        rows += [[] for _ in range(number - 1 - len(rows))]
-        rows.append(cells)
+    def _mark_uncalculated(self, rows: list[list[Cell]], formulas: Any) -> None:
+        """Mark each formula that has no value, or a 0 that only holds the place of one.
 
+        Programs that cannot calculate store that 0, and ask Excel to calculate on loading. Any
+        other value was given to them with the formula, and says nothing about the zeros. A
+        spreadsheet program that has calculated the formulas may list them in a chain.
+        """
+        parts = self.archive.namelist()
+        doubts_zeros = not any(part.endswith("calcChain.xml") for part in parts) and any(
+            _ASKS_FOR_CALCULATION.search(self.archive.read(part))
+            for part in parts
+            if part.endswith("workbook.xml")
+        )
+        for row, column in self._formulas(formulas, with_ranges=doubts_zeros):
+            self._reach(rows, row, column)
+            if rows[row][column] in ((None, 0, "00:00") if doubts_zeros else (None,)):
+                rows[row][column] = _NOT_CALCULATED
 
-def _column(reference: str) -> int:
-    letters, number = reference.rstrip("0123456789"), 0
-    if not re.fullmatch("[A-Z]{1,4}", letters):
-        raise ValueError(f"a cell has the address {reference!r}")
-    for letter in letters:
-        number = 26 * number + ord(letter) - ord("A") + 1
-    return number - 1
+    def _formulas(self, sheet: Any, with_ranges: bool) -> Iterator[tuple[int, int]]:
+        """Yield the places of the formulas. Only the first cell of an array formula holds it."""
+        from openpyxl.utils import range_boundaries
 
-
-def _position(reference: str) -> tuple[int, int]:
-    """The row and the column of a cell such as `B3`, counted from 0."""
-    return int(reference.lstrip(string.ascii_uppercase)) - 1, _column(reference)
-
-
-def _text(runs: list[str]) -> str | None:
-    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), "".join(runs)).strip() or None
-
-
-def _value(kind: str, runs: list[str], formula: bool, strings: list[str | None]) -> Cell:
-    stored = "".join(runs)
-    if not stored:
-        return _NOT_CALCULATED if formula and not (kind == "str" and runs) else None
-    match kind:
-        case "n":
-            return float(stored)
-        case "s" if stored.isdigit():
-            return strings[int(stored)]
-        case "str" | "inlineStr" | "d":
-            return _text(runs)
-        case "b":
-            return stored in ("1", "true")
-        case "e":
-            return Unreadable(f"holds the error {stored[:20]}. Correct its formula")
-    raise ValueError(f"a cell of type {kind!r} holds {stored!r}")
+        spanned = 0
+        for cell in (cell for row in sheet.rows for cell in row if cell.data_type == "f"):
+            yield cell.row - 1, cell.column - 1
+            if with_ranges and (reference := getattr(cell.value, "ref", None)):
+                left, top, right, bottom = range_boundaries(reference)
+                spanned += (bottom - top + 1) * right
+                check_limit(self.path, bottom, limits.MOST_ROWS, "rows")
+                check_limit(self.path, spanned, limits.MOST_CELLS, "cells")
+                yield from ((r, c) for r in range(top - 1, bottom) for c in range(left - 1, right))
 
 
-def _date(epoch: datetime.datetime, days: float) -> Cell:
-    try:
-        return epoch + datetime.timedelta(seconds=round(days * 86_400))
-    except (OverflowError, ValueError):
-        return Unreadable("is formatted as a date and is not one. Format it as a number")
+def _value(cell: Any) -> Cell:
+    """Return what the cell holds, with a time of day as its text, and "" for an empty text."""
+    value = cell.value
+    if value is None:
+        return "" if cell.data_type == "str" else None
+    if cell.data_type == "e":
+        return Unreadable(f"holds the error {value[:20]}. Correct its formula", is_error=True)
+    if isinstance(value, str):
+        return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), value).strip()
+    if isinstance(value, int | float):
+        return value if isinstance(value, bool) else float(value)
+    if isinstance(value, dt.date):
+        # Times that were filled down a column drift by milliseconds.
+        moment = dt.datetime.fromisoformat(value.isoformat()) + dt.timedelta(seconds=0.5)
+        moment = moment.replace(microsecond=0)
+        is_hour_24 = moment in _DAY_ONE and not re.search("[dy]", cell.number_format.lower())
+        return "24:00" if is_hour_24 else moment
+    if isinstance(value, dt.time):
+        value = dt.datetime.combine(dt.date.min, value) - dt.datetime.min
+    return spelled(value)

@@ -5,12 +5,14 @@ import re
 import zipfile
 
 import openpyxl
+from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 
 from pyscpb.sampling.distributions import sources_for
 from pyscpb.sampling.empirical import Empirical
 from pyscpb.stage.labels import Element
 
 SHEET = "xl/worksheets/sheet1.xml"
+NAMESPACE = f'xmlns="{SHEET_MAIN_NS}"'
 
 
 def elements(*indices, name="demand"):
@@ -57,12 +59,17 @@ def with_rows(xml, strings=None, calculation='calcId="191029"'):
     parts = parts_of(workbook(Data=[]))
     setting = f"<calcPr {calculation}/>".encode()
     parts["xl/workbook.xml"] = re.sub(rb"<calcPr [^>]*>", setting, parts["xl/workbook.xml"])
-    parts[SHEET] = f"<worksheet><sheetData>{xml}</sheetData></worksheet>".encode()
+    parts[SHEET] = f"<worksheet {NAMESPACE}><sheetData>{xml}</sheetData></worksheet>".encode()
     if strings is not None:
-        parts["xl/sharedStrings.xml"] = f"<sst>{strings}</sst>".encode()
+        parts["xl/sharedStrings.xml"] = f"<sst {NAMESPACE}>{strings}</sst>".encode()
         relation = b'<Relationship Id="s" Type="/sharedStrings" Target="sharedStrings.xml"/>'
         listing, end = "xl/_rels/workbook.xml.rels", b"</Relationships>"
         parts[listing] = parts[listing].replace(end, relation + end)
+        kind = (
+            f'<Override PartName="/xl/sharedStrings.xml" ContentType="{SHARED_STRINGS}"/></Types>'
+        )
+        listing = "[Content_Types].xml"
+        parts[listing] = parts[listing].replace(b"</Types>", kind.encode())
     return packed(parts)
 
 

@@ -169,14 +169,9 @@ def test_each_ambiguity_has_its_cure(tmp_path):
     assert read("Юг,б\n1,5".encode("cp1251"), elements("б", "Юг"), encoding="cp1251") == {(5, 1)}
 
 
-def test_files_need_no_extra(tmp_path):
-    paths = [str(saved(tmp_path, content)) for content in ("d\n5\n", workbook(A=[["d"], [5]]))]
+def test_the_readers_libraries_are_imported_when_needed():
     script = (
-        "import sys; sys.modules.update(openpyxl=None)\n"
-        "from pyscpb.stage.labels import Element\n"
-        "from pyscpb.sampling.distributions import sources_for\n"
-        "from pyscpb.sampling.empirical import Empirical\n"
-        "for path in sys.argv[1:]:\n"
-        "    assert sources_for(Empirical(path), [Element('d', 'd')])[0].values == 5\n"
+        "import sys, pyscpb; pyscpb.Empirical([1, 2])\n"
+        "assert not {'openpyxl', 'pandas'} & set(sys.modules)"
     )
-    subprocess.run([sys.executable, "-c", script, *paths], check=True)
+    subprocess.run([sys.executable, "-c", script], check=True)

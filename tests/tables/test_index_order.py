@@ -34,7 +34,7 @@ def read(data, model, **keywords):
     return history_of(Empirical(data, **keywords), elements(model.d.values())).values.tolist()
 
 
-@pytest.fixture(params=["long", "series", "wide", "wide csv", "wide xlsx"])
+@pytest.fixture(params=["long", "series", "merged xlsx", "wide", "wide csv", "wide xlsx"])
 def table(request, tmp_path):
     series = LONG.set_index(["week", "destination", "origin"])["trips"].sort_index()
     path = tmp_path / f"trips.{request.param.split()[-1]}"

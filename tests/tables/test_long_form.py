@@ -3,12 +3,14 @@
 import datetime as dt
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
 from pyscpb import DataError, Empirical
 from pyscpb.sampling.empirical import history_of
 from pyscpb.stage.labels import Element
+from tests.tables.building import elements, workbook
 
 KEYS = [(product, depot) for product in ("tea", "Café") for depot in (1, 2)]
 ELEMENTS = [Element(f"demand[{p},{d}]", "demand", (p, d)) for p, d in KEYS]
@@ -75,6 +77,32 @@ def test_workbooks_frames_and_series(tmp_path):
         dated.to_dict("list"),
     ):
         assert read(data).values.tolist() == VALUES.tolist()
+
+
+def test_merged_cells_name_their_rows_but_repeat_no_value(tmp_path):
+    LONG.set_index(["date", "product", "depot"]).to_excel(path := tmp_path / "sales.xlsx")
+    assert read(path).values.tolist() == VALUES.tolist()
+    book = openpyxl.load_workbook(path)
+    book.active.merge_cells("D2:D3")
+    book.save(path)
+    with pytest.raises(DataError, match="row 3, column D: the value is missing"):
+        read(path)
+
+
+TIMES = [dt.time(hour) for hour in range(24)]
+
+
+@pytest.mark.parametrize("labels", [TIMES, [f"{h}:00" for h in range(24)], range(24), range(1, 25)])
+def test_a_workbook_with_times_of_day_as_an_index(tmp_path, labels):
+    loads = np.arange(48).reshape(2, 24).tolist()
+    rows = [[DAYS[day], TIMES[hour], loads[day][hour]] for day, hour in np.ndindex(2, 24)]
+    wide = [["date", *TIMES], *([DAYS[day], *loads[day]] for day in range(2))]
+    (path := tmp_path / "load.xlsx").write_bytes(
+        workbook(Long=[["date", "hour", "sales"], *rows[::-1]], Wide=wide)
+    )
+    assert read(path, elements(*labels), sheet="Long").values.tolist() == loads
+    if not isinstance(labels, range):
+        assert history_of(Empirical(path, sheet="Wide"), elements(*labels)).values.tolist() == loads
 
 
 def test_a_duplicate_is_never_added_up_or_passed_over(tmp_path):

@@ -1,6 +1,7 @@
 import datetime
 import zipfile
 
+import openpyxl
 import pytest
 
 from pyscpb.errors import DataError, LimitError
@@ -30,15 +31,38 @@ def test_a_workbook_gives_typed_cells(tmp_path):
 
 def test_shared_strings_and_calculated_formulas(tmp_path):
     row = '<row><c t="s"><v>1</v></c><c><f>1-1</f><v>0</v></c><c><f>1+1</f><v>2</v></c></row>'
-    strings = "<si><t/></si><si><r><t>no</t></r><r><t>rth</t></r><rPh><t>x</t></rPh></si>"
+    sound = '<rPh sb="0" eb="1"><t>x</t></rPh>'
+    strings = f"<si><t/></si><si><r><t>no</t></r><r><t>rth</t></r>{sound}</si>"
     assert read_cells(saved(tmp_path, with_rows(row, strings))) == [["north", 0, 2]]
 
 
-@pytest.mark.parametrize("rename", [str.upper, str.title, lambda name: name.replace("/", "\\")])
-def test_the_names_of_parts_ignore_case(tmp_path, rename):
-    parts = parts_of(with_rows('<row><c t="s"><v>0</v></c></row>', "<si><t>north</t></si>"))
-    renamed = {rename(name): part for name, part in parts.items()}
-    assert read_cells(saved(tmp_path, packed(renamed))) == [["north"]]
+def test_a_sheet_that_understates_its_range(tmp_path):
+    parts = parts_of(workbook(Data=[[1, 2], [3, 4]]))
+    assert b'ref="A1:B2"' in parts[SHEET]
+    parts[SHEET] = parts[SHEET].replace(b'ref="A1:B2"', b'ref="A1"')
+    assert read_cells(saved(tmp_path, packed(parts))) == [[1, 2], [3, 4]]
+
+
+def test_times_of_day(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append([0, 0.25 - 3e-8, 1, 1])
+    for cell, form in zip(book.active[1], ["h:mm", "h:mm AM/PM", "h:mm", "[h]:mm"], strict=True):
+        cell.number_format = form
+    book.save(tmp_path / "times.xlsx")
+    assert read_cells(tmp_path / "times.xlsx") == [["00:00", "06:00", "24:00", "24:00"]]
+
+
+@pytest.mark.parametrize(
+    ("heading", "encoding"),
+    [
+        *((heading, "utf-8") for heading in ("°C;δ", "VENDÚ;Öl;Århus", "Malmö;Юг")),
+        *((heading, "cp1252") for heading in ("°C;Öl", "Århus;€/MWh")),
+        *(("Łódź;東京", name) for name in ("utf-16", "utf-16-le", "utf-16-be")),
+    ],
+)
+def test_short_texts_are_not_garbled(tmp_path, heading, encoding):
+    path = saved(tmp_path, f"{heading}\n790;3\n".encode(encoding))
+    assert read_cells(path)[0] == heading.split(";")
 
 
 @pytest.mark.parametrize(
@@ -50,7 +74,7 @@ def test_the_names_of_parts_ignore_case(tmp_path, rename):
         (packed({"content.xml": b""}), "not an xlsx workbook"),
         (b'a,b,note\n1,2,"open\n3,4,x\n5,6,y\n', "row 2: a quotation mark"),
         (b'a,b,note\n1,2,"\n3,4,"\n5,6,y\n', "row 2: a quotation mark"),
-        (with_rows("<a>" * 100), "nested too deeply"),
+        (with_rows("<a>" * 100), "damaged"),
         (
             packed(parts_of(with_rows("")) | {SHEET: b'<!DOCTYPE a [<!ENTITY b "c">]><a/>'}),
             "entities",

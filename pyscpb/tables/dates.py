@@ -34,6 +34,7 @@ _TIMESTAMP = re.compile(
     r"(?P<zone>Z|UTC|[+-][01]\d:[0-5]\d|(?(clock)[+-]|\+)[01]\d(?:[0-5]\d)?)?",
     re.IGNORECASE,
 )
+_SERIAL = re.compile(r"[2-6]\d{4}([.,]\d+)?")  # a spreadsheet's count of days, from 1954 to 2091
 # Formats are for the words of a date, with "M3" for a month that cannot be taken for a day.
 _DAYS = ("%Y %m %d", "%Y M%m %d", "%d M%m %Y", "%d M%m %y", "M%m %d %Y", "M%m %d %y")
 _DAY_FIRST, _MONTH_FIRST = ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
@@ -102,6 +103,9 @@ def timestamps_of(cells: Sequence[object], where: Callable[[int], str] | None = 
     """
     import pandas as pd
 
+    if where is not None and all(_SERIAL.fullmatch(str(cell)) for cell in cells):
+        serials = [float(str(cell).replace(",", ".")) for cell in cells]
+        cells = pd.to_datetime(serials, unit="D", origin="1899-12-30").round("min")
     matches = (_TIMESTAMP.fullmatch(_text(cell)) for cell in cells)
     parts = [match.group("day", "clock", "zone") if match else (None,) * 3 for match in matches]
     days, clocks, zones = ([part[k] or "" for part in parts] for k in range(3))

@@ -13,7 +13,7 @@ from pyscpb.tables.markdown import without_fences
 from pyscpb.tables.numbers import is_number
 from pyscpb.tables.sheet import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, Cell, Sheet, check_limit
 
-_ENCODINGS = ("utf_8", "cp1252", "latin_1")
+_ENCODINGS = ("utf_16", "utf_8", "cp1252", "latin_1")
 _WIDE_ENCODINGS = ("utf_32", "utf_16", "utf_16_le", "utf_16_be")  # whose digits have zero bytes
 _DELIMITERS = "\t;|,"  # in the order that settles a tie: a comma has other uses
 _SAMPLE = 200_000  # characters from which the delimiter is judged
@@ -50,7 +50,8 @@ def read_text(path: str, content: bytes, delimiter: str | None, encoding: str | 
 
 def _decoded(path: str, content: bytes, encoding: str | None) -> str | None:
     if encoding is None:
-        return decoded(content, _WIDE_ENCODINGS if b"\0" in content else _ENCODINGS)
+        is_wide = 8 * content.count(0) > len(content)
+        return decoded(content, _WIDE_ENCODINGS if is_wide else _ENCODINGS)
     try:
         return content.decode(encoding)
     except (LookupError, TypeError) as error:

@@ -101,10 +101,15 @@ class IndexSearch:
                 readings[order] = Reading({value: self._targets(labels)}, own_cut)
         if not readings:
             lacking = [p for p, option in zip(self._parts, options, strict=True) if not option]
-            shown = [quoted(spelled(cell)) for cell in (lacking or self._parts[::-1])[0].cells]
+            labels_of_part = (lacking or self._parts[::-1])[0].cells
+            present = {meaning(cell) for coded in cells.values() for cell in coded.cells}
+            absent = [label for label in labels_of_part if meaning(label) not in present]
+            fault = "no rows with" if 0 < len(absent) < len(labels_of_part) else "no column for"
+            shown = [quoted(spelled(label)) for label in absent or labels_of_part]
             raise DataError(
-                f"{self.table.place} has no column of its own for the labels {listed(shown)} "
-                f"of {self.elements[0].component}. Each part of its index needs one."
+                f"{self.table.place} has {fault} the labels {listed(shown)} of "
+                f"{self.elements[0].component}. Each part of its index needs a column of its own, "
+                "spelled as in the model."
             )
         return readings
 

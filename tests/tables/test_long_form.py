@@ -105,6 +105,13 @@ def test_a_workbook_with_times_of_day_as_an_index(tmp_path, labels):
         assert history_of(Empirical(path, sheet="Wide"), elements(*labels)).values.tolist() == loads
 
 
+def test_labels_that_the_table_lacks_are_named():
+    with pytest.raises(DataError, match="no rows with the labels 'tea' of demand"):
+        read(LONG.replace("tea", "thé"))
+    with pytest.raises(DataError, match="no column for the labels 'tea', 'Café' of demand"):
+        read(LONG.drop(columns="product"))
+
+
 def test_a_duplicate_is_never_added_up_or_passed_over(tmp_path):
     with pytest.raises(
         DataError,

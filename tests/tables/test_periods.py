@@ -212,6 +212,14 @@ def test_hours_as_people_write_them(form):
     assert cut(HOURS.strftime(form), range(72), "day", range(24)) == runs(3, 24)
 
 
+def test_the_day_numbers_of_a_spreadsheet():
+    serials = np.round(45352 + np.arange(72) / 24, 5)  # Excel's 45352 is 1 March 2024
+    table = pd.DataFrame({"time": serials, "load": range(72)})
+    history = history_of(Empirical(table, scenario="time", period="day"), elements(*range(24)))
+    assert history.values.tolist() == runs(3, 24)
+    assert history.labels[0] == dt.datetime(2024, 3, 1)
+
+
 def test_seasons_are_not_taken_for_months():
     table = pd.DataFrame({"season": ["2012-13", "2010-11", "2011-12"], "snow": [2, 0, 1]})
     history = history_of(Empirical(table, scenario="season", value="snow"), elements())

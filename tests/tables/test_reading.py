@@ -70,6 +70,7 @@ def test_short_texts_are_not_garbled(tmp_path, heading, encoding):
     [
         (b"\xd0\xcf\x11\xe0\xa1", "old xls format"),
         (b"\x89PNG\r\n\0\0\0\rIHDR and so on", "neither text nor a workbook"),
+        (b"north,south\n1,2\0\n3,4\n5,60\n", "neither text nor a workbook"),
         (b"PK\x03\x04 cut short", "damaged"),
         (packed({"content.xml": b""}), "not an xlsx workbook"),
         (b'a,b,note\n1,2,"open\n3,4,x\n5,6,y\n', "row 2: a quotation mark"),

@@ -21,4 +21,5 @@ def test_every_imported_package_is_required():
     required = " ".join([*PROJECT["dependencies"], *EXTRAS["ipopt"], *EXTRAS["dask"]])
     declared = set(re.findall(r"[a-z]\w+", required.replace("-", "_")))
     imported = {package(name) for names in IMPORTS.values() for name in names}
-    assert imported - sys.stdlib_module_names - declared == {"pyscpb"}
+    # Only a model file that uses mpi-sppy itself makes the command line import that.
+    assert imported - sys.stdlib_module_names - declared == {"pyscpb", "mpisppy"}

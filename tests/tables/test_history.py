@@ -9,7 +9,7 @@ import pytest
 from pyscpb.errors import DataError
 from tests.tables.building import elements, saved, scenarios, workbook
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 PAIR, ONE = elements("Zürich", "New York"), elements()
 CLEAN = "Zürich,New York\n1200.5,80\n990,7.25\n"

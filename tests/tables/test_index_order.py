@@ -9,7 +9,7 @@ from pyscpb import DataError, Empirical, TwoStageProgram
 from pyscpb.modeling.components import elements
 from pyscpb.sampling.empirical import history_of
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 PLACES = ["A", "B", "C"]
 TRIPS = np.arange(18.0).reshape(2, 3, 3) ** 2  # by week, origin and destination

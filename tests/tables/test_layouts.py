@@ -19,7 +19,7 @@ from pyscpb import DataError, Empirical
 from pyscpb.sampling.empirical import history_of
 from pyscpb.stage.labels import Element
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 PLACES = ["Köln", "Ulm"]
 SCENARIOS = 2

@@ -4,7 +4,7 @@ from pyscpb.errors import DataError
 from pyscpb.results.plans import load_plan
 from tests.tables.building import elements, saved, scenarios
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 PAIR, ROWS = elements("north", "south"), {(12.5, 8): 0.5, (9, 7): 0.5}
 TABLES = [

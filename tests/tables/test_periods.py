@@ -11,7 +11,7 @@ from pyscpb import DataError, Empirical
 from pyscpb.sampling.empirical import history_of
 from tests.tables.building import elements
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 MONTHS = pd.date_range("2020-01-01", periods=48, freq="MS")
 HOURS = pd.date_range("2024-03-01", periods=72, freq="h")

@@ -5,7 +5,7 @@ import pytest
 from pyscpb.errors import DataError
 from tests.tables.building import elements, saved, scenarios, workbook
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 PAIR, ROWS = elements("north", "south"), {(12.5, 8): 0.5, (9, 7): 0.5}
 

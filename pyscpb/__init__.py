@@ -3,9 +3,12 @@
 The names in `__all__` are the public interface. The modules are not.
 """
 
-from pyscpb.analysis.information import ValueOfInformation
-from pyscpb.analysis.scenarios import Recourse
-from pyscpb.errors import (
+from pyscpb.api.analysis.information import ValueOfInformation
+from pyscpb.api.analysis.scenarios import Recourse
+from pyscpb.api.minimization import Minimum, minimize
+from pyscpb.api.multistage import MultistageProgram
+from pyscpb.api.two_stage import TwoStageProgram, read_smps
+from pyscpb.core.errors import (
     DataError,
     Error,
     InfeasibleError,
@@ -14,19 +17,16 @@ from pyscpb.errors import (
     SolverError,
     UnboundedError,
 )
-from pyscpb.methods.sa.settings import RSA, SCPB, SDA
-from pyscpb.methods.settings import SAA, Auto
-from pyscpb.minimization import Minimum, minimize
 from pyscpb.multistage.risk import NestedCVaR
-from pyscpb.multistage_program import MultistageProgram
-from pyscpb.program import TwoStageProgram, read_smps
-from pyscpb.projection.closed_form import L1, Ball, Box, Simplex
-from pyscpb.results.result import Estimate, Result
-from pyscpb.results.storage import load_result
-from pyscpb.sampling.copula import GaussianCopula
-from pyscpb.sampling.empirical import Empirical
-from pyscpb.sampling.markov_chain import MarkovChain
-from pyscpb.transforms.risk import CVaR, WorstCase
+from pyscpb.reformulation.risk import CVaR, WorstCase
+from pyscpb.results.record import Estimate
+from pyscpb.results.result import Result, load_result
+from pyscpb.solvers.projection.closed_form import L1, Ball, Box, Simplex
+from pyscpb.twostage.methods.method import SAA, Auto
+from pyscpb.twostage.sa.settings import RSA, SCPB, SDA
+from pyscpb.uncertainty.copula import GaussianCopula
+from pyscpb.uncertainty.empirical import Empirical
+from pyscpb.uncertainty.markov_chain import MarkovChain
 
 __all__ = [
     "L1",

@@ -1,4 +1,4 @@
-from pyscpb.cli import main
+from pyscpb.api.cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -11,29 +11,17 @@ from tests.support import ROOT
 
 # From the bottom. A part imports only from itself and from the rows before its own.
 LAYERS = [
-    "errors tuning",
-    "common",
-    "stage",
+    "core",
     "tables",
-    "sampling results",
-    "problem",
-    "horizon transforms",
-    "modeling smps inputs",
-    "solvers options",
-    "projection",
+    "uncertainty results",
+    "reformulation",
+    "readers solvers",
+    "runtime",
     "recourse",
-    "checkpoints rare_events",
-    "execution",
-    "saa",
     "statistics",
-    "methods",
-    "constraints",
-    "runs",
-    "analysis minimization",
+    "twostage",
     "multistage",
-    "multistage_program",
-    "program",
-    "cli",
+    "api",
     "__init__ __main__",
 ]
 LEVEL = {part: level for level, row in enumerate(LAYERS) for part in row.split()}
@@ -99,8 +87,8 @@ def test_no_modules_import_each_other():
 @pytest.mark.parametrize(
     ("packages", "allowed"),
     [
-        ({"pyomo"}, {"modeling"}),
-        (SOLVERS, {"solvers", "projection", "execution"}),  # the last resets HiGHS's threads
+        ({"pyomo"}, {"readers"}),
+        (SOLVERS, {"solvers", "runtime"}),  # the last resets HiGHS's threads
         ({"models", "examples", "tests"}, set()),
     ],
 )
@@ -110,12 +98,12 @@ def test_other_packages_stay_in_their_parts(packages, allowed):
 
 
 def test_scpb_knows_no_solver_and_no_model():
-    reached = reached_from("pyscpb.methods.sa.scpb")
+    reached = reached_from("pyscpb.twostage.sa.scpb")
     assert not set(map(package, reached)) & (SOLVERS | {"pyomo"})
-    assert {part(name) for name in reached if name in FILES} <= {"methods", "common"}
+    assert {part(name) for name in reached if name in FILES} <= {"twostage", "core"}
 
 
 def test_importing_loads_no_optional_package_and_no_pyomo():
-    command = [sys.executable, "-c", "import sys, pyscpb.cli; print(*sys.modules)"]
+    command = [sys.executable, "-c", "import sys, pyscpb.api.cli; print(*sys.modules)"]
     loaded = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT).stdout
     assert not set(loaded.split()) & (OPTIONAL | {"pyomo"})

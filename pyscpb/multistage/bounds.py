@@ -9,17 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline, Expired
-from pyscpb.common.powers import power_below
-from pyscpb.common.seeds import Seed, generator
+from pyscpb.core.arrays import Array, power_below
+from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.seeds import Seed, generator
+from pyscpb.core.stage.indicators import Indicators
 from pyscpb.multistage.cuts import CostToGo
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.outcomes import outcomes_of
-from pyscpb.multistage.policy import Policy
+from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.sddp import SDDP, Map, Trials
 from pyscpb.multistage.simulation import Failed, Walk, walk
-from pyscpb.multistage.staged import Staged
-from pyscpb.stage.indicators import Indicators
 from pyscpb.statistics.intervals import Summary, exact_summary, margin_of, summarise
 
 BATCHES, TREES = 10, 8
@@ -52,7 +51,7 @@ class Costs:
 class Assessment:
     """`weights` are those of the paths if all were listed, and None if they come in batches."""
 
-    policy: Policy
+    policy: MultistagePolicy
     objective: Summary
     costs: Costs
     weights: Array | None = None
@@ -66,7 +65,7 @@ def summary_of(values: Array, weights: Array | None, confidence: float) -> Summa
     return summarise(values.reshape(BATCHES, -1), confidence)
 
 
-def figures_of(problem: Staged, found: Walk, indicators: Indicators) -> Array:
+def figures_of(problem: PolicyGraph, found: Walk, indicators: Indicators) -> Array:
     """Return the indicators of each path, in the user's units."""
     own, duals = problem.written.columns, np.zeros((len(found.paths), 0))
     if found.duals.size:
@@ -82,9 +81,9 @@ def figures_of(problem: Staged, found: Walk, indicators: Indicators) -> Array:
 
 
 def costs_on(
-    problem: Staged,
+    problem: PolicyGraph,
     deadline: Deadline,
-    policy: Policy,
+    policy: MultistagePolicy,
     paths: Array | tuple[Seed, int],
     indicators: Indicators,
     controlled: bool,
@@ -110,8 +109,8 @@ def costs_on(
 
 
 def assess(
-    problem: Staged,
-    policy: Policy,
+    problem: PolicyGraph,
+    policy: MultistagePolicy,
     seed: Seed,
     size: int,
     confidence: float,
@@ -131,8 +130,8 @@ def assess(
 
 
 def assess_on_paths(
-    problem: Staged,
-    policy: Policy,
+    problem: PolicyGraph,
+    policy: MultistagePolicy,
     paths: Array,
     weights: Array,
     indicators: Indicators,
@@ -148,7 +147,7 @@ def assess_on_paths(
 
 
 def bound_of_fresh_tree(
-    problem: Staged,
+    problem: PolicyGraph,
     deadline: Deadline,
     seed: Seed,
     size: int,

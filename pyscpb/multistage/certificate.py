@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import time
 
-from pyscpb.common.deadline import NEVER, Deadline
-from pyscpb.common.powers import power_above, power_below
-from pyscpb.common.seeds import Purpose, Seed
+from pyscpb.core.arrays import power_above, power_below
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.seeds import Purpose, Seed
 from pyscpb.multistage import bounds, tree
 from pyscpb.multistage.bounds import BATCHES, TREES, Assessment
 from pyscpb.multistage.run import Run
@@ -121,7 +121,7 @@ class Certificate:
                 )
             )
 
-    def assess_hurriedly(self) -> None:
+    def assess_quickly(self) -> None:
         """Value the newest policy on a few paths, however late it is."""
         run, policy, seed = self._run, self._training.policy(), self._seed(Purpose.OBJECTIVE)
         arguments = run.problem, policy, seed, 2, run.options.confidence, run.shown, in_turn, NEVER

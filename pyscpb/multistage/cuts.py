@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.saa.cut_pool import NO_GROUP, CutPool
+from pyscpb.core.arrays import Array
+from pyscpb.core.cuts import NO_GROUP, CutPool
 
 _NEW = 1e-9  # relative; a cut that rises less above the others adds nothing
 _MOST_POINTS = 20_000

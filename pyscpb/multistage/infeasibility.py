@@ -6,16 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline
-from pyscpb.common.phrases import listed
-from pyscpb.errors import InfeasibleError, SolverError
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.errors import InfeasibleError, SolverError, listed
+from pyscpb.core.stage.affine import Entries
 from pyscpb.multistage.cuts import CostToGo
-from pyscpb.multistage.staged import Staged
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.reformulation.forms import elastic
 from pyscpb.solvers.oracle import Solution
 from pyscpb.solvers.select import oracle_for
-from pyscpb.stage.affine import Entries
-from pyscpb.transforms.elastic import elastic
 
 _BINDING = 1e-7  # the dual of a row that takes part in the conflict
 _FLAT = 1e-9  # a slope by which no state can mend the violation
@@ -31,10 +30,12 @@ class Violation:
     reason: str
 
 
-class Separator:
+class StateSeparator:
     """It explains why a stage is infeasible, under the feasibility cuts of its `future`."""
 
-    def __init__(self, problem: Staged, number: int, future: CostToGo, deadline: Deadline) -> None:
+    def __init__(
+        self, problem: PolicyGraph, number: int, future: CostToGo, deadline: Deadline
+    ) -> None:
         self._problem, self._number, self._future = problem, number, future
         self._step = step = problem.steps[number]
         cuts, stage = future.feasibility, step.stage.relaxed()

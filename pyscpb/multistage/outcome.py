@@ -9,26 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER
-from pyscpb.common.phrases import denoised, listed
-from pyscpb.errors import InfeasibleError
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER
+from pyscpb.core.errors import InfeasibleError, denoised, listed
+from pyscpb.core.stage.indicators import IndicatorList, Indicators
 from pyscpb.multistage.bounds import Assessment, summary_of
-from pyscpb.multistage.infeasibility import Separator
-from pyscpb.multistage.policy import Policy, branches_of
-from pyscpb.multistage.policy_file import policy_data
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.infeasibility import StateSeparator
+from pyscpb.multistage.policy import MultistagePolicy, branches_of
 from pyscpb.multistage.risk import NestedCVaR
 from pyscpb.multistage.run import Run
 from pyscpb.multistage.series import periods_of, series_names
 from pyscpb.multistage.simulation import Failed, walk
-from pyscpb.multistage.staged import Staged
+from pyscpb.multistage.storage.policy import policy_data
 from pyscpb.results import digits
 from pyscpb.results.record import FAN_LEVELS, Estimate, Fan, Status
 from pyscpb.results.result import Result
 from pyscpb.results.wording import NESTED, UNSEARCHED
-from pyscpb.runs.outcome import package_versions
-from pyscpb.stage.indicators import IndicatorList, Indicators
 from pyscpb.statistics.intervals import chance_bound
+from pyscpb.twostage.outcome import package_versions
 
 _MOST_STATE_FANS, _MOST_FANS = 8, 24
 
@@ -45,7 +44,7 @@ class Ending:
     nested: float | None = None
 
 
-def shown_figures(problem: Staged, chosen: Indicators) -> Indicators:
+def shown_figures(problem: PolicyGraph, chosen: Indicators) -> Indicators:
     """Return the user's indicators, followed by the states that get a fan chart."""
     variables, found = problem.problem.second_labels.own, IndicatorList()
     states = {int(k) for stage in range(len(problem.steps)) for k in problem.passed_on(stage)}
@@ -60,7 +59,7 @@ def shown_figures(problem: Staged, chosen: Indicators) -> Indicators:
     return chosen.followed_by(found.finished())
 
 
-def failure_reason(problem: Staged, policy: Policy, failed: Failed) -> str:
+def failure_reason(problem: PolicyGraph, policy: MultistagePolicy, failed: Failed) -> str:
     path = np.full((1, problem.problem.sampler.size), np.nan)
     path[0, problem.steps[failed.number].reads] = failed.values
     seen = path[:, problem.steps[failed.number].branching.places]
@@ -68,7 +67,7 @@ def failure_reason(problem: Staged, policy: Policy, failed: Failed) -> str:
     future = policy.futures[failed.number + 1][
         problem.steps[failed.number].branching.leads_to[branch]
     ]
-    return Separator(problem, failed.number, future, NEVER).explanation(
+    return StateSeparator(problem, failed.number, future, NEVER).explanation(
         failed.states, failed.values
     )
 
@@ -168,7 +167,7 @@ def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
     return values[is_known][order][ends[:-1].searchsorted(levels * ends[-1])] + 0.0
 
 
-def _fans(problem: Staged, found: Assessment, shown: Indicators) -> tuple[Fan, ...]:
+def _fans(problem: PolicyGraph, found: Assessment, shown: Indicators) -> tuple[Fan, ...]:
     periods, figures = periods_of(problem, shown), found.costs.figures
     weights = np.ones(len(figures)) if found.weights is None else found.weights
     series: dict[str, list[int]] = defaultdict(list)
@@ -183,7 +182,9 @@ def _fans(problem: Staged, found: Assessment, shown: Indicators) -> tuple[Fan, .
     return tuple(fans)
 
 
-def _notes(problem: Staged, ending: Ending, risk: NestedCVaR | None, has_gap: bool) -> list[str]:
+def _notes(
+    problem: PolicyGraph, ending: Ending, risk: NestedCVaR | None, has_gap: bool
+) -> list[str]:
     own, found = problem.problem, ending.assessment
     notes = own.sampler.notes()
     if own.unproved and has_gap:

@@ -8,10 +8,10 @@ from itertools import product
 
 import numpy as np
 
-from pyscpb.common.arrays import Array, indices
-from pyscpb.multistage.staged import Step
-from pyscpb.sampling.sampler import Sampler
-from pyscpb.sampling.sources import Finite
+from pyscpb.core.arrays import Array, indices
+from pyscpb.multistage.graph.policy_graph import Node
+from pyscpb.uncertainty.sampler import Sampler
+from pyscpb.uncertainty.sources import Finite
 
 _MOST_LISTED = 256  # outcomes of finite noise that are used in full, however small the sample
 _MOST_CROSSED = 8  # outcomes of finite sources, each of which gets the whole sample of the others
@@ -26,7 +26,7 @@ class Outcomes:
     A row of weight 0 is a *guard*: it only has to be feasible.
     """
 
-    step: Step
+    step: Node
     noise: Array
     weights: Array
     is_exact: bool
@@ -60,7 +60,7 @@ class Outcomes:
         return replace(self, noise=np.vstack([self.noise, noise]), weights=weights)
 
 
-def outcomes_of(step: Step, count: int, rng: np.random.Generator, toured: bool = True) -> Outcomes:
+def outcomes_of(step: Node, count: int, rng: np.random.Generator, toured: bool = True) -> Outcomes:
     """Return every outcome if they are few, and otherwise an unbiased sample of about `count`."""
     noise, weights, is_exact = noise_of(step.noise.sampler, count, 1, rng)
     order = _tour(noise[0]) if toured else np.arange(len(weights))
@@ -110,7 +110,7 @@ def _part(sampler: Sampler, chosen: list[int]) -> tuple[Sampler, Array]:
     return Sampler(tuple(spans[k][0] for k in chosen), names, sampler.design), places
 
 
-def corners(step: Step, rng: np.random.Generator) -> Array:
+def corners(step: Node, rng: np.random.Generator) -> Array:
     """Return corners of the noise's support. A value without an end there keeps a drawn one."""
     sampler = step.noise.sampler
     ends = np.array(sampler.ends())

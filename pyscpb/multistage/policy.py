@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pyscpb.common.arrays import Array, indices
-from pyscpb.common.deadline import Deadline
-from pyscpb.errors import ModelError
+from pyscpb.core.arrays import Array, indices
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.errors import ModelError
 from pyscpb.multistage.cuts import CostToGo
-from pyscpb.multistage.stage_solver import Solved, solver_of
-from pyscpb.multistage.staged import Staged
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.stage_solver import StageSolutions, solver_of
 
 OFF_THE_TREE, _NO_PARENT = -1, -2
 _IMPOSSIBLE = 1e-12  # added to the distance of a branch that cannot follow the node
@@ -49,7 +49,7 @@ def _keys(parents: Array, values: Array) -> list[bytes]:
 
 
 @dataclass(frozen=True, eq=False)
-class Policy:
+class MultistagePolicy:
     """It looks a decision up in its `tree`, or else solves the stage with its cuts.
 
     `futures[s][node]` is the cost to go after stage s - 1. A policy may lack either part.
@@ -61,18 +61,18 @@ class Policy:
 
     def solve(
         self,
-        problem: Staged,
+        problem: PolicyGraph,
         number: int,
         nodes: Array,
         states: Array,
         features: Array,
         deadline: Deadline,
         for_values: bool = False,
-    ) -> Solved:
+    ) -> StageSolutions:
         """Solve a stage for each path. `for_values` settles for the relaxation's value alone."""
         step = problem.steps[number]
         solver, count = solver_of(step), len(nodes)
-        answers = Solved(
+        answers = StageSolutions(
             values=np.empty(count),
             slopes=np.empty(states.shape),
             variables=np.empty((count, step.stage.variables + 1)),
@@ -93,7 +93,7 @@ class Policy:
         return answers
 
 
-def branches_of(problem: Staged, number: int, nodes: Array, seen_values: Array) -> Array:
+def branches_of(problem: PolicyGraph, number: int, nodes: Array, seen_values: Array) -> Array:
     """Return the branch that is nearest to each row of values. A NaN there is not known."""
     branching = problem.steps[number].branching
     found = np.zeros(len(nodes), dtype=int)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.checks import real, within
-from pyscpb.errors import ModelError
+from pyscpb.core.arrays import Array
+from pyscpb.core.checks import real, within
+from pyscpb.core.errors import ModelError
 
 
 @dataclass(frozen=True)

@@ -6,22 +6,22 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
-from pyscpb.common.deadline import Deadline
-from pyscpb.errors import SolverError
-from pyscpb.execution import threads
-from pyscpb.execution.progress import Monitor
-from pyscpb.execution.workers import Workers
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.errors import SolverError
+from pyscpb.core.stage.indicators import Indicators
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.risk import NestedCVaR
 from pyscpb.multistage.sddp import Map
-from pyscpb.multistage.staged import Staged
-from pyscpb.options import Options
+from pyscpb.runtime import threads
+from pyscpb.runtime.options import Options
+from pyscpb.runtime.progress import Monitor
+from pyscpb.runtime.workers import Workers
 from pyscpb.solvers.oracle import Failure
-from pyscpb.stage.indicators import Indicators
 
 
 @dataclass(frozen=True)
 class Run:
-    problem: Staged
+    problem: PolicyGraph
     options: Options
     risk: NestedCVaR | None
     shown: Indicators  # the figures that are kept of each simulated path
@@ -36,13 +36,13 @@ class Run:
 
 
 @contextmanager
-def workers_for(problem: Staged, options: Options) -> Iterator[tuple[Map, Map]]:
+def workers_for(problem: PolicyGraph, options: Options) -> Iterator[tuple[Map, Map]]:
     """Yield the `threads` and the `workers` of a run."""
     count = options.workers or (threads.cores() if problem.is_linear else 1)
     with ExitStack() as stack:
-        near = far = stack.enter_context(Workers(problem.problem, count, None))
+        near = far = stack.enter_context(Workers(count, None, True))
         if options.executor is not None:
-            far = stack.enter_context(Workers(problem.problem, options.workers, options.executor))
+            far = stack.enter_context(Workers(options.workers, options.executor, True))
         try:
             yield near.map, far.map
         except Failure as failure:

@@ -9,20 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array, indices
-from pyscpb.common.deadline import Deadline
-from pyscpb.common.phrases import listed
-from pyscpb.common.powers import power_below
-from pyscpb.errors import UnboundedError
+from pyscpb.core.arrays import Array, indices, power_below
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.errors import UnboundedError, listed
 from pyscpb.multistage.cuts import CostToGo
-from pyscpb.multistage.infeasibility import Separator
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.infeasibility import StateSeparator
 from pyscpb.multistage.outcomes import Outcomes
 from pyscpb.multistage.risk import NestedCVaR, adjusted
 from pyscpb.multistage.stage_solver import FIRST_REACH, solver_of
-from pyscpb.multistage.staged import Staged
 
 Trials = list[dict[int, Array]]  # for each stage, incoming states by the node that they are at
-Map = Callable[[Callable[..., Any], Staged, Deadline, list[tuple[Any, ...]]], Iterable[Any]]
+Map = Callable[[Callable[..., Any], PolicyGraph, Deadline, list[tuple[Any, ...]]], Iterable[Any]]
 # It yields the work that must be done before it can go on, which nests as deep as there are stages.
 _Work = Generator["_Work", None, None]
 
@@ -38,13 +36,16 @@ _CUT_OFF = 1e-6
 
 
 def in_turn(
-    task: Callable[..., Any], problem: Staged, deadline: Deadline, arguments: list[tuple[Any, ...]]
+    task: Callable[..., Any],
+    problem: PolicyGraph,
+    deadline: Deadline,
+    arguments: list[tuple[Any, ...]],
 ) -> list[Any]:
     return [task(problem, deadline, *each) for each in arguments]
 
 
 def solve_outcomes(
-    problem: Staged,
+    problem: PolicyGraph,
     deadline: Deadline,
     number: int,
     futures: Sequence[CostToGo],
@@ -71,7 +72,7 @@ class SDDP:
 
     def __init__(
         self,
-        problem: Staged,
+        problem: PolicyGraph,
         outcomes: Sequence[Outcomes],
         risk: NestedCVaR | None,
         rng: np.random.Generator,
@@ -272,7 +273,7 @@ class SDDP:
             found = []
             for outcome in chosen[fails[row]].tolist():
                 if (later := outcomes.leads_to[outcome]) not in separators:
-                    separators[later] = Separator(
+                    separators[later] = StateSeparator(
                         self.problem, number, self.futures[number + 1][later], self.deadline
                     )
                 found.append(separators[later].violation(points[row], outcomes.values[outcome]))

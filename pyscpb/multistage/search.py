@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 
-from pyscpb.common.deadline import Deadline, Expired
+from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.multistage.certificate import ROUNDING, Certificate
 from pyscpb.multistage.outcome import Ending
 from pyscpb.multistage.run import Run
@@ -17,7 +17,7 @@ _FIRST_PATHS = 16
 _NEAR = 1.5  # times the target; while the cuts fall short by more, no test of the gap can pass
 _SETTLED = 0.4  # of the gap; if they fall short by less, the sample of the laws is too small
 _FLAT = 1e-4  # of the bound; a round that gains less ends a run that asks for no gap
-_MOST_FUTILE_ROUNDS, _MOST_MENDINGS, _MENDED_AT_ONCE = 3, 6, 64
+_MOST_FUTILE_ROUNDS, _MOST_REPAIRS, _REPAIRED_AT_ONCE = 3, 6, 64
 # Shares of a time limit for the rounds, with and without sampled trees to come after them.
 _WITH_TREES, _WITHOUT_TREES = 0.4, 0.85
 _AFTER_CTRL_C = 1.0  # seconds
@@ -29,7 +29,7 @@ class Search:
         self._certificate, options = Certificate(run, training), run.options
         usual = run.problem.problem.tuning.training_work / run.problem.size
         self._budget = options.max_samples or (usual if options.time_limit is None else math.inf)
-        self._futile, self._mendings, self._narrowest = 0, 0, math.inf
+        self._futile, self._repairs, self._narrowest = 0, 0, math.inf
 
     def carry_out(self) -> Ending:
         certificate, training, deadline = self._certificate, self._training, self._run.deadline
@@ -69,10 +69,10 @@ class Search:
         certificate.assess(deadline)
         assert certificate.latest is not None
         if failures := certificate.latest.costs.failures:
-            self._mendings += 1
-            if self._mendings > _MOST_MENDINGS:
+            self._repairs += 1
+            if self._repairs > _MOST_REPAIRS:
                 return "finished"
-            training.mend(failures[:: 1 + len(failures) // _MENDED_AT_ONCE], deadline)
+            training.repair(failures[:: 1 + len(failures) // _REPAIRED_AT_ONCE], deadline)
             return None
         if not self._run.certifies:
             return "finished"
@@ -116,7 +116,7 @@ class Search:
         with suppress(Expired):
             certificate.assess(deadline, (0.25 if with_trees else 0.7) * deadline.remaining)
         if certificate.latest is None:
-            certificate.assess_hurriedly()
+            certificate.assess_quickly()
         assert certificate.latest is not None
         is_of_use = (
             math.isfinite(self._training.method.bound) and not certificate.latest.costs.failures

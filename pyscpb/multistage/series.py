@@ -8,22 +8,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.multistage.staged import Staged
-from pyscpb.stage.graph import Graph
-from pyscpb.stage.indicators import Indicators
-from pyscpb.stage.terms import Uses, latest
+from pyscpb.core.arrays import Array
+from pyscpb.core.stage.graph import Graph
+from pyscpb.core.stage.indicators import Indicators
+from pyscpb.core.stage.terms import Uses, latest
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
 
 _INDEX = re.compile(r"\[((?:'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"|[^\]])*)\]")
 _PART = re.compile(r"(?:'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"|[^,])+")
 _ROLE = re.compile(r"^stage\d+\.")  # of a name that the models of several stages have
 
 
-def value_periods(problem: Staged) -> Array:
+def value_periods(problem: PolicyGraph) -> Array:
     return np.maximum(problem.timing.values // 2, problem.horizon.revealed)
 
 
-def periods_of(problem: Staged, indicators: Indicators) -> Array:
+def periods_of(problem: PolicyGraph, indicators: Indicators) -> Array:
     """Return the latest period among each indicator's terms."""
     written, moments = problem.written, problem.horizon.moments
     terms = np.append(moments // 2, value_periods(problem))

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline
-from pyscpb.errors import ModelError, UnboundedError
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.errors import ModelError, UnboundedError
+from pyscpb.core.stage.terms import cost_terms
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.outcomes import noise_of
-from pyscpb.multistage.policy import OFF_THE_TREE, Policy, branches_of
-from pyscpb.multistage.staged import Staged
-from pyscpb.stage.terms import cost_terms
+from pyscpb.multistage.policy import OFF_THE_TREE, MultistagePolicy, branches_of
 
 CONTROL_DRAWS = 16  # for each path and stage, to estimate the conditional mean
 _FAILURES_KEPT = 4  # of each stage
@@ -41,8 +41,8 @@ class Walk:
 
 
 def walk(
-    problem: Staged,
-    policy: Policy,
+    problem: PolicyGraph,
+    policy: MultistagePolicy,
     paths: Array,
     deadline: Deadline,
     controls: np.random.Generator | None = None,
@@ -132,8 +132,8 @@ def _first_of_each(rows: Array) -> tuple[Array, Array]:
 
 
 def _conditional_means(
-    problem: Staged,
-    policy: Policy,
+    problem: PolicyGraph,
+    policy: MultistagePolicy,
     number: int,
     nodes: Array,
     states: Array,

@@ -6,31 +6,26 @@ import math
 from contextlib import closing, suppress
 from dataclasses import replace
 
-from pyscpb.common.deadline import NEVER, Deadline, Expired
-from pyscpb.errors import Error, InfeasibleError, UnboundedError
-from pyscpb.execution.progress import Monitor
+from pyscpb.core.deadline import NEVER, Deadline, Expired
+from pyscpb.core.errors import Error, InfeasibleError, UnboundedError
+from pyscpb.core.stage.indicators import Indicators
 from pyscpb.multistage import bounds, tree
-from pyscpb.multistage.checkpoint import Checkpoint
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.outcome import Ending, result_of, shown_figures
-from pyscpb.multistage.policy import Policy
+from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.risk import NestedCVaR
 from pyscpb.multistage.run import Run, workers_for
 from pyscpb.multistage.sddp import in_turn
 from pyscpb.multistage.search import Search
 from pyscpb.multistage.simulation import walk
 from pyscpb.multistage.stage_solver import FIRST_REACH
-from pyscpb.multistage.staged import Staged
+from pyscpb.multistage.storage.checkpoint import Checkpoint
 from pyscpb.multistage.training import Training
-from pyscpb.multistage.whole import (
-    WholeSolution,
-    has_listed_scenarios,
-    is_solved_whole,
-    solve_whole,
-)
-from pyscpb.options import Options
+from pyscpb.multistage.tree import WholeSolution, has_listed_scenarios, is_solved_whole, solve_whole
 from pyscpb.results.result import Result
+from pyscpb.runtime.options import Options
+from pyscpb.runtime.progress import Monitor
 from pyscpb.solvers.oracle import Failure
-from pyscpb.stage.indicators import Indicators
 
 _SPARE_PATHS, _SPARE_WORK = 128, 2e7  # of the training for values that are not on a solved tree
 _PATHS_TO_EXPLAIN = 1024
@@ -40,7 +35,7 @@ _FOR_THE_TREE = 0.7  # of a time limit
 
 
 def solve(
-    problem: Staged, method: str, options: Options, risk: NestedCVaR | None, chosen: Indicators
+    problem: PolicyGraph, method: str, options: Options, risk: NestedCVaR | None, chosen: Indicators
 ) -> Result:
     deadline = Deadline(math.inf if options.time_limit is None else options.time_limit)
     shown, is_whole = shown_figures(problem, chosen), is_solved_whole(problem, method)
@@ -83,7 +78,7 @@ def _solve_whole(run: Run, training: Training) -> Ending | None:
         raise InfeasibleError(
             f"No policy meets the constraints{whole} on every path of the scenario tree."
         )
-    policy = Policy([], FIRST_REACH, found.levels)
+    policy = MultistagePolicy([], FIRST_REACH, found.levels)
     if not has_listed_scenarios(problem) and found.status != "interrupted":
         enough, spare = found.bound - 1e-9 * abs(found.bound), Deadline(0.8 * deadline.remaining)
         with suppress(Expired, Failure, Error):  # the tree's own decisions stand without cuts

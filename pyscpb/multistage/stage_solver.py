@@ -12,12 +12,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.stage.affine import Entries
 from pyscpb.multistage.cuts import CostToGo
-from pyscpb.multistage.staged import Step
+from pyscpb.multistage.graph.policy_graph import Node
 from pyscpb.solvers.lazy_rows import LazyRowSolver
-from pyscpb.stage.affine import Entries
 
 FIRST_REACH = 2.0**13  # a few hundred times a typical scaled variable
 _WIDER = (2.0**8, 2.0**16)  # tried in turn where the rows force a state beyond the reach
@@ -25,7 +25,7 @@ _AT_THE_REACH, _PRICED = 0.99, 1e-9
 
 
 @dataclass(frozen=True)
-class Solved:
+class StageSolutions:
     """A row for each solve. A value is +inf if the stage is infeasible, and -inf if unbounded."""
 
     values: Array  # with the cost to go
@@ -36,7 +36,7 @@ class Solved:
 
 
 class StageSolver:
-    def __init__(self, step: Step) -> None:
+    def __init__(self, step: Node) -> None:
         stage, self._states = step.stage, step.piece.states
         own = self._states[self._states < len(step.piece.columns)]
         above = own[~(stage.upper.base[own] < FIRST_REACH)]
@@ -63,7 +63,7 @@ class StageSolver:
         reach: float,
         resume: bool,
         deadline: Deadline,
-    ) -> Solved:
+    ) -> StageSolutions:
         """Solve the relaxation. Without `resume`, no answer depends on another."""
         inputs = np.column_stack([states, np.full(len(states), reach)])
         found = self._solver.solve(*future.rows, inputs, features, resume, deadline)
@@ -83,17 +83,17 @@ class StageSolver:
             variables[rows], duals[rows] = again.variables, again.duals
         farthest = np.abs(variables[:, self._open]).max(axis=1, initial=0.0)
         is_held = (slopes[:, -1] < -_PRICED) & (farthest > _AT_THE_REACH * inputs[:, -1])
-        return Solved(values, slopes[:, :-1], variables, duals[:, : self._rows], is_held)
+        return StageSolutions(values, slopes[:, :-1], variables, duals[:, : self._rows], is_held)
 
     def in_whole_numbers(
         self,
-        relaxed: Solved,
+        relaxed: StageSolutions,
         future: CostToGo,
         states: Array,
         features: Array,
         reach: float,
         deadline: Deadline,
-    ) -> Solved:
+    ) -> StageSolutions:
         """Return the answers with every integer variable whole. They have no duals."""
         integers = self._solver.stage.integers
         values, variables = relaxed.values.copy(), relaxed.variables.copy()
@@ -108,11 +108,11 @@ class StageSolver:
         return replace(relaxed, values=values, variables=variables, duals=relaxed.duals * np.nan)
 
 
-_SOLVERS: WeakKeyDictionary[Step, StageSolver] = WeakKeyDictionary()
+_SOLVERS: WeakKeyDictionary[Node, StageSolver] = WeakKeyDictionary()
 _SHARING = threading.Lock()
 
 
-def solver_of(step: Step) -> StageSolver:
+def solver_of(step: Node) -> StageSolver:
     with _SHARING:
         if step not in _SOLVERS:
             _SOLVERS[step] = StageSolver(step)

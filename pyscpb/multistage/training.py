@@ -1,22 +1,33 @@
-"""The growth of a policy: iterations of SDDP, finer samples of the laws, and mended failures."""
+"""Training a policy: first trial states, iterations of SDDP, finer samples, and repairs.
+
+The first cuts are so rough that a forward pass under them runs to states which no good policy
+visits. Plans made in hindsight lie where the cuts will be needed, and differ as the paths do.
+"""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
-from pyscpb.common.deadline import Deadline
-from pyscpb.common.powers import power_above, power_below
-from pyscpb.common.seeds import Purpose, generator
-from pyscpb.multistage.hindsight import trials_in_hindsight
+from pyscpb.core.arrays import power_above, power_below
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.seeds import Purpose, generator
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.outcomes import Outcomes, corners, outcomes_of
-from pyscpb.multistage.policy import Policy
+from pyscpb.multistage.policy import MultistagePolicy, branches_of
 from pyscpb.multistage.run import Run
-from pyscpb.multistage.sddp import SDDP, Trials
+from pyscpb.multistage.sddp import SDDP, Trials, distinct_rows
 from pyscpb.multistage.simulation import Failed
+from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.oracle import Failure
+from pyscpb.solvers.select import oracle_for
+
+_HINDSIGHT_PATHS, _HINDSIGHT_WORK = 32, 300_000  # the paths times the size of the whole model
+
 
 PHASE = "training"
 FIRST_SIZE, LARGEST_SIZE = 32, 2048  # of a stage's sample
@@ -24,6 +35,33 @@ _FEWEST_PATHS, _MOST_PATHS = 4, 64  # of one iteration
 _PATHS_PER_ITERATION = 1 / 16  # of those so far
 _ROOM = 16.0  # the first reach over the largest state in hindsight
 _IDLE_PATHS = 64  # without a new cut, after which a round ends
+
+
+def trials_in_hindsight(
+    problem: PolicyGraph, rng: np.random.Generator, deadline: Deadline
+) -> Trials:
+    own, whole = problem.problem, problem.whole.relaxed()
+    size = whole.size + (0 if problem.is_linear else 2 * own.tuning.curved_stage_overhead)
+    paths = own.sampler.draw(rng, min(_HINDSIGHT_WORK // size, _HINDSIGHT_PATHS))
+    trials: Trials = [{} for _ in problem.steps]
+    if not len(paths):
+        return trials
+    oracle = (LinearOracle if problem.is_linear else oracle_for)(whole, deadline, own.tuning)
+    plans = {}
+    for row, features in enumerate(own.features.of(paths, own.sampler)):
+        deadline.check()
+        with suppress(Failure):
+            if np.isfinite((found := oracle.solve(np.zeros(0), features)).value):
+                plans[row] = found.variables
+    nodes, paths = np.zeros(len(plans), dtype=int), paths[list(plans)]
+    for number, step in enumerate(problem.steps[:-1] if plans else ()):
+        seen = paths[:, step.branching.places]
+        nodes = step.branching.leads_to[branches_of(problem, number, nodes, seen)]
+        states = np.array([plan[step.piece.state_columns] for plan in plans.values()])
+        trials[number + 1] = {
+            node: distinct_rows(states[nodes == node]) for node in np.unique(nodes).tolist()
+        }
+    return trials
 
 
 class Training:
@@ -48,8 +86,8 @@ class Training:
     def solves(self) -> int:
         return self._earlier + self.method.solves
 
-    def policy(self) -> Policy:
-        return Policy([list(stage) for stage in self.method.futures], self.method.reach)
+    def policy(self) -> MultistagePolicy:
+        return MultistagePolicy([list(stage) for stage in self.method.futures], self.method.reach)
 
     def solves_in(self, seconds: float) -> float:
         """Return how many solves fit into this time, at the pace of the last round."""
@@ -112,7 +150,7 @@ class Training:
         self.size, self.paths, self._earlier = size, paths, solves
         self.method = self._new_method(size)
 
-    def mend(self, failures: list[Failed], deadline: Deadline) -> None:
+    def repair(self, failures: list[Failed], deadline: Deadline) -> None:
         """Cut off the states at which the policy failed, and guard against those draws."""
         trials: Trials = [{} for _ in self._problem.steps]
         if not self._guards:

@@ -1,22 +1,35 @@
-"""The scenario tree of finite laws: its paths, its extensive form, and a policy's value on it."""
+"""The scenario tree of finite distributions: its paths, and its solve as one extensive form."""
 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyscpb.common.arrays import Array, indices
+from pyscpb.core.arrays import Array, indices
+from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.errors import LimitError
+from pyscpb.core.stage.affine import Affine, Entries
+from pyscpb.core.stage.stage import NOTHING, OBJECTIVE, Stage
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.outcomes import Outcomes
 from pyscpb.multistage.policy import Level
 from pyscpb.multistage.risk import NestedCVaR, adjusted
-from pyscpb.multistage.staged import Staged
-from pyscpb.stage.affine import Affine, Entries
-from pyscpb.stage.stage import NOTHING, OBJECTIVE, Stage
-from pyscpb.transforms.extensive import extensive_form, with_foresight
+from pyscpb.reformulation.forms import extensive_form, with_foresight
+from pyscpb.results.record import Status
+from pyscpb.runtime.options import Options
+from pyscpb.solvers.continuous import Optimum
+from pyscpb.solvers.deterministic import solve_deterministic
+from pyscpb.solvers.integer.outer_approximation import Branching
+from pyscpb.solvers.oracle import Failure
+from pyscpb.uncertainty.processes import ScenarioTree
 
 _MOST_CELLS = 20_000_000  # paths times the numbers on each
+
+
+_NODES = 2000  # of branch and bound, after which the requested gap is enough
 
 
 @dataclass(frozen=True)
@@ -29,7 +42,7 @@ class Layer:
     values: Array
 
 
-def is_listable(problem: Staged) -> bool:
+def is_listable(problem: PolicyGraph) -> bool:
     """Tell whether a policy can be followed along every path."""
     paths, tuning = problem.tree_nodes[-1], problem.problem.tuning
     cells = paths * (problem.whole.columns + problem.problem.sampler.size)
@@ -39,14 +52,14 @@ def is_listable(problem: Staged) -> bool:
     )
 
 
-def tree_size(problem: Staged) -> float:
+def tree_size(problem: PolicyGraph) -> float:
     return sum(
         count * max(step.stage.size, 1)
         for count, step in zip(problem.tree_nodes, problem.steps, strict=True)
     )
 
 
-def layers_of(problem: Staged) -> list[Layer]:
+def layers_of(problem: PolicyGraph) -> list[Layer]:
     layers, nodes, weights = [], np.zeros(1, dtype=int), np.ones(1)
     for step in problem.steps:
         outcomes = Outcomes(step, *step.noise.sampler.enumerate(), is_exact=True)
@@ -68,7 +81,7 @@ def _ancestors(layers: list[Layer]) -> list[Array]:
     return found[::-1]
 
 
-def all_paths(problem: Staged, layers: list[Layer]) -> Array:
+def all_paths(problem: PolicyGraph, layers: list[Layer]) -> Array:
     paths = np.tile(problem.timing.constants, (len(layers[-1].parents), 1))
     for step, layer, nodes in zip(problem.steps, layers, _ancestors(layers), strict=True):
         paths[:, step.reads] = layer.values[nodes]
@@ -92,7 +105,7 @@ def nested_value(layers: list[Layer], costs: Array, risk: NestedCVaR) -> float:
 class TreeForm:
     """The extensive form. Each node has its own copy of the states that its parent passes on."""
 
-    def __init__(self, problem: Staged, layers: list[Layer], risk: NestedCVaR | None) -> None:
+    def __init__(self, problem: PolicyGraph, layers: list[Layer], risk: NestedCVaR | None) -> None:
         self._problem, self._layers = problem, layers
         self._columns: list[Array] = []  # for each stage, a row of its columns for each node
         form, passed = NOTHING, np.zeros((1, 0), dtype=int)
@@ -193,3 +206,74 @@ def _with_cost_as_variable(stage: Stage) -> Stage:
         squares=replace(stage.squares, owner=moved(stage.squares.owner)),
         smooth=tuple(replace(part, owner=moved(part.owner)) for part in stage.smooth),
     )
+
+
+@dataclass(frozen=True)
+class WholeSolution:
+    levels: list[Level]
+    bound: float
+    status: Status
+
+
+def has_listed_scenarios(problem: PolicyGraph) -> bool:
+    return any(isinstance(source, ScenarioTree) for source in problem.problem.sampler.sources)
+
+
+def is_solved_whole(problem: PolicyGraph, method: str = "auto") -> bool:
+    tuning, size = problem.problem.tuning, tree_size(problem)
+    if method == "extensive" and size > tuning.largest_tree:
+        raise LimitError(
+            "The scenario tree is too large to solve whole: its variables, rows and "
+            "nonzeros are more "
+            f'than {tuning.largest_tree:,}. Use method="auto".'
+        )
+    if method != "auto":
+        return method == "extensive"
+    limit = tuning.largest_tree if has_listed_scenarios(problem) else tuning.whole_tree
+    return size <= limit or problem.tree_nodes[-1] == 1
+
+
+def solve_whole(
+    problem: PolicyGraph,
+    layers: list[Layer],
+    risk: NestedCVaR | None,
+    options: Options,
+    deadline: Deadline,
+) -> WholeSolution | float:
+    """Return the best solution. Without one, return +inf or -inf, or NaN if time ran out."""
+    form, tuning = TreeForm(problem, layers, risk), problem.problem.tuning
+    found: list[Optimum] = []
+    status: Status = "optimal"
+    try:
+        found.append(
+            solve_deterministic(
+                form.stage, deadline, tuning, Branching(nodes=_NODES, on_stop=found.append)
+            )
+        )
+        first = found[0]
+        if math.isfinite(first.value) and first.value - first.bound > 1e-6 * (1 + abs(first.value)):
+            tolerance = (options.absolute_gap or 0.0) / problem.objective_unit
+            gap, status = (options.gap or 0.0) / (1 + (options.gap or 0.0)), "gap_reached"
+            if first.value - first.bound > max(tolerance, gap * abs(first.value)):
+                hint = first.point[form.stage.integers]
+                rule = Branching(tolerance, hint, on_stop=found.append, gap=gap)
+                found.append(solve_deterministic(form.stage, deadline, tuning, rule))
+    except (Expired, KeyboardInterrupt) as stop:
+        status = "time_limit" if isinstance(stop, Expired) else "interrupted"
+        if not any(math.isfinite(each.value) for each in found):
+            if status == "interrupted":
+                raise
+            return math.nan
+    best = min(found, key=lambda each: each.value)
+    if not math.isfinite(best.value):
+        return best.value
+    point = best.point
+    if (
+        risk is not None and risk.share == 1 and status == "optimal"
+    ):  # else only the tail is decided well
+        with suppress(Expired, Failure):
+            second = solve_deterministic(
+                form.with_ties_broken(best.value), deadline, tuning, Branching(nodes=_NODES)
+            )
+            point = second.point if math.isfinite(second.value) else point
+    return WholeSolution(form.levels(point), max(each.bound for each in found), status)

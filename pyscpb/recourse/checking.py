@@ -9,16 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline
-from pyscpb.problem import Problem
-from pyscpb.solvers.oracle import Batch, Failure, Oracle, Solution
-from pyscpb.solvers.rescaling import solve_rescaled
-from pyscpb.solvers.select import oracle_for
-from pyscpb.stage.affine import Affine, LinearMap
-from pyscpb.stage.check import Check
-from pyscpb.stage.stage import Stage
-from pyscpb.transforms.extremes import (
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.stage.affine import Affine, LinearMap
+from pyscpb.core.stage.check import Check
+from pyscpb.core.stage.stage import Stage
+from pyscpb.reformulation.extremes import (
     EXTREME,
     INFINITE,
     big_m_entries,
@@ -28,6 +24,10 @@ from pyscpb.transforms.extremes import (
     with_limits_opened,
     without_rows,
 )
+from pyscpb.reformulation.problem import Problem
+from pyscpb.solvers.oracle import Batch, Failure, Oracle, Solution
+from pyscpb.solvers.rescaling import solve_rescaled
+from pyscpb.solvers.select import oracle_for
 
 # One scenario is checked for every so many that are solved, and at most one in a batch. A check
 # costs as much as ten to a thousand scenarios of a batch.

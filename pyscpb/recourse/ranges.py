@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.phrases import listed
-from pyscpb.common.seeds import Purpose
-from pyscpb.problem import Problem
-from pyscpb.stage.affine import Affine
-from pyscpb.stage.labels import Labels
-from pyscpb.stage.stage import Stage
-from pyscpb.transforms.extremes import INFINITE
+from pyscpb.core.arrays import Array
+from pyscpb.core.errors import listed
+from pyscpb.core.seeds import Purpose
+from pyscpb.core.stage.affine import Affine
+from pyscpb.core.stage.labels import Labels
+from pyscpb.core.stage.stage import Stage
+from pyscpb.reformulation.extremes import INFINITE
+from pyscpb.reformulation.problem import Problem
 
 _PROBES = 64  # scenarios that show the size of the random numbers
 _BADLY_SCALED = 1e6  # the ratio at which a row's small terms are within its large ones' tolerance

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.problem import Aversion, Problem
+from pyscpb.core.arrays import Array
 from pyscpb.recourse.checking import is_doubtful
+from pyscpb.reformulation.problem import Aversion, Problem
 from pyscpb.solvers.oracle import Batch, Solution
 
 

@@ -14,30 +14,28 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline
-from pyscpb.common.files import write_atomically
-from pyscpb.common.phrases import listed
-from pyscpb.common.seeds import Purpose
-from pyscpb.errors import SolverError, UnboundedError
-from pyscpb.problem import Problem
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.errors import SolverError, UnboundedError, listed
+from pyscpb.core.files import write_atomically
+from pyscpb.core.seeds import Purpose
+from pyscpb.core.stage.labels import Element
 from pyscpb.recourse.checking import CheckedOracle, checks_every_scenario
-from pyscpb.recourse.integer_recourse import IntegerRecourse, integer_capabilities
+from pyscpb.recourse.integer import IntegerRecourse, integer_capabilities, relaxation_of
 from pyscpb.recourse.ranges import Ranges
-from pyscpb.recourse.relaxation import relaxation_of
 from pyscpb.recourse.reweighting import (
     as_solved,
     reweighted_batch,
     reweighted_solution,
     reweighting_of,
 )
+from pyscpb.reformulation.forms import extensive_form
+from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.deterministic import within
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.oracle import Batch, Capabilities, Failure, Solution
 from pyscpb.solvers.rescaling import Unchecked
 from pyscpb.solvers.select import oracle_type
-from pyscpb.stage.labels import Element
-from pyscpb.transforms.extensive import extensive_form
 
 _SAVED_FORMAT = 1
 _AVERAGED = 16  # scenarios, whose mean gives the common start

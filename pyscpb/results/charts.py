@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyscpb.core.stage.labels import Caption
 from pyscpb.results import digits, wording
 from pyscpb.results.escaping import printable
 from pyscpb.results.record import Record
-from pyscpb.stage.labels import Caption
 
 BLUE, PALE, ORANGE, INK = "#1f5fa8", "#9dbfe4", "#c2570c", "#1c2733"
 FAINT = "#dbe8f6"
@@ -23,7 +23,7 @@ BAD_CASE = 5  # percent: one scenario in twenty
 
 
 @dataclass(frozen=True)
-class Line:
+class Curve:
     label: str
     colour: str
     points: tuple[tuple[float, float], ...]
@@ -51,7 +51,7 @@ class Chart:
     x_label: str
     y_label: str
     caption: str
-    lines: tuple[Line, ...] = ()
+    lines: tuple[Curve, ...] = ()
     bars: tuple[tuple[float, float, float], ...] = ()  # left, right, height
     markers: tuple[Marker, ...] = ()
     logarithmic: bool = False  # of the x axis
@@ -69,8 +69,8 @@ def convergence(record: Record) -> Chart | None:
     if len(estimates) + len(bounds) < 2:
         return None
     lines = (
-        Line("Best decision so far", BLUE, estimates),
-        Line("Bound on the optimum", ORANGE, bounds),
+        Curve("Best decision so far", BLUE, estimates),
+        Curve("Bound on the optimum", ORANGE, bounds),
     )
     samples = [x for x, _ in estimates + bounds]
     caption = (
@@ -98,13 +98,13 @@ def _converging_bounds(record: Record) -> Chart | None:
         return _points([(x, y) for x, y in pairs if y is not None and abs(y - found) <= reach])
 
     lines = (
-        Line(
+        Curve(
             "Simulated policy",
             BLUE,
             near([(h.samples, h.estimate) for h in history if h.phase == "simulation"]),
         ),
-        Line("Bound on the optimum", ORANGE, near([(h.samples, h.bound) for h in history])),
-        Line(
+        Curve("Bound on the optimum", ORANGE, near([(h.samples, h.bound) for h in history])),
+        Curve(
             "Cuts on the training sample",
             PALE,
             near([(h.samples, h.estimate) for h in history if h.phase == "training"]),
@@ -144,7 +144,7 @@ def fans(record: Record) -> list[Chart]:
                     "Period",
                     printable(caption.units),
                     "",
-                    lines=(Line("Median", BLUE, tuple((x, row[2]) for x, row in rows)),),
+                    lines=(Curve("Median", BLUE, tuple((x, row[2]) for x, row in rows)),),
                     bands=bands,
                     x_names=tuple(map(printable, fan.periods)),
                 )

@@ -7,8 +7,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from pyscpb.common.files import PathLike
-from pyscpb.errors import DataError, LimitError
+from pyscpb.core.errors import DataError, LimitError
+from pyscpb.core.files import PathLike
 from pyscpb.results.record import Record
 from pyscpb.results.tagging import tag, untag
 

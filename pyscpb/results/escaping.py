@@ -1,8 +1,12 @@
-"""Keeping any name as text on a screen and in a spreadsheet, in a way that can be undone."""
+"""Keeping the user's text as text on a screen, in a spreadsheet and in HTML."""
 
 from __future__ import annotations
 
+import html
 import re
+
+from pyscpb.core.stage.labels import Caption
+from pyscpb.results.record import Record
 
 # Controls, invisible marks, changes of writing direction, and what UTF-8 or XML cannot hold.
 _UNPRINTABLE = (
@@ -48,3 +52,31 @@ def from_cell(cell: str) -> str:
     """The inverse of `to_cell` and of `to_field`."""
     text = cell[1:] if re.match(f"'+{_FORMULA}", cell) else cell
     return re.sub(r"\\u([0-9a-f]{4})", lambda match: chr(int(match[1], 16)), text)
+
+
+def escape(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def tag(name: str, text: str, style: str = "") -> str:
+    opening = f'{name} class="{style}"' if style else name
+    return f"<{opening}>{escape(text)}</{name}>"
+
+
+def section(title: str, parts: list[str], style: str = "") -> str:
+    if not parts:
+        return ""
+    return "\n".join([f'<section class="{style}">', tag("h2", title), *parts, "</section>"])
+
+
+def folded(title: str, content: str, style: str = "") -> str:
+    return f'<details class="{style}">{tag("summary", title)}{content}</details>'
+
+
+def label(record: Record, name: str, component: str | None = None) -> str:
+    """Return a component's `doc` string and units, with its name beside them in small type."""
+    caption = record.captions.get(component or name, Caption())
+    units = f" ({caption.units})" if caption.units else ""
+    if not caption.doc:
+        return escape(name + units)
+    return f"{escape(' '.join(caption.doc.split()) + units)} {tag('small', name)}"

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyscpb.common.phrases import denoised
+from pyscpb.core.errors import denoised
 from pyscpb.results import charts, digits, wording
 from pyscpb.results.escaping import printable
 from pyscpb.results.record import Record

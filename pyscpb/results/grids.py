@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from pyscpb.results import digits, noise, table, wording
-from pyscpb.results.markup import escape, folded, label, tag
+from pyscpb.results.escaping import escape, folded, label, tag
 from pyscpb.results.record import Record, set_names
 from pyscpb.tables.names import spelled
 

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
-from pyscpb.common.phrases import denoised
+from pyscpb.core.errors import denoised
 from pyscpb.results.record import Estimate, Fan, Record, RiskFigures, entries
 
 # The elements of a variable need not share their units, so a huge one must not hide a small one.

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from pyscpb.common.files import PathLike, checked_path
-from pyscpb.errors import DataError
+from pyscpb.core.errors import DataError
+from pyscpb.core.files import PathLike, checked_path
 from pyscpb.results import document
 from pyscpb.results.escaping import from_cell
 from pyscpb.results.table import NAME, VALUE, VARIABLE
-from pyscpb.tables.markdown import is_rule
+from pyscpb.tables.delimited import is_rule
 from pyscpb.tables.names import folded, spelled
 from pyscpb.tables.numbers import is_number, parse_numbers
 from pyscpb.tables.reading import read_sheets, usual_decimal

@@ -6,8 +6,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from pyscpb.core.stage.labels import Caption, Element
 from pyscpb.results import digits
-from pyscpb.stage.labels import Caption, Element
 
 Status = Literal["gap_reached", "optimal", "finished", "sample_limit", "time_limit", "interrupted"]
 

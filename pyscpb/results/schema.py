@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 
 from pydantic import AfterValidator, BeforeValidator, Field, Strict, TypeAdapter, ValidationError
 
+from pyscpb.core.stage.labels import Element
+from pyscpb.core.stage.requirements import Kind
 from pyscpb.results.record import FAN_LEVELS, ConstraintLevel, Estimate, Fan, Record
 from pyscpb.results.tagging import stored_fields
-from pyscpb.stage.labels import Element
-from pyscpb.stage.requirements import Kind
 
 _Finite = Annotated[float, Strict(), Field(allow_inf_nan=False)]
 

@@ -7,9 +7,9 @@ import io
 import numbers
 from typing import TYPE_CHECKING, Any
 
+from pyscpb.core.stage.labels import Element
 from pyscpb.results.escaping import to_field
 from pyscpb.results.record import Record, entries, set_names
-from pyscpb.stage.labels import Element
 
 if TYPE_CHECKING:
     from pandas import DataFrame

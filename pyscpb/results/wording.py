@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from itertools import islice
 
-from pyscpb.common.phrases import listed
+from pyscpb.core.errors import listed
 from pyscpb.results import digits
 from pyscpb.results.escaping import printable
 from pyscpb.results.record import Estimate, Record, Status, entries

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 from zipfile import ZIP_DEFLATED, ZipFile
 
-from pyscpb.errors import LimitError
+from pyscpb.core.errors import LimitError
 from pyscpb.results import table, wording
 from pyscpb.results.escaping import like_formula, printable, to_cell
 from pyscpb.results.noise import without_noise

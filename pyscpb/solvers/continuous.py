@@ -7,17 +7,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.stage.affine import NO_FEATURES
+from pyscpb.core.stage.check import Check, Findings, descends_along
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import Tuning
+from pyscpb.reformulation.extremes import EXTREME, largest_number, with_limits_opened
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.oracle import Failure, Solution
 from pyscpb.solvers.rescaling import Checked, solve_rescaled
 from pyscpb.solvers.select import oracle_for
-from pyscpb.stage.affine import NO_FEATURES
-from pyscpb.stage.check import Check, Findings, descends_along
-from pyscpb.stage.stage import Stage
-from pyscpb.transforms.extremes import EXTREME, largest_number, with_limits_opened
-from pyscpb.tuning import Tuning
 
 EXACT = 1e-9  # the relative gap at which a solve counts as exact
 

@@ -6,30 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline
-from pyscpb.solvers.continuous import EXACT, Optimum, solve_continuous
-from pyscpb.solvers.mixed_integer import solve_mixed_integer
-from pyscpb.solvers.outer_approximation import TO_OPTIMALITY, Branching
-from pyscpb.stage.affine import Affine
-from pyscpb.stage.check import Check
-from pyscpb.stage.functions import Functions
-from pyscpb.stage.stage import Stage
-from pyscpb.transforms.extremes import with_integers_fixed
-from pyscpb.tuning import DEFAULT_TUNING, Tuning
-
-__all__ = [
-    "EXACT",
-    "TO_OPTIMALITY",
-    "Branching",
-    "Optimum",
-    "pinned",
-    "rates_at",
-    "solve_deterministic",
-    "whole_at",
-    "with_duals",
-    "within",
-]
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.stage.affine import Affine
+from pyscpb.core.stage.check import Check
+from pyscpb.core.stage.functions import Functions
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
+from pyscpb.reformulation.extremes import with_integers_fixed
+from pyscpb.solvers.continuous import Optimum, solve_continuous
+from pyscpb.solvers.integer.checked import solve_mixed_integer
+from pyscpb.solvers.integer.outer_approximation import TO_OPTIMALITY, Branching
 
 _INTEGRAL = 1e-6
 

@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline
-from pyscpb.solvers.batch.branching import BranchingTogether
-from pyscpb.solvers.batch.simplex.lazy_kernel import LazyKernel
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.stage.affine import Affine, Entries
+from pyscpb.core.stage.stage import NOTHING, Stage
+from pyscpb.core.tuning import Tuning
+from pyscpb.reformulation.forms import extensive_form
 from pyscpb.solvers.deterministic import solve_deterministic
+from pyscpb.solvers.integer.branching import BranchingTogether
 from pyscpb.solvers.oracle import Batch, Oracle
 from pyscpb.solvers.select import oracle_for
-from pyscpb.stage.affine import Affine, Entries
-from pyscpb.stage.stage import NOTHING, Stage
-from pyscpb.transforms.extensive import extensive_form
-from pyscpb.tuning import Tuning
+from pyscpb.solvers.simplex.lazy_kernel import LazyKernel
 
 # Inputs on the edge of the feasible set are off by a solver's tolerance, so a stage that seems
 # infeasible is tried again with this much slack, as HiGHS's oracle does by itself.

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline
-from pyscpb.stage.stage import Kind, Stage
-from pyscpb.tuning import DEFAULT_TUNING, Tuning
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.stage.stage import Kind, Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 
 _USUAL_OVERHEAD = 10_000  # of a solve that sets its solver up anew, in the units of `Stage.size`
 

@@ -13,22 +13,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline
-from pyscpb.solvers.linear import highs
-from pyscpb.solvers.oracle import INFEASIBLE, Failure, Solution
-from pyscpb.solvers.select import oracle_for
-from pyscpb.stage.affine import NO_FEATURES
-from pyscpb.stage.check import TOLERANCE, Check, Findings, descends_along, floors_for
-from pyscpb.stage.stage import OBJECTIVE, Stage
-from pyscpb.transforms.extremes import (
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.stage.affine import NO_FEATURES
+from pyscpb.core.stage.check import TOLERANCE, Check, Findings, descends_along, floors_for
+from pyscpb.core.stage.stage import OBJECTIVE, Stage
+from pyscpb.core.tuning import Tuning
+from pyscpb.reformulation.extremes import (
     INFINITE,
     with_costs_capped,
     with_limits_opened,
     with_values_moved,
 )
-from pyscpb.transforms.solution_units import TYPICAL, sizes_at
-from pyscpb.tuning import Tuning
+from pyscpb.reformulation.units import TYPICAL, sizes_at
+from pyscpb.solvers.linear import highs
+from pyscpb.solvers.oracle import INFEASIBLE, Failure, Solution
+from pyscpb.solvers.select import oracle_for
 
 _MOST_SOLVES = 10  # each gains about eight digits, in the objective or in the rows
 _FAR = 2.0**20  # a limit that is left out, until a solution breaks it

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.stage.stage import Kind, Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 from pyscpb.solvers.linear.kernel_oracle import KernelOracle
 from pyscpb.solvers.linear.no_variables import NoVariablesOracle
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
@@ -10,8 +12,6 @@ from pyscpb.solvers.nonlinear.ipopt_oracle import NonlinearOracle
 from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle
 from pyscpb.solvers.nonlinear.sqp_oracle import SQPOracle
 from pyscpb.solvers.oracle import Oracle
-from pyscpb.stage.stage import Kind, Stage
-from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 ORACLES: dict[Kind, type[Oracle]] = {
     "linear": KernelOracle,

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.records import storable
-from pyscpb.results.result import Estimate
-from pyscpb.stage.check import relative_tolerance
+from pyscpb.core.arrays import Array
+from pyscpb.core.records import storable
+from pyscpb.core.stage.check import relative_tolerance
+from pyscpb.results.record import Estimate
 
 _SOLVER_ERROR = 1e-9  # relative
 _WINSORISED, _CENTRAL_VALUES = 0.01, 2048  # the share on each side, and the values that suffice

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from pyscpb.errors import DataError, warn
-from pyscpb.stage.labels import Element
+from pyscpb.core.errors import DataError, warn
+from pyscpb.core.stage.labels import Element
 from pyscpb.tables.names import Matcher, folded, spelled
 from pyscpb.tables.numbers import is_number
 from pyscpb.tables.sheet import quoted

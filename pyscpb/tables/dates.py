@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.errors import DataError
+from pyscpb.core.errors import DataError
 from pyscpb.tables.sheet import quoted
 
 _MONTH_NAMES = (

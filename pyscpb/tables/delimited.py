@@ -1,4 +1,4 @@
-"""CSV files and their relatives, whatever the encoding and the delimiter."""
+"""CSV files, Markdown tables and their relatives, whatever the delimiter."""
 
 from __future__ import annotations
 
@@ -7,11 +7,14 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from pyscpb.common.encodings import decoded
-from pyscpb.errors import DataError
-from pyscpb.tables.markdown import without_fences
+from pyscpb.core.errors import DataError
+from pyscpb.core.files import decoded
 from pyscpb.tables.numbers import is_number
 from pyscpb.tables.sheet import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, Cell, Sheet, check_limit
+
+_FENCE = re.compile(r"(?<![^\r\n])[ \t]*(?:`{3,}|~{3,})[ \t]*(?:[A-Za-z]+[ \t]*)?(?![^\r\n])")
+_RULE = re.compile(r":?-+:?")
+
 
 _ENCODINGS = ("utf_16", "utf_8", "cp1252", "latin_1")
 _WIDE_ENCODINGS = ("utf_32", "utf_16", "utf_16_le", "utf_16_be")  # whose digits have zero bytes
@@ -25,6 +28,31 @@ _SINGLE_HEADING = re.compile(
     r'"[^"]*"|[^,]+, (in \S+|[kMGT]Wh?|kg|tons|tonnes|units|pcs|EUR|USD|[%€$£])'
 )
 _INVISIBLE = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff"
+
+
+def without_fences(text: str) -> str:
+    """The text with empty lines for its fences, so that every row keeps its number.
+
+    The lines outside a fence stay, since they may be scenarios too.
+    """
+    if "```" not in text and "~~~" not in text:
+        return text
+    unfenced, fences = _FENCE.subn("", text)
+    # Tildes that close nothing may stand for a missing value.
+    return text if fences % 2 and "```" not in text else unfenced
+
+
+def is_rule(sheet: Sheet, row: int, head: int) -> bool:
+    """Whether the row is the `|---|---|` under the headings, and not one of missing values."""
+    if sheet.delimiter != "|" or row != head + 1:
+        return False
+    cells = sheet.rows[row]
+    bordered = len(cells) > 2 and cells[0] is None and cells[-1] is None
+    marks = [str(cell) for cell in (cells[1:-1] if bordered else cells)]
+    if not all(_RULE.fullmatch(mark) for mark in marks):
+        return False
+    has_border_above = sheet.cell(head, 0) is None and sheet.rows[head][-1] is None
+    return (bordered and has_border_above) or all("---" in m or ":" in m for m in marks)
 
 
 def read_text(path: str, content: bytes, delimiter: str | None, encoding: str | None) -> Sheet:

@@ -6,9 +6,9 @@ import re
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.errors import DataError, warn
-from pyscpb.tables.layout import Layout
+from pyscpb.core.arrays import Array
+from pyscpb.core.errors import DataError, warn
+from pyscpb.tables.layout import SheetLayout
 from pyscpb.tables.names import spelled
 from pyscpb.tables.numbers import is_number, parse_numbers
 from pyscpb.tables.reading import usual_decimal
@@ -26,7 +26,7 @@ _EXACT = 1e-9  # but only an exact sum tells on a row that has no label
 _SUSPICIOUS_TERMS, _TELLING_TERMS = 3, 8  # a sum of so many rows may be, and is no, coincidence
 
 
-def numbers_in(sheet: Sheet, layout: Layout, decimal: str | None) -> tuple[Array, Where]:
+def numbers_in(sheet: Sheet, layout: SheetLayout, decimal: str | None) -> tuple[Array, Where]:
     """The values, and the function that says where the one at (row, column) is in the sheet."""
     columns = layout.columns
     marked = _marked_rows(sheet, layout)
@@ -56,7 +56,7 @@ def numbers_in(sheet: Sheet, layout: Layout, decimal: str | None) -> tuple[Array
     return values[kept], lambda row, column: sheet.where(rows[kept[row]], columns[column])
 
 
-def _marked_rows(sheet: Sheet, layout: Layout) -> dict[int, int]:
+def _marked_rows(sheet: Sheet, layout: SheetLayout) -> dict[int, int]:
     """The rows with a word such as "Total" before their values, and that word's column."""
     marked, wanted = {}, set(layout.columns)
     for row in layout.rows:
@@ -74,7 +74,7 @@ def _is_total(sheet: Sheet, row: int, column: int) -> bool:
     return bool(word and word["sum"])
 
 
-def _is_dated(sheet: Sheet, layout: Layout, column: int, marked: dict[int, int]) -> bool:
+def _is_dated(sheet: Sheet, layout: SheetLayout, column: int, marked: dict[int, int]) -> bool:
     """Whether the column holds dates or numbers, so that "Average" is no scenario's name."""
     first = next((row for row in layout.rows if row not in marked), None)
     label = "" if first is None else spelled(sheet.cell(first, column))

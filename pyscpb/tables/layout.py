@@ -1,4 +1,4 @@
-"""Where in a sheet the headings and the data are, among titles, empty rows and footnotes."""
+"""Where in a sheet the headings and the data are, among titles, units and footnotes."""
 
 from __future__ import annotations
 
@@ -6,20 +6,81 @@ import itertools
 import re
 from dataclasses import dataclass
 
-from pyscpb.errors import DataError, warn
+from pyscpb.core.errors import DataError, warn
 from pyscpb.tables.columns import Wanted, is_date, is_quantity
-from pyscpb.tables.markdown import is_rule
+from pyscpb.tables.delimited import is_rule
 from pyscpb.tables.names import spelled
 from pyscpb.tables.numbers import NO_VALUE, is_number, readings
 from pyscpb.tables.sheet import Cell, Sheet, Unreadable, quoted
-from pyscpb.tables.units import are_units, holds_units
+
+_SYMBOL = (
+    r"(?:[kMGT]?(?:Wh?|VA|J)|[kmM]?[gtlL]|[kcm]?m[23²³]?|ha|s|min|h|d|°[CF]|%|[kM]?[€$£¥]"
+    r"|[kM]?(?:EUR|USD|GBP|CHF|JPY|CNY|INR|BRL)|MMBtu|bbl|gal|lbs?|pcs"
+    r"|(?i:(?:unit|piece|item|tonne|ton|hour|day|week|month|year)s?|date|percent))"
+)
+_KNOWN = re.compile(rf"(?:in )?{_SYMBOL}(?:(?: ?/ ?| per ){_SYMBOL}){{0,2}}")
+_DATE_FORMAT = re.compile(r"(?i:[dmyh]{2,4}(?:[-./: ][dmyhs]{2,4}){1,5})")
+_BRACKETED = re.compile(r"[(\[](.+)[)\]]")
+_NO_UNIT = (None, "-")  # as under a ratio
+
 
 _TOP = 100  # filled rows among which the headings are sought, and by which columns are judged
 _NOTE = re.compile(r"#|\*|[^\W\d][^:]*:|[^\W\d]\S* \S+ \S")  # a remark, "Source: ..." or a sentence
 
 
+def holds_units(sheet: Sheet, row: int, columns: list[int], numeric: list[int]) -> bool:
+    """Whether to leave out the row under the headings, with a warning if it could be a scenario.
+
+    `columns` are those to be read, and `numeric` all that have numbers further down.
+    """
+    cells = sheet.rows[row]
+    if are_units(cells) and any(sheet.cell(row, column) not in _NO_UNIT for column in numeric):
+        return True
+    filled = [str(cell) for cell in cells if cell is not None]
+    in_brackets = are_units(cells) and all(map(_BRACKETED.fullmatch, filled))
+    # Dashes alone are missing values, unless the row also lacks the label that the next one has.
+    following = enumerate(sheet.rows[row + 1])
+    labels = [column for column, cell in following if cell is not None and column not in numeric]
+    dashes = set(filled) == {"-"} and bool(labels)
+    if not (in_brackets or dashes or _may_be_units(cells, columns)):
+        return False
+    warn(
+        f"{sheet.where(row)}, which ends in {quoted(filled[-1])}, has no numbers and is left out "
+        "as a row of units. If it is a scenario, fill it in. If it is not, write a unit in "
+        "brackets for each column."
+    )
+    return True
+
+
+def are_units(cells: list[Cell]) -> bool:
+    """Whether the row has only common units, and words in brackets."""
+    units = [cell for cell in cells if cell not in _NO_UNIT]
+    return bool(units) and all(isinstance(unit, str) and _is_unit(unit) for unit in units)
+
+
+def _may_be_units(cells: list[Cell], columns: list[int]) -> bool:
+    """Whether the row has words in the columns, and no date, number or sign of a missing value."""
+    if not all(cell is None or _is_word(cell) for cell in cells):
+        return False
+    words = [str(cells[c]) for c in columns if c < len(cells) and cells[c] not in _NO_UNIT]
+    return bool(words) and not any(NO_VALUE.fullmatch(word.strip("()[]")) for word in words)
+
+
+def _is_unit(text: str) -> bool:
+    if (bracketed := _BRACKETED.fullmatch(text)) and _is_word(text):
+        return bracketed[1] == "-" or not NO_VALUE.fullmatch(bracketed[1])
+    return bool(_KNOWN.fullmatch(text) or _DATE_FORMAT.fullmatch(text))
+
+
+def _is_word(cell: Cell) -> bool:
+    """A digit may be a power, as in `m3/s`. Any other makes a value or a date, as in `EUR 5`."""
+    if not isinstance(cell, str) or is_quantity(cell) or is_date(cell):
+        return False
+    return not re.search(r"(?<![^\W\d])(?<!\^)\d|\d\d", cell)
+
+
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     """The positions of the data's rows, and of the wanted columns in their order."""
 
     rows: list[int]
@@ -30,7 +91,9 @@ def has_headings(sheet: Sheet, wanted: Wanted) -> bool:
     return any(wanted.by_name(sheet.rows[row]) for row in top_rows(sheet))
 
 
-def layout_of(sheet: Sheet, wanted: Wanted, header: bool | None, ragged: bool = False) -> Layout:
+def layout_of(
+    sheet: Sheet, wanted: Wanted, header: bool | None, ragged: bool = False
+) -> SheetLayout:
     """`header` says whether the sheet has headings; None leaves that to be worked out.
 
     With `ragged`, a row may end before its last values.
@@ -66,7 +129,7 @@ def layout_of(sheet: Sheet, wanted: Wanted, header: bool | None, ragged: bool = 
     _check_gaps(sheet, rows if head is None else [head, *rows])
     if sheet.name is None:
         _check_widths(sheet, rows, rows[0] if head is None else head, [] if ragged else numeric)
-    return Layout(rows, columns)
+    return SheetLayout(rows, columns)
 
 
 def rows_under(sheet: Sheet, head: int) -> list[int]:

@@ -8,11 +8,10 @@ from dataclasses import replace
 from itertools import accumulate, combinations, permutations, zip_longest
 from typing import Any
 
-from pyscpb.stage.labels import Element
-from pyscpb.tables.index_order import Order
+from pyscpb.core.stage.labels import Element
 from pyscpb.tables.layout import top_rows
 from pyscpb.tables.memory import Table
-from pyscpb.tables.names import meaning, spelled
+from pyscpb.tables.names import Order, meaning, spelled
 from pyscpb.tables.sheet import Cell, Sheet
 
 _TOP = 12  # filled rows among which the levels are sought

@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.phrases import listed
-from pyscpb.errors import DataError
-from pyscpb.stage.labels import Element
-from pyscpb.tables.blanks import blanks_in
+from pyscpb.core.arrays import Array
+from pyscpb.core.errors import DataError, listed
+from pyscpb.core.stage.labels import Element
 from pyscpb.tables.layout import rows_under, top_rows
 from pyscpb.tables.memory import Table
 from pyscpb.tables.names import Matcher, spelled
-from pyscpb.tables.numbers import parse_numbers
+from pyscpb.tables.numbers import blanks_in, parse_numbers
 from pyscpb.tables.reading import usual_decimal
 from pyscpb.tables.sheet import Sheet, quoted
 

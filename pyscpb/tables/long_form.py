@@ -9,26 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.checks import one_of
-from pyscpb.common.phrases import listed
-from pyscpb.errors import DataError, warn
-from pyscpb.stage.labels import Element
-from pyscpb.tables.blanks import blanks_in, say_dropped
+from pyscpb.core.arrays import Array
+from pyscpb.core.checks import one_of
+from pyscpb.core.errors import DataError, listed, warn
+from pyscpb.core.stage.labels import Element
 from pyscpb.tables.columns import is_quantity
 from pyscpb.tables.dates import timestamps_of
-from pyscpb.tables.index_order import (
-    Order,
-    orders_asked,
-    orders_by_sets,
-    require_one_reading,
-    unfit_index,
-)
 from pyscpb.tables.long_columns import Coded, Columns, places_of
 from pyscpb.tables.long_index import HEADINGS, IndexSearch, Reading
 from pyscpb.tables.memory import Table
-from pyscpb.tables.names import Matcher, folded, spelled
-from pyscpb.tables.numbers import complaint
+from pyscpb.tables.names import (
+    Matcher,
+    Order,
+    folded,
+    orders_asked,
+    orders_by_sets,
+    require_one_reading,
+    spelled,
+    unfit_index,
+)
+from pyscpb.tables.numbers import blanks_in, complaint, say_dropped
 from pyscpb.tables.periods import PERIODS, TimeSeries
 from pyscpb.tables.sheet import Sheet
 

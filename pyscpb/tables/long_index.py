@@ -11,15 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.phrases import listed
-from pyscpb.errors import DataError
-from pyscpb.stage.labels import Element
+from pyscpb.core.arrays import Array
+from pyscpb.core.errors import DataError, listed
+from pyscpb.core.stage.labels import Element
 from pyscpb.tables.columns import is_quantity
 from pyscpb.tables.dates import clock_of, month_of, timestamps_of
-from pyscpb.tables.index_order import Order
 from pyscpb.tables.long_columns import Coded, Columns
-from pyscpb.tables.names import Matcher, folded, meaning, spelled
+from pyscpb.tables.names import Matcher, Order, folded, meaning, spelled
 from pyscpb.tables.periods import Cut, TimeSeries
 from pyscpb.tables.sheet import quoted
 

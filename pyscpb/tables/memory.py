@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.errors import DataError
-from pyscpb.tables.blanks import blanks_in
+from pyscpb.core.arrays import Array
+from pyscpb.core.errors import DataError
 from pyscpb.tables.columns import Wanted, is_quantity
 from pyscpb.tables.names import spelled
-from pyscpb.tables.numbers import parse_numbers
+from pyscpb.tables.numbers import blanks_in, parse_numbers
 from pyscpb.tables.sheet import Where, quoted
 
 _ROWS_JUDGED = 100  # to tell a column of numbers from one of dates or names

@@ -1,4 +1,4 @@
-"""Numbers as people write them: 1234.5, 1.234,5, 1 234, $1,234.50, (12), 5%."""
+"""Numbers as people write them, such as 1.234,5 or $1,234.50, and cells that hold none."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.errors import DataError
+from pyscpb.core.arrays import Array
+from pyscpb.core.errors import DataError, warn
 from pyscpb.tables.sheet import Unreadable, quoted
 
 # What people and spreadsheets write where a number is missing.
@@ -179,3 +179,32 @@ def _cure(cell: object) -> str:
 
 def _is_empty(cell: object) -> bool:
     return cell is None or (isinstance(cell, float) and math.isnan(cell))
+
+
+def is_blank(cell: object) -> bool:
+    """Whether the cell lacks a value. An infinite one is a value, and is never passed over."""
+    if isinstance(cell, str):
+        text = cell.strip()
+        return not text or (bool(NO_VALUE.fullmatch(text)) and "inf" not in text.lower())
+    if isinstance(cell, Unreadable):
+        return cell.is_error
+    if isinstance(cell, float | np.floating):
+        return bool(np.isnan(cell))
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType")
+
+
+def blanks_in(column: Array) -> Array:
+    if column.dtype.kind in "biuf":
+        return np.isnan(column.astype(float))
+    return np.array([is_blank(cell) for cell in column], dtype=bool)
+
+
+def say_dropped(place: str, complete: Array) -> None:
+    if not complete.any():
+        raise DataError(f"{place}: every one of the {len(complete):,} scenarios lacks a value.")
+    if dropped := int((~complete).sum()):
+        verbs = ("lacks", "is") if dropped == 1 else ("lack", "are")
+        warn(
+            f"{place}: {dropped:,} of {len(complete):,} scenarios {verbs[0]} a value, and "
+            f"{verbs[1]} left out."
+        )

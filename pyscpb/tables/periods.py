@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.errors import DataError
+from pyscpb.core.arrays import Array
+from pyscpb.core.errors import DataError
 from pyscpb.tables.dates import Timestamps, clock_of, month_of, timestamps_of, weekday_of
 from pyscpb.tables.names import spelled
 

@@ -13,8 +13,8 @@ from __future__ import annotations
 import os
 import stat
 
-from pyscpb.common.files import PathLike, checked_path
-from pyscpb.errors import DataError
+from pyscpb.core.errors import DataError
+from pyscpb.core.files import PathLike, checked_path
 from pyscpb.tables.delimited import read_text
 from pyscpb.tables.sheet import MOST_BYTES, Cell, Sheet, check_limit
 from pyscpb.tables.workbook import read_workbook

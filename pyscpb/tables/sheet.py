@@ -6,7 +6,7 @@ import datetime
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pyscpb.errors import LimitError
+from pyscpb.core.errors import LimitError
 
 # A table at all of these limits is still read within 2 GB of memory.
 MOST_BYTES = 100_000_000

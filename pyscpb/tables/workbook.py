@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from pyscpb.errors import DataError, LimitError
+from pyscpb.core.errors import DataError, LimitError
 from pyscpb.tables import sheet as limits
 from pyscpb.tables.names import spelled
 from pyscpb.tables.sheet import Cell, Sheet, Unreadable, check_limit

@@ -10,7 +10,7 @@ import traceback
 from tests.benchmarks import tables
 from tests.benchmarks.instances import INSTANCES, MODELS, WORKLOADS, Plan
 from tests.benchmarks.sections import multistage, scale
-from tests.smps.published import INTEGER_OPTIMA
+from tests.readers.smps.published import INTEGER_OPTIMA
 
 SECTIONS = (
     "oracle",

@@ -8,9 +8,9 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import pyscpb
+from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.stage.functions import Functions
-from pyscpb.transforms.scaling import scaled
+from pyscpb.reformulation.scaling import scaled
 from tests.benchmarks import known
 from tests.benchmarks.instances import INSTANCES, problem, program
 from tests.benchmarks.measuring import measure

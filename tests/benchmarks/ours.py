@@ -27,7 +27,7 @@ _RUNS = {}
 def load_kernel():
     """Each process does this once, so it is timed apart. The release has no kernel."""
     with suppress(ImportError):
-        from pyscpb.solvers.batch.simplex import machine_code
+        from pyscpb.solvers.simplex import machine_code
 
         machine_code.runner()
 

@@ -4,8 +4,8 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.stage.functions import Functions
 from tests.benchmarks.instances import problem, program
 from tests.benchmarks.peers import extensive
 from tests.benchmarks.peers.loops import INTERFACES, PersistentHighs

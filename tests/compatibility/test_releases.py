@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import pyscpb
-from pyscpb.cli import main
+from pyscpb.api.cli import main
 from tests.compatibility.interface import interface
 from tests.programs import newsvendor, profit
 from tests.support import ROOT

@@ -15,7 +15,7 @@ from copy import copy
 
 import numpy as np
 
-from pyscpb.errors import InfeasibleError, SolverError, UnboundedError
+from pyscpb.core.errors import InfeasibleError, SolverError, UnboundedError
 from tests.differential import enumeration
 from tests.differential.extreme_recipes import ExtremeRecipe
 from tests.differential.programs import solved

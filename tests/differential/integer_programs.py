@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyscpb
-from pyscpb.saa import integer_solve
+from pyscpb.twostage.saa import integer_solve
 from tests.programs import tuned
 
 TOLERANCE = 1e-6

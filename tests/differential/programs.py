@@ -10,8 +10,8 @@ from collections import Counter
 from unittest import mock
 
 import pyscpb
-from pyscpb.errors import InfeasibleError, UnboundedError
-from pyscpb.saa import select
+from pyscpb.core.errors import InfeasibleError, UnboundedError
+from pyscpb.twostage.saa import select
 from tests.differential.recipes import Recipe
 from tests.programs import tuned
 

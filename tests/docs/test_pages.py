@@ -10,10 +10,10 @@ import pyomo.environ as pyo
 import pytest
 
 import pyscpb
-from pyscpb import cli
-from pyscpb.projection import select
+from pyscpb.api import cli
+from pyscpb.core.tuning import Tuning
+from pyscpb.solvers.projection import feasible_set
 from pyscpb.solvers.select import ORACLES
-from pyscpb.tuning import Tuning
 from tests.support import ROOT
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
@@ -109,7 +109,7 @@ def test_the_feasible_set_of_the_architecture_page_solves_a_large_model(run, mon
     page, projected = run("docs/architecture.md"), []
     project = page.HalfSpace.__call__
     monkeypatch.setattr(page.HalfSpace, "__call__", lambda *a: projected.append(1) or project(*a))
-    monkeypatch.setattr(select, "CLOSED_FORMS", [*select.CLOSED_FORMS, page.half_space])
+    monkeypatch.setattr(feasible_set, "CLOSED_FORMS", [*feasible_set.CLOSED_FORMS, page.half_space])
     program = stores()
     assert "a halfspace, in closed form" in program.describe()
     check_stores(program.solve(gap=0.05))

@@ -12,7 +12,7 @@ import pytest
 
 import pyscpb
 from models import hydro_thermal, inventory
-from pyscpb.cli import main
+from pyscpb.api.cli import main
 from tests.multistage.known import DEMAND, by_sddp, period_cost, reservoir, with_a_climate
 from tests.results.test_page import Page
 from tests.support import ROOT

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import pyscpb
-from pyscpb.multistage.policy_file import FORMAT_VERSION
+from pyscpb.multistage.storage.policy import FORMAT_VERSION
 from tests.multistage.stored import PATHS, PROGRAMS
 
 FOLDER = Path(__file__).parent / "policies"

@@ -9,10 +9,10 @@ import scipy.stats
 from pytest import approx
 
 import pyscpb
-from pyscpb.errors import InfeasibleError
-from pyscpb.recourse.feasibility_cuts import FeasibilityCuts
+from pyscpb.core.cuts import FeasibilityCuts
+from pyscpb.core.errors import InfeasibleError
+from pyscpb.recourse.feasibility.separation import Separator
 from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.recourse.separation import Separator
 from tests.differential.recipes import Recipe
 
 

@@ -11,7 +11,7 @@ from pytest import approx
 
 import pyscpb
 from models import server_location
-from pyscpb.recourse.pilot import prepared
+from pyscpb.recourse.preparation import prepared
 from pyscpb.recourse.second_stage import SecondStage
 from tests.programs import PAPER_METHODS, numbers, tuned
 from tests.statistics.whole import HIRED, LOAD, OWNED, depot_cost, fleet, trucks

@@ -6,8 +6,9 @@ import math
 import numpy as np
 import scipy.stats
 
-from pyscpb.results.result import Estimate, Progress, Result
-from pyscpb.stage.labels import Element
+from pyscpb.core.stage.labels import Element
+from pyscpb.results.record import Estimate, Progress
+from pyscpb.results.result import Result
 
 AWKWARD = [
     "<script>document.title='ran'</script>",

@@ -8,9 +8,9 @@ import pytest
 import scipy.stats
 from matplotlib import pyplot
 
+from pyscpb.core.stage.labels import Caption, Element
 from pyscpb.results import charts
 from pyscpb.results.record import Fan, Progress
-from pyscpb.stage.labels import Caption, Element
 from tests.results.builders import result, unusual, with_elements
 
 UNIFORM = tuple(map(float, range(101)))

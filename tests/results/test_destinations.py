@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import pyscpb
-from pyscpb.results.storage import check_output
+from pyscpb.results.result import check_output
+from tests.readers.smps.samples import write
 from tests.results.builders import result, unusual
-from tests.smps.samples import write
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs pipes, devices and links")
 BEGINNINGS = {".json": b"{", ".csv": b"name,", ".xlsx": b"PK", ".html": b"<!DOCTYPE"}

@@ -8,8 +8,8 @@ import pytest
 import scipy.stats
 
 import pyscpb
+from pyscpb.core.stage.labels import Element
 from pyscpb.results.record import ConstraintLevel, Estimate, Fan, Progress, RiskFigures
-from pyscpb.stage.labels import Element
 from tests.results.builders import result
 
 NOISE = 0.1 + 0.2 - 0.3

@@ -12,10 +12,10 @@ from matplotlib import colors, image, pyplot
 
 import pyscpb
 from models import supply_chain, unit_commitment
+from pyscpb.core.stage.labels import Caption, Element
 from pyscpb.results import charts
 from pyscpb.results.escaping import printable
 from pyscpb.results.record import Estimate, Fan
-from pyscpb.stage.labels import Caption, Element
 from tests.results.builders import AWKWARD, awkward, result, unusual
 from tests.support import require
 

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyscpb.errors import DataError
+from pyscpb.core.errors import DataError
+from pyscpb.core.stage.labels import Element
 from pyscpb.results.plans import load_plan
-from pyscpb.stage.labels import Element
 from tests.results.builders import awkward, result, with_elements
 
 SUFFIXES = [".json", ".csv", ".xlsx"]

@@ -8,7 +8,7 @@ import pytest
 
 import pyscpb
 from models import capacity
-from pyscpb.stage.labels import Caption
+from pyscpb.core.stage.labels import Caption
 from tests.results.builders import result
 
 # Each index, and the names that its parts should get.

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyscpb.errors import DataError
-from pyscpb.results.result import Estimate, Progress, Result
-from pyscpb.results.storage import check_output, load_result
-from pyscpb.stage.labels import Element
+from pyscpb.core.errors import DataError
+from pyscpb.core.stage.labels import Element
+from pyscpb.results.record import Estimate, Progress
+from pyscpb.results.result import Result, check_output, load_result
 from tests.results.builders import awkward, result, unusual, with_elements
 
 SUFFIXES = [".json", ".csv", ".xlsx", ".html"]

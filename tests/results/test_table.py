@@ -3,8 +3,8 @@ import csv
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from pyscpb.core.stage.labels import Element
 from pyscpb.results.escaping import from_cell, to_cell, to_field
-from pyscpb.stage.labels import Element
 from tests.results.builders import awkward, result, unusual, with_elements
 
 

@@ -2,7 +2,7 @@ from typing import get_args
 
 import pytest
 
-from pyscpb.results.result import Estimate, Status
+from pyscpb.results.record import Estimate, Status
 from tests.results.builders import awkward, result, unusual
 
 CERTIFIED = "254,312 ± 9, within 0.1% of optimal with 95% confidence"

@@ -5,9 +5,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from pyscpb.errors import LimitError
+from pyscpb.core.errors import LimitError
+from pyscpb.core.stage.labels import Element
 from pyscpb.results import workbook
-from pyscpb.stage.labels import Element
 from tests.results.builders import awkward, result, with_elements
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
 
-from pyscpb.stage.affine import Affine, Entries
-from pyscpb.stage.graph import Graph
-from pyscpb.stage.stage import OBJECTIVE, Smooth, Squares, Stage
+from pyscpb.core.stage.affine import Affine, Entries
+from pyscpb.core.stage.graph import Graph
+from pyscpb.core.stage.stage import OBJECTIVE, Smooth, Squares, Stage
 
 INF = math.inf
 

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
-from pyscpb.errors import InfeasibleError, UnboundedError
+from pyscpb.core.errors import InfeasibleError, UnboundedError
 from tests.differential.recipes import Recipe, least
 
 STEP = 1e-3

@@ -10,18 +10,18 @@ from pytest import approx
 
 import pyscpb
 from models import capacity, newsvendor
-from pyscpb.execution import progress
-from pyscpb.methods.start import mean_value_solution
+from pyscpb.core.tuning import Tuning
+from pyscpb.readers.smps.reader import read_problem
 from pyscpb.recourse.second_stage import SecondStage, starting_near
-from pyscpb.smps.reader import read_problem
-from pyscpb.solvers.batch.simplex import machine_code
+from pyscpb.reformulation.risk import risk_averse
+from pyscpb.reformulation.scaling import scaled
+from pyscpb.runtime import progress
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
 from pyscpb.solvers.linear.kernel_oracle import KernelOracle
 from pyscpb.solvers.oracle import Failure
-from pyscpb.transforms.risk import risk_averse
-from pyscpb.transforms.scaling import scaled
-from pyscpb.tuning import Tuning
+from pyscpb.solvers.simplex import machine_code
+from pyscpb.twostage.start import mean_value_solution
 from tests.programs import depots, numbers
 from tests.solvers.stages import INF, stage
 

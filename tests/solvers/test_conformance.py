@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pyscpb.common.deadline import NEVER
+from pyscpb.core.deadline import NEVER
+from pyscpb.core.tuning import Tuning
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
 from pyscpb.solvers.nonlinear.ipopt_oracle import NonlinearOracle
 from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle
 from pyscpb.solvers.nonlinear.sqp_oracle import SQPOracle
 from pyscpb.solvers.select import oracle_for
-from pyscpb.tuning import Tuning
 from tests.solvers.stages import INF, Instance, curved, stage
 
 KINDS = ("linear", "quadratic", "conic", "nonlinear")

@@ -4,15 +4,14 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pyscpb.common.deadline import NEVER
-from pyscpb.solvers.batch.interior_point import solve_block_angular, solve_each
-from pyscpb.solvers.batch.stack import Stacker
+from pyscpb.core.deadline import NEVER
+from pyscpb.core.stage.affine import NO_FEATURES
+from pyscpb.core.stage.stage import OBJECTIVE, Squares
+from pyscpb.core.tuning import Tuning
+from pyscpb.reformulation.forms import extensive_form
 from pyscpb.solvers.deterministic import solve_deterministic
+from pyscpb.solvers.nonlinear.interior_point import Stacker, solve_block_angular, solve_each
 from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle
-from pyscpb.stage.affine import NO_FEATURES
-from pyscpb.stage.stage import OBJECTIVE, Squares
-from pyscpb.transforms.extensive import extensive_form
-from pyscpb.tuning import Tuning
 from tests.solvers.stages import INF, affine, entries, stage
 
 

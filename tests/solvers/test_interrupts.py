@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 import pytest
 
-from pyscpb.common.deadline import Deadline
+from pyscpb.core.deadline import Deadline
 from pyscpb.solvers.linear import highs
 
 

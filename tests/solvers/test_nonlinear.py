@@ -12,7 +12,7 @@ from pytest import approx
 
 import pyscpb
 from models import paper_a, paper_b
-from pyscpb.errors import InfeasibleError, UnboundedError
+from pyscpb.core.errors import InfeasibleError, UnboundedError
 from tests.support import ROOT
 
 pytestmark = pytest.mark.usefixtures("ipopt")

@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 
 from models import newsvendor
-from pyscpb.errors import SolverError
+from pyscpb.core.errors import SolverError
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.nonlinear import clarabel_oracle, piqp_oracle
 from pyscpb.solvers.nonlinear import ipopt as interface

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import scipy.stats
 
-from tests.constraints.stocks import NORMAL, shop, shortage, stock_for, stocks
+from tests.twostage.service_levels.stocks import NORMAL, shop, shortage, stock_for, stocks
 
 _CVAR = 100 + 20 * scipy.stats.norm.pdf(scipy.stats.norm.ppf(0.95)) / 0.05
 

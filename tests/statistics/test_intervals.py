@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from pyscpb.sampling.designs import uniforms
 from pyscpb.statistics.intervals import chance_bound, exact_summary, margin_of, summarise
+from pyscpb.uncertainty.designs import uniforms
 
 
 def test_without_jumps_the_margin_is_students():

@@ -4,10 +4,10 @@ import pytest
 import scipy.stats
 
 import pyscpb
-from pyscpb.methods.start import mean_value_solution
-from pyscpb.smps.reader import read_problem
-from pyscpb.statistics import sequential
-from pyscpb.statistics.replications import estimate_gap
+from pyscpb.readers.smps.reader import read_problem
+from pyscpb.twostage.certificate import sequential
+from pyscpb.twostage.certificate.replications import estimate_gap
+from pyscpb.twostage.start import mean_value_solution
 from tests import programs
 from tests.statistics import known
 

@@ -7,9 +7,9 @@ import zipfile
 import openpyxl
 from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 
-from pyscpb.sampling.distributions import sources_for
-from pyscpb.sampling.empirical import Empirical
-from pyscpb.stage.labels import Element
+from pyscpb.core.stage.labels import Element
+from pyscpb.uncertainty.distributions import sources_for
+from pyscpb.uncertainty.empirical import Empirical
 
 SHEET = "xl/worksheets/sheet1.xml"
 NAMESPACE = f'xmlns="{SHEET_MAIN_NS}"'

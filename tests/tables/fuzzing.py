@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pyscpb.errors import Error
+from pyscpb.core.errors import Error
 from tests.tables.building import elements, packed, parts_of, saved, scenarios, with_rows, workbook
 
 HANG = 60  # seconds, for files that take a millisecond

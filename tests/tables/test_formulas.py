@@ -2,7 +2,7 @@
 
 import pytest
 
-from pyscpb.errors import DataError, LimitError
+from pyscpb.core.errors import DataError, LimitError
 from pyscpb.tables.reading import read_cells
 from tests.tables.building import elements, packed, parts_of, saved, scenarios, with_rows
 

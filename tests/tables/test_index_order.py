@@ -6,8 +6,8 @@ import pyomo.environ as pyo
 import pytest
 
 from pyscpb import DataError, Empirical, TwoStageProgram
-from pyscpb.modeling.components import elements
-from pyscpb.sampling.empirical import history_of
+from pyscpb.readers.pyomo.components import elements
+from pyscpb.uncertainty.empirical import history_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -16,8 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyscpb import DataError, Empirical
-from pyscpb.sampling.empirical import history_of
-from pyscpb.stage.labels import Element
+from pyscpb.core.stage.labels import Element
+from pyscpb.uncertainty.empirical import history_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from pyscpb import DataError, Empirical
-from pyscpb.sampling.empirical import history_of
-from pyscpb.stage.labels import Element
+from pyscpb.core.stage.labels import Element
+from pyscpb.uncertainty.empirical import history_of
 from tests.tables.building import elements, workbook
 
 KEYS = [(product, depot) for product in ("tea", "Café") for depot in (1, 2)]

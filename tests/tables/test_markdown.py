@@ -1,6 +1,6 @@
 import pytest
 
-from pyscpb.errors import DataError
+from pyscpb.core.errors import DataError
 from pyscpb.results.plans import load_plan
 from tests.tables.building import elements, saved, scenarios
 

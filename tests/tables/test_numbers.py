@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pyscpb.errors import DataError
+from pyscpb.core.errors import DataError
 from pyscpb.tables.numbers import parse_numbers
 
 

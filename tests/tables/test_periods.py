@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from pyscpb import DataError, Empirical
-from pyscpb.sampling.empirical import history_of
+from pyscpb.uncertainty.empirical import history_of
 from tests.tables.building import elements
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

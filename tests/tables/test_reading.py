@@ -4,7 +4,7 @@ import zipfile
 import openpyxl
 import pytest
 
-from pyscpb.errors import DataError, LimitError
+from pyscpb.core.errors import DataError, LimitError
 from pyscpb.tables import sheet as limits
 from pyscpb.tables.reading import read_cells, read_sheets
 from tests.tables.building import SHEET, packed, parts_of, saved, with_rows, workbook

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pyscpb.errors import DataError
+from pyscpb.core.errors import DataError
 from tests.tables.building import elements, saved, scenarios, workbook
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -275,7 +275,7 @@ def test_a_cut_that_a_later_value_contradicts_withdraws_the_certificate(ipopt, m
     shop = newsvendor()
     shop.second.profit.expr += 300 * pyo.sin(shop.first.order / 5)
     # As if the probes had missed the wave.
-    monkeypatch.setattr("pyscpb.modeling.convexity.counterexample", lambda *_: None)
+    monkeypatch.setattr("pyscpb.readers.pyomo.convexity.terms.counterexample", lambda *_: None)
     with pytest.warns(UserWarning, match="not convex"):
         result = shop.program.solve(gap=0.05, max_samples=300)
     assert (result.status, result.absolute_gap) == ("finished", None)

@@ -13,7 +13,7 @@ import pytest
 from pytest import approx
 
 import pyscpb
-from pyscpb.common.seeds import Purpose
+from pyscpb.core.seeds import Purpose
 from pyscpb.solvers.linear import highs
 from tests.programs import newsvendor
 
@@ -96,7 +96,7 @@ def test_a_failed_solve_is_tried_again(monkeypatch):
 
 
 def test_a_solve_that_keeps_failing_is_saved(monkeypatch, tmp_path):
-    program, real = newsvendor().program, pyscpb.problem.Problem.scenarios
+    program, real = newsvendor().program, pyscpb.reformulation.problem.Problem.scenarios
 
     def break_the_solver(problem, seed, count):
         if seed[1] == Purpose.OBJECTIVE:
@@ -107,7 +107,7 @@ def test_a_solve_that_keeps_failing_is_saved(monkeypatch, tmp_path):
         return highs.Status.kSolveError
 
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(pyscpb.problem.Problem, "scenarios", break_the_solver)
+    monkeypatch.setattr(pyscpb.reformulation.problem.Problem, "scenarios", break_the_solver)
     with pytest.raises(pyscpb.SolverError, match="demand = ") as caught:
         program.solve()
     monkeypatch.undo()

@@ -9,13 +9,13 @@ import scipy.stats
 from pytest import approx
 
 import pyscpb
-from pyscpb.methods import exact
+from pyscpb.core.stage.affine import Affine, Entries
+from pyscpb.core.stage.check import Check
+from pyscpb.core.stage.stage import Stage
 from pyscpb.solvers import rescaling
 from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
-from pyscpb.stage.affine import Affine, Entries
-from pyscpb.stage.check import Check
-from pyscpb.stage.stage import Stage
+from pyscpb.twostage.methods import exact
 from tests.programs import newsvendor
 
 DEMANDS = pyscpb.Empirical([60, 100, 140])

@@ -1,1 +1,1 @@
-"""Linear stages, solved by HiGHS."""
+"""The oracles of linear stages: HiGHS, bunching and the compiled simplex kernel."""

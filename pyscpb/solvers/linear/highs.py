@@ -1,22 +1,33 @@
-"""HiGHS, with the retries that every caller needs.
+"""Running HiGHS, with retries, and so that Ctrl-C ends a long solve.
 
 The option `threads` is never set: it belongs to a scheduler that the user's own solves share.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import Deadline, Expired
-from pyscpb.solvers.linear.interrupts import interruptible
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.stage.stage import Stage
 from pyscpb.solvers.oracle import Failure
-from pyscpb.stage.stage import Stage
+
+_BRIEF = 20_000  # nonzeros and rows; so small an LP ends in less time than anyone waits
+_Callback = highspy.cb.HighsCallbackType
+_POLLS = (
+    _Callback.kCallbackSimplexInterrupt,
+    _Callback.kCallbackIpmInterrupt,
+    _Callback.kCallbackMipInterrupt,
+)
+
 
 Highs = Any
 Status = highspy.HighsModelStatus
@@ -52,6 +63,34 @@ _RETRIES = (
     {**_CAREFUL, "solver": "ipm", "presolve": "on", "ipm_iteration_limit": 1000},
     {**_CAREFUL, "solver": "choose", "simplex_strategy": 4},  # the primal simplex method
 )
+
+
+@contextmanager
+def interruptible(highs: Any) -> Iterator[None]:
+    """Python sees Ctrl-C only while it runs, and an exception must not unwind through HiGHS."""
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    pressed: list[int] = []
+
+    def poll(kind: Any, message: str, state: Any, reply: Any, data: Any) -> None:
+        reply.user_interrupt = bool(pressed)
+
+    highs.setCallback(poll, pressed)
+    # Polling slows every pivot. Branch and bound can be long at any size.
+    polls = _POLLS if highs.getNumNz() + highs.getNumRow() > _BRIEF else _POLLS[-1:]
+    for kind in polls:
+        highs.startCallback(kind)
+    signal.signal(signal.SIGINT, lambda number, frame: pressed.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        for kind in polls:
+            highs.stopCallback(kind)
+        if pressed:
+            raise KeyboardInterrupt
 
 
 class Model(NamedTuple):
@@ -194,7 +233,7 @@ def basic_variables(highs: Highs) -> Array:
     return np.where(basic < 0, highs.getNumCol() - 1 - basic, basic)
 
 
-class Start:
+class HighsStart:
     """A basis that can travel between processes."""
 
     __slots__ = ("basis",)
@@ -208,6 +247,8 @@ class Start:
 
 
 _STATUSES = np.array([highspy.HighsBasisStatus(code) for code in range(5)], dtype=object)
+
+
 AT_LOWER, BASIC, AT_UPPER, AT_ZERO = range(4)
 
 
@@ -219,5 +260,5 @@ def basis_of(columns: Array, rows: Array) -> Any:
     return basis
 
 
-def _start_from(columns: bytes, rows: bytes) -> Start:
-    return Start(basis_of(np.frombuffer(columns, np.uint8), np.frombuffer(rows, np.uint8)))
+def _start_from(columns: bytes, rows: bytes) -> HighsStart:
+    return HighsStart(basis_of(np.frombuffer(columns, np.uint8), np.frombuffer(rows, np.uint8)))

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline
-from pyscpb.solvers.batch.bunching import Bunching
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 from pyscpb.solvers.linear import highs
+from pyscpb.solvers.linear.bunching import Bunching
 from pyscpb.solvers.linear.parametric import parametric_lp
 from pyscpb.solvers.oracle import INFEASIBLE, Batch, Capabilities, Failure, Oracle, Solution
-from pyscpb.stage.stage import Stage
-from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 # A point on the edge of the feasible set is off by rounding, so "infeasible" is checked again
 # at ten times the usual tolerance.
@@ -30,8 +30,8 @@ class _Work:
     numbers: Array
     values: Array
     duals: Array | None
-    starts: list[highs.Start | bytes | None] | None
-    mean_basis: highs.Start | None = None  # for the scenarios that have no start of their own
+    starts: list[highs.HighsStart | bytes | None] | None
+    mean_basis: highs.HighsStart | None = None  # for the scenarios that have no start of their own
 
 
 class LinearOracle(Oracle):
@@ -49,7 +49,7 @@ class LinearOracle(Oracle):
         options = {**highs.WARM, "simplex_iteration_limit": pivots}
         self._highs = highs.load(self._lp.model, options)
         self._bunching = Bunching(self._lp) if stage.size < tuning.tiny_lp else None
-        self._fixed_start: highs.Start | None = None
+        self._fixed_start: highs.HighsStart | None = None
 
     @classmethod
     def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
@@ -107,11 +107,11 @@ class LinearOracle(Oracle):
         slopes = None if work.duals is None else lp.subgradient(work.duals, features)
         return Batch(work.values + lp.offset(inputs, features), slopes, work.starts)
 
-    def common_start(self, inputs: Array, features: Array) -> highs.Start | None:
+    def common_start(self, inputs: Array, features: Array) -> highs.HighsStart | None:
         solved = self._solve_mean(self._lp.at(inputs, features))
-        return highs.Start(self._highs.getBasis()) if solved else None
+        return highs.HighsStart(self._highs.getBasis()) if solved else None
 
-    def begin_at(self, start: highs.Start | bytes, always: bool = False) -> None:
+    def begin_at(self, start: highs.HighsStart | bytes, always: bool = False) -> None:
         start = self._as_start(start)
         self._highs.setBasis(start.basis)
         self._fixed_start = start if always else None
@@ -122,11 +122,11 @@ class LinearOracle(Oracle):
         large = self.stage.size >= self.tuning.mean_basis_size
         return large and count >= self.tuning.mean_basis_scenarios
 
-    def _as_start(self, start: highs.Start | bytes) -> highs.Start:
-        if isinstance(start, highs.Start):
+    def _as_start(self, start: highs.HighsStart | bytes) -> highs.HighsStart:
+        if isinstance(start, highs.HighsStart):
             return start
         codes = np.frombuffer(start, dtype=np.int8)
-        return highs.Start(highs.basis_of(*np.split(codes, [self.stage.variables])))
+        return highs.HighsStart(highs.basis_of(*np.split(codes, [self.stage.variables])))
 
     def _share_bases(self, work: _Work) -> Array:
         """Fill in the scenarios that share a basis, and return the others."""
@@ -152,7 +152,7 @@ class LinearOracle(Oracle):
             raise
         if work.duals is not None and work.starts is not None and math.isfinite(value):
             work.duals[scenario] = np.array(self._highs.getSolution().row_dual)[self._lp.rows]
-            work.starts[scenario] = highs.Start(self._highs.getBasis())
+            work.starts[scenario] = highs.HighsStart(self._highs.getBasis())
         return math.isfinite(value)
 
     def _solve_mean(self, numbers: Array) -> bool:
@@ -183,6 +183,6 @@ class LinearOracle(Oracle):
         return -math.inf if status == highs.UNBOUNDED else solver.getObjectiveValue()
 
 
-def codes_of(start: highs.Start) -> Array:
+def codes_of(start: highs.HighsStart) -> Array:
     """The status of each variable, and then of each row."""
     return np.array([int(s) for s in start.basis.col_status + start.basis.row_status], np.int8)

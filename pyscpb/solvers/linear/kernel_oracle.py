@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline
-from pyscpb.solvers.batch.simplex.kernel import Kernel, StartBasis, kernel_for
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 from pyscpb.solvers.linear.highs_oracle import LinearOracle, codes_of
 from pyscpb.solvers.oracle import Batch, Capabilities, Failure, Oracle, Solution
-from pyscpb.stage.stage import Stage
-from pyscpb.tuning import DEFAULT_TUNING, Tuning
+from pyscpb.solvers.simplex.kernel import Kernel, StartBasis, kernel_for
 
 
 @dataclass(eq=False)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
+from pyscpb.core.arrays import Array
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import Tuning
 from pyscpb.solvers.linear.parametric import parametric_lp
 from pyscpb.solvers.oracle import INFEASIBLE, Batch, Capabilities, Oracle, Solution
-from pyscpb.stage.stage import Stage
-from pyscpb.tuning import Tuning
 
 _FEASIBLE = 1e-6  # as lenient as HiGHS is made to be, before it calls a stage infeasible
 _OVERHEAD = 20  # of one scenario, in the units of `Stage.size`

@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
+from pyscpb.core.arrays import Array
+from pyscpb.core.stage.affine import Affine, LinearMap
+from pyscpb.core.stage.stage import Stage
 from pyscpb.solvers.linear import highs
-from pyscpb.stage.affine import Affine, LinearMap
-from pyscpb.stage.stage import Stage
 
 
 class ParametricLP:

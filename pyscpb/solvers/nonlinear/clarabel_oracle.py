@@ -9,14 +9,14 @@ from typing import Any
 import clarabel
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline, Expired
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline, Expired
+from pyscpb.core.stage.affine import Pattern
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 from pyscpb.solvers.nonlinear.far_limits import InteriorOracle
-from pyscpb.solvers.nonlinear.standard_form import Form, Numbers
+from pyscpb.solvers.nonlinear.standard_form import Numbers, StandardForm
 from pyscpb.solvers.oracle import INFEASIBLE, Capabilities, Failure, Solution
-from pyscpb.stage.affine import Pattern
-from pyscpb.stage.stage import Stage
-from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 # A subgradient is about as exact as the root of the gap, so the first try aims high. It may fall
 # short, down to the "reduced" tolerances.
@@ -57,7 +57,7 @@ class ConicOracle(InteriorOracle):
         strict: bool = False,
     ) -> None:
         super().__init__(stage, deadline, tuning, strict)
-        self._form = form = Form(self.posed)
+        self._form = form = StandardForm(self.posed)
         stage, each = form.stage, np.arange(form.stage.variables)
         # Bounds count as rows that follow the stage's own.
         row = np.concatenate([form.matrix.row, stage.rows + each])

@@ -13,12 +13,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.stage.affine import Affine, LinearMap
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 from pyscpb.solvers.oracle import Oracle, Solution
-from pyscpb.stage.affine import Affine, LinearMap
-from pyscpb.stage.stage import Stage
-from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 _FAR = 1e5  # a scaled variable is about 30
 

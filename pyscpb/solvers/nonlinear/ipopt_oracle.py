@@ -1,4 +1,4 @@
-"""Smooth convex stages, for Ipopt.
+"""The oracle of smooth convex stages, which keeps Ipopt where their terms are defined.
 
 A decision of 0 in `0 <= y <= x` leaves a barrier method no interior, and its duals no limit. So
 the rows of a stage with inputs get a little slack, and the duals take its gain back out of the
@@ -10,22 +10,22 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.stage.affine import Entries
+from pyscpb.core.stage.graph import Graph
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 from pyscpb.solvers.nonlinear import ipopt
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
-from pyscpb.solvers.nonlinear.domain import domain_stage
-from pyscpb.solvers.nonlinear.ipopt import Iterate
-from pyscpb.solvers.nonlinear.ipopt_callbacks import Callbacks
-from pyscpb.solvers.nonlinear.standard_form import Form, Numbers
+from pyscpb.solvers.nonlinear.ipopt import Callbacks, PrimalDualPoint
+from pyscpb.solvers.nonlinear.standard_form import Numbers, StandardForm
 from pyscpb.solvers.oracle import INFEASIBLE, Capabilities, Failure, Oracle, Solution
-from pyscpb.stage.stage import Stage
-from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 _OVERHEAD = 25_000  # of one solve, in the units of `Stage.size`
 _SLACK = 1e-8
@@ -35,7 +35,45 @@ _ON_THE_EDGE = 1e-7
 _WIDER, _NEARLY = 100.0, 0.9  # the slack of a second solve at a pole, over that of the first
 _CAREFUL = {"mu_strategy": "monotone", "bound_push": 1e-8, "bound_frac": 1e-8, "max_iter": 2000}
 _RELAXED = {**_CAREFUL, "bound_relax_factor": 1e-9, "tol": 1e-8, "constr_viol_tol": 1e-8}
-Attempt = tuple[Mapping[str, Any], Array | Iterate, Array]  # options, start, each row's slack
+Attempt = tuple[
+    Mapping[str, Any], Array | PrimalDualPoint, Array
+]  # options, start, each row's slack
+
+
+def domain_stage(stage: Stage) -> Stage:
+    """Minimise the t ≥ −1 by which an argument falls below 0, within the rows that have none.
+
+    Its variables are the stage's, and then t. A negative optimum is a point inside every domain.
+    """
+    rest = stage.without_objective()
+    upper = rest.row_upper.base.copy()
+    for part in rest.smooth:
+        upper[part.owner] = np.inf
+    parts, count = [], 0
+    for part in stage.smooth:
+        if size := len((graph := _arguments(part.graph)).outputs):
+            owner = stage.rows + count + np.arange(size)
+            parts.append(replace(part, graph=graph, owner=owner, weight=np.full(size, -1.0)))
+            count += size
+    rest = replace(rest, smooth=tuple(parts), row_upper=replace(rest.row_upper, base=upper))
+    shortfall = Entries.fixed(np.arange(count), stage.columns, -1.0)
+    return rest.with_variables(1.0, -1.0, np.inf).with_rows(
+        shortfall, np.full(count, -np.inf), np.zeros(count)
+    )
+
+
+@lru_cache(maxsize=16)  # the copies in an extensive form must go on sharing one graph
+def _arguments(graph: Graph) -> Graph:
+    found = set()
+    for kind, *arguments in graph.nodes:
+        if kind == "power":
+            exponent = graph.nodes[arguments[1]]
+            if exponent[0] != "number" or exponent[1] % 1:
+                found.add(arguments[0])
+        elif kind in ("log", "log10", "sqrt"):
+            found.add(arguments[0])
+    varying = [i for i in sorted(found) if graph.nodes[i][0] not in ("number", "feature")]
+    return Graph.extract(graph.nodes, varying)
 
 
 class NonlinearOracle(Oracle):
@@ -46,11 +84,11 @@ class NonlinearOracle(Oracle):
     ) -> None:
         super().__init__(stage, deadline, tuning)
         ipopt.module()
-        self._form = form = Form(stage)
+        self._form = form = StandardForm(stage)
         self._callbacks = Callbacks(form, deadline)
         self._wide = np.full(form.stage.rows, _SLACK)
         self._usual = self._wide * ~form.equal * bool(stage.inputs)
-        self._last: Iterate | None = None
+        self._last: PrimalDualPoint | None = None
 
     @classmethod
     def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
@@ -101,17 +139,17 @@ class NonlinearOracle(Oracle):
         stage = domain_stage(self._form.stage)
         return (NonlinearOracle if stage.smooth else ConicOracle)(stage, self.deadline)
 
-    def _run(self, numbers: Numbers, attempt: Attempt) -> Iterate:
+    def _run(self, numbers: Numbers, attempt: Attempt) -> PrimalDualPoint:
         options, start, slack = attempt
         found = ipopt.run(self._callbacks, numbers, slack, options, start)
         self.deadline.check()
         return found
 
-    def _lacks_interior(self, found: Iterate) -> bool:
+    def _lacks_interior(self, found: PrimalDualPoint) -> bool:
         return bool(self.stage.inputs and (abs(found.multipliers[self._form.equal]) > _STEEP).any())
 
     def _accepted(
-        self, numbers: Numbers, features: Array, found: Iterate, slack: Array
+        self, numbers: Numbers, features: Array, found: PrimalDualPoint, slack: Array
     ) -> Solution:
         solution, rates = self._solution(numbers, features, found), np.abs(found.multipliers)
         steepest, gain = rates.max(initial=0.0), float(slack @ rates)
@@ -122,7 +160,7 @@ class NonlinearOracle(Oracle):
             return Solution(math.inf, slope, excess=_MARGIN)
         return replace(solution, value=solution.value + gain)
 
-    def _at_a_pole(self, numbers: Numbers, found: Iterate, slack: Array) -> bool:
+    def _at_a_pole(self, numbers: Numbers, found: PrimalDualPoint, slack: Array) -> bool:
         """Whether only the slack keeps a term finite.
 
         The slope of log y at the slack falls as fast as the slack grows; that of √y more slowly.
@@ -133,7 +171,7 @@ class NonlinearOracle(Oracle):
         fall = steepest / max(self._callbacks.steepest_term(wider.point), _SLACK)
         return wider.status == ipopt.SOLVED and fall >= _NEARLY * _WIDER
 
-    def _solution(self, numbers: Numbers, features: Array, found: Iterate) -> Solution:
+    def _solution(self, numbers: Numbers, features: Array, found: PrimalDualPoint) -> Solution:
         point, rates = found.point, np.append(found.multipliers, 1.0)
         pulls = 2 * self._form.roots(numbers, point) * rates[self._form.owner]
         solution = self._form.solution(numbers, features, point, -found.multipliers, pulls)

@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 import piqp
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline, Expired
-from pyscpb.solvers.batch.interior_point import solve_each
-from pyscpb.solvers.batch.stack import Stacker, suits_stack
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline, Expired
+from pyscpb.core.stage.affine import Pattern
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
 from pyscpb.solvers.nonlinear.far_limits import InteriorOracle
-from pyscpb.solvers.nonlinear.standard_form import Form
+from pyscpb.solvers.nonlinear.interior_point import Stacker, solve_each, suits_stack
+from pyscpb.solvers.nonlinear.standard_form import StandardForm
 from pyscpb.solvers.oracle import Batch, Capabilities, Oracle, Solution
-from pyscpb.stage.affine import Pattern
-from pyscpb.stage.stage import Stage
-from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 _MOST_ITERATIONS = 100  # a solve that takes more is infeasible, or better left to Clarabel
 _TIMED_ITERATIONS = 2  # they show the pace of a solve that takes about 30
@@ -47,7 +46,7 @@ class QuadraticOracle(InteriorOracle):
         strict: bool = False,
     ) -> None:
         super().__init__(stage, deadline, tuning, strict)
-        self._form = form = Form(self.posed)
+        self._form = form = StandardForm(self.posed)
         stage, matrix, each = form.stage, form.matrix, np.arange(form.stage.variables)
         sided = np.isfinite(stage.row_lower.base) | np.isfinite(stage.row_upper.base)
         self._rows = [np.flatnonzero(form.equal), np.flatnonzero(sided & ~form.equal)]

@@ -9,14 +9,14 @@ from __future__ import annotations
 import daqp
 import numpy as np
 
-from pyscpb.common.arrays import Array
-from pyscpb.common.deadline import NEVER, Deadline
-from pyscpb.solvers.nonlinear.ipopt import Iterate
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
+from pyscpb.solvers.nonlinear.ipopt import PrimalDualPoint
 from pyscpb.solvers.nonlinear.ipopt_oracle import NonlinearOracle
 from pyscpb.solvers.nonlinear.standard_form import Numbers
 from pyscpb.solvers.oracle import Capabilities, Solution
-from pyscpb.stage.stage import Stage
-from pyscpb.tuning import DEFAULT_TUNING, Tuning
 
 _OVERHEAD = 3500  # of one solve, in the units of `Stage.size`
 _MOST_STEPS, _MOST_HALVINGS = 15, 8
@@ -62,7 +62,7 @@ class SQPOracle(NonlinearOracle):
                 return self._solution(numbers, features, found)
         return super()._solve(inputs, features, numbers)
 
-    def _newton(self, numbers: Numbers, start: Iterate) -> Iterate | None:
+    def _newton(self, numbers: Numbers, start: PrimalDualPoint) -> PrimalDualPoint | None:
         point, count = start.point.clip(numbers.lower, numbers.upper), len(start.point)
         # The bounds count as rows that come first.
         lower = np.concatenate([numbers.lower, numbers.row_lower]).clip(min=-INFINITY)
@@ -89,7 +89,9 @@ class SQPOracle(NonlinearOracle):
             point = trial
             if local is not None and _is_optimal(*local, rates, lower, upper):
                 bounds = rates[:count]
-                return Iterate(point, rates[count:], (-bounds).clip(min=0), bounds.clip(min=0))
+                return PrimalDualPoint(
+                    point, rates[count:], (-bounds).clip(min=0), bounds.clip(min=0)
+                )
         return None
 
     def _linearised(self, point: Array) -> tuple[Array, Array, Array] | None:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyscpb.common.arrays import Array
+from pyscpb.core.arrays import Array
+from pyscpb.core.stage.affine import Affine, Entries, LinearMap
+from pyscpb.core.stage.stage import OBJECTIVE, Squares, Stage
 from pyscpb.solvers.oracle import Solution
-from pyscpb.stage.affine import Affine, Entries, LinearMap
-from pyscpb.stage.stage import OBJECTIVE, Squares, Stage
 
 _ROUNDING = 1e-9
 
@@ -55,7 +55,7 @@ class Numbers:
         return bool((self.lower > self.upper).any() or (self.row_lower > self.row_upper).any())
 
 
-class Form:
+class StandardForm:
     """The structure of a lifted stage. Square k holds the variable `squared[k]`, if `holds[k]`."""
 
     def __init__(self, original: Stage) -> None:

@@ -4,7 +4,7 @@ from functools import partial
 from statistics import median_low
 from unittest import mock
 
-from pyscpb.methods import auto
+from pyscpb.twostage.methods import auto
 from tests.benchmarks import judging, ours
 from tests.benchmarks.instances import SMPS, program
 from tests.benchmarks.measuring import measure

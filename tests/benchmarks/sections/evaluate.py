@@ -9,9 +9,9 @@ from unittest import mock
 import highspy
 import numpy as np
 
-from pyscpb.execution.workers import Workers
 from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.solvers.batch.simplex.kernel import Kernel
+from pyscpb.runtime.workers import Workers
+from pyscpb.solvers.simplex.kernel import Kernel
 from tests.benchmarks import ours
 from tests.benchmarks.instances import SMPS, problem
 from tests.benchmarks.measuring import Clock, in_turns, measure

@@ -13,7 +13,7 @@ from tests.benchmarks.instances import program
 from tests.benchmarks.measuring import Clock, in_turns, measure
 from tests.benchmarks.peers import extensive
 from tests.benchmarks.tables import figure, percent
-from tests.smps.published import INTEGER_OPTIMA, integer_files, integer_program
+from tests.readers.smps.published import INTEGER_OPTIMA, integer_files, integer_program
 from tests.support import smps_folder
 
 _GAP, _LONGEST = 1e-3, 600

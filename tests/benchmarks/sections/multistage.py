@@ -9,16 +9,16 @@ from scipy.stats import qmc
 
 import pyscpb
 from models import hydro_thermal, inventory
-from pyscpb.common.deadline import NEVER
-from pyscpb.execution.progress import Monitor
+from pyscpb.core.deadline import NEVER
+from pyscpb.core.stage.indicators import IndicatorList
 from pyscpb.multistage import tree
 from pyscpb.multistage.run import Run
 from pyscpb.multistage.sddp import in_turn
 from pyscpb.multistage.training import Training
-from pyscpb.options import Options
 from pyscpb.results import digits
+from pyscpb.runtime.options import Options
+from pyscpb.runtime.progress import Monitor
 from pyscpb.solvers.linear.highs import model_of
-from pyscpb.stage.indicators import IndicatorList
 from tests.benchmarks import ours
 from tests.benchmarks.measuring import Clock, in_turns, measure
 from tests.benchmarks.peers import sddp_loop

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyscpb import Auto
 from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.transforms.scaling import scaled
+from pyscpb.reformulation.scaling import scaled
 from tests.benchmarks.instances import SMPS, problem, program
 from tests.benchmarks.measuring import Clock, measure
 from tests.benchmarks.peers.loops import INTERFACES, IpoptExecutable, PersistentHighs

@@ -9,7 +9,7 @@ import scipy.stats
 
 import pyscpb
 from models.utility import Utility
-from pyscpb.sampling.sampler import Sampler
+from pyscpb.uncertainty.sampler import Sampler
 from tests.benchmarks import ours
 from tests.benchmarks.instances import program
 from tests.benchmarks.measuring import Clock, in_turns, measure

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from pyscpb.solvers.batch.simplex.kernel import StartBasis, kernel_for
+from pyscpb.solvers.simplex.kernel import StartBasis, kernel_for
 from tests.solvers.stages import INF, stage
 
 FAMILIES = ("plain", "degenerate", "badly scaled", "big M", "blocks", "large")

@@ -8,13 +8,13 @@ import pytest
 from pytest import approx
 
 from models import capacity, facility_location
-from pyscpb.common.deadline import Deadline, Expired
-from pyscpb.methods.start import mean_value_solution
-from pyscpb.smps.reader import read_problem
-from pyscpb.solvers.batch.simplex import kernel as kernel_module
-from pyscpb.solvers.batch.simplex.kernel import StartBasis, kernel_for
+from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.readers.smps.reader import read_problem
+from pyscpb.reformulation.scaling import scaled
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
-from pyscpb.transforms.scaling import scaled
+from pyscpb.solvers.simplex import kernel as kernel_module
+from pyscpb.solvers.simplex.kernel import StartBasis, kernel_for
+from pyscpb.twostage.start import mean_value_solution
 from tests.solvers.kernel.differential import FAMILIES, check_all
 from tests.solvers.stages import INF, stage
 

@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import llvmlite.binding as llvm
 import pytest
 
-from pyscpb.common.deadline import Deadline
-from pyscpb.solvers.batch.simplex import cache, machine_code
+from pyscpb.core.deadline import Deadline
+from pyscpb.solvers.simplex import cache, machine_code
 from tests.support import ROOT
 
 
@@ -127,7 +127,7 @@ def object_file(*arguments):
     time.sleep(1)
     return (here / "code").read_bytes()
 
-export = types.ModuleType("pyscpb.solvers.batch.simplex.steps.export")
+export = types.ModuleType("pyscpb.solvers.simplex.steps.export")
 export.object_file = object_file
 sys.modules[export.__name__] = export
 """

@@ -1,0 +1,1 @@
+"""What users call: the programs, the analysis of a decision, and the command line."""

@@ -1,0 +1,129 @@
+"""The parts of a result's objective, and the indicators that the user has named."""
+
+from __future__ import annotations
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pyscpb.api.analysis.evaluation import Judge, judging
+from pyscpb.api.analysis.plans import Given, Plan
+from pyscpb.core.deadline import NEVER, Deadline, Expired
+from pyscpb.core.stage.functions import Functions
+from pyscpb.core.stage.indicators import Indicators
+from pyscpb.recourse.sizes import scenarios_in
+from pyscpb.reformulation.problem import Problem
+from pyscpb.results.record import Estimate
+from pyscpb.results.result import Result
+from pyscpb.runtime.options import Options
+from pyscpb.statistics.evaluator import Costs
+from pyscpb.twostage.saa.routes import is_enumerable
+
+FIRST_STAGE, SECOND_STAGE, OTHER_TERMS = "first stage", "second stage", "other terms"
+_SECONDS, _FEWEST, _MOST = 0.3, 256, 2048  # of the sample for the parts
+_INDICATOR_SECONDS, _MOST_FOR_INDICATORS = 2.0, 16_384
+_QUICK = 32  # scenarios
+_OVERTIME, _SHARE_OF_LIMIT = 0.3, 0.02  # that a run which is out of time may still take
+_NOTHING = 1e-7  # relative; a rest of the objective that is only the solvers' error
+
+
+def with_breakdown(
+    original: Problem, result: Result, options: Options, parts: Indicators, named: Indicators
+) -> Result:
+    """Add the objective by stage and by its named `parts`, and the estimates of the indicators."""
+    decision = original.first_labels.completed(np.array(list(result.decision.values())))
+    total = result.objective if result.risk is None else result.risk.mean
+    first = original.sign * Functions(original.first).cost(decision)[0] + 0.0
+    second = replace(total, mean=total.mean - first, low=total.low - first, high=total.high - first)
+    stages = {FIRST_STAGE: Estimate(first, first, first, total.confidence), SECOND_STAGE: second}
+    result = replace(result, stages=stages)
+    if not len(parts) + len(named) or not math.isfinite(total.mean):
+        return result
+    began, is_stopped = time.monotonic(), result.status == "interrupted"
+    deadline = NEVER
+    if options.time_limit is not None:
+        left = max(options.time_limit - result.seconds, 0.0)
+        deadline = Deadline(left + _OVERTIME + _SHARE_OF_LIMIT * options.time_limit)
+    has_rare_events = bool(result.details["rare_events"]["found"])
+    own = replace(options, risk=None, executor=None if is_stopped else options.executor)
+    with judging(original, own, _QUICK) as judge:
+        plan = judge.plan(Given(decision, result.multipliers))
+        for indicators, field in ((parts, "parts"), (named, "indicators")):
+            if not len(indicators):
+                continue
+            costs = _costs(
+                judge,
+                plan,
+                indicators,
+                Deadline(0.0) if is_stopped else deadline,
+                field == "parts",
+                has_rare_events,
+            )
+            if field == "parts":
+                result = replace(result, parts=_parts(judge, costs, parts, total))
+            else:
+                result = replace(
+                    result,
+                    indicators=dict(zip(named.names, judge.figures(costs, named), strict=True)),
+                )
+    return replace(result, seconds=result.seconds + time.monotonic() - began)
+
+
+def _costs(
+    judge: Judge,
+    plan: Plan,
+    indicators: Indicators,
+    deadline: Deadline,
+    for_parts: bool,
+    has_rare_events: bool,
+) -> Costs:
+    """Value a sample of the usual size, or a few scenarios if there is no time for that."""
+    problem = plan.problem
+    seconds, most = (_SECONDS, _MOST) if for_parts else (_INDICATOR_SECONDS, _MOST_FOR_INDICATORS)
+    fewest = _QUICK if problem.has_integer_recourse else _FEWEST
+    samples = min(scenarios_in(problem, seconds, fewest), most)
+    if is_enumerable(problem):
+        samples = problem.sampler.scenario_count or 0
+    with suppress(Expired):
+        usual = replace(judge, samples=samples, deadline=deadline)
+        usual = usual.seeking_rare_events(plan) if has_rare_events else usual
+        return usual.values(plan.valuer(indicators), problem, len(indicators))
+    few = replace(judge, samples=_QUICK // 8 if problem.has_integer_recourse else _QUICK)
+    return few.values(plan.valuer(indicators), problem, len(indicators))
+
+
+def _parts(judge: Judge, costs: Costs, parts: Indicators, total: Estimate) -> dict[str, Estimate]:
+    """The objective is known better than its parts, so it serves them as a control variate.
+
+    The regression coefficients of the parts sum to 1, and so the parts sum to the objective.
+    """
+    problem, confidence = judge.problem, total.confidence
+    feasible = np.isfinite(costs.values)
+    if not feasible.any():
+        return {}
+    totals = np.where(feasible, problem.sign * problem.objective_unit * costs.values, 0.0)
+    values = np.where(feasible[..., None], np.asarray(costs.outputs), 0.0)
+    rest, names = totals - values.sum(axis=-1), list(parts.names)
+    if np.abs(rest).max() > _NOTHING * np.abs(values).sum(axis=-1).max():
+        values = np.concatenate([values, rest[..., None]], axis=-1)
+        names.append(OTHER_TERMS)
+    weights = feasible * (1.0 if costs.weights is None else costs.weights)
+    deviations = totals - np.average(totals, weights=weights)
+    variance, found = float((weights * deviations**2).sum()), {}
+    for number, name in enumerate(names):
+        own = values[..., number]
+        if np.ptp(own[feasible]) <= _NOTHING * np.abs(own).max():
+            certain = float(own[feasible].mean()) + 0.0
+            found[name] = Estimate(certain, certain, certain, confidence)
+            continue
+        slope = float((weights * deviations * own).sum()) / variance if variance else 0.0
+        residual = costs.of_output(own - slope * totals, confidence)
+        mean = residual.mean + slope * total.mean
+        margin = residual.margin + (abs(slope) * (total.high - total.low) / 2 if slope else 0.0)
+        found[name] = Estimate(
+            mean, mean - margin, mean + margin, confidence, residual.samples, residual.infeasible
+        )
+    return found

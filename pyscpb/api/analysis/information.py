@@ -1,0 +1,171 @@
+"""What it is worth to model the uncertainty, and what it would be worth to be rid of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pyscpb.api.analysis.evaluation import Judge, judging
+from pyscpb.api.analysis.plans import Given
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.errors import ModelError, SolverError
+from pyscpb.core.stage.affine import NO_FEATURES
+from pyscpb.recourse.checking import is_doubtful
+from pyscpb.reformulation.forms import extensive_form, with_foresight
+from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk import in_effect, risk_from
+from pyscpb.results.noise import denoised_estimate
+from pyscpb.results.record import Estimate
+from pyscpb.results.result import Result
+from pyscpb.runtime.options import Options
+from pyscpb.solvers.deterministic import solve_deterministic
+from pyscpb.solvers.integer.outer_approximation import Branching
+from pyscpb.solvers.oracle import Failure
+from pyscpb.solvers.select import oracle_for
+from pyscpb.statistics.evaluator import Costs, Valuer, cost_of
+from pyscpb.twostage.methods.method import Auto
+from pyscpb.twostage.solve import solve
+from pyscpb.twostage.start import mean_value_solution
+
+_DRAWS = 2**18  # Sobol points give the mean of a smooth law to about six digits
+_SOLVE_SHARE = 0.5  # of a time limit
+_FEWEST = 4  # scenarios, with which an estimate under a time limit begins
+
+
+@dataclass(frozen=True)
+class ValueOfInformation:
+    """Gains, in either sense. Neither is clamped at 0, so sampling error shows.
+
+    `vss`, the value of the stochastic solution, is what the optimum gains over the mean-value
+    solution. It is infinite if that decision is infeasible in some scenario, or does not exist.
+    `evpi`, the expected value of perfect information, is what knowing the scenario before deciding
+    gains over the optimum. `result` stands in for the optimum, and its gap widens both intervals.
+    A gain that a time limit left no time for is NaN.
+    """
+
+    vss: Estimate
+    evpi: Estimate
+    mean_value_decision: dict[str, float] | None
+    result: Result
+
+    def __str__(self) -> str:
+        failing = "infinite, since the mean scenario gives no decision that is always feasible"
+        size = abs(self.result.objective.mean)
+        vss = failing if self.vss.mean == math.inf else denoised_estimate(self.vss, size)
+        return (
+            f"Value of the stochastic solution (VSS): {vss}\n"
+            f"Expected value of perfect information (EVPI): {denoised_estimate(self.evpi, size)}"
+        )
+
+
+def value_of_information(
+    problem: Problem, options: Options, samples: int, known: tuple[Result, Array] | None
+) -> ValueOfInformation:
+    """`known` is the result of an earlier solve with its decision, which saves solving again."""
+    if problem.requirements:
+        raise ModelError(
+            "VSS and EVPI are not defined with expectation, CVaR or chance constraints, since a "
+            "single scenario cannot keep or break them."
+        )
+    if known is not None and in_effect(risk_from(known[0].settings.get("risk"))):
+        raise ModelError(
+            "VSS and EVPI are about the mean. Pass a result that was solved without a risk."
+        )
+    limit = math.inf if options.time_limit is None else options.time_limit
+    deadline = Deadline(problem.tuning.assessment_share * limit)
+    with judging(problem, options, samples) as judge:
+        if known is None:
+            result = solve(problem, Auto(), replace(options, time_limit=_SOLVE_SHARE * limit), None)
+            if result.status == "interrupted":
+                raise KeyboardInterrupt
+            known = result, problem.first_labels.completed(np.array(list(result.decision.values())))
+        try:
+            return _gains(replace(judge, deadline=deadline), *known)
+        except Failure as failure:
+            raise SolverError(
+                f"The decision for a single scenario was not found: {failure}."
+            ) from failure
+
+
+def _gains(judge: Judge, result: Result, decision: Array) -> ValueOfInformation:
+    """Under a time limit, a problem with integers is solved only to the gap for each scenario."""
+    problem, options = judge.problem, judge.options
+    is_timed, tolerance = options.time_limit is not None, 0.0
+    if is_timed and len(problem.integer_columns):
+        tolerance = max(options.gap or 0.0, result.gap or 0.0) * abs(result.objective.mean)
+    branching = Branching(tolerance / problem.objective_unit)
+    gap = math.inf if result.absolute_gap is None else result.absolute_gap
+    plan, unknown = (
+        judge.plan(Given(decision)),
+        Estimate(math.nan, -math.inf, math.inf, options.confidence),
+    )
+    vss = evpi = unknown
+    mean_value = None
+    with suppress(Expired):
+        found = mean_value_solution(problem, _DRAWS, _share_of(judge.deadline, 1 / 3), branching)
+        mean_value = found.point if math.isfinite(found.value) else None
+        if mean_value is None:
+            vss = Estimate(math.inf, math.inf, math.inf, options.confidence)
+    with suppress(Expired):
+        rivals = [] if mean_value is None else [judge.plan(Given(problem.decision_at(mean_value)))]
+        judge = judge.seeking_rare_events(plan, *rivals)
+    ours: dict[int, Costs] = {}
+
+    def gain(valuer: Valuer, sign: float, deadline: Deadline) -> Estimate:
+        """Return the estimate on the largest sample that there is time for."""
+        sizes, estimate = [judge.samples], unknown
+        while is_timed and sizes[0] > _FEWEST:
+            sizes.insert(0, max(sizes[0] // 4, _FEWEST))
+        with suppress(Expired), np.errstate(invalid="ignore"):
+            for size in sizes:
+                own = replace(judge, samples=size, deadline=deadline)
+                costs = ours[size] = ours.get(size) or own.costs(plan, conditional=True)
+                other = own.values(valuer)
+                if np.isinf(other.values[np.isfinite(costs.values)]).any():
+                    return Estimate(
+                        math.inf, math.inf, math.inf, options.confidence, costs.values.size
+                    )
+                estimate = own.estimate(other.values - costs.values, costs, sign)
+        return estimate
+
+    if mean_value is not None:
+        vss = gain(cost_of(mean_value), 1.0, _share_of(judge.deadline, 1 / 3))
+    evpi = gain(partial(_foresight, branching), -1.0, judge.deadline)
+    return ValueOfInformation(
+        replace(vss, high=vss.high + gap),
+        evpi
+        if evpi.mean == math.inf
+        else replace(evpi, low=evpi.low - gap, high=evpi.high + tolerance),
+        None if mean_value is None else problem.named(mean_value),
+        result,
+    )
+
+
+def _share_of(deadline: Deadline, share: float) -> Deadline:
+    return Deadline(share * deadline.remaining)
+
+
+def _foresight(
+    branching: Branching, problem: Problem, deadline: Deadline
+) -> Callable[[Array], Array]:
+    first, second = problem.first, problem.second
+    if not len(problem.integer_columns) and not is_doubtful(problem):
+        oracle = oracle_for(with_foresight(first, second), deadline, problem.tuning)
+        return lambda features: oracle.solve_many(NO_FEATURES, features).values
+
+    def one_by_one(features: Array) -> Array:
+        stages = (extensive_form(first, second, row[None], np.ones(1)) for row in features)
+        return np.array(
+            [
+                solve_deterministic(stage, deadline, problem.tuning, branching).value
+                for stage in stages
+            ]
+        )
+
+    return one_by_one

@@ -1,0 +1,215 @@
+"""A given decision with the rule of its second stage, and what follows from it in each scenario."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.cuts import FeasibilityCuts
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.errors import InfeasibleError
+from pyscpb.core.seeds import Purpose
+from pyscpb.core.stage.functions import Functions
+from pyscpb.core.stage.indicators import Indicators
+from pyscpb.recourse.checking import is_doubtful
+from pyscpb.recourse.feasibility.diagnosis import check_decision, conflict
+from pyscpb.recourse.second_stage import SecondStage, capabilities_of
+from pyscpb.recourse.sizes import scenarios_in
+from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk import risk_from
+from pyscpb.reformulation.scaling import Scaled
+from pyscpb.runtime.options import Options
+from pyscpb.runtime.workers import Workers
+from pyscpb.solvers.integer.outer_approximation import Branching
+from pyscpb.solvers.oracle import Batch
+from pyscpb.statistics.evaluator import Valuer, cost_of
+from pyscpb.twostage.saa.routes import is_enumerable
+from pyscpb.twostage.saa.sample_average import SampleAverage
+from pyscpb.twostage.saa.solution import StoppingRule
+from pyscpb.twostage.service_levels.figures import multipliers_of, policy_from, suits
+from pyscpb.twostage.service_levels.finite import has_few_binaries
+from pyscpb.twostage.service_levels.form import coupled, coupling_of
+from pyscpb.twostage.service_levels.measuring import first_stage_cost
+from pyscpb.twostage.service_levels.policy import RecourseRule, follow
+from pyscpb.twostage.service_levels.responses import boxed, priced
+from pyscpb.twostage.service_levels.sample_solve import Candidate, SampleSolver
+from pyscpb.twostage.service_levels.steps import holding, padded
+
+_FITTING_SECONDS, _FEWEST_FITTED, _MOST_FITTED = 2.0, 256, 32_768  # a bare decision's own sample
+_FITTED_GAP = 1e-7
+_NOT_WORTH_THE_KERNEL = 2048  # scenarios of a tiny stage, which HiGHS solves while that loads
+_SOLVED_AT_ONCE = 50_000  # scenarios times their size, whose trees are held together
+
+
+@dataclass(frozen=True)
+class Given:
+    """A decision in the user's units. That of a result comes with the result's multipliers."""
+
+    decision: Array
+    multipliers: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class UsersTerms:
+    """Turns solutions into the terms of `Indicators`."""
+
+    decision: Array
+    origin: Array | float
+    units: Array
+    dual_units: Array
+    random: int
+
+    def of(self, batch: Batch, features: Array) -> Array:
+        count = len(features)
+        variables = self.origin + np.asarray(batch.variables)[:, : len(self.units)] * self.units
+        duals = np.full((count, len(self.dual_units)), np.nan)
+        if batch.duals is not None:
+            duals = batch.duals[:, : len(self.dual_units)] * self.dual_units
+        decision = np.broadcast_to(self.decision, (count, len(self.decision)))
+        return np.hstack([decision, variables, features[:, : self.random], duals])
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A point of the scaled problem. It has a policy if the problem has requirements."""
+
+    scaling: Scaled
+    point: Array
+    policy: RecourseRule | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self.scaling.problem
+
+    @property
+    def lagrangian(self) -> Problem:
+        """Return the problem whose cost shows the rare events that matter."""
+        if self.policy is None:
+            return self.problem
+        return boxed(priced(self.problem, self.policy.mean_prices, whole=True))
+
+    @property
+    def terms(self) -> UsersTerms:
+        """A row that need not hold in each scenario has no dual in one."""
+        problem, scaling, labels = self.problem, self.scaling, self.problem.second_labels
+        count, rows = len(problem.first_labels.variables), len(problem.first_labels.rows)
+        dual_units = problem.sign * scaling.factors[rows:-1] / scaling.factors[-1]
+        dual_units[list(labels.negated)] *= -1
+        for each in problem.coupling.requirements if problem.coupling else ():
+            dual_units[list(each.rows)] = np.nan
+        decision = problem.decision_at(self.point)
+        return UsersTerms(
+            decision,
+            scaling.variable_origin,
+            scaling.units[count:],
+            dual_units,
+            problem.sampler.size,
+        )
+
+    def valuer(self, indicators: Indicators | None = None) -> Valuer:
+        """With indicators, each scenario has a row: its total cost, and then those."""
+        if indicators is None and self.policy is None:
+            return cost_of(self.point)
+        return partial(_figures_of, self.point, self.policy, indicators, self.terms)
+
+
+def plan_of(scaling: Scaled, original: Problem, given: Given) -> Plan:
+    """`scaling` serves a problem without requirements. One with them needs the multipliers."""
+    if original.requirements:
+        scaling = coupled(original, risk_from(given.multipliers["risk"]))
+    point = check_decision(scaling.problem, scaling.problem.point_at(given.decision))
+    if not original.requirements:
+        return Plan(scaling, point)
+    return Plan(scaling, *policy_from(scaling.problem, point, given.multipliers))
+
+
+def with_multipliers(original: Problem, given: Given, options: Options) -> Given:
+    """Find the multipliers of a bare decision, on a sample of its own or on all scenarios."""
+    if not original.requirements or suits(original, given.multipliers):
+        return given
+    problem = coupled(original, options.risk).problem
+    decision = check_decision(problem, problem.point_at(given.decision))
+    held, coupling = holding(problem, decision), coupling_of(problem)
+    size = min(scenarios_in(problem, _FITTING_SECONDS, _FEWEST_FITTED), _MOST_FITTED)
+    seed = (options.seed, Purpose.EVALUATE, Purpose.SAMPLE, 0)
+    scenarios = problem.all_scenarios() if is_enumerable(problem) else problem.sample(seed, size)
+    start = Candidate.at(problem, padded(problem, decision), FeasibilityCuts())
+    costs = follow(problem, NEVER, start.point, start.policy, scenarios.features).values
+    if np.isinf(costs).all():
+        raise InfeasibleError(
+            f"The decision is infeasible: {conflict(problem, start.point, scenarios.features[0])}."
+        )
+    with Workers(
+        options.workers, options.executor, capabilities_of(problem).releases_gil
+    ) as workers:
+        sample = SampleAverage(held, scenarios.given(np.isfinite(costs)), NEVER, workers)
+        rule = StoppingRule(gap=_FITTED_GAP, exact_budget=0)
+        solver = SampleSolver(sample, coupling.lowest, np.zeros(len(coupling.lowest)), start, rule)
+        found = (
+            solver.solve_exactly(Branching()) if has_few_binaries(sample) else None
+        ) or solver.solve(())
+    return replace(
+        given, multipliers=multipliers_of(problem, found.point, found.policy, options.risk)
+    )
+
+
+def solutions(
+    problem: Problem, deadline: Deadline, point: Array, policy: RecourseRule | None, features: Array
+) -> Batch:
+    """Return each scenario's recourse, with its cost, its variables and any duals."""
+    if policy is not None:
+        return follow(problem, deadline, point, policy, features)
+    oracle, size = SecondStage(problem, deadline), len(features)
+    if is_doubtful(problem) and not problem.has_integer_recourse:  # each answer is checked
+        batch = Batch.unsolved(problem.second, size, None, in_full=True)
+        for row, scenario in enumerate(features):
+            deadline.check()
+            batch.put(row, oracle.solve(point, scenario))
+        return batch
+    if problem.has_integer_recourse:
+        size = max(_SOLVED_AT_ONCE // problem.second.size, 1)
+    elif not capabilities_of(problem).compiled and size <= _NOT_WORTH_THE_KERNEL:
+        size = problem.tuning.tiny_lp_scenarios - 1
+    batches = [
+        oracle.solve_many(point, features[first : first + size], in_full=True)
+        for first in range(0, len(features), size)
+    ]
+    values = np.concatenate([batch.values for batch in batches])
+    variables = np.concatenate([np.asarray(batch.variables) for batch in batches])
+    if problem.has_integer_recourse:
+        return Batch(values, None, None, variables)
+    return Batch(
+        values,
+        None,
+        None,
+        variables,
+        np.concatenate([np.asarray(batch.duals) for batch in batches]),
+    )
+
+
+def _figures_of(
+    point: Array,
+    policy: RecourseRule | None,
+    indicators: Indicators | None,
+    terms: UsersTerms,
+    problem: Problem,
+    deadline: Deadline,
+) -> Callable[[Array], Array]:
+    first = (
+        Functions(problem.first).cost(point)[0]
+        if policy is None
+        else first_stage_cost(problem, point)
+    )
+
+    def figures(features: Array) -> Array:
+        batch = solutions(problem, deadline, point, policy, features)
+        if indicators is None:
+            return first + batch.values
+        return np.column_stack([first + batch.values, indicators.at(terms.of(batch, features))])
+
+    return figures

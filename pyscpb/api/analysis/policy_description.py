@@ -1,0 +1,103 @@
+"""A multistage program in words: its stages, its states, and when each value is revealed."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyscpb.core.errors import listed
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.series import value_periods
+from pyscpb.multistage.tree import is_solved_whole
+from pyscpb.reformulation.problem import AT_FIRST_USE
+from pyscpb.results.escaping import printable
+
+_FIRST_STAGES, _LAST_STAGES, _MOST_PARAMETERS = 4, 2, 12  # that are shown
+
+
+def describe(problem: PolicyGraph) -> str:
+    own, horizon, whole = problem.problem, problem.horizon, problem.written
+    integers = f", {len(whole.integers):,} of them integer" * (len(whole.integers) > 0)
+    lines = [
+        f"{'Minimise' if own.sign > 0 else 'Maximise'} a {whole.kind} model over "
+        f"{len(horizon.periods):,} periods: {whole.variables:,} variables{integers}, and "
+        f"{whole.rows:,} rows.",
+        "A stage begins whenever random values are revealed:",
+    ]
+    stages = [_stage_line(problem, number) for number in range(len(problem.steps))]
+    if (hidden := len(stages) - _FIRST_STAGES - _LAST_STAGES) > 1:
+        stages[_FIRST_STAGES:-_LAST_STAGES] = [f"  ... {hidden:,} more stages"]
+    lines += stages
+    if horizon.untimed:
+        lines.append(
+            f"Decided at the start, since they have no time index: {listed(list(horizon.untimed))}."
+        )
+    lines += (
+        ["Random values:", *_random_lines(problem)] if own.sampler.size else ["Nothing is random."]
+    )
+    paths = problem.tree_nodes[-1]
+    tree = (
+        f"The scenario tree has {paths:,.0f} paths"
+        if math.isfinite(paths)
+        else "There are too many paths to list"
+    )
+    lines.append(
+        f"{tree}, and the program is solved {'whole' if is_solved_whole(problem) else 'by SDDP'}."
+    )
+    return "\n".join(
+        printable(line.strip()).rjust(len(line)) for line in [*lines, *own.sampler.notes()]
+    )
+
+
+def _stage_line(problem: PolicyGraph, number: int) -> str:
+    piece = problem.steps[number].piece
+    states = _grouped([problem.column_names[column] for column in problem.passed_on(number)])
+    if (count := len(piece.states)) != len(problem.passed_on(number)):
+        states = f"{states} as {_counted(count, 'state')}".removeprefix(" as ")
+    variables = int((piece.columns < problem.written.columns).sum())
+    rows = int((piece.rows < problem.written.rows).sum())
+    sizes = (
+        f"{_counted(variables, 'variable')}, {_counted(rows, 'row')}"
+        if len(piece.columns)
+        else "nothing to decide"
+    )
+    return f"  {problem.when(number)}: {sizes}" + f"; passes on {states}" * bool(states)
+
+
+def _grouped(names: Sequence[str]) -> str:
+    """`stock[1], 12 of order`."""
+    groups: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        groups[name.split("[")[0]].append(name)
+    return listed(
+        [
+            ", ".join(own) if len(own) < 3 else f"{len(own):,} of {name}"
+            for name, own in groups.items()
+        ]
+    )
+
+
+def _random_lines(problem: PolicyGraph) -> list[str]:
+    groups: dict[str, list[int]] = defaultdict(list)
+    for place, name in enumerate(problem.problem.sampler.names):
+        if not problem.is_label[place]:
+            groups[name.split("[")[0]].append(place)
+    lines, periods, labels = [], value_periods(problem), problem.horizon.periods
+    for name, places in list(groups.items())[:_MOST_PARAMETERS]:
+        random = [k for k in places if problem.timing.values[k]]
+        if not random:
+            lines.append(f"  {name}: certain")
+            continue
+        first, last = (labels[end(periods[random])] for end in (np.min, np.max))
+        when = f"in period {first}" if first == last else f"in periods {first} to {last}"
+        by_use = (problem.horizon.revealed[random] == AT_FIRST_USE).any()
+        certain = f"; {len(places) - len(random):,} certain" * (len(random) < len(places))
+        lines.append(f"  {name}: revealed {when}{', where first used' * bool(by_use)}{certain}")
+    return lines + [f"  ... {len(groups) - len(lines):,} more"] * (len(groups) > len(lines))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,202 @@
+"""What can be asked of a policy: its cost, its paths as a table, and its next decision."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyscpb.api.analysis.scenarios import check_table_size, column_names
+from pyscpb.core.arrays import Array, balanced_above
+from pyscpb.core.deadline import NEVER
+from pyscpb.core.errors import InfeasibleError, LimitError, ModelError, listed, warn
+from pyscpb.core.seeds import Purpose, generator
+from pyscpb.core.stage.indicators import Indicators
+from pyscpb.core.stage.terms import Uses, cost_terms
+from pyscpb.multistage import tree
+from pyscpb.multistage.bounds import (
+    BATCHES,
+    Costs,
+    assess_on_paths,
+    costs_on,
+    figures_of,
+    summary_of,
+)
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.outcome import failure_reason
+from pyscpb.multistage.policy import MultistagePolicy
+from pyscpb.multistage.risk import NestedCVaR
+from pyscpb.multistage.run import workers_for
+from pyscpb.multistage.series import periods_of, series_names, value_periods
+from pyscpb.multistage.simulation import Walk, walk
+from pyscpb.results import digits
+from pyscpb.results.record import Estimate
+from pyscpb.runtime.options import Options
+from pyscpb.uncertainty.empirical import History
+
+_MOST_CELLS = 100_000_000  # paths times the numbers that are kept of each
+
+
+class Judge:
+    """It values policies on the same paths: given ones, all there are, or batches of drawn ones."""
+
+    def __init__(
+        self,
+        problem: PolicyGraph,
+        options: Options,
+        samples: int,
+        history: History | None,
+        conditional: bool,
+    ) -> None:
+        self._problem, self._options, self._conditional = problem, options, conditional
+        self._paths = self._weights = None
+        self._size = balanced_above(samples / BATCHES)
+        if history is not None:
+            self._paths, self._weights = history.values, history.weights / history.weights.sum()
+        elif problem.tree_nodes[-1] <= samples and tree.is_listable(problem):
+            layers = tree.layers_of(problem)
+            self._paths, self._weights = tree.all_paths(problem, layers), layers[-1].weights
+
+    def costs(self, policy: MultistagePolicy, indicators: Indicators) -> Costs:
+        problem, seed = self._problem, (self._options.seed, Purpose.EVALUATE)
+        if (
+            self._size * (BATCHES * (2 + len(indicators)) + problem.problem.sampler.size)
+            > _MOST_CELLS
+        ):
+            raise LimitError(
+                f"So many paths would take more than {_MOST_CELLS:,} numbers. Ask for fewer."
+            )
+        with workers_for(problem, self._options) as (_, run):
+            if self._paths is not None and self._weights is not None:
+                found = assess_on_paths(
+                    problem, policy, self._paths, self._weights, indicators, run, NEVER
+                ).costs
+            else:
+                tasks = [
+                    (policy, ((*seed, k), self._size), indicators, False, None)
+                    for k in range(BATCHES)
+                ]
+                found = Costs.join(list(run(costs_on, problem, NEVER, tasks)))
+            share = np.average(np.isinf(found.plain), weights=self._weights)
+            if found.failures and (share == 1 or not self._conditional):
+                raise InfeasibleError(
+                    f"The policy fails on {digits.percent(share)} of the paths: "
+                    f"{failure_reason(problem, policy, found.failures[0])}."
+                    + " Pass conditional=True for the mean over the others."
+                    * (share < 1)
+                )
+        return found
+
+    def mean(self, values: Array, factor: float) -> Estimate:
+        confidence = self._options.confidence
+        return summary_of(values, self._weights, confidence).for_user(factor, confidence)
+
+
+def nested_risk(
+    problem: PolicyGraph, policy: MultistagePolicy, risk: NestedCVaR, confidence: float
+) -> Estimate:
+    if not tree.is_listable(problem):
+        raise ModelError(
+            "Nested risk can be valued only on a scenario tree that is small enough to list. Leave "
+            "risk out for the mean, and see simulate() for the spread."
+        )
+    layers = tree.layers_of(problem)
+    found = walk(problem, policy, tree.all_paths(problem, layers), NEVER)
+    if found.failures:
+        raise InfeasibleError(
+            f"The policy fails: {failure_reason(problem, policy, found.failures[0])}."
+        )
+    value = problem.factor * tree.nested_value(layers, found.costs, risk)
+    return Estimate(value, value, value, confidence, len(found.costs))
+
+
+def simulate(
+    problem: PolicyGraph,
+    policy: MultistagePolicy,
+    samples: int,
+    seed: int,
+    indicators: Indicators,
+    history: History | None,
+) -> Any:
+    """Return a DataFrame with a row for each path and period."""
+    import pandas
+
+    sampler = problem.problem.sampler
+    count, labels = samples if history is None else len(history.values), problem.horizon.periods
+    periods = np.concatenate(
+        [value_periods(problem), np.arange(len(labels)), periods_of(problem, indicators)]
+    )
+    names = series_names(sampler.names, periods[: sampler.size], labels) + ["objective"] * len(
+        labels
+    )
+    own = series_names(indicators.names, periods[len(names) :], labels)
+    keys = [(0, name) for name in names] + [(1, name) for name in own]
+    places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+    check_table_size(count * len(labels) * len(places))
+    rng = generator((seed, Purpose.EVALUATE))
+    paths = sampler.draw(rng, count) if history is None else history.values
+    with_duals = indicators.uses_any(problem.written.columns + sampler.size)
+    table, size = (
+        np.full((count, len(labels), len(places)), np.nan),
+        max(2_000_000 // problem.whole.columns, 1),
+    )
+    for first in range(0, count, size):
+        found = walk(problem, policy, paths[first : first + size], NEVER, with_duals=with_duals)
+        figures = [
+            found.paths,
+            _costs_by_period(problem, found),
+            figures_of(problem, found, indicators),
+        ]
+        table[first : first + size, periods, [places[key] for key in keys]] = np.hstack(figures)
+    if broken := int(np.isnan(table[:, :, places[0, "objective"]]).any(axis=1).sum()):
+        warn(f"The policy fails on {broken:,} of {count:,} paths, which show NaN from there on.")
+    columns = column_names(["path", "stage", *(name for _, name in places)])
+    frame = pandas.DataFrame(table.reshape(count * len(labels), -1), columns=columns[2:])
+    given = range(count) if history is None or history.labels is None else history.labels
+    frame.insert(0, columns[1], list(labels) * count)
+    frame.insert(0, columns[0], [label for label in given for _ in labels])
+    return frame
+
+
+def _costs_by_period(problem: PolicyGraph, found: Walk) -> Array:
+    written, own, timing = problem.written, problem.problem, problem.timing
+    uses = Uses.of(written, len(timing.features))
+    periods = uses.moments(problem.horizon.moments, timing.features)[uses.costs] // 2
+    paths = np.where(
+        np.isnan(found.paths), own.sampler.draw(np.random.default_rng(0), 1), found.paths
+    )
+    terms = cost_terms(
+        written, found.variables[:, : written.columns], own.features.of(paths, own.sampler)
+    )
+    costs = np.zeros((len(problem.horizon.periods), len(paths)))
+    np.add.at(costs, periods, terms.T)
+    return problem.factor * costs.T + 0.0
+
+
+def decide(problem: PolicyGraph, policy: MultistagePolicy, observed: Array) -> dict[str, float]:
+    """`observed` has NaN for each value that has not been seen."""
+    names, timing = problem.problem.sampler.names, problem.timing
+    path = np.where(np.isnan(observed), timing.constants, observed)
+    is_missing = np.isnan(path) & ~problem.is_label & problem.is_needed
+    first = timing.values[is_missing].min(initial=2 * len(problem.horizon.periods))
+    if len(early := np.flatnonzero(~np.isnan(observed) & (timing.values >= first))):
+        missing = [names[k] for k in np.flatnonzero(is_missing & (timing.values == first))]
+        raise ModelError(
+            f"observed gives {names[early[0]]}, but not {listed(missing)} of "
+            f"{problem.horizon.period_at(first)}. Give every value from the first period "
+            "to the latest."
+        )
+    stages = sum(step.moment < first for step in problem.steps)
+    for step in problem.steps[:stages]:  # a value that enters nowhere may be left out
+        path[step.noise.places] = np.nan_to_num(path[step.noise.places])
+    found = walk(problem, policy, path[None], NEVER, stages=stages)
+    if found.failures:
+        raise InfeasibleError(
+            "No decision fits what was observed: "
+            f"{failure_reason(problem, policy, found.failures[0])}."
+        )
+    values = (found.variables[0] * problem.units + 0.0).tolist()
+    variables = problem.problem.second_labels.own
+    return {
+        each.name: value for each, value in zip(variables, values, strict=False) if value == value
+    }

@@ -1,0 +1,377 @@
+"""The front door for many stages: a multistage program and what can be asked of it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from pyscpb.api.analysis import policy_questions
+from pyscpb.api.analysis.policy_description import describe
+from pyscpb.core.checks import integer, one_of
+from pyscpb.core.errors import Error, ModelError
+from pyscpb.core.files import PathLike
+from pyscpb.core.stage.indicators import Indicators
+from pyscpb.core.stage.labels import Caption, Element
+from pyscpb.core.tuning import DEFAULT_TUNING, Solver
+from pyscpb.multistage.graph.policy_graph import PolicyGraph, staged
+from pyscpb.multistage.policy import MultistagePolicy
+from pyscpb.multistage.risk import NestedCVaR
+from pyscpb.multistage.solve import solve
+from pyscpb.multistage.storage.policy import moments_of, policy_from
+from pyscpb.readers.compiled import all_variables
+from pyscpb.readers.inputs import Values, as_targets, is_single, observed_values, scenario_of
+from pyscpb.reformulation.problem import Horizon
+from pyscpb.results.record import Estimate
+from pyscpb.results.result import Result, load_result
+from pyscpb.runtime.options import Executor, Options
+from pyscpb.runtime.threads import leaving_highs_free
+from pyscpb.uncertainty.designs import DESIGNS, Design
+from pyscpb.uncertainty.empirical import Empirical, History, history_of
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class _Definition(Protocol):
+    def add_random(self, target: Any, distribution: Any, replace: bool) -> None: ...
+    def horizon(self) -> Horizon: ...
+    def random_elements(self) -> list[Element]: ...
+    def indicators(self, targets: list[Any], with_duals: bool) -> Indicators: ...
+    def captions(self, targets: list[Any]) -> dict[str, Caption]: ...
+    def load_decision(self, decision: Mapping[str, float]) -> None: ...
+    def names_of(self, component: Any) -> list[str]: ...
+
+
+class MultistageProgram:
+    """Decide each of `models` in turn, once the random parameters that it uses are known.
+
+    A model uses the variables of earlier ones, or has copies of them, paired by
+    `link=[(first.stock, second.stock_before), ...]`. Every call reads the models as they are then.
+    `sampling` and `solver` are as in `TwoStageProgram`.
+    """
+
+    _tuning = DEFAULT_TUNING
+
+    def __init__(
+        self, models: Any, link: Any = None, *, sampling: Design = "sobol", solver: Solver = "auto"
+    ) -> None:
+        from pyscpb.readers.pyomo import layout
+        from pyscpb.readers.pyomo.periods import timelines
+        from pyscpb.readers.pyomo.periods.definition import HorizonDefinition
+
+        arrange = partial(timelines.of_models, models, layout.as_pairs(link))
+        self._start(HorizonDefinition(arrange), sampling, solver)
+
+    @classmethod
+    def from_model(
+        cls,
+        model: Any,
+        time: Any = None,
+        stages: Any = None,
+        before: Any = (),
+        *,
+        first_stage: Any = (),
+        by_period: Any = (),
+        at_end: Any = (),
+        sampling: Design = "sobol",
+        solver: Solver = "auto",
+    ) -> MultistageProgram:
+        """Stage one deterministic model.
+
+        `time` is its ordered set of periods. A variable's period is its own or its block's index in
+        that set, and a variable with none is decided at the start. Or `stages` lists each stage's
+        variables. Those in `before` are decided before their period's random values are seen.
+
+        Where the indices leave a variable's period in doubt, an error asks for one of these:
+
+        Args:
+            first_stage: These are decided at the start, whatever their index.
+            by_period: These variables or random parameters have a time index, although their set is
+                not made from `time`.
+            at_end: These have no time index, and are settled in the last period.
+        """
+        from pyscpb.readers.pyomo import layout
+        from pyscpb.readers.pyomo.periods import timelines
+        from pyscpb.readers.pyomo.periods.definition import HorizonDefinition
+
+        given = {"first_stage": first_stage, "by_period": by_period, "at_end": at_end}
+        keywords = {name: layout.as_list(() if v is None else v) for name, v in given.items()}
+        early = layout.as_list(() if before is None else before)
+        arrange = partial(timelines.of_model, model, time, stages, early, keywords)
+        return cls.__new__(cls)._start(HorizonDefinition(arrange), sampling, solver)
+
+    @classmethod
+    def from_scenarios(
+        cls,
+        creator: Callable[..., Any],
+        names: Iterable[Any],
+        probabilities: Any = None,
+        creator_kwargs: Mapping[str, Any] | None = None,
+        *,
+        sampling: Design = "sobol",
+        solver: Solver = "auto",
+    ) -> MultistageProgram:
+        """Join into a tree the models that `creator(name, **creator_kwargs)` returns.
+
+        Each model's `_mpisppy_node_list` says which nodes it passes and what is decided at each, as
+        in mpi-sppy. A variable that no node lists is decided in the last stage. `probabilities` is
+        a list or a dict by name, and by default what `_mpisppy_probability` says.
+        """
+        from pyscpb.readers.scenarios.tree import TreeDefinition
+
+        definition = TreeDefinition(creator, names, probabilities, creator_kwargs or {})
+        return cls.__new__(cls)._start(definition, sampling, solver)
+
+    def random(self, target: Any, distribution: Any, *, replace: bool = False) -> None:
+        """Give a mutable `Param`, one element or a list of them a distribution.
+
+        It takes what `TwoStageProgram.random` does, and a `MarkovChain`. A time-indexed value is
+        revealed in its own period, and any other in the first that uses it. A law that fits one
+        period's elements is drawn anew in each period.
+        """
+        self._definition.add_random(target, distribution, replace)
+
+    def solve(
+        self,
+        method: str = "auto",
+        gap: float | None = 0.01,
+        absolute_gap: float | None = None,
+        confidence: float = 0.95,
+        max_samples: int | None = None,
+        time_limit: float | None = None,
+        seed: int = 0,
+        risk: NestedCVaR | None = None,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+        *,
+        indicators: Any = None,
+        log: bool = False,
+    ) -> Result:
+        """Find a policy, and bound how far its cost on the true laws is from the optimum.
+
+        `method` is "extensive" for the whole tree, "sddp", or "auto", which goes by the size. The
+        other arguments are those of `TwoStageProgram.solve`. `max_samples` caps the stage solves of
+        the training, and `indicators` also get fan charts. The result's `decision` holds what is
+        decided before any random value, which is loaded into the Pyomo variables.
+        """
+        options = Options(
+            gap,
+            absolute_gap,
+            confidence,
+            max_samples,
+            time_limit,
+            seed,
+            None,
+            workers,
+            executor,
+            checkpoint,
+            progress,
+            log,
+        )
+        one_of("method", method, "auto", "extensive", "sddp")
+        problem, targets = self._compile(), as_targets(indicators)
+        chosen, captions = (
+            self._definition.indicators(targets, False),
+            self._definition.captions(targets),
+        )
+        result = replace(solve(problem, method, options, _nested(risk), chosen), captions=captions)
+        self._definition.load_decision(result.decision)
+        return result
+
+    @leaving_highs_free()
+    def decide(
+        self, result: Result | PathLike, observed: Values | str | None = None
+    ) -> dict[str, float]:
+        """Return by name every variable that the values seen so far determine.
+
+        `result` is what `solve` returned, or the path of its JSON file. `observed` maps the names
+        of random parameters to their values, from the first period on. After `from_scenarios`, it
+        may be the name of a scenario.
+        """
+        problem, (policy,) = self._with_policies(result)
+        read = scenario_of if isinstance(observed, str) else observed_values
+        given: Any = {} if observed is None else observed
+        values = read(problem.problem, given, self._definition.names_of)
+        return policy_questions.decide(problem, policy, values)
+
+    def evaluate(
+        self,
+        result: Result | PathLike,
+        samples: int = 10_000,
+        seed: int = 0,
+        *,
+        risk: NestedCVaR | None = None,
+        confidence: float = 0.95,
+        conditional: bool = False,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        of: Any = None,
+        scenarios: Any = None,
+    ) -> Any:
+        """The `Estimate` of a policy's objective, or of `of`, on `samples` paths.
+
+        The arguments are those of `TwoStageProgram.evaluate`. Each of `scenarios` is a whole path.
+        """
+        options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
+        problem, (policy,) = self._with_policies(result)
+        indicators = self._definition.indicators(as_targets(of), False)
+        if (nested := _nested(risk)) is not None:
+            if of is not None or scenarios is not None:
+                raise ModelError(
+                    "Nested risk is that of the objective on the whole tree. Leave out "
+                    "`of` and scenarios."
+                )
+            return policy_questions.nested_risk(problem, policy, nested, options.confidence)
+        judge = policy_questions.Judge(
+            problem,
+            options,
+            integer("samples", samples),
+            self._history(problem, scenarios),
+            conditional,
+        )
+        costs = judge.costs(policy, indicators)
+        if of is None:
+            return judge.mean(costs.plain, problem.factor)
+        figures = np.where(np.isfinite(costs.plain), costs.figures.T, np.inf)
+        found = {
+            name: judge.mean(row, 1.0) for name, row in zip(indicators.names, figures, strict=True)
+        }
+        return found[indicators.names[0]] if is_single(of, indicators) else found
+
+    def compare(
+        self,
+        a: Result | PathLike,
+        b: Result | PathLike,
+        samples: int = 10_000,
+        seed: int = 0,
+        *,
+        confidence: float = 0.95,
+        conditional: bool = False,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        scenarios: Any = None,
+    ) -> Estimate:
+        """The objective of the policy `a` minus that of `b`, on the same paths."""
+        options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
+        problem, policies = self._with_policies(a, b)
+        nothing = self._definition.indicators([], False)
+        judge = policy_questions.Judge(
+            problem,
+            options,
+            integer("samples", samples),
+            self._history(problem, scenarios),
+            conditional,
+        )
+        first, second = (judge.costs(policy, nothing).plain for policy in policies)
+        with np.errstate(invalid="ignore"):
+            return judge.mean(first - second, problem.factor)
+
+    @leaving_highs_free()
+    def simulate(
+        self,
+        result: Result | PathLike,
+        samples: int = 1000,
+        variables: Any = None,
+        seed: int = 0,
+        *,
+        scenarios: Any = None,
+    ) -> DataFrame:
+        """A DataFrame with a row for each `path` and `stage`, which holds the period's label.
+
+        It has the random values, the period's part of the `objective` and the `variables`, by
+        default all. They may be Expressions too, and constraints for their duals. Their columns are
+        named without the time index.
+        """
+        problem, (policy,) = self._with_policies(result)
+        chosen = (
+            all_variables(problem.problem)
+            if variables is None
+            else self._definition.indicators(as_targets(variables), True)
+        )
+        samples, seed = integer("samples", samples), integer("seed", seed, least=0)
+        history = self._history(problem, scenarios)
+        return policy_questions.simulate(problem, policy, samples, seed, chosen, history)
+
+    @leaving_highs_free()
+    def describe(self) -> str:
+        """The stages, the states that pass between them, and when each random value is revealed."""
+        return describe(self._compile())
+
+    def _start(
+        self, definition: _Definition, sampling: Design, solver: Solver
+    ) -> MultistageProgram:
+        self._definition, self.sampling, self.solver = definition, sampling, solver
+        self._check_choices()
+        return self
+
+    def _check_choices(self) -> None:
+        one_of("sampling", self.sampling, *DESIGNS)
+        one_of("solver", self.solver, "auto", "ipopt")
+
+    def _compile(self, also_at: Sequence[int] = ()) -> PolicyGraph:
+        self._check_choices()
+        horizon = self._definition.horizon()
+        sampler = replace(horizon.problem.sampler, design=self.sampling)
+        problem = replace(
+            horizon.problem, sampler=sampler, tuning=replace(self._tuning, solver=self.solver)
+        )
+        return staged(replace(horizon, problem=problem), also_at)
+
+    def _with_policies(self, *results: Any) -> tuple[PolicyGraph, list[MultistagePolicy]]:
+        """A policy keeps its stages, also where a period's values have become certain since."""
+        saved = [_policy_data(each) for each in results]
+        problem = self._compile([moment for data in saved for moment in moments_of(data)])
+        return problem, [policy_from(problem, data) for data in saved]
+
+    def _history(self, problem: PolicyGraph, rows: Any) -> History | None:
+        """The paths may leave out the states of chains and the values that are certain."""
+        if rows is None:
+            return None
+        data = rows if isinstance(rows, Empirical) else Empirical(rows)
+        elements, constants = self._definition.random_elements(), problem.timing.constants
+        if not elements:
+            raise ModelError(
+                "scenarios= gives values to the random parameters, and there are none."
+            )
+        errors = []
+        for wanted in (
+            np.ones(len(elements), bool),
+            ~problem.is_label,
+            ~problem.is_label & np.isnan(constants),
+        ):
+            places = [place for place in problem.problem.sampler.positional if wanted[place]]
+            try:
+                history = history_of(data, [elements[place] for place in places])
+            except Error as error:
+                errors.append(error)
+                continue
+            values = np.tile(constants, (len(history.values), 1))
+            values[:, places] = history.values
+            return replace(history, values=values)
+        raise errors[1]
+
+
+def _nested(risk: Any) -> NestedCVaR | None:
+    if not isinstance(risk, NestedCVaR | None):
+        raise ModelError(
+            f"With many stages, risk must be pyscpb.NestedCVaR(level, share) or None, not {risk!r}."
+        )
+    return risk
+
+
+def _policy_data(result: Any) -> dict[str, Any]:
+    if isinstance(result, str | os.PathLike):
+        result = load_result(result)
+    if not isinstance(result, Result):
+        raise ModelError(
+            f"With many stages, pass the result of solve() or the path of its JSON file, not a "
+            f"{type(result).__name__}. Only these hold the policy."
+        )
+    return result.policy

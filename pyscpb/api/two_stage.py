@@ -1,0 +1,524 @@
+"""The front door: a two-stage program and what can be asked of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from pyscpb.api.analysis import evaluation, information
+from pyscpb.api.analysis.breakdown import with_breakdown
+from pyscpb.api.analysis.description import describe
+from pyscpb.api.analysis.frontier import trace_frontier
+from pyscpb.api.analysis.plans import Given, with_multipliers
+from pyscpb.api.analysis.scenarios import Recourse, recourse, simulate
+from pyscpb.api.multistage import MultistageProgram
+from pyscpb.core.arrays import Array
+from pyscpb.core.checks import integer, one_of, real, within
+from pyscpb.core.errors import ModelError
+from pyscpb.core.files import PathLike
+from pyscpb.core.stage.indicators import Indicators
+from pyscpb.core.stage.labels import Caption
+from pyscpb.core.stage.requirements import ConstraintType
+from pyscpb.core.tuning import DEFAULT_TUNING, Solver
+from pyscpb.readers.compiled import all_variables
+from pyscpb.readers.inputs import (
+    Decision,
+    Values,
+    as_targets,
+    decision_of,
+    is_single,
+    multipliers_in,
+    scenario_of,
+)
+from pyscpb.readers.scenarios.two_stage_join import impossible_scenarios
+from pyscpb.readers.smps.assembly import FileDefinition
+from pyscpb.readers.smps.many_periods import HorizonFiles
+from pyscpb.readers.smps.reader import read_problem
+from pyscpb.readers.smps.writer import export
+from pyscpb.reformulation.problem import Horizon, Problem
+from pyscpb.reformulation.risk import Risk, WorstCase
+from pyscpb.results.frontier import Frontier
+from pyscpb.results.record import Estimate
+from pyscpb.results.result import Result
+from pyscpb.runtime.options import Executor, Options
+from pyscpb.runtime.threads import leaving_highs_free
+from pyscpb.twostage.methods.method import Settings
+from pyscpb.twostage.methods.select import settings_from
+from pyscpb.twostage.solve import certify, solve
+from pyscpb.uncertainty.designs import DESIGNS, Design
+from pyscpb.uncertainty.empirical import Empirical, History
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from pyscpb.readers.pyomo.definition import Definition
+
+
+class _Definition(Protocol):
+    def add_random(self, target: Any, distribution: Any, replace: bool) -> None: ...
+    def add_requirement(self, rows: Any, demand: ConstraintType) -> None: ...
+    def compile(self) -> Problem: ...
+    def on_rows(self, rows: Empirical) -> tuple[Problem, History]: ...
+    def indicators(self, targets: list[Any], with_duals: bool) -> Indicators: ...
+    def objective_parts(self) -> Indicators: ...
+    def captions(self, targets: list[Any]) -> dict[str, Caption]: ...
+    def load(self, values: Array) -> None: ...
+    def load_prices(
+        self, duals: Mapping[str, float], reduced_costs: Mapping[str, float]
+    ) -> None: ...
+    def names_of(self, component: Any) -> list[str]: ...
+
+
+class TwoStageProgram:
+    """Decide `first` now, and `second` once the random parameters are known.
+
+    The second model uses the first one's variables, or has copies of them, paired by
+    `link=[(first.x, second.x)]`. Every call reads the models as they are then.
+
+    sampling: "sobol", "lhs" (Latin hypercube) or "independent".
+    solver: "ipopt" sends every second stage to Ipopt; "auto" picks the fastest that fits.
+    Both are attributes, and may be changed between calls.
+    """
+
+    _tuning = DEFAULT_TUNING
+
+    def __init__(
+        self,
+        first: Any,
+        second: Any,
+        link: Any = None,
+        *,
+        sampling: Design = "sobol",
+        solver: Solver = "auto",
+    ) -> None:
+        self._start(_pyomo_definition()(first, second, link), sampling, solver)
+
+    @classmethod
+    def from_model(
+        cls, model: Any, first_stage: Any, *, sampling: Design = "sobol", solver: Solver = "auto"
+    ) -> TwoStageProgram:
+        """Split one deterministic model. `first_stage` lists variables, elements or blocks."""
+        return cls.__new__(cls)._start(
+            _pyomo_definition().split(model, first_stage), sampling, solver
+        )
+
+    @classmethod
+    def from_scenarios(
+        cls,
+        creator: Callable[..., Any],
+        names: Iterable[Any],
+        first_stage: Any = None,
+        probabilities: Any = None,
+        creator_kwargs: Mapping[str, Any] | None = None,
+        *,
+        sampling: Design = "sobol",
+        solver: Solver = "auto",
+    ) -> TwoStageProgram:
+        """Join one Pyomo model for each scenario, which `creator(name, **creator_kwargs)` returns.
+
+        `first_stage` lists the names of variables or blocks, and `probabilities` is a list or a
+        dict by name. By default both are what mpi-sppy's `attach_root_node` and
+        `_mpisppy_probability` have left on the models. The creator is called once for each, now.
+        A scenario of probability 0 costs nothing, but the decision must be feasible in it.
+        """
+        from pyscpb.readers.scenarios.models import ScenarioDefinition
+
+        definition = ScenarioDefinition(
+            creator, names, first_stage, probabilities, creator_kwargs or {}
+        )
+        return cls.__new__(cls)._start(definition, sampling, solver)
+
+    def random(self, target: Any, distribution: Any, *, replace: bool = False) -> None:
+        """Give a mutable `Param`, one element or a list of them a distribution.
+
+        That is a SciPy distribution, a dict of them by index, `Empirical`, `GaussianCopula` or
+        `callable(rng, size)`. Separate calls are independent. With `replace`, it takes the place
+        of an earlier distribution of the same elements.
+        """
+        self._definition.add_random(target, distribution, replace)
+
+    def expectation_constraint(self, rows: Any) -> None:
+        """Let these constraints hold on average, each by itself, and not in every scenario.
+
+        `rows` is a Pyomo constraint, an element of one, or a list. A program that has no single
+        model takes their names.
+        """
+        self._definition.add_requirement(rows, ConstraintType("mean"))
+
+    def cvar_constraint(self, rows: Any, level: float = 0.95) -> None:
+        """Let each inequality hold on average over its own worst `1 - level` share of scenarios."""
+        level = within("level", level, 0, 1, " 0.95 stands for the worst 5% of scenarios.")
+        self._definition.add_requirement(rows, ConstraintType("cvar", level))
+
+    def chance_constraint(self, rows: Any, probability: float = 0.95, joint: bool = True) -> None:
+        """Let the constraints hold with at least this probability, together or each alone."""
+        if not 0 < real(probability) < 1:
+            raise ModelError(
+                f"probability must be above 0 and below 1, not {probability!r}. For 95%, "
+                "pass 0.95. "
+                "A row that must always hold is an ordinary constraint."
+            )
+        one_of("joint", joint, True, False)
+        self._definition.add_requirement(rows, ConstraintType("chance", real(probability), joint))
+
+    def solve(
+        self,
+        method: str | Settings = "auto",
+        gap: float | None = 1e-3,
+        absolute_gap: float | None = None,
+        confidence: float = 0.95,
+        max_samples: int | None = None,
+        time_limit: float | None = None,
+        seed: int = 0,
+        start: Decision | None = None,
+        risk: Risk | None = None,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+        *,
+        indicators: Any = None,
+        log: bool = False,
+    ) -> Result:
+        """Find a decision, bound its gap, and load it into the Pyomo variables.
+
+        The run ends once `gap` or `absolute_gap` is certified at `confidence`, or at a limit. With
+        neither, no gap is certified. `max_samples` caps the second-stage evaluations spent on
+        finding the decision; `time_limit` is in seconds. `executor` is a
+        `concurrent.futures.Executor` or a Dask client. A run with the same `checkpoint` resumes.
+        `indicators` lists variables or Expressions whose means the result and its report are to
+        show. `log` writes a table of the progress to the logger "pyscpb".
+        """
+        options = Options(
+            gap=gap,
+            absolute_gap=absolute_gap,
+            confidence=confidence,
+            max_samples=max_samples,
+            time_limit=time_limit,
+            seed=seed,
+            risk=risk,
+            workers=workers,
+            executor=executor,
+            checkpoint=checkpoint,
+            progress=progress,
+            log=log,
+        )
+        chosen, problem = settings_from(method), self._compile()
+        _check_worst_case(problem, options)
+        point = None if start is None else self._decision(problem, start, partial=True)
+        finish = self._finishing(problem, options, indicators)
+        result = finish(solve(problem, chosen, options, point))
+        self._definition.load(np.array(list(result.decision.values())))
+        self._definition.load_prices(result.duals, result.reduced_costs)
+        return result
+
+    def frontier(
+        self,
+        level: float,
+        weights: Iterable[float],
+        gap: float | None = 1e-3,
+        absolute_gap: float | None = None,
+        confidence: float = 0.95,
+        *,
+        max_samples: int | None = None,
+        time_limit: float | None = None,
+        seed: int = 0,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        log: bool = False,
+    ) -> Frontier:
+        """Solve with `CVaR(level, weight)` for each weight, each from the decision before it.
+
+        The limits hold for each solve. The models are left as they are.
+        """
+        options = Options(
+            gap,
+            absolute_gap,
+            confidence,
+            max_samples,
+            time_limit,
+            seed,
+            None,
+            workers,
+            executor,
+            None,
+            progress,
+            log,
+        )
+        problem = self._compile()
+        return Frontier(
+            trace_frontier(problem, level, weights, options, self._definition.captions([]))
+        )
+
+    def certify(
+        self,
+        decision: Decision,
+        gap: float | None = 1e-3,
+        absolute_gap: float | None = None,
+        confidence: float = 0.95,
+        *,
+        time_limit: float | None = None,
+        seed: int = 0,
+        risk: Risk | None = None,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        indicators: Any = None,
+        log: bool = False,
+    ) -> Result:
+        """Bound the gap of any decision. The bound is refined until it meets `gap`, or stalls."""
+        options = Options(
+            gap=0.0 if gap is None and absolute_gap is None else gap,
+            absolute_gap=absolute_gap,
+            confidence=confidence,
+            time_limit=time_limit,
+            seed=seed,
+            risk=risk,
+            workers=workers,
+            executor=executor,
+            progress=progress,
+            log=log,
+        )
+        problem = self._compile()
+        _check_worst_case(problem, options)
+        finish = self._finishing(problem, options, indicators)
+        return finish(certify(problem, self._decision(problem, decision), options))
+
+    def evaluate(
+        self,
+        decision: Decision,
+        samples: int = 10_000,
+        seed: int = 0,
+        *,
+        risk: Risk | None = None,
+        confidence: float = 0.95,
+        conditional: bool = False,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        of: Any = None,
+        scenarios: Any = None,
+    ) -> Any:
+        """The `Estimate` of a decision's objective, on at least `samples` scenarios.
+
+        With no more scenarios than that, it is exact. An infeasible scenario is an error, unless
+        `conditional` asks for the mean over the others. `of` asks for the mean of a variable or an
+        Expression instead, or for a dict of them if it is indexed or a list. `scenarios` are rows
+        to use in place of the distributions, in any form that `Empirical` takes.
+        """
+        options = Options(
+            confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
+        )
+        if of is not None and risk is not None:
+            raise ModelError(
+                "risk applies to the objective, and `of` asks for a mean. Leave one out."
+            )
+        problem = self._compile()
+        given = self._given(problem, decision, options)
+        indicators = None if of is None else self._indicators(of)
+        problem, history = self._on_rows(problem, scenarios)
+        _check_worst_case(problem, options)
+        with evaluation.judging(
+            problem, options, samples if history is None else len(history.values)
+        ) as judge:
+            if indicators is None:
+                return evaluation.evaluate(judge, given, conditional)
+            found = evaluation.evaluate_indicators(judge, given, conditional, indicators)
+        return found[indicators.names[0]] if is_single(of, indicators) else found
+
+    def compare(
+        self,
+        a: Decision,
+        b: Decision,
+        samples: int = 10_000,
+        seed: int = 0,
+        *,
+        risk: Risk | None = None,
+        confidence: float = 0.95,
+        conditional: bool = False,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        scenarios: Any = None,
+    ) -> Estimate:
+        """The objective of `a` minus that of `b`, on the same scenarios."""
+        options = Options(
+            confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
+        )
+        problem = self._compile()
+        both = self._given(problem, a, options), self._given(problem, b, options)
+        problem, history = self._on_rows(problem, scenarios)
+        _check_worst_case(problem, options)
+        with evaluation.judging(
+            problem, options, samples if history is None else len(history.values)
+        ) as judge:
+            return evaluation.compare(judge, *both, conditional)
+
+    def value_of_information(
+        self,
+        samples: int = 10_000,
+        seed: int = 0,
+        *,
+        gap: float = 1e-3,
+        confidence: float = 0.95,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        result: Result | None = None,
+        time_limit: float | None = None,
+    ) -> information.ValueOfInformation:
+        """VSS and EVPI. The program is solved to `gap`, unless `result` is that of a solve already.
+
+        Under a `time_limit`, there may be fewer `samples`. The models are left as they are.
+        """
+        options = Options(
+            gap,
+            None,
+            confidence,
+            None,
+            time_limit,
+            seed,
+            workers=workers,
+            executor=executor,
+            progress=progress,
+        )
+        if not isinstance(result, Result | None):
+            raise ModelError(
+                f"result must be what solve() returned, not a {type(result).__name__}."
+            )
+        problem = self._compile()
+        known = None if result is None else (result, self._decision(problem, result))
+        return information.value_of_information(problem, options, samples, known)
+
+    @leaving_highs_free()
+    def simulate(
+        self,
+        decision: Decision,
+        samples: int = 1000,
+        variables: Any = None,
+        seed: int = 0,
+        *,
+        scenarios: Any = None,
+    ) -> DataFrame:
+        """A DataFrame with a row for each scenario: its random values and the total `objective`.
+
+        It also has the `variables`, by default all of the second stage. They may be Expressions
+        too, and constraints for their duals. `scenarios` are rows to use in place of drawn ones.
+        """
+        problem, options = self._compile(), Options(seed=seed)
+        chosen = (
+            all_variables(problem)
+            if variables is None
+            else self._indicators(variables, with_duals=True)
+        )
+        given, samples = self._given(problem, decision, options), integer("samples", samples)
+        problem, history = self._on_rows(problem, scenarios)
+        return simulate(problem, given, samples, options.seed, chosen, history)
+
+    @leaving_highs_free()
+    def recourse(self, decision: Decision, scenario: Values | str) -> Recourse:
+        """One second stage. `scenario` gives each random parameter a value, or is a listed name."""
+        problem = self._compile()
+        values = scenario_of(problem, scenario, self._definition.names_of)
+        return recourse(problem, self._given(problem, decision, Options()), values)
+
+    @leaving_highs_free()
+    def describe(self) -> str:
+        """The stages, the solver and projection chosen, and where each random parameter enters."""
+        return describe(self._compile())
+
+    def write_smps(self, folder: PathLike, scenarios: int | None = None, seed: int = 0) -> None:
+        """Write a sample of a linear problem, or all scenarios if there are no more than that."""
+        count = None if scenarios is None else integer("scenarios", scenarios)
+        export(self._compile(), folder, count, integer("seed", seed, least=0))
+
+    def _start(self, definition: _Definition, sampling: Design, solver: Solver) -> TwoStageProgram:
+        self._definition, self.sampling, self.solver = definition, sampling, solver
+        self._check_choices()
+        return self
+
+    def _check_choices(self) -> None:
+        one_of("sampling", self.sampling, *DESIGNS)
+        one_of("solver", self.solver, "auto", "ipopt")
+
+    def _compile(self) -> Problem:
+        self._check_choices()
+        problem = self._definition.compile()
+        sampler = replace(problem.sampler, design=self.sampling)
+        return replace(problem, sampler=sampler, tuning=replace(self._tuning, solver=self.solver))
+
+    def _decision(self, problem: Problem, given: Decision, partial: bool = False) -> Array:
+        return decision_of(problem, given, self._definition.names_of, partial)
+
+    def _given(self, problem: Problem, decision: Decision, options: Options) -> Given:
+        multipliers = multipliers_in(decision) if problem.requirements else {}
+        return with_multipliers(
+            problem, Given(self._decision(problem, decision), multipliers), options
+        )
+
+    def _indicators(self, targets: Any, with_duals: bool = False) -> Indicators:
+        return self._definition.indicators(as_targets(targets), with_duals)
+
+    def _on_rows(self, problem: Problem, rows: Any) -> tuple[Problem, History | None]:
+        if rows is None:
+            return problem, None
+        if not problem.sampler.size:
+            raise ModelError(
+                "scenarios= gives values to the random parameters, and there are none."
+            )
+        listed, history = self._definition.on_rows(
+            rows if isinstance(rows, Empirical) else Empirical(rows)
+        )
+        return replace(listed, tuning=problem.tuning), history
+
+    def _finishing(
+        self, problem: Problem, options: Options, targets: Any
+    ) -> Callable[[Result], Result]:
+        """Read what a result is to show now, so that a fault in it costs no solve."""
+        named, parts = self._indicators(targets), self._definition.objective_parts()
+        captions = self._definition.captions(as_targets(targets))
+        return lambda result: with_breakdown(
+            problem, replace(result, captions=captions), options, parts, named
+        )
+
+
+def read_smps(
+    path: PathLike,
+    time: PathLike | None = None,
+    stoch: PathLike | None = None,
+    *,
+    sampling: Design = "sobol",
+    solver: Solver = "auto",
+) -> Any:
+    """Read a folder, a stem or any one of the three files; or the core, time and stoch files.
+
+    Two periods give a `TwoStageProgram`, and more a `MultistageProgram`.
+    """
+    if isinstance(path, tuple | list) and len(path) == 3 and time is None:
+        path, time, stoch = path
+    found = read_problem(path, time, stoch)
+    if isinstance(found, Horizon):
+        return MultistageProgram.__new__(MultistageProgram)._start(
+            HorizonFiles(found), sampling, solver
+        )
+    return TwoStageProgram.__new__(TwoStageProgram)._start(FileDefinition(found), sampling, solver)
+
+
+def _check_worst_case(problem: Problem, options: Options) -> None:
+    if isinstance(options.risk, WorstCase) and (names := impossible_scenarios(problem)):
+        weights = problem.sampler.enumerate()[1]
+        rarest = np.sort(weights)[len(names)]
+        raise ModelError(
+            f"The scenario {names[0]} has the probability 0, so WorstCase could count its cost or "
+            "not. To count it, give it a probability above 0. For the worst of the others, use "
+            f"CVaR(level={1 - rarest / 2:.12g}, mean_weight=0)."
+        )
+
+
+def _pyomo_definition() -> type[Definition]:
+    # Importing Pyomo takes longer than solving a small SMPS instance.
+    from pyscpb.readers.pyomo.definition import Definition
+
+    return Definition

@@ -1,1 +1,0 @@
-"""Helpers that every layer uses. Nothing here knows about optimisation."""

@@ -1,1 +1,0 @@
-"""Pyomo models to a compiled problem. The only package that imports Pyomo."""

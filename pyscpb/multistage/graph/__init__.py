@@ -1,0 +1,1 @@
+"""The policy graph, and its construction from a model over all periods."""

@@ -1,0 +1,144 @@
+"""What a stage can reveal: a branch of the lattice, and noise that is independent of the past.
+
+A *node* holds all of the past that bears on the future, apart from the states: where each Markov
+chain or scenario tree stands, and the earlier values that a later coefficient uses. With
+independent stages, each stage has one node and one branch.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyscpb.core.arrays import Array, indices
+from pyscpb.core.errors import LimitError, ModelError
+from pyscpb.uncertainty.processes import Outlook, Process
+from pyscpb.uncertainty.sampler import Sampler
+from pyscpb.uncertainty.sources import Finite, Source, selected
+
+_MOST_MOVES = 200_000  # from the nodes of one stage to its branches
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """`chances` has a row for each node before the stage, and a column for each branch."""
+
+    places: Array  # the random values that a branch sets
+    values: Array
+    chances: sp.csr_array
+    leads_to: Array  # the node after each branch
+
+    @property
+    def nodes(self) -> int:
+        return self.chances.shape[0]
+
+
+@dataclass(frozen=True)
+class Noise:
+    places: Array
+    sampler: Sampler
+
+
+@dataclass(frozen=True)
+class _Move:
+    """A step of one source, which `slot` of a node's memory follows."""
+
+    slot: int
+    places: Array
+    outlook: Callable[[Hashable], Outlook]
+
+
+def lattice_of(
+    sampler: Sampler, stages: Array, last_use: Array, count: int
+) -> Iterator[tuple[Transitions, Noise]]:
+    """`stages` has that in which each value is revealed, which is 0 if it is certain."""
+    moves: list[list[_Move]] = [[] for _ in range(count)]
+    noise: list[list[tuple[Source, Array]]] = [[] for _ in range(count)]
+    memory: list[Hashable] = []
+    for source, span in sampler.spans():
+        places = np.arange(span.start, span.stop)
+        if isinstance(source, Process):
+            memory.append(None)
+            for step, own in enumerate(source.steps):
+                if stage := stages[places[own]].max():
+                    move = _Move(len(memory) - 1, places[own], partial(source.outlook, step))
+                    moves[stage].append(move)
+                else:
+                    memory[-1] = source.outlook(step, memory[-1])[2][0]
+            continue
+        for stage in np.unique(stages[span][stages[span] > 0]).tolist():
+            own = np.flatnonzero(stages[span] == stage)
+            part = source if len(own) == source.size else selected(source, own)
+            if (last_use[places[own]] <= stage).all():
+                noise[stage].append((part, places[own]))
+                continue
+            if not isinstance(part, Finite):
+                raise _not_finite(sampler.names[places[own][last_use[places[own]].argmax()]])
+            outlook: Outlook = part.probabilities, part.values, [None] * len(part.values)
+            memory.append(None)
+            moves[stage].append(_Move(len(memory) - 1, places[own], partial(_same, outlook)))
+    nodes: list[tuple[tuple[Hashable, ...], tuple[float, ...]]] = [(tuple(memory), ())]
+    held = indices()
+    for stage in range(count):
+        places = np.concatenate([held, *(move.places for move in moves[stage])])
+        is_held = (last_use[places] > stage) & (stages[places] > 0)
+        branching, nodes = _branched(nodes, moves[stage], places, is_held)
+        held, drawn = places[is_held], indices([k for _, own in noise[stage] for k in own])
+        names = tuple(sampler.names[k] for k in drawn)
+        sources = tuple(source for source, _ in noise[stage])
+        yield branching, Noise(drawn, Sampler(sources, names, sampler.design))
+
+
+def _same(outlook: Outlook, _: Hashable) -> Outlook:
+    return outlook
+
+
+def _branched(
+    nodes: list[tuple[tuple[Hashable, ...], tuple[float, ...]]],
+    moves: list[_Move],
+    places: Array,
+    is_held: Array,
+) -> tuple[Transitions, list[tuple[tuple[Hashable, ...], tuple[float, ...]]]]:
+    branches: dict[tuple[tuple[float, ...], int], int] = {}
+    later: dict[tuple[tuple[Hashable, ...], tuple[float, ...]], int] = {}
+    entries: list[tuple[int, int, float]] = []
+    for number, (memory, held) in enumerate(nodes):
+        outlooks = [list(zip(*move.outlook(memory[move.slot]), strict=True)) for move in moves]
+        if len(entries) + math.prod(map(len, outlooks)) > _MOST_MOVES:
+            raise LimitError(
+                f"The chains and the remembered values of one stage combine in more than "
+                f"{_MOST_MOVES:,} ways. Give the chains fewer states, or join them into one."
+            )
+        for outcome in product(*outlooks):
+            values, after = list(held), list(memory)
+            for move, (_, own, remembered) in zip(moves, outcome, strict=True):
+                values += own.tolist()
+                after[move.slot] = remembered
+            node = later.setdefault((tuple(after), tuple(np.array(values)[is_held])), len(later))
+            branch = branches.setdefault((tuple(values), node), len(branches))
+            entries.append((number, branch, math.prod(chance for chance, _, _ in outcome)))
+    rows, columns, chances = zip(*entries, strict=True)
+    found = Transitions(
+        places,
+        np.array([values for values, _ in branches]).reshape(len(branches), len(places)),
+        sp.csr_array((np.array(chances, dtype=float), (rows, columns))),
+        indices([node for _, node in branches]),
+    )
+    return found, list(later)
+
+
+def _not_finite(name: str) -> ModelError:
+    return ModelError(
+        f"{name} has infinitely many values, and a later stage uses it in a coefficient, "
+        "a cost or a "
+        "nonlinear term of its own. The cost to go need not be convex in it. Give it a "
+        "finite law or "
+        "a pyscpb.MarkovChain, or index it by the period that uses it. If it is only added to "
+        "variables, copy it to a variable in its own period and use that."
+    )

@@ -1,0 +1,267 @@
+"""A multistage problem as it is solved: scaled, and cut into stages that pass on states.
+
+A stage begins whenever random values are revealed, so periods without any join the one before.
+Stage 0 holds what is decided before the first, and may be empty.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyscpb.core.arrays import Array, indices
+from pyscpb.core.stage.affine import Affine
+from pyscpb.core.stage.graph import Graph
+from pyscpb.core.stage.labels import Labels
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.stage.terms import Uses, latest, with_smooth_costs_apart
+from pyscpb.core.tuning import Tuning
+from pyscpb.multistage.graph.lattice import Noise, Transitions, lattice_of
+from pyscpb.multistage.graph.running_sums import with_running_sums
+from pyscpb.multistage.graph.splitting import Subproblem, split
+from pyscpb.multistage.graph.timing import Timing, timing_of
+from pyscpb.reformulation.problem import Horizon, Problem
+from pyscpb.reformulation.scaling import scaled
+from pyscpb.uncertainty.features import Features
+from pyscpb.uncertainty.processes import Process
+from pyscpb.uncertainty.sampler import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """One stage with its randomness. It `reads` these of a path's random values."""
+
+    piece: Subproblem
+    moment: int  # at which it begins
+    reads: Array
+    known: Array  # of those values, the certain ones
+    branching: Transitions
+    noise: Noise
+    features: Features  # of the values that it reads
+    order: Array  # the places of the piece's features among those
+    names: Sampler
+    tuning: Tuning
+
+    @property
+    def stage(self) -> Stage:
+        return self.piece.stage
+
+    def features_of(self, values: Array) -> Array:
+        return self.features.of(values, self.names)[:, self.order]
+
+    def values_of(self, branches: Array, noise: Array) -> Array:
+        """Return the values that it reads, for each of these branches with its row of noise."""
+        values = np.tile(self.known, (len(branches), 1))
+        values[:, self.reads.searchsorted(self.branching.places)] = self.branching.values[branches]
+        values[:, self.reads.searchsorted(self.noise.places)] = noise
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyGraph:
+    """`whole` is the scaled model with its running sums.
+
+    The user's variables are `units` times its.
+    """
+
+    horizon: Horizon
+    timing: Timing
+    whole: Stage
+    steps: tuple[Node, ...]
+    units: Array
+    dual_units: Array
+    objective_unit: float
+    column_names: tuple[str, ...]
+    row_sources: Array  # for each row of `whole`, a row of the model, or beyond them a variable
+    written: Stage  # the scaled model without the running sums
+
+    @property
+    def problem(self) -> Problem:
+        return self.horizon.problem
+
+    @property
+    def factor(self) -> float:
+        """The user's objective over ours."""
+        return self.problem.sign * self.objective_unit
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the kernel solves the stages."""
+        return self.whole.kind == "linear" and self.problem.tuning.solver != "ipopt"
+
+    @cached_property
+    def size(self) -> float:
+        """The work of solving an average stage once, in the units of `Stage.size`."""
+        tuning, sizes = (
+            self.problem.tuning,
+            [step.stage.size for step in self.steps[1:] or self.steps],
+        )
+        return float(np.mean(sizes)) + (
+            tuning.stage_overhead if self.is_linear else tuning.curved_stage_overhead
+        )
+
+    @cached_property
+    def tree_nodes(self) -> list[float]:
+        """How many nodes the scenario tree has in each stage. They may be infinitely many."""
+        counts, found = np.ones(1), []
+        for step in self.steps:
+            branching, outcomes = step.branching, step.noise.sampler.scenario_count
+            if outcomes is None or outcomes > 1e15 or counts.sum() > 1e15:
+                return [math.inf] * len(self.steps)
+            by_branch = (branching.chances > 0).T @ counts * outcomes
+            counts = np.bincount(branching.leads_to, by_branch)
+            found.append(float(counts.sum()))
+        return found
+
+    @cached_property
+    def is_label(self) -> Array:
+        """Marks the random values that only number the state of a chain or the node of a tree."""
+        found = np.zeros(self.problem.sampler.size, dtype=bool)
+        for source, span in self.problem.sampler.spans():
+            if isinstance(source, Process):
+                found[[span.start + places[-1] for places in source.steps]] = True
+        return found
+
+    @cached_property
+    def is_needed(self) -> Array:
+        """Marks the random values that enter the model, or that tell where a chain stands."""
+        found = np.zeros(self.problem.sampler.size, dtype=bool)
+        for step in self.steps:
+            found[self.timing.origins[step.piece.features].indices] = True
+            found[step.branching.places] = True
+        return found
+
+    @cached_property
+    def last_uses(self) -> Array:
+        """The latest moment at which each of the model's variables is needed."""
+        uses, moments = Uses.of(self.written, len(self.timing.features)), self.horizon.moments
+        return latest(uses.columns.T.tocsr(), uses.moments(moments, self.timing.features))
+
+    def passed_on(self, stage: int) -> Array:
+        """Return the model's variables that a later stage needs. Several may make up one state."""
+        if stage + 1 == len(self.steps):
+            return indices()
+        end = self.steps[stage + 1].moment
+        return np.flatnonzero((self.horizon.moments < end) & (self.last_uses >= end))
+
+    def row_name(self, row: int) -> str:
+        return _source_name(self.problem.second_labels, int(self.row_sources[row]))
+
+    def incoming(self, stage: int) -> Array:
+        """Return the columns of the states that a stage takes over."""
+        return self.steps[stage - 1].piece.state_columns if stage else indices()
+
+    def variable_columns(self, stage: int) -> Array:
+        """Return the columns of a stage's variables: its own, then the states that pass through."""
+        piece = self.steps[stage].piece
+        return np.append(piece.columns, piece.state_columns[piece.states >= len(piece.columns)])
+
+    def variable_units(self, stage: int) -> Array:
+        return self.units[self.variable_columns(stage)]
+
+    def when(self, stage: int) -> str:
+        return self.horizon.period_at(self.steps[stage].moment) if stage else "the start"
+
+
+def staged(horizon: Horizon, also_at: Sequence[int] = ()) -> PolicyGraph:
+    """Cut the horizon into stages: where values are revealed, and also at these moments."""
+    problem = horizon.problem
+    timing = timing_of(horizon, with_smooth_costs_apart(problem.second))
+    written, units, factors = _scaled(problem)
+    written = with_smooth_costs_apart(written)
+    inside = [moment for moment in also_at if 0 < moment < 2 * len(horizon.periods)]
+    starts = np.union1d([0, *inside], timing.values).astype(int)
+
+    def stages_at(moments: Array) -> Array:
+        return starts.searchsorted(moments, "right") - 1
+
+    feature_stages = stages_at(timing.features)
+    summed = with_running_sums(written, stages_at(horizon.moments), feature_stages)
+    pieces = list(split(summed.whole, summed.stages, feature_stages, len(starts)))
+    needed = [np.unique(timing.origins[piece.features].indices) for piece in pieces]
+    last_use = np.zeros(problem.sampler.size, dtype=int)
+    for number, values in enumerate(needed):
+        last_use[values] = number
+    lattice = lattice_of(problem.sampler, stages_at(timing.values), last_use, len(starts))
+    steps = []
+    for piece, moment, values, (branching, noise) in zip(
+        pieces, starts, needed, lattice, strict=True
+    ):
+        reads = indices(np.unique(np.concatenate([values, branching.places, noise.places])))
+        names = Sampler(names=tuple(problem.sampler.names[value] for value in reads))
+        features, order = _features_of(problem, reads, piece.features)
+        known = timing.constants[reads]
+        steps.append(
+            Node(
+                piece,
+                int(moment),
+                reads,
+                known,
+                branching,
+                noise,
+                features,
+                order,
+                names,
+                problem.tuning,
+            )
+        )
+    labels = problem.second_labels
+    return PolicyGraph(
+        horizon,
+        timing,
+        summed.whole,
+        tuple(steps),
+        np.append(units, 1 / np.append(factors[:-1], 1 / units)[summed.sums]),
+        factors[:-1] / factors[-1],
+        float(1 / factors[-1]),
+        (
+            *(each.name for each in labels.variables),
+            *(f"the sum in {_source_name(labels, k)}" for k in summed.sums),
+        ),
+        summed.source,
+        written,
+    )
+
+
+def _source_name(labels: Labels, source: int) -> str:
+    if source < len(labels.rows):
+        return labels.rows[source]
+    return f"the bounds of {labels.variables[source - len(labels.rows)].name}"
+
+
+def _scaled(problem: Problem) -> tuple[Stage, Array, Array]:
+    found = scaled(problem)
+    whole = found.problem.second
+    constant = Affine(whole.constant.base + found.moved_constant, whole.constant.slope)
+    return replace(whole, constant=constant), found.units, found.factors
+
+
+def _features_of(problem: Problem, reads: Array, wanted: Array) -> tuple[Features, Array]:
+    """Return the features that a stage needs as functions of the values that it reads."""
+    features, size = problem.features, problem.sampler.size
+    curvatures = [
+        each
+        for each in features.curvatures
+        if ((wanted >= each.start) & (wanted < each.start + each.order**2)).any()
+    ]
+    for each in curvatures:
+        wanted_too = np.append(each.matrix.slope.indices, each.start + np.arange(each.order**2))
+        reads = np.union1d(reads, wanted_too)
+    numbered = indices(np.union1d(reads, wanted))
+    place = {old: new for new, old in enumerate(numbered.tolist())}
+    chosen = [k for k, old in enumerate(features.places) if old in place]
+    graph = Graph.extract(features.graph.nodes, [features.graph.outputs[k] for k in chosen])
+    local = Features(
+        int((numbered >= size).sum()),
+        graph.renumbered("random", place),
+        tuple(place[features.places[k]] for k in chosen),
+        tuple(
+            replace(each, matrix=each.matrix.with_features(numbered), start=place[each.start])
+            for each in curvatures
+        ),
+    )
+    return local, numbered.searchsorted(wanted)

@@ -1,0 +1,111 @@
+"""The whole model cut into one `Stage` for each stage, with the states that pass between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyscpb.core.arrays import Array, indices
+from pyscpb.core.stage.affine import Affine, Entries
+from pyscpb.core.stage.stage import OBJECTIVE, Squares, Stage
+from pyscpb.core.stage.terms import Uses
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """A stage, whose inputs are the states that the one before passes on.
+
+    Its variables are the whole's `columns` and then copies of the states that only pass through.
+    Its rows are the whole's `rows` and then those that define the copies. Its numbers are in the
+    whole's `features`, which it numbers in that order.
+    """
+
+    stage: Stage
+    columns: Array
+    rows: Array
+    features: Array
+    states: Array  # the variables that it passes on, in ascending order
+    state_columns: Array  # and their columns in the whole
+
+
+def split(whole: Stage, stages: Array, feature_stages: Array, count: int) -> Iterator[Subproblem]:
+    """`stages` has that of each variable. Each row and cost term goes to its latest stage."""
+    uses = Uses.of(whole, len(feature_stages))
+    places = uses.moments(stages, feature_stages)
+    marks, last_use = uses.columns.tocoo(), stages.copy()
+    np.maximum.at(last_use, marks.col, places[marks.row])
+    incoming = indices()
+    for number in range(count):
+        piece = _piece(whole, uses, places == number, incoming, stages == number, last_use > number)
+        incoming = piece.state_columns
+        yield piece
+
+
+def _piece(
+    whole: Stage, uses: Uses, is_here: Array, incoming: Array, is_own: Array, is_needed: Array
+) -> Subproblem:
+    columns, rows = np.flatnonzero(is_own), np.flatnonzero(is_here[: whole.rows])
+    features = np.unique(uses.features[np.flatnonzero(is_here)].indices)
+    column_of, row_of = np.full(whole.columns, -1), np.full(whole.rows + 1, OBJECTIVE)
+    column_of[np.append(incoming, columns)] = np.arange(len(incoming) + len(columns))
+    row_of[rows] = np.arange(len(rows))
+    feature_of = {old: new for new, old in enumerate(features.tolist())}
+
+    def local(vector: Affine) -> Affine:
+        return vector.with_features(features)
+
+    def entries(found: Entries, row: Array) -> Entries:
+        return Entries(row[found.row], column_of[found.column], local(found.value))
+
+    def terms(vector: Affine, first: int) -> Affine:
+        """Keep the terms that belong here. Their places begin at `first`, with the bases."""
+        kept, slope = is_here[first : first + len(vector) + vector.slope.nnz], vector.slope
+        slope = sp.csr_array(
+            (slope.data * kept[len(vector) :], slope.indices, slope.indptr), slope.shape, copy=True
+        )
+        slope.eliminate_zeros()
+        return Affine(vector.base * kept[: len(vector)], slope)
+
+    cost, squares = terms(whole.cost, uses.costs.start), whole.squares[is_here[uses.squares]]
+    stage = Stage(
+        inputs=len(incoming),
+        cost=local(cost[np.append(incoming, columns)]),
+        constant=local(
+            terms(whole.constant, uses.costs.start + whole.columns + whole.cost.slope.nnz)
+        ),
+        lower=local(whole.lower[columns]),
+        upper=local(whole.upper[columns]),
+        matrix=entries(whole.matrix[is_here[whole.matrix.row]], row_of),
+        row_lower=local(whole.row_lower[rows]),
+        row_upper=local(whole.row_upper[rows]),
+        squares=Squares(
+            entries(squares.forms, np.arange(len(squares))),
+            local(squares.offset),
+            row_of[squares.owner],
+        ),
+        smooth=tuple(
+            replace(
+                part,
+                graph=part.graph.renumbered("feature", feature_of),
+                column=column_of[part.column],
+                owner=row_of[part.owner],
+            )
+            for part, place in zip(whole.smooth, uses.smooth, strict=True)
+            if is_here[place]
+        ),
+        integers=np.flatnonzero(np.isin(columns, whole.integers)),
+    )
+    passing, own = np.flatnonzero(is_needed[incoming]), np.flatnonzero(is_needed[columns])
+    each, zeros = np.arange(len(passing)), np.zeros(len(passing))
+    copies = Entries.fixed([each, each], [passing, stage.columns + each], [[-1.0], [1.0]])
+    return Subproblem(
+        stage.with_variables(zeros, -np.inf, np.inf).with_rows(copies, zeros, zeros),
+        columns,
+        rows,
+        features,
+        np.append(own, len(columns) + each),
+        np.append(columns[own], incoming[passing]),
+    )

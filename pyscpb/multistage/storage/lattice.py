@@ -1,0 +1,137 @@
+"""The lattice that a policy was solved on, and its match with that of other distributions.
+
+A policy has cuts for each node. The nodes are numbered in the order of a chain's states, which is
+the user's choice, so a saved node is known by the values that lead to it. Where equal values lead
+to several nodes, it is also known by the future that follows it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyscpb.core.arrays import Array, indices
+from pyscpb.core.errors import ModelError
+from pyscpb.core.records import packed, unpacked
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.policy import Level, branches_of
+from pyscpb.multistage.storage.identity import numbers_from
+
+_ROUNDING = 1e-9  # by which the signatures of equal futures may differ
+
+
+def lattice_data(problem: PolicyGraph) -> list[dict[str, Any]]:
+    """Return each stage's branches as JSON data: their values, and the node after each."""
+    return [
+        {**_branches(problem, number), "futures": packed(signatures[:, None])}
+        for number, signatures in enumerate(_signatures(problem))
+    ]
+
+
+def is_same_lattice(own: list[dict[str, Any]], saved: list[dict[str, Any]]) -> bool:
+    """Tell whether two lattices have the same branches, in one order, and the same futures."""
+    return _has_same_branches(own, saved) and all(
+        np.allclose(_futures(one), _futures(other), rtol=0, atol=_ROUNDING)
+        for one, other in zip(own, saved, strict=True)
+    )
+
+
+def matched_nodes(
+    problem: PolicyGraph, own: list[dict[str, Any]], saved: list[dict[str, Any]]
+) -> list[Array]:
+    """Return for each stage the saved node that stands for each of the problem's nodes after it."""
+    unchanged = [np.arange(len(_futures(stage))) for stage in own]
+    if is_same_lattice(own, saved):
+        return unchanged
+    found = [_matched(one, other) for one, other in zip(own, saved, strict=True)]
+    if all(nodes is not None for nodes in found):
+        return [nodes for nodes in found if nodes is not None]
+    if _has_same_branches(own, saved):  # only the probabilities differ
+        return unchanged
+    number = [nodes is None for nodes in found].index(True)
+    raise ModelError(
+        f"This policy tells states of a chain apart in {problem.when(number)}, and the program's "
+        "distributions do not. Declare a chain with those states, or pass paths by scenarios= to "
+        "the program as it was solved."
+    )
+
+
+def nodes_of_tree(problem: PolicyGraph, tree: Sequence[Level]) -> list[Array]:
+    """Return for each level of a tree the lattice node that follows each of its nodes."""
+    found, nodes = [], np.zeros(1, dtype=int)
+    for number, level in enumerate(tree):
+        step = problem.steps[number]
+        values = level.values[:, step.reads.searchsorted(step.branching.places)]
+        # A node that was dropped has no parent, and no path finds it.
+        branches = branches_of(problem, number, nodes[level.parents.clip(min=0)], values)
+        nodes = step.branching.leads_to[branches]
+        found.append(nodes)
+    return found
+
+
+def _branches(problem: PolicyGraph, number: int) -> dict[str, Any]:
+    names, values = _named_values(problem, number)
+    branching = problem.steps[number].branching
+    return {
+        "names": names,
+        "values": packed(values),
+        "labels": packed(branching.values[:, problem.is_label[branching.places]]),
+        "leads_to": branching.leads_to.tolist(),
+    }
+
+
+def _named_values(problem: PolicyGraph, number: int) -> tuple[list[str], Array]:
+    """Return the names and values of a stage's branches, without the numbers of chains' states."""
+    branching = problem.steps[number].branching
+    is_value = ~problem.is_label[branching.places]
+    names = [problem.problem.sampler.names[k] for k in branching.places[is_value]]
+    return names, branching.values[:, is_value]
+
+
+def _signatures(problem: PolicyGraph) -> list[Array]:
+    """Return for each stage a number for each node after it, which is equal for equal futures."""
+    found = [np.zeros(1)]
+    for number in reversed(range(1, len(problem.steps))):
+        branching, (names, values) = problem.steps[number].branching, _named_values(problem, number)
+        phases = np.arcsinh(values) @ numbers_from(names) + found[-1][branching.leads_to]
+        found.append(branching.chances @ np.cos(phases))
+    return found[::-1]
+
+
+def _futures(stage: dict[str, Any]) -> Array:
+    return unpacked(stage["futures"], 1)[:, 0]
+
+
+def _has_same_branches(own: list[dict[str, Any]], saved: list[dict[str, Any]]) -> bool:
+    return all(
+        one[key] == other[key]
+        for one, other in zip(own, saved, strict=True)
+        for key in ("names", "values", "labels", "leads_to")
+    )
+
+
+def _matched(own: dict[str, Any], saved: dict[str, Any]) -> Array | None:
+    """Return the saved node for each node after a stage, or None if some node has no single one."""
+    leads_to, futures, own_futures = indices(saved["leads_to"]), _futures(saved), _futures(own)
+    if len(futures) == 1:
+        return np.zeros(len(own_futures), dtype=int)
+    if not set(saved["names"]) <= set(own["names"]):
+        return None
+    order = [own["names"].index(name) for name in saved["names"]]
+    values = unpacked(own["values"], len(own["names"]))[:, order]
+    known = unpacked(saved["values"], len(order))
+    spread = np.where(np.ptp(known, axis=0) > 0, np.ptp(known, axis=0), 1.0)
+    found: dict[int, int] = {}
+    for branch, node in zip(values, own["leads_to"], strict=True):
+        nearest = known[(((known - branch) / spread) ** 2).sum(axis=1).argmin()]
+        nodes = leads_to[(known == nearest).all(axis=1)]
+        if len(set(nodes.tolist())) > 1:
+            nodes = nodes[np.abs(futures[nodes] - own_futures[node]) <= _ROUNDING]
+        if not len(nodes):
+            return None
+        # Saved nodes with equal futures are as good as each other.
+        if abs(futures[found.setdefault(node, int(nodes[0]))] - futures[nodes[0]]) > _ROUNDING:
+            return None
+    return indices([found[node] for node in range(len(own_futures))])

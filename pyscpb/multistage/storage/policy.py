@@ -1,0 +1,184 @@
+"""A policy as JSON data, in the user's units."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyscpb.core.arrays import Array, indices
+from pyscpb.core.cuts import NO_GROUP, CutPool
+from pyscpb.core.errors import DataError, ModelError
+from pyscpb.core.records import packed, unpacked
+from pyscpb.multistage.cuts import CostToGo
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.policy import Level, MultistagePolicy
+from pyscpb.multistage.storage.identity import identity
+from pyscpb.multistage.storage.lattice import (
+    is_same_lattice,
+    lattice_data,
+    matched_nodes,
+    nodes_of_tree,
+)
+from pyscpb.multistage.storage.version_1 import upgraded
+
+# Version 1 has no `format_version`. It knows random values and a chain's states by their order.
+FORMAT_VERSION = 2
+
+
+def policy_data(problem: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
+    """A cut is its slopes and then its limit: `slopes @ states - θ <= limit`, with θ a cost."""
+    stages, lattice = [], lattice_data(problem)
+    tree_nodes = nodes_of_tree(problem, policy.tree)
+    for number, step in enumerate(problem.steps):
+        columns = problem.incoming(number)
+        units = np.append(1 / problem.units[columns], 1.0)
+        stage: dict[str, Any] = {
+            "moment": step.moment,
+            "states": [problem.column_names[k] for k in columns],
+            "branches": lattice[number],
+        }
+        stage["nodes"] = [
+            {
+                "cuts": packed(_table(each.optimality) * units * problem.objective_unit),
+                "feasibility_cuts": packed(_table(each.feasibility) * units),
+            }
+            for each in (policy.futures[number] if policy.futures else ())
+        ]
+        if policy.tree:
+            level = policy.tree[number]
+            stage["tree"] = {
+                "parents": level.parents.tolist(),
+                "reads": [problem.problem.sampler.names[k] for k in step.reads],
+                "values": packed(level.values),
+                "nodes": tree_nodes[number].tolist(),
+                "names": [problem.column_names[k] for k in problem.variable_columns(number)],
+                "variables": packed(level.variables * problem.variable_units(number)),
+            }
+        stages.append(stage)
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": identity(problem),
+        "reach": policy.reach,
+        "stages": stages,
+    }
+
+
+def _table(cuts: CutPool) -> Array:
+    return np.column_stack([cuts.slopes, cuts.limits])
+
+
+def moments_of(data: dict[str, Any]) -> list[int]:
+    """Return the moments at which a saved policy's stages begin. `policy_from` finds any damage."""
+    with suppress(LookupError, TypeError, ValueError):
+        return [int(stage["moment"]) for stage in data["stages"]]
+    return []
+
+
+def policy_from(problem: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
+    """Return a saved policy for this problem, whose distributions may have changed."""
+    if not data:
+        raise ModelError("This result holds no policy. Pass one that a MultistageProgram returned.")
+    try:
+        version = data.get("format_version", 1)
+        if version > FORMAT_VERSION:
+            raise DataError(
+                f"This policy has format version {version}, and this pyscpb reads up to "
+                f"{FORMAT_VERSION}. Upgrade pyscpb."
+            )
+        if version == 1:
+            data = upgraded(problem, data)
+        if data["model"] != identity(problem):
+            raise ModelError(
+                "This policy belongs to another model: the variables, the rows, their numbers or "
+                "their periods differ. Build the model as it was when it was solved, or solve "
+                "this one."
+            )
+        return _policy(problem, data["stages"], float(data["reach"]))
+    except (LookupError, TypeError, ValueError) as error:
+        raise DataError(
+            f"The policy in this result is damaged: {error!r:.200}. Save it again."
+        ) from error
+
+
+def _policy(problem: PolicyGraph, stages: list[dict[str, Any]], reach: float) -> MultistagePolicy:
+    if not _has_same_stages(problem, stages):
+        raise ModelError(
+            "This policy has other stages or states. Its distributions revealed their values in "
+            "other periods, or its rows over many periods had other names. Solve the program again."
+        )
+    lattices = lattice_data(problem), [stage["branches"] for stage in stages]
+    saved_nodes, is_same = matched_nodes(problem, *lattices), is_same_lattice(*lattices)
+    futures = []
+    if stages[0]["nodes"]:
+        before = [indices([0]), *saved_nodes[:-1]]
+        for number, (stage, nodes) in enumerate(zip(stages, before, strict=True)):
+            order = _places(problem, problem.incoming(number), stage["states"])
+            own = [_future(problem, number, node, order) for node in stage["nodes"]]
+            futures.append([own[node] for node in nodes])
+        futures.append([CostToGo.unknown(0)])
+    levels = [
+        _level(problem, number, stage["tree"], saved_nodes[number], is_same)
+        for number, stage in enumerate(stages)
+        if "tree" in stages[0]
+    ]
+    return MultistagePolicy(futures, reach, levels)
+
+
+def _has_same_stages(problem: PolicyGraph, stages: list[dict[str, Any]]) -> bool:
+    return len(stages) == len(problem.steps) and all(
+        stage["moment"] == step.moment
+        and sorted(stage["states"])
+        == sorted(problem.column_names[k] for k in problem.incoming(number))
+        for number, (stage, step) in enumerate(zip(stages, problem.steps, strict=True))
+    )
+
+
+def _places(problem: PolicyGraph, columns: Array, saved: list[str]) -> list[int]:
+    """Return the place of each of these columns among the saved names."""
+    names = [problem.column_names[k] for k in columns]
+    places = {name: place for place, name in enumerate(saved)}
+    return list(range(len(names))) if names == saved else [places[name] for name in names]
+
+
+def _future(problem: PolicyGraph, number: int, node: dict[str, Any], order: list[int]) -> CostToGo:
+    units = np.append(problem.units[problem.incoming(number)], 1.0)
+
+    def pool(rows: Any, factor: float, group: int) -> CutPool:
+        table = unpacked(rows, len(units))[:, [*order, -1]] * units * factor
+        return CutPool(table[:, :-1], table[:, -1], np.full(len(table), group))
+
+    feasibility = pool(node["feasibility_cuts"], 1.0, NO_GROUP)
+    reasons = ("a later stage could become infeasible",) * len(feasibility)
+    return CostToGo.of(pool(node["cuts"], 1 / problem.objective_unit, 0), feasibility, reasons)
+
+
+def _level(
+    problem: PolicyGraph,
+    number: int,
+    data: dict[str, Any],
+    saved_nodes: Array,
+    has_same_lattice: bool,
+) -> Level:
+    units = problem.variable_units(number)
+    parents, values = indices(data["parents"]), unpacked(data["values"], len(data["reads"]))
+    order = _places(problem, problem.variable_columns(number), data["names"])
+    variables = unpacked(data["variables"], len(units))[:, order] / units
+    if not len(parents) == len(values) == len(variables):
+        raise ValueError("the tree's tables differ in length")
+    names, reads = problem.problem.sampler.names, problem.steps[number].reads
+    if has_same_lattice and data["reads"] == [names[k] for k in reads]:
+        return Level(parents, values, variables)
+    # The numbers of a chain's states may have changed, so the node takes their place.
+    saved = {name: place for place, name in enumerate(data["reads"])}
+    shared = [
+        k for k, value in enumerate(reads) if names[value] in saved and not problem.is_label[value]
+    ]
+    values = np.column_stack([values[:, [saved[names[reads[k]]] for k in shared]], data["nodes"]])
+    return Level(parents, values, variables, partial(_translated, shared, saved_nodes))
+
+
+def _translated(shared: list[int], saved_nodes: Array, values: Array, nodes: Array) -> Array:
+    return np.column_stack([values[:, shared], saved_nodes[nodes]])

@@ -1,0 +1,1 @@
+"""From Pyomo models, scenario creators and SMPS files to a compiled problem."""

@@ -1,0 +1,1 @@
+"""Compiling Pyomo models. Only this package and `scenarios` import Pyomo."""

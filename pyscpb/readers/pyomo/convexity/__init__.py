@@ -1,0 +1,1 @@
+"""Proving that an expression is convex, or showing that it is not."""

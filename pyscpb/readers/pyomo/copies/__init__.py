@@ -1,0 +1,1 @@
+"""Numbers that Pyomo copied from a random parameter while the model was built."""

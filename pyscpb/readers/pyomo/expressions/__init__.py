@@ -1,0 +1,1 @@
+"""Pyomo expressions, taken apart into constant, linear, quadratic and smooth terms."""

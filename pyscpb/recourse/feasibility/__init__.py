@@ -1,0 +1,1 @@
+"""The decisions at which every second stage is feasible, and why others are not."""

@@ -1,0 +1,168 @@
+"""The pilot: second stages at chosen scenarios, measured against an ordinary sample."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.errors import Error
+from pyscpb.core.seeds import Seed, generator
+from pyscpb.recourse.integer import has_large_trees, relaxation_has_costs, relaxation_of
+from pyscpb.recourse.rare_events.axes import Axes
+from pyscpb.recourse.second_stage import SecondStage
+from pyscpb.reformulation.problem import Problem
+from pyscpb.uncertainty.designs import uniforms
+from pyscpb.uncertainty.proposal import RareEvent
+
+OUTLIER = 12.0  # standard deviations. The ordinary margins cover the events that move less
+_ORDINARY = 48  # scenarios of the true law, which give the standard deviations
+_CHUNK = 1_000_000  # numbers in the scenarios that are solved together
+_ROUNDING = 1e-7  # relative; the least standard deviation of a cost that does not vary
+_LEAST_SLOPE = 0.25  # of the first-stage costs: the least standard deviation of the subgradient
+_UNUSUAL = 3.0  # standard deviations, past which the scenario of all medians is no typical one
+_CONFIRMING, _FEWEST_OUTLIERS = 32, 6  # draws of an event; about half of a true one's stand out
+_INFEASIBLE = 1e6  # the effect of an atom that makes the second stage infeasible
+
+
+@dataclass(frozen=True)
+class PilotCosts:
+    """Each scenario's recourse cost and subgradient. The cost is NaN if it has no answer."""
+
+    costs: Array
+    slopes: Array
+
+
+class Pilot:
+    """Tells how far scenarios move the recourse cost at one decision, or its subgradient.
+
+    The subgradient shows an event that costs this decision nothing, but would reward another.
+    """
+
+    def __init__(
+        self, problem: Problem, axes: Axes, point: Array, seed: Seed, deadline: Deadline
+    ) -> None:
+        self.problem, self.axes, self.rng = problem, axes, generator(seed)
+        self._point, self._oracle = point, SecondStage(relaxation_of(problem), deadline)
+        # A pilot solves up to thousands of scenarios, which large trees would make too slow.
+        relaxed = has_large_trees(problem) and relaxation_has_costs(problem)
+        whole = problem.has_integer_recourse and not relaxed
+        self._whole = SecondStage(problem, deadline) if whole else None
+        self.chunk = max(_CHUNK // (len(axes) + problem.second.columns + problem.sampler.size), 1)
+        # Under CVaR, each unit of cost beyond the threshold counts this many more times.
+        self.threshold, self.tail_weight = math.inf, 0.0
+
+        sampler = problem.sampler
+        cube = uniforms("sobol", self.rng, _ORDINARY, sampler.dimensions)
+        scenarios = sampler.at(cube, self.rng)
+        # Values that only a function can draw stay at their most central draw in every trial.
+        self._drawn = np.repeat(
+            [not s.uniforms for s in sampler.sources], [s.size for s in sampler.sources]
+        )
+        drawn = scenarios[:, self._drawn]
+        self._central = drawn[np.abs(drawn - np.median(drawn, axis=0)).sum(axis=1).argmin()]
+        ordinary = self._solve(scenarios)
+        feasible = np.isfinite(ordinary.costs)
+        self.ordinary_costs = ordinary.costs[feasible]
+        if self.is_usable:
+            self._measure(PilotCosts(self.ordinary_costs, ordinary.slopes[feasible]))
+
+    @property
+    def is_usable(self) -> bool:
+        """A decision that is mostly infeasible has no ordinary cost to compare with."""
+        return 2 * len(self.ordinary_costs) > _ORDINARY
+
+    def at_scores(self, scores: Array, trials: Array | None = None) -> PilotCosts:
+        """Solve the scenarios that have these normal scores, and the atoms of the trials."""
+        parts = []
+        for first in range(0, len(scores), self.chunk):
+            rows = slice(first, first + self.chunk)
+            cube = self.axes.points(scores[rows], None if trials is None else trials[rows])
+            parts.append(self._solve_points(cube))
+        return _joined(parts, len(self._point))
+
+    def trial_effects(self, trials: Array) -> Array:
+        """Return the effect of each trial.
+
+        Far in a tail a model may be infeasible or undefined though no user would ever notice. That
+        has the effect NaN. An atom is an outcome that the user declared, so there it counts.
+        """
+        outcomes = self.at_scores(self.axes.scores(trials), trials)
+        declared = ~trials[:, : self.axes.tails].any(axis=1) & (outcomes.costs == math.inf)
+        return np.where(declared, _INFEASIBLE, self.effects(outcomes))
+
+    def confirms(self, event: RareEvent) -> bool:
+        """Tell whether an event stands out also when the other values follow their true law.
+
+        That is in doubt only if the scenario of all medians, where trials begin, is unusual.
+        """
+        if abs(self._usual.costs[-1] - self.median) <= _UNUSUAL * self.spread:
+            return True
+        cube = uniforms("sobol", self.rng, _CONFIRMING, self.problem.sampler.dimensions)
+        for tilt in event.tilts:
+            tilt.move(cube)
+        outcomes = self._solve_points(cube)
+        ordinary = PilotCosts(self._usual.costs[:1], self._usual.slopes[:1])
+        usual = np.count_nonzero(self._effects_beside(ordinary, outcomes) <= OUTLIER)
+        return bool(_CONFIRMING - usual >= _FEWEST_OUTLIERS)
+
+    def effects(self, outcomes: PilotCosts) -> Array:
+        """Return how many standard deviations each outcome is from the usual, or NaN."""
+        return self._effects_beside(self._usual, outcomes)
+
+    def _effects_beside(self, usual: PilotCosts, outcomes: PilotCosts) -> Array:
+        costs = np.where(np.isfinite(outcomes.costs), outcomes.costs, np.nan)
+        moves = np.abs(costs[:, None] - usual.costs).min(axis=1)
+        moves += self.tail_weight * (costs - self.threshold).clip(min=0)
+        turns = np.linalg.norm(outcomes.slopes[:, None] - usual.slopes, axis=2).min(axis=1)
+        return np.maximum(moves / self.spread, turns / self._slope_spread)
+
+    def _measure(self, ordinary: PilotCosts) -> None:
+        """Find what is usual, and the standard deviations."""
+        problem = self.problem
+        self.median, slope = float(np.median(ordinary.costs)), np.median(ordinary.slopes, axis=0)
+        # With many random values, the scenario of all medians can itself have an unusual cost.
+        # A trial starts from there, so it must stand out from both.
+        self._usual = PilotCosts(np.array([self.median]), slope[None])
+        if np.isfinite((centre := self.at_scores(np.zeros((1, len(self.axes.centre))))).costs[0]):
+            self._usual = _joined([self._usual, centre], len(slope))
+        size = abs(self.median - problem.second.constant.base[0])
+        self.spread = _typical(np.abs(ordinary.costs - self.median)) + _ROUNDING * (1 + size)
+        size = max(np.linalg.norm(problem.first.cost.base), np.linalg.norm(slope), 1.0)
+        turns = np.linalg.norm(ordinary.slopes - slope, axis=1)
+        self._slope_spread = _typical(turns) + _LEAST_SLOPE * size
+
+    def _solve_points(self, cube: Array) -> PilotCosts:
+        try:
+            scenarios = self.problem.sampler.at(cube, self.rng)
+            scenarios[:, self._drawn] = self._central
+            return self._solve(scenarios)
+        except Error:
+            if len(cube) == 1:
+                return PilotCosts(np.full(1, np.nan), np.zeros((1, len(self._point))))
+        halves = np.array_split(cube, 2)
+        return _joined([self._solve_points(half) for half in halves], len(self._point))
+
+    def _solve(self, scenarios: Array) -> PilotCosts:
+        features = self.problem.features.of(scenarios, self.problem.sampler)
+        batch = self._oracle.solve_many(self._point, features, [None] * len(features))
+        costs = (
+            batch if self._whole is None else self._whole.solve_many(self._point, features)
+        ).values
+        return PilotCosts(costs, np.asarray(batch.subgradients))
+
+
+def _joined(parts: list[PilotCosts], variables: int) -> PilotCosts:
+    costs = np.concatenate([np.zeros(0), *(part.costs for part in parts)])
+    return PilotCosts(
+        costs, np.vstack([np.zeros((0, variables)), *(part.slopes for part in parts)])
+    )
+
+
+def _typical(deviations: Array) -> float:
+    """Return their root mean square, which one or two outliers may no more than double."""
+    squares = np.sort(deviations) ** 2
+    return math.sqrt(min(squares.mean(), 4 * squares[:-2].mean()))

@@ -1,0 +1,290 @@
+"""The search for the rare events that matter at a decision, and what a run's searches found.
+
+An event matters if it is an outlier, and its probability times its effect is not negligible. The
+search tries each tail and atom alone, then many of them together, and then the directions in which
+the cost rises fastest. Where nothing matters, it takes about a hundred second stages.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.records import storable
+from pyscpb.core.seeds import Seed
+from pyscpb.core.stage.functions import Functions
+from pyscpb.recourse.rare_events.axes import Axes, axes_of
+from pyscpb.recourse.rare_events.extremes import (
+    DEEPEST,
+    coincidence_of,
+    event_along,
+    events_in_tails,
+    group_trials,
+    likeliest_direction,
+    reduced,
+    steepest_direction,
+)
+from pyscpb.recourse.rare_events.pilot import OUTLIER, Pilot
+from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk import Risk
+from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal, RareEvent
+from pyscpb.uncertainty.sampler import Sampler
+
+# An importance below this is a small part of the margin of an interval on ten thousand scenarios.
+_NEGLIGIBLE = 1e-4
+_SHARE_OF_TARGET = 0.05  # and it must be below this share of the target gap too
+_URGENT = 0.05  # an importance that calls for a new decision, however loose the target
+_RETREATS = (
+    DEEPEST,
+    5.5,
+    4.5,
+    3.5,
+    2.5,
+)  # the depths at which a tail is tried until it has an answer
+_EXPLAINED = 2.0  # times the sum of its members' own effects, up to which a trial shows nothing new
+_MOST_COINCIDENCES, _MOST_DIRECTIONS = 256, 32
+_PATIENCE, _DIRECTION_PATIENCE = 4, 2  # negligible ones, after which the search for more ends
+# A cost that is linear in the scores has an effect of at most their length. A direction is sought
+# where a trial's effect is this many times as large.
+_SUPERLINEAR = 3.0
+_WIDE_DRAWS, _INFLATION = 24, 5.0  # they pass 4.5 deviations along any direction 49 times in 50
+_MOST_PROBES = 4096  # coordinates, for a gradient by finite differences
+
+
+@storable
+@dataclass(frozen=True)
+class EventsFound:
+    """The events that matter at a decision. The search may have stopped `unfinished`.
+
+    A decision that was made without events of the importance `urgent` must be made again.
+    """
+
+    events: Sequence[RareEvent] = ()
+    urgent: float = math.inf
+    unfinished: bool = False
+
+
+def find_rare_events(
+    problem: Problem,
+    axes: Axes,
+    point: Array,
+    risk: Risk | None,
+    seed: Seed,
+    deadline: Deadline = NEVER,
+    target_for: Callable[[float], float] = lambda cost: 0.0,
+) -> EventsFound:
+    """Search at a decision. `target_for` gives the absolute gap that is sought at a total cost."""
+    if not len(axes) or not (pilot := Pilot(problem, axes, point, seed, deadline)).is_usable:
+        return EventsFound()
+    target = target_for(Functions(problem.first).cost(point)[0] + pilot.median)
+    least = min(_NEGLIGIBLE, _SHARE_OF_TARGET * target / pilot.spread) if target else _NEGLIGIBLE
+    search = _Search(pilot, least)
+    if risk is not None and risk.weight:
+        search.weigh_the_tail(risk)
+    search.try_single_axes()
+    trials = group_trials(axes, search.deepest, pilot.rng)
+    effects = search.unexplained_effects(trials)
+    finished = search.try_directions(trials, effects)
+    finished &= search.try_coincidences(trials, effects)
+    urgent = min(target / pilot.spread, _URGENT) if target else _URGENT
+    return EventsFound(search.events, urgent, not finished)
+
+
+class _Search:
+    def __init__(self, pilot: Pilot, least: float) -> None:
+        self._pilot, self._axes, self._least = pilot, pilot.axes, least
+        self.events: list[RareEvent] = []
+        # The depth to which each tail has an answer, and the effect of each outlier alone.
+        self.deepest = np.zeros(self._axes.tails)
+        self._alone = np.zeros(len(self._axes))
+
+    def weigh_the_tail(self, risk: Risk) -> None:
+        """Place CVaR's threshold, by the first-order reliability method or the ordinary sample."""
+        pilot, axes, depth = self._pilot, self._axes, float(ndtri(max(risk.level, 0.5)))
+        threshold, direction = float(np.quantile(pilot.ordinary_costs, risk.level)), None
+        if 0 < len(axes.movable) <= _MOST_PROBES:
+            trials = np.vstack([np.eye(1, len(axes)), np.eye(1, len(axes), axes.tails // 2)])
+            trials = np.vstack(
+                [depth * trials, group_trials(axes, np.full(axes.tails, depth), pilot.rng)]
+            )
+            scores = axes.scores(trials[~trials[:, axes.tails :].any(axis=1)])
+            costs = pilot.at_scores(scores).costs
+            direction = steepest_direction(
+                pilot, scores[np.where(costs < math.inf, costs, -math.inf).argmax()]
+            )
+        if direction is not None:
+            nearer = steepest_direction(pilot, depth * direction)
+            direction = direction if nearer is None else nearer
+            [cost] = pilot.at_scores(depth * direction[None]).costs
+            threshold = max(threshold, cost) if math.isfinite(cost) else threshold
+        pilot.threshold, pilot.tail_weight = threshold, risk.weight / (1 - risk.level)
+        if direction is not None:
+            self._keep(event_along(pilot, direction))
+
+    def try_single_axes(self) -> None:
+        """Try the axes in small blocks, and then one by one those of each block that stands out."""
+        axes = self._axes
+        suspects = self._suspect_tails()
+        self._alone[suspects] = effects = self._effects_alone(suspects, self.deepest[suspects])
+        tails, effects = suspects[effects > OUTLIER], effects[effects > OUTLIER]
+        # Beyond this depth a tail is too unlikely to matter, even with its largest effect.
+        depths = np.minimum(-ndtri(self._least / effects), self.deepest[tails])
+        for event in events_in_tails(
+            self._pilot, tails[self._effects_alone(tails, depths) > OUTLIER]
+        ):
+            self._keep(event)
+
+        atoms = self._suspect_atoms()
+        self._alone[atoms] = effects = self._effects_alone(atoms, np.ones(len(atoms)))
+        for atom, effect in zip(
+            atoms[effects > OUTLIER, None], effects[effects > OUTLIER], strict=True
+        ):
+            self._keep(
+                RareEvent(axes.tilts(atom, np.ones(1)), float(effect * axes.probabilities(atom)[0]))
+            )
+        self._alone[self._alone <= OUTLIER] = 0.0
+
+    def unexplained_effects(self, trials: Array) -> Array:
+        explained = _EXPLAINED * ((trials > 0) @ self._alone)
+        return np.nan_to_num(self._pilot.trial_effects(trials)) - explained
+
+    def try_directions(self, trials: Array, effects: Array) -> bool:
+        """Find events to which many values add a little each. Tell whether all were found."""
+        pilot, axes = self._pilot, self._axes
+        only_tails = ~trials[:, axes.tails :].any(axis=1)
+        scores, effects = axes.scores(trials[only_tails]), effects[only_tails]
+        if not 1 < len(axes.movable) <= _MOST_PROBES:
+            return True
+        # These find directions that no value has of its own, such as a difference of two.
+        wide = np.zeros((_WIDE_DRAWS // 2, scores.shape[1]))
+        wide[:, axes.movable] = _INFLATION * pilot.rng.standard_normal(
+            (len(wide), len(axes.movable))
+        )
+        scores = np.vstack([scores, wide, -wide]).clip(-DEEPEST, DEEPEST)
+        effects = np.append(effects, pilot.effects(pilot.at_scores(scores[len(effects) :])))
+        patience = _DIRECTION_PATIENCE
+        for _ in range(_MOST_DIRECTIONS):
+            linear = np.maximum(_SUPERLINEAR * np.linalg.norm(scores, axis=1), OUTLIER)
+            excess = np.nan_to_num(effects) / linear
+            if excess.max() <= 1 or not patience:
+                return True
+            row = int(excess.argmax())
+            direction = likeliest_direction(pilot, scores[row])
+            if direction is None or not self._keep(event_along(pilot, direction)):
+                scores[row], effects[row], patience = 0.0, 0.0, patience - 1
+                continue
+            # With this event taken out of the trials, another one may show.
+            scores = scores - np.outer((scores @ direction).clip(min=0), direction)
+            effects = pilot.effects(pilot.at_scores(scores))
+        return False
+
+    def try_coincidences(self, trials: Array, effects: Array) -> bool:
+        """Find events that need a few extremes together. Tell whether all were found."""
+        pilot, axes, patience = self._pilot, self._axes, _PATIENCE
+        for _ in range(_MOST_COINCIDENCES):
+            excess = effects / np.maximum(axes.rarity(trials), OUTLIER)
+            if excess.max(initial=0.0) <= 1 or patience <= 0:
+                return True
+            row = int(excess.argmax())
+            core = reduced(axes, self.unexplained_effects, trials[row], effects[row])
+            found = core and coincidence_of(pilot, self.unexplained_effects, *core)
+            if not found:
+                # The trials of this kind show only a sum of small effects.
+                has_tails = trials[:, : axes.tails].any(axis=1)
+                effects[has_tails == has_tails[row]] = 0.0
+                continue
+            patience -= not self._keep(found.event)
+            changed = found.remove_from(trials, pilot.rng)
+            effects[changed] = self.unexplained_effects(trials[changed])
+        return False
+
+    def _suspect_tails(self) -> Array:
+        """Return the tails whose block is an outlier, at the deepest depth with an answer."""
+        values = self._axes.tails // 2
+        blocks = [*_blocks(np.arange(values)), *_blocks(values + np.arange(values))]
+        suspects = [np.zeros(0, dtype=int)]
+        for depth in _RETREATS:
+            effects = self._effects_of_blocks(blocks, [depth] * len(blocks))
+            for block, effect in zip(blocks, effects, strict=True):
+                self.deepest[block] = 0.0 if math.isnan(effect) else depth
+                if effect > OUTLIER:
+                    suspects.append(block)
+            blocks = [
+                block for block, effect in zip(blocks, effects, strict=True) if math.isnan(effect)
+            ]
+        return np.concatenate(suspects)
+
+    def _suspect_atoms(self) -> Array:
+        axes = self._axes
+        # The atoms of a block must be of different values: all first atoms, all second, and so on.
+        rank = np.arange(len(axes.coordinate)) - axes.coordinate.searchsorted(axes.coordinate)
+        blocks = [
+            b for r in np.unique(rank) for b in _blocks(axes.tails + np.flatnonzero(rank == r))
+        ]
+        effects = self._effects_of_blocks(blocks, [1.0] * len(blocks))
+        suspects = [
+            block for block, effect in zip(blocks, effects, strict=True) if not effect <= OUTLIER
+        ]
+        return np.concatenate([np.zeros(0, dtype=int), *suspects])
+
+    def _effects_alone(self, chosen: Array, depths: Array) -> Array:
+        return np.nan_to_num(self._effects_of_blocks(list(chosen[:, None]), depths.tolist()))
+
+    def _effects_of_blocks(self, blocks: list[Array], depths: list[float]) -> Array:
+        effects, chunk = [np.zeros(0)], self._pilot.chunk
+        for first in range(0, len(blocks), chunk):
+            trials = np.zeros((min(chunk, len(blocks) - first), len(self._axes)))
+            for number, trial in enumerate(trials, first):
+                trial[blocks[number]] = depths[number]
+            effects.append(self._pilot.trial_effects(trials))
+        return np.concatenate(effects)
+
+    def _keep(self, event: RareEvent | None) -> bool:
+        """Keep an event unless it is drawn often enough already. Tell whether it matters."""
+        if event is None or event.importance < self._least:
+            return False
+        common = all(tilt.is_mild for tilt in event.tilts) and not self._pilot.tail_weight
+        if not common and not Proposal(self.events).covers(event):
+            if not self._pilot.confirms(event):
+                return False
+            self.events.append(event)
+        return True
+
+
+def _blocks(axes: Array) -> list[Array]:
+    """Split axes into blocks so small that ordinary effects do not add up to an outlier."""
+    size = max(int(math.sqrt(len(axes)) / 2), 1)
+    return [axes[first : first + size] for first in range(0, len(axes), size)]
+
+
+class KnownEvents:
+    """The `proposal` draws every event that has mattered at any decision so far.
+
+    An event stays when a later decision is safe from it, since a sample without it would make
+    that safety seem a waste. A proposal changes only between samples, never within one.
+    """
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.axes, self.proposal = axes_of(sampler), TRUE_DISTRIBUTION
+        self._findings: dict[bytes, EventsFound] = {}
+
+    @property
+    def searches(self) -> int:
+        return len(self._findings)
+
+    def at(self, decision: Array) -> EventsFound | None:
+        """Return what the search at this decision found, if there was one."""
+        return self._findings.get(decision.tobytes())
+
+    def add(self, decision: Array, findings: EventsFound) -> list[RareEvent]:
+        """Take in a search's findings, and return the events that are new."""
+        self._findings[decision.tobytes()] = findings
+        new = [event for event in findings.events if not self.proposal.covers(event)]
+        self.proposal = self.proposal.with_events(findings.events)
+        return new

@@ -1,0 +1,1 @@
+"""The compiled `Problem`, and its scaled, tightened, extensive and risk-averse forms."""

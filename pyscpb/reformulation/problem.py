@@ -1,0 +1,146 @@
+"""Compiled two-stage and multistage problems: plain, picklable data that knows nothing of Pyomo."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.seeds import Seed, generator
+from pyscpb.core.stage.labels import Labels
+from pyscpb.core.stage.requirements import Coupling, Requirement
+from pyscpb.core.stage.stage import Conditioning, Stage
+from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
+from pyscpb.uncertainty.designs import uniforms
+from pyscpb.uncertainty.features import Features
+from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
+from pyscpb.uncertainty.sampler import Sampler, ScenarioSet
+
+AT_FIRST_USE = -1  # in place of the period in which a random value is revealed
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise the first stage's objective plus the mean optimum of the second.
+
+    The inputs of `second` are the variables of `first`. The user's objective is `sign` times
+    ours, so that the inside always minimises.
+    """
+
+    first: Stage
+    second: Stage
+    sampler: Sampler
+    first_labels: Labels
+    second_labels: Labels
+    sign: float = 1.0
+    features: Features = field(default_factory=Features)
+    unproved: tuple[str, ...] = ()  # rows and objectives whose convexity no rule proves
+    param_values: tuple[float, ...] = ()  # what the model's random Params hold; NaN for nothing
+    tuning: Tuning = DEFAULT_TUNING
+    units: Array | float = 1.0  # the user's decision is `units` times ours
+    origin: Array | float = 0.0  # plus `origin`
+    objective_unit: float = 1.0  # and the user's objective `sign * objective_unit` times ours
+    conditioning: Conditioning | None = None  # what scaling remembers of the user's numbers
+    common_start: object = None  # where each new oracle begins, in place of a cold start
+    aversion: Aversion | None = None  # if this is the risk-averse form of another problem
+    relaxation: Problem | None = None  # of integer recourse, once it has a common start
+    scenario_names: tuple[str, ...] = ()  # if the one distribution is a list of named scenarios
+    requirements: tuple[Requirement, ...] = ()  # on rows of `second`, which are then not hard
+    coupling: Coupling | None = None  # in their place, once those rows have left the stage
+
+    @property
+    def has_integer_recourse(self) -> bool:
+        return len(self.second.integers) > 0
+
+    @property
+    def integer_columns(self) -> Array:
+        """The second stage's columns that hold integers of either stage."""
+        return np.append(self.first.integers, self.second.inputs + self.second.integers)
+
+    @property
+    def constant(self) -> float:
+        """The fixed part of the objective. Scaling moves a large one out of the second stage."""
+        return float(self.first.constant.base[0])
+
+    def scenarios(self, seed: Seed, count: int) -> Array:
+        """The features of `count` scenarios. Different seeds give independent samples."""
+        drawn = self.sampler.draw(generator(seed), count)
+        return self.features.of(drawn, self.sampler)
+
+    def sample(self, seed: Seed, count: int, proposal: Proposal = TRUE_DISTRIBUTION) -> ScenarioSet:
+        """Draw `count` scenarios from a proposal, weighted so that they stand for the true law."""
+        if not proposal:
+            return ScenarioSet.equally_likely(self.scenarios(seed, count))
+        rng, sampler = generator(seed), self.sampler
+        cube, ratios = proposal.transform(
+            uniforms(sampler.design, rng, count, 1 + sampler.dimensions)
+        )
+        return ScenarioSet.with_ratios(self.features.of(sampler.at(cube, rng), sampler), ratios)
+
+    def all_scenarios(self) -> ScenarioSet:
+        """List every scenario of a finite distribution, with its probability."""
+        scenarios, weights = self.sampler.enumerate()
+        return ScenarioSet(self.features.of(scenarios, self.sampler), weights, exhaustive=True)
+
+    def point_at(self, decision: Array) -> Array:
+        """Return the user's decision as a point of the first stage, before any is added to it."""
+        return (decision - self.origin) / self.decision_units
+
+    def decision_at(self, point: Array) -> Array:
+        """Return a first-stage point in the user's units, without the variables that we added."""
+        return point[: len(self.first_labels.variables)] * self.decision_units + self.origin
+
+    @property
+    def decision_units(self) -> Array:
+        units = np.broadcast_to(self.units, self.first.variables)
+        return units[: len(self.first_labels.variables)]
+
+    def named(self, point: Array) -> dict[str, float]:
+        """A first-stage point as the user knows it, without the variables that we added."""
+        names = [variable.name for variable in self.first_labels.own]
+        return dict(zip(names, self.decision_at(point).tolist(), strict=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Aversion:
+    """How a risk-averse problem's recourse cost follows from the cost Q of the `neutral` one.
+
+    It is Q + `tail_weight` (Q − η)⁺, where η is `unit` times the last first-stage variable.
+    """
+
+    neutral: Problem
+    level: float
+    tail_weight: float
+    unit: float
+
+    def threshold(self, point: Array) -> float:
+        return self.unit * float(point[-1])
+
+    def averse_costs(self, point: Array, costs: Array) -> Array:
+        return costs + self.tail_weight * (costs - self.threshold(point)).clip(min=0)
+
+    def neutral_costs(self, point: Array, costs: Array) -> Array:
+        """Return the Q from which these risk-averse costs came."""
+        mixed = (costs + self.tail_weight * self.threshold(point)) / (1 + self.tail_weight)
+        return np.minimum(costs, mixed)
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """The whole model is the second stage of `problem`, whose first stage is empty.
+
+    Period p has two *moments*: 2p before its random values are seen, and 2p + 1 after.
+    """
+
+    problem: Problem
+    periods: tuple[Hashable, ...]
+    moments: Array  # at which each variable is decided
+    revealed: Array  # the period of each random value, or `AT_FIRST_USE`
+    untimed: tuple[str, ...] = ()  # the variables decided at the start for lack of a time index
+    openings: tuple[int, ...] = ()  # the columns whose time index comes before the first period
+
+    def period_at(self, moment: int) -> str:
+        """`period 3`, for a message."""
+        return f"period {self.periods[moment // 2]}"

@@ -1,0 +1,1 @@
+"""The life cycle of a solve: its limits, workers, progress and checkpoint."""

@@ -1,0 +1,175 @@
+"""What a run keeps in its checkpoint: a journal of finished steps, and its best decision.
+
+A step is filed under a digest of its name and inputs. Runs are repeatable, so a run that is started
+again asks for the same steps and replays them, and a run with other settings uses those that it
+shares. Another version of the library may mean something else by a step. It therefore drops the
+steps, and goes on from the best decision.
+
+A distribution that is code, such as a user's sampler, may have changed unseen. Only the steps of
+the search are then kept, and no feasibility cut, so every figure of the result is computed anew.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+from dataclasses import fields, is_dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pyscpb.core.cuts import FeasibilityCuts
+from pyscpb.core.errors import DataError, warn
+from pyscpb.core.files import PathLike, check_writable
+from pyscpb.core.records import decode, encode
+from pyscpb.reformulation.problem import Problem
+from pyscpb.runtime.checkpoints import version_1
+from pyscpb.runtime.checkpoints.file import (
+    ADVICE,
+    LARGEST_FILE,
+    digest,
+    read_file,
+    unusable,
+    write_file,
+)
+from pyscpb.runtime.checkpoints.fingerprint import Fingerprint
+from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
+
+_WRITING_SHARE = 0.05  # of the run's time, at most
+_STEP_BYTES = LARGEST_FILE * 3 // 4  # the rest is for keys, decisions and the fingerprint
+# These steps only propose a decision. `_enter` is an entrant of SCPB's stepsize race.
+_SEARCH_STEPS = frozenset({"start", "_enter", "round", "answers"})
+
+
+class Journal:
+    """Without a path, a journal keeps nothing.
+
+    `origin` is the decision that another version of the library left in the file, if there is one.
+    It stays in the file, since the steps that follow from it can be replayed only from it.
+    `replayed_unchecked` tells that steps were replayed although a distribution may have changed.
+    """
+
+    def __init__(
+        self, path: PathLike | None, problem: Problem, settings: object, keep_units: bool
+    ) -> None:
+        self.origin: SavedDecision | None = None
+        self._best: SavedDecision | None = None
+        self._path, self._settings = path, [settings, keep_units]
+        self._steps: dict[str, Any] = {}
+        self._stored: frozenset[str] = frozenset()
+        self._search_only = self.replayed_unchecked = False
+        self._next_write, self._unsaved, self._room = 0.0, False, _STEP_BYTES
+        if path is not None:
+            check_writable(path)
+            self._names = [variable.name for variable in problem.first_labels.variables]
+            self._model = Fingerprint.of(problem)
+            self._search_only = None in self._model.laws
+            if Path(path).exists():
+                self._load(Path(path), problem, keep_units)
+
+    def key(self, name: str, inputs: object) -> str:
+        """Return the key of a step, or an empty one if the step is not to be kept."""
+        if self._path is None or (self._search_only and name not in _SEARCH_STEPS):
+            return ""
+        return digest(encode([name, self._settings, inputs]))
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._steps
+
+    def __getitem__(self, key: str) -> Any:
+        self.replayed_unchecked |= self._search_only and key in self._stored
+        return decode(self._steps[key])
+
+    def __setitem__(self, key: str, outcome: object) -> None:
+        if not key or self._room < 0 or (self._search_only and _holds_cuts(outcome)):
+            return
+        data = encode(outcome)
+        self._room -= len(json.dumps(data))
+        if self._room < 0:
+            warn(f"The checkpoint {self._path} is full. From here on it keeps only the decision.")
+            return
+        self._steps[key] = data
+        self._changed()
+
+    def offer(self, decision: SavedDecision, certified: bool = False) -> None:
+        """Keep a decision that met its gap, or that took no fewer samples than the one kept."""
+        if self._path is None:
+            return
+        if certified or self._best is None or decision.samples >= self._best.samples:
+            generation = 0 if self.origin is None else self.origin.generation
+            self._best = replace(decision, generation=generation)
+            self._changed()
+
+    def close(self) -> None:
+        if self._unsaved:
+            self._save()
+
+    def _changed(self) -> None:
+        self._unsaved = True
+        if time.monotonic() >= self._next_write:
+            self._save()
+
+    def _save(self) -> None:
+        assert self._path is not None
+        began = time.monotonic()
+        content = {
+            "release": source_digest(),
+            "model": self._model.as_data(),
+            "best": self._best and self._best.as_data(self._names),
+            "origin": self.origin and self.origin.as_data(self._names),
+            "steps": self._steps,
+        }
+        try:
+            write_file(self._path, content)
+            self._unsaved = False
+        except DataError as error:  # a full disk is no reason to lose the run itself
+            warn(f"{error} The run goes on, and the checkpoint falls behind.")
+        self._next_write = began + (time.monotonic() - began) / _WRITING_SHARE
+
+    def _load(self, path: Path, problem: Problem, keep_units: bool) -> None:
+        data = read_file(path)
+        old_format = data["format_version"] == 1
+        try:
+            model = (
+                version_1.fingerprint(data) if old_format else Fingerprint.from_data(data["model"])
+            )
+            if not self._model.matches(model):
+                raise DataError(f"The checkpoint {path} belongs to another model. {ADVICE}")
+            if old_format:
+                self._best = version_1.best_decision(data, problem, keep_units)
+            else:
+                self._best = data["best"] and SavedDecision.from_data(data["best"], self._names)
+                self.origin = data["origin"] and SavedDecision.from_data(
+                    data["origin"], self._names
+                )
+        except (LookupError, TypeError, ValueError) as error:
+            raise unusable(path, "it is damaged") from error
+
+        if not self._model.vouches_for(model):
+            self._best = self._best and self._best.with_cuts_that_hold(problem.sampler)
+            self.origin = self.origin and self.origin.with_cuts_that_hold(problem.sampler)
+        if not old_format and data["release"] == source_digest():
+            self._steps = dict(data["steps"])
+            self._stored = frozenset(self._steps)
+            self._room -= path.stat().st_size
+        elif self._best is not None:
+            self._best = self.origin = replace(self._best, generation=self._best.generation + 1)
+            warn(f"Another release of pyscpb wrote {path}. The run goes on from its best decision.")
+
+
+def _holds_cuts(outcome: object) -> bool:
+    if isinstance(outcome, FeasibilityCuts):
+        return len(outcome) > 0
+    if is_dataclass(outcome):
+        return any(_holds_cuts(getattr(outcome, field.name)) for field in fields(outcome))
+    return isinstance(outcome, list | tuple) and any(map(_holds_cuts, outcome))
+
+
+@cache
+def source_digest() -> str:
+    """Identify this version of the library. A version number would miss changes between two."""
+    hashed = hashlib.sha256()
+    for source in sorted(Path(__file__).parents[2].rglob("*.py")):
+        hashed.update(source.read_bytes())
+    return hashed.hexdigest()

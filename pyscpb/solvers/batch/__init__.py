@@ -1,1 +1,0 @@
-"""Solvers that take many scenarios at once, and verify each answer."""

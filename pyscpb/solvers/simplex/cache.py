@@ -1,0 +1,80 @@
+"""Where the kernel's object file is kept between processes."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from pyscpb.core.errors import DataError
+from pyscpb.core.files import check_writable, write_atomically
+
+_PACKAGE = Path(__file__).parent
+_DIGEST_BYTES = hashlib.sha256().digest_size
+_LONGEST_WAIT = 300.0  # seconds, or twenty compilations: the lock's holder has been suspended
+
+
+def file_name(platform: str) -> str:
+    """A name that changes with the source of any step, and with this account of the platform."""
+    digest = hashlib.sha256(platform.encode())
+    for source in (_PACKAGE / "records.py", *sorted((_PACKAGE / "steps").glob("*.py"))):
+        digest.update(source.read_bytes())
+    return f"kernel-{digest.hexdigest()[:24]}.bin"
+
+
+def folders() -> list[Path]:
+    """The folder that the user chose for Numba's caches, if any, and then the user's own cache."""
+    import platformdirs
+
+    found = []
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        found.append(Path(chosen).absolute() / "pyscpb")
+    # A user without a home folder has no cache: the path is refused, or keeps its "~".
+    with suppress(RuntimeError):
+        found.append(platformdirs.user_cache_path("pyscpb", appauthor=False))
+    return [folder for folder in found if folder.is_absolute()]
+
+
+def find(name: str) -> bytes | None:
+    """The stored code, from the first folder that has it."""
+    return next(filter(None, (read(folder / name) for folder in folders())), None)
+
+
+def writable_path(name: str) -> Path | None:
+    for folder in folders():
+        with suppress(OSError, DataError):
+            folder.mkdir(parents=True, exist_ok=True)
+            check_writable(folder / name)
+            return folder / name
+    return None
+
+
+def read(path: Path) -> bytes | None:
+    """The code in a file. A damaged file counts as none, since running it could do anything."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    digest, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+    return code if hashlib.sha256(code).digest() == digest else None
+
+
+def write(path: Path, code: bytes) -> None:
+    with suppress(DataError):  # a full disk costs the next process its time, and nothing else
+        write_atomically(path, hashlib.sha256(code).digest() + code)
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait until no other process is making this file, and keep the others waiting meanwhile.
+
+    The lock only saves work, so a process that cannot get it goes on without.
+    """
+    from filelock import FileLock
+
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):
+            stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=_LONGEST_WAIT))
+        yield

@@ -1,0 +1,207 @@
+"""The dual simplex method, with Devex pricing and a bound-flipping ratio test.
+
+See Koberstein, "The dual simplex method, techniques for a fast and stable implementation" (2005).
+"""
+
+from __future__ import annotations
+
+import math
+
+from pyscpb.solvers.simplex.records import AT_LOWER, AT_UPPER, AT_ZERO, BASIC, Block, Start, Work
+from pyscpb.solvers.simplex.steps.basis import (
+    FAR,
+    SMALLEST_PIVOT,
+    add_column,
+    clear_pivot_row,
+    compute_pivot_column,
+    compute_pivot_row,
+    exchange,
+    ftran,
+    move_basic_variables,
+    put_at_bound,
+    update_reduced_costs,
+)
+from pyscpb.solvers.simplex.steps.compiler import compiled, trailing_zeros
+from pyscpb.solvers.simplex.steps.vectors import clear, words_for
+from pyscpb.solvers.simplex.steps.verification import PIVOTING_TOLERANCE
+
+_HARRIS = 0.01  # of a variable's perturbation, by which its reduced cost may pass zero
+_MOST_DRIFT = 1e-6  # a violation up to this may be rounding, which fresh factors remove
+_NO_LIMIT = 1e200  # a step that is longer than any, and unlike infinity can be multiplied by 0
+_AGREEMENT = 1e-6  # of the pivot as its row and as its column give it; past this, B⁻¹ is spoilt
+
+
+@compiled
+def make_dual_feasible(block: Block, work: Work) -> bool:
+    """Put each nonbasic variable at the bound that its reduced cost asks for.
+
+    Where there is no such bound, the cost is shifted; the result tells whether any was. All costs
+    are perturbed, since ties between reduced costs make the method stall.
+    """
+    shifted = False
+    for variable in range(block.size):
+        status = work.status[variable]
+        if status == BASIC:
+            work.direction[variable] = 0.0
+            continue
+        reduced, tie = work.reduced_cost[variable], block.dual_noise[variable]
+        has_lower = work.lower[variable] > (-math.inf if status == AT_LOWER else -FAR)
+        has_upper = work.upper[variable] < (math.inf if status == AT_UPPER else FAR)
+        if has_lower or has_upper:
+            prefers_upper = reduced < (tie if status == AT_UPPER else -tie)
+            put_at_bound(work, variable, has_upper and (prefers_upper or not has_lower))
+            direction = work.direction[variable]
+            shifted |= direction * reduced < -tie
+            work.reduced_cost[variable] = direction * (abs(reduced) + block.perturbation[variable])
+        else:
+            work.status[variable] = AT_ZERO
+            work.value[variable], work.direction[variable] = 0.0, 1.0
+            shifted |= abs(reduced) > tie
+            work.reduced_cost[variable] = 0.0
+    return shifted
+
+
+@compiled
+def dual_simplex(block: Block, start: Start, work: Work, most_pivots: int) -> bool:
+    """Pivot until the basis is primal feasible, or its factors are too inexact to go on.
+
+    False if the scenario is for HiGHS: it seems infeasible, the method stalls, or B is singular.
+    """
+    for variable in range(block.size):
+        work.weight[variable] = 1.0
+    for _ in range(most_pivots):
+        position = _choose_leaving_position(block, work)
+        if position < 0:
+            return True
+        leaving = work.factors.basic[position]
+        too_high = work.value[leaving] > work.upper[leaving]
+        bound = work.upper[leaving] if too_high else work.lower[leaving]
+        length, norm = compute_pivot_row(block, start, work, position)
+        entering, flips = _ratio_test(block, work, length, work.value[leaving] - bound)
+        if entering < 0:
+            clear_pivot_row(work, length)
+            return abs(work.value[leaving] - bound) <= _MOST_DRIFT
+        pivot = work.row.value[entering]
+        if flips:
+            _flip_bounds(block, work, flips)
+        count = compute_pivot_column(block, start, work, entering)
+        if not abs(work.column.value[position] - pivot) <= _AGREEMENT * abs(pivot):
+            clear_pivot_row(work, length)
+            clear(work.column, count)
+            return True
+
+        reduced = work.reduced_cost[entering]
+        if reduced * work.direction[entering] < 0.0:  # Harris's test lets this happen
+            reduced = 0.0
+        update_reduced_costs(work, length, reduced / pivot)
+        work.reduced_cost[leaving] = -reduced / pivot
+        step = (work.value[leaving] - bound) / work.column.value[position]
+        move_basic_variables(work, count, step)
+        work.value[entering] += step
+        put_at_bound(work, leaving, too_high)
+        _update_weights(work, count, norm / (pivot * pivot), entering)
+        if not exchange(block, work, position, entering, count):
+            break
+    return False
+
+
+@compiled
+def _choose_leaving_position(block: Block, work: Work) -> int:
+    """The position with the largest weighted violation, or -1 if there is no violation."""
+    chosen, best = -1, 0.0
+    for word in range(words_for(block.rows)):
+        pending, violated = work.infeasible[word], 0
+        while pending:
+            bit = trailing_zeros(pending)
+            pending ^= 1 << bit
+            variable = work.factors.basic[64 * word + bit]
+            value = work.value[variable]
+            violation = max(work.lower[variable] - value, value - work.upper[variable])
+            counts = violation > block.primal_noise[variable] + PIVOTING_TOLERANCE * abs(value)
+            violated |= counts << bit
+            square = counts * max(violation, 0.0) ** 2
+            if square > best * work.weight[variable]:
+                chosen, best = 64 * word + bit, square / work.weight[variable]
+        work.infeasible[word] = violated
+    return chosen
+
+
+@compiled
+def _ratio_test(block: Block, work: Work, length: int, excess: float) -> tuple[int, int]:
+    """The variable that enters (-1 if none can), and the number of flips.
+
+    Reduced costs reach zero in groups (Harris, 1973). A group is passed, and its variables flip
+    to their other bounds, as long as the leaving variable would still be violated. Otherwise the
+    largest pivot of the group enters. The flips are the first of `work.row.candidates`.
+    """
+    values, _, candidates = work.row
+    sign, violation = math.copysign(1.0, excess), abs(excess)
+    chosen, flips, passed = -1, 0, 0
+    while violation > 0.0:
+        end, longest_step = _nearest_breakpoints(block, work, length, sign, passed)
+        first, largest = passed, 0.0
+        for k in range(first, end):
+            variable = candidates[k]
+            rate = abs(values[variable])
+            if work.reduced_cost[variable] * work.direction[variable] <= longest_step * rate:
+                width = work.upper[variable] - work.lower[variable]
+                flippable = width < FAR and work.status[variable] != AT_ZERO
+                violation -= rate * width if flippable else math.inf
+                work.direction[variable] *= -1.0  # which keeps it out of the next group
+                candidates[passed] = variable
+                passed += 1
+                if rate > largest:
+                    chosen, largest, flips = variable, rate, first
+        if passed == first:
+            break
+    for k in range(passed):
+        work.direction[candidates[k]] *= -1.0
+    return chosen, flips
+
+
+@compiled
+def _nearest_breakpoints(
+    block: Block, work: Work, length: int, sign: float, end: int
+) -> tuple[int, float]:
+    """Append to `candidates` at least those variables whose reduced costs reach zero first.
+
+    Returns the new end of that list, and the longest step that Harris's tolerance allows.
+    """
+    values, nonzeros, candidates = work.row
+    longest_step = _NO_LIMIT
+    for each in range(length):
+        variable = nonzeros[each]
+        direction = work.direction[variable]
+        rate = sign * values[variable] * direction
+        if work.status[variable] == AT_ZERO:
+            rate = abs(rate)
+        slack = work.reduced_cost[variable] * direction
+        if min(rate - SMALLEST_PIVOT, longest_step * rate - slack) >= 0.0:  # one rare branch
+            slack = max(slack, 0.0) + _HARRIS * block.perturbation[variable]
+            longest_step = min(longest_step, slack / rate)
+            candidates[end] = variable
+            end += 1
+    return end, longest_step
+
+
+@compiled
+def _flip_bounds(block: Block, work: Work, flips: int) -> None:
+    for k in range(flips):
+        variable = work.row.candidates[k]
+        before = work.value[variable]
+        put_at_bound(work, variable, work.status[variable] == AT_LOWER)
+        add_column(block, work, variable, work.value[variable] - before)
+    count = ftran(work, work.column, block.rows)
+    move_basic_variables(work, count, 1.0)
+    clear(work.column, count)
+
+
+@compiled
+def _update_weights(work: Work, count: int, entering_weight: float, entering: int) -> None:
+    """Devex's estimate of the squared edge norms, which is exact in the pivot row."""
+    for each in range(count):
+        position = work.column.nonzeros[each]
+        variable = work.factors.basic[position]
+        estimate = work.column.value[position] ** 2 * entering_weight
+        work.weight[variable] = max(work.weight[variable], estimate)
+    work.weight[entering] = entering_weight

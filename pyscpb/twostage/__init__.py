@@ -1,0 +1,1 @@
+"""Solving two-stage programs, with or without service levels."""

@@ -1,0 +1,101 @@
+"""Importance sampling in a run: when rare events are sought, and what is said of those missed."""
+
+from __future__ import annotations
+
+import math
+
+from pyscpb.core.arrays import Array, power_above
+from pyscpb.core.errors import listed
+from pyscpb.core.seeds import Purpose
+from pyscpb.recourse.rare_events.axes import RAREST
+from pyscpb.recourse.rare_events.search import EventsFound, find_rare_events
+from pyscpb.recourse.sizes import guard_scenarios
+from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk import Risk
+from pyscpb.statistics.intervals import Summary
+from pyscpb.twostage.context import Context
+from pyscpb.twostage.saa.routes import is_enumerable
+from pyscpb.uncertainty.proposal import Proposal
+
+_DRAWS_OF_EACH = 16  # event, that an estimate should hold
+_TAIL_DRAWS = 32  # scenarios beyond CVaR's level, that an estimate should hold
+
+
+def seek_rare_events(context: Context, point: Array) -> bool:
+    """Search at a decision, unless that was done. Tell whether it must be made again."""
+    base, options, known = context.base, context.options, context.rare_events
+    decision = context.decision(point)
+    if not len(known.axes) or is_enumerable(base) or known.at(decision) is not None:
+        return False
+    seed = context.seed(Purpose.PILOT, known.searches)
+
+    def target_for(cost: float) -> float:
+        return max(
+            (options.absolute_gap or 0.0) / base.objective_unit, (options.gap or 0.0) * abs(cost)
+        )
+
+    def compute() -> EventsFound:
+        context.monitor.show(context.incumbent.samples, "rare events")
+        return find_rare_events(
+            base, known.axes, decision, context.risk, seed, context.deadline, target_for
+        )
+
+    findings = context.step(
+        "rare events", [decision, seed, options.gap, options.absolute_gap], compute
+    )
+    return sum(event.importance for event in known.add(decision, findings)) > findings.urgent
+
+
+def size_for_each_event(problem: Problem, proposal: Proposal, draws: float) -> int:
+    """Return the size of a sample that holds each event so many times, as far as time allows."""
+    if not proposal:
+        return 0
+    return min(power_above(draws / proposal.shares.min()), guard_scenarios(problem))
+
+
+def size_for_estimate(problem: Problem, proposal: Proposal, risk: Risk | None) -> int:
+    """Return the fewest scenarios that show each known event, and the tail that CVaR averages."""
+    size = size_for_each_event(problem, proposal, _DRAWS_OF_EACH)
+    if (
+        risk is None
+        or not risk.weight
+        or risk.level == 1
+        or (proposal and not _only_drawn(problem))
+    ):
+        return size
+    return max(size, min(power_above(_TAIL_DRAWS / (1 - risk.level)), guard_scenarios(problem)))
+
+
+def search_is_unfinished(context: Context, point: Array) -> bool:
+    findings = context.rare_events.at(context.decision(point))
+    return findings is not None and findings.unfinished
+
+
+def missed_events(context: Context, point: Array, objective: Summary) -> tuple[float, str | None]:
+    """Return the probability below which an event may have been missed, and a note if it is due."""
+    if objective.exhaustive:
+        return 0.0, None
+    # An event this likely escapes the objective's sample only with the error probability.
+    ordinary = objective.samples * (1 - context.proposal.shares.sum() if context.proposal else 1)
+    chance = min(-math.log(1 - context.options.confidence) / ordinary, 1.0)
+    known = context.rare_events
+    if drawn := _only_drawn(context.base):
+        reason = f"Rare values of {listed(drawn)} cannot be sought out without an inverse CDF."
+    elif search_is_unfinished(context, point):
+        reason = "There were too many rare events to find them all, so the gap is not certified."
+    elif len(known.axes) and known.at(context.decision(point)) is None:
+        reason = "There was no time to seek out rare events at this decision."
+    else:
+        return (RAREST if len(known.axes) else chance), None
+    odds = float(f"{1 / chance:.2g}")
+    return chance, f"{reason} An event rarer than about 1 in {odds:,.0f} may have been missed."
+
+
+def _only_drawn(problem: Problem) -> list[str]:
+    sampler = problem.sampler
+    return [
+        name
+        for source, span in sampler.spans()
+        if not source.uniforms
+        for name in sampler.names[span]
+    ]

@@ -1,0 +1,133 @@
+"""The objective of a run's decision: how many scenarios it takes, and its estimate on them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from pyscpb.core.arrays import Array, power_above, power_below
+from pyscpb.core.deadline import NEVER
+from pyscpb.core.records import storable
+from pyscpb.core.seeds import Seed
+from pyscpb.recourse.integer import has_large_trees, relaxation_has_costs
+from pyscpb.recourse.sizes import scenarios_in
+from pyscpb.reformulation.problem import Problem
+from pyscpb.statistics.evaluator import Costs, Valuer, cost_of, relaxed_cost_of, sample_costs
+from pyscpb.statistics.intervals import Summary
+from pyscpb.twostage.certificate.importance import size_for_estimate
+from pyscpb.twostage.certificate.replications import NOISE, TREE_GAP
+from pyscpb.twostage.context import Context
+from pyscpb.twostage.saa.routes import integer_sample, is_enumerable
+
+_FEWEST = 1024  # scenarios; they miss a 1-in-200 event once in 170 runs
+_BESIDE_BRANCHING = 8  # first samples; the interval of so many takes far less than one search
+_WIDE = 0.02  # of the objective; an interval that is wider, also than the gap, says too little
+_QUICK, _QUICK_TREES = 64, 16  # scenarios when time is up, and those with integers
+_LIMIT_SHARE = 0.25  # of a time limit, that the objective of integer recourse may take
+
+
+@storable
+@dataclass(frozen=True)
+class Assessment:
+    """A decision's objective on scenarios that did not shape it, and the bound on its gap."""
+
+    point: Array
+    objective: Summary
+    percentiles: Array
+    infeasible: Array  # the features of a few scenarios in which the point is infeasible
+    bound: float = math.inf
+    integrality: Summary | None = None  # what whole numbers cost in the second stage, if any
+    risk: list[Summary] | None = None  # the mean, the CVaR and the value at risk
+
+
+def target_for(context: Context, objective: Summary) -> float:
+    """Return the absolute gap that ends the run. Near 0, the spread stands in for a size."""
+    options, magnitude = context.options, objective.magnitude
+    absolute = (options.absolute_gap or 0.0) / context.base.objective_unit
+    if magnitude > 0 or options.absolute_gap is not None:
+        return max(absolute, (options.gap or 0.0) * magnitude)
+    return max((options.gap or 0.0) * objective.scale, 2 * NOISE)
+
+
+def fewest_scenarios(context: Context) -> int:
+    base, beside_branching = context.base, _BESIDE_BRANCHING * integer_sample(context.problem)
+    wanted = max(
+        _usual_scenarios(base),
+        power_below(beside_branching * min(context.pace, 1.0)),
+        size_for_estimate(base, context.proposal, context.risk),
+    )
+    if base.has_integer_recourse and (limit := context.options.time_limit) is not None:
+        wanted = min(wanted, scenarios_in(base, _LIMIT_SHARE * limit, _QUICK))
+    return max(wanted, (base.sampler.scenario_count or 0) if is_enumerable(base) else 0)
+
+
+def quick_scenarios(problem: Problem) -> int:
+    fewest = _QUICK_TREES if problem.has_integer_recourse else _QUICK
+    return scenarios_in(problem, problem.tuning.quick_objective_seconds, fewest)
+
+
+def scenarios_to_sharpen(context: Context, objective: Summary) -> int:
+    """Return the scenarios that would narrow a wide interval within seconds, or else 0."""
+    wanted = max(_WIDE * abs(objective.mean), 2 * target_for(context, objective))
+    if objective.margin <= wanted or not objective.magnitude:
+        return 0
+    most = scenarios_in(context.base, context.base.tuning.wide_objective_seconds)
+    samples = min(power_above(objective.samples * (objective.margin / wanted) ** 2), most)
+    return samples if samples >= 4 * objective.samples else 0
+
+
+def assessment_of(
+    context: Context, point: Array, seed: Seed, samples: int, quick: bool
+) -> Assessment:
+    """Estimate the objective as a step of the run. A `quick` estimate has no deadline."""
+    base, workers, decision = context.base, context.workers, context.decision(point)
+    deadline = NEVER if quick else context.deadline
+
+    def sampled(valuer: Valuer) -> Costs:
+        return sample_costs(workers, base, valuer, seed, samples, deadline, context.proposal)
+
+    def compute() -> Assessment:
+        if base.has_integer_recourse and relaxation_has_costs(base):
+            costs, objective, integrality = _in_whole_numbers(context, sampled, decision)
+        else:
+            costs, integrality = sampled(cost_of(decision)), None
+            objective = costs.objective(context.risk, context.options.confidence)
+        context.report("objective", objective.mean)
+        shown = costs
+        if (whole := context.whole) is not None:  # the percentiles show all of the spread
+            count = min(samples, _FEWEST) if quick else _usual_scenarios(whole)
+            shown = sample_costs(workers, whole, cost_of(decision), seed, count, deadline)
+        risk = shown.risk_figures(context.options.risk, context.options.confidence)
+        return Assessment(
+            point, objective, shown.percentiles(), costs.infeasible, math.inf, integrality, risk
+        )
+
+    inputs = [point, seed, samples, context.proposal]
+    if has_large_trees(base):  # their tolerance follows the gaps
+        inputs += [context.options.gap, context.options.absolute_gap]
+    return context.step("objective", inputs, compute)
+
+
+def _in_whole_numbers(
+    context: Context, sampled: Callable[[Valuer], Costs], decision: Array
+) -> tuple[Costs, Summary, Summary]:
+    """Return the costs of integer recourse, their objective, and their excess over the relaxed.
+
+    A large tree in a sample is not searched to its end. Both intervals are wider by that gap.
+    """
+    confidence, tolerance = context.options.confidence, 0.0
+    relaxed = sampled(relaxed_cost_of(decision))
+    rough = relaxed.summary(relaxed.values, confidence)
+    if has_large_trees(context.base) and not rough.exhaustive and math.isfinite(rough.margin):
+        tolerance = TREE_GAP * max(target_for(context, rough), rough.margin)
+    costs = sampled(cost_of(decision, tolerance))
+    objective = costs.objective(context.risk, confidence)
+    excess = costs.excess_over(relaxed, confidence)
+    weight = 1.0 if context.risk is None else context.risk.mean_weight + context.risk.weight
+    objective = replace(objective, margin=objective.margin + weight * tolerance)
+    return costs, objective, replace(excess, margin=excess.margin + tolerance)
+
+
+def _usual_scenarios(problem: Problem) -> int:
+    return scenarios_in(problem, problem.tuning.objective_seconds, _FEWEST)

@@ -1,0 +1,102 @@
+"""The multi-cut L-shaped method (Van Slyke and Wets, 1969; Birge and Louveaux, 1988).
+
+It is stabilised by a trust region. With integer variables it solves the relaxation, and branch and
+cut goes on from the same master problem.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.stage.check import relative_tolerance
+from pyscpb.recourse.checking import is_doubtful
+from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
+from pyscpb.solvers.oracle import Failure
+from pyscpb.twostage.saa.benders_cuts import BendersCuts, Exhausted
+from pyscpb.twostage.saa.branch_and_cut import BranchAndCut
+from pyscpb.twostage.saa.sample_average import Observer, SampleAverage, unobserved
+from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
+from pyscpb.twostage.saa.trust_region import Ray, TrustRegion
+
+_RELAXED = 1e-5  # relative; a relaxation is solved for its cuts and its bound, not for its point
+_LAST_BOUND = 0.1  # of the time so far, that the bound of a stopped solve may take
+
+
+def solve_by_lshaped(
+    sample: SampleAverage,
+    feasible_set: FeasibleSet,
+    start: Array,
+    rule: StoppingRule,
+    radius: float = 0.0,
+    observe: Observer = unobserved,
+    then: Callable[[BendersCuts, float], None] = lambda cuts, bound: None,
+) -> SAASolution:
+    """Solve from `start`, in a trust region of this radius, or of one to suit it if that is 0.
+
+    After branch and cut, `then` may go on from its cuts and its bound.
+    """
+    cuts = BendersCuts(sample, feasible_set, rule.budget, observe)
+    return search_by_cuts(cuts, start, rule, radius, then)
+
+
+def search_by_cuts(
+    cuts: BendersCuts,
+    start: Array,
+    rule: StoppingRule,
+    radius: float = 0.0,
+    then: Callable[[BendersCuts, float], None] = lambda cuts, bound: None,
+) -> SAASolution:
+    """Run the method with this source of cuts."""
+    sample, feasible_set = cuts.sample, cuts.feasible_set
+    first, rule = feasible_set.stage, replace(rule, constant=sample.problem.constant)
+    trust = TrustRegion(cuts, first.lower.base, first.upper.base, radius)
+    branching, began = None, time.monotonic()
+
+    def relaxed_slack(value: float) -> float:
+        least = relative_tolerance(_RELAXED, value, rule.constant)
+        return max(rule.tolerance, value - rule.enough, least)
+
+    try:
+        with suppress(Exhausted):
+            if len(first.integers):
+                relaxed = trust.descend(cuts.begin(start), relaxed_slack)
+                if not rule.relaxed:
+                    branching = BranchAndCut(cuts, rule, trust.bound)
+                    branching.search(relaxed.point)
+                    then(cuts, branching.bound)
+            else:
+                trust.descend(cuts.begin(start), lambda value: rule.slack(value, sample.spent))
+    except (Expired, KeyboardInterrupt):
+        if branching is not None:
+            sample.raise_bound(branching.bound)
+        elif sample.scenarios.exhaustive and hasattr(cuts, "master"):
+            sample.raise_bound(trust.last_bound(Deadline(_LAST_BOUND * (time.monotonic() - began))))
+        raise
+    except Failure:
+        if cuts.best is None or not is_doubtful(sample.problem):
+            raise
+        # The master could not hold the cuts. With no bound, the extensive form takes over.
+        return SAASolution(cuts.best.point, cuts.best.value, -math.inf, feasible_set.cuts)
+    except Ray as ray:
+        return SAASolution(ray.args[0], -math.inf, -math.inf, feasible_set.cuts)
+
+    best, bound = cuts.best, trust.bound if branching is None else branching.bound
+    sample.raise_bound(bound if best is None else min(bound, best.value))
+    if best is None:
+        return SAASolution(start, math.inf, bound, feasible_set.cuts)
+    next_radius = min(trust.radius, float(np.abs(best.point - start).max()) / 4) or trust.radius
+    bound = min(bound, best.value)
+    found = SAASolution(best.point, best.value, bound, feasible_set.cuts, next_radius, best.totals)
+    if rule.priced and not len(first.integers):
+        with suppress(Failure):
+            if math.isfinite(cuts.master.solve(first.lower.base, first.upper.base).value):
+                return replace(found, rates=cuts.master.rates(sample.problem.first))
+    return found

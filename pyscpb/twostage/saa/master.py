@@ -1,0 +1,184 @@
+"""The master problem: the first stage, with cuts in place of the recourse function."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.cuts import NO_GROUP, CutPool, FeasibilityCuts, Slopes
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.stage.affine import Entries
+from pyscpb.core.stage.check import Check
+from pyscpb.core.stage.stage import Stage
+from pyscpb.solvers.continuous import Optimum
+from pyscpb.solvers.deterministic import rates_at, solve_deterministic, within
+from pyscpb.solvers.linear import highs
+from pyscpb.solvers.oracle import Failure
+
+_IDLE_LIMIT = 8  # iterations that a cut may stay slack before it is dropped
+_IDLE_IN_A_TREE = 14  # branching comes back to cuts, and splits more nodes without them
+# A dual within HiGHS's tolerance of 0 still counts on a row with such a slope, so from then on
+# each answer is checked.
+_STEEP = 2.0**18
+_NEW = 1e-10  # relative; a cut that rises less above the others adds nothing
+
+
+class Master:
+    """Minimises the first-stage cost plus the mean of one θ for each group of scenarios."""
+
+    keeps_dropped_cuts = False
+
+    def __init__(self, first: Stage, groups: int, ties: Entries, deadline: Deadline) -> None:
+        self._count, self._groups, self.deadline = first.variables, groups, deadline
+        self._stage = first.with_variables(np.full(groups, 1 / groups), -np.inf, np.inf)
+        if count := len(np.unique(ties.row)):
+            self._stage = self._stage.with_rows(ties, np.full(count, -np.inf), np.zeros(count))
+        self.cuts = CutPool.empty(first.variables)
+
+    def heights(self, point: Array) -> Array:
+        """Return the highest cut of each group at a point."""
+        return self.cuts.heights(point, self._groups)
+
+    def add_optimality_cuts(self, point: Array, values: Array, slopes: Slopes) -> int:
+        """Add each group's cut with this value and slope at a point. Return how many are new."""
+        new = np.flatnonzero(values > self.heights(point) + _NEW * (1 + np.abs(values)))
+        self.add(CutPool(slopes[new], slopes[new] @ point - values[new], new))
+        return len(new)
+
+    def add_feasibility_cuts(self, cuts: FeasibilityCuts) -> None:
+        self.add(CutPool(cuts.slopes, cuts.limits, np.full(len(cuts), NO_GROUP)))
+
+    def solve(self, lower: Array, upper: Array) -> Optimum:
+        """Solve within these bounds on the decision, with integrality relaxed."""
+        stage = self._as_stage(lower, upper)
+        found = solve_deterministic(stage, self.deadline)
+        self._last = stage, found
+        return Optimum(found.value, found.bound, found.point[: self._count])
+
+    def reduced_costs(self) -> Array:
+        """Return the reduced costs of the last solve, or 0 where they are not known."""
+        return np.zeros(self._count)
+
+    def duals(self) -> Array:
+        """Return the duals of the last solve, which begin with those of the first stage's rows."""
+        return self._last[1].duals
+
+    def rates(self, first: Stage) -> Array:
+        """Return the last solve's duals of the rows of `first`, and then its reduced costs."""
+        return rates_at(*self._last, first)
+
+    def drop_slack_cuts(self) -> None:
+        """Drop the cuts that have long been slack."""
+
+    def recall(self, point: Array, least: float) -> bool:
+        """Take dropped cuts back, if they raise the value at a point by more than `least`."""
+        return False
+
+    def add(self, cuts: CutPool) -> None:
+        self.cuts += cuts
+
+    def _as_stage(self, lower: Array, upper: Array) -> Stage:
+        cuts = self.cuts
+        stage = self._stage.with_rows(cuts.entries(), np.full(len(cuts), -np.inf), cuts.limits)
+        return within(stage.relaxed(), lower, upper)
+
+
+class LinearMaster(Master):
+    """A master in one live HiGHS model, whose basis carries over from solve to solve."""
+
+    def __init__(self, first: Stage, groups: int, ties: Entries, deadline: Deadline) -> None:
+        super().__init__(first, groups, ties, deadline)
+        options = {
+            "presolve": "off",
+            "simplex_dual_edge_weight_strategy": 1,
+            "primal_feasibility_tolerance": 1e-8,  # within the second stage's own
+        }
+        self._highs = highs.load(highs.model_of(self._stage.relaxed()), options)
+        self._columns = np.arange(self._count, dtype=np.int32)
+        self._idle = np.zeros(0, dtype=int)
+        self._dropped = CutPool.empty(first.variables)
+        self._steep = bool(np.abs(first.matrix.value.base).max(initial=0.0) > _STEEP)
+        self._proved = True  # the last answer of HiGHS
+
+    def solve(self, lower: Array, upper: Array) -> Optimum:
+        solver = self._highs
+        solver.changeColsBounds(self._count, self._columns, lower, upper)
+        try:
+            status = highs.run(solver, self.deadline)
+        except Failure:  # a new solver, or other units, may still succeed
+            self._proved = False
+            return super().solve(lower, upper)
+        self._proved = not self._steep or (status == highs.OPTIMAL and self._proves(lower, upper))
+        if not self._proved:
+            return super().solve(lower, upper)
+        if status != highs.OPTIMAL:
+            value = math.inf if status == highs.INFEASIBLE else -math.inf
+            return Optimum(value, value, np.zeros(0))
+        solution = solver.getSolution()
+        self._idle[np.array(solution.row_dual[self._stage.rows :]) != 0] = 0
+        value = solver.getObjectiveValue() + float(self._stage.constant.base[0])
+        return Optimum(value, value, np.array(solution.col_value[: self._count]).clip(lower, upper))
+
+    def _proves(self, lower: Array, upper: Array) -> bool:
+        """Tell whether the duals of the last solve prove its value to be the least."""
+        check, solution = Check(self._as_stage(lower, upper)), self._highs.getSolution()
+        findings = check.at(np.array(solution.col_value))
+        return check.shortfall(findings, np.array(solution.row_dual)) <= findings.value_tolerance
+
+    def reduced_costs(self) -> Array:
+        if not self._proved:
+            return super().reduced_costs()
+        return np.array(self._highs.getSolution().col_dual[: self._count])
+
+    def duals(self) -> Array:
+        return np.array(self._highs.getSolution().row_dual) if self._proved else super().duals()
+
+    def rates(self, first: Stage) -> Array:
+        if not self._proved:
+            return super().rates(first)
+        return np.append(self.duals()[: first.rows], self.reduced_costs()[: first.variables])
+
+    def recall(self, point: Array, least: float) -> bool:
+        dropped = self._dropped
+        rises = dropped.values(point) - self.heights(point)[dropped.group]
+        rising = np.flatnonzero(rises > 0)
+        rising = rising[np.argsort(-rises[rising], kind="stable")]
+        best = rising[np.unique(dropped.group[rising], return_index=True)[1]]
+        if rises[best].sum() <= least * self._groups:
+            return False
+        self.add(dropped[best])
+        self._dropped = dropped[np.delete(np.arange(len(dropped)), best)]
+        return True
+
+    def drop_slack_cuts(self) -> None:
+        self._idle += 1
+        limit = _IDLE_IN_A_TREE if self.keeps_dropped_cuts else _IDLE_LIMIT
+        stale = (self._idle > limit) & (self.cuts.group != NO_GROUP)
+        if 4 * stale.sum() <= len(stale) or self._highs.getModelStatus() != highs.OPTIMAL:
+            return
+        # Only a basic row can go without spoiling the basis.
+        basic = self._highs.getBasicVariables()[1]
+        stale &= np.isin(self._stage.rows + np.arange(len(stale)), -1 - basic)
+        rows = (self._stage.rows + np.flatnonzero(stale)).astype(np.int32)
+        self._highs.deleteRows(len(rows), rows)
+        if self.keeps_dropped_cuts:
+            self._dropped += self.cuts[stale]
+        self.cuts, self._idle = self.cuts[~stale], self._idle[~stale]
+
+    def add(self, cuts: CutPool) -> None:
+        super().add(cuts)
+        count, entries = len(cuts), cuts.entries()
+        self._steep |= bool(np.abs(entries.value.base).max(initial=0.0) > _STEEP)
+        self._idle = np.concatenate([self._idle, np.zeros(count, dtype=int)])
+        lower = np.full(count, -np.inf)
+        starts = entries.row.searchsorted(np.arange(count)).astype(np.int32)
+        columns, values = entries.column.astype(np.int32), entries.value.base
+        highs.accepted(
+            self._highs.addRows(count, lower, cuts.limits, len(entries), starts, columns, values)
+        )
+
+
+def master_for(first: Stage, groups: int, ties: Entries, deadline: Deadline) -> Master:
+    return (LinearMaster if first.kind == "linear" else Master)(first, groups, ties, deadline)

@@ -1,0 +1,109 @@
+"""The bound on the gap of a decision that meets limits on mean levels.
+
+With prices λ fixed in advance, a batch may move each limit by up to its room, at the price λ. The
+true optimum is feasible there once the limits have moved by that batch's own sampling error, whose
+cost has the mean 0. So the optimum of a batch is too low on average, as replications need. With
+unlimited room this is the Lagrangian bound, and less room closes most of its duality gap.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.seeds import Seed
+from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
+from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk import Risk, adjusted
+from pyscpb.statistics.evaluator import Costs
+from pyscpb.twostage.saa.sample_average import SampleAverage
+from pyscpb.twostage.saa.solution import StoppingRule
+from pyscpb.twostage.service_levels import mixing
+from pyscpb.twostage.service_levels.form import coupling_of
+from pyscpb.twostage.service_levels.limits import Limits, without_noise
+from pyscpb.twostage.service_levels.measuring import outcomes_of
+from pyscpb.twostage.service_levels.priced_solve import FIRST_PENALTY, PricedSolver
+from pyscpb.twostage.service_levels.sample_solve import Candidate
+from pyscpb.uncertainty.proposal import Proposal
+
+_DEVIATIONS = 6.0  # of a batch's level, that its room allows
+_PENALTY = 8.0  # times a price, for going beyond the room
+_WITH_INTEGERS = 2.0**8  # times the usual penalty
+_CHANCE_PENALTY = 2.0**12  # the least one for a whole unit of probability
+_LOOSE = 0.1  # of the target, to which a batch is solved
+_MOST_ITERATIONS = 1000
+
+
+def room_for(costs: Costs, count: int, size: int) -> Array:
+    """Return a sampling error that the levels of a batch of this size hardly ever exceed."""
+    feasible = np.isfinite(costs.values)[..., None]
+    ratios = feasible * (1.0 if costs.weights is None else costs.weights[..., None])
+    levels = np.where(feasible, np.asarray(costs.outputs)[..., :count], 0.0)
+    if costs.exhaustive:  # there are no batches, so the scenarios count as independent
+        means = (ratios * levels).sum(axis=0) / ratios.sum()
+        return _DEVIATIONS * np.sqrt((ratios * (levels - means) ** 2).sum(axis=0) / size)
+    deviations = ratios * (levels - (ratios * levels).sum(axis=(0, 1)) / ratios.sum())
+    spread = deviations.mean(axis=1).std(axis=0, ddof=1) * math.sqrt(levels.shape[1] / size)
+    return _DEVIATIONS * (spread + np.abs(deviations).max(axis=(0, 1)) / size)
+
+
+def lower_bound(
+    sample: SampleAverage, candidate: Candidate, room: Array, rule: StoppingRule
+) -> float:
+    """Bound the optimum of a sample from below, with each limit free to move within its room."""
+    problem, coupling = sample.problem, coupling_of(sample.problem)
+    count, prices = coupling.priced, without_noise(candidate.prices)
+    least = np.append(
+        np.maximum(candidate.penalties[:count], FIRST_PENALTY),
+        np.full(len(coupling.chances), _CHANCE_PENALTY),
+    )
+    if len(problem.first.integers):  # a step that gains much may pass a limit by little
+        least = least * np.where(np.arange(len(least)) < count, _WITH_INTEGERS, 1.0)
+    limits = Limits(
+        coupling.lowest,
+        np.zeros(len(prices)),
+        np.maximum(least, _PENALTY * np.abs(prices)),
+        prices,
+        room,
+    )
+    relaxation = (
+        mixing.relaxation(sample, candidate.point, limits[count:]) if coupling.chances else None
+    )
+    feasible_set = FeasibleSet(problem, candidate.cuts, sample.deadline)
+    solver = PricedSolver(sample, feasible_set, rule, relaxation=relaxation)
+    return solver.solve(limits[:count], candidate.solved(count)).bound
+
+
+def replicate(
+    problem: Problem,
+    deadline: Deadline,
+    candidate: Candidate,
+    optimum: Candidate,
+    seed: Seed,
+    size: int,
+    room: Array,
+    target: float,
+    proposal: Proposal,
+    risk: Risk | None,
+    threshold: float,
+) -> float:
+    """Return the candidate's cost plus its priced levels on a batch, less a bound on that batch.
+
+    The prices are those of the `optimum`, which is the best decision that the search knows.
+    """
+    scenarios = problem.sample(seed, size, proposal)
+    outcomes = outcomes_of(candidate.point, candidate.policy)(problem, deadline)(scenarios.features)
+    if not (feasible := np.isfinite(outcomes[:, 0])).any():
+        return math.inf
+    scenarios, outcomes = scenarios.given(feasible), outcomes[feasible]
+    priced = outcomes[:, 1 : 1 + len(room)] @ optimum.prices
+    ours = float(scenarios.weights @ (adjusted(risk, outcomes[:, 0], at=threshold) + priced))
+    rule = StoppingRule(
+        _LOOSE * target, reference=ours, share=_LOOSE, budget=_MOST_ITERATIONS * size, patient=False
+    )
+    return scenarios.mass * (
+        ours - lower_bound(SampleAverage(problem, scenarios, deadline), optimum, room, rule)
+    )

@@ -1,0 +1,135 @@
+"""A decision's objective and levels under its policy, on scenarios that shaped neither."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
+from pyscpb.core.records import storable
+from pyscpb.core.stage.functions import Functions
+from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk import CVaR, Risk, adjusted, finite_threshold
+from pyscpb.statistics.evaluator import Costs, Valuer
+from pyscpb.statistics.intervals import Summary
+from pyscpb.twostage.certificate.objective import Assessment
+from pyscpb.twostage.service_levels.form import coupling_of
+from pyscpb.twostage.service_levels.policy import RecourseRule, follow, levels_in, tailed
+
+
+@storable
+@dataclass(frozen=True)
+class Measurement:
+    """`levels` are the requirements' own figures, with intervals at the run's confidence.
+
+    Their `margins` are one-sided, at the error probability of a test. `priced` summarises the
+    levels times their prices in the same way, and `lagrangian` the objective plus that.
+    """
+
+    assessment: Assessment
+    levels: list[Summary]
+    margins: Array
+    priced: Summary
+    lagrangian: Summary
+    threshold: float  # the value at risk of the objective
+
+    @property
+    def means(self) -> Array:
+        return np.array([level.mean for level in self.levels])
+
+
+def outputs_of(problem: Problem) -> int:
+    """Return how many figures `outcomes_of` gives beside the cost."""
+    return len(coupling_of(problem).requirements) + len(tailed(problem))
+
+
+def outcomes_of(point: Array, policy: RecourseRule) -> Valuer:
+    return partial(_outcomes_of, point, policy)
+
+
+def _outcomes_of(
+    point: Array, policy: RecourseRule, problem: Problem, deadline: Deadline
+) -> Callable[[Array], Array]:
+    first = first_stage_cost(problem, point)
+
+    def outcomes(features: Array) -> Array:
+        batch = follow(problem, deadline, point, policy, features)
+        return np.column_stack([first + batch.values, levels_in(problem, point, batch, features)])
+
+    return outcomes
+
+
+def first_stage_cost(problem: Problem, point: Array) -> float:
+    first = coupling_of(problem).neutral_first
+    return Functions(first).cost(point[: first.variables])[0]
+
+
+def measurement_of(
+    problem: Problem,
+    point: Array,
+    costs: Costs,
+    prices: Array,
+    risk: Risk | None,
+    confidence: float,
+    alphas: tuple[float, float],
+) -> Measurement:
+    """`alphas` are the error probabilities of the levels' test and of the priced levels' bound."""
+    count, outputs = len(prices), np.asarray(costs.outputs)
+    priced = outputs[..., :count] @ prices
+    at = 0.0 if risk is None else finite_threshold(risk.level, costs.values, costs.weights)
+    assessment = Assessment(
+        point,
+        costs.objective(risk, confidence),
+        costs.percentiles(),
+        costs.infeasible,
+        risk=costs.risk_figures(risk, confidence),
+    )
+    return Measurement(
+        assessment,
+        level_summaries(problem, costs, confidence),
+        np.array([each.margin for each in level_summaries(problem, costs, 1 - 2 * alphas[0])]),
+        costs.of_output(priced, 1 - 2 * alphas[1]),
+        costs.summary(adjusted(risk, costs.values, costs.weights) + priced, confidence),
+        at,
+    )
+
+
+def level_summaries(problem: Problem, costs: Costs, confidence: float) -> list[Summary]:
+    requirements, outputs = coupling_of(problem).requirements, np.asarray(costs.outputs)
+    tails = dict(
+        zip(tailed(problem).tolist(), range(len(requirements), outputs.shape[-1]), strict=True)
+    )
+    summaries = []
+    for number, each in enumerate(requirements):
+        if each.kind == "cvar":
+            values = np.where(np.isfinite(costs.values), outputs[..., tails[number]], np.inf)
+            own = replace(costs, values=values, constant=0.0)
+            summaries.append(own.objective(CVaR(each.level, mean_weight=0.0), confidence))
+            continue
+        summary = costs.of_output(outputs[..., number], confidence)
+        if each.kind == "chance" and not costs.exhaustive:  # no failure seen is not none possible
+            ordinary = summary.samples / (1 if costs.weights is None else 2)
+            summary = replace(
+                summary, margin=max(summary.margin, -math.log((1 - confidence) / 2) / ordinary)
+            )
+        summaries.append(summary)
+    return summaries
+
+
+def unconfirmed(problem: Problem, means: Array, margins: Array) -> Array:
+    """Mark the requirements whose interval passes a limit. An equality need only lie within it."""
+    coupling = coupling_of(problem)
+    room = coupling.tolerances + np.where(coupling.lowest == 0, margins, -margins)
+    return ~((means <= room) & (means >= coupling.lowest - room))
+
+
+def refuted(problem: Problem, means: Array, margins: Array) -> Array:
+    """Mark the requirements whose interval lies wholly beyond a limit."""
+    coupling = coupling_of(problem)
+    room = coupling.tolerances + margins
+    return (means > room) | (means < coupling.lowest - room)

@@ -1,0 +1,332 @@
+"""The solve of a sample under limits on its mean levels, by the route that suits it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.stage.affine import Entries
+from pyscpb.core.stage.functions import Functions
+from pyscpb.core.stage.stage import Stage
+from pyscpb.recourse.checking import suits_cuts
+from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
+from pyscpb.reformulation.forms import extensive_form, with_foresight
+from pyscpb.reformulation.problem import Problem
+from pyscpb.solvers.continuous import Optimum
+from pyscpb.solvers.deterministic import pinned, rates_at, solve_deterministic, with_duals
+from pyscpb.solvers.integer.outer_approximation import Branching
+from pyscpb.twostage.saa.lshaped import search_by_cuts
+from pyscpb.twostage.saa.routes import Route, largest_extensive_count, route_for
+from pyscpb.twostage.saa.sample_average import Observer, SampleAverage, unobserved
+from pyscpb.twostage.saa.select import solve_saa
+from pyscpb.twostage.saa.solution import StoppingRule
+from pyscpb.twostage.service_levels.cuts import LagrangianCuts
+from pyscpb.twostage.service_levels.form import coupling_of
+from pyscpb.twostage.service_levels.limits import Limits
+from pyscpb.twostage.service_levels.responses import Responder, input_levels, parts_of, priced
+
+FIRST_PENALTY = 4.0  # for a unit of a level, where costs and coefficients are about 1
+_GROWTH = 4.0  # of a penalty that is too low
+_BEFORE_DOUBT, _MOST_RAISES = 3, 12  # raises, after which the limits may be unattainable
+_BEST_LEVEL = 1e-3  # relative; how exactly the best level of an unattainable limit is found
+_LAGRANGIAN_SOLVES = 3
+
+
+@dataclass(frozen=True)
+class PricedSolution:
+    """A decision with its cost and levels. No decision within the limits does better than `bound`.
+
+    The cost is -inf if the sample is unbounded. If the limits are not `attainable`, the decision
+    comes nearest to them.
+    """
+
+    point: Array
+    cost: float
+    bound: float
+    levels: Array
+    prices: Array
+    penalties: Array
+    radius: float = 0.0
+    attainable: bool = True
+    rates: Array = field(default_factory=lambda: np.zeros(0))  # the first stage's shadow prices
+
+    @staticmethod
+    def at(point: Array, count: int) -> PricedSolution:
+        """Return a start, of which nothing is known yet."""
+        zeros = np.zeros(count)
+        return PricedSolution(
+            point, math.inf, -math.inf, zeros, zeros, np.full(count, FIRST_PENALTY)
+        )
+
+
+def coupled_form(sample: SampleAverage, first: Stage) -> tuple[Stage, Entries, Array]:
+    """Return the extensive form without the limits, and the levels' entries and constants in it."""
+    problem, features, weights = sample.problem, sample.features, sample.weights
+    second, levels = problem.second, coupling_of(problem).levels
+    direct, constants = input_levels(problem, sample.scenarios)
+    own = levels[levels.column >= second.inputs]
+    columns = own.column + second.variables * np.arange(len(sample))[:, None]
+    copies = Entries.fixed(own.row, columns, weights[:, None] * own.value.at(features))
+    return (
+        extensive_form(first, second, features, weights),
+        Entries.join([direct, copies]),
+        constants,
+    )
+
+
+def attached(stage: Stage, part: Stage) -> Stage:
+    """Return the stage followed by another, whose inputs are its first variables."""
+    return with_foresight(stage, part.with_more_inputs(stage.variables - part.inputs))
+
+
+def is_small(sample: SampleAverage) -> bool:
+    """Tell whether all scenarios are listed, and HiGHS soon solves their extensive form."""
+    problem, tuning = sample.problem, sample.problem.tuning
+    most = (
+        tuning.fallback_integer_form
+        if len(problem.first.integers)
+        else tuning.fallback_extensive_form
+    )
+    return sample.scenarios.exhaustive and len(sample) * problem.second.size <= most
+
+
+class PricedSolver:
+    """Solves one sample under penalised limits.
+
+    A `relaxation` adds its optimum to the objective.
+    """
+
+    def __init__(
+        self,
+        sample: SampleAverage,
+        feasible_set: FeasibleSet,
+        rule: StoppingRule,
+        observe: Observer = unobserved,
+        relaxation: Stage | None = None,
+    ) -> None:
+        self._sample, self._feasible_set, self._observe = sample, feasible_set, observe
+        self._rule, self._relaxation = replace(rule, constant=sample.problem.constant), relaxation
+        self._cuts = LagrangianCuts(sample, feasible_set, self._rule, observe, relaxation)
+        self.route = self._route()
+
+    def solve(self, limits: Limits, last: PricedSolution) -> PricedSolution:
+        if self.route is Route.EXTENSIVE_FORM:
+            return self._by_extensive_form(limits, last)
+        if self.route is Route.PARTITIONS:
+            return self._by_lagrangian(limits, last)
+        return self._by_cuts(limits, last)
+
+    def _route(self) -> Route:
+        sample, problem = self._sample, self._sample.problem
+        fits = len(sample) <= largest_extensive_count(problem)
+        if fits and (is_small(sample) or not suits_cuts(problem)):
+            return Route.EXTENSIVE_FORM
+        if is_held(problem):
+            return Route.LSHAPED
+        route = route_for(problem, len(sample), self._rule.budget)
+        is_range = np.isfinite(coupling_of(problem).lowest).any()
+        return Route.EXTENSIVE_FORM if route is Route.PARTITIONS and is_range else route
+
+    def _by_cuts(self, limits: Limits, last: PricedSolution) -> PricedSolution:
+        cuts = self._cuts
+        cuts.aim(limits, last.prices)
+        found = search_by_cuts(cuts, last.point, self._rule, last.radius)
+        if cuts.best is None or not math.isfinite(found.value):
+            return replace(last, point=found.point, cost=found.value, bound=found.bound)
+        best, rates = cuts.best, np.zeros(0)
+        if math.isfinite(cuts.master.solve(*pinned(cuts.first, found.point)).value):
+            rates = cuts.master.inner.rates(self._sample.problem.first)
+        figures = best.cost, found.bound, best.levels, cuts.prices, limits.penalties
+        return PricedSolution(best.point, *figures, found.radius, rates=rates)
+
+    def _by_extensive_form(self, limits: Limits, last: PricedSolution) -> PricedSolution:
+        sample, problem = self._sample, self._sample.problem
+        form, levels, constants = coupled_form(sample, self._feasible_set.stage)
+        stage = form if self._relaxation is None else attached(form, self._relaxation)
+        stage = limits.on(stage, levels, constants)
+        sample.spend(len(sample))
+
+        def hand_over(found: Optimum) -> None:
+            if found.value < math.inf:
+                self._observe(found.point[: problem.first.variables], found.value)
+
+        nodes = None if sample.scenarios.exhaustive else problem.tuning.sample_nodes
+        branching = Branching(self._rule.tolerance, nodes=nodes, on_stop=hand_over)
+        found = solve_deterministic(stage, sample.deadline, problem.tuning, branching)
+        return read_solution(sample, stage, found, levels, constants, limits, last)
+
+    def _by_lagrangian(self, limits: Limits, last: PricedSolution) -> PricedSolution:
+        """With many integers, search over the prices, each of which gives an ordinary problem."""
+        sample, problem, parts = self._sample, self._sample.problem, parts_of(self._sample.problem)
+        direct, constants = input_levels(problem, sample.scenarios)
+        is_bound = self._relaxation is not None or limits.room.any()
+        prices = (
+            limits.prices if is_bound else np.where(last.prices > 0, last.prices, limits.penalties)
+        )
+        steps, signs = (
+            np.full(len(limits), 2.0 if last.prices.any() else _GROWTH),
+            np.zeros(len(limits)),
+        )
+        best, least, bound, point = last, math.inf, -math.inf, last.point
+        for _ in range(1 if is_bound else _LAGRANGIAN_SOLVES):
+            posed = sample.of(priced(problem, prices, whole=True))
+            found = solve_saa(
+                posed, self._feasible_set, point, replace(self._rule, enough=math.inf)
+            )
+            bound, point = max(bound, found.bound - limits.worth(prices)), found.point
+            if is_bound or not math.isfinite(found.value):
+                break
+            response = Responder(sample).at(point, prices)
+            levels = constants + np.bincount(
+                direct.row, direct.value.base * point[direct.column], len(limits)
+            )
+            levels += np.bincount(parts.row, sample.weights @ response.parts, len(limits))
+            cost = Functions(problem.first).cost(point)[0] + float(sample.weights @ response.costs)
+            excess = limits.excess(levels)
+            rank = cost + np.maximum(limits.penalties, _GROWTH**_BEFORE_DOUBT * prices) @ excess
+            if rank < least:
+                best, least = (
+                    PricedSolution(point, cost, bound, levels, prices, limits.penalties),
+                    rank,
+                )
+                self._observe(point, cost)
+            if not excess.any() and cost - bound <= 3 * self._rule.slack(cost):
+                break
+            moves = np.where(excess > 0, 1.0, -1.0)
+            steps, signs = np.where(moves * signs < 0, np.sqrt(steps), steps), moves
+            prices = prices * steps**moves
+        if self._relaxation is not None:  # whatever the decision, it costs at least this
+            bound += float(self._relaxation.cost.base[len(point) :] @ self._relaxation.lower.base)
+        return replace(
+            best,
+            bound=bound,
+            prices=prices if least < math.inf and best.levels.max() > 0 else best.prices,
+        )
+
+
+def read_solution(
+    sample: SampleAverage,
+    stage: Stage,
+    found: Optimum,
+    levels: Entries,
+    constants: Array,
+    limits: Limits,
+    last: PricedSolution,
+) -> PricedSolution:
+    """Read the optimum of an extensive form whose last rows are the limits."""
+    problem, count = sample.problem, len(limits)
+    if not math.isfinite(found.value):
+        point = found.point[: problem.first.variables] if found.value < 0 else last.point
+        return replace(last, point=point, cost=found.value, bound=found.bound)
+    reached = constants + np.bincount(
+        levels.row, levels.value.base * found.point[levels.column], count
+    )
+    found = with_duals(stage, found, sample.deadline, problem.tuning)
+    prices = limits.allowed(-found.duals[stage.rows - count :])
+    own = slice(stage.variables - 3 * count, None)
+    cost = found.value - float(stage.cost.base[own] @ found.point[own])
+    penalties = np.maximum(last.penalties, _GROWTH * np.abs(prices))
+    point, rates = found.point[: problem.first.variables], rates_at(stage, found, problem.first)
+    return PricedSolution(point, cost, found.bound, reached, prices, penalties, rates=rates)
+
+
+def is_held(problem: Problem) -> bool:
+    """Tell whether all of the user's decision is fixed."""
+    first, count = problem.first, len(problem.first_labels.variables)
+    return np.array_equal(first.lower.base[:count], first.upper.base[:count])
+
+
+def solve_within_limits(
+    sample: SampleAverage,
+    feasible_set: FeasibleSet,
+    lower: Array,
+    upper: Array,
+    last: PricedSolution,
+    rule: StoppingRule,
+    observe: Observer = unobserved,
+) -> PricedSolution:
+    """Solve with the levels between these limits, by raising their penalties until they hold.
+
+    On a mere sample they need hold only as exactly as the rule asks of the cost.
+    """
+    if not len(upper):
+        found = solve_saa(
+            sample, feasible_set, last.point, replace(rule, priced=True), last.radius, observe
+        )
+        return replace(
+            last,
+            point=found.point,
+            cost=found.value,
+            bound=found.bound,
+            radius=found.radius,
+            rates=found.rates,
+        )
+    solver = PricedSolver(sample, feasible_set, rule, observe)
+    asked = Limits.fixed(lower, upper, np.full(len(upper), np.inf))
+    if solver.route is Route.EXTENSIVE_FORM:
+        solved = solver.solve(asked, last)
+        return (
+            solved if solved.cost < math.inf else nearest_levels(sample, feasible_set, asked, last)
+        )
+
+    coupling = coupling_of(sample.problem)
+    tolerances, least = (
+        coupling.tolerances[: len(upper)],
+        np.maximum(FIRST_PENALTY, coupling.costliest[: len(upper)]),
+    )
+    penalties, inwards = np.maximum(least, 2 * np.abs(last.prices)), np.zeros(len(upper))
+    for raises in range(_MOST_RAISES):
+        solved = solver.solve(Limits.fixed(lower - inwards, upper - inwards, penalties), last)
+        if solved.cost == math.inf:  # the budget has ended
+            return last
+        if solved.cost == -math.inf:
+            penalties = _GROWTH**2 * penalties
+            continue
+        # The penalised optimum changes no faster than the penalties.
+        last = solved = replace(solved, bound=solved.bound - float(penalties @ np.abs(inwards)))
+        excess = asked.excess(solved.levels)
+        broken = np.abs(excess) > tolerances
+        is_slight = penalties @ np.abs(excess) <= 2 * rule.slack(solved.cost)
+        if not broken.any() or (is_slight and not sample.scenarios.exhaustive):
+            return solved
+        if sample.spent >= rule.budget:
+            return solved
+        if raises == _BEFORE_DOUBT:
+            nearest = nearest_levels(sample, feasible_set, asked, solved)
+            if not nearest.attainable:
+                return nearest
+        if is_slight:
+            inwards = inwards + 2 * excess * (lower < upper)
+        penalties = np.where(broken, (2 if is_slight else _GROWTH) * penalties, penalties)
+    return solved
+
+
+def nearest_levels(
+    sample: SampleAverage, feasible_set: FeasibleSet, limits: Limits, last: PricedSolution
+) -> PricedSolution:
+    """Minimise the sum of the violations, whatever that costs."""
+    problem, count = sample.problem, len(limits)
+    costless = replace(
+        problem, first=problem.first.without_objective(), second=problem.second.without_objective()
+    )
+    tolerances = coupling_of(problem).tolerances[:count]
+    rule = StoppingRule(float(tolerances.min()), gap=_BEST_LEVEL, exact_budget=0)
+    own_set = FeasibleSet(costless, feasible_set.cuts, sample.deadline)
+    ones = np.ones(count)
+    solver = PricedSolver(sample.of(costless), own_set, rule)
+    found = solver.solve(replace(limits, penalties=ones), replace(last, prices=ones))
+    if found.cost == math.inf:  # the hard rows are to blame, and feasibility cuts show how
+        point = feasible_set.nearest_decision(last.point)
+        feasible_set.repair(point, sample.infeasible_at, integral=True)
+    highest = np.full(count, FIRST_PENALTY * _GROWTH**5)
+    return replace(
+        found,
+        cost=last.cost,
+        bound=-math.inf,
+        prices=highest * np.sign(limits.excess(found.levels)),
+        penalties=highest,
+        attainable=bool((np.abs(limits.excess(found.levels)) <= tolerances).all()),
+    )

@@ -1,0 +1,257 @@
+"""The steps of a run with requirements, each of which a checkpoint can replay."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.errors import InfeasibleError, ModelError
+from pyscpb.core.seeds import Purpose, Seed
+from pyscpb.core.stage.affine import Affine, Entries
+from pyscpb.core.stage.stage import Squares
+from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
+from pyscpb.reformulation.problem import Problem
+from pyscpb.solvers.deterministic import solve_deterministic, within
+from pyscpb.solvers.oracle import Failure
+from pyscpb.statistics.evaluator import Costs, sample_costs
+from pyscpb.statistics.intervals import Summary
+from pyscpb.twostage.certificate.importance import seek_rare_events
+from pyscpb.twostage.certificate.replications import BATCHES, GapEstimate
+from pyscpb.twostage.context import Context
+from pyscpb.twostage.methods.saa_round import screen
+from pyscpb.twostage.saa.sample_average import SampleAverage
+from pyscpb.twostage.saa.solution import StoppingRule
+from pyscpb.twostage.service_levels.certificate import replicate, room_for
+from pyscpb.twostage.service_levels.figures import missed_limits
+from pyscpb.twostage.service_levels.form import coupling_of
+from pyscpb.twostage.service_levels.limits import Limits
+from pyscpb.twostage.service_levels.measuring import (
+    Measurement,
+    measurement_of,
+    outcomes_of,
+    outputs_of,
+)
+from pyscpb.twostage.service_levels.policy import with_penalties
+from pyscpb.twostage.service_levels.priced_solve import coupled_form
+from pyscpb.twostage.service_levels.responses import boxed, priced
+from pyscpb.twostage.service_levels.sample_solve import Candidate, SampleSolver
+from pyscpb.uncertainty.sampler import ScenarioSet
+
+_START_SCENARIOS, _START_SIZE = 8, 20_000  # of the extensive form that gives a start
+_START_PENALTY = 2.0**8
+_ROOM_BATCHES = 16
+_MOST_SCREENINGS = 5
+
+
+def holding(problem: Problem, decision: Array) -> Problem:
+    """Return the problem in which only the thresholds are left to decide."""
+    first, none = within(problem.first.relaxed(), decision, decision), Affine.fixed()
+    if first.kind != "linear":  # its value is then a constant, which no policy depends on
+        first = replace(first, squares=Squares(), smooth=())
+    return replace(
+        problem, first=replace(first, matrix=Entries.fixed(), row_lower=none, row_upper=none)
+    )
+
+
+def padded(problem: Problem, decision: Array) -> Array:
+    return np.pad(decision, (0, problem.first.variables - len(decision)))
+
+
+def rough_start(problem: Problem, deadline: Deadline) -> Array:
+    """Return the optimum of a few scenarios with the integers relaxed, or else the origin."""
+    coupling, count = coupling_of(problem), coupling_of(problem).priced
+    size = _START_SCENARIOS if _START_SCENARIOS * problem.second.size <= _START_SIZE else 1
+    features = problem.scenarios((0, Purpose.START), 32 * size).reshape(32, size, -1)
+    features = with_penalties(
+        problem, features[0] if size > 1 else features.mean(axis=0), _START_PENALTY
+    )
+    sample = SampleAverage(problem, ScenarioSet.equally_likely(features), deadline)
+    limits = Limits.fixed(coupling.lowest[:count], np.zeros(count), np.full(count, _START_PENALTY))
+    with suppress(Failure, ModelError):
+        form, levels, constants = coupled_form(sample, problem.first.relaxed())
+        found = solve_deterministic(limits.on(form, levels, constants), deadline, problem.tuning)
+        if math.isfinite(found.value):
+            return found.point[: problem.first.variables]
+    return np.zeros(problem.first.variables)
+
+
+def unattainable(
+    problem: Problem, levels: list[Summary], missed: Array, is_given: bool
+) -> InfeasibleError:
+    if is_given:
+        return InfeasibleError(
+            "The decision has no gap, since "
+            f"{missed_limits(problem, levels, missed, 'is at best')}."
+        )
+    several = " while the other limits hold as far as they can" * (len(levels) > 1)
+    return InfeasibleError(
+        "No decision was found that meets the limits: "
+        f"{missed_limits(problem, levels, missed, 'is at best')}"
+        f"{several}. Relax the limit, or add capacity."
+    )
+
+
+class Steps:
+    """The means of a search. `latest` is the last candidate that a solve has returned."""
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.problem = context, context.problem
+        self.deadline = context.deadline_at(context.problem.tuning.late_share)
+        self.latest: Candidate | None = None
+
+    def sample(self, problem: Problem, scenarios: ScenarioSet) -> SampleAverage:
+        context = self.context
+        return SampleAverage(
+            problem, scenarios, self.deadline, context.workers, on_spend=context.incumbent.spend
+        )
+
+    def solve(
+        self,
+        problem: Problem,
+        seed: Seed | None,
+        size: int,
+        aims: tuple[Array, Array],
+        last: Candidate,
+        rule: StoppingRule,
+        bands: tuple[float, ...],
+    ) -> Candidate:
+        """Solve the sample of this seed, or all scenarios. Screening may call for another solve."""
+        context, incumbent = self.context, self.context.incumbent
+
+        def observe(point: Array, value: float) -> None:
+            if self.latest is None and problem is self.problem:
+                incumbent.move_to(point)
+            context.report("finish", value)
+
+        def compute() -> Candidate:
+            scenarios = (
+                problem.all_scenarios()
+                if seed is None
+                else problem.sample(seed, size, context.proposal)
+            )
+            found = replace(last, cuts=incumbent.cuts if problem is self.problem else last.cuts)
+            for number in range(_MOST_SCREENINGS):
+                solver = SampleSolver(self.sample(problem, scenarios), *aims, found, rule, observe)
+                found = solver.solve(bands)
+                if seed is None or problem is not self.problem or not math.isfinite(found.cost):
+                    break
+                feasible_set = FeasibleSet(problem, found.cuts, self.deadline)
+                point, spent = screen(
+                    context,
+                    feasible_set,
+                    found.point,
+                    seed[-1] * _MOST_SCREENINGS + number,
+                    rule.budget,
+                )
+                incumbent.spend(spent)
+                if point is found.point:
+                    break
+                found = replace(found, point=point, cuts=feasible_set.cuts)
+            context.report("finish", found.cost)
+            return found
+
+        inputs = [
+            problem is self.problem,
+            seed,
+            size,
+            aims,
+            last,
+            rule,
+            bands,
+            context.proposal,
+            incumbent.cuts,
+        ]
+        found = context.step("round", inputs, compute)
+        if problem is self.problem and found.cost > -math.inf:
+            incumbent.add_cuts(found.cuts)
+        return found
+
+    def costs(self, candidate: Candidate, seed: Seed, samples: int, deadline: Deadline) -> Costs:
+        context, valuer = self.context, outcomes_of(candidate.point, candidate.policy)
+        return sample_costs(
+            context.workers,
+            self.problem,
+            valuer,
+            seed,
+            samples,
+            deadline,
+            context.proposal,
+            outputs_of(self.problem),
+        )
+
+    def measure(
+        self,
+        candidate: Candidate,
+        prices: Array,
+        seed: Seed,
+        samples: int,
+        alpha: float,
+        quick: bool = False,
+    ) -> Measurement:
+        context, options = self.context, self.context.options
+
+        def compute() -> Measurement:
+            context.monitor.show(context.incumbent.samples, "service levels")
+            costs = self.costs(candidate, seed, samples, NEVER if quick else context.deadline)
+            found = measurement_of(
+                self.problem,
+                candidate.point,
+                costs,
+                prices,
+                options.risk,
+                options.confidence,
+                (alpha, alpha / 2),
+            )
+            context.report("objective", found.assessment.objective.mean)
+            return found
+
+        return context.step(
+            "levels", [candidate, prices, seed, samples, alpha, context.proposal], compute
+        )
+
+    def seek_rare_events(self, candidate: Candidate) -> bool:
+        """Search the Lagrangian problem, in which a limit that has no price yet is given one."""
+        count = coupling_of(self.problem).priced
+        prices = np.where(candidate.prices == 0, candidate.penalties, candidate.prices)[:count]
+        lagrangian = boxed(priced(self.problem, prices, whole=True))
+        return seek_rare_events(replace(self.context, base=lagrangian), candidate.point)
+
+    def gap_estimate(
+        self,
+        candidate: Candidate,
+        optimum: Candidate,
+        measured: Measurement,
+        number: int,
+        size: int,
+        target: float,
+    ) -> GapEstimate:
+        """Run the replications.
+
+        Their gaps leave out what the priced levels are worth on average.
+        """
+        context, count = self.context, len(optimum.prices)
+
+        def compute() -> Array:
+            seed = context.seed(Purpose.THRESHOLD, number)
+            return room_for(
+                self.costs(optimum, seed, _ROOM_BATCHES * size, context.deadline), count, size
+            )
+
+        room = context.step("room", [optimum, number, size, context.proposal], compute)
+        shared = (size, room, target, context.proposal, context.options.risk, measured.threshold)
+        tasks = [
+            (candidate, optimum, context.seed(Purpose.CERTIFICATE, number, batch), *shared)
+            for batch in range(BATCHES)
+        ]
+        gaps = []
+        for gap in context.map(replicate, context.deadline, tasks):
+            gaps.append(gap - measured.priced.mean)
+            context.monitor.show(
+                context.incumbent.samples, f"certificate, batch {len(gaps)} of {BATCHES}"
+            )
+        return GapEstimate(size, np.array(gaps), measured.lagrangian.largest_deviation)

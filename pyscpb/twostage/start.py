@@ -1,0 +1,144 @@
+"""Where a search begins: at the mean-value solution, or at a given or a saved decision."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from pyscpb.core.arrays import Array, power_below
+from pyscpb.core.cuts import FeasibilityCuts
+from pyscpb.core.deadline import NEVER, Deadline, Expired
+from pyscpb.core.errors import InfeasibleError, ModelError
+from pyscpb.core.seeds import Purpose, generator
+from pyscpb.core.stage.functions import Functions
+from pyscpb.core.stage.stage import Stage
+from pyscpb.recourse.feasibility.diagnosis import check_decision
+from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
+from pyscpb.recourse.integer import relaxation_has_costs, relaxation_of
+from pyscpb.recourse.sizes import scenarios_in
+from pyscpb.reformulation.forms import extensive_form
+from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk import threshold, with_threshold
+from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
+from pyscpb.solvers.continuous import Optimum
+from pyscpb.solvers.deterministic import solve_deterministic, whole_at, within
+from pyscpb.solvers.integer.outer_approximation import TO_OPTIMALITY, Branching
+from pyscpb.solvers.oracle import Failure
+from pyscpb.statistics.evaluator import cost_of, sample_costs
+from pyscpb.twostage.certificate.importance import seek_rare_events
+from pyscpb.twostage.context import Context
+from pyscpb.uncertainty.sources import Finite
+
+_DRAWS, _NUMBERS = 256, 4_000_000  # for a mean that need only be rough
+_ROUGH_GAP = 0.01  # the mean-value solution is seldom nearer than this to the true optimum
+_ROUNDING_LOSS = 5  # such gaps, that a rounding of its relaxation may lose
+_NODES = 200  # of branch and bound, for a start with many integers
+_ROUGH_THRESHOLD = 64  # scenarios that place CVaR's threshold at the start
+
+
+def mean_value_solution(
+    problem: Problem, draws: int, deadline: Deadline = NEVER, branching: Branching = TO_OPTIMALITY
+) -> Optimum:
+    """Return the optimum when every random value is at its mean."""
+    found = solve_deterministic(
+        _mean_value_problem(problem, draws), deadline, problem.tuning, branching
+    )
+    return Optimum(found.value, found.bound, found.point[: problem.first.variables])
+
+
+def _mean_value_problem(problem: Problem, draws: int) -> Stage:
+    sampler = problem.sampler
+    count = power_below(min(draws, _NUMBERS / max(sampler.size, 1)))
+    mean = sampler.draw(generator((0, Purpose.START)), count).mean(axis=0)
+    for source, span in sampler.spans():
+        if isinstance(source, Finite):
+            mean[span] = source.probabilities @ source.values
+    features = problem.features.of(mean[None], sampler)
+    return extensive_form(problem.first, problem.second, features, np.ones(1))
+
+
+def starting_point(context: Context, given: Array | None) -> Array:
+    """Return the decision nearest to `given`, or else the mean-value solution."""
+
+    def compute() -> Array:
+        base, point = context.base, given
+        if point is None:
+            # The mean can be infeasible, unbounded or undefined though no real scenario is.
+            with suppress(Failure, ModelError):
+                found = _rough_mean_value_solution(context)
+                if math.isfinite(found.value):
+                    return found.point[: base.first.variables]
+            point = np.zeros(base.first.variables)
+        return FeasibleSet(base, FeasibilityCuts()).nearest_decision(point)
+
+    return with_risk(context, context.step("start", given, compute), _ROUGH_THRESHOLD)
+
+
+def _rough_mean_value_solution(context: Context) -> Optimum:
+    """A start need not be optimal, so what a stopped solve has found becomes the incumbent."""
+    base = context.base
+
+    def keep(found: Optimum) -> None:
+        if found.value < math.inf:
+            decision, risk = found.point[: base.first.variables], context.risk
+            point = decision if risk is None else with_threshold(context.problem, decision, 0.0)
+            context.incumbent.move_to(point, searched=False)
+
+    solve = partial(solve_deterministic, deadline=context.search_deadline, tuning=base.tuning)
+    # A mean, such as half a customer, may leave integer recourse no solution.
+    posed = relaxation_of(base) if relaxation_has_costs(base) else base
+    stage, branching = _mean_value_problem(posed, _DRAWS), Branching(on_stop=keep)
+    if len(stage.integers) > base.tuning.many_integers:
+        if not math.isfinite((relaxed := solve(stage.relaxed())).value):
+            return relaxed
+        tolerance = _ROUGH_GAP * abs(relaxed.value - stage.constant.base[0])
+        branching = Branching(tolerance, nodes=_NODES, on_stop=keep)
+        # The best rounding of the relaxation (Berthold's RENS) takes a fraction of the time.
+        rounded = solve(within(stage, *whole_at(stage, relaxed.point)), branching=branching)
+        if rounded.value <= relaxed.value + _ROUNDING_LOSS * tolerance:
+            return rounded
+    return solve(stage, branching=branching)
+
+
+def saved_point(context: Context, saved: SavedDecision) -> Array:
+    """Take over a checkpoint's cuts, and return its decision or the nearest feasible one."""
+    context.incumbent.add_cuts(saved.cuts_for(context.problem))
+    decision = context.base.point_at(saved.decision)
+    try:
+        decision = check_decision(context.base, decision)
+    except InfeasibleError:  # such as an iterate of SCPB, with integrality relaxed
+        decision = FeasibleSet(context.base, saved.cuts_for(context.base)).nearest_decision(
+            decision
+        )
+    return with_best_threshold(context, decision)
+
+
+def with_best_threshold(context: Context, decision: Array) -> Array:
+    """Return a decision that is to be assessed as a point of `context.problem`."""
+    base = context.base
+    return with_risk(context, decision, scenarios_in(base, base.tuning.threshold_seconds, 2048))
+
+
+def with_risk(context: Context, decision: Array, samples: int) -> Array:
+    """Return the decision as a point of `context.problem`, with a threshold to suit CVaR."""
+    if (risk := context.risk) is None:
+        return decision
+
+    with suppress(Expired):  # even then, the decision must become a point
+        seek_rare_events(context, decision)
+    proposal = context.proposal
+
+    def compute() -> Array:
+        seed, valuer = context.seed(Purpose.THRESHOLD), cost_of(decision)
+        costs = sample_costs(context.workers, context.base, valuer, seed, samples, NEVER, proposal)
+        known = np.isfinite(costs.values)
+        if not known.any():
+            return with_threshold(context.problem, decision, 0.0)
+        weights = None if costs.weights is None else costs.weights[known]
+        recourse = costs.values[known] - Functions(context.base.first).cost(decision)[0]
+        return with_threshold(context.problem, decision, threshold(risk.level, recourse, weights))
+
+    return context.step("threshold", [decision, samples, proposal], compute)

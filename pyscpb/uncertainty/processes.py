@@ -1,0 +1,130 @@
+"""Random values that depend on those of earlier periods: Markov chains and scenario trees.
+
+A process also draws a *label* for each period, the number of its state or node. So a path tells all
+that is known at any time, even where two states have the same values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.uncertainty.sources import Source
+
+# The chance of each outcome of a period, its values, and what the later periods must remember of
+# it.
+Outlook = tuple[Array, Array, list[Hashable]]
+
+
+class Process(Source):
+    """Its values come in steps, each of which ends with its label."""
+
+    @property
+    def steps(self) -> list[Array]:
+        """The places of each step's values."""
+        raise NotImplementedError
+
+    def outlook(self, step: int, memory: Hashable) -> Outlook:
+        """Return what can happen in a step. The memory is None before the first."""
+        raise NotImplementedError
+
+    def constants(self) -> Array:
+        """Return each value that is certain from the start, and NaN for the others."""
+        found, memory = np.full(self.size, np.nan), None
+        for step, places in enumerate(self.steps):
+            _, values, memories = self.outlook(step, memory)
+            if len(values) > 1:
+                break
+            found[places], memory = values[0], memories[0]
+        return found
+
+
+@dataclass(frozen=True)
+class Chain(Process):
+    """A Markov chain. Step k has a row of `values[k]` for each state, and `moves[k]` leads into it.
+
+    The first step's matrix has one row, which holds the initial probabilities.
+    """
+
+    values: tuple[Array, ...]
+    moves: tuple[Array, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.values) * self.values[0].shape[1]
+
+    @property
+    def uniforms(self) -> int:
+        return len(self.values)
+
+    @property
+    def steps(self) -> list[Array]:
+        return np.split(np.arange(self.size), len(self.values))
+
+    def transform(self, uniforms: Array) -> Array:
+        states, path = np.zeros(len(uniforms), dtype=int), []
+        for column, values, moves in zip(uniforms.T, self.values, self.moves, strict=True):
+            ends = moves.cumsum(axis=1)[states]
+            states = (column[:, None] * ends[:, -1:] >= ends[:, :-1]).sum(axis=1)
+            path.append(values[states])
+        return np.hstack(path)
+
+    def outlook(self, step: int, memory: Any) -> Outlook:
+        chances = self.moves[step][memory or 0]
+        states = np.flatnonzero(chances)
+        return chances[states], self.values[step][states], [self._alike[step][k] for k in states]
+
+    def box(self) -> tuple[Array, Array]:
+        low = np.concatenate([values.min(axis=0) for values in self.values])
+        return low, np.concatenate([values.max(axis=0) for values in self.values])
+
+    @cached_property
+    def _alike(self) -> list[list[Hashable]]:
+        """For each step and state, the first state that has the same future."""
+        found: list[list[Hashable]] = []
+        for moves in self.moves[1:]:
+            first: dict[bytes, int] = {}
+            found.append([first.setdefault(row.tobytes(), k) for k, row in enumerate(moves + 0.0)])
+        return [*found, [None] * len(self.values[-1])]
+
+
+@dataclass(frozen=True)
+class ScenarioTree(Process):
+    """Scenarios share a node for as long as their values and labels agree."""
+
+    values: Array  # a row for each scenario
+    probabilities: Array
+    widths: tuple[int, ...]  # of the steps
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def uniforms(self) -> int:
+        return 1
+
+    @property
+    def steps(self) -> list[Array]:
+        return np.split(np.arange(self.size), np.cumsum(self.widths)[:-1])
+
+    def transform(self, uniforms: Array) -> Array:
+        return self.values[self.probabilities.cumsum()[:-1].searchsorted(uniforms[:, 0], "right")]
+
+    def outlook(self, step: int, memory: Any) -> Outlook:
+        """The memory lists the scenarios that are still possible."""
+        alive = np.arange(len(self.values)) if memory is None else np.array(memory)
+        values, node = np.unique(
+            self.values[np.ix_(alive, self.steps[step])], axis=0, return_inverse=True
+        )
+        chances = np.bincount(node.ravel(), self.probabilities[alive])
+        memories: list[Hashable] = [
+            None if step == len(self.widths) - 1 else tuple(alive[node.ravel() == k].tolist())
+            for k in range(len(values))
+        ]
+        return chances / chances.sum(), values, memories

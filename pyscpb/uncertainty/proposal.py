@@ -1,0 +1,214 @@
+"""Proposals for importance sampling, as densities on the unit cube that a sampler transforms.
+
+The true law is the uniform density. A proposal is a defensive mixture (Hesterberg, 1995): at least
+half of it is the true law, so no likelihood ratio exceeds 2. Each other part makes one rare event
+common.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pyscpb.core.arrays import Array, indices
+from pyscpb.core.records import storable
+from pyscpb.uncertainty.designs import EDGE
+
+# The events' share of a proposal is one of these, at which a Sobol design splits evenly.
+_SHARES = (1 / 8, 1 / 4, 1 / 2)
+_FEW_EVENTS = 4  # more than these never get the smallest share
+_SAME_DIRECTION = 0.95  # a cosine
+_MILD, _MOST = 20.0, 0.9  # a density that the true law comes near enough; a share of the mass
+_COVERED = 0.25  # the least ratio of densities at which one event can stand in for another
+
+
+@storable
+@dataclass(frozen=True)
+class Tilt:
+    """A piecewise constant density for one *level*, which is uniform under the true law.
+
+    The level is Φ(direction · z), where z are the normal scores of the cube's `coordinates` and
+    the direction has length 1. It falls between `edges[k]` and `edges[k + 1]` with the probability
+    `masses[k]`. What is orthogonal to the direction keeps its true law.
+    """
+
+    coordinates: Array
+    direction: Array
+    edges: Array
+    masses: Array
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "coordinates", indices(self.coordinates))
+
+    def density(self, cube: Array) -> Array:
+        return self.density_at(self._levels(cube))
+
+    def density_at(self, levels: Array) -> Array:
+        return self._heights[self._piece(levels)]
+
+    def move(self, cube: Array) -> None:
+        """Change uniform points in place, so that they have this density."""
+        levels = self._levels(cube)
+        ends = np.concatenate([[0.0], self.masses.cumsum()])
+        used = np.flatnonzero(self.masses)
+        piece = used[ends[used].searchsorted(levels, side="right") - 1]
+        within = ((levels - ends[piece]) / self.masses[piece]).clip(max=1.0)
+        low, high = self.edges[piece], self.edges[piece + 1]
+        # Rounding must not carry a level into the next piece.
+        moved = np.minimum(low + within * (high - low), np.nextafter(high, 0.0)).clip(min=EDGE)
+        if len(self.coordinates) == 1:
+            points = (moved if self.direction[0] > 0 else 1 - moved)[:, None]
+        else:
+            step = np.outer(ndtri(moved) - ndtri(levels), self.direction)
+            points = ndtr(ndtri(cube[:, self.coordinates]) + step)
+        cube[:, self.coordinates] = points.clip(EDGE, 1 - EDGE)
+
+    def is_like(self, other: Tilt) -> bool:
+        """Tell whether the other tilt has about the same direction, and the same pieces."""
+        common, ours, theirs = np.intersect1d(self.coordinates, other.coordinates, True, True)
+        if not len(common) or not np.array_equal(self.edges, other.edges):
+            return False
+        return bool(self.direction[ours] @ other.direction[theirs] >= _SAME_DIRECTION)
+
+    def covers(self, other: Tilt) -> bool:
+        """Tell whether this tilt already draws most of what one that is like it would."""
+        return bool(other.masses[self.masses >= _COVERED * other.masses].sum() >= _MOST)
+
+    @property
+    def is_mild(self) -> bool:
+        """Tell whether the true law already draws most of what this tilt would."""
+        return bool(self.masses[self._heights <= _MILD].sum() >= _MOST)
+
+    @cached_property
+    def _heights(self) -> Array:
+        return self.masses / np.diff(self.edges)
+
+    def _piece(self, levels: Array) -> Array:
+        return self.edges[1:-1].searchsorted(levels, side="right")
+
+    def _levels(self, cube: Array) -> Array:
+        if len(self.coordinates) == 1:
+            column = cube[:, self.coordinates[0]]
+            return column if self.direction[0] > 0 else 1 - column
+        return ndtr(ndtri(cube[:, self.coordinates]) @ self.direction).clip(EDGE, 1 - EDGE)
+
+
+@storable
+@dataclass(frozen=True)
+class RareEvent:
+    """The tilts, on separate coordinates, that together make a rare event common.
+
+    `importance` is the event's probability times its effect, in standard deviations of the cost.
+    """
+
+    tilts: Sequence[Tilt]
+    importance: float
+
+    def is_like(self, other: RareEvent) -> bool:
+        if len(self.tilts) != len(other.tilts) or self.coordinates.isdisjoint(other.coordinates):
+            return False
+        return all(ours.is_like(theirs) for ours, theirs in self._pairs(other))
+
+    def covers(self, other: RareEvent) -> bool:
+        """Tell whether this event's draws already hold the other event often enough."""
+        if not self.coordinates <= other.coordinates and not self.is_like(other):
+            return False
+        unmatched = [
+            theirs
+            for theirs in other.tilts
+            if not any(ours.is_like(theirs) and ours.covers(theirs) for ours in self.tilts)
+        ]
+        all_matched = len(other.tilts) - len(unmatched) == len(self.tilts)
+        return all_matched and all(tilt.is_mild for tilt in unmatched)
+
+    def updated(self, newer: RareEvent) -> RareEvent:
+        """Return the event that draws half as this one does, and half as a newer one like it."""
+        tilts = [
+            replace(new, masses=(old.masses + new.masses) / 2) for old, new in self._pairs(newer)
+        ]
+        return RareEvent(tilts, max(self.importance, newer.importance))
+
+    def _pairs(self, other: RareEvent) -> Iterator[tuple[Tilt, Tilt]]:
+        return zip(self.tilts, other.tilts, strict=True)
+
+    @cached_property
+    def coordinates(self) -> frozenset[int]:
+        return frozenset(j for tilt in self.tilts for j in tilt.coordinates.tolist())
+
+
+@storable
+@dataclass(frozen=True)
+class Proposal:
+    """The mixture of the true law and these events. With no event, it is the true law."""
+
+    events: Sequence[RareEvent] = ()
+
+    def __bool__(self) -> bool:
+        return len(self.events) > 0
+
+    @cached_property
+    def shares(self) -> Array:
+        """Return the probability of each event's part of the mixture.
+
+        A part in proportion to an event's importance minimises the variance. Half of the events'
+        total is shared out evenly, since their importance changes with the decision.
+        """
+        # Past 1, an importance tells only that the ordinary cost hardly varies.
+        importance = np.array([event.importance for event in self.events]).clip(max=1.0)
+        wanted = importance.sum() / (1 + importance.sum())
+        allowed = _SHARES if len(self.events) <= _FEW_EVENTS else _SHARES[1:]
+        total = next((share for share in allowed if share >= wanted), allowed[-1])
+        return total / 2 * (importance / importance.sum() + 1 / len(importance))
+
+    def covers(self, event: RareEvent) -> bool:
+        return any(known.covers(event) for known in self.events)
+
+    def with_events(self, events: Sequence[RareEvent]) -> Proposal:
+        """Return the proposal that draws these events too."""
+        merged = list(self.events)
+        for event in events:
+            place = next((k for k, known in enumerate(merged) if known.is_like(event)), None)
+            if place is None:
+                merged.append(event)
+            else:
+                merged[place] = merged[place].updated(event)
+        return Proposal(merged)
+
+    def transform(self, uniforms: Array) -> tuple[Array, Array]:
+        """Return a point of the proposal for each uniform point, and its likelihood ratio.
+
+        The first of the uniforms picks the part of the mixture, and the others give the point.
+        """
+        part, cube = self.shares.cumsum().searchsorted(uniforms[:, 0]), uniforms[:, 1:].copy()
+        for number in np.unique(part[part < len(self.events)]).tolist():
+            points = cube[part == number]
+            for tilt in self.events[number].tilts:
+                tilt.move(points)
+            cube[part == number] = points
+        return cube, 1 / self._density(cube)
+
+    def _density(self, cube: Array) -> Array:
+        """The tilts that have several coordinates get their levels from one matrix product."""
+        slanted = [
+            tilt for event in self.events for tilt in event.tilts if len(tilt.coordinates) > 1
+        ]
+        shared = np.unique(np.concatenate([indices(), *(tilt.coordinates for tilt in slanted)]))
+        directions = np.zeros((len(slanted), len(shared)))
+        for row, tilt in zip(directions, slanted, strict=True):
+            row[shared.searchsorted(tilt.coordinates)] = tilt.direction
+        levels = iter(ndtr(directions @ ndtri(cube[:, shared]).T).clip(EDGE, 1 - EDGE))
+        density = np.full(len(cube), 1 - self.shares.sum())
+        for share, event in zip(self.shares, self.events, strict=True):
+            factors = [
+                tilt.density_at(next(levels)) if len(tilt.coordinates) > 1 else tilt.density(cube)
+                for tilt in event.tilts
+            ]
+            density += share * np.prod(factors, axis=0)
+        return density
+
+
+TRUE_DISTRIBUTION = Proposal()

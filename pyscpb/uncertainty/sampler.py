@@ -1,0 +1,192 @@
+"""Drawing scenarios from independent sources, and weighted sets of scenarios."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.errors import Error, ModelError, listed
+from pyscpb.uncertainty.designs import SOBOL_DIMENSIONS, Design, uniforms
+from pyscpb.uncertainty.sources import Finite, Source, Tables
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A scenario is the values of the sources, side by side; `names` has one for each value."""
+
+    sources: tuple[Source, ...] = ()
+    names: tuple[str, ...] = ()
+    design: Design = "sobol"
+    input_notes: tuple[str, ...] = ()  # how the distributions differ from those that were given
+    written_order: tuple[int, ...] = ()  # of the values, if they come from a model's Params
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def positional(self) -> list[int]:
+        """The places of the values, in the order in which a user lists them without names."""
+        return list(self.written_order or range(self.size))
+
+    @cached_property
+    def dimensions(self) -> int:
+        """Return how many uniform numbers make a scenario."""
+        return sum(source.uniforms for source in self.sources)
+
+    def spans(self) -> list[tuple[Source, slice]]:
+        ends = np.cumsum([source.size for source in self.sources], dtype=int).tolist()
+        return [(s, slice(end - s.size, end)) for s, end in zip(self.sources, ends, strict=True)]
+
+    @cached_property
+    def _merged(self) -> list[tuple[Source, slice]]:
+        """`spans`, with neighbouring small tables as one source, which is faster to draw from."""
+        merged: list[tuple[Source, slice]] = []
+        for small, group in groupby(self.spans(), lambda pair: Tables.takes(pair[0])):
+            pairs = list(group)
+            if small and len(pairs) > 1:
+                span = slice(pairs[0][1].start, pairs[-1][1].stop)
+                pairs = [(Tables.of([source for source, _ in pairs]), span)]
+            merged += pairs
+        return merged
+
+    def draw(self, rng: np.random.Generator, count: int, design: Design | None = None) -> Array:
+        """A row for each of `count` scenarios."""
+        return self.at(uniforms(design or self.design, rng, count, self.dimensions), rng)
+
+    def at(self, cube: Array, rng: np.random.Generator) -> Array:
+        """Return the scenario at each point of the unit cube. `rng` serves the other sources."""
+        count = len(cube)
+        scenarios, used = np.empty((count, self.size)), 0
+        for source, span in self._merged:
+            try:
+                if source.uniforms:
+                    values = source.transform(cube[:, used : used + source.uniforms])
+                else:
+                    values = source.draw(rng, count)
+            except Error:
+                raise
+            except Exception as error:
+                raise ModelError(
+                    f"The distribution of {self._named(span)} raised {error!r} when asked for "
+                    f"{count} draws. A sampler is called as sampler(rng, size)."
+                ) from error
+            scenarios[:, span] = self._shaped(values, count, span)
+            used += source.uniforms
+        check_finite(scenarios, self.names)
+        return scenarios
+
+    @property
+    def scenario_count(self) -> int | None:
+        """How many scenarios there are, or None for infinitely many."""
+        finite = [source for source in self.sources if isinstance(source, Finite)]
+        if len(finite) < len(self.sources):
+            return None
+        return math.prod(len(source.probabilities) for source in finite)
+
+    def ends(self) -> tuple[Array, Array]:
+        """The least and the largest of each value; infinite where the support is no box."""
+        low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        for source, span in self.spans():
+            if (box := source.box()) is not None:
+                low[span], high[span] = box
+        return low, high
+
+    def enumerate(self) -> tuple[Array, Array]:
+        """Every scenario of a finite distribution, and its probability."""
+        count = self.scenario_count
+        assert count is not None
+        scenarios, weights, rest = np.empty((count, self.size)), np.ones(count), np.arange(count)
+        for source, span in self.spans():
+            assert isinstance(source, Finite)
+            rest, chosen = np.divmod(rest, len(source.probabilities))
+            scenarios[:, span] = source.values[chosen]
+            weights *= source.probabilities[chosen]
+        return scenarios, weights
+
+    def notes(self) -> list[str]:
+        """The notes on the input, and where the design does not apply."""
+        if self.design == "independent":
+            return list(self.input_notes)
+        notes = [
+            f"{self._named(span)} is drawn independently, not by the {self.design} design, "
+            "since its distribution has no inverse CDF."
+            for source, span in self.spans()
+            if not source.uniforms
+        ]
+        if self.design == "sobol" and self.dimensions > SOBOL_DIMENSIONS:
+            notes.append(
+                f"Random values past Sobol's {SOBOL_DIMENSIONS:,} are drawn independently."
+            )
+        return [*self.input_notes, *notes]
+
+    def show(self, scenario: Array, positions: Array | None = None) -> str:
+        """`demand = 412.7, price = 3`, for a message."""
+        chosen = range(self.size) if positions is None else positions
+        return listed([f"{self.names[i]} = {scenario[i]:.6g}" for i in chosen])
+
+    def _named(self, span: slice) -> str:
+        return listed(list(self.names[span]))
+
+    def _shaped(self, values: Array, count: int, span: slice) -> Array:
+        width = span.stop - span.start
+        if values.size != count * width or (count > 1 and len(values) != count):
+            raise ModelError(
+                f"The distribution of {self._named(span)} gave an array of shape {values.shape} "
+                f"for {count} draws. It must give a row of {width} for each draw."
+            )
+        return values.reshape(count, width)
+
+
+def check_finite(draws: Array, names: Sequence[str]) -> None:
+    if not np.isfinite(draws).all():
+        row, column = np.argwhere(~np.isfinite(draws))[0]
+        raise ModelError(
+            f"The distribution of {names[column]} gave {draws[row, column]}. "
+            "Check its parameters: every draw must be a finite number."
+        )
+
+
+@dataclass(frozen=True)
+class ScenarioSet:
+    """Scenarios as rows of `features`, whose weighted sum stands for an expectation.
+
+    An `exhaustive` set holds every scenario with its probability, so its sums are exact. Any other
+    set is a sample, whatever its weights are, and its sums have a sampling error.
+
+    The weights sum to 1. `mass` times a weighted sum is unbiased: under importance sampling it is
+    the mean likelihood ratio, and otherwise it is 1.
+    """
+
+    features: Array
+    weights: Array
+    exhaustive: bool = False
+    mass: float = 1.0
+
+    @staticmethod
+    def equally_likely(features: Array) -> ScenarioSet:
+        return ScenarioSet(features, np.full(len(features), 1 / len(features)))
+
+    @staticmethod
+    def with_ratios(features: Array, ratios: Array) -> ScenarioSet:
+        """Weight a sample by its likelihood ratios."""
+        return ScenarioSet(features, ratios / ratios.sum(), mass=float(ratios.mean()))
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    @property
+    def ratios(self) -> Array:
+        """Return each scenario's likelihood ratio, which is 1 in a sample of the true law."""
+        return self.mass * len(self) * self.weights
+
+    def given(self, event: Array) -> ScenarioSet:
+        """Return the scenarios that the Boolean array marks, with their conditional weights."""
+        weights = self.weights[event]
+        return replace(self, features=self.features[event], weights=weights / weights.sum())

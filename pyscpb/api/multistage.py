@@ -18,11 +18,11 @@ from pyscpb.core.files import PathLike
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.core.stage.labels import Caption, Element
 from pyscpb.core.tuning import DEFAULT_TUNING, Solver
-from pyscpb.multistage.graph.policy_graph import PolicyGraph, staged
+from pyscpb.multistage.graph.policy_graph import PolicyGraph, policy_graph_of
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.risk import NestedCVaR
 from pyscpb.multistage.solve import solve
-from pyscpb.multistage.storage.policy import moments_of, policy_from
+from pyscpb.multistage.storage.policy import epochs_of, policy_from
 from pyscpb.readers.compiled import all_variables
 from pyscpb.readers.inputs import Values, as_targets, is_single, observed_values, scenario_of
 from pyscpb.reformulation.problem import Horizon
@@ -176,12 +176,12 @@ class MultistageProgram:
             log,
         )
         one_of("method", method, "auto", "extensive", "sddp")
-        problem, targets = self._compile(), as_targets(indicators)
+        graph, targets = self._compile(), as_targets(indicators)
         chosen, captions = (
             self._definition.indicators(targets, False),
             self._definition.captions(targets),
         )
-        result = replace(solve(problem, method, options, _nested(risk), chosen), captions=captions)
+        result = replace(solve(graph, method, options, _nested(risk), chosen), captions=captions)
         self._definition.load_decision(result.decision)
         return result
 
@@ -195,11 +195,11 @@ class MultistageProgram:
         of random parameters to their values, from the first period on. After `from_scenarios`, it
         may be the name of a scenario.
         """
-        problem, (policy,) = self._with_policies(result)
+        graph, (policy,) = self._with_policies(result)
         read = scenario_of if isinstance(observed, str) else observed_values
         given: Any = {} if observed is None else observed
-        values = read(problem.problem, given, self._definition.names_of)
-        return policy_questions.decide(problem, policy, values)
+        values = read(graph.problem, given, self._definition.names_of)
+        return policy_questions.decide(graph, policy, values)
 
     def evaluate(
         self,
@@ -220,7 +220,7 @@ class MultistageProgram:
         The arguments are those of `TwoStageProgram.evaluate`. Each of `scenarios` is a whole path.
         """
         options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
-        problem, (policy,) = self._with_policies(result)
+        graph, (policy,) = self._with_policies(result)
         indicators = self._definition.indicators(as_targets(of), False)
         if (nested := _nested(risk)) is not None:
             if of is not None or scenarios is not None:
@@ -228,17 +228,17 @@ class MultistageProgram:
                     "Nested risk is that of the objective on the whole tree. Leave out "
                     "`of` and scenarios."
                 )
-            return policy_questions.nested_risk(problem, policy, nested, options.confidence)
+            return policy_questions.nested_risk(graph, policy, nested, options.confidence)
         judge = policy_questions.Judge(
-            problem,
+            graph,
             options,
             integer("samples", samples),
-            self._history(problem, scenarios),
+            self._history(graph, scenarios),
             conditional,
         )
         costs = judge.costs(policy, indicators)
         if of is None:
-            return judge.mean(costs.plain, problem.factor)
+            return judge.mean(costs.plain, graph.factor)
         figures = np.where(np.isfinite(costs.plain), costs.figures.T, np.inf)
         found = {
             name: judge.mean(row, 1.0) for name, row in zip(indicators.names, figures, strict=True)
@@ -260,18 +260,18 @@ class MultistageProgram:
     ) -> Estimate:
         """The objective of the policy `a` minus that of `b`, on the same paths."""
         options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
-        problem, policies = self._with_policies(a, b)
+        graph, policies = self._with_policies(a, b)
         nothing = self._definition.indicators([], False)
         judge = policy_questions.Judge(
-            problem,
+            graph,
             options,
             integer("samples", samples),
-            self._history(problem, scenarios),
+            self._history(graph, scenarios),
             conditional,
         )
         first, second = (judge.costs(policy, nothing).plain for policy in policies)
         with np.errstate(invalid="ignore"):
-            return judge.mean(first - second, problem.factor)
+            return judge.mean(first - second, graph.factor)
 
     @leaving_highs_free()
     def simulate(
@@ -289,15 +289,15 @@ class MultistageProgram:
         default all. They may be Expressions too, and constraints for their duals. Their columns are
         named without the time index.
         """
-        problem, (policy,) = self._with_policies(result)
+        graph, (policy,) = self._with_policies(result)
         chosen = (
-            all_variables(problem.problem)
+            all_variables(graph.problem)
             if variables is None
             else self._definition.indicators(as_targets(variables), True)
         )
         samples, seed = integer("samples", samples), integer("seed", seed, least=0)
-        history = self._history(problem, scenarios)
-        return policy_questions.simulate(problem, policy, samples, seed, chosen, history)
+        history = self._history(graph, scenarios)
+        return policy_questions.simulate(graph, policy, samples, seed, chosen, history)
 
     @leaving_highs_free()
     def describe(self) -> str:
@@ -322,20 +322,20 @@ class MultistageProgram:
         problem = replace(
             horizon.problem, sampler=sampler, tuning=replace(self._tuning, solver=self.solver)
         )
-        return staged(replace(horizon, problem=problem), also_at)
+        return policy_graph_of(replace(horizon, problem=problem), also_at)
 
     def _with_policies(self, *results: Any) -> tuple[PolicyGraph, list[MultistagePolicy]]:
         """A policy keeps its stages, also where a period's values have become certain since."""
         saved = [_policy_data(each) for each in results]
-        problem = self._compile([moment for data in saved for moment in moments_of(data)])
-        return problem, [policy_from(problem, data) for data in saved]
+        graph = self._compile([epoch for data in saved for epoch in epochs_of(data)])
+        return graph, [policy_from(graph, data) for data in saved]
 
-    def _history(self, problem: PolicyGraph, rows: Any) -> History | None:
+    def _history(self, graph: PolicyGraph, rows: Any) -> History | None:
         """The paths may leave out the states of chains and the values that are certain."""
         if rows is None:
             return None
         data = rows if isinstance(rows, Empirical) else Empirical(rows)
-        elements, constants = self._definition.random_elements(), problem.timing.constants
+        elements, constants = self._definition.random_elements(), graph.timing.constants
         if not elements:
             raise ModelError(
                 "scenarios= gives values to the random parameters, and there are none."
@@ -343,10 +343,10 @@ class MultistageProgram:
         errors = []
         for wanted in (
             np.ones(len(elements), bool),
-            ~problem.is_label,
-            ~problem.is_label & np.isnan(constants),
+            ~graph.is_label,
+            ~graph.is_label & np.isnan(constants),
         ):
-            places = [place for place in problem.problem.sampler.positional if wanted[place]]
+            places = [place for place in graph.problem.sampler.positional if wanted[place]]
             try:
                 history = history_of(data, [elements[place] for place in places])
             except Error as error:

@@ -65,23 +65,23 @@ def summary_of(values: Array, weights: Array | None, confidence: float) -> Summa
     return summarise(values.reshape(BATCHES, -1), confidence)
 
 
-def figures_of(problem: PolicyGraph, found: Walk, indicators: Indicators) -> Array:
+def figures_of(graph: PolicyGraph, found: Walk, indicators: Indicators) -> Array:
     """Return the indicators of each path, in the user's units."""
-    own, duals = problem.written.columns, np.zeros((len(found.paths), 0))
+    own, duals = graph.written.columns, np.zeros((len(found.paths), 0))
     if found.duals.size:
-        rows = problem.written.rows
-        is_own = np.arange(problem.whole.rows) < problem.whole.rows - (problem.whole.columns - own)
-        is_own &= problem.row_sources < rows
+        rows = graph.written.rows
+        is_own = np.arange(graph.whole.rows) < graph.whole.rows - (graph.whole.columns - own)
+        is_own &= graph.row_sources < rows
         duals = np.zeros((len(found.paths), rows))
-        np.add.at(duals.T, problem.row_sources[is_own], found.duals[:, is_own].T)
-        duals *= problem.problem.sign * problem.dual_units
-        duals[:, sorted(problem.problem.second_labels.negated)] *= -1
-    variables = found.variables[:, :own] * problem.units[:own]
+        np.add.at(duals.T, graph.row_sources[is_own], found.duals[:, is_own].T)
+        duals *= graph.problem.sign * graph.dual_units
+        duals[:, sorted(graph.problem.second_labels.negated)] *= -1
+    variables = found.variables[:, :own] * graph.units[:own]
     return indicators.at(np.hstack([variables, found.paths, duals])) + 0.0
 
 
 def costs_on(
-    problem: PolicyGraph,
+    graph: PolicyGraph,
     deadline: Deadline,
     policy: MultistagePolicy,
     paths: Array | tuple[Seed, int],
@@ -93,14 +93,14 @@ def costs_on(
     rng = None
     if isinstance(paths, tuple):
         rng = generator(paths[0])
-        paths = problem.problem.sampler.draw(rng, paths[1])
-    size = power_below(max(_CELLS_AT_ONCE // (problem.whole.columns + paths.shape[1]), 1))
+        paths = graph.problem.sampler.draw(rng, paths[1])
+    size = power_below(max(_CELLS_AT_ONCE // (graph.whole.columns + paths.shape[1]), 1))
     size, parts = min(size, 256) if controlled else size, []
     for first in range(0, len(paths), size):
         found = walk(
-            problem, policy, paths[first : first + size], deadline, rng if controlled else None
+            graph, policy, paths[first : first + size], deadline, rng if controlled else None
         )
-        figures = figures_of(problem, found, indicators)
+        figures = figures_of(graph, found, indicators)
         kept = None if most_figures is None else max(most_figures - first, 0)
         plain = found.costs.sum(axis=1)
         with np.errstate(invalid="ignore"):
@@ -109,7 +109,7 @@ def costs_on(
 
 
 def assess(
-    problem: PolicyGraph,
+    graph: PolicyGraph,
     policy: MultistagePolicy,
     seed: Seed,
     size: int,
@@ -124,13 +124,13 @@ def assess(
     The control variate is, in each stage, the value seen less an estimate of its conditional mean.
     """
     tasks = [(policy, ((*seed, k), size), indicators, controlled, 128) for k in range(BATCHES)]
-    costs = Costs.join(list(run(costs_on, problem, deadline, tasks)))
+    costs = Costs.join(list(run(costs_on, graph, deadline, tasks)))
     values = costs.controlled if np.isfinite(costs.controlled).all() else costs.plain
     return Assessment(policy, summary_of(values, None, confidence), costs)
 
 
 def assess_on_paths(
-    problem: PolicyGraph,
+    graph: PolicyGraph,
     policy: MultistagePolicy,
     paths: Array,
     weights: Array,
@@ -138,30 +138,30 @@ def assess_on_paths(
     run: Map,
     deadline: Deadline,
 ) -> Assessment:
-    count = min(max(int(len(paths) * problem.size / 500_000), 1), 16)
+    count = min(max(int(len(paths) * graph.size / 500_000), 1), 16)
     tasks = [(policy, part, indicators, False, None) for part in np.array_split(paths, count)]
-    costs = Costs.join(list(run(costs_on, problem, deadline, tasks)))
+    costs = Costs.join(list(run(costs_on, graph, deadline, tasks)))
     return Assessment(
         policy, exact_summary(costs.plain, weights / weights.sum()), costs, weights / weights.sum()
     )
 
 
 def bound_of_fresh_tree(
-    problem: PolicyGraph,
+    graph: PolicyGraph,
     deadline: Deadline,
     seed: Seed,
     size: int,
     trials: Trials,
-    futures: list[list[CostToGo]],
-    reach: float,
+    costs_to_go: list[list[CostToGo]],
+    state_bound: float,
     paths: int,
 ) -> float:
     """Return a bound on a newly sampled tree's optimum, from cuts at the trained states."""
     rng = generator(seed)
-    method = SDDP(problem, [outcomes_of(step, size, rng) for step in problem.steps], None, rng)
-    method.futures, method.reach, method.deadline = (
-        [list(each) for each in futures],
-        reach,
+    method = SDDP(graph, [outcomes_of(node, size, rng) for node in graph.nodes], None, rng)
+    method.costs_to_go, method.state_bound, method.deadline = (
+        [list(each) for each in costs_to_go],
+        state_bound,
         deadline,
     )
     method.sweep(trials)
@@ -184,11 +184,19 @@ def sampled_bound(
 
     The optimum of a sampled tree is too low on average (Shapiro, 2003), and so is any bound on it.
     """
-    futures = [[each.without_optimality_cuts() for each in stage] for stage in method.futures]
-    shared = size, method.trials(points), futures, method.reach, min(max(points // 4, 4), 32)
+    costs_to_go = [
+        [each.without_optimality_cuts() for each in stage] for stage in method.costs_to_go
+    ]
+    shared = (
+        size,
+        method.trials(points),
+        costs_to_go,
+        method.state_bound,
+        min(max(points // 4, 4), 32),
+    )
     tasks, bounds = [((*seed, k), *shared) for k in range(trees)], []
     with suppress(Expired):
-        for bound in run(bound_of_fresh_tree, method.problem, deadline, tasks):
+        for bound in run(bound_of_fresh_tree, method.graph, deadline, tasks):
             bounds.append(bound)
     if len(bounds) < _FEWEST_TREES:
         raise Expired

@@ -60,7 +60,7 @@ class Certificate:
         options = self._run.options
         relative = max(options.gap or 0.0, ROUNDING) * self.scale
         return max(
-            relative, (options.absolute_gap or 0.0) / self._run.problem.objective_unit, ROUNDING
+            relative, (options.absolute_gap or 0.0) / self._run.graph.objective_unit, ROUNDING
         )
 
     @property
@@ -69,7 +69,7 @@ class Certificate:
 
     def assess(self, deadline: Deadline, seconds: float = math.inf) -> None:
         """Value the newest policy, on more paths while its margin is what holds the gap up."""
-        run, training, problem = self._run, self._training, self._run.problem
+        run, training, graph = self._run, self._training, self._run.graph
         if self._assessed_at == training.solves:
             return
         policy, affordable, ends = (
@@ -78,14 +78,14 @@ class Certificate:
             time.monotonic() + seconds,
         )
         run.monitor.show(training.solves, "simulation")
-        if tree.is_listable(problem) and _COLD * sum(problem.tree_nodes) <= affordable:
-            layers = tree.layers_of(problem)
-            paths = tree.all_paths(problem, layers), layers[-1].weights
+        if tree.is_listable(graph) and _COLD * sum(graph.tree_nodes) <= affordable:
+            layers = tree.layers_of(graph)
+            paths = tree.all_paths(graph, layers), layers[-1].weights
             self._take(
-                bounds.assess_on_paths(problem, policy, *paths, run.shown, run.workers, deadline)
+                bounds.assess_on_paths(graph, policy, *paths, run.shown, run.workers, deadline)
             )
             return
-        each = BATCHES * len(problem.steps) * (2 * CONTROL_DRAWS + _COLD)
+        each = BATCHES * len(graph.nodes) * (2 * CONTROL_DRAWS + _COLD)
         size = power_below(max(min(affordable / each / 4, self._batch), 1))
         while True:
             began, seed, confidence = (
@@ -94,7 +94,7 @@ class Certificate:
                 run.options.confidence,
             )
             found = bounds.assess(
-                problem, policy, seed, size, confidence, run.shown, run.workers, deadline
+                graph, policy, seed, size, confidence, run.shown, run.workers, deadline
             )
             self._take(found)
             self._batch, margin = max(self._batch, size), found.objective.margin
@@ -117,30 +117,34 @@ class Certificate:
             seed, confidence = self._seed(Purpose.OBJECTIVE), run.options.confidence
             self._take(
                 bounds.assess(
-                    run.problem, policy, seed, size, confidence, run.shown, run.workers, deadline
+                    run.graph, policy, seed, size, confidence, run.shown, run.workers, deadline
                 )
             )
 
     def assess_quickly(self) -> None:
         """Value the newest policy on a few paths, however late it is."""
         run, policy, seed = self._run, self._training.policy(), self._seed(Purpose.OBJECTIVE)
-        arguments = run.problem, policy, seed, 2, run.options.confidence, run.shown, in_turn, NEVER
+        arguments = run.graph, policy, seed, 2, run.options.confidence, run.shown, in_turn, NEVER
         self._take(bounds.assess(*arguments, controlled=False))
 
     def raise_bound(self, deadline: Deadline, seconds: float = math.inf) -> None:
         """Bound the optimum by fresh trees. Their samples grow while their margin is wide."""
-        run, training, problem = self._run, self._training, self._run.problem
+        run, training, graph = self._run, self._training, self._run.graph
         if self._bounded_at == training.solves:
             return
-        cuts = max(sum(len(each.optimality) for each in stage) for stage in training.method.futures)
+        cuts = max(
+            sum(len(each.optimality) for each in stage) for stage in training.method.costs_to_go
+        )
         points = max(min(cuts, max(training.paths // 2, _FEWEST_POINTS)), 4)
         size = min(max(2 * training.size, self._tree_size), 4 * training.size)
         solves = training.solves_in(seconds)
         if math.isinf(solves):
             solves = _TREES_WORK * max(
-                problem.problem.tuning.training_work / problem.size, training.solves
+                graph.problem.tuning.training_work / graph.size, training.solves
             )
-        branches = sum(step.branching.chances.nnz / step.branching.nodes for step in problem.steps)
+        branches = sum(
+            node.transitions.chances.nnz / node.transitions.regimes for node in graph.nodes
+        )
         planned, most = (TREES, TREES) if math.isinf(seconds) else _TIMED_TREES
         cells = solves / (_ITERATIONS * planned * branches)
         if math.isfinite(seconds) and size * points <= cells:  # no later look needs the time
@@ -173,7 +177,7 @@ class Certificate:
         assert self.latest is not None
         monitor, factor, objective = (
             self._run.monitor,
-            self._run.problem.factor,
+            self._run.graph.factor,
             self.latest.objective,
         )
         if monitor.log is not None and objective.magnitude:

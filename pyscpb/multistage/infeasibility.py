@@ -31,36 +31,36 @@ class Violation:
 
 
 class StateSeparator:
-    """It explains why a stage is infeasible, under the feasibility cuts of its `future`."""
+    """It explains why a stage is infeasible, under the feasibility cuts of its `cost_to_go`."""
 
     def __init__(
-        self, problem: PolicyGraph, number: int, future: CostToGo, deadline: Deadline
+        self, graph: PolicyGraph, number: int, cost_to_go: CostToGo, deadline: Deadline
     ) -> None:
-        self._problem, self._number, self._future = problem, number, future
-        self._step = step = problem.steps[number]
-        cuts, stage = future.feasibility, step.stage.relaxed()
+        self._graph, self._number, self._cost_to_go = graph, number, cost_to_go
+        self._node = node = graph.nodes[number]
+        cuts, stage = cost_to_go.feasibility, node.stage.relaxed()
         entries = Entries.of(cuts.slopes)
         entries = Entries(
-            entries.row, stage.inputs + step.piece.states[entries.column], entries.value
+            entries.row, stage.inputs + node.subproblem.states[entries.column], entries.value
         )
         self._stage = stage.with_rows(entries, np.full(len(cuts), -np.inf), cuts.limits)
         stage, self._meaning = elastic(self._stage)
         self._deadline = deadline
-        self._oracle = oracle_for(stage, deadline, step.tuning)
+        self._oracle = oracle_for(stage, deadline, node.tuning)
 
     def violation(self, point: Array, values: Array) -> Violation:
-        step = self._step
-        features = step.features_of(values[None])[0]
+        node = self._node
+        features = node.features_of(values[None])[0]
         found = self._oracle.solve(point, features)
         if (
             found.value <= _BINDING and self._stage.smooth
         ):  # the rows hold only where a term is undefined
-            found = oracle_for(self._stage, self._deadline, step.tuning).solve(point, features)
+            found = oracle_for(self._stage, self._deadline, node.tuning).solve(point, features)
             found = found if found.value == np.inf else Solution(0.0)
         excess = found.value if np.isfinite(found.value) else found.excess
         if not excess > 0:
             raise SolverError(
-                f"The stage of {self._problem.when(self._number)} was found infeasible, but no row "
+                f"The stage of {self._graph.when(self._number)} was found infeasible, but no row "
                 "is violated. Its numbers may be too far apart: make a big-M or a "
                 "penalty no larger "
                 "than it needs to be."
@@ -76,9 +76,9 @@ class StateSeparator:
         return Violation(slope, float(slope @ point - excess / size), excess / size, reason)
 
     def explanation(self, point: Array, values: Array) -> str:
-        found = self._oracle.solve(point, self._step.features_of(values[None])[0])
+        found = self._oracle.solve(point, self._node.features_of(values[None])[0])
         binding = self._binding(found)
-        is_fractional = len(self._step.stage.integers) > 0 and found.value <= _BINDING
+        is_fractional = len(self._node.stage.integers) > 0 and found.value <= _BINDING
         return (
             self._reason(binding[: 0 if is_fractional else None], values)
             + " in whole numbers" * is_fractional
@@ -89,14 +89,16 @@ class StateSeparator:
 
     def _reason(self, binding: Array, values: Array) -> str:
         """The conflict of the latest stage is the cause of those before it."""
-        problem, piece, rows = self._problem, self._step.piece, self._step.stage.rows
-        cuts = len(self._future.feasibility)
+        graph, subproblem, rows = self._graph, self._node.subproblem, self._node.stage.rows
+        cuts = len(self._cost_to_go.feasibility)
         if len(later := binding[(binding >= rows) & (binding < rows + cuts)]):
-            return self._future.reasons[later[-1] - rows]
-        names = [problem.row_name(piece.rows[row]) for row in binding[binding < len(piece.rows)]]
-        bounded = piece.columns[binding[binding >= rows + cuts] - rows - cuts]
-        names += [f"the bounds of {problem.column_names[column]}" for column in bounded]
-        random = np.flatnonzero(np.isnan(self._step.known))
-        given = f" when {self._step.names.show(values, random)}" if len(random) else ""
-        when = f"in {problem.when(self._number)}" if self._number else "at the start"
+            return self._cost_to_go.reasons[later[-1] - rows]
+        names = [
+            graph.row_name(subproblem.rows[row]) for row in binding[binding < len(subproblem.rows)]
+        ]
+        bounded = subproblem.columns[binding[binding >= rows + cuts] - rows - cuts]
+        names += [f"the bounds of {graph.column_names[column]}" for column in bounded]
+        random = np.flatnonzero(np.isnan(self._node.known))
+        given = f" when {self._node.names.show(values, random)}" if len(random) else ""
+        when = f"in {graph.when(self._number)}" if self._number else "at the start"
         return f"{when}, {listed(list(dict.fromkeys(names))) or 'the rows'} cannot hold{given}"

@@ -26,30 +26,30 @@ class Outcomes:
     A row of weight 0 is a *guard*: it only has to be feasible.
     """
 
-    step: Node
+    node: Node
     noise: Array
     weights: Array
     is_exact: bool
 
     @cached_property
     def values(self) -> Array:
-        branches = np.repeat(np.arange(len(self.step.branching.leads_to)), len(self.noise))
-        return self.step.values_of(
-            branches, np.tile(self.noise, (len(self.step.branching.leads_to), 1))
+        branches = np.repeat(np.arange(len(self.node.transitions.leads_to)), len(self.noise))
+        return self.node.values_of(
+            branches, np.tile(self.noise, (len(self.node.transitions.leads_to), 1))
         )
 
     @cached_property
     def features(self) -> Array:
-        return self.step.features_of(self.values)
+        return self.node.features_of(self.values)
 
     @cached_property
     def leads_to(self) -> Array:
-        return np.repeat(self.step.branching.leads_to, len(self.noise))
+        return np.repeat(self.node.transitions.leads_to, len(self.noise))
 
-    def after(self, node: int) -> tuple[Array, Array]:
+    def after(self, regime: int) -> tuple[Array, Array]:
         """Return the outcomes that can follow a node, and their chances."""
-        chances, count = self.step.branching.chances, len(self.noise)
-        own = slice(chances.indptr[node], chances.indptr[node + 1])
+        chances, count = self.node.transitions.chances, len(self.noise)
+        own = slice(chances.indptr[regime], chances.indptr[regime + 1])
         chosen = (chances.indices[own, None] * count + np.arange(count)).ravel()
         return chosen, np.outer(chances.data[own], self.weights).ravel()
 
@@ -60,11 +60,11 @@ class Outcomes:
         return replace(self, noise=np.vstack([self.noise, noise]), weights=weights)
 
 
-def outcomes_of(step: Node, count: int, rng: np.random.Generator, toured: bool = True) -> Outcomes:
+def outcomes_of(node: Node, count: int, rng: np.random.Generator, toured: bool = True) -> Outcomes:
     """Return every outcome if they are few, and otherwise an unbiased sample of about `count`."""
-    noise, weights, is_exact = noise_of(step.noise.sampler, count, 1, rng)
+    noise, weights, is_exact = noise_of(node.noise.sampler, count, 1, rng)
     order = _tour(noise[0]) if toured else np.arange(len(weights))
-    return Outcomes(step, noise[0][order], weights[order], is_exact)
+    return Outcomes(node, noise[0][order], weights[order], is_exact)
 
 
 def noise_of(
@@ -110,9 +110,9 @@ def _part(sampler: Sampler, chosen: list[int]) -> tuple[Sampler, Array]:
     return Sampler(tuple(spans[k][0] for k in chosen), names, sampler.design), places
 
 
-def corners(step: Node, rng: np.random.Generator) -> Array:
+def corners(node: Node, rng: np.random.Generator) -> Array:
     """Return corners of the noise's support. A value without an end there keeps a drawn one."""
-    sampler = step.noise.sampler
+    sampler = node.noise.sampler
     ends = np.array(sampler.ends())
     ends = np.where(np.isfinite(ends), ends, sampler.draw(rng, 1))
     if 2**sampler.size <= _MOST_CORNERS:

@@ -38,9 +38,9 @@ class Level:
         """Return the level in which no path finds these nodes."""
         return replace(self, parents=np.where(dropped, _NO_PARENT, self.parents))
 
-    def find(self, parents: Array, values: Array, nodes: Array) -> Array:
+    def find(self, parents: Array, values: Array, regimes: Array) -> Array:
         """Return the place in this level of each path, or `OFF_THE_TREE`."""
-        values = values if self.translate is None else self.translate(values, nodes)
+        values = values if self.translate is None else self.translate(values, regimes)
         return indices([self._places.get(key, OFF_THE_TREE) for key in _keys(parents, values)])
 
 
@@ -52,76 +52,79 @@ def _keys(parents: Array, values: Array) -> list[bytes]:
 class MultistagePolicy:
     """It looks a decision up in its `tree`, or else solves the stage with its cuts.
 
-    `futures[s][node]` is the cost to go after stage s - 1. A policy may lack either part.
+    `costs_to_go[s][node]` is the cost to go after stage s - 1. A policy may lack either part.
     """
 
-    futures: Sequence[Sequence[CostToGo]]
-    reach: float
+    costs_to_go: Sequence[Sequence[CostToGo]]
+    state_bound: float
     tree: Sequence[Level] = ()
 
     def solve(
         self,
-        problem: PolicyGraph,
+        graph: PolicyGraph,
         number: int,
-        nodes: Array,
+        regimes: Array,
         states: Array,
         features: Array,
         deadline: Deadline,
         for_values: bool = False,
     ) -> StageSolutions:
         """Solve a stage for each path. `for_values` settles for the relaxation's value alone."""
-        step = problem.steps[number]
-        solver, count = solver_of(step), len(nodes)
+        node = graph.nodes[number]
+        solver, count = solver_of(node), len(regimes)
         answers = StageSolutions(
             values=np.empty(count),
             slopes=np.empty(states.shape),
-            variables=np.empty((count, step.stage.variables + 1)),
-            duals=np.empty((count, step.stage.rows)),
+            variables=np.empty((count, node.stage.variables + 1)),
+            duals=np.empty((count, node.stage.rows)),
             is_held=np.empty(count, dtype=bool),
         )
-        for node in np.unique(nodes).tolist():
-            rows, future = np.flatnonzero(nodes == node), self.futures[number + 1][node]
-            found = solver.solve(
-                future, states[rows], features[rows], self.reach, for_values, deadline
+        for regime in np.unique(regimes).tolist():
+            rows, cost_to_go = (
+                np.flatnonzero(regimes == regime),
+                self.costs_to_go[node.child][regime],
             )
-            if len(step.stage.integers) and not for_values:
+            found = solver.solve(
+                cost_to_go, states[rows], features[rows], self.state_bound, for_values, deadline
+            )
+            if len(node.stage.integers) and not for_values:
                 found = solver.in_whole_numbers(
-                    found, future, states[rows], features[rows], self.reach, deadline
+                    found, cost_to_go, states[rows], features[rows], self.state_bound, deadline
                 )
             for name, part in vars(found).items():
                 getattr(answers, name)[rows] = part
         return answers
 
 
-def branches_of(problem: PolicyGraph, number: int, nodes: Array, seen_values: Array) -> Array:
+def branches_of(graph: PolicyGraph, number: int, regimes: Array, seen_values: Array) -> Array:
     """Return the branch that is nearest to each row of values. A NaN there is not known."""
-    branching = problem.steps[number].branching
-    found = np.zeros(len(nodes), dtype=int)
-    if len(branching.leads_to) == 1:
+    transitions = graph.nodes[number].transitions
+    found = np.zeros(len(regimes), dtype=int)
+    if len(transitions.leads_to) == 1:
         return found
-    is_label = problem.is_label[branching.places]
-    spread = np.where(is_label, 1e-6, np.ptp(branching.values, axis=0))
+    is_label = graph.is_label[transitions.places]
+    spread = np.where(is_label, 1e-6, np.ptp(transitions.values, axis=0))
     spread[spread == 0] = 1.0
     seen, inverse = np.unique(
-        np.column_stack([nodes, np.nan_to_num(seen_values, nan=np.inf)]),
+        np.column_stack([regimes, np.nan_to_num(seen_values, nan=np.inf)]),
         axis=0,
         return_inverse=True,
     )
     nearest = []
-    for node, *values in seen:
+    for regime, *values in seen:
         known = np.isfinite(values)
-        distances = (((branching.values - values) / spread)[:, known] ** 2).sum(axis=1)
-        distances += _IMPOSSIBLE * (branching.chances[[int(node)]].toarray()[0] == 0)
+        distances = (((transitions.values - values) / spread)[:, known] ** 2).sum(axis=1)
+        distances += _IMPOSSIBLE * (transitions.chances[[int(regime)]].toarray()[0] == 0)
         best = np.flatnonzero(distances == distances.min())
         if (
-            len(set(branching.leads_to[best])) > 1
-            and (np.ptp(branching.values[best], axis=0)[known] == 0).all()
+            len(set(transitions.leads_to[best])) > 1
+            and (np.ptp(transitions.values[best], axis=0)[known] == 0).all()
         ):
-            names = [problem.problem.sampler.names[k] for k in branching.places[~known]]
+            names = [graph.problem.sampler.names[k] for k in transitions.places[~known]]
             raise ModelError(
-                f"The values of {problem.when(number)} fit several states, whose futures differ. "
+                f"The values of {graph.when(number)} fit several states, whose futures differ. "
                 f"Also give the number of the state, from 0, as {' and '.join(names)}."
             )
         # Midway between two states, the lower values win, whatever the order of the states.
-        nearest.append(min(best, key=lambda branch: branching.values[branch, ~is_label].tolist()))
+        nearest.append(min(best, key=lambda branch: transitions.values[branch, ~is_label].tolist()))
     return indices(nearest)[inverse.ravel()]

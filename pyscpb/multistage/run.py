@@ -21,7 +21,7 @@ from pyscpb.solvers.oracle import Failure
 
 @dataclass(frozen=True)
 class Run:
-    problem: PolicyGraph
+    graph: PolicyGraph
     options: Options
     risk: NestedCVaR | None
     shown: Indicators  # the figures that are kept of each simulated path
@@ -36,9 +36,9 @@ class Run:
 
 
 @contextmanager
-def workers_for(problem: PolicyGraph, options: Options) -> Iterator[tuple[Map, Map]]:
+def workers_for(graph: PolicyGraph, options: Options) -> Iterator[tuple[Map, Map]]:
     """Yield the `threads` and the `workers` of a run."""
-    count = options.workers or (threads.cores() if problem.is_linear else 1)
+    count = options.workers or (threads.cores() if graph.is_linear else 1)
     with ExitStack() as stack:
         near = far = stack.enter_context(Workers(count, None, True))
         if options.executor is not None:

@@ -27,7 +27,7 @@ class Search:
     def __init__(self, run: Run, training: Training, save: Callable[[], None]) -> None:
         self._run, self._training, self._save = run, training, save
         self._certificate, options = Certificate(run, training), run.options
-        usual = run.problem.problem.tuning.training_work / run.problem.size
+        usual = run.graph.problem.tuning.training_work / run.graph.size
         self._budget = options.max_samples or (usual if options.time_limit is None else math.inf)
         self._futile, self._repairs, self._narrowest = 0, 0, math.inf
 
@@ -101,7 +101,7 @@ class Search:
 
     def _is_futile(self, gain: float, is_settled: bool) -> bool:
         """Neither what whole numbers cost nor what rounding leaves can be trained away."""
-        certificate, has_integers = self._certificate, len(self._run.problem.whole.integers) > 0
+        certificate, has_integers = self._certificate, len(self._run.graph.whole.integers) > 0
         is_stuck = gain <= ROUNDING * certificate.scale and self._training.is_exact
         is_stuck |= is_settled and has_integers
         self._futile = (

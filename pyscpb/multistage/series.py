@@ -19,23 +19,23 @@ _PART = re.compile(r"(?:'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"|[^,])+")
 _ROLE = re.compile(r"^stage\d+\.")  # of a name that the models of several stages have
 
 
-def value_periods(problem: PolicyGraph) -> Array:
-    return np.maximum(problem.timing.values // 2, problem.horizon.revealed)
+def value_periods(graph: PolicyGraph) -> Array:
+    return np.maximum(graph.timing.values // 2, graph.horizon.revealed)
 
 
-def periods_of(problem: PolicyGraph, indicators: Indicators) -> Array:
+def periods_of(graph: PolicyGraph, indicators: Indicators) -> Array:
     """Return the latest period among each indicator's terms."""
-    written, moments = problem.written, problem.horizon.moments
-    terms = np.append(moments // 2, value_periods(problem))
+    written, epochs = graph.written, graph.horizon.epochs
+    terms = np.append(epochs // 2, value_periods(graph))
     if indicators.uses_any(len(terms)):
-        features = problem.timing.features
-        rows = Uses.of(written, len(features)).moments(moments, features)[: written.rows]
+        features = graph.timing.features
+        rows = Uses.of(written, len(features)).epochs(epochs, features)[: written.rows]
         terms = np.append(terms, rows // 2)
     forms = latest(indicators.matrix, terms)
-    graph = indicators.graph
+    expressions = indicators.graph
     outputs = [
-        forms[Graph.extract(graph.nodes, [output]).leaves("variable")].max(initial=0)
-        for output in graph.outputs
+        forms[Graph.extract(expressions.nodes, [output]).leaves("variable")].max(initial=0)
+        for output in expressions.outputs
     ]
     return np.append(forms, np.array(outputs, dtype=int))[indicators.places]
 

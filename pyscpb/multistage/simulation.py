@@ -23,7 +23,7 @@ class Failed:
     """A stage that was infeasible at these states, when it read these values."""
 
     number: int
-    node: int
+    regime: int
     states: Array
     values: Array
 
@@ -41,7 +41,7 @@ class Walk:
 
 
 def walk(
-    problem: PolicyGraph,
+    graph: PolicyGraph,
     policy: MultistagePolicy,
     paths: Array,
     deadline: Deadline,
@@ -50,75 +50,83 @@ def walk(
     stages: int | None = None,
 ) -> Walk:
     """`paths` has a row of all random values for each path. Only the first `stages` are decided."""
-    count, whole = len(paths), problem.whole
+    count, whole = len(paths), graph.whole
     found = Walk(
         paths.copy(),
-        np.full((count, len(problem.steps)), np.inf),
+        np.full((count, len(graph.nodes)), np.inf),
         np.full((count, whole.columns), np.nan),
         np.full((count, whole.rows * with_duals), np.nan),
         np.zeros(count),
     )
     alive, states = np.arange(count), np.zeros((count, 0))
-    nodes, places = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
-    for number, step in enumerate(problem.steps[:stages]):
-        branching, piece = step.branching, step.piece
-        own = np.ix_(alive, branching.places)
-        branches = branches_of(problem, number, nodes, found.paths[own])
+    regimes, places = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
+    for number, node in enumerate(graph.nodes[:stages]):
+        transitions, subproblem = node.transitions, node.subproblem
+        own = np.ix_(alive, transitions.places)
+        branches = branches_of(graph, number, regimes, found.paths[own])
         found.paths[own] = np.where(
-            np.isnan(found.paths[own]), branching.values[branches], found.paths[own]
+            np.isnan(found.paths[own]), transitions.values[branches], found.paths[own]
         )
-        values, later = found.paths[np.ix_(alive, step.reads)], branching.leads_to[branches]
-        features = step.features_of(values)
+        values, later = found.paths[np.ix_(alive, node.reads)], transitions.leads_to[branches]
+        features = node.features_of(values)
         places = (
             policy.tree[number].find(places, values, later)
             if policy.tree
             else 0 * places + OFF_THE_TREE
         )
-        variables, seen = np.zeros((len(alive), step.stage.variables)), np.zeros(len(alive))
+        variables, seen = np.zeros((len(alive), node.stage.variables)), np.zeros(len(alive))
         if len(
-            rows := np.flatnonzero((places == OFF_THE_TREE) | (with_duals and bool(policy.futures)))
+            rows := np.flatnonzero(
+                (places == OFF_THE_TREE) | (with_duals and bool(policy.costs_to_go))
+            )
         ):
-            if not policy.futures:
+            if not policy.costs_to_go:
                 raise ModelError(
-                    f"The values of {problem.when(number)} are not on the scenario tree that this "
+                    f"The values of {graph.when(number)} are not on the scenario tree that this "
                     "policy was solved for."
                 )
             first, same = _first_of_each(np.column_stack([later, states, features])[rows])
             asked = rows[first]
             solved = policy.solve(
-                problem, number, later[asked], states[asked], features[asked], deadline
+                graph, number, later[asked], states[asked], features[asked], deadline
             )
             variables[rows], seen[rows] = solved.variables[same, :-1], solved.values[same]
             if with_duals:
-                found.duals[np.ix_(alive[rows], piece.rows)] = solved.duals[same, : len(piece.rows)]
+                found.duals[np.ix_(alive[rows], subproblem.rows)] = solved.duals[
+                    same, : len(subproblem.rows)
+                ]
         if len(rows := np.flatnonzero(places != OFF_THE_TREE)):
             variables[rows], seen[rows] = policy.tree[number].variables[places[rows]], 0.0
         if (seen == -np.inf).any():
-            shown = step.names.show(values[seen.argmin()])
+            shown = node.names.show(values[seen.argmin()])
             raise UnboundedError(
-                f"The objective improves without limit in {problem.when(number)} when {shown}."
+                f"The objective improves without limit in {graph.when(number)} when {shown}."
             )
         if controls is not None and number:
-            if len(step.stage.integers):
+            if len(node.stage.integers):
                 relaxed = policy.solve(
-                    problem, number, later, states, features, deadline, True
+                    graph, number, later, states, features, deadline, True
                 ).values
             mean, failures = _conditional_means(
-                problem, policy, number, nodes, states, controls, deadline
+                graph, policy, number, regimes, states, controls, deadline
             )
             found.failures += failures
             with np.errstate(invalid="ignore"):
-                found.controls[alive] += (relaxed if len(step.stage.integers) else seen) - mean
+                found.controls[alive] += (relaxed if len(node.stage.integers) else seen) - mean
         is_feasible = np.isfinite(seen)
         for row in np.flatnonzero(~is_feasible)[:_FAILURES_KEPT].tolist():
-            found.failures.append(Failed(number, int(nodes[row]), states[row], values[row]))
+            found.failures.append(Failed(number, int(regimes[row]), states[row], values[row]))
         columns = np.hstack([states, variables])[is_feasible]
         alive, variables = alive[is_feasible], variables[is_feasible]
-        found.costs[alive, number] = cost_terms(step.stage, columns, features[is_feasible]).sum(
+        found.costs[alive, number] = cost_terms(node.stage, columns, features[is_feasible]).sum(
             axis=1
         )
-        found.variables[np.ix_(alive, piece.columns)] = variables[:, : len(piece.columns)]
-        nodes, places, states = later[is_feasible], places[is_feasible], variables[:, piece.states]
+        found.variables[np.ix_(alive, subproblem.columns)] = variables[:, : len(subproblem.columns)]
+        regimes, places, states = (
+            later[is_feasible],
+            places[is_feasible],
+            variables[:, subproblem.states],
+        )
         if not len(alive):
             break
     return found
@@ -132,10 +140,10 @@ def _first_of_each(rows: Array) -> tuple[Array, Array]:
 
 
 def _conditional_means(
-    problem: PolicyGraph,
+    graph: PolicyGraph,
     policy: MultistagePolicy,
     number: int,
-    nodes: Array,
+    regimes: Array,
     states: Array,
     rng: np.random.Generator,
     deadline: Deadline,
@@ -144,17 +152,17 @@ def _conditional_means(
 
     A draw with which the stage is infeasible shows that the policy can fail.
     """
-    step = problem.steps[number]
+    node = graph.nodes[number]
     noise, weights, _ = noise_of(
-        step.noise.sampler, CONTROL_DRAWS, len(nodes), rng, 2 * CONTROL_DRAWS
+        node.noise.sampler, CONTROL_DRAWS, len(regimes), rng, 2 * CONTROL_DRAWS
     )
-    moves = step.branching.chances[nodes].tocoo()
+    moves = node.transitions.chances[regimes].tocoo()
     path, branch = (np.repeat(each, len(weights)) for each in (moves.row, moves.col))
-    values = step.values_of(branch, noise[moves.row].reshape(len(path), noise.shape[2]))
-    later, features = step.branching.leads_to[branch], step.features_of(values)
-    found = policy.solve(problem, number, later, states[path], features, deadline, for_values=True)
+    values = node.values_of(branch, noise[moves.row].reshape(len(path), noise.shape[2]))
+    later, features = node.transitions.leads_to[branch], node.features_of(values)
+    found = policy.solve(graph, number, later, states[path], features, deadline, for_values=True)
     failing = np.flatnonzero(found.values == np.inf)[:_FAILURES_KEPT]
-    failures = [Failed(number, int(nodes[path[k]]), states[path[k]], values[k]) for k in failing]
+    failures = [Failed(number, int(regimes[path[k]]), states[path[k]], values[k]) for k in failing]
     return np.bincount(
-        path, np.outer(moves.data, weights).ravel() * found.values, len(nodes)
+        path, np.outer(moves.data, weights).ravel() * found.values, len(regimes)
     ), failures

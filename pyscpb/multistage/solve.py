@@ -18,7 +18,7 @@ from pyscpb.multistage.run import Run, workers_for
 from pyscpb.multistage.sddp import in_turn
 from pyscpb.multistage.search import Search
 from pyscpb.multistage.simulation import walk
-from pyscpb.multistage.stage_solver import FIRST_REACH
+from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND
 from pyscpb.multistage.storage.checkpoint import Checkpoint
 from pyscpb.multistage.training import Training
 from pyscpb.multistage.tree import WholeSolution, has_listed_scenarios, is_solved_whole, solve_whole
@@ -35,15 +35,15 @@ _FOR_THE_TREE = 0.7  # of a time limit
 
 
 def solve(
-    problem: PolicyGraph, method: str, options: Options, risk: NestedCVaR | None, chosen: Indicators
+    graph: PolicyGraph, method: str, options: Options, risk: NestedCVaR | None, chosen: Indicators
 ) -> Result:
     deadline = Deadline(math.inf if options.time_limit is None else options.time_limit)
-    shown, is_whole = shown_figures(problem, chosen), is_solved_whole(problem, method)
+    shown, is_whole = shown_figures(graph, chosen), is_solved_whole(graph, method)
     with (
         closing(Monitor(options.progress, options.log)) as monitor,
-        workers_for(problem, options) as maps,
+        workers_for(graph, options) as maps,
     ):
-        run = Run(problem, options, risk, shown, monitor, deadline, *maps)
+        run = Run(graph, options, risk, shown, monitor, deadline, *maps)
         training = Training(run)
         checkpoint = Checkpoint(run, training)
         with suppress(Expired):
@@ -59,11 +59,11 @@ def solve(
 
 def _solve_whole(run: Run, training: Training) -> Ending | None:
     """Return None if the time ran out before there was a solution."""
-    problem, risk, deadline = run.problem, run.risk, run.deadline
-    layers = tree.layers_of(problem)
+    graph, risk, deadline = run.graph, run.risk, run.deadline
+    layers = tree.layers_of(graph)
     run.monitor.show(0, "whole tree")
     found = solve_whole(
-        problem, layers, risk, run.options, Deadline(_FOR_THE_TREE * deadline.remaining)
+        graph, layers, risk, run.options, Deadline(_FOR_THE_TREE * deadline.remaining)
     )
     if not isinstance(found, WholeSolution):
         if math.isnan(found):
@@ -74,30 +74,30 @@ def _solve_whole(run: Run, training: Training) -> Ending | None:
             raise UnboundedError(
                 "The objective improves without limit. Add the bound or the row that is missing."
             )
-        whole = " in whole numbers" * (len(problem.whole.integers) > 0)
+        whole = " in whole numbers" * (len(graph.whole.integers) > 0)
         raise InfeasibleError(
             f"No policy meets the constraints{whole} on every path of the scenario tree."
         )
-    policy = MultistagePolicy([], FIRST_REACH, found.levels)
-    if not has_listed_scenarios(problem) and found.status != "interrupted":
+    policy = MultistagePolicy([], FIRST_STATE_BOUND, found.levels)
+    if not has_listed_scenarios(graph) and found.status != "interrupted":
         enough, spare = found.bound - 1e-9 * abs(found.bound), Deadline(0.8 * deadline.remaining)
         with suppress(Expired, Failure, Error):  # the tree's own decisions stand without cuts
-            training.run(_SPARE_PATHS, _SPARE_WORK / problem.size, spare, enough)
+            training.run(_SPARE_PATHS, _SPARE_WORK / graph.size, spare, enough)
         policy = replace(training.policy(), tree=found.levels)
-    paths, weights = tree.all_paths(problem, layers), layers[-1].weights
-    assessment = bounds.assess_on_paths(problem, policy, paths, weights, run.shown, in_turn, NEVER)
+    paths, weights = tree.all_paths(graph, layers), layers[-1].weights
+    assessment = bounds.assess_on_paths(graph, policy, paths, weights, run.shown, in_turn, NEVER)
     if (
-        policy.futures
+        policy.costs_to_go
         and risk is None
         and weights.min() < _FAINT
-        and not len(problem.whole.integers)
+        and not len(graph.whole.integers)
     ):
         levels = [
             level.without(layer.weights < _FAINT)
             for level, layer in zip(found.levels, layers, strict=True)
         ]
         other = bounds.assess_on_paths(
-            problem, replace(policy, tree=levels), paths, weights, run.shown, in_turn, NEVER
+            graph, replace(policy, tree=levels), paths, weights, run.shown, in_turn, NEVER
         )
         ours = assessment.objective.mean
         if not other.costs.failures and other.objective.mean <= ours + _FAINT * abs(ours):
@@ -105,12 +105,12 @@ def _solve_whole(run: Run, training: Training) -> Ending | None:
     nested = (
         None
         if risk is None
-        else tree.nested_value(layers, walk(problem, policy, paths, NEVER).costs, risk)
+        else tree.nested_value(layers, walk(graph, policy, paths, NEVER).costs, risk)
     )
     nodes, value = (
-        int(sum(problem.tree_nodes)),
+        int(sum(graph.tree_nodes)),
         assessment.objective.mean if nested is None else nested,
     )
     run.monitor.history.clear()
-    run.monitor.record(nodes, "whole tree", problem.factor * value, problem.factor * found.bound)
+    run.monitor.record(nodes, "whole tree", graph.factor * value, graph.factor * found.bound)
     return Ending(assessment, found.bound, found.status, "extensive", nodes, nested)

@@ -19,9 +19,9 @@ from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.policy_graph import Node
 from pyscpb.solvers.lazy_rows import LazyRowSolver
 
-FIRST_REACH = 2.0**13  # a few hundred times a typical scaled variable
+FIRST_STATE_BOUND = 2.0**13  # a few hundred times a typical scaled variable
 _WIDER = (2.0**8, 2.0**16)  # tried in turn where the rows force a state beyond the reach
-_AT_THE_REACH, _PRICED = 0.99, 1e-9
+_AT_THE_BOUND, _PRICED = 0.99, 1e-9
 
 
 @dataclass(frozen=True)
@@ -36,37 +36,37 @@ class StageSolutions:
 
 
 class StageSolver:
-    def __init__(self, step: Node) -> None:
-        stage, self._states = step.stage, step.piece.states
-        own = self._states[self._states < len(step.piece.columns)]
-        above = own[~(stage.upper.base[own] < FIRST_REACH)]
-        below = own[~(stage.lower.base[own] > -FIRST_REACH)]
+    def __init__(self, node: Node) -> None:
+        stage, self._states = node.stage, node.subproblem.states
+        own = self._states[self._states < len(node.subproblem.columns)]
+        above = own[~(stage.upper.base[own] < FIRST_STATE_BOUND)]
+        below = own[~(stage.lower.base[own] > -FIRST_STATE_BOUND)]
         self._open, self._rows = np.append(above, below), stage.rows
-        each, reach = np.arange(len(self._open)), stage.inputs
+        each, state_bound = np.arange(len(self._open)), stage.inputs
         stage = stage.with_more_inputs(1).with_variables(np.ones(1), -np.inf, np.inf)
         signs = np.where(each < len(above), 1.0, -1.0)
         entries = Entries.join(
             [
                 Entries.fixed(each, stage.inputs + self._open, signs),
-                Entries.fixed(each, reach, -1.0),
+                Entries.fixed(each, state_bound, -1.0),
             ]
         )
         stage = stage.with_rows(entries, np.full(len(each), -np.inf), np.zeros(len(each)))
         columns = np.append(self._states, stage.variables - 1)
-        self._solver = LazyRowSolver(stage, columns, step.tuning)
+        self._solver = LazyRowSolver(stage, columns, node.tuning)
 
     def solve(
         self,
-        future: CostToGo,
+        cost_to_go: CostToGo,
         states: Array,
         features: Array,
-        reach: float,
+        state_bound: float,
         resume: bool,
         deadline: Deadline,
     ) -> StageSolutions:
         """Solve the relaxation. Without `resume`, no answer depends on another."""
-        inputs = np.column_stack([states, np.full(len(states), reach)])
-        found = self._solver.solve(*future.rows, inputs, features, resume, deadline)
+        inputs = np.column_stack([states, np.full(len(states), state_bound)])
+        found = self._solver.solve(*cost_to_go.rows, inputs, features, resume, deadline)
         values, slopes, variables, duals = (
             found.values,
             found.subgradients,
@@ -77,21 +77,23 @@ class StageSolver:
         for factor in _WIDER if len(self._open) else ():
             if not len(rows := np.flatnonzero(values == np.inf)):
                 break
-            inputs[rows, -1] = reach * factor
-            again = self._solver.solve(*future.rows, inputs[rows], features[rows], resume, deadline)
+            inputs[rows, -1] = state_bound * factor
+            again = self._solver.solve(
+                *cost_to_go.rows, inputs[rows], features[rows], resume, deadline
+            )
             values[rows], slopes[rows] = again.values, again.subgradients
             variables[rows], duals[rows] = again.variables, again.duals
         farthest = np.abs(variables[:, self._open]).max(axis=1, initial=0.0)
-        is_held = (slopes[:, -1] < -_PRICED) & (farthest > _AT_THE_REACH * inputs[:, -1])
+        is_held = (slopes[:, -1] < -_PRICED) & (farthest > _AT_THE_BOUND * inputs[:, -1])
         return StageSolutions(values, slopes[:, :-1], variables, duals[:, : self._rows], is_held)
 
     def in_whole_numbers(
         self,
         relaxed: StageSolutions,
-        future: CostToGo,
+        cost_to_go: CostToGo,
         states: Array,
         features: Array,
-        reach: float,
+        state_bound: float,
         deadline: Deadline,
     ) -> StageSolutions:
         """Return the answers with every integer variable whole. They have no duals."""
@@ -100,9 +102,9 @@ class StageSolver:
         fractions = np.abs(variables[:, integers] - variables[:, integers].round()).max(axis=1)
         if len(rows := np.flatnonzero(np.isfinite(values) & (fractions > _PRICED))):
             farthest = np.abs(variables[rows][:, self._open]).max(axis=1, initial=0.0)
-            inputs = np.column_stack([states[rows], np.maximum(reach, 2 * farthest)])
+            inputs = np.column_stack([states[rows], np.maximum(state_bound, 2 * farthest)])
             values[rows], variables[rows] = self._solver.solve_whole(
-                *future.rows, inputs, features[rows], deadline
+                *cost_to_go.rows, inputs, features[rows], deadline
             )
         variables[:, integers] = variables[:, integers].round()
         return replace(relaxed, values=values, variables=variables, duals=relaxed.duals * np.nan)
@@ -112,8 +114,8 @@ _SOLVERS: WeakKeyDictionary[Node, StageSolver] = WeakKeyDictionary()
 _SHARING = threading.Lock()
 
 
-def solver_of(step: Node) -> StageSolver:
+def solver_of(node: Node) -> StageSolver:
     with _SHARING:
-        if step not in _SOLVERS:
-            _SOLVERS[step] = StageSolver(step)
-        return _SOLVERS[step]
+        if node not in _SOLVERS:
+            _SOLVERS[node] = StageSolver(node)
+        return _SOLVERS[node]

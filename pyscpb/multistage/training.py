@@ -37,29 +37,28 @@ _ROOM = 16.0  # the first reach over the largest state in hindsight
 _IDLE_PATHS = 64  # without a new cut, after which a round ends
 
 
-def trials_in_hindsight(
-    problem: PolicyGraph, rng: np.random.Generator, deadline: Deadline
-) -> Trials:
-    own, whole = problem.problem, problem.whole.relaxed()
-    size = whole.size + (0 if problem.is_linear else 2 * own.tuning.curved_stage_overhead)
+def trials_in_hindsight(graph: PolicyGraph, rng: np.random.Generator, deadline: Deadline) -> Trials:
+    own, whole = graph.problem, graph.whole.relaxed()
+    size = whole.size + (0 if graph.is_linear else 2 * own.tuning.curved_stage_overhead)
     paths = own.sampler.draw(rng, min(_HINDSIGHT_WORK // size, _HINDSIGHT_PATHS))
-    trials: Trials = [{} for _ in problem.steps]
+    trials: Trials = [{} for _ in graph.nodes]
     if not len(paths):
         return trials
-    oracle = (LinearOracle if problem.is_linear else oracle_for)(whole, deadline, own.tuning)
+    oracle = (LinearOracle if graph.is_linear else oracle_for)(whole, deadline, own.tuning)
     plans = {}
     for row, features in enumerate(own.features.of(paths, own.sampler)):
         deadline.check()
         with suppress(Failure):
             if np.isfinite((found := oracle.solve(np.zeros(0), features)).value):
                 plans[row] = found.variables
-    nodes, paths = np.zeros(len(plans), dtype=int), paths[list(plans)]
-    for number, step in enumerate(problem.steps[:-1] if plans else ()):
-        seen = paths[:, step.branching.places]
-        nodes = step.branching.leads_to[branches_of(problem, number, nodes, seen)]
-        states = np.array([plan[step.piece.state_columns] for plan in plans.values()])
-        trials[number + 1] = {
-            node: distinct_rows(states[nodes == node]) for node in np.unique(nodes).tolist()
+    regimes, paths = np.zeros(len(plans), dtype=int), paths[list(plans)]
+    for number, node in enumerate(graph.nodes[:-1] if plans else ()):
+        seen = paths[:, node.transitions.places]
+        regimes = node.transitions.leads_to[branches_of(graph, number, regimes, seen)]
+        states = np.array([plan[node.subproblem.state_columns] for plan in plans.values()])
+        trials[node.child] = {
+            regime: distinct_rows(states[regimes == regime])
+            for regime in np.unique(regimes).tolist()
         }
     return trials
 
@@ -68,7 +67,7 @@ class Training:
     """`size` is that of each stage's sample of the laws, and `paths` counts the forward paths."""
 
     def __init__(self, run: Run) -> None:
-        self._problem, self._seed, self._run = run.problem, run.options.seed, run
+        self._graph, self._seed, self._run = run.graph, run.options.seed, run
         self._earlier, self._timed_solves, self._seconds = 0, 0, 0.0
         self._guards: list[tuple[int, np.ndarray]] = []
         self.size, self.paths = FIRST_SIZE, 0
@@ -87,7 +86,9 @@ class Training:
         return self._earlier + self.method.solves
 
     def policy(self) -> MultistagePolicy:
-        return MultistagePolicy([list(stage) for stage in self.method.futures], self.method.reach)
+        return MultistagePolicy(
+            [list(stage) for stage in self.method.costs_to_go], self.method.state_bound
+        )
 
     def solves_in(self, seconds: float) -> float:
         """Return how many solves fit into this time, at the pace of the last round."""
@@ -109,10 +110,12 @@ class Training:
         method.deadline, wide = deadline, self._wide_sample()
         if not self.paths and not math.isfinite(method.bound):
             trials = trials_in_hindsight(
-                self._problem, generator((self._seed, Purpose.START)), deadline
+                self._graph, generator((self._seed, Purpose.START)), deadline
             )
             sizes = [np.abs(own).max(initial=1.0) for stage in trials for own in stage.values()]
-            method.reach = max(method.reach, _ROOM * power_above(max(sizes, default=1.0)))
+            method.state_bound = max(
+                method.state_bound, _ROOM * power_above(max(sizes, default=1.0))
+            )
             method.sweep(trials)
         while (
             self.paths < paths and idle < max(_IDLE_PATHS, paths / 4) and not method.bound >= enough
@@ -138,8 +141,10 @@ class Training:
     def resample(self, size: int, deadline: Deadline, trials: Trials | None = None) -> None:
         """Make the cuts anew for a sample of this size. If time runs out, the old ones stay."""
         old, new = self.method, self._new_method(size)
-        new.futures = [[each.without_optimality_cuts() for each in stage] for stage in old.futures]
-        new.reach, new.deadline = old.reach, deadline
+        new.costs_to_go = [
+            [each.without_optimality_cuts() for each in stage] for stage in old.costs_to_go
+        ]
+        new.state_bound, new.deadline = old.state_bound, deadline
         for number, noise in self._guards:
             new.guard(number, noise)
         new.sweep(trials or old.trials(max(self.paths, 1)))
@@ -152,16 +157,16 @@ class Training:
 
     def repair(self, failures: list[Failed], deadline: Deadline) -> None:
         """Cut off the states at which the policy failed, and guard against those draws."""
-        trials: Trials = [{} for _ in self._problem.steps]
+        trials: Trials = [{} for _ in self._graph.nodes]
         if not self._guards:
             self._guard_corners()
         for failed in failures:
-            step, own = self._problem.steps[failed.number], trials[failed.number]
+            node, own = self._graph.nodes[failed.number], trials[failed.number]
             self._guard(
-                failed.number, failed.values[None, step.reads.searchsorted(step.noise.places)]
+                failed.number, failed.values[None, node.reads.searchsorted(node.noise.places)]
             )
-            own[failed.node] = np.vstack(
-                [own.get(failed.node, failed.states[None][:0]), failed.states]
+            own[failed.regime] = np.vstack(
+                [own.get(failed.regime, failed.states[None][:0]), failed.states]
             )
         self.method.deadline = deadline
         self.method.sweep(trials)
@@ -171,15 +176,15 @@ class Training:
         rng = generator((self._seed, Purpose.CONTINUED, self.paths))
         size = power_above(min(max(self.paths, FIRST_SIZE), LARGEST_SIZE))
         return [
-            own if own.is_exact else outcomes_of(own.step, size, rng, toured=False)
+            own if own.is_exact else outcomes_of(own.node, size, rng, toured=False)
             for own in self.method.outcomes
         ]
 
     def _guard_corners(self) -> None:
         rng = generator((self._seed, Purpose.GEOMETRY))
-        for number, step in enumerate(self._problem.steps):
+        for number, node in enumerate(self._graph.nodes):
             is_exact = self.method.outcomes[number].is_exact
-            self._guard(number, np.zeros((0, 0)) if is_exact else corners(step, rng))
+            self._guard(number, np.zeros((0, 0)) if is_exact else corners(node, rng))
 
     def _guard(self, number: int, noise: np.ndarray) -> None:
         self._guards.append((number, noise))
@@ -187,11 +192,11 @@ class Training:
 
     def _new_method(self, size: int) -> SDDP:
         rng = generator((self._seed, Purpose.SAMPLE, size))
-        outcomes = [outcomes_of(step, size, rng) for step in self._problem.steps]
+        outcomes = [outcomes_of(node, size, rng) for node in self._graph.nodes]
         rng = generator((self._seed, Purpose.STEP, self.paths))
-        return SDDP(self._problem, outcomes, self._run.risk, rng, self._run.threads)
+        return SDDP(self._graph, outcomes, self._run.risk, rng, self._run.threads)
 
     def _report(self) -> None:
-        if math.isfinite(bound := self._problem.factor * self.method.bound):
+        if math.isfinite(bound := self._graph.factor * self.method.bound):
             figures = (None, bound) if self.is_exact else (bound, None)
             self._run.monitor.record(self.solves, PHASE, *figures)

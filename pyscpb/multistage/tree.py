@@ -42,33 +42,35 @@ class Layer:
     values: Array
 
 
-def is_listable(problem: PolicyGraph) -> bool:
+def is_listable(graph: PolicyGraph) -> bool:
     """Tell whether a policy can be followed along every path."""
-    paths, tuning = problem.tree_nodes[-1], problem.problem.tuning
-    cells = paths * (problem.whole.columns + problem.problem.sampler.size)
-    work = sum(problem.tree_nodes) * problem.size
+    paths, tuning = graph.tree_nodes[-1], graph.problem.tuning
+    cells = paths * (graph.whole.columns + graph.problem.sampler.size)
+    work = sum(graph.tree_nodes) * graph.size
     return (
         paths <= tuning.listed_paths and cells <= _MOST_CELLS and work <= tuning.training_work / 10
     )
 
 
-def tree_size(problem: PolicyGraph) -> float:
+def tree_size(graph: PolicyGraph) -> float:
     return sum(
-        count * max(step.stage.size, 1)
-        for count, step in zip(problem.tree_nodes, problem.steps, strict=True)
+        count * max(node.stage.size, 1)
+        for count, node in zip(graph.tree_nodes, graph.nodes, strict=True)
     )
 
 
-def layers_of(problem: PolicyGraph) -> list[Layer]:
-    layers, nodes, weights = [], np.zeros(1, dtype=int), np.ones(1)
-    for step in problem.steps:
-        outcomes = Outcomes(step, *step.noise.sampler.enumerate(), is_exact=True)
-        after = {node: outcomes.after(node) for node in np.unique(nodes).tolist()}
+def layers_of(graph: PolicyGraph) -> list[Layer]:
+    layers, regimes, weights = [], np.zeros(1, dtype=int), np.ones(1)
+    for node in graph.nodes:
+        outcomes = Outcomes(node, *node.noise.sampler.enumerate(), is_exact=True)
+        after = {regime: outcomes.after(regime) for regime in np.unique(regimes).tolist()}
         chosen, chances = (
-            np.concatenate([after[node][k] for node in nodes.tolist()]) for k in (0, 1)
+            np.concatenate([after[regime][k] for regime in regimes.tolist()]) for k in (0, 1)
         )
-        parents = np.repeat(np.arange(len(nodes)), [len(after[node][0]) for node in nodes.tolist()])
-        nodes, weights = outcomes.leads_to[chosen], weights[parents] * chances
+        parents = np.repeat(
+            np.arange(len(regimes)), [len(after[regime][0]) for regime in regimes.tolist()]
+        )
+        regimes, weights = outcomes.leads_to[chosen], weights[parents] * chances
         layers.append(Layer(parents, chances, weights, outcomes.values[chosen]))
     return layers
 
@@ -81,10 +83,10 @@ def _ancestors(layers: list[Layer]) -> list[Array]:
     return found[::-1]
 
 
-def all_paths(problem: PolicyGraph, layers: list[Layer]) -> Array:
-    paths = np.tile(problem.timing.constants, (len(layers[-1].parents), 1))
-    for step, layer, nodes in zip(problem.steps, layers, _ancestors(layers), strict=True):
-        paths[:, step.reads] = layer.values[nodes]
+def all_paths(graph: PolicyGraph, layers: list[Layer]) -> Array:
+    paths = np.tile(graph.timing.constants, (len(layers[-1].parents), 1))
+    for node, layer, nodes in zip(graph.nodes, layers, _ancestors(layers), strict=True):
+        paths[:, node.reads] = layer.values[nodes]
     return paths
 
 
@@ -105,15 +107,15 @@ def nested_value(layers: list[Layer], costs: Array, risk: NestedCVaR) -> float:
 class TreeForm:
     """The extensive form. Each node has its own copy of the states that its parent passes on."""
 
-    def __init__(self, problem: PolicyGraph, layers: list[Layer], risk: NestedCVaR | None) -> None:
-        self._problem, self._layers = problem, layers
+    def __init__(self, graph: PolicyGraph, layers: list[Layer], risk: NestedCVaR | None) -> None:
+        self._graph, self._layers = graph, layers
         self._columns: list[Array] = []  # for each stage, a row of its columns for each node
         form, passed = NOTHING, np.zeros((1, 0), dtype=int)
-        for step, layer in zip(problem.steps, layers, strict=True):
-            inputs, endless = step.stage.inputs, np.full(step.stage.inputs, np.inf)
-            stage = step.stage.with_inputs_freed(-endless, endless)
+        for node, layer in zip(graph.nodes, layers, strict=True):
+            inputs, endless = node.stage.inputs, np.full(node.stage.inputs, np.inf)
+            stage = node.stage.with_inputs_freed(-endless, endless)
             stage = stage if risk is None else _with_cost_as_variable(stage)
-            copies = extensive_form(NOTHING, stage, step.features_of(layer.values), layer.weights)
+            copies = extensive_form(NOTHING, stage, node.features_of(layer.values), layer.weights)
             columns = form.variables + np.arange(copies.variables).reshape(
                 len(layer.parents), stage.variables
             )
@@ -122,15 +124,15 @@ class TreeForm:
             each, zeros = np.arange(len(ties[0])), np.zeros(len(ties[0]))
             form = form.with_rows(Entries.fixed([each, each], ties, [[1.0], [-1.0]]), zeros, zeros)
             self._columns.append(columns[:, inputs:])
-            passed = self._columns[-1][:, step.piece.states]
+            passed = self._columns[-1][:, node.subproblem.states]
         self.neutral_cost = form.cost.base
         self.stage = form if risk is None else self._nested(form, risk)
 
     def levels(self, point: Array) -> list[Level]:
         return [
-            Level(layer.parents, layer.values, point[columns[:, : step.stage.variables]] + 0.0)
-            for step, layer, columns in zip(
-                self._problem.steps, self._layers, self._columns, strict=True
+            Level(layer.parents, layer.values, point[columns[:, : node.stage.variables]] + 0.0)
+            for node, layer, columns in zip(
+                self._graph.nodes, self._layers, self._columns, strict=True
             )
         ]
 
@@ -215,12 +217,12 @@ class WholeSolution:
     status: Status
 
 
-def has_listed_scenarios(problem: PolicyGraph) -> bool:
-    return any(isinstance(source, ScenarioTree) for source in problem.problem.sampler.sources)
+def has_listed_scenarios(graph: PolicyGraph) -> bool:
+    return any(isinstance(source, ScenarioTree) for source in graph.problem.sampler.sources)
 
 
-def is_solved_whole(problem: PolicyGraph, method: str = "auto") -> bool:
-    tuning, size = problem.problem.tuning, tree_size(problem)
+def is_solved_whole(graph: PolicyGraph, method: str = "auto") -> bool:
+    tuning, size = graph.problem.tuning, tree_size(graph)
     if method == "extensive" and size > tuning.largest_tree:
         raise LimitError(
             "The scenario tree is too large to solve whole: its variables, rows and "
@@ -229,19 +231,19 @@ def is_solved_whole(problem: PolicyGraph, method: str = "auto") -> bool:
         )
     if method != "auto":
         return method == "extensive"
-    limit = tuning.largest_tree if has_listed_scenarios(problem) else tuning.whole_tree
-    return size <= limit or problem.tree_nodes[-1] == 1
+    limit = tuning.largest_tree if has_listed_scenarios(graph) else tuning.whole_tree
+    return size <= limit or graph.tree_nodes[-1] == 1
 
 
 def solve_whole(
-    problem: PolicyGraph,
+    graph: PolicyGraph,
     layers: list[Layer],
     risk: NestedCVaR | None,
     options: Options,
     deadline: Deadline,
 ) -> WholeSolution | float:
     """Return the best solution. Without one, return +inf or -inf, or NaN if time ran out."""
-    form, tuning = TreeForm(problem, layers, risk), problem.problem.tuning
+    form, tuning = TreeForm(graph, layers, risk), graph.problem.tuning
     found: list[Optimum] = []
     status: Status = "optimal"
     try:
@@ -252,7 +254,7 @@ def solve_whole(
         )
         first = found[0]
         if math.isfinite(first.value) and first.value - first.bound > 1e-6 * (1 + abs(first.value)):
-            tolerance = (options.absolute_gap or 0.0) / problem.objective_unit
+            tolerance = (options.absolute_gap or 0.0) / graph.objective_unit
             gap, status = (options.gap or 0.0) / (1 + (options.gap or 0.0)), "gap_reached"
             if first.value - first.bound > max(tolerance, gap * abs(first.value)):
                 hint = first.point[form.stage.integers]

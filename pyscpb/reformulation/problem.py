@@ -136,11 +136,11 @@ class Horizon:
 
     problem: Problem
     periods: tuple[Hashable, ...]
-    moments: Array  # at which each variable is decided
+    epochs: Array  # at which each variable is decided
     revealed: Array  # the period of each random value, or `AT_FIRST_USE`
     untimed: tuple[str, ...] = ()  # the variables decided at the start for lack of a time index
     openings: tuple[int, ...] = ()  # the columns whose time index comes before the first period
 
-    def period_at(self, moment: int) -> str:
+    def period_at(self, epoch: int) -> str:
         """`period 3`, for a message."""
-        return f"period {self.periods[moment // 2]}"
+        return f"period {self.periods[epoch // 2]}"

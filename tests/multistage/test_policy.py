@@ -66,7 +66,7 @@ def test_a_faulty_history_is_refused(stock, observed, message):
 def test_no_decision_depends_on_a_later_value(build):
     program = build()
     result, problem = program.solve(gap=None, max_samples=5000), program._compile()
-    sampler, moments = problem.problem.sampler, problem.horizon.moments
+    sampler, moments = problem.problem.sampler, problem.horizon.epochs
     first, second = (sampler.draw(np.random.default_rng(seed), 6) for seed in (1, 2))
     names = [variable.name for variable in problem.problem.second_labels.variables]
     for moment in range(2 * len(problem.horizon.periods) - 1):

@@ -108,7 +108,7 @@ def test_a_long_row_is_one_state():
     m = shop(30)
     m.budget = pyo.Constraint(expr=sum(m.late.values()) + sum(m.early.values()) <= 200)
     program = program_of(m)
-    assert max(step.stage.inputs for step in program._compile().steps) == 2
+    assert max(node.stage.inputs for node in program._compile().nodes) == 2
     assert "as 2 states" in program.describe() and len(program.describe().splitlines()) < 20
     assert program.solve().objective.mean == pytest.approx(90, rel=0.01)
 

@@ -18,8 +18,8 @@ from pyscpb.results.escaping import printable
 _FIRST_STAGES, _LAST_STAGES, _MOST_PARAMETERS = 4, 2, 12  # that are shown
 
 
-def describe(problem: PolicyGraph) -> str:
-    own, horizon, whole = problem.problem, problem.horizon, problem.written
+def describe(graph: PolicyGraph) -> str:
+    own, horizon, whole = graph.problem, graph.horizon, graph.written
     integers = f", {len(whole.integers):,} of them integer" * (len(whole.integers) > 0)
     lines = [
         f"{'Minimise' if own.sign > 0 else 'Maximise'} a {whole.kind} model over "
@@ -27,7 +27,7 @@ def describe(problem: PolicyGraph) -> str:
         f"{whole.rows:,} rows.",
         "A stage begins whenever random values are revealed:",
     ]
-    stages = [_stage_line(problem, number) for number in range(len(problem.steps))]
+    stages = [_stage_line(graph, number) for number in range(len(graph.nodes))]
     if (hidden := len(stages) - _FIRST_STAGES - _LAST_STAGES) > 1:
         stages[_FIRST_STAGES:-_LAST_STAGES] = [f"  ... {hidden:,} more stages"]
     lines += stages
@@ -36,35 +36,35 @@ def describe(problem: PolicyGraph) -> str:
             f"Decided at the start, since they have no time index: {listed(list(horizon.untimed))}."
         )
     lines += (
-        ["Random values:", *_random_lines(problem)] if own.sampler.size else ["Nothing is random."]
+        ["Random values:", *_random_lines(graph)] if own.sampler.size else ["Nothing is random."]
     )
-    paths = problem.tree_nodes[-1]
+    paths = graph.tree_nodes[-1]
     tree = (
         f"The scenario tree has {paths:,.0f} paths"
         if math.isfinite(paths)
         else "There are too many paths to list"
     )
     lines.append(
-        f"{tree}, and the program is solved {'whole' if is_solved_whole(problem) else 'by SDDP'}."
+        f"{tree}, and the program is solved {'whole' if is_solved_whole(graph) else 'by SDDP'}."
     )
     return "\n".join(
         printable(line.strip()).rjust(len(line)) for line in [*lines, *own.sampler.notes()]
     )
 
 
-def _stage_line(problem: PolicyGraph, number: int) -> str:
-    piece = problem.steps[number].piece
-    states = _grouped([problem.column_names[column] for column in problem.passed_on(number)])
-    if (count := len(piece.states)) != len(problem.passed_on(number)):
+def _stage_line(graph: PolicyGraph, number: int) -> str:
+    subproblem = graph.nodes[number].subproblem
+    states = _grouped([graph.column_names[column] for column in graph.passed_on(number)])
+    if (count := len(subproblem.states)) != len(graph.passed_on(number)):
         states = f"{states} as {_counted(count, 'state')}".removeprefix(" as ")
-    variables = int((piece.columns < problem.written.columns).sum())
-    rows = int((piece.rows < problem.written.rows).sum())
+    variables = int((subproblem.columns < graph.written.columns).sum())
+    rows = int((subproblem.rows < graph.written.rows).sum())
     sizes = (
         f"{_counted(variables, 'variable')}, {_counted(rows, 'row')}"
-        if len(piece.columns)
+        if len(subproblem.columns)
         else "nothing to decide"
     )
-    return f"  {problem.when(number)}: {sizes}" + f"; passes on {states}" * bool(states)
+    return f"  {graph.when(number)}: {sizes}" + f"; passes on {states}" * bool(states)
 
 
 def _grouped(names: Sequence[str]) -> str:
@@ -80,20 +80,20 @@ def _grouped(names: Sequence[str]) -> str:
     )
 
 
-def _random_lines(problem: PolicyGraph) -> list[str]:
+def _random_lines(graph: PolicyGraph) -> list[str]:
     groups: dict[str, list[int]] = defaultdict(list)
-    for place, name in enumerate(problem.problem.sampler.names):
-        if not problem.is_label[place]:
+    for place, name in enumerate(graph.problem.sampler.names):
+        if not graph.is_label[place]:
             groups[name.split("[")[0]].append(place)
-    lines, periods, labels = [], value_periods(problem), problem.horizon.periods
+    lines, periods, labels = [], value_periods(graph), graph.horizon.periods
     for name, places in list(groups.items())[:_MOST_PARAMETERS]:
-        random = [k for k in places if problem.timing.values[k]]
+        random = [k for k in places if graph.timing.values[k]]
         if not random:
             lines.append(f"  {name}: certain")
             continue
         first, last = (labels[end(periods[random])] for end in (np.min, np.max))
         when = f"in period {first}" if first == last else f"in periods {first} to {last}"
-        by_use = (problem.horizon.revealed[random] == AT_FIRST_USE).any()
+        by_use = (graph.horizon.revealed[random] == AT_FIRST_USE).any()
         certain = f"; {len(places) - len(random):,} certain" * (len(random) < len(places))
         lines.append(f"  {name}: revealed {when}{', where first used' * bool(by_use)}{certain}")
     return lines + [f"  ... {len(groups) - len(lines):,} more"] * (len(groups) > len(lines))

@@ -42,46 +42,46 @@ class Judge:
 
     def __init__(
         self,
-        problem: PolicyGraph,
+        graph: PolicyGraph,
         options: Options,
         samples: int,
         history: History | None,
         conditional: bool,
     ) -> None:
-        self._problem, self._options, self._conditional = problem, options, conditional
+        self._graph, self._options, self._conditional = graph, options, conditional
         self._paths = self._weights = None
         self._size = balanced_above(samples / BATCHES)
         if history is not None:
             self._paths, self._weights = history.values, history.weights / history.weights.sum()
-        elif problem.tree_nodes[-1] <= samples and tree.is_listable(problem):
-            layers = tree.layers_of(problem)
-            self._paths, self._weights = tree.all_paths(problem, layers), layers[-1].weights
+        elif graph.tree_nodes[-1] <= samples and tree.is_listable(graph):
+            layers = tree.layers_of(graph)
+            self._paths, self._weights = tree.all_paths(graph, layers), layers[-1].weights
 
     def costs(self, policy: MultistagePolicy, indicators: Indicators) -> Costs:
-        problem, seed = self._problem, (self._options.seed, Purpose.EVALUATE)
+        graph, seed = self._graph, (self._options.seed, Purpose.EVALUATE)
         if (
-            self._size * (BATCHES * (2 + len(indicators)) + problem.problem.sampler.size)
+            self._size * (BATCHES * (2 + len(indicators)) + graph.problem.sampler.size)
             > _MOST_CELLS
         ):
             raise LimitError(
                 f"So many paths would take more than {_MOST_CELLS:,} numbers. Ask for fewer."
             )
-        with workers_for(problem, self._options) as (_, run):
+        with workers_for(graph, self._options) as (_, run):
             if self._paths is not None and self._weights is not None:
                 found = assess_on_paths(
-                    problem, policy, self._paths, self._weights, indicators, run, NEVER
+                    graph, policy, self._paths, self._weights, indicators, run, NEVER
                 ).costs
             else:
                 tasks = [
                     (policy, ((*seed, k), self._size), indicators, False, None)
                     for k in range(BATCHES)
                 ]
-                found = Costs.join(list(run(costs_on, problem, NEVER, tasks)))
+                found = Costs.join(list(run(costs_on, graph, NEVER, tasks)))
             share = np.average(np.isinf(found.plain), weights=self._weights)
             if found.failures and (share == 1 or not self._conditional):
                 raise InfeasibleError(
                     f"The policy fails on {digits.percent(share)} of the paths: "
-                    f"{failure_reason(problem, policy, found.failures[0])}."
+                    f"{failure_reason(graph, policy, found.failures[0])}."
                     + " Pass conditional=True for the mean over the others."
                     * (share < 1)
                 )
@@ -93,25 +93,25 @@ class Judge:
 
 
 def nested_risk(
-    problem: PolicyGraph, policy: MultistagePolicy, risk: NestedCVaR, confidence: float
+    graph: PolicyGraph, policy: MultistagePolicy, risk: NestedCVaR, confidence: float
 ) -> Estimate:
-    if not tree.is_listable(problem):
+    if not tree.is_listable(graph):
         raise ModelError(
             "Nested risk can be valued only on a scenario tree that is small enough to list. Leave "
             "risk out for the mean, and see simulate() for the spread."
         )
-    layers = tree.layers_of(problem)
-    found = walk(problem, policy, tree.all_paths(problem, layers), NEVER)
+    layers = tree.layers_of(graph)
+    found = walk(graph, policy, tree.all_paths(graph, layers), NEVER)
     if found.failures:
         raise InfeasibleError(
-            f"The policy fails: {failure_reason(problem, policy, found.failures[0])}."
+            f"The policy fails: {failure_reason(graph, policy, found.failures[0])}."
         )
-    value = problem.factor * tree.nested_value(layers, found.costs, risk)
+    value = graph.factor * tree.nested_value(layers, found.costs, risk)
     return Estimate(value, value, value, confidence, len(found.costs))
 
 
 def simulate(
-    problem: PolicyGraph,
+    graph: PolicyGraph,
     policy: MultistagePolicy,
     samples: int,
     seed: int,
@@ -121,10 +121,10 @@ def simulate(
     """Return a DataFrame with a row for each path and period."""
     import pandas
 
-    sampler = problem.problem.sampler
-    count, labels = samples if history is None else len(history.values), problem.horizon.periods
+    sampler = graph.problem.sampler
+    count, labels = samples if history is None else len(history.values), graph.horizon.periods
     periods = np.concatenate(
-        [value_periods(problem), np.arange(len(labels)), periods_of(problem, indicators)]
+        [value_periods(graph), np.arange(len(labels)), periods_of(graph, indicators)]
     )
     names = series_names(sampler.names, periods[: sampler.size], labels) + ["objective"] * len(
         labels
@@ -135,17 +135,17 @@ def simulate(
     check_table_size(count * len(labels) * len(places))
     rng = generator((seed, Purpose.EVALUATE))
     paths = sampler.draw(rng, count) if history is None else history.values
-    with_duals = indicators.uses_any(problem.written.columns + sampler.size)
+    with_duals = indicators.uses_any(graph.written.columns + sampler.size)
     table, size = (
         np.full((count, len(labels), len(places)), np.nan),
-        max(2_000_000 // problem.whole.columns, 1),
+        max(2_000_000 // graph.whole.columns, 1),
     )
     for first in range(0, count, size):
-        found = walk(problem, policy, paths[first : first + size], NEVER, with_duals=with_duals)
+        found = walk(graph, policy, paths[first : first + size], NEVER, with_duals=with_duals)
         figures = [
             found.paths,
-            _costs_by_period(problem, found),
-            figures_of(problem, found, indicators),
+            _costs_by_period(graph, found),
+            figures_of(graph, found, indicators),
         ]
         table[first : first + size, periods, [places[key] for key in keys]] = np.hstack(figures)
     if broken := int(np.isnan(table[:, :, places[0, "objective"]]).any(axis=1).sum()):
@@ -158,45 +158,45 @@ def simulate(
     return frame
 
 
-def _costs_by_period(problem: PolicyGraph, found: Walk) -> Array:
-    written, own, timing = problem.written, problem.problem, problem.timing
+def _costs_by_period(graph: PolicyGraph, found: Walk) -> Array:
+    written, own, timing = graph.written, graph.problem, graph.timing
     uses = Uses.of(written, len(timing.features))
-    periods = uses.moments(problem.horizon.moments, timing.features)[uses.costs] // 2
+    periods = uses.epochs(graph.horizon.epochs, timing.features)[uses.costs] // 2
     paths = np.where(
         np.isnan(found.paths), own.sampler.draw(np.random.default_rng(0), 1), found.paths
     )
     terms = cost_terms(
         written, found.variables[:, : written.columns], own.features.of(paths, own.sampler)
     )
-    costs = np.zeros((len(problem.horizon.periods), len(paths)))
+    costs = np.zeros((len(graph.horizon.periods), len(paths)))
     np.add.at(costs, periods, terms.T)
-    return problem.factor * costs.T + 0.0
+    return graph.factor * costs.T + 0.0
 
 
-def decide(problem: PolicyGraph, policy: MultistagePolicy, observed: Array) -> dict[str, float]:
+def decide(graph: PolicyGraph, policy: MultistagePolicy, observed: Array) -> dict[str, float]:
     """`observed` has NaN for each value that has not been seen."""
-    names, timing = problem.problem.sampler.names, problem.timing
+    names, timing = graph.problem.sampler.names, graph.timing
     path = np.where(np.isnan(observed), timing.constants, observed)
-    is_missing = np.isnan(path) & ~problem.is_label & problem.is_needed
-    first = timing.values[is_missing].min(initial=2 * len(problem.horizon.periods))
+    is_missing = np.isnan(path) & ~graph.is_label & graph.is_needed
+    first = timing.values[is_missing].min(initial=2 * len(graph.horizon.periods))
     if len(early := np.flatnonzero(~np.isnan(observed) & (timing.values >= first))):
         missing = [names[k] for k in np.flatnonzero(is_missing & (timing.values == first))]
         raise ModelError(
             f"observed gives {names[early[0]]}, but not {listed(missing)} of "
-            f"{problem.horizon.period_at(first)}. Give every value from the first period "
+            f"{graph.horizon.period_at(first)}. Give every value from the first period "
             "to the latest."
         )
-    stages = sum(step.moment < first for step in problem.steps)
-    for step in problem.steps[:stages]:  # a value that enters nowhere may be left out
-        path[step.noise.places] = np.nan_to_num(path[step.noise.places])
-    found = walk(problem, policy, path[None], NEVER, stages=stages)
+    stages = sum(node.epoch < first for node in graph.nodes)
+    for node in graph.nodes[:stages]:  # a value that enters nowhere may be left out
+        path[node.noise.places] = np.nan_to_num(path[node.noise.places])
+    found = walk(graph, policy, path[None], NEVER, stages=stages)
     if found.failures:
         raise InfeasibleError(
             "No decision fits what was observed: "
-            f"{failure_reason(problem, policy, found.failures[0])}."
+            f"{failure_reason(graph, policy, found.failures[0])}."
         )
-    values = (found.variables[0] * problem.units + 0.0).tolist()
-    variables = problem.problem.second_labels.own
+    values = (found.variables[0] * graph.units + 0.0).tolist()
+    variables = graph.problem.second_labels.own
     return {
         each.name: value for each, value in zip(variables, values, strict=False) if value == value
     }

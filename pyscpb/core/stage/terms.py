@@ -14,11 +14,11 @@ from pyscpb.core.stage.graph import Graph
 from pyscpb.core.stage.stage import OBJECTIVE, Stage
 
 
-def latest(marks: sp.csr_array, moments: Array) -> Array:
+def latest(marks: sp.csr_array, epochs: Array) -> Array:
     """Return for each row the latest moment among the columns that it marks, or else 0."""
     found = np.zeros(marks.shape[0], dtype=int)
     rows = np.repeat(np.arange(len(found)), np.diff(marks.indptr))
-    np.maximum.at(found, rows, moments[marks.indices])
+    np.maximum.at(found, rows, epochs[marks.indices])
     return found
 
 
@@ -94,7 +94,7 @@ class Uses:
         marks = _marks(columns, (count, stage.columns)), _marks(features, (count, width))
         return Uses(*marks, squares, smooth, costs)
 
-    def moments(self, of_columns: Array, of_features: Array) -> Array:
+    def epochs(self, of_columns: Array, of_features: Array) -> Array:
         return np.maximum(latest(self.columns, of_columns), latest(self.features, of_features))
 
 

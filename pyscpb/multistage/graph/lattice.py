@@ -35,7 +35,7 @@ class Transitions:
     leads_to: Array  # the node after each branch
 
     @property
-    def nodes(self) -> int:
+    def regimes(self) -> int:
         return self.chances.shape[0]
 
 
@@ -83,16 +83,16 @@ def lattice_of(
             outlook: Outlook = part.probabilities, part.values, [None] * len(part.values)
             memory.append(None)
             moves[stage].append(_Move(len(memory) - 1, places[own], partial(_same, outlook)))
-    nodes: list[tuple[tuple[Hashable, ...], tuple[float, ...]]] = [(tuple(memory), ())]
+    regimes: list[tuple[tuple[Hashable, ...], tuple[float, ...]]] = [(tuple(memory), ())]
     held = indices()
     for stage in range(count):
         places = np.concatenate([held, *(move.places for move in moves[stage])])
         is_held = (last_use[places] > stage) & (stages[places] > 0)
-        branching, nodes = _branched(nodes, moves[stage], places, is_held)
+        transitions, regimes = _branched(regimes, moves[stage], places, is_held)
         held, drawn = places[is_held], indices([k for _, own in noise[stage] for k in own])
         names = tuple(sampler.names[k] for k in drawn)
         sources = tuple(source for source, _ in noise[stage])
-        yield branching, Noise(drawn, Sampler(sources, names, sampler.design))
+        yield transitions, Noise(drawn, Sampler(sources, names, sampler.design))
 
 
 def _same(outlook: Outlook, _: Hashable) -> Outlook:
@@ -100,7 +100,7 @@ def _same(outlook: Outlook, _: Hashable) -> Outlook:
 
 
 def _branched(
-    nodes: list[tuple[tuple[Hashable, ...], tuple[float, ...]]],
+    regimes: list[tuple[tuple[Hashable, ...], tuple[float, ...]]],
     moves: list[_Move],
     places: Array,
     is_held: Array,
@@ -108,7 +108,7 @@ def _branched(
     branches: dict[tuple[tuple[float, ...], int], int] = {}
     later: dict[tuple[tuple[Hashable, ...], tuple[float, ...]], int] = {}
     entries: list[tuple[int, int, float]] = []
-    for number, (memory, held) in enumerate(nodes):
+    for number, (memory, held) in enumerate(regimes):
         outlooks = [list(zip(*move.outlook(memory[move.slot]), strict=True)) for move in moves]
         if len(entries) + math.prod(map(len, outlooks)) > _MOST_MOVES:
             raise LimitError(
@@ -120,15 +120,15 @@ def _branched(
             for move, (_, own, remembered) in zip(moves, outcome, strict=True):
                 values += own.tolist()
                 after[move.slot] = remembered
-            node = later.setdefault((tuple(after), tuple(np.array(values)[is_held])), len(later))
-            branch = branches.setdefault((tuple(values), node), len(branches))
+            regime = later.setdefault((tuple(after), tuple(np.array(values)[is_held])), len(later))
+            branch = branches.setdefault((tuple(values), regime), len(branches))
             entries.append((number, branch, math.prod(chance for chance, _, _ in outcome)))
     rows, columns, chances = zip(*entries, strict=True)
     found = Transitions(
         places,
         np.array([values for values, _ in branches]).reshape(len(branches), len(places)),
         sp.csr_array((np.array(chances, dtype=float), (rows, columns))),
-        indices([node for _, node in branches]),
+        indices([regime for _, regime in branches]),
     )
     return found, list(later)
 

@@ -1,7 +1,11 @@
-"""A multistage problem as it is solved: scaled, and cut into stages that pass on states.
+"""The policy graph (Dowson, 2020): a multistage problem as nodes that pass on states.
 
-A stage begins whenever random values are revealed, so periods without any join the one before.
-Stage 0 holds what is decided before the first, and may be empty.
+A node is a stage's subproblem with the randomness that it sees. The state of any Markov chain is
+its *regime*, and its `transitions` give the chance of each regime of its child.
+
+`policy_graph_of` builds the graph of a `Horizon`. A node begins whenever random values are
+revealed, so periods without any join the one before. Node 0 holds what is decided before the first
+random value, and may be empty. No node sees a later one's values, which is nonanticipativity.
 """
 
 from __future__ import annotations
@@ -33,13 +37,14 @@ from pyscpb.uncertainty.sampler import Sampler
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """One stage with its randomness. It `reads` these of a path's random values."""
+    """One stage's subproblem, its randomness, and the node that follows it."""
 
-    piece: Subproblem
-    moment: int  # at which it begins
-    reads: Array
+    subproblem: Subproblem
+    child: int  # the node that takes over its states, or the number of nodes if none does
+    epoch: int  # the decision epoch at which it begins
+    reads: Array  # the places of the random values of a path that it needs
     known: Array  # of those values, the certain ones
-    branching: Transitions
+    transitions: Transitions
     noise: Noise
     features: Features  # of the values that it reads
     order: Array  # the places of the piece's features among those
@@ -48,7 +53,7 @@ class Node:
 
     @property
     def stage(self) -> Stage:
-        return self.piece.stage
+        return self.subproblem.stage
 
     def features_of(self, values: Array) -> Array:
         return self.features.of(values, self.names)[:, self.order]
@@ -56,22 +61,25 @@ class Node:
     def values_of(self, branches: Array, noise: Array) -> Array:
         """Return the values that it reads, for each of these branches with its row of noise."""
         values = np.tile(self.known, (len(branches), 1))
-        values[:, self.reads.searchsorted(self.branching.places)] = self.branching.values[branches]
+        values[:, self.reads.searchsorted(self.transitions.places)] = self.transitions.values[
+            branches
+        ]
         values[:, self.reads.searchsorted(self.noise.places)] = noise
         return values
 
 
 @dataclass(frozen=True, eq=False)
 class PolicyGraph:
-    """`whole` is the scaled model with its running sums.
+    """The nodes of a multistage problem, with the whole model that they were cut from.
 
-    The user's variables are `units` times its.
+    `whole` is that model, scaled and with its running sums. The user's variables are `units` times
+    its own.
     """
 
     horizon: Horizon
     timing: Timing
     whole: Stage
-    steps: tuple[Node, ...]
+    nodes: tuple[Node, ...]
     units: Array
     dual_units: Array
     objective_unit: float
@@ -98,7 +106,7 @@ class PolicyGraph:
         """The work of solving an average stage once, in the units of `Stage.size`."""
         tuning, sizes = (
             self.problem.tuning,
-            [step.stage.size for step in self.steps[1:] or self.steps],
+            [node.stage.size for node in self.nodes[1:] or self.nodes],
         )
         return float(np.mean(sizes)) + (
             tuning.stage_overhead if self.is_linear else tuning.curved_stage_overhead
@@ -108,12 +116,12 @@ class PolicyGraph:
     def tree_nodes(self) -> list[float]:
         """How many nodes the scenario tree has in each stage. They may be infinitely many."""
         counts, found = np.ones(1), []
-        for step in self.steps:
-            branching, outcomes = step.branching, step.noise.sampler.scenario_count
+        for node in self.nodes:
+            transitions, outcomes = node.transitions, node.noise.sampler.scenario_count
             if outcomes is None or outcomes > 1e15 or counts.sum() > 1e15:
-                return [math.inf] * len(self.steps)
-            by_branch = (branching.chances > 0).T @ counts * outcomes
-            counts = np.bincount(branching.leads_to, by_branch)
+                return [math.inf] * len(self.nodes)
+            by_branch = (transitions.chances > 0).T @ counts * outcomes
+            counts = np.bincount(transitions.leads_to, by_branch)
             found.append(float(counts.sum()))
         return found
 
@@ -130,78 +138,86 @@ class PolicyGraph:
     def is_needed(self) -> Array:
         """Marks the random values that enter the model, or that tell where a chain stands."""
         found = np.zeros(self.problem.sampler.size, dtype=bool)
-        for step in self.steps:
-            found[self.timing.origins[step.piece.features].indices] = True
-            found[step.branching.places] = True
+        for node in self.nodes:
+            found[self.timing.origins[node.subproblem.features].indices] = True
+            found[node.transitions.places] = True
         return found
 
     @cached_property
     def last_uses(self) -> Array:
         """The latest moment at which each of the model's variables is needed."""
-        uses, moments = Uses.of(self.written, len(self.timing.features)), self.horizon.moments
-        return latest(uses.columns.T.tocsr(), uses.moments(moments, self.timing.features))
+        uses, epochs = Uses.of(self.written, len(self.timing.features)), self.horizon.epochs
+        return latest(uses.columns.T.tocsr(), uses.epochs(epochs, self.timing.features))
+
+    def is_final(self, number: int) -> bool:
+        """Tell whether no node follows this one."""
+        return self.nodes[number].child == len(self.nodes)
 
     def passed_on(self, stage: int) -> Array:
         """Return the model's variables that a later stage needs. Several may make up one state."""
-        if stage + 1 == len(self.steps):
+        if self.is_final(stage):
             return indices()
-        end = self.steps[stage + 1].moment
-        return np.flatnonzero((self.horizon.moments < end) & (self.last_uses >= end))
+        end = self.nodes[self.nodes[stage].child].epoch
+        return np.flatnonzero((self.horizon.epochs < end) & (self.last_uses >= end))
 
     def row_name(self, row: int) -> str:
         return _source_name(self.problem.second_labels, int(self.row_sources[row]))
 
     def incoming(self, stage: int) -> Array:
         """Return the columns of the states that a stage takes over."""
-        return self.steps[stage - 1].piece.state_columns if stage else indices()
+        return self.nodes[stage - 1].subproblem.state_columns if stage else indices()
 
     def variable_columns(self, stage: int) -> Array:
         """Return the columns of a stage's variables: its own, then the states that pass through."""
-        piece = self.steps[stage].piece
-        return np.append(piece.columns, piece.state_columns[piece.states >= len(piece.columns)])
+        subproblem = self.nodes[stage].subproblem
+        return np.append(
+            subproblem.columns,
+            subproblem.state_columns[subproblem.states >= len(subproblem.columns)],
+        )
 
     def variable_units(self, stage: int) -> Array:
         return self.units[self.variable_columns(stage)]
 
     def when(self, stage: int) -> str:
-        return self.horizon.period_at(self.steps[stage].moment) if stage else "the start"
+        return self.horizon.period_at(self.nodes[stage].epoch) if stage else "the start"
 
 
-def staged(horizon: Horizon, also_at: Sequence[int] = ()) -> PolicyGraph:
+def policy_graph_of(horizon: Horizon, also_at: Sequence[int] = ()) -> PolicyGraph:
     """Cut the horizon into stages: where values are revealed, and also at these moments."""
     problem = horizon.problem
     timing = timing_of(horizon, with_smooth_costs_apart(problem.second))
     written, units, factors = _scaled(problem)
     written = with_smooth_costs_apart(written)
-    inside = [moment for moment in also_at if 0 < moment < 2 * len(horizon.periods)]
+    inside = [epoch for epoch in also_at if 0 < epoch < 2 * len(horizon.periods)]
     starts = np.union1d([0, *inside], timing.values).astype(int)
 
-    def stages_at(moments: Array) -> Array:
-        return starts.searchsorted(moments, "right") - 1
+    def stages_at(epochs: Array) -> Array:
+        return starts.searchsorted(epochs, "right") - 1
 
     feature_stages = stages_at(timing.features)
-    summed = with_running_sums(written, stages_at(horizon.moments), feature_stages)
-    pieces = list(split(summed.whole, summed.stages, feature_stages, len(starts)))
-    needed = [np.unique(timing.origins[piece.features].indices) for piece in pieces]
+    summed = with_running_sums(written, stages_at(horizon.epochs), feature_stages)
+    subproblems = list(split(summed.whole, summed.stages, feature_stages, len(starts)))
+    needed = [np.unique(timing.origins[subproblem.features].indices) for subproblem in subproblems]
     last_use = np.zeros(problem.sampler.size, dtype=int)
     for number, values in enumerate(needed):
         last_use[values] = number
     lattice = lattice_of(problem.sampler, stages_at(timing.values), last_use, len(starts))
-    steps = []
-    for piece, moment, values, (branching, noise) in zip(
-        pieces, starts, needed, lattice, strict=True
+    nodes: list[Node] = []
+    for subproblem, epoch, values, (transitions, noise) in zip(
+        subproblems, starts, needed, lattice, strict=True
     ):
-        reads = indices(np.unique(np.concatenate([values, branching.places, noise.places])))
+        reads = indices(np.unique(np.concatenate([values, transitions.places, noise.places])))
         names = Sampler(names=tuple(problem.sampler.names[value] for value in reads))
-        features, order = _features_of(problem, reads, piece.features)
+        features, order = _features_of(problem, reads, subproblem.features)
         known = timing.constants[reads]
-        steps.append(
+        nodes.append(
             Node(
-                piece,
-                int(moment),
+                subproblem,
+                len(nodes) + 1,
+                int(epoch),
                 reads,
                 known,
-                branching,
+                transitions,
                 noise,
                 features,
                 order,
@@ -214,7 +230,7 @@ def staged(horizon: Horizon, also_at: Sequence[int] = ()) -> PolicyGraph:
         horizon,
         timing,
         summed.whole,
-        tuple(steps),
+        tuple(nodes),
         np.append(units, 1 / np.append(factors[:-1], 1 / units)[summed.sums]),
         factors[:-1] / factors[-1],
         float(1 / factors[-1]),

@@ -36,7 +36,7 @@ class Summed:
 def with_running_sums(whole: Stage, stages: Array, feature_stages: Array) -> Summed:
     whole, source = _with_lags_in_rows(whole, stages, feature_stages)
     uses = Uses.of(whole, len(feature_stages))
-    places = uses.moments(stages, feature_stages)
+    places = uses.epochs(stages, feature_stages)
     row_stages = places[: whole.rows]
     kinds = (
         _rows_with_lags(whole, stages, feature_stages, row_stages),

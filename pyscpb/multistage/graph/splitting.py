@@ -34,14 +34,16 @@ class Subproblem:
 def split(whole: Stage, stages: Array, feature_stages: Array, count: int) -> Iterator[Subproblem]:
     """`stages` has that of each variable. Each row and cost term goes to its latest stage."""
     uses = Uses.of(whole, len(feature_stages))
-    places = uses.moments(stages, feature_stages)
+    places = uses.epochs(stages, feature_stages)
     marks, last_use = uses.columns.tocoo(), stages.copy()
     np.maximum.at(last_use, marks.col, places[marks.row])
     incoming = indices()
     for number in range(count):
-        piece = _piece(whole, uses, places == number, incoming, stages == number, last_use > number)
-        incoming = piece.state_columns
-        yield piece
+        subproblem = _piece(
+            whole, uses, places == number, incoming, stages == number, last_use > number
+        )
+        incoming = subproblem.state_columns
+        yield subproblem
 
 
 def _piece(

@@ -40,11 +40,11 @@ def timing_of(horizon: Horizon, whole: Stage) -> Timing:
     is_open = is_random & (horizon.revealed == AT_FIRST_USE)
     values = np.where(is_random & ~is_open, 2 * horizon.revealed + 1, 0)
     uses, last = Uses.of(whole, origins.shape[0]), 2 * len(horizon.periods) - 1
-    moments = uses.moments(horizon.moments, latest(origins, values))
+    epochs = uses.epochs(horizon.epochs, latest(origins, values))
     # A random constant needs no decision, so it is no reason to reveal its values.
-    moments[np.diff(uses.columns.indptr) == 0] = last
+    epochs[np.diff(uses.columns.indptr) == 0] = last
     by_value = sp.csr_array((uses.features @ origins).T)
-    first_use = last - latest(by_value, last - moments) | 1
+    first_use = last - latest(by_value, last - epochs) | 1
     values[is_open] = first_use[is_open]
     is_idle = is_open & (np.diff(by_value.indptr) == 0)
     for source, span in sampler.spans():
@@ -69,18 +69,18 @@ def _constants(sampler: Sampler) -> Array:
 
 
 def _require_one_period(
-    horizon: Horizon, source: Source, span: slice, varying: Array, moments: Array
+    horizon: Horizon, source: Source, span: slice, varying: Array, epochs: Array
 ) -> None:
-    own = moments[varying]
+    own = epochs[varying]
     if (own == own[0]).all():
         return
     covariance = source.covariance if isinstance(source, Normal) else None
-    if covariance is not None and not covariance[moments[span, None] != moments[span]].any():
+    if covariance is not None and not covariance[epochs[span, None] != epochs[span]].any():
         return
     names, other = horizon.problem.sampler.names, varying[(own != own[0]).argmax()]
     raise ModelError(
         f"One joint law covers {names[varying[0]]} of {horizon.period_at(own[0])} and "
-        f"{names[other]} of {horizon.period_at(moments[other])}, and the stages must be "
+        f"{names[other]} of {horizon.period_at(epochs[other])}, and the stages must be "
         "independent. Give each period a law of its own. For dependence over time, write an "
         "autoregression as rows, such as inflow[t] == 0.8 * inflow[t - 1] + noise[t] with inflow a "
         "variable, or use pyscpb.MarkovChain."
@@ -96,7 +96,7 @@ def _revealed_last(horizon: Horizon, timing: Timing, features: Array) -> str:
 
 def _refuse_bounds_that_look_ahead(horizon: Horizon, whole: Stage, timing: Timing) -> None:
     for bounds in (whole.lower, whole.upper):
-        for variable in np.flatnonzero(latest(bounds.slope, timing.features) > horizon.moments):
+        for variable in np.flatnonzero(latest(bounds.slope, timing.features) > horizon.epochs):
             value = _revealed_last(horizon, timing, bounds.slope[[variable]].indices)
             raise ModelError(
                 f"The bound of {horizon.problem.second_labels.variables[variable].name} looks "
@@ -110,7 +110,7 @@ def _refuse_rows_that_look_ahead(
 ) -> None:
     """A row whose variables are decided before its values are seen must hold for any."""
     sampler, rows = horizon.problem.sampler, slice(whole.rows)
-    decided = latest(uses.columns[rows], horizon.moments)
+    decided = latest(uses.columns[rows], horizon.epochs)
     early = np.flatnonzero(latest(uses.features[rows], timing.features) > decided)
     ends = _known_ends(sampler) if len(early) else np.zeros((2, 0))
     # A coefficient may move with the side, as in a row that only some scenarios of a tree have.

@@ -29,23 +29,23 @@ class Checkpoint:
     """
 
     def __init__(self, run: Run, training: Training) -> None:
-        problem, options, risk = run.problem, run.options, run.risk
-        self._problem, self._training, self._deadline = problem, training, run.deadline
-        self._units = [problem.units[problem.incoming(k)] for k in range(len(problem.steps))]
+        graph, options, risk = run.graph, run.options, run.risk
+        self._graph, self._training, self._deadline = graph, training, run.deadline
+        self._units = [graph.units[graph.incoming(k)] for k in range(len(graph.nodes))]
         self._next_write, self._saved_at = 0.0, 0
         self._path = None if options.checkpoint is None else checked_path(options.checkpoint)
         if self._path is not None:
             check_writable(self._path)
-            model = Fingerprint.of(problem.problem)
+            model = Fingerprint.of(graph.problem)
             self._model = replace(
-                model, digest=digest([model.digest, ordered_identity(problem.horizon)])
+                model, digest=digest([model.digest, ordered_identity(graph.horizon)])
             )
             self._settings = digest(
-                [options.seed, problem.problem.sampler.design, risk and asdict(risk)]
+                [options.seed, graph.problem.sampler.design, risk and asdict(risk)]
             )
 
     def save(self, when_due: bool = False) -> None:
-        began, problem, training = time.monotonic(), self._problem, self._training
+        began, graph, training = time.monotonic(), self._graph, self._training
         if (
             self._path is None
             or (when_due and began < self._next_write)
@@ -55,10 +55,10 @@ class Checkpoint:
         steps = {
             "settings": self._settings,
             "progress": [training.size, training.paths, training.solves],
-            "policy": policy_data(problem, training.policy()),
+            "policy": policy_data(graph, training.policy()),
             "points": [
                 [packed(each.telling_points() * unit) for each in stage]
-                for stage, unit in zip(training.method.futures[:-1], self._units, strict=True)
+                for stage, unit in zip(training.method.costs_to_go[:-1], self._units, strict=True)
             ],
         }
         content = {
@@ -77,30 +77,36 @@ class Checkpoint:
     def resume(self) -> None:
         if self._path is None or not self._path.exists():
             return
-        data, problem, training = read_file(self._path), self._problem, self._training
+        data, graph, training = read_file(self._path), self._graph, self._training
         try:
             model = data["format_version"] > 1 and Fingerprint.from_data(data["model"])
             if not (model and self._model.matches(model)):
                 raise DataError(f"The checkpoint {self._path} belongs to another model. {ADVICE}")
             saved = data["steps"]["multistage"]
-            policy, trials = policy_from(problem, saved["policy"]), self._trials(saved["points"])
+            policy, trials = policy_from(graph, saved["policy"]), self._trials(saved["points"])
             size, paths, solves = map(int, saved["progress"])
         except (LookupError, TypeError, ValueError, ModelError) as error:
             raise unusable(self._path, "it is damaged") from error
         training.resume(min(size, LARGEST_SIZE), paths, solves)
-        training.method.reach = policy.reach
+        training.method.state_bound = policy.state_bound
         is_same = self._model.vouches_for(model) and saved["settings"] == self._settings
         if is_same and data["release"] == source_digest():
-            for stage, futures, points in zip(
-                training.method.futures, policy.futures, trials, strict=False
+            for stage, costs_to_go, points in zip(
+                training.method.costs_to_go, policy.costs_to_go, trials, strict=False
             ):
-                for node, future in enumerate(futures):
-                    stage[node] = future.with_points(points[node]) if node in points else future
+                for regime, cost_to_go in enumerate(costs_to_go):
+                    stage[regime] = (
+                        cost_to_go.with_points(points[regime]) if regime in points else cost_to_go
+                    )
         else:
             training.resample(training.size, self._deadline, trials)
 
     def _trials(self, saved: list[list[dict[str, Any]]]) -> Trials:
         return [
-            {node: unpacked(own, len(unit)) / unit for node, own in enumerate(stage) if own["rows"]}
+            {
+                regime: unpacked(own, len(unit)) / unit
+                for regime, own in enumerate(stage)
+                if own["rows"]
+            }
             for stage, unit in zip(saved, self._units, strict=True)
         ]

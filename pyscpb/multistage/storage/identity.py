@@ -31,17 +31,17 @@ def identity(problem: PolicyGraph) -> str:
     own = problem.problem
     certain = replace(own, second=_at(own.second, _probe(own)), features=Features())
     if certain.second.kind == "linear":
-        return _linear_identity(certain, problem.horizon.moments)
+        return _linear_identity(certain, problem.horizon.epochs)
     return ordered_identity(replace(problem.horizon, problem=replace(certain, sampler=Sampler())))
 
 
-def _linear_identity(problem: Problem, moments: Array) -> str:
+def _linear_identity(problem: Problem, epochs: Array) -> str:
     """Return a digest of the variables in the order of their names, and of the sorted rows."""
     stage, names = problem.second, [each.name for each in problem.second_labels.variables]
     order = np.argsort(names, kind="stable")
     is_integer = np.isin(np.arange(stage.columns), stage.integers)
     columns = np.column_stack(
-        [stage.cost.base, stage.lower.base, stage.upper.base, moments, is_integer]
+        [stage.cost.base, stage.lower.base, stage.upper.base, epochs, is_integer]
     )
     entries, shape = stage.matrix, (stage.rows, stage.columns)
     matrix = sp.csr_array(
@@ -76,7 +76,7 @@ def ordered_identity(horizon: Horizon) -> str:
     own = horizon.problem
     names = [variable.name for variable in own.second_labels.variables]
     model = Fingerprint.of(replace(own, sampler=replace(own.sampler, sources=(), names=())))
-    return digest([model.digest, names, own.sampler.names, horizon.moments.tolist()])
+    return digest([model.digest, names, own.sampler.names, horizon.epochs.tolist()])
 
 
 def numbers_from(names: Iterable[str]) -> Array:

@@ -22,11 +22,11 @@ from pyscpb.multistage.storage.identity import numbers_from
 _ROUNDING = 1e-9  # by which the signatures of equal futures may differ
 
 
-def lattice_data(problem: PolicyGraph) -> list[dict[str, Any]]:
+def lattice_data(graph: PolicyGraph) -> list[dict[str, Any]]:
     """Return each stage's branches as JSON data: their values, and the node after each."""
     return [
-        {**_branches(problem, number), "futures": packed(signatures[:, None])}
-        for number, signatures in enumerate(_signatures(problem))
+        {**_branches(graph, number), "futures": packed(signatures[:, None])}
+        for number, signatures in enumerate(_signatures(graph))
     ]
 
 
@@ -38,65 +38,65 @@ def is_same_lattice(own: list[dict[str, Any]], saved: list[dict[str, Any]]) -> b
     )
 
 
-def matched_nodes(
-    problem: PolicyGraph, own: list[dict[str, Any]], saved: list[dict[str, Any]]
+def matched_regimes(
+    graph: PolicyGraph, own: list[dict[str, Any]], saved: list[dict[str, Any]]
 ) -> list[Array]:
     """Return for each stage the saved node that stands for each of the problem's nodes after it."""
     unchanged = [np.arange(len(_futures(stage))) for stage in own]
     if is_same_lattice(own, saved):
         return unchanged
     found = [_matched(one, other) for one, other in zip(own, saved, strict=True)]
-    if all(nodes is not None for nodes in found):
-        return [nodes for nodes in found if nodes is not None]
+    if all(regimes is not None for regimes in found):
+        return [regimes for regimes in found if regimes is not None]
     if _has_same_branches(own, saved):  # only the probabilities differ
         return unchanged
-    number = [nodes is None for nodes in found].index(True)
+    number = [regimes is None for regimes in found].index(True)
     raise ModelError(
-        f"This policy tells states of a chain apart in {problem.when(number)}, and the program's "
+        f"This policy tells states of a chain apart in {graph.when(number)}, and the program's "
         "distributions do not. Declare a chain with those states, or pass paths by scenarios= to "
         "the program as it was solved."
     )
 
 
-def nodes_of_tree(problem: PolicyGraph, tree: Sequence[Level]) -> list[Array]:
+def regimes_of_tree(graph: PolicyGraph, tree: Sequence[Level]) -> list[Array]:
     """Return for each level of a tree the lattice node that follows each of its nodes."""
-    found, nodes = [], np.zeros(1, dtype=int)
+    found, regimes = [], np.zeros(1, dtype=int)
     for number, level in enumerate(tree):
-        step = problem.steps[number]
-        values = level.values[:, step.reads.searchsorted(step.branching.places)]
+        node = graph.nodes[number]
+        values = level.values[:, node.reads.searchsorted(node.transitions.places)]
         # A node that was dropped has no parent, and no path finds it.
-        branches = branches_of(problem, number, nodes[level.parents.clip(min=0)], values)
-        nodes = step.branching.leads_to[branches]
-        found.append(nodes)
+        branches = branches_of(graph, number, regimes[level.parents.clip(min=0)], values)
+        regimes = node.transitions.leads_to[branches]
+        found.append(regimes)
     return found
 
 
-def _branches(problem: PolicyGraph, number: int) -> dict[str, Any]:
-    names, values = _named_values(problem, number)
-    branching = problem.steps[number].branching
+def _branches(graph: PolicyGraph, number: int) -> dict[str, Any]:
+    names, values = _named_values(graph, number)
+    transitions = graph.nodes[number].transitions
     return {
         "names": names,
         "values": packed(values),
-        "labels": packed(branching.values[:, problem.is_label[branching.places]]),
-        "leads_to": branching.leads_to.tolist(),
+        "labels": packed(transitions.values[:, graph.is_label[transitions.places]]),
+        "leads_to": transitions.leads_to.tolist(),
     }
 
 
-def _named_values(problem: PolicyGraph, number: int) -> tuple[list[str], Array]:
+def _named_values(graph: PolicyGraph, number: int) -> tuple[list[str], Array]:
     """Return the names and values of a stage's branches, without the numbers of chains' states."""
-    branching = problem.steps[number].branching
-    is_value = ~problem.is_label[branching.places]
-    names = [problem.problem.sampler.names[k] for k in branching.places[is_value]]
-    return names, branching.values[:, is_value]
+    transitions = graph.nodes[number].transitions
+    is_value = ~graph.is_label[transitions.places]
+    names = [graph.problem.sampler.names[k] for k in transitions.places[is_value]]
+    return names, transitions.values[:, is_value]
 
 
-def _signatures(problem: PolicyGraph) -> list[Array]:
+def _signatures(graph: PolicyGraph) -> list[Array]:
     """Return for each stage a number for each node after it, which is equal for equal futures."""
     found = [np.zeros(1)]
-    for number in reversed(range(1, len(problem.steps))):
-        branching, (names, values) = problem.steps[number].branching, _named_values(problem, number)
-        phases = np.arcsinh(values) @ numbers_from(names) + found[-1][branching.leads_to]
-        found.append(branching.chances @ np.cos(phases))
+    for number in reversed(range(1, len(graph.nodes))):
+        transitions, (names, values) = graph.nodes[number].transitions, _named_values(graph, number)
+        phases = np.arcsinh(values) @ numbers_from(names) + found[-1][transitions.leads_to]
+        found.append(transitions.chances @ np.cos(phases))
     return found[::-1]
 
 
@@ -124,14 +124,17 @@ def _matched(own: dict[str, Any], saved: dict[str, Any]) -> Array | None:
     known = unpacked(saved["values"], len(order))
     spread = np.where(np.ptp(known, axis=0) > 0, np.ptp(known, axis=0), 1.0)
     found: dict[int, int] = {}
-    for branch, node in zip(values, own["leads_to"], strict=True):
+    for branch, regime in zip(values, own["leads_to"], strict=True):
         nearest = known[(((known - branch) / spread) ** 2).sum(axis=1).argmin()]
-        nodes = leads_to[(known == nearest).all(axis=1)]
-        if len(set(nodes.tolist())) > 1:
-            nodes = nodes[np.abs(futures[nodes] - own_futures[node]) <= _ROUNDING]
-        if not len(nodes):
+        regimes = leads_to[(known == nearest).all(axis=1)]
+        if len(set(regimes.tolist())) > 1:
+            regimes = regimes[np.abs(futures[regimes] - own_futures[regime]) <= _ROUNDING]
+        if not len(regimes):
             return None
         # Saved nodes with equal futures are as good as each other.
-        if abs(futures[found.setdefault(node, int(nodes[0]))] - futures[nodes[0]]) > _ROUNDING:
+        if (
+            abs(futures[found.setdefault(regime, int(regimes[0]))] - futures[regimes[0]])
+            > _ROUNDING
+        ):
             return None
-    return indices([found[node] for node in range(len(own_futures))])
+    return indices([found[regime] for regime in range(len(own_futures))])

@@ -19,8 +19,8 @@ from pyscpb.multistage.storage.identity import identity
 from pyscpb.multistage.storage.lattice import (
     is_same_lattice,
     lattice_data,
-    matched_nodes,
-    nodes_of_tree,
+    matched_regimes,
+    regimes_of_tree,
 )
 from pyscpb.multistage.storage.version_1 import upgraded
 
@@ -28,40 +28,40 @@ from pyscpb.multistage.storage.version_1 import upgraded
 FORMAT_VERSION = 2
 
 
-def policy_data(problem: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
+def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
     """A cut is its slopes and then its limit: `slopes @ states - θ <= limit`, with θ a cost."""
-    stages, lattice = [], lattice_data(problem)
-    tree_nodes = nodes_of_tree(problem, policy.tree)
-    for number, step in enumerate(problem.steps):
-        columns = problem.incoming(number)
-        units = np.append(1 / problem.units[columns], 1.0)
+    stages, lattice = [], lattice_data(graph)
+    tree_nodes = regimes_of_tree(graph, policy.tree)
+    for number, node in enumerate(graph.nodes):
+        columns = graph.incoming(number)
+        units = np.append(1 / graph.units[columns], 1.0)
         stage: dict[str, Any] = {
-            "moment": step.moment,
-            "states": [problem.column_names[k] for k in columns],
+            "moment": node.epoch,
+            "states": [graph.column_names[k] for k in columns],
             "branches": lattice[number],
         }
         stage["nodes"] = [
             {
-                "cuts": packed(_table(each.optimality) * units * problem.objective_unit),
+                "cuts": packed(_table(each.optimality) * units * graph.objective_unit),
                 "feasibility_cuts": packed(_table(each.feasibility) * units),
             }
-            for each in (policy.futures[number] if policy.futures else ())
+            for each in (policy.costs_to_go[number] if policy.costs_to_go else ())
         ]
         if policy.tree:
             level = policy.tree[number]
             stage["tree"] = {
                 "parents": level.parents.tolist(),
-                "reads": [problem.problem.sampler.names[k] for k in step.reads],
+                "reads": [graph.problem.sampler.names[k] for k in node.reads],
                 "values": packed(level.values),
                 "nodes": tree_nodes[number].tolist(),
-                "names": [problem.column_names[k] for k in problem.variable_columns(number)],
-                "variables": packed(level.variables * problem.variable_units(number)),
+                "names": [graph.column_names[k] for k in graph.variable_columns(number)],
+                "variables": packed(level.variables * graph.variable_units(number)),
             }
         stages.append(stage)
     return {
         "format_version": FORMAT_VERSION,
-        "model": identity(problem),
-        "reach": policy.reach,
+        "model": identity(graph),
+        "reach": policy.state_bound,
         "stages": stages,
     }
 
@@ -70,14 +70,14 @@ def _table(cuts: CutPool) -> Array:
     return np.column_stack([cuts.slopes, cuts.limits])
 
 
-def moments_of(data: dict[str, Any]) -> list[int]:
+def epochs_of(data: dict[str, Any]) -> list[int]:
     """Return the moments at which a saved policy's stages begin. `policy_from` finds any damage."""
     with suppress(LookupError, TypeError, ValueError):
         return [int(stage["moment"]) for stage in data["stages"]]
     return []
 
 
-def policy_from(problem: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
+def policy_from(graph: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
     """Return a saved policy for this problem, whose distributions may have changed."""
     if not data:
         raise ModelError("This result holds no policy. Pass one that a MultistageProgram returned.")
@@ -89,96 +89,99 @@ def policy_from(problem: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
                 f"{FORMAT_VERSION}. Upgrade pyscpb."
             )
         if version == 1:
-            data = upgraded(problem, data)
-        if data["model"] != identity(problem):
+            data = upgraded(graph, data)
+        if data["model"] != identity(graph):
             raise ModelError(
                 "This policy belongs to another model: the variables, the rows, their numbers or "
                 "their periods differ. Build the model as it was when it was solved, or solve "
                 "this one."
             )
-        return _policy(problem, data["stages"], float(data["reach"]))
+        return _policy(graph, data["stages"], float(data["reach"]))
     except (LookupError, TypeError, ValueError) as error:
         raise DataError(
             f"The policy in this result is damaged: {error!r:.200}. Save it again."
         ) from error
 
 
-def _policy(problem: PolicyGraph, stages: list[dict[str, Any]], reach: float) -> MultistagePolicy:
-    if not _has_same_stages(problem, stages):
+def _policy(
+    graph: PolicyGraph, stages: list[dict[str, Any]], state_bound: float
+) -> MultistagePolicy:
+    if not _has_same_stages(graph, stages):
         raise ModelError(
             "This policy has other stages or states. Its distributions revealed their values in "
             "other periods, or its rows over many periods had other names. Solve the program again."
         )
-    lattices = lattice_data(problem), [stage["branches"] for stage in stages]
-    saved_nodes, is_same = matched_nodes(problem, *lattices), is_same_lattice(*lattices)
-    futures = []
+    lattices = lattice_data(graph), [stage["branches"] for stage in stages]
+    saved_regimes, is_same = matched_regimes(graph, *lattices), is_same_lattice(*lattices)
+    costs_to_go = []
     if stages[0]["nodes"]:
-        before = [indices([0]), *saved_nodes[:-1]]
-        for number, (stage, nodes) in enumerate(zip(stages, before, strict=True)):
-            order = _places(problem, problem.incoming(number), stage["states"])
-            own = [_future(problem, number, node, order) for node in stage["nodes"]]
-            futures.append([own[node] for node in nodes])
-        futures.append([CostToGo.unknown(0)])
+        before = [indices([0]), *saved_regimes[:-1]]
+        for number, (stage, regimes) in enumerate(zip(stages, before, strict=True)):
+            order = _places(graph, graph.incoming(number), stage["states"])
+            own = [_cost_to_go(graph, number, regime, order) for regime in stage["nodes"]]
+            costs_to_go.append([own[regime] for regime in regimes])
+        costs_to_go.append([CostToGo.unknown(0)])
     levels = [
-        _level(problem, number, stage["tree"], saved_nodes[number], is_same)
+        _level(graph, number, stage["tree"], saved_regimes[number], is_same)
         for number, stage in enumerate(stages)
         if "tree" in stages[0]
     ]
-    return MultistagePolicy(futures, reach, levels)
+    return MultistagePolicy(costs_to_go, state_bound, levels)
 
 
-def _has_same_stages(problem: PolicyGraph, stages: list[dict[str, Any]]) -> bool:
-    return len(stages) == len(problem.steps) and all(
-        stage["moment"] == step.moment
-        and sorted(stage["states"])
-        == sorted(problem.column_names[k] for k in problem.incoming(number))
-        for number, (stage, step) in enumerate(zip(stages, problem.steps, strict=True))
+def _has_same_stages(graph: PolicyGraph, stages: list[dict[str, Any]]) -> bool:
+    return len(stages) == len(graph.nodes) and all(
+        stage["moment"] == node.epoch
+        and sorted(stage["states"]) == sorted(graph.column_names[k] for k in graph.incoming(number))
+        for number, (stage, node) in enumerate(zip(stages, graph.nodes, strict=True))
     )
 
 
-def _places(problem: PolicyGraph, columns: Array, saved: list[str]) -> list[int]:
+def _places(graph: PolicyGraph, columns: Array, saved: list[str]) -> list[int]:
     """Return the place of each of these columns among the saved names."""
-    names = [problem.column_names[k] for k in columns]
+    names = [graph.column_names[k] for k in columns]
     places = {name: place for place, name in enumerate(saved)}
     return list(range(len(names))) if names == saved else [places[name] for name in names]
 
 
-def _future(problem: PolicyGraph, number: int, node: dict[str, Any], order: list[int]) -> CostToGo:
-    units = np.append(problem.units[problem.incoming(number)], 1.0)
+def _cost_to_go(
+    graph: PolicyGraph, number: int, regime: dict[str, Any], order: list[int]
+) -> CostToGo:
+    units = np.append(graph.units[graph.incoming(number)], 1.0)
 
     def pool(rows: Any, factor: float, group: int) -> CutPool:
         table = unpacked(rows, len(units))[:, [*order, -1]] * units * factor
         return CutPool(table[:, :-1], table[:, -1], np.full(len(table), group))
 
-    feasibility = pool(node["feasibility_cuts"], 1.0, NO_GROUP)
+    feasibility = pool(regime["feasibility_cuts"], 1.0, NO_GROUP)
     reasons = ("a later stage could become infeasible",) * len(feasibility)
-    return CostToGo.of(pool(node["cuts"], 1 / problem.objective_unit, 0), feasibility, reasons)
+    return CostToGo.of(pool(regime["cuts"], 1 / graph.objective_unit, 0), feasibility, reasons)
 
 
 def _level(
-    problem: PolicyGraph,
+    graph: PolicyGraph,
     number: int,
     data: dict[str, Any],
-    saved_nodes: Array,
+    saved_regimes: Array,
     has_same_lattice: bool,
 ) -> Level:
-    units = problem.variable_units(number)
+    units = graph.variable_units(number)
     parents, values = indices(data["parents"]), unpacked(data["values"], len(data["reads"]))
-    order = _places(problem, problem.variable_columns(number), data["names"])
+    order = _places(graph, graph.variable_columns(number), data["names"])
     variables = unpacked(data["variables"], len(units))[:, order] / units
     if not len(parents) == len(values) == len(variables):
         raise ValueError("the tree's tables differ in length")
-    names, reads = problem.problem.sampler.names, problem.steps[number].reads
+    names, reads = graph.problem.sampler.names, graph.nodes[number].reads
     if has_same_lattice and data["reads"] == [names[k] for k in reads]:
         return Level(parents, values, variables)
     # The numbers of a chain's states may have changed, so the node takes their place.
     saved = {name: place for place, name in enumerate(data["reads"])}
     shared = [
-        k for k, value in enumerate(reads) if names[value] in saved and not problem.is_label[value]
+        k for k, value in enumerate(reads) if names[value] in saved and not graph.is_label[value]
     ]
     values = np.column_stack([values[:, [saved[names[reads[k]]] for k in shared]], data["nodes"]])
-    return Level(parents, values, variables, partial(_translated, shared, saved_nodes))
+    return Level(parents, values, variables, partial(_translated, shared, saved_regimes))
 
 
-def _translated(shared: list[int], saved_nodes: Array, values: Array, nodes: Array) -> Array:
-    return np.column_stack([values[:, shared], saved_nodes[nodes]])
+def _translated(shared: list[int], saved_regimes: Array, values: Array, regimes: Array) -> Array:
+    return np.column_stack([values[:, shared], saved_regimes[regimes]])

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from pyscpb.core.errors import Error
-from pyscpb.multistage.graph.policy_graph import staged
+from pyscpb.multistage.graph.policy_graph import policy_graph_of
 from pyscpb.readers.smps.lines import KEYWORDS
 from pyscpb.reformulation.problem import Horizon
 from tests.readers.smps import samples
@@ -80,7 +80,7 @@ def mutate(rng, data):
 
 def check(problem):
     if isinstance(problem, Horizon):
-        problem = staged(problem).problem
+        problem = policy_graph_of(problem).problem
     scenarios = problem.sampler.draw(np.random.default_rng(0), 4)
     assert len(set(problem.sampler.names)) == problem.sampler.size
     for stage, labels in (

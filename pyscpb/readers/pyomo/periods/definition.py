@@ -73,17 +73,17 @@ class HorizonDefinition(Definition):
                     "No variable is indexed by the set that time= names, nor by a block's index in "
                     "it. Pass the very set that indexes them, or list them in by_period=."
                 )
-        moments = {
+        epochs = {
             id(each): 0 if period == NO_PERIOD else 2 * period + (id(each) not in timeline.before)
             for each, period in zip(variables, periods, strict=True)
         }
         for written in timeline.layout.sets[1]:
-            latest = max(moments.get(id(member), 0) for member in written.declared.members)
-            moments.update(dict.fromkeys(map(id, written.switches), latest))
+            latest = max(epochs.get(id(member), 0) for member in written.declared.members)
+            epochs.update(dict.fromkeys(map(id, written.switches), latest))
         return Horizon(
             problem,
             timeline.periods,
-            indices([moments[id(each)] for each in variables]),
+            indices([epochs[id(each)] for each in variables]),
             indices([AT_FIRST_USE if period is None else period for period in revealed]),
             tuple(dict.fromkeys(problem.second_labels.variables[k].component for k in untimed)),
             tuple(openings),

@@ -11,51 +11,49 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from pyscpb.api.analysis import policy_questions
+from pyscpb.api.analysis.evaluation import Subject
 from pyscpb.api.analysis.policy_description import describe
+from pyscpb.api.program import Comparison, ModelSource, Program
 from pyscpb.core.checks import integer, one_of
 from pyscpb.core.errors import Error, ModelError
 from pyscpb.core.files import PathLike
 from pyscpb.core.stage.indicators import Indicators
-from pyscpb.core.stage.labels import Caption, Element
-from pyscpb.core.tuning import DEFAULT_TUNING, Solver
+from pyscpb.core.stage.labels import Element
+from pyscpb.core.tuning import Solver
+from pyscpb.multistage.evaluation import SOLVER_ADVICE, PathPolicy
 from pyscpb.multistage.graph.policy_graph import PolicyGraph, policy_graph_of
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.risk import NestedCVaR
 from pyscpb.multistage.solve import solve
 from pyscpb.multistage.storage.policy import epochs_of, policy_from
-from pyscpb.readers.compiled import all_variables
-from pyscpb.readers.inputs import Values, as_targets, is_single, observed_values, scenario_of
+from pyscpb.readers.inputs import Values, as_targets, observed_values, scenario_of
 from pyscpb.reformulation.problem import Horizon
 from pyscpb.results.record import Estimate
 from pyscpb.results.result import Result, load_result
 from pyscpb.runtime.options import Executor, Options
+from pyscpb.runtime.run import solver_errors
 from pyscpb.runtime.threads import leaving_highs_free
-from pyscpb.uncertainty.designs import DESIGNS, Design
-from pyscpb.uncertainty.empirical import Empirical, History, history_of
+from pyscpb.uncertainty.designs import Design
+from pyscpb.uncertainty.empirical import History, history_of
+from pyscpb.uncertainty.sampler import ScenarioSet
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class _Definition(Protocol):
-    def add_random(self, target: Any, distribution: Any, replace: bool) -> None: ...
+class _Definition(ModelSource, Protocol):
     def horizon(self) -> Horizon: ...
     def random_elements(self) -> list[Element]: ...
-    def indicators(self, targets: list[Any], with_duals: bool) -> Indicators: ...
-    def captions(self, targets: list[Any]) -> dict[str, Caption]: ...
     def load_decision(self, decision: Mapping[str, float]) -> None: ...
-    def names_of(self, component: Any) -> list[str]: ...
 
 
-class MultistageProgram:
+class MultistageProgram(Program[_Definition]):
     """Decide each of `models` in turn, once the random parameters that it uses are known.
 
     A model uses the variables of earlier ones, or has copies of them, paired by
     `link=[(first.stock, second.stock_before), ...]`. Every call reads the models as they are then.
     `sampling` and `solver` are as in `TwoStageProgram`.
     """
-
-    _tuning = DEFAULT_TUNING
 
     def __init__(
         self, models: Any, link: Any = None, *, sampling: Design = "sobol", solver: Solver = "auto"
@@ -127,15 +125,6 @@ class MultistageProgram:
         definition = TreeDefinition(creator, names, probabilities, creator_kwargs or {})
         return cls.__new__(cls)._start(definition, sampling, solver)
 
-    def random(self, target: Any, distribution: Any, *, replace: bool = False) -> None:
-        """Give a mutable `Param`, one element or a list of them a distribution.
-
-        It takes what `TwoStageProgram.random` does, and a `MarkovChain`. A time-indexed value is
-        revealed in its own period, and any other in the first that uses it. A law that fits one
-        period's elements is drawn anew in each period.
-        """
-        self._definition.add_random(target, distribution, replace)
-
     def solve(
         self,
         method: str = "auto",
@@ -186,6 +175,7 @@ class MultistageProgram:
         return result
 
     @leaving_highs_free()
+    @solver_errors(lambda: SOLVER_ADVICE)
     def decide(
         self, result: Result | PathLike, observed: Values | str | None = None
     ) -> dict[str, float]:
@@ -220,30 +210,16 @@ class MultistageProgram:
         The arguments are those of `TwoStageProgram.evaluate`. Each of `scenarios` is a whole path.
         """
         options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
-        graph, (policy,) = self._with_policies(result)
-        indicators = self._definition.indicators(as_targets(of), False)
-        if (nested := _nested(risk)) is not None:
+        with solver_errors(lambda: SOLVER_ADVICE):
+            if (nested := _nested(risk)) is None:
+                return self._evaluate(result, options, samples, conditional, of, scenarios)
             if of is not None or scenarios is not None:
                 raise ModelError(
-                    "Nested risk is that of the objective on the whole tree. Leave out "
-                    "`of` and scenarios."
+                    "Nested risk is that of the objective on the whole tree. Leave out `of` and "
+                    "scenarios."
                 )
+            graph, (policy,) = self._with_policies(result)
             return policy_questions.nested_risk(graph, policy, nested, options.confidence)
-        judge = policy_questions.Judge(
-            graph,
-            options,
-            integer("samples", samples),
-            self._history(graph, scenarios),
-            conditional,
-        )
-        costs = judge.costs(policy, indicators)
-        if of is None:
-            return judge.mean(costs.plain, graph.factor)
-        figures = np.where(np.isfinite(costs.plain), costs.figures.T, np.inf)
-        found = {
-            name: judge.mean(row, 1.0) for name, row in zip(indicators.names, figures, strict=True)
-        }
-        return found[indicators.names[0]] if is_single(of, indicators) else found
 
     def compare(
         self,
@@ -260,20 +236,11 @@ class MultistageProgram:
     ) -> Estimate:
         """The objective of the policy `a` minus that of `b`, on the same paths."""
         options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
-        graph, policies = self._with_policies(a, b)
-        nothing = self._definition.indicators([], False)
-        judge = policy_questions.Judge(
-            graph,
-            options,
-            integer("samples", samples),
-            self._history(graph, scenarios),
-            conditional,
-        )
-        first, second = (judge.costs(policy, nothing).plain for policy in policies)
-        with np.errstate(invalid="ignore"):
-            return judge.mean(first - second, graph.factor)
+        with solver_errors(lambda: SOLVER_ADVICE):
+            return self._compare(a, b, options, samples, conditional, scenarios)
 
     @leaving_highs_free()
+    @solver_errors(lambda: SOLVER_ADVICE)
     def simulate(
         self,
         result: Result | PathLike,
@@ -290,11 +257,7 @@ class MultistageProgram:
         named without the time index.
         """
         graph, (policy,) = self._with_policies(result)
-        chosen = (
-            all_variables(graph.problem)
-            if variables is None
-            else self._definition.indicators(as_targets(variables), True)
-        )
+        chosen = self._columns(graph.problem, variables)
         samples, seed = integer("samples", samples), integer("seed", seed, least=0)
         history = self._history(graph, scenarios)
         return policy_questions.simulate(graph, policy, samples, seed, chosen, history)
@@ -304,25 +267,21 @@ class MultistageProgram:
         """The stages, the states that pass between them, and when each random value is revealed."""
         return describe(self._compile())
 
-    def _start(
-        self, definition: _Definition, sampling: Design, solver: Solver
-    ) -> MultistageProgram:
-        self._definition, self.sampling, self.solver = definition, sampling, solver
-        self._check_choices()
-        return self
-
-    def _check_choices(self) -> None:
-        one_of("sampling", self.sampling, *DESIGNS)
-        one_of("solver", self.solver, "auto", "ipopt")
-
     def _compile(self, also_at: Sequence[int] = ()) -> PolicyGraph:
-        self._check_choices()
         horizon = self._definition.horizon()
-        sampler = replace(horizon.problem.sampler, design=self.sampling)
-        problem = replace(
-            horizon.problem, sampler=sampler, tuning=replace(self._tuning, solver=self.solver)
+        return policy_graph_of(
+            replace(horizon, problem=self._with_choices(horizon.problem)), also_at
         )
-        return policy_graph_of(replace(horizon, problem=problem), also_at)
+
+    def _comparison(
+        self, decisions: Sequence[Any], options: Options, samples: int, of: Any, rows: Any
+    ) -> tuple[Comparison, Indicators | None]:
+        (graph, policies), indicators = self._with_policies(*decisions), self._indicators(of)
+        subjects: list[Subject] = [(graph, PathPolicy(policy, indicators)) for policy in policies]
+        paths = None
+        if (history := self._history(graph, rows)) is not None:
+            paths = ScenarioSet(history.values, history.weights / history.weights.sum(), True)
+        return Comparison(subjects, samples, paths), None if of is None else indicators
 
     def _with_policies(self, *results: Any) -> tuple[PolicyGraph, list[MultistagePolicy]]:
         """A policy keeps its stages, also where a period's values have become certain since."""
@@ -334,12 +293,8 @@ class MultistageProgram:
         """The paths may leave out the states of chains and the values that are certain."""
         if rows is None:
             return None
-        data = rows if isinstance(rows, Empirical) else Empirical(rows)
+        data = self._as_history(graph.problem, rows)
         elements, constants = self._definition.random_elements(), graph.timing.constants
-        if not elements:
-            raise ModelError(
-                "scenarios= gives values to the random parameters, and there are none."
-            )
         errors = []
         for wanted in (
             np.ones(len(elements), bool),

@@ -2,34 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from pyscpb.api.analysis import evaluation, information
+from pyscpb.api.analysis import information
 from pyscpb.api.analysis.breakdown import with_breakdown
 from pyscpb.api.analysis.description import describe
+from pyscpb.api.analysis.evaluation import Subject
 from pyscpb.api.analysis.frontier import trace_frontier
-from pyscpb.api.analysis.plans import Given, with_multipliers
+from pyscpb.api.analysis.plans import Given, plan_of, scaled_for_evaluation, with_multipliers
 from pyscpb.api.analysis.scenarios import Recourse, recourse, simulate
 from pyscpb.api.multistage import MultistageProgram
+from pyscpb.api.program import Comparison, ModelSource, Program
 from pyscpb.core.arrays import Array
 from pyscpb.core.checks import integer, one_of, real, within
 from pyscpb.core.errors import ModelError
 from pyscpb.core.files import PathLike
 from pyscpb.core.stage.indicators import Indicators
-from pyscpb.core.stage.labels import Caption
 from pyscpb.core.stage.requirements import ConstraintType
-from pyscpb.core.tuning import DEFAULT_TUNING, Solver
-from pyscpb.readers.compiled import all_variables
+from pyscpb.core.tuning import Solver
 from pyscpb.readers.inputs import (
     Decision,
     Values,
     as_targets,
     decision_of,
-    is_single,
     multipliers_in,
     scenario_of,
 )
@@ -47,8 +46,8 @@ from pyscpb.runtime.options import Executor, Options
 from pyscpb.runtime.threads import leaving_highs_free
 from pyscpb.twostage.methods.method import Settings
 from pyscpb.twostage.methods.select import settings_from
-from pyscpb.twostage.solve import certify, solve
-from pyscpb.uncertainty.designs import DESIGNS, Design
+from pyscpb.twostage.solve import certify, check_risk, solve
+from pyscpb.uncertainty.designs import Design
 from pyscpb.uncertainty.empirical import Empirical, History
 
 if TYPE_CHECKING:
@@ -57,22 +56,18 @@ if TYPE_CHECKING:
     from pyscpb.readers.pyomo.definition import Definition
 
 
-class _Definition(Protocol):
-    def add_random(self, target: Any, distribution: Any, replace: bool) -> None: ...
+class _Definition(ModelSource, Protocol):
     def add_requirement(self, rows: Any, demand: ConstraintType) -> None: ...
     def compile(self) -> Problem: ...
     def on_rows(self, rows: Empirical) -> tuple[Problem, History]: ...
-    def indicators(self, targets: list[Any], with_duals: bool) -> Indicators: ...
     def objective_parts(self) -> Indicators: ...
-    def captions(self, targets: list[Any]) -> dict[str, Caption]: ...
     def load(self, values: Array) -> None: ...
     def load_prices(
         self, duals: Mapping[str, float], reduced_costs: Mapping[str, float]
     ) -> None: ...
-    def names_of(self, component: Any) -> list[str]: ...
 
 
-class TwoStageProgram:
+class TwoStageProgram(Program[_Definition]):
     """Decide `first` now, and `second` once the random parameters are known.
 
     The second model uses the first one's variables, or has copies of them, paired by
@@ -82,8 +77,6 @@ class TwoStageProgram:
     solver: "ipopt" sends every second stage to Ipopt; "auto" picks the fastest that fits.
     Both are attributes, and may be changed between calls.
     """
-
-    _tuning = DEFAULT_TUNING
 
     def __init__(
         self,
@@ -130,15 +123,6 @@ class TwoStageProgram:
             creator, names, first_stage, probabilities, creator_kwargs or {}
         )
         return cls.__new__(cls)._start(definition, sampling, solver)
-
-    def random(self, target: Any, distribution: Any, *, replace: bool = False) -> None:
-        """Give a mutable `Param`, one element or a list of them a distribution.
-
-        That is a SciPy distribution, a dict of them by index, `Empirical`, `GaussianCopula` or
-        `callable(rng, size)`. Separate calls are independent. With `replace`, it takes the place
-        of an earlier distribution of the same elements.
-        """
-        self._definition.add_random(target, distribution, replace)
 
     def expectation_constraint(self, rows: Any) -> None:
         """Let these constraints hold on average, each by itself, and not in every scenario.
@@ -312,22 +296,7 @@ class TwoStageProgram:
         options = Options(
             confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
         )
-        if of is not None and risk is not None:
-            raise ModelError(
-                "risk applies to the objective, and `of` asks for a mean. Leave one out."
-            )
-        problem = self._compile()
-        given = self._given(problem, decision, options)
-        indicators = None if of is None else self._indicators(of)
-        problem, history = self._on_rows(problem, scenarios)
-        _check_worst_case(problem, options)
-        with evaluation.judging(
-            problem, options, samples if history is None else len(history.values)
-        ) as judge:
-            if indicators is None:
-                return evaluation.evaluate(judge, given, conditional)
-            found = evaluation.evaluate_indicators(judge, given, conditional, indicators)
-        return found[indicators.names[0]] if is_single(of, indicators) else found
+        return self._evaluate(decision, options, samples, conditional, of, scenarios)
 
     def compare(
         self,
@@ -347,14 +316,7 @@ class TwoStageProgram:
         options = Options(
             confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
         )
-        problem = self._compile()
-        both = self._given(problem, a, options), self._given(problem, b, options)
-        problem, history = self._on_rows(problem, scenarios)
-        _check_worst_case(problem, options)
-        with evaluation.judging(
-            problem, options, samples if history is None else len(history.values)
-        ) as judge:
-            return evaluation.compare(judge, *both, conditional)
+        return self._compare(a, b, options, samples, conditional, scenarios)
 
     def value_of_information(
         self,
@@ -408,11 +370,7 @@ class TwoStageProgram:
         too, and constraints for their duals. `scenarios` are rows to use in place of drawn ones.
         """
         problem, options = self._compile(), Options(seed=seed)
-        chosen = (
-            all_variables(problem)
-            if variables is None
-            else self._indicators(variables, with_duals=True)
-        )
+        chosen = self._columns(problem, variables)
         given, samples = self._given(problem, decision, options), integer("samples", samples)
         problem, history = self._on_rows(problem, scenarios)
         return simulate(problem, given, samples, options.seed, chosen, history)
@@ -434,20 +392,27 @@ class TwoStageProgram:
         count = None if scenarios is None else integer("scenarios", scenarios)
         export(self._compile(), folder, count, integer("seed", seed, least=0))
 
-    def _start(self, definition: _Definition, sampling: Design, solver: Solver) -> TwoStageProgram:
-        self._definition, self.sampling, self.solver = definition, sampling, solver
-        self._check_choices()
-        return self
-
-    def _check_choices(self) -> None:
-        one_of("sampling", self.sampling, *DESIGNS)
-        one_of("solver", self.solver, "auto", "ipopt")
-
     def _compile(self) -> Problem:
-        self._check_choices()
-        problem = self._definition.compile()
-        sampler = replace(problem.sampler, design=self.sampling)
-        return replace(problem, sampler=sampler, tuning=replace(self._tuning, solver=self.solver))
+        return self._with_choices(self._definition.compile())
+
+    def _comparison(
+        self, decisions: Sequence[Any], options: Options, samples: int, of: Any, rows: Any
+    ) -> tuple[Comparison, Indicators | None]:
+        problem = self._compile()
+        given = [self._given(problem, decision, options) for decision in decisions]
+        indicators = None if of is None else self._indicators(of)
+        problem, history = self._on_rows(problem, rows)
+        _check_worst_case(problem, options)
+        check_risk(problem, options.risk)
+        if history is not None:
+            samples = len(history.values)
+        if isinstance(options.risk, WorstCase):
+            samples = max(integer("samples", samples), problem.sampler.scenario_count or 0)
+        scaling = scaled_for_evaluation(problem)
+        subjects: list[Subject] = [
+            plan_of(scaling, problem, each).subject(indicators) for each in given
+        ]
+        return Comparison(subjects, samples), indicators
 
     def _decision(self, problem: Problem, given: Decision, partial: bool = False) -> Array:
         return decision_of(problem, given, self._definition.names_of, partial)
@@ -458,19 +423,10 @@ class TwoStageProgram:
             problem, Given(self._decision(problem, decision), multipliers), options
         )
 
-    def _indicators(self, targets: Any, with_duals: bool = False) -> Indicators:
-        return self._definition.indicators(as_targets(targets), with_duals)
-
     def _on_rows(self, problem: Problem, rows: Any) -> tuple[Problem, History | None]:
         if rows is None:
             return problem, None
-        if not problem.sampler.size:
-            raise ModelError(
-                "scenarios= gives values to the random parameters, and there are none."
-            )
-        listed, history = self._definition.on_rows(
-            rows if isinstance(rows, Empirical) else Empirical(rows)
-        )
+        listed, history = self._definition.on_rows(self._as_history(problem, rows))
         return replace(listed, tuning=problem.tuning), history
 
     def _finishing(

@@ -4,44 +4,30 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import NEVER
-from pyscpb.core.errors import InfeasibleError, denoised, listed
+from pyscpb.core.errors import denoised, listed
 from pyscpb.core.stage.indicators import IndicatorList, Indicators
-from pyscpb.multistage.bounds import Assessment, summary_of
+from pyscpb.multistage.certificate import PolicyAssessment
+from pyscpb.multistage.context import MultistageContext
+from pyscpb.multistage.evaluation import failure_reason
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.infeasibility import StateSeparator
-from pyscpb.multistage.policy import MultistagePolicy, branches_of
-from pyscpb.multistage.risk import NestedCVaR
-from pyscpb.multistage.run import Run
+from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.series import periods_of, series_names
-from pyscpb.multistage.simulation import Failed, walk
+from pyscpb.multistage.simulation import walk
 from pyscpb.multistage.storage.policy import policy_data
 from pyscpb.results import digits
-from pyscpb.results.record import FAN_LEVELS, Estimate, Fan, Status
+from pyscpb.results.record import FAN_LEVELS, Fan
 from pyscpb.results.result import Result
 from pyscpb.results.wording import NESTED, UNSEARCHED
 from pyscpb.statistics.intervals import chance_bound
-from pyscpb.twostage.outcome import package_versions
 
 _MOST_STATE_FANS, _MOST_FANS = 8, 24
-
-
-@dataclass(frozen=True)
-class Ending:
-    """`bound` holds for the optimum. `nested` is the policy's nested risk, where that is known."""
-
-    assessment: Assessment
-    bound: float
-    status: Status
-    method: str
-    solves: int
-    nested: float | None = None
 
 
 def shown_figures(graph: PolicyGraph, chosen: Indicators) -> Indicators:
@@ -59,106 +45,78 @@ def shown_figures(graph: PolicyGraph, chosen: Indicators) -> Indicators:
     return chosen.followed_by(found.finished())
 
 
-def failure_reason(graph: PolicyGraph, policy: MultistagePolicy, failed: Failed) -> str:
-    path = np.full((1, graph.problem.sampler.size), np.nan)
-    path[0, graph.nodes[failed.number].reads] = failed.values
-    seen = path[:, graph.nodes[failed.number].transitions.places]
-    branch = branches_of(graph, failed.number, np.array([failed.regime]), seen)[0]
-    cost_to_go = policy.costs_to_go[graph.nodes[failed.number].child][
-        graph.nodes[failed.number].transitions.leads_to[branch]
-    ]
-    return StateSeparator(graph, failed.number, cost_to_go, NEVER).explanation(
-        failed.states, failed.values
-    )
+def described(
+    context: MultistageContext, found: PolicyAssessment, bound: float, chosen: int, result: Result
+) -> Result:
+    """Add the policy and its figures to a result.
 
-
-def result_of(run: Run, ending: Ending, chosen: int) -> Result:
-    """The first so many of the figures that the run shows are those that the user has `chosen`."""
-    graph, options, risk, shown, monitor = (
-        run.graph,
-        run.options,
-        run.risk,
-        run.shown,
-        run.monitor,
-    )
-    found, factor, confidence = ending.assessment, graph.factor, options.confidence
-    objective, policy = found.objective, found.policy
-    if objective.infeasible == 1:
-        raise InfeasibleError(
-            "The run ended without a policy that is feasible: "
-            f"{failure_reason(graph, policy, found.costs.failures[0])}."
-        )
-    if ending.nested is not None:
-        objective = replace(objective, mean=ending.nested)
-    has_gap = (
-        math.isfinite(ending.bound)
-        and not found.costs.failures
-        and (risk is None or ending.nested is not None)
-    )
-    gap = max(objective.mean + objective.margin - ending.bound, 0.0) if has_gap else None
+    `bound` holds for the optimum. The first `chosen` of the figures that the run shows are the
+    user's indicators.
+    """
+    graph, risk, shown, policy = context.graph, context.risk, context.shown, found.policy
+    factor, confidence = graph.factor, context.run.options.confidence
     details: dict[str, Any] = {
         "stages": len(graph.nodes),
         "periods": [str(label) for label in graph.horizon.periods],
-        "bound": factor * ending.bound if math.isfinite(ending.bound) else None,
+        "bound": factor * bound if math.isfinite(bound) else None,
     }
-    if ending.nested is not None:
+    if risk is not None and found.tested is not None:
         details[NESTED] = factor * found.objective.mean
     if not policy.tree and not policy.costs_to_go[0][0].is_bounded:
         details[UNSEARCHED] = True
-    start = walk(graph, policy, graph.timing.constants[None], NEVER, stages=1).variables[0]
-    own = graph.problem.second_labels.own
-    decided = [k for k in graph.nodes[0].subproblem.columns.tolist() if k < len(own)]
-    weights = np.ones(len(found.costs.plain)) if found.weights is None else found.weights
-    percentiles = _quantiles(factor * found.costs.plain, weights, np.linspace(0, 1, 101))
-    return Result(
-        decision={own[k].name: float(start[k] * graph.units[k]) + 0.0 for k in decided},
-        objective=objective.for_user(factor, confidence),
-        gap=gap / objective.magnitude if gap is not None and objective.magnitude else None,
-        absolute_gap=None if gap is None else gap * graph.objective_unit,
-        status=ending.status,
-        samples=ending.solves,
+    costs, kept = found.costs, found.costs.with_outputs_alone()
+    figures = np.moveaxis(np.asarray(kept.outputs), -1, 0)
+    percentiles = _quantiles(factor * costs.values, costs.weights, np.linspace(0, 1, 101))
+    variables = graph.problem.second_labels.own
+    return replace(
+        result,
         sense="minimize" if factor > 0 else "maximize",
-        method=ending.method,
-        seed=options.seed,
-        seconds=monitor.seconds,
         infeasibility=_infeasibility(found, confidence),
         percentiles=tuple(percentiles.tolist()),
-        history=tuple(monitor.history),
-        notes=tuple(_notes(graph, ending, risk, has_gap)),
+        notes=(*result.notes, *_notes(context, found, bound, result.absolute_gap is not None)),
         settings={
-            **options.as_data(),
-            "sampling": graph.problem.sampler.design,
+            **result.settings,
+            "sampling": graph.sampler.design,
             "nested_risk": risk and asdict(risk),
         },
-        versions=dict(package_versions()),
-        variables=tuple(own[k] for k in decided),
-        details=details,
+        variables=tuple(variables[k] for k in _first_columns(graph)),
+        details={**result.details, **details},
         indicators={
-            name: _mean(found, k, confidence) for k, name in enumerate(shown.names[:chosen])
+            name: kept.of_output(figure, confidence).for_user(1.0, confidence)
+            for name, figure in zip(shown.names[:chosen], figures, strict=False)
         },
         policy=policy_data(graph, policy),
-        fans=_fans(graph, found, shown),
+        fans=_fans(graph, shown, figures, kept.weights),
     )
 
 
-def _infeasibility(found: Assessment, confidence: float) -> float | None:
+def first_decision(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, float]:
+    """Return what a policy decides before any random value, in the user's units."""
+    values = walk(graph, policy, graph.timing.constants[None], NEVER, stages=1).variables[0]
+    variables = graph.problem.second_labels.own
+    return {
+        variables[k].name: float(values[k] * graph.units[k]) + 0.0 for k in _first_columns(graph)
+    }
+
+
+def _first_columns(graph: PolicyGraph) -> list[int]:
+    count = len(graph.problem.second_labels.own)
+    return [k for k in graph.nodes[0].subproblem.columns.tolist() if k < count]
+
+
+def _infeasibility(found: PolicyAssessment, confidence: float) -> float | None:
     """Return a bound on the chance that the policy fails, where a decision can make it."""
     objective, costs_to_go = found.objective, found.policy.costs_to_go
     if objective.exhaustive:
         return objective.infeasible or None
-    if not found.costs.failures and not any(
-        len(each.feasibility) for stage in costs_to_go for each in stage
-    ):
+    has_feasibility_cuts = any(len(each.feasibility) for node in costs_to_go for each in node)
+    if not found.costs.failures and not has_feasibility_cuts:
         return None
     return chance_bound(objective.infeasible * objective.samples, objective.samples, confidence)
 
 
-def _mean(found: Assessment, place: int, confidence: float) -> Estimate:
-    summary = summary_of(found.costs.figures[:, place], found.weights, confidence)
-    return summary.for_user(1.0, confidence)
-
-
-def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
+def _quantiles(values: Array, weights: Array | None, levels: Array) -> Array:
+    weights = np.ones(values.shape) if weights is None else weights
     is_known = np.isfinite(values)
     if not is_known.any():
         return np.full(len(levels), np.nan)
@@ -167,23 +125,26 @@ def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
     return values[is_known][order][ends[:-1].searchsorted(levels * ends[-1])] + 0.0
 
 
-def _fans(graph: PolicyGraph, found: Assessment, shown: Indicators) -> tuple[Fan, ...]:
-    periods, figures = periods_of(graph, shown), found.costs.figures
-    weights = np.ones(len(figures)) if found.weights is None else found.weights
+def _fans(
+    graph: PolicyGraph, shown: Indicators, figures: Array, weights: Array | None
+) -> tuple[Fan, ...]:
+    periods = periods_of(graph, shown)
     series: dict[str, list[int]] = defaultdict(list)
     for place, name in enumerate(series_names(shown.names, periods, graph.horizon.periods)):
         series[name].append(place)
     fans = []
     for name, places in [pair for pair in series.items() if len(pair[1]) > 1][:_MOST_FANS]:
         places.sort(key=periods.__getitem__)
-        rows = [_quantiles(figures[:, k], weights, np.array(FAN_LEVELS)) for k in places]
+        rows = [_quantiles(figures[k], weights, np.array(FAN_LEVELS)) for k in places]
         labels = tuple(str(graph.horizon.periods[periods[k]]) for k in places)
         fans.append(Fan(name, labels, tuple(tuple(row.tolist()) for row in rows)))
     return tuple(fans)
 
 
-def _notes(graph: PolicyGraph, ending: Ending, risk: NestedCVaR | None, has_gap: bool) -> list[str]:
-    own, found = graph.problem, ending.assessment
+def _notes(
+    context: MultistageContext, found: PolicyAssessment, lower: float, has_gap: bool
+) -> list[str]:
+    graph, own = context.graph, context.graph.problem
     notes = own.sampler.notes()
     if own.unproved and has_gap:
         notes.append(
@@ -201,12 +162,12 @@ def _notes(graph: PolicyGraph, ending: Ending, risk: NestedCVaR | None, has_gap:
             "The policy keeps integer variables whole, and the bound relaxes them. The "
             "gap includes that difference."
         )
-    if risk is not None and ending.nested is None:
+    if found.tested is None:
         bound = ""
-        if math.isfinite(ending.bound):
+        if math.isfinite(lower):
             bound = (
                 " No policy has a better nested risk than "
-                f"{digits.number(graph.factor * denoised(ending.bound, 1.0))}."
+                f"{digits.number(graph.factor * denoised(lower, 1.0))}."
             )
         notes.append(
             f"The policy is trained for nested CVaR, and the objective is its plain mean.{bound}"

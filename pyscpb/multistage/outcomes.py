@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from pyscpb.core.arrays import Array, indices
-from pyscpb.multistage.graph.policy_graph import Node
+from pyscpb.multistage.graph.node import Node, Outcomes
 from pyscpb.uncertainty.sampler import Sampler
 from pyscpb.uncertainty.sources import Finite
 
@@ -17,47 +15,6 @@ _MOST_LISTED = 256  # outcomes of finite noise that are used in full, however sm
 _MOST_CROSSED = 8  # outcomes of finite sources, each of which gets the whole sample of the others
 _MOST_CORNERS = 64
 _MOST_TOURED = 1024
-
-
-@dataclass(frozen=True, eq=False)
-class Outcomes:
-    """Each branch of the stage goes with each row of `noise`, which has the chance `weights`.
-
-    A row of weight 0 is a *guard*: it only has to be feasible.
-    """
-
-    node: Node
-    noise: Array
-    weights: Array
-    is_exact: bool
-
-    @cached_property
-    def values(self) -> Array:
-        branches = np.repeat(np.arange(len(self.node.transitions.leads_to)), len(self.noise))
-        return self.node.values_of(
-            branches, np.tile(self.noise, (len(self.node.transitions.leads_to), 1))
-        )
-
-    @cached_property
-    def features(self) -> Array:
-        return self.node.features_of(self.values)
-
-    @cached_property
-    def leads_to(self) -> Array:
-        return np.repeat(self.node.transitions.leads_to, len(self.noise))
-
-    def after(self, regime: int) -> tuple[Array, Array]:
-        """Return the outcomes that can follow a node, and their chances."""
-        chances, count = self.node.transitions.chances, len(self.noise)
-        own = slice(chances.indptr[regime], chances.indptr[regime + 1])
-        chosen = (chances.indices[own, None] * count + np.arange(count)).ravel()
-        return chosen, np.outer(chances.data[own], self.weights).ravel()
-
-    def with_guards(self, noise: Array) -> Outcomes:
-        if self.is_exact or not len(noise):
-            return self
-        weights = np.append(self.weights, np.zeros(len(noise)))
-        return replace(self, noise=np.vstack([self.noise, noise]), weights=weights)
 
 
 def outcomes_of(node: Node, count: int, rng: np.random.Generator, toured: bool = True) -> Outcomes:

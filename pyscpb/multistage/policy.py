@@ -110,11 +110,14 @@ def branches_of(graph: PolicyGraph, number: int, regimes: Array, seen_values: Ar
         axis=0,
         return_inverse=True,
     )
-    nearest = []
+    nearest, chances = [], transitions.chances
     for regime, *values in seen:
         known = np.isfinite(values)
         distances = (((transitions.values - values) / spread)[:, known] ** 2).sum(axis=1)
-        distances += _IMPOSSIBLE * (transitions.chances[[int(regime)]].toarray()[0] == 0)
+        own = slice(chances.indptr[int(regime)], chances.indptr[int(regime) + 1])
+        is_possible = np.zeros(len(distances), dtype=bool)
+        is_possible[chances.indices[own]] = chances.data[own] > 0
+        distances += _IMPOSSIBLE * ~is_possible
         best = np.flatnonzero(distances == distances.min())
         if (
             len(set(transitions.leads_to[best])) > 1

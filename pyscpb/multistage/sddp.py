@@ -13,9 +13,9 @@ from pyscpb.core.arrays import Array, indices, power_below
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.errors import UnboundedError, listed
 from pyscpb.multistage.cuts import CostToGo
+from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.infeasibility import StateSeparator
-from pyscpb.multistage.outcomes import Outcomes
 from pyscpb.multistage.risk import NestedCVaR, adjusted
 from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND, solver_of
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 
 import numpy as np
 
@@ -45,11 +47,14 @@ def walk(
     policy: MultistagePolicy,
     paths: Array,
     deadline: Deadline,
-    controls: np.random.Generator | None = None,
+    controls: Sequence[np.random.Generator] | None = None,
     with_duals: bool = False,
     stages: int | None = None,
 ) -> Walk:
-    """`paths` has a row of all random values for each path. Only the first `stages` are decided."""
+    """Follow a policy along `paths`, each a row of all random values, for the first `stages`.
+
+    With `controls`, which has the random stream of each path's batch, they get a control variate.
+    """
     count, whole = len(paths), graph.whole
     found = Walk(
         paths.copy(),
@@ -108,7 +113,13 @@ def walk(
                     graph, number, later, states, features, deadline, True
                 ).values
             mean, failures = _conditional_means(
-                graph, policy, number, regimes, states, controls, deadline
+                graph,
+                policy,
+                number,
+                regimes,
+                states,
+                [controls[k] for k in alive.tolist()],
+                deadline,
             )
             found.failures += failures
             with np.errstate(invalid="ignore"):
@@ -145,7 +156,7 @@ def _conditional_means(
     number: int,
     regimes: Array,
     states: Array,
-    rng: np.random.Generator,
+    streams: list[np.random.Generator],
     deadline: Deadline,
 ) -> tuple[Array, list[Failed]]:
     """Estimate without bias the mean value of a stage, with its cost to go, at each path's states.
@@ -153,9 +164,12 @@ def _conditional_means(
     A draw with which the stage is infeasible shows that the policy can fail.
     """
     node = graph.nodes[number]
-    noise, weights, _ = noise_of(
-        node.noise.sampler, CONTROL_DRAWS, len(regimes), rng, 2 * CONTROL_DRAWS
-    )
+    # The paths of one batch share a design, and other batches stay independent of them.
+    drawn = [
+        noise_of(node.noise.sampler, CONTROL_DRAWS, len(list(own)), rng, 2 * CONTROL_DRAWS)
+        for rng, own in groupby(streams)
+    ]
+    noise, weights = np.concatenate([each[0] for each in drawn]), drawn[0][1]
     moves = node.transitions.chances[regimes].tocoo()
     path, branch = (np.repeat(each, len(weights)) for each in (moves.row, moves.col))
     values = node.values_of(branch, noise[moves.row].reshape(len(path), noise.shape[2]))

@@ -16,7 +16,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.affine import Entries
 from pyscpb.multistage.cuts import CostToGo
-from pyscpb.multistage.graph.policy_graph import Node
+from pyscpb.multistage.graph.node import Node
 from pyscpb.solvers.lazy_rows import LazyRowSolver
 
 FIRST_STATE_BOUND = 2.0**13  # a few hundred times a typical scaled variable

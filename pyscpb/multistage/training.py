@@ -16,10 +16,11 @@ import numpy as np
 from pyscpb.core.arrays import power_above, power_below
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.seeds import Purpose, generator
+from pyscpb.multistage.context import MultistageContext
+from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.outcomes import Outcomes, corners, outcomes_of
+from pyscpb.multistage.outcomes import corners, outcomes_of
 from pyscpb.multistage.policy import MultistagePolicy, branches_of
-from pyscpb.multistage.run import Run
 from pyscpb.multistage.sddp import SDDP, Trials, distinct_rows
 from pyscpb.multistage.simulation import Failed
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
@@ -66,8 +67,9 @@ def trials_in_hindsight(graph: PolicyGraph, rng: np.random.Generator, deadline: 
 class Training:
     """`size` is that of each stage's sample of the laws, and `paths` counts the forward paths."""
 
-    def __init__(self, run: Run) -> None:
-        self._graph, self._seed, self._run = run.graph, run.options.seed, run
+    def __init__(self, context: MultistageContext) -> None:
+        self._graph, self._risk, self._run = context.graph, context.risk, context.run
+        self._seed = context.run.options.seed
         self._earlier, self._timed_solves, self._seconds = 0, 0, 0.0
         self._guards: list[tuple[int, np.ndarray]] = []
         self.size, self.paths = FIRST_SIZE, 0
@@ -194,7 +196,7 @@ class Training:
         rng = generator((self._seed, Purpose.SAMPLE, size))
         outcomes = [outcomes_of(node, size, rng) for node in self._graph.nodes]
         rng = generator((self._seed, Purpose.STEP, self.paths))
-        return SDDP(self._graph, outcomes, self._run.risk, rng, self._run.threads)
+        return SDDP(self._graph, outcomes, self._risk, rng, self._run.threads.map)
 
     def _report(self) -> None:
         if math.isfinite(bound := self._graph.factor * self.method.bound):

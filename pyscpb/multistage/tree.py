@@ -13,8 +13,8 @@ from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import LimitError
 from pyscpb.core.stage.affine import Affine, Entries
 from pyscpb.core.stage.stage import NOTHING, OBJECTIVE, Stage
+from pyscpb.multistage.graph.node import Layer, ancestors
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.outcomes import Outcomes
 from pyscpb.multistage.policy import Level
 from pyscpb.multistage.risk import NestedCVaR, adjusted
 from pyscpb.reformulation.forms import extensive_form, with_foresight
@@ -30,16 +30,6 @@ _MOST_CELLS = 20_000_000  # paths times the numbers on each
 
 
 _NODES = 2000  # of branch and bound, after which the requested gap is enough
-
-
-@dataclass(frozen=True)
-class Layer:
-    """The nodes of one stage. Those with the same parent follow each other."""
-
-    parents: Array
-    chances: Array  # given the parent
-    weights: Array  # and from the root
-    values: Array
 
 
 def is_listable(graph: PolicyGraph) -> bool:
@@ -59,41 +49,10 @@ def tree_size(graph: PolicyGraph) -> float:
     )
 
 
-def layers_of(graph: PolicyGraph) -> list[Layer]:
-    layers, regimes, weights = [], np.zeros(1, dtype=int), np.ones(1)
-    for node in graph.nodes:
-        outcomes = Outcomes(node, *node.noise.sampler.enumerate(), is_exact=True)
-        after = {regime: outcomes.after(regime) for regime in np.unique(regimes).tolist()}
-        chosen, chances = (
-            np.concatenate([after[regime][k] for regime in regimes.tolist()]) for k in (0, 1)
-        )
-        parents = np.repeat(
-            np.arange(len(regimes)), [len(after[regime][0]) for regime in regimes.tolist()]
-        )
-        regimes, weights = outcomes.leads_to[chosen], weights[parents] * chances
-        layers.append(Layer(parents, chances, weights, outcomes.values[chosen]))
-    return layers
-
-
-def _ancestors(layers: list[Layer]) -> list[Array]:
-    """Return for each stage the node that each path goes through."""
-    found = [np.arange(len(layers[-1].parents))]
-    for layer in layers[:0:-1]:
-        found.append(layer.parents[found[-1]])
-    return found[::-1]
-
-
-def all_paths(graph: PolicyGraph, layers: list[Layer]) -> Array:
-    paths = np.tile(graph.timing.constants, (len(layers[-1].parents), 1))
-    for node, layer, nodes in zip(graph.nodes, layers, _ancestors(layers), strict=True):
-        paths[:, node.reads] = layer.values[nodes]
-    return paths
-
-
 def nested_value(layers: list[Layer], costs: Array, risk: NestedCVaR) -> float:
     """`costs` has a row for each of `all_paths`, and a column for each stage."""
     to_go = np.zeros(len(costs))
-    for layer, nodes, own in list(zip(layers, _ancestors(layers), costs.T, strict=True))[::-1]:
+    for layer, nodes, own in list(zip(layers, ancestors(layers), costs.T, strict=True))[::-1]:
         values = to_go.copy()
         values[nodes] = own + to_go[nodes]
         ends = np.flatnonzero(np.diff(layer.parents)) + 1

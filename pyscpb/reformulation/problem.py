@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from pyscpb.core.stage.labels import Labels
 from pyscpb.core.stage.requirements import Coupling, Requirement
 from pyscpb.core.stage.stage import Conditioning, Stage
 from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
-from pyscpb.uncertainty.designs import uniforms
 from pyscpb.uncertainty.features import Features
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
 from pyscpb.uncertainty.sampler import Sampler, ScenarioSet
@@ -60,6 +59,11 @@ class Problem:
         return np.append(self.first.integers, self.second.inputs + self.second.integers)
 
     @property
+    def factor(self) -> float:
+        """The user's objective over the scaled one."""
+        return self.sign * self.objective_unit
+
+    @property
     def constant(self) -> float:
         """The fixed part of the objective. Scaling moves a large one out of the second stage."""
         return float(self.first.constant.base[0])
@@ -71,13 +75,8 @@ class Problem:
 
     def sample(self, seed: Seed, count: int, proposal: Proposal = TRUE_DISTRIBUTION) -> ScenarioSet:
         """Draw `count` scenarios from a proposal, weighted so that they stand for the true law."""
-        if not proposal:
-            return ScenarioSet.equally_likely(self.scenarios(seed, count))
-        rng, sampler = generator(seed), self.sampler
-        cube, ratios = proposal.transform(
-            uniforms(sampler.design, rng, count, 1 + sampler.dimensions)
-        )
-        return ScenarioSet.with_ratios(self.features.of(sampler.at(cube, rng), sampler), ratios)
+        drawn = self.sampler.sample(generator(seed), count, proposal)
+        return replace(drawn, features=self.features.of(drawn.features, self.sampler))
 
     def all_scenarios(self) -> ScenarioSet:
         """List every scenario of a finite distribution, with its probability."""

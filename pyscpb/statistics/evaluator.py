@@ -1,208 +1,241 @@
-"""Monte Carlo estimation: one decision's total cost in many scenarios."""
+"""Valuing a policy on scenarios, by Monte Carlo with importance sampling or on all of them.
+
+A first-stage decision is a policy, and so is a rule for many stages. Every estimate that the
+library reports comes from `Evaluator`.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from pyscpb.core.arrays import Array, power_below
+from pyscpb.core.arrays import Array, power_above, power_below
 from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.errors import LimitError
-from pyscpb.core.seeds import Seed
-from pyscpb.core.stage.functions import Functions
-from pyscpb.recourse.integer import relaxation_of
-from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.recourse.sizes import scenarios_in, task_size
-from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import Risk, adjusted, finite_threshold, tail_values, threshold
+from pyscpb.core.seeds import Purpose, Seed
+from pyscpb.recourse.rare_events.axes import Axes
+from pyscpb.recourse.rare_events.search import EventsFound, KnownEvents
+from pyscpb.reformulation.risk import Risk
 from pyscpb.runtime.workers import Workers
-from pyscpb.statistics.intervals import Summary, exact_summary, summarise
+from pyscpb.statistics.costs import Costs
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
+from pyscpb.uncertainty.sampler import Sampler, ScenarioSet
 
 MOST_SAMPLES = 50_000_000  # each takes 9 bytes, and thrice that under CVaR
-_FEWEST_BATCHES = 16
-_FEWEST_IN_TAIL = 10  # scenarios beyond CVaR's level, for their spread to mean anything
-_LARGEST_BATCH, _LARGEST_DRAW = 16_384, 4_000_000  # scenarios, and numbers
-_EXAMPLES = 32  # infeasible scenarios that are kept, for cuts and for messages
+LARGEST_DRAW = 4_000_000  # numbers in one batch of scenarios
+_MOST_FIGURES = 100_000_000  # scenarios times their further figures, of 8 bytes each
+_FEWEST_BATCHES, _LARGEST_BATCH = 16, 16_384
+_MOST_FAILURES = 1024  # that are kept, for cuts and for messages
+_DRAWS_OF_EACH = 16  # rare event, that an estimate should hold
+_TAIL_DRAWS = 32  # scenarios beyond CVaR's level, that an estimate should hold
 
-# Makes, once for each task, the function from rows of features to their values.
-Valuer = Callable[[Problem, Deadline], Callable[[Array], Array]]
+
+class StochasticModel(Protocol):
+    """What the evaluator needs of a `Problem` or a `PolicyGraph`."""
+
+    @property
+    def sampler(self) -> Sampler: ...
+
+    @property
+    def factor(self) -> float:
+        """The user's objective over the scaled one."""
+
+    @property
+    def constant(self) -> float:
+        """The fixed part of the scaled objective."""
+
+    def sample(self, seed: Seed, count: int, proposal: Proposal) -> ScenarioSet: ...
+
+    def all_scenarios(self) -> ScenarioSet: ...
+
+
+Model = TypeVar("Model", bound=StochasticModel)
 
 
 @dataclass(frozen=True)
-class Costs:
-    """The values of a sample, with a row for each independent batch, or those of all scenarios."""
+class Workload:
+    """The sizes, in scenarios, that suit the cost of following a policy."""
+
+    task: int  # enough to outweigh sending a task to a worker
+    batch: float  # the most in one sampling design, which a task cannot split
+    guard: int  # the most that rare events or CVaR's tail may ask of one estimate
+    listable: float  # how many scenarios there are, or infinity if they cannot be listed
+    threads_pay: bool
+
+
+@dataclass(frozen=True)
+class Followed:
+    """What a policy gives in each of some scenarios. `Costs` explains the fields."""
 
     values: Array
-    weights: Array | None  # probabilities or likelihood ratios; None where all count alike
-    exhaustive: bool
-    infeasible: Array  # the features of a few scenarios that are infeasible
-    constant: float = 0.0  # the fixed part of every value
-    outputs: Array | None = None  # further figures of each scenario, along one more axis
-
-    def summary(self, values: Array, confidence: float) -> Summary:
-        """Summarise `values`, which belong to the same scenarios as the costs."""
-        if self.exhaustive:
-            assert self.weights is not None
-            return exact_summary(values, self.weights)
-        return summarise(values, confidence, self.weights, self.constant)
-
-    def objective(self, risk: Risk | None, confidence: float) -> Summary:
-        """Summarise the objective. It has no finite interval if CVaR's tail was barely seen."""
-        summary = self.summary(adjusted(risk, self.values, self.weights), confidence)
-        return summary if self.shows_tail(risk) else replace(summary, margin=math.inf)
-
-    def of_output(self, values: Array, confidence: float) -> Summary:
-        """Summarise another figure of the scenarios that are feasible."""
-        feasible = np.where(np.isfinite(self.values), values, np.inf)
-        return replace(self, constant=0.0).summary(feasible, confidence)
-
-    def risk_figures(self, risk: Risk | None, confidence: float) -> list[Summary] | None:
-        """Summarise the mean, the CVaR and the value at risk."""
-        finite = np.isfinite(self.values)
-        if risk is None or not finite.any():
-            return None
-        at = finite_threshold(risk.level, self.values, self.weights)
-        tail = self.summary(tail_values(risk.level, self.values, at), confidence)
-        # The quantile is as uncertain as the share of scenarios beyond it.
-        beyond = self.of_output(1.0 * (self.values > at), confidence).margin
-        levels = np.clip([risk.level - beyond, risk.level + beyond], 0.0, 1.0)
-        margin = max(abs(finite_threshold(end, self.values, self.weights) - at) for end in levels)
-        if not self.shows_tail(replace(risk, weight=1.0)):
-            tail, margin = replace(tail, margin=math.inf), math.inf
-        return [self.summary(self.values, confidence), tail, replace(tail, mean=at, margin=margin)]
-
-    def excess_over(self, other: Costs, confidence: float) -> Summary:
-        """Summarise how much dearer these costs are than others of the same scenarios."""
-        finite = np.isfinite(self.values) & np.isfinite(other.values)
-        excess = np.subtract(self.values, other.values, np.full(finite.shape, np.inf), where=finite)
-        return replace(self, constant=0.0).summary(excess, confidence)
-
-    def shows_tail(self, risk: Risk | None) -> bool:
-        finite = np.isfinite(self.values)
-        if risk is None or not risk.weight or self.exhaustive or not finite.any():
-            return True
-        values, weights = (
-            self.values[finite],
-            None if self.weights is None else self.weights[finite],
-        )
-        return bool(
-            np.count_nonzero(values >= threshold(risk.level, values, weights)) >= _FEWEST_IN_TAIL
-        )
-
-    def percentiles(self) -> Array:
-        finite = np.isfinite(self.values)
-        if not finite.any():
-            return np.zeros(0)
-        weights = None if self.weights is None else self.weights[finite]
-        shares = np.linspace(0, 1, 101)
-        return np.quantile(self.values[finite], shares, weights=weights, method="inverted_cdf")
+    failures: list[Any]
+    outputs: Array | None = None
+    controls: Array | None = None
 
 
-class _Part(NamedTuple):
-    values: Array
-    ratios: Array | None
-    infeasible: Array
+class Policy(ABC, Generic[Model]):
+    """A rule that decides everything in any scenario of a model. It is sent to workers."""
+
+    noun: ClassVar[str] = "policy"  # what messages call it
+
+    def outputs(self, model: Model) -> int:
+        """Return how many further figures `follow` keeps of every scenario."""
+        return 0
+
+    @abstractmethod
+    def workload(self, model: Model) -> Workload: ...
+
+    @abstractmethod
+    def follow(
+        self, model: Model, deadline: Deadline, scenarios: Array, seeds: Sequence[Seed] = ()
+    ) -> Followed:
+        """Return the checked cost in each scenario, which is +inf where the policy fails.
+
+        Drawn scenarios come in equal batches, one for each of the `seeds`.
+        """
+
+    @abstractmethod
+    def fault(self, model: Model, failure: Any) -> str:
+        """Say which rows cannot hold in one of the failures, and when."""
+
+    def rare_events(
+        self, model: Model, axes: Axes, risk: Risk | None, seed: Seed, deadline: Deadline
+    ) -> EventsFound:
+        """Return the rare events that matter to what is estimated of this policy."""
+        return EventsFound()
+
+    def missed_limits(self, model: Model, costs: Costs, confidence: float) -> str:
+        """Say which service levels these costs show the policy to miss, if it has any."""
+        return ""
 
 
-def cost_of(point: Array, tolerance: float = 0.0) -> Valuer:
-    """With integer recourse, each cost may be above the least by `tolerance`."""
-    return partial(_cost_of, point, tolerance)
+@dataclass(frozen=True)
+class Evaluator:
+    """Values policies on the same scenarios, which follow from the seed and the model.
 
-
-def relaxed_cost_of(point: Array) -> Valuer:
-    return partial(_relaxed_cost_of, point)
-
-
-def _relaxed_cost_of(
-    point: Array, problem: Problem, deadline: Deadline
-) -> Callable[[Array], Array]:
-    return _cost_of(point, 0.0, relaxation_of(problem), deadline)
-
-
-def _cost_of(
-    point: Array, tolerance: float, problem: Problem, deadline: Deadline
-) -> Callable[[Array], Array]:
-    oracle, first = SecondStage(problem, deadline), Functions(problem.first).cost(point)[0]
-    return lambda features: first + oracle.solve_many(point, features, tolerance=tolerance).values
-
-
-def sample_costs(
-    workers: Workers,
-    problem: Problem,
-    valuer: Valuer,
-    seed: Seed,
-    samples: int,
-    deadline: Deadline = NEVER,
-    proposal: Proposal = TRUE_DISTRIBUTION,
-    outputs: int = 0,
-) -> Costs:
-    """Value at least `samples` scenarios, or all of them if there are no more than that.
-
-    The scenarios follow from the seed and the problem, whatever the valuer makes of them. With
-    `outputs`, it returns a row for each scenario: the value, and so many further figures.
+    Attributes:
+        samples: At least so many scenarios are drawn. If there are no more, all are listed.
+        proposal: The distribution to draw from. Likelihood ratios weight its draws.
+        scenarios: Scenarios to use in place of the model's own, such as those of a backtest.
     """
-    if samples > MOST_SAMPLES:
-        raise LimitError(
-            f"{samples:,} samples are more than the limit of {MOST_SAMPLES:,}. Average several "
-            "calls with different seeds."
-        )
-    chunk, count, weights = task_size(problem), problem.sampler.scenario_count, None
-    width = max(problem.sampler.size + problem.features.extra, 1)
-    exhaustive = count is not None and count <= samples and count * width <= 10 * _LARGEST_DRAW
-    if exhaustive:
-        scenarios = problem.all_scenarios()
-        values, weights = np.empty(len(scenarios)), scenarios.weights
-        starts = range(0, len(scenarios), chunk)
-        listed = [(valuer, scenarios.features[first : first + chunk]) for first in starts]
-        parts = workers.map(_listed_values, problem, deadline, listed)
-    else:
-        largest = min(
-            _LARGEST_BATCH,
-            _LARGEST_DRAW / width,
-            max(chunk, scenarios_in(problem, problem.tuning.design_seconds, 256)),
-        )
-        size = power_below(min(samples / _FEWEST_BATCHES, largest))
-        batches, each = max(math.ceil(samples / size), 2), max(chunk // size, 1)
-        values = np.empty((batches, size))
-        weights = np.empty((batches, size)) if proposal else None
-        drawn = (
-            (valuer, [(*seed, b) for b in range(first, min(first + each, batches))], size, proposal)
+
+    workers: Workers
+    seed: Seed
+    samples: int
+    deadline: Deadline = NEVER
+    proposal: Proposal = TRUE_DISTRIBUTION
+    scenarios: ScenarioSet | None = None
+
+    def __post_init__(self) -> None:
+        if self.samples > MOST_SAMPLES:
+            raise LimitError(
+                f"{self.samples:,} samples are more than the limit of {MOST_SAMPLES:,}. Average "
+                "several calls with different seeds."
+            )
+
+    def costs(self, model: Model, policy: Policy[Model]) -> Costs:
+        """Follow a policy in every scenario."""
+        workload, outputs = policy.workload(model), policy.outputs(model)
+        if self.samples * outputs > _MOST_FIGURES:
+            raise LimitError(
+                f"{self.samples:,} samples of {outputs:,} figures are more than the limit of "
+                f"{_MOST_FIGURES:,} together. Ask for fewer of either."
+            )
+        if self._lists_all(workload):
+            return self._listed(model, policy, workload)
+        return self._sampled(model, policy, workload)
+
+    def seeking_rare_events(
+        self, *plans: tuple[Model, Policy[Model]], risk: Risk | None = None
+    ) -> Evaluator:
+        """Return the evaluator that draws the rare events which matter under any of the policies.
+
+        Each comes with its own form of one model.
+        """
+        model, policy = plans[0]
+        known, workload = KnownEvents(model.sampler), policy.workload(model)
+        if self._lists_all(workload):
+            return self
+        for number, (model, policy) in enumerate(plans):
+            seed = (*self.seed, Purpose.PILOT, number)
+            found = policy.rare_events(model, known.axes, risk, seed, self.deadline)
+            known.add(np.array([number]), found)
+        least = samples_to_show(model.sampler, known.proposal, risk, workload.guard)
+        return replace(self, samples=max(self.samples, least), proposal=known.proposal)
+
+    def _lists_all(self, workload: Workload) -> bool:
+        return self.scenarios is not None or workload.listable <= self.samples
+
+    def _listed(self, model: Model, policy: Policy[Model], workload: Workload) -> Costs:
+        scenarios = model.all_scenarios() if self.scenarios is None else self.scenarios
+        starts = range(0, len(scenarios), workload.task)
+        tasks = [(policy, scenarios.features[first : first + workload.task]) for first in starts]
+        parts = list(self.workers.map(_follow_listed, model, self.deadline, tasks))
+        values, failures, outputs, _ = _joined(parts, ())
+        return Costs(values, scenarios.weights, True, failures, model.constant, outputs)
+
+    def _sampled(self, model: Model, policy: Policy[Model], workload: Workload) -> Costs:
+        size = power_below(min(self.samples / _FEWEST_BATCHES, _LARGEST_BATCH, workload.batch))
+        batches, each = max(math.ceil(self.samples / size), 2), max(workload.task // size, 1)
+        seeds = [(*self.seed, batch) for batch in range(batches)]
+        tasks = (
+            (policy, seeds[first : first + each], size, self.proposal)
             for first in range(0, batches, each)
         )
-        parts = workers.map(_drawn_values, problem, deadline, drawn)
-    filled, examples = 0, np.zeros((0, problem.sampler.size + problem.features.extra))
-    figures = np.empty((*values.shape, outputs)) if outputs else None
-    for part, ratios, infeasible in parts:
-        if figures is not None:
-            figures.reshape(-1, outputs)[filled : filled + len(part)] = part[:, 1:]
-        values.reshape(-1)[filled : filled + len(part)] = part if figures is None else part[:, 0]
-        if ratios is not None and weights is not None:
-            weights.reshape(-1)[filled : filled + len(part)] = ratios
-        filled += len(part)
-        examples = np.vstack([examples, infeasible])[:_EXAMPLES]
-    return Costs(values, weights, exhaustive, examples, problem.constant, figures)
+        parts, ratios = zip(
+            *self.workers.map(_follow_drawn, model, self.deadline, tasks), strict=True
+        )
+        values, failures, outputs, controls = _joined(parts, (batches,))
+        weights = np.concatenate(ratios).reshape(batches, size) if self.proposal else None
+        return Costs(values, weights, False, failures, model.constant, outputs, controls)
 
 
-def _drawn_values(
-    problem: Problem,
-    deadline: Deadline,
-    valuer: Valuer,
-    seeds: list[Seed],
-    size: int,
-    proposal: Proposal,
-) -> _Part:
-    batches = [problem.sample(seed, size, proposal) for seed in seeds]
-    part = _listed_values(problem, deadline, valuer, np.vstack([b.features for b in batches]))
-    return part._replace(ratios=np.concatenate([b.ratios for b in batches])) if proposal else part
+def _follow_listed(model: Any, deadline: Deadline, policy: Policy, scenarios: Array) -> Followed:
+    return policy.follow(model, deadline, scenarios)
 
 
-def _listed_values(problem: Problem, deadline: Deadline, valuer: Valuer, features: Array) -> _Part:
-    values = valuer(problem, deadline)(features)
-    costs = values if values.ndim == 1 else values[:, 0]
-    return _Part(values, None, features[costs == math.inf][:_EXAMPLES])
+def _follow_drawn(
+    model: Any, deadline: Deadline, policy: Policy, seeds: list[Seed], size: int, proposal: Proposal
+) -> tuple[Followed, Array]:
+    """Draw a batch for each seed, and return what follows in it with the likelihood ratios."""
+    batches = [model.sample(seed, size, proposal) for seed in seeds]
+    followed = policy.follow(model, deadline, np.vstack([b.features for b in batches]), seeds)
+    return followed, np.concatenate([b.ratios if proposal else np.zeros(0) for b in batches])
+
+
+def _joined(
+    parts: Sequence[Followed], batches: tuple[int, ...]
+) -> tuple[Array, list[Any], Array | None, Array | None]:
+    """Return the fields of all parts together, with an axis for any batches."""
+
+    def whole(arrays: list[Any]) -> Any:
+        if arrays[0] is None:
+            return None
+        joined = np.concatenate(arrays)
+        return joined.reshape(*batches, len(joined) // math.prod(batches), *joined.shape[1:])
+
+    return (
+        whole([part.values for part in parts]),
+        [failure for part in parts for failure in part.failures][:_MOST_FAILURES],
+        whole([part.outputs for part in parts]),
+        whole([part.controls for part in parts]),
+    )
+
+
+def samples_for_each_event(proposal: Proposal, draws: float, most: int) -> int:
+    """Return the size of a sample that holds each of a proposal's events so many times."""
+    return min(power_above(draws / proposal.shares.min()), most) if proposal else 0
+
+
+def samples_to_show(sampler: Sampler, proposal: Proposal, risk: Risk | None, most: int) -> int:
+    """Return the fewest scenarios that show each known event, and the tail that CVaR averages."""
+    size = samples_for_each_event(proposal, _DRAWS_OF_EACH, most)
+    draws_the_tail = proposal and all(source.uniforms for source in sampler.sources)
+    if risk is None or not risk.weight or risk.level == 1 or draws_the_tail:
+        return size
+    return max(size, min(power_above(_TAIL_DRAWS / (1 - risk.level)), most))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -17,7 +17,7 @@ from pyscpb.core.seeds import Purpose, Seed
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.recourse.preparation import prepared
 from pyscpb.recourse.rare_events.search import KnownEvents
-from pyscpb.recourse.second_stage import capabilities_of, starting_near
+from pyscpb.recourse.second_stage import starting_near
 from pyscpb.reformulation.big_m import with_first_stage_shrunk
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk import Risk, in_effect, risk_averse
@@ -26,7 +26,11 @@ from pyscpb.runtime.checkpoints.journal import Journal
 from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.progress import Monitor
+from pyscpb.runtime.run import Run
 from pyscpb.runtime.workers import Workers
+from pyscpb.statistics.evaluator import Evaluator
+from pyscpb.statistics.gap_test import GapTest
+from pyscpb.statistics.intervals import Summary
 from pyscpb.uncertainty.proposal import Proposal
 
 Outcome = TypeVar("Outcome")
@@ -35,8 +39,7 @@ Outcome = TypeVar("Outcome")
 class Incumbent:
     """This is all that a method changes, and all that a run needs in order to end at any moment.
 
-    `on_move` hears of each new decision. `bound` is a lower bound on the optimum that is proved
-    on all scenarios, and `searched` tells whether the decision is more than a start.
+    `on_move` hears of each new decision. `searched` tells whether it is more than a start.
     """
 
     def __init__(self, on_move: Callable[[Incumbent], None] = lambda incumbent: None) -> None:
@@ -45,7 +48,7 @@ class Incumbent:
         self._samples = 0
         self._on_move = on_move
         self._rates: dict[bytes, tuple[Array, Array]] = {}
-        self.bound, self.searched = -math.inf, False
+        self.searched = False
 
     @property
     def exists(self) -> bool:
@@ -90,20 +93,34 @@ class Incumbent:
 
 @dataclass(frozen=True)
 class Context:
-    """A context never changes. A run's progress goes into the last four of its members."""
+    """The problem of a two-stage run in each of its forms, and what its steps have found.
 
-    options: Options
+    A context never changes. The run's progress goes into the last four of its members.
+    """
+
+    run: Run
     base: Problem  # the user's problem, scaled; decisions are evaluated on it
     problem: Problem  # `base` with valid inequalities and the risk measure; the methods solve it
     risk: Risk | None  # None also for a weight of 0
     whole: Problem | None  # `base` with all of its randomness, if means stand in for some of it
     search_deadline: Deadline
     deadline: Deadline  # for assessing the decision too
-    workers: Workers
     journal: Journal
-    monitor: Monitor
+    gap_test: GapTest
     incumbent: Incumbent
     rare_events: KnownEvents
+
+    @property
+    def options(self) -> Options:
+        return self.run.options
+
+    @property
+    def workers(self) -> Workers:
+        return self.run.workers
+
+    @property
+    def monitor(self) -> Monitor:
+        return self.run.monitor
 
     @property
     def pace(self) -> float:
@@ -111,15 +128,14 @@ class Context:
         limit = self.options.time_limit
         return 1.0 if limit is None else limit / self.base.tuning.usual_limit
 
-    def deadline_at(self, share: float) -> Deadline:
-        """Return the deadline at this share of the time limit."""
-        earlier = (self.base.tuning.assessment_share - share) * (self.options.time_limit or 0.0)
-        return Deadline(self.deadline.remaining - earlier)
-
     @property
     def proposal(self) -> Proposal:
         """Return the law that the next sample is drawn from."""
         return self.rare_events.proposal
+
+    def evaluator(self, seed: Seed, samples: int, deadline: Deadline) -> Evaluator:
+        """Return the evaluator of a fresh sample, which holds the rare events found so far."""
+        return Evaluator(self.workers, seed, samples, deadline, self.proposal)
 
     def starting_near(self, point: Array) -> Context:
         """Return the context whose second stages begin near this point of `problem`."""
@@ -147,13 +163,10 @@ class Context:
         samples = self.incumbent.samples
         self.monitor.record(samples, phase, self._for_user(estimate), self._for_user(bound))
 
-    def report_gap(self, objective: float, margin: float, gap: float) -> None:
-        """Add the line of a certificate, given the objective's interval and the absolute gap."""
-        if self.monitor.log is not None:
-            self.monitor.log.certified(
-                gap / size if (size := abs(objective) - margin) > 0 else math.inf
-            )
-        self.report("certificate", objective, objective - margin - gap)
+    def report_gap(self, objective: Summary, gap: float) -> None:
+        """Add the line of a certificate, given the objective and the absolute gap."""
+        bound = objective.mean - objective.margin - gap
+        self.gap_test.record(self.incumbent.samples, "certificate", objective, gap, bound)
 
     def step(self, name: str, inputs: object, compute: Callable[[], Outcome]) -> Outcome:
         """Return `compute()`, or its outcome from the checkpoint with its samples and history."""
@@ -189,33 +202,27 @@ class Context:
     def _for_user(self, value: float | None) -> float | None:
         if value is None or not math.isfinite(value):
             return None
-        return float(self.base.sign * self.base.objective_unit * value) + 0.0
+        return float(self.base.factor * value) + 0.0
 
 
-@contextmanager
-def running(
+def context_of(
+    run: Run,
     original: Problem,
-    options: Options,
     keep_units: bool = False,
     averaged: Problem | None = None,
     posed: Problem | None = None,
-) -> Iterator[Context]:
-    """Open the context of a run. With `keep_units`, the decision stays in the user's units.
+) -> Context:
+    """Scale and tighten a problem for a run.
 
+    With `keep_units`, the decision stays in the user's units.
     `averaged` is the problem with its exact terms at their means, which is then the one solved.
     `posed` is a form that is already scaled and holds the risk, and is solved as it is.
     """
-    averaged = averaged or original
-    limit, tuning = math.inf if options.time_limit is None else options.time_limit, original.tuning
-    search_deadline = Deadline(
-        (tuning.search_share if options.certifies else tuning.late_share) * limit
-    )
-    deadline = Deadline(tuning.assessment_share * limit)
+    options, tuning, averaged = run.options, original.tuning, averaged or original
     # Any step may depend on these without naming them among its inputs.
     settings = [options.seed, options.risk, options.confidence, original.sampler.design, tuning]
     settings.append(averaged is original)
-    journal = Journal(options.checkpoint, original, settings, keep_units)
-
+    journal = Journal(run.checkpoint, original, settings, keep_units)
     base = problem = posed or prepared(averaged, keep_units)
     risk = None if posed else in_effect(options.risk)
     if posed is None:
@@ -226,23 +233,16 @@ def running(
     def save(best: Incumbent) -> None:
         journal.offer(SavedDecision.of(problem, best.point, best.cuts, best.samples))
 
-    incumbent = Incumbent() if options.checkpoint is None else Incumbent(save)
-    with (
-        closing(journal),
-        Workers(options.workers, options.executor, capabilities_of(base).releases_gil) as workers,
-        closing(Monitor(options.progress, options.log)) as monitor,
-    ):
-        yield Context(
-            options,
-            base,
-            problem,
-            risk,
-            None if averaged is original else replace(base, sampler=original.sampler),
-            search_deadline,
-            deadline,
-            workers,
-            journal,
-            monitor,
-            incumbent,
-            KnownEvents(base.sampler),
-        )
+    return Context(
+        run,
+        base,
+        problem,
+        risk,
+        None if averaged is original else replace(base, sampler=original.sampler),
+        run.deadline_at(tuning.search_share if options.certifies else tuning.late_share),
+        run.deadline_at(tuning.assessment_share),
+        journal,
+        GapTest(options, base.factor, problem.constant, run.monitor),
+        Incumbent() if options.checkpoint is None else Incumbent(save),
+        KnownEvents(base.sampler),
+    )

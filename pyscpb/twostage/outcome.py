@@ -1,31 +1,30 @@
-"""The `Result` of a two-stage solve, in the user's own units and sense."""
+"""The answer and the `Result` of a two-stage search, in the user's own units and sense."""
 
 from __future__ import annotations
 
 import math
-import platform
-import re
-import sys
-from contextlib import suppress
-from functools import cache
-from importlib import metadata
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.errors import InfeasibleError, denoised, listed
 from pyscpb.recourse.feasibility.diagnosis import conflict
+from pyscpb.recourse.feasibility.separation import MOST_CORNERS, Separator
 from pyscpb.recourse.feasibility.uncovered_tail import TailSearch, UncoveredTail
+from pyscpb.recourse.ranges import Ranges
 from pyscpb.results import digits
 from pyscpb.results.noise import denoised_estimate
 from pyscpb.results.record import Estimate, RiskFigures, Status
 from pyscpb.results.result import Result
 from pyscpb.results.wording import UNCOVERED, UNSEARCHED
-from pyscpb.twostage.certificate.importance import missed_events
-from pyscpb.twostage.certificate.sequential import SequentialSampling
+from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
+from pyscpb.runtime.run import Answer, Search
+from pyscpb.statistics.intervals import chance_bound
+from pyscpb.twostage.certificate.importance import missed_events, search_is_unfinished
+from pyscpb.twostage.certificate.objective import Assessment
 from pyscpb.twostage.context import Context
 from pyscpb.twostage.shadow_prices import named_prices
-
-_PACKAGES = ("pyscpb", "numpy", "scipy", "pyomo", "highspy", "daqp", "piqp", "clarabel", "cyipopt")
 
 
 def report_uncovered_tail(context: Context, infeasible: Array) -> bool:
@@ -70,78 +69,122 @@ def _remedy(tail: UncoveredTail) -> str:
     )
 
 
-def result_of(
-    context: Context,
-    sequential: SequentialSampling,
-    status: Status,
-    method: str,
-    settings: dict[str, Any],
-    rates: Array,
-) -> Result:
-    base, options, found = context.base, context.options, sequential.latest
-    assert found is not None
-    factor, objective = base.sign * base.objective_unit, found.objective
-    if objective.infeasible == 1:
-        raise InfeasibleError(
-            "The run ended before it found a decision that is feasible: "
-            f"{conflict(base, context.decision(found.point), found.infeasible[0])}. Give it more "
-            "samples or more time."
+class TwoStageSearch(Search):
+    """What the searches of a two-stage program share, with or without service levels.
+
+    Attributes:
+        context: It is replaced once there is a start near which the second stages can begin.
+        found: The assessment of the decision that `answer` has returned.
+    """
+
+    def __init__(self, context: Context, method: str, settings: dict[str, Any]) -> None:
+        self.context, self._method, self._settings = context, method, settings
+        self.found: Assessment | None = None
+
+    def decision(self) -> dict[str, float] | None:
+        incumbent = self.context.incumbent
+        return self.context.problem.named(incumbent.point) if incumbent.exists else None
+
+    def advice(self) -> str:
+        return f"Look for an objective with no lower limit. {Ranges(self.context.base).cause()}"
+
+    def answer_from(self, found: Assessment, status: Status) -> Answer:
+        """Return an assessed decision in the user's units, and keep it in the checkpoint."""
+        context, incumbent, objective = self.context, self.context.incumbent, found.objective
+        if objective.infeasible == 1:
+            raise InfeasibleError(
+                "The run ended before it found a decision that is feasible: "
+                f"{conflict(context.base, context.decision(found.point), found.infeasible[0])}. "
+                "Give it more samples or more time."
+            )
+        if report_uncovered_tail(context, found.infeasible):
+            # A problem that has no solution has no gap, and more samples would not give it one.
+            found = replace(found, bound=math.inf)
+        self.found = found
+        meets_target = context.gap_test.is_met(objective, found.bound) and (
+            not search_is_unfinished(context, found.point)
         )
-    bound = found.bound if math.isfinite(found.bound) else None
-    notes = [*base.sampler.notes(), *context.monitor.notes]
-    if base.unproved and bound is not None:
-        notes.append(
+        saved = SavedDecision.of(context.problem, found.point, incumbent.cuts, incumbent.samples)
+        is_optimal = status == "optimal" and found.bound < math.inf
+        context.journal.offer(saved, certified=meets_target or is_optimal)
+        return Answer(
+            context.problem.named(found.point),
+            objective.for_user(context.base.factor, context.options.confidence),
+            found.bound * context.base.objective_unit,
+            meets_target,
+            incumbent.samples,
+        )
+
+    def described_with(self, result: Result, rates: Array) -> Result:
+        """Add the fields of any two-stage result. `rates` are the first stage's scaled duals."""
+        context, base, found = self.context, self.context.base, self.found
+        assert found is not None
+        confidence = context.options.confidence
+        chance, missed = missed_events(context, found.point, found.objective)
+        notes = [
+            *base.sampler.notes(),
+            *result.notes,
+            *_notes(context, found),
+            *filter(None, [missed]),
+        ]
+        rare_events = {"found": len(context.proposal.events), "may_have_missed_below": chance}
+        details = {**result.details, "rare_events": rare_events}
+        if found.integrality is not None:
+            cost = found.integrality.for_user(base.objective_unit, confidence)
+            details["integrality"] = {"mean": cost.mean, "low": cost.low, "high": cost.high}
+            notes.append(_integrality_note(cost, abs(result.objective.mean), base.objective_unit))
+        is_stopped = result.status in ("time_limit", "interrupted")
+        if is_stopped and not context.incumbent.searched and self._method != "certify":
+            details[UNSEARCHED] = True
+        duals, reduced_costs = named_prices(context.problem, rates)
+        risk = [each.for_user(base.factor, confidence) for each in found.risk or ()]
+        return replace(
+            result,
+            sense="minimize" if base.sign > 0 else "maximize",
+            method=self._method,
+            infeasibility=_infeasibility(context, found),
+            percentiles=tuple(sorted((base.factor * found.percentiles + 0.0).tolist())),
+            notes=tuple(notes),
+            settings={**result.settings, "sampling": base.sampler.design, "method": self._settings},
+            variables=base.first_labels.own,
+            details=details,
+            duals=duals,
+            reduced_costs=reduced_costs,
+            risk=RiskFigures(*risk) if risk else None,
+        )
+
+
+def _notes(context: Context, found: Assessment) -> Iterator[str]:
+    base, objective = context.base, found.objective
+    if base.unproved and found.bound < math.inf:
+        yield (
             f"The gap holds if {listed(list(base.unproved))} is convex. No rule proves that, and "
             "no cut contradicted it."
         )
     if context.journal.replayed_unchecked:
-        notes.append(
+        yield (
             "Steps of the search came from the checkpoint, which cannot tell whether a sampler's "
             "code has changed. The objective and the gap were computed anew. If it has changed, "
             "delete the checkpoint: a new search may find a better decision."
         )
     if not objective.spread and not objective.exhaustive and base.coupling is None:
-        notes.append("Every sampled scenario had the same cost. A rarer one may not.")
-    chance, missed = missed_events(context, found.point, objective)
-    notes += [missed] if missed else []
-    rare_events = {"found": len(context.proposal.events), "may_have_missed_below": chance}
-    details = {**context.monitor.details, "rare_events": rare_events}
-    if found.integrality is not None:
-        cost = found.integrality.for_user(base.objective_unit, options.confidence)
-        details["integrality"] = {"mean": cost.mean, "low": cost.low, "high": cost.high}
-        notes.append(_integrality_note(cost, abs(factor * objective.mean), base.objective_unit))
-    if (
-        status in ("time_limit", "interrupted")
-        and not context.incumbent.searched
-        and method != "certify"
-    ):
-        details[UNSEARCHED] = True
-    duals, reduced_costs = named_prices(context.problem, rates)
-    return Result(
-        decision=context.problem.named(found.point),
-        objective=objective.for_user(factor, options.confidence),
-        gap=bound / objective.magnitude if bound is not None and objective.magnitude else None,
-        absolute_gap=None if bound is None else bound * base.objective_unit,
-        status=status,
-        samples=context.incumbent.samples,
-        sense="minimize" if base.sign > 0 else "maximize",
-        method=method,
-        seed=options.seed,
-        seconds=context.monitor.seconds,
-        infeasibility=sequential.infeasibility(found),
-        percentiles=tuple(sorted((factor * found.percentiles + 0.0).tolist())),
-        history=tuple(context.monitor.history),
-        notes=tuple(notes),
-        settings={**options.as_data(), "sampling": base.sampler.design, "method": settings},
-        versions=dict(package_versions()),
-        variables=base.first_labels.own,
-        details=details,
-        duals=duals,
-        reduced_costs=reduced_costs,
-        risk=RiskFigures(*(each.for_user(factor, options.confidence) for each in found.risk))
-        if found.risk
-        else None,
-    )
+        yield "Every sampled scenario had the same cost. A rarer one may not."
+
+
+def _infeasibility(context: Context, assessment: Assessment) -> float | None:
+    """Bound the chance of an infeasible second stage, where that is in question."""
+    objective = assessment.objective
+    if objective.exhaustive:
+        return objective.infeasible or None
+    if not objective.infeasible:
+        if not len(cuts := context.incumbent.cuts):
+            return None
+        separator = Separator(context.problem)
+        broken, complete = separator.probe(assessment.point, cuts.scenarios[0], MOST_CORNERS)
+        if complete and not len(broken):
+            return None
+    ordinary = objective.samples // (2 if context.proposal else 1)  # those of the true law
+    return chance_bound(objective.infeasible * ordinary, ordinary, context.options.confidence)
 
 
 def _integrality_note(cost: Estimate, objective: float, unit: float) -> str:
@@ -157,20 +200,3 @@ def _integrality_note(cost: Estimate, objective: float, unit: float) -> str:
         "At this decision, whole numbers in the second stage cost "
         f"{digits.interval(cost.mean, cost.low, cost.high)} more than fractions would{share}."
     )
-
-
-@cache
-def package_versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            known = getattr(sys.modules.get(package), "__version__", None)
-            versions[package] = str(known or _installed_version(package))
-    return versions
-
-
-def _installed_version(package: str) -> str:
-    """`metadata.version` parses the whole description too, which takes a millisecond or two."""
-    text = metadata.distribution(package).read_text("METADATA") or ""
-    found = re.search(r"^Version: (\S+)", text, re.MULTILINE)
-    return found[1] if found else metadata.version(package)

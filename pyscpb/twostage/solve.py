@@ -7,18 +7,20 @@ from dataclasses import asdict
 from pyscpb.core.arrays import Array
 from pyscpb.core.errors import InfeasibleError, ModelError, how_many
 from pyscpb.recourse.feasibility.diagnosis import check_decision, conflict
+from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.reformulation.exact_terms import with_exact_terms
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk import Risk, WorstCase
 from pyscpb.results.record import Status
 from pyscpb.results.result import Result
 from pyscpb.runtime.options import Options
+from pyscpb.runtime.run import Run
 from pyscpb.twostage.certificate.sequential import TOO_OFTEN, SequentialSampling
-from pyscpb.twostage.context import Context, running
-from pyscpb.twostage.lifecycle import carry_out
+from pyscpb.twostage.context import Context, context_of
 from pyscpb.twostage.methods.method import Auto, Method, Settings
 from pyscpb.twostage.methods.select import method_for
 from pyscpb.twostage.saa.routes import is_enumerable
+from pyscpb.twostage.search import MethodSearch
 from pyscpb.twostage.service_levels.solve import solve_constrained
 from pyscpb.twostage.start import saved_point, starting_point, with_best_threshold
 
@@ -40,8 +42,10 @@ def solve(problem: Problem, settings: Settings, options: Options, start: Array |
         context.report("start", None)
         return point
 
-    with running(problem, options, method.keeps_units, averaged) as context:
-        return carry_out(context, find_start, method, settings.name, asdict(settings))
+    with Run(options, capabilities_of(problem).releases_gil) as run:
+        context = context_of(run, problem, method.keeps_units, averaged)
+        search = MethodSearch(context, find_start, method, settings.name, asdict(settings))
+        return run.carry_out(search)
 
 
 def certify(problem: Problem, decision: Array, options: Options) -> Result:
@@ -54,8 +58,9 @@ def certify(problem: Problem, decision: Array, options: Options) -> Result:
         point = check_decision(context.base, context.base.point_at(decision))
         return with_best_threshold(context, point)
 
-    with running(problem, options, averaged=_averaged(problem, options)) as context:
-        return carry_out(context, find_start, _StayAtTheStart(), "certify", {})
+    with Run(options, capabilities_of(problem).releases_gil) as run:
+        context = context_of(run, problem, averaged=_averaged(problem, options))
+        return run.carry_out(MethodSearch(context, find_start, _StayAtTheStart(), "certify", {}))
 
 
 def check_risk(problem: Problem, risk: Risk | None) -> None:

@@ -27,9 +27,9 @@ from pyscpb.solvers.continuous import Optimum
 from pyscpb.solvers.deterministic import solve_deterministic, whole_at, within
 from pyscpb.solvers.integer.outer_approximation import TO_OPTIMALITY, Branching
 from pyscpb.solvers.oracle import Failure
-from pyscpb.statistics.evaluator import cost_of, sample_costs
 from pyscpb.twostage.certificate.importance import seek_rare_events
 from pyscpb.twostage.context import Context
+from pyscpb.twostage.decision import FixedDecision
 from pyscpb.uncertainty.sources import Finite
 
 _DRAWS, _NUMBERS = 256, 4_000_000  # for a mean that need only be rough
@@ -132,8 +132,8 @@ def with_risk(context: Context, decision: Array, samples: int) -> Array:
     proposal = context.proposal
 
     def compute() -> Array:
-        seed, valuer = context.seed(Purpose.THRESHOLD), cost_of(decision)
-        costs = sample_costs(context.workers, context.base, valuer, seed, samples, NEVER, proposal)
+        evaluator = context.evaluator(context.seed(Purpose.THRESHOLD), samples, NEVER)
+        costs = evaluator.costs(context.base, FixedDecision(decision))
         known = np.isfinite(costs.values)
         if not known.any():
             return with_threshold(context.problem, decision, 0.0)

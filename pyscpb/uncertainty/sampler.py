@@ -13,6 +13,7 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.errors import Error, ModelError, listed
 from pyscpb.uncertainty.designs import SOBOL_DIMENSIONS, Design, uniforms
+from pyscpb.uncertainty.proposal import Proposal
 from pyscpb.uncertainty.sources import Finite, Source, Tables
 
 
@@ -59,6 +60,13 @@ class Sampler:
     def draw(self, rng: np.random.Generator, count: int, design: Design | None = None) -> Array:
         """A row for each of `count` scenarios."""
         return self.at(uniforms(design or self.design, rng, count, self.dimensions), rng)
+
+    def sample(self, rng: np.random.Generator, count: int, proposal: Proposal) -> ScenarioSet:
+        """Draw `count` scenarios from a proposal, with the weights of importance sampling."""
+        if not proposal:
+            return ScenarioSet.equally_likely(self.draw(rng, count))
+        cube, ratios = proposal.transform(uniforms(self.design, rng, count, 1 + self.dimensions))
+        return ScenarioSet.with_ratios(self.at(cube, rng), ratios)
 
     def at(self, cube: Array, rng: np.random.Generator) -> Array:
         """Return the scenario at each point of the unit cube. `rng` serves the other sources."""

@@ -27,6 +27,7 @@ CALLS = {
 }
 STAGED_CALLS = {
     "from_model",
+    "from_scenarios",
     "random",
     "solve",
     "decide",
@@ -38,7 +39,7 @@ STAGED_CALLS = {
 
 
 def public(thing):
-    return {name for name in vars(thing) if name[0] != "_"}
+    return {name for name in dir(thing) if name[0] != "_"}
 
 
 def test_only_the_intended_names_are_public():

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscpb.api.analysis.evaluation import Judge, judging
-from pyscpb.api.analysis.plans import Given, Plan
+from pyscpb.api.analysis.evaluation import Subject, evaluating, figure_estimates
+from pyscpb.api.analysis.plans import Given, plan_of, scaled_for_evaluation
 from pyscpb.core.deadline import NEVER, Deadline, Expired
 from pyscpb.core.stage.functions import Functions
 from pyscpb.core.stage.indicators import Indicators
@@ -19,7 +19,8 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.results.record import Estimate
 from pyscpb.results.result import Result
 from pyscpb.runtime.options import Options
-from pyscpb.statistics.evaluator import Costs
+from pyscpb.statistics.costs import Costs
+from pyscpb.statistics.evaluator import Evaluator
 from pyscpb.twostage.saa.routes import is_enumerable
 
 FIRST_STAGE, SECOND_STAGE, OTHER_TERMS = "first stage", "second stage", "other terms"
@@ -49,62 +50,48 @@ def with_breakdown(
         deadline = Deadline(left + _OVERTIME + _SHARE_OF_LIMIT * options.time_limit)
     has_rare_events = bool(result.details["rare_events"]["found"])
     own = replace(options, risk=None, executor=None if is_stopped else options.executor)
-    with judging(original, own, _QUICK) as judge:
-        plan = judge.plan(Given(decision, result.multipliers))
-        for indicators, field in ((parts, "parts"), (named, "indicators")):
-            if not len(indicators):
-                continue
-            costs = _costs(
-                judge,
-                plan,
-                indicators,
-                Deadline(0.0) if is_stopped else deadline,
-                field == "parts",
-                has_rare_events,
-            )
-            if field == "parts":
-                result = replace(result, parts=_parts(judge, costs, parts, total))
-            else:
-                result = replace(
-                    result,
-                    indicators=dict(zip(named.names, judge.figures(costs, named), strict=True)),
-                )
+    plan = plan_of(scaled_for_evaluation(original), original, Given(decision, result.multipliers))
+    with evaluating(plan.subject(), own, _QUICK) as evaluator:
+        evaluator = replace(evaluator, deadline=Deadline(0.0) if is_stopped else deadline)
+        if len(parts):
+            costs = _costs(evaluator, plan.subject(parts), _SECONDS, _MOST, has_rare_events)
+            result = replace(result, parts=_parts(plan.problem, costs, parts, total))
+        if len(named):
+            sizes = _INDICATOR_SECONDS, _MOST_FOR_INDICATORS
+            costs = _costs(evaluator, plan.subject(named), *sizes, has_rare_events)
+            found = figure_estimates(costs, named, options.confidence)
+            result = replace(result, indicators=dict(zip(named.names, found, strict=True)))
     return replace(result, seconds=result.seconds + time.monotonic() - began)
 
 
 def _costs(
-    judge: Judge,
-    plan: Plan,
-    indicators: Indicators,
-    deadline: Deadline,
-    for_parts: bool,
-    has_rare_events: bool,
+    evaluator: Evaluator, subject: Subject, seconds: float, most: int, has_rare_events: bool
 ) -> Costs:
-    """Value a sample of the usual size, or a few scenarios if there is no time for that."""
-    problem = plan.problem
-    seconds, most = (_SECONDS, _MOST) if for_parts else (_INDICATOR_SECONDS, _MOST_FOR_INDICATORS)
+    """Value a sample that takes so many seconds, or a few scenarios if time is short."""
+    problem = subject[0]
     fewest = _QUICK if problem.has_integer_recourse else _FEWEST
     samples = min(scenarios_in(problem, seconds, fewest), most)
     if is_enumerable(problem):
         samples = problem.sampler.scenario_count or 0
     with suppress(Expired):
-        usual = replace(judge, samples=samples, deadline=deadline)
-        usual = usual.seeking_rare_events(plan) if has_rare_events else usual
-        return usual.values(plan.valuer(indicators), problem, len(indicators))
-    few = replace(judge, samples=_QUICK // 8 if problem.has_integer_recourse else _QUICK)
-    return few.values(plan.valuer(indicators), problem, len(indicators))
+        usual = replace(evaluator, samples=samples)
+        return (usual.seeking_rare_events(subject) if has_rare_events else usual).costs(*subject)
+    few = _QUICK // 8 if problem.has_integer_recourse else _QUICK
+    return replace(evaluator, samples=few, deadline=NEVER).costs(*subject)
 
 
-def _parts(judge: Judge, costs: Costs, parts: Indicators, total: Estimate) -> dict[str, Estimate]:
+def _parts(
+    problem: Problem, costs: Costs, parts: Indicators, total: Estimate
+) -> dict[str, Estimate]:
     """The objective is known better than its parts, so it serves them as a control variate.
 
     The regression coefficients of the parts sum to 1, and so the parts sum to the objective.
     """
-    problem, confidence = judge.problem, total.confidence
+    confidence = total.confidence
     feasible = np.isfinite(costs.values)
     if not feasible.any():
         return {}
-    totals = np.where(feasible, problem.sign * problem.objective_unit * costs.values, 0.0)
+    totals = np.where(feasible, problem.factor * costs.values, 0.0)
     values = np.where(feasible[..., None], np.asarray(costs.outputs), 0.0)
     rest, names = totals - values.sum(axis=-1), list(parts.names)
     if np.abs(rest).max() > _NOTHING * np.abs(values).sum(axis=-1).max():

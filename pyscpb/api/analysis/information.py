@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from pyscpb.api.analysis.evaluation import Judge, judging
-from pyscpb.api.analysis.plans import Given
+from pyscpb.api.analysis.evaluation import estimate, evaluating, feasible_costs
+from pyscpb.api.analysis.plans import scaled_for_evaluation
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import ModelError, SolverError
 from pyscpb.core.stage.affine import NO_FEATURES
 from pyscpb.recourse.checking import is_doubtful
+from pyscpb.recourse.feasibility.diagnosis import check_decision
 from pyscpb.reformulation.forms import extensive_form, with_foresight
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk import in_effect, risk_from
@@ -28,7 +27,9 @@ from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.solvers.oracle import Failure
 from pyscpb.solvers.select import oracle_for
-from pyscpb.statistics.evaluator import Costs, Valuer, cost_of
+from pyscpb.statistics.costs import Costs
+from pyscpb.statistics.evaluator import Evaluator
+from pyscpb.twostage.decision import FixedDecision
 from pyscpb.twostage.methods.method import Auto
 from pyscpb.twostage.solve import solve
 from pyscpb.twostage.start import mean_value_solution
@@ -79,64 +80,67 @@ def value_of_information(
         )
     limit = math.inf if options.time_limit is None else options.time_limit
     deadline = Deadline(problem.tuning.assessment_share * limit)
-    with judging(problem, options, samples) as judge:
+    scaled = scaled_for_evaluation(problem).problem
+    with evaluating((scaled, FixedDecision(np.zeros(0))), options, samples) as evaluator:
         if known is None:
             result = solve(problem, Auto(), replace(options, time_limit=_SOLVE_SHARE * limit), None)
             if result.status == "interrupted":
                 raise KeyboardInterrupt
             known = result, problem.first_labels.completed(np.array(list(result.decision.values())))
         try:
-            return _gains(replace(judge, deadline=deadline), *known)
+            return _gains(replace(evaluator, deadline=deadline), scaled, options, *known)
         except Failure as failure:
             raise SolverError(
                 f"The decision for a single scenario was not found: {failure}."
             ) from failure
 
 
-def _gains(judge: Judge, result: Result, decision: Array) -> ValueOfInformation:
-    """Under a time limit, a problem with integers is solved only to the gap for each scenario."""
-    problem, options = judge.problem, judge.options
+def _gains(
+    evaluator: Evaluator, problem: Problem, options: Options, result: Result, decision: Array
+) -> ValueOfInformation:
+    """Estimate both gains. Under a time limit, integer scenarios are solved only to the gap."""
     is_timed, tolerance = options.time_limit is not None, 0.0
     if is_timed and len(problem.integer_columns):
         tolerance = max(options.gap or 0.0, result.gap or 0.0) * abs(result.objective.mean)
     branching = Branching(tolerance / problem.objective_unit)
     gap = math.inf if result.absolute_gap is None else result.absolute_gap
-    plan, unknown = (
-        judge.plan(Given(decision)),
-        Estimate(math.nan, -math.inf, math.inf, options.confidence),
-    )
+    best = problem, FixedDecision(check_decision(problem, problem.point_at(decision)))
+    unknown = Estimate(math.nan, -math.inf, math.inf, options.confidence)
     vss = evpi = unknown
     mean_value = None
     with suppress(Expired):
-        found = mean_value_solution(problem, _DRAWS, _share_of(judge.deadline, 1 / 3), branching)
+        found = mean_value_solution(
+            problem, _DRAWS, _share_of(evaluator.deadline, 1 / 3), branching
+        )
         mean_value = found.point if math.isfinite(found.value) else None
         if mean_value is None:
             vss = Estimate(math.inf, math.inf, math.inf, options.confidence)
     with suppress(Expired):
-        rivals = [] if mean_value is None else [judge.plan(Given(problem.decision_at(mean_value)))]
-        judge = judge.seeking_rare_events(plan, *rivals)
+        rivals = [] if mean_value is None else [(problem, FixedDecision(mean_value))]
+        evaluator = evaluator.seeking_rare_events(best, *rivals)
     ours: dict[int, Costs] = {}
 
-    def gain(valuer: Valuer, sign: float, deadline: Deadline) -> Estimate:
+    def gain(rival: FixedDecision, sign: float, deadline: Deadline) -> Estimate:
         """Return the estimate on the largest sample that there is time for."""
-        sizes, estimate = [judge.samples], unknown
+        sizes, found = [evaluator.samples], unknown
         while is_timed and sizes[0] > _FEWEST:
             sizes.insert(0, max(sizes[0] // 4, _FEWEST))
         with suppress(Expired), np.errstate(invalid="ignore"):
             for size in sizes:
-                own = replace(judge, samples=size, deadline=deadline)
-                costs = ours[size] = ours.get(size) or own.costs(plan, conditional=True)
-                other = own.values(valuer)
+                own = replace(evaluator, samples=size, deadline=deadline)
+                costs = ours[size] = ours.get(size) or feasible_costs(own, best, options, True)
+                other = own.costs(problem, rival)
                 if np.isinf(other.values[np.isfinite(costs.values)]).any():
                     return Estimate(
                         math.inf, math.inf, math.inf, options.confidence, costs.values.size
                     )
-                estimate = own.estimate(other.values - costs.values, costs, sign)
-        return estimate
+                factor = sign * problem.objective_unit
+                found = estimate(other.values - costs.values, costs, factor, options)
+        return found
 
     if mean_value is not None:
-        vss = gain(cost_of(mean_value), 1.0, _share_of(judge.deadline, 1 / 3))
-    evpi = gain(partial(_foresight, branching), -1.0, judge.deadline)
+        vss = gain(FixedDecision(mean_value), 1.0, _share_of(evaluator.deadline, 1 / 3))
+    evpi = gain(_Foresight(best[1].point, branching=branching), -1.0, evaluator.deadline)
     return ValueOfInformation(
         replace(vss, high=vss.high + gap),
         evpi
@@ -151,21 +155,17 @@ def _share_of(deadline: Deadline, share: float) -> Deadline:
     return Deadline(share * deadline.remaining)
 
 
-def _foresight(
-    branching: Branching, problem: Problem, deadline: Deadline
-) -> Callable[[Array], Array]:
-    first, second = problem.first, problem.second
-    if not len(problem.integer_columns) and not is_doubtful(problem):
-        oracle = oracle_for(with_foresight(first, second), deadline, problem.tuning)
-        return lambda features: oracle.solve_many(NO_FEATURES, features).values
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Foresight(FixedDecision):
+    """The wait-and-see policy, which decides the first stage anew for each scenario."""
 
-    def one_by_one(features: Array) -> Array:
+    branching: Branching
+
+    def costs_in(self, problem: Problem, deadline: Deadline, features: Array) -> tuple[Array, None]:
+        first, second, tuning = problem.first, problem.second, problem.tuning
+        if not len(problem.integer_columns) and not is_doubtful(problem):
+            oracle = oracle_for(with_foresight(first, second), deadline, tuning)
+            return oracle.solve_many(NO_FEATURES, features).values, None
         stages = (extensive_form(first, second, row[None], np.ones(1)) for row in features)
-        return np.array(
-            [
-                solve_deterministic(stage, deadline, problem.tuning, branching).value
-                for stage in stages
-            ]
-        )
-
-    return one_by_one
+        optima = [solve_deterministic(stage, deadline, tuning, self.branching) for stage in stages]
+        return np.array([each.value for each in optima]), None

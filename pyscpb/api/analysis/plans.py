@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,30 +12,33 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.cuts import FeasibilityCuts
 from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.errors import InfeasibleError
-from pyscpb.core.seeds import Purpose
+from pyscpb.core.seeds import Purpose, Seed
 from pyscpb.core.stage.functions import Functions
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.recourse.checking import is_doubtful
 from pyscpb.recourse.feasibility.diagnosis import check_decision, conflict
+from pyscpb.recourse.preparation import well_scaled
+from pyscpb.recourse.rare_events.axes import Axes
+from pyscpb.recourse.rare_events.search import EventsFound
 from pyscpb.recourse.second_stage import SecondStage, capabilities_of
 from pyscpb.recourse.sizes import scenarios_in
+from pyscpb.reformulation.big_m import with_second_stage_shrunk
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import risk_from
+from pyscpb.reformulation.risk import Risk, risk_from
 from pyscpb.reformulation.scaling import Scaled
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.workers import Workers
 from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.solvers.oracle import Batch
-from pyscpb.statistics.evaluator import Valuer, cost_of
+from pyscpb.twostage.decision import FixedDecision
 from pyscpb.twostage.saa.routes import is_enumerable
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels.figures import multipliers_of, policy_from, suits
 from pyscpb.twostage.service_levels.finite import has_few_binaries
 from pyscpb.twostage.service_levels.form import coupled, coupling_of
-from pyscpb.twostage.service_levels.measuring import first_stage_cost
+from pyscpb.twostage.service_levels.measuring import DecisionWithRule, first_stage_cost
 from pyscpb.twostage.service_levels.policy import RecourseRule, follow
-from pyscpb.twostage.service_levels.responses import boxed, priced
 from pyscpb.twostage.service_levels.sample_solve import Candidate, SampleSolver
 from pyscpb.twostage.service_levels.steps import holding, padded
 
@@ -87,13 +89,6 @@ class Plan:
         return self.scaling.problem
 
     @property
-    def lagrangian(self) -> Problem:
-        """Return the problem whose cost shows the rare events that matter."""
-        if self.policy is None:
-            return self.problem
-        return boxed(priced(self.problem, self.policy.mean_prices, whole=True))
-
-    @property
     def terms(self) -> UsersTerms:
         """A row that need not hold in each scenario has no dual in one."""
         problem, scaling, labels = self.problem, self.scaling, self.problem.second_labels
@@ -111,11 +106,50 @@ class Plan:
             problem.sampler.size,
         )
 
-    def valuer(self, indicators: Indicators | None = None) -> Valuer:
-        """With indicators, each scenario has a row: its total cost, and then those."""
-        if indicators is None and self.policy is None:
-            return cost_of(self.point)
-        return partial(_figures_of, self.point, self.policy, indicators, self.terms)
+    def subject(self, indicators: Indicators | None = None) -> tuple[Problem, FixedDecision]:
+        """Return the problem and the policy to evaluate. Any indicators are its further figures."""
+        plain = FixedDecision(self.point)
+        if self.policy is not None:
+            plain = DecisionWithRule(self.point, rule=self.policy)
+        if indicators is None:
+            return self.problem, plain
+        return self.problem, _WithIndicators(
+            self.point, plain=plain, rule=self.policy, indicators=indicators, terms=self.terms
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _WithIndicators(FixedDecision):
+    """The `plain` policy, with the user's indicators as its further figures."""
+
+    plain: FixedDecision
+    rule: RecourseRule | None
+    indicators: Indicators
+    terms: UsersTerms
+
+    def outputs(self, model: Problem) -> int:
+        return len(self.indicators)
+
+    def costs_in(
+        self, problem: Problem, deadline: Deadline, features: Array
+    ) -> tuple[Array, Array]:
+        if self.rule is None:
+            first = Functions(problem.first).cost(self.point)[0]
+        else:
+            first = first_stage_cost(problem, self.point)
+        batch = solutions(problem, deadline, self.point, self.rule, features)
+        return first + batch.values, self.indicators.at(self.terms.of(batch, features))
+
+    def rare_events(
+        self, model: Problem, axes: Axes, risk: Risk | None, seed: Seed, deadline: Deadline
+    ) -> EventsFound:
+        return self.plain.rare_events(model, axes, risk, seed, deadline)
+
+
+def scaled_for_evaluation(original: Problem) -> Scaled:
+    """Return the problem scaled, with the big-Ms of its second stage shrunk."""
+    scaling = well_scaled(original)
+    return replace(scaling, problem=with_second_stage_shrunk(scaling.problem))
 
 
 def plan_of(scaling: Scaled, original: Problem, given: Given) -> Plan:
@@ -190,26 +224,3 @@ def solutions(
         variables,
         np.concatenate([np.asarray(batch.duals) for batch in batches]),
     )
-
-
-def _figures_of(
-    point: Array,
-    policy: RecourseRule | None,
-    indicators: Indicators | None,
-    terms: UsersTerms,
-    problem: Problem,
-    deadline: Deadline,
-) -> Callable[[Array], Array]:
-    first = (
-        Functions(problem.first).cost(point)[0]
-        if policy is None
-        else first_stage_cost(problem, point)
-    )
-
-    def figures(features: Array) -> Array:
-        batch = solutions(problem, deadline, point, policy, features)
-        if indicators is None:
-            return first + batch.values
-        return np.column_stack([first + batch.values, indicators.at(terms.of(batch, features))])
-
-    return figures

@@ -1,4 +1,4 @@
-"""What can be asked of a policy: its cost, its paths as a table, and its next decision."""
+"""What can be asked of a multistage policy: its nested risk, its paths, and its next decision."""
 
 from __future__ import annotations
 
@@ -7,89 +7,22 @@ from typing import Any
 import numpy as np
 
 from pyscpb.api.analysis.scenarios import check_table_size, column_names
-from pyscpb.core.arrays import Array, balanced_above
+from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import NEVER
-from pyscpb.core.errors import InfeasibleError, LimitError, ModelError, listed, warn
+from pyscpb.core.errors import InfeasibleError, ModelError, listed, warn
 from pyscpb.core.seeds import Purpose, generator
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.core.stage.terms import Uses, cost_terms
 from pyscpb.multistage import tree
-from pyscpb.multistage.bounds import (
-    BATCHES,
-    Costs,
-    assess_on_paths,
-    costs_on,
-    figures_of,
-    summary_of,
-)
+from pyscpb.multistage.evaluation import failure_reason, figures_of
+from pyscpb.multistage.graph.node import layers_of
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.outcome import failure_reason
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.risk import NestedCVaR
-from pyscpb.multistage.run import workers_for
 from pyscpb.multistage.series import periods_of, series_names, value_periods
 from pyscpb.multistage.simulation import Walk, walk
-from pyscpb.results import digits
 from pyscpb.results.record import Estimate
-from pyscpb.runtime.options import Options
 from pyscpb.uncertainty.empirical import History
-
-_MOST_CELLS = 100_000_000  # paths times the numbers that are kept of each
-
-
-class Judge:
-    """It values policies on the same paths: given ones, all there are, or batches of drawn ones."""
-
-    def __init__(
-        self,
-        graph: PolicyGraph,
-        options: Options,
-        samples: int,
-        history: History | None,
-        conditional: bool,
-    ) -> None:
-        self._graph, self._options, self._conditional = graph, options, conditional
-        self._paths = self._weights = None
-        self._size = balanced_above(samples / BATCHES)
-        if history is not None:
-            self._paths, self._weights = history.values, history.weights / history.weights.sum()
-        elif graph.tree_nodes[-1] <= samples and tree.is_listable(graph):
-            layers = tree.layers_of(graph)
-            self._paths, self._weights = tree.all_paths(graph, layers), layers[-1].weights
-
-    def costs(self, policy: MultistagePolicy, indicators: Indicators) -> Costs:
-        graph, seed = self._graph, (self._options.seed, Purpose.EVALUATE)
-        if (
-            self._size * (BATCHES * (2 + len(indicators)) + graph.problem.sampler.size)
-            > _MOST_CELLS
-        ):
-            raise LimitError(
-                f"So many paths would take more than {_MOST_CELLS:,} numbers. Ask for fewer."
-            )
-        with workers_for(graph, self._options) as (_, run):
-            if self._paths is not None and self._weights is not None:
-                found = assess_on_paths(
-                    graph, policy, self._paths, self._weights, indicators, run, NEVER
-                ).costs
-            else:
-                tasks = [
-                    (policy, ((*seed, k), self._size), indicators, False, None)
-                    for k in range(BATCHES)
-                ]
-                found = Costs.join(list(run(costs_on, graph, NEVER, tasks)))
-            share = np.average(np.isinf(found.plain), weights=self._weights)
-            if found.failures and (share == 1 or not self._conditional):
-                raise InfeasibleError(
-                    f"The policy fails on {digits.percent(share)} of the paths: "
-                    f"{failure_reason(graph, policy, found.failures[0])}."
-                    + " Pass conditional=True for the mean over the others."
-                    * (share < 1)
-                )
-        return found
-
-    def mean(self, values: Array, factor: float) -> Estimate:
-        confidence = self._options.confidence
-        return summary_of(values, self._weights, confidence).for_user(factor, confidence)
 
 
 def nested_risk(
@@ -100,8 +33,8 @@ def nested_risk(
             "Nested risk can be valued only on a scenario tree that is small enough to list. Leave "
             "risk out for the mean, and see simulate() for the spread."
         )
-    layers = tree.layers_of(graph)
-    found = walk(graph, policy, tree.all_paths(graph, layers), NEVER)
+    layers = layers_of(graph.nodes)
+    found = walk(graph, policy, graph.all_scenarios().features, NEVER)
     if found.failures:
         raise InfeasibleError(
             f"The policy fails: {failure_reason(graph, policy, found.failures[0])}."

@@ -107,14 +107,18 @@ def simulate(
         features = problem.scenarios((seed, Purpose.EVALUATE), samples)
     else:
         features = problem.features.of(history.values, problem.sampler)
-    figures = plan.valuer(indicators if len(indicators) or is_doubtful(problem) else None)(
-        problem, NEVER
-    )
+    policy = plan.subject(indicators if len(indicators) or is_doubtful(problem) else None)[1]
     chunk = max(_TERMS_AT_ONCE // (problem.second.columns + problem.second.rows + size), 1)
-    table = np.concatenate(
-        [figures(features[row : row + chunk]) for row in range(0, samples, chunk)]
+    parts = (
+        policy.costs_in(problem, NEVER, features[row : row + chunk])
+        for row in range(0, samples, chunk)
     )
-    table = table.reshape(samples, -1)
+    table = np.concatenate(
+        [
+            np.column_stack([costs, np.asarray(own)] if len(indicators) else [costs])
+            for costs, own in parts
+        ]
+    )
     table[np.isinf(table[:, 0])] = np.nan
     table[:, 0] *= problem.sign * problem.objective_unit
     if broken := int(np.isnan(table[:, 0]).sum()):

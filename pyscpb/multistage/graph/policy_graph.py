@@ -18,54 +18,23 @@ from functools import cached_property
 import numpy as np
 
 from pyscpb.core.arrays import Array, indices
+from pyscpb.core.seeds import Seed, generator
 from pyscpb.core.stage.affine import Affine
 from pyscpb.core.stage.graph import Graph
 from pyscpb.core.stage.labels import Labels
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.stage.terms import Uses, latest, with_smooth_costs_apart
-from pyscpb.core.tuning import Tuning
-from pyscpb.multistage.graph.lattice import Noise, Transitions, lattice_of
+from pyscpb.multistage.graph.lattice import lattice_of
+from pyscpb.multistage.graph.node import Node, all_paths, layers_of
 from pyscpb.multistage.graph.running_sums import with_running_sums
-from pyscpb.multistage.graph.splitting import Subproblem, split
+from pyscpb.multistage.graph.splitting import split
 from pyscpb.multistage.graph.timing import Timing, timing_of
 from pyscpb.reformulation.problem import Horizon, Problem
 from pyscpb.reformulation.scaling import scaled
 from pyscpb.uncertainty.features import Features
 from pyscpb.uncertainty.processes import Process
-from pyscpb.uncertainty.sampler import Sampler
-
-
-@dataclass(frozen=True, eq=False)
-class Node:
-    """One stage's subproblem, its randomness, and the node that follows it."""
-
-    subproblem: Subproblem
-    child: int  # the node that takes over its states, or the number of nodes if none does
-    epoch: int  # the decision epoch at which it begins
-    reads: Array  # the places of the random values of a path that it needs
-    known: Array  # of those values, the certain ones
-    transitions: Transitions
-    noise: Noise
-    features: Features  # of the values that it reads
-    order: Array  # the places of the piece's features among those
-    names: Sampler
-    tuning: Tuning
-
-    @property
-    def stage(self) -> Stage:
-        return self.subproblem.stage
-
-    def features_of(self, values: Array) -> Array:
-        return self.features.of(values, self.names)[:, self.order]
-
-    def values_of(self, branches: Array, noise: Array) -> Array:
-        """Return the values that it reads, for each of these branches with its row of noise."""
-        values = np.tile(self.known, (len(branches), 1))
-        values[:, self.reads.searchsorted(self.transitions.places)] = self.transitions.values[
-            branches
-        ]
-        values[:, self.reads.searchsorted(self.noise.places)] = noise
-        return values
+from pyscpb.uncertainty.proposal import Proposal
+from pyscpb.uncertainty.sampler import Sampler, ScenarioSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +64,26 @@ class PolicyGraph:
     def factor(self) -> float:
         """The user's objective over ours."""
         return self.problem.sign * self.objective_unit
+
+    @property
+    def constant(self) -> float:
+        """The fixed part of the scaled objective."""
+        return float(self.written.constant.base[0])
+
+    @property
+    def sampler(self) -> Sampler:
+        """The distribution of a whole path."""
+        return self.problem.sampler
+
+    def sample(self, seed: Seed, count: int, proposal: Proposal) -> ScenarioSet:
+        """Draw `count` paths from a proposal, weighted so that they stand for the true ones."""
+        return self.sampler.sample(generator(seed), count, proposal)
+
+    def all_scenarios(self) -> ScenarioSet:
+        """List every path of the scenario tree, with its probability."""
+        layers = layers_of(self.nodes)
+        paths = all_paths(self.nodes, layers, self.timing.constants)
+        return ScenarioSet(paths, layers[-1].weights, exhaustive=True)
 
     @property
     def is_linear(self) -> bool:

@@ -11,32 +11,20 @@ the search are then kept, and no feasibility cut, so every figure of the result 
 
 from __future__ import annotations
 
-import hashlib
 import json
-import time
 from dataclasses import fields, is_dataclass, replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from pyscpb.core.cuts import FeasibilityCuts
-from pyscpb.core.errors import DataError, warn
-from pyscpb.core.files import PathLike, check_writable
+from pyscpb.core.errors import warn
 from pyscpb.core.records import decode, encode
 from pyscpb.reformulation.problem import Problem
 from pyscpb.runtime.checkpoints import version_1
-from pyscpb.runtime.checkpoints.file import (
-    ADVICE,
-    LARGEST_FILE,
-    digest,
-    read_file,
-    unusable,
-    write_file,
-)
+from pyscpb.runtime.checkpoints.file import LARGEST_FILE, Checkpoint, Stored, digest
 from pyscpb.runtime.checkpoints.fingerprint import Fingerprint
 from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
 
-_WRITING_SHARE = 0.05  # of the run's time, at most
 _STEP_BYTES = LARGEST_FILE * 3 // 4  # the rest is for keys, decisions and the fingerprint
 # These steps only propose a decision. `_enter` is an entrant of SCPB's stepsize race.
 _SEARCH_STEPS = frozenset({"start", "_enter", "round", "answers"})
@@ -51,22 +39,21 @@ class Journal:
     """
 
     def __init__(
-        self, path: PathLike | None, problem: Problem, settings: object, keep_units: bool
+        self, checkpoint: Checkpoint, problem: Problem, settings: object, keep_units: bool
     ) -> None:
         self.origin: SavedDecision | None = None
         self._best: SavedDecision | None = None
-        self._path, self._settings = path, [settings, keep_units]
+        self._checkpoint, self._path = checkpoint, checkpoint.path
+        self._settings, self._room = [settings, keep_units], _STEP_BYTES
         self._steps: dict[str, Any] = {}
         self._stored: frozenset[str] = frozenset()
         self._search_only = self.replayed_unchecked = False
-        self._next_write, self._unsaved, self._room = 0.0, False, _STEP_BYTES
-        if path is not None:
-            check_writable(path)
+        if self._path is not None:
             self._names = [variable.name for variable in problem.first_labels.variables]
-            self._model = Fingerprint.of(problem)
-            self._search_only = None in self._model.laws
-            if Path(path).exists():
-                self._load(Path(path), problem, keep_units)
+            model = Fingerprint.of(problem)
+            self._search_only = None in model.laws
+            if (stored := checkpoint.open(model, self._content)) is not None:
+                self._load(self._path, stored, problem, keep_units)
 
     def key(self, name: str, inputs: object) -> str:
         """Return the key of a step, or an empty one if the step is not to be kept."""
@@ -90,7 +77,7 @@ class Journal:
             warn(f"The checkpoint {self._path} is full. From here on it keeps only the decision.")
             return
         self._steps[key] = data
-        self._changed()
+        self._checkpoint.changed()
 
     def offer(self, decision: SavedDecision, certified: bool = False) -> None:
         """Keep a decision that met its gap, or that took no fewer samples than the one kept."""
@@ -99,57 +86,29 @@ class Journal:
         if certified or self._best is None or decision.samples >= self._best.samples:
             generation = 0 if self.origin is None else self.origin.generation
             self._best = replace(decision, generation=generation)
-            self._changed()
+            self._checkpoint.changed()
 
-    def close(self) -> None:
-        if self._unsaved:
-            self._save()
-
-    def _changed(self) -> None:
-        self._unsaved = True
-        if time.monotonic() >= self._next_write:
-            self._save()
-
-    def _save(self) -> None:
-        assert self._path is not None
-        began = time.monotonic()
-        content = {
-            "release": source_digest(),
-            "model": self._model.as_data(),
+    def _content(self) -> dict[str, Any]:
+        return {
             "best": self._best and self._best.as_data(self._names),
             "origin": self.origin and self.origin.as_data(self._names),
             "steps": self._steps,
         }
-        try:
-            write_file(self._path, content)
-            self._unsaved = False
-        except DataError as error:  # a full disk is no reason to lose the run itself
-            warn(f"{error} The run goes on, and the checkpoint falls behind.")
-        self._next_write = began + (time.monotonic() - began) / _WRITING_SHARE
 
-    def _load(self, path: Path, problem: Problem, keep_units: bool) -> None:
-        data = read_file(path)
-        old_format = data["format_version"] == 1
-        try:
-            model = (
-                version_1.fingerprint(data) if old_format else Fingerprint.from_data(data["model"])
-            )
-            if not self._model.matches(model):
-                raise DataError(f"The checkpoint {path} belongs to another model. {ADVICE}")
-            if old_format:
+    def _load(self, path: Path, stored: Stored, problem: Problem, keep_units: bool) -> None:
+        data = stored.data
+        with self._checkpoint.reading():
+            if data["format_version"] == 1:
                 self._best = version_1.best_decision(data, problem, keep_units)
             else:
-                self._best = data["best"] and SavedDecision.from_data(data["best"], self._names)
-                self.origin = data["origin"] and SavedDecision.from_data(
-                    data["origin"], self._names
+                self._best, self.origin = (
+                    data[key] and SavedDecision.from_data(data[key], self._names)
+                    for key in ("best", "origin")
                 )
-        except (LookupError, TypeError, ValueError) as error:
-            raise unusable(path, "it is damaged") from error
-
-        if not self._model.vouches_for(model):
+        if not stored.has_same_distributions:
             self._best = self._best and self._best.with_cuts_that_hold(problem.sampler)
             self.origin = self.origin and self.origin.with_cuts_that_hold(problem.sampler)
-        if not old_format and data["release"] == source_digest():
+        if stored.is_same_release:
             self._steps = dict(data["steps"])
             self._stored = frozenset(self._steps)
             self._room -= path.stat().st_size
@@ -164,12 +123,3 @@ def _holds_cuts(outcome: object) -> bool:
     if is_dataclass(outcome):
         return any(_holds_cuts(getattr(outcome, field.name)) for field in fields(outcome))
     return isinstance(outcome, list | tuple) and any(map(_holds_cuts, outcome))
-
-
-@cache
-def source_digest() -> str:
-    """Identify this version of the library. A version number would miss changes between two."""
-    hashed = hashlib.sha256()
-    for source in sorted(Path(__file__).parents[2].rglob("*.py")):
-        hashed.update(source.read_bytes())
-    return hashed.hexdigest()

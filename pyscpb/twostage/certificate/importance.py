@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from pyscpb.core.arrays import Array, power_above
+from pyscpb.core.arrays import Array
 from pyscpb.core.errors import listed
 from pyscpb.core.seeds import Purpose
 from pyscpb.recourse.rare_events.axes import RAREST
@@ -12,13 +12,11 @@ from pyscpb.recourse.rare_events.search import EventsFound, find_rare_events
 from pyscpb.recourse.sizes import guard_scenarios
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk import Risk
+from pyscpb.statistics.evaluator import samples_for_each_event, samples_to_show
 from pyscpb.statistics.intervals import Summary
 from pyscpb.twostage.context import Context
 from pyscpb.twostage.saa.routes import is_enumerable
 from pyscpb.uncertainty.proposal import Proposal
-
-_DRAWS_OF_EACH = 16  # event, that an estimate should hold
-_TAIL_DRAWS = 32  # scenarios beyond CVaR's level, that an estimate should hold
 
 
 def seek_rare_events(context: Context, point: Array) -> bool:
@@ -29,15 +27,16 @@ def seek_rare_events(context: Context, point: Array) -> bool:
         return False
     seed = context.seed(Purpose.PILOT, known.searches)
 
-    def target_for(cost: float) -> float:
-        return max(
-            (options.absolute_gap or 0.0) / base.objective_unit, (options.gap or 0.0) * abs(cost)
-        )
-
     def compute() -> EventsFound:
         context.monitor.show(context.incumbent.samples, "rare events")
         return find_rare_events(
-            base, known.axes, decision, context.risk, seed, context.deadline, target_for
+            base,
+            known.axes,
+            decision,
+            context.risk,
+            seed,
+            context.deadline,
+            context.gap_test.target_at,
         )
 
     findings = context.step(
@@ -48,22 +47,12 @@ def seek_rare_events(context: Context, point: Array) -> bool:
 
 def size_for_each_event(problem: Problem, proposal: Proposal, draws: float) -> int:
     """Return the size of a sample that holds each event so many times, as far as time allows."""
-    if not proposal:
-        return 0
-    return min(power_above(draws / proposal.shares.min()), guard_scenarios(problem))
+    return samples_for_each_event(proposal, draws, guard_scenarios(problem))
 
 
 def size_for_estimate(problem: Problem, proposal: Proposal, risk: Risk | None) -> int:
     """Return the fewest scenarios that show each known event, and the tail that CVaR averages."""
-    size = size_for_each_event(problem, proposal, _DRAWS_OF_EACH)
-    if (
-        risk is None
-        or not risk.weight
-        or risk.level == 1
-        or (proposal and not _only_drawn(problem))
-    ):
-        return size
-    return max(size, min(power_above(_TAIL_DRAWS / (1 - risk.level)), guard_scenarios(problem)))
+    return samples_to_show(problem.sampler, proposal, risk, guard_scenarios(problem))
 
 
 def search_is_unfinished(context: Context, point: Array) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pyscpb.core.arrays import Array, power_above, power_below
@@ -13,12 +12,15 @@ from pyscpb.core.seeds import Seed
 from pyscpb.recourse.integer import has_large_trees, relaxation_has_costs
 from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.reformulation.problem import Problem
-from pyscpb.statistics.evaluator import Costs, Valuer, cost_of, relaxed_cost_of, sample_costs
+from pyscpb.statistics.costs import Costs
+from pyscpb.statistics.evaluator import Evaluator
 from pyscpb.statistics.intervals import Summary
 from pyscpb.twostage.certificate.importance import size_for_estimate
-from pyscpb.twostage.certificate.replications import NOISE, TREE_GAP
+from pyscpb.twostage.certificate.replications import TREE_GAP
 from pyscpb.twostage.context import Context
+from pyscpb.twostage.decision import FixedDecision, infeasible_scenarios
 from pyscpb.twostage.saa.routes import integer_sample, is_enumerable
+from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION
 
 _FEWEST = 1024  # scenarios; they miss a 1-in-200 event once in 170 runs
 _BESIDE_BRANCHING = 8  # first samples; the interval of so many takes far less than one search
@@ -41,15 +43,6 @@ class Assessment:
     risk: list[Summary] | None = None  # the mean, the CVaR and the value at risk
 
 
-def target_for(context: Context, objective: Summary) -> float:
-    """Return the absolute gap that ends the run. Near 0, the spread stands in for a size."""
-    options, magnitude = context.options, objective.magnitude
-    absolute = (options.absolute_gap or 0.0) / context.base.objective_unit
-    if magnitude > 0 or options.absolute_gap is not None:
-        return max(absolute, (options.gap or 0.0) * magnitude)
-    return max((options.gap or 0.0) * objective.scale, 2 * NOISE)
-
-
 def fewest_scenarios(context: Context) -> int:
     base, beside_branching = context.base, _BESIDE_BRANCHING * integer_sample(context.problem)
     wanted = max(
@@ -69,7 +62,7 @@ def quick_scenarios(problem: Problem) -> int:
 
 def scenarios_to_sharpen(context: Context, objective: Summary) -> int:
     """Return the scenarios that would narrow a wide interval within seconds, or else 0."""
-    wanted = max(_WIDE * abs(objective.mean), 2 * target_for(context, objective))
+    wanted = max(_WIDE * abs(objective.mean), 2 * context.gap_test.target(objective))
     if objective.margin <= wanted or not objective.magnitude:
         return 0
     most = scenarios_in(context.base, context.base.tuning.wide_objective_seconds)
@@ -81,26 +74,25 @@ def assessment_of(
     context: Context, point: Array, seed: Seed, samples: int, quick: bool
 ) -> Assessment:
     """Estimate the objective as a step of the run. A `quick` estimate has no deadline."""
-    base, workers, decision = context.base, context.workers, context.decision(point)
-    deadline = NEVER if quick else context.deadline
-
-    def sampled(valuer: Valuer) -> Costs:
-        return sample_costs(workers, base, valuer, seed, samples, deadline, context.proposal)
+    base, decision = context.base, context.decision(point)
+    evaluator = context.evaluator(seed, samples, NEVER if quick else context.deadline)
 
     def compute() -> Assessment:
         if base.has_integer_recourse and relaxation_has_costs(base):
-            costs, objective, integrality = _in_whole_numbers(context, sampled, decision)
+            costs, objective, integrality = _in_whole_numbers(context, evaluator, decision)
         else:
-            costs, integrality = sampled(cost_of(decision)), None
+            costs, integrality = evaluator.costs(base, FixedDecision(decision)), None
             objective = costs.objective(context.risk, context.options.confidence)
         context.report("objective", objective.mean)
         shown = costs
         if (whole := context.whole) is not None:  # the percentiles show all of the spread
             count = min(samples, _FEWEST) if quick else _usual_scenarios(whole)
-            shown = sample_costs(workers, whole, cost_of(decision), seed, count, deadline)
+            plain = replace(evaluator, samples=count, proposal=TRUE_DISTRIBUTION)
+            shown = plain.costs(whole, FixedDecision(decision))
         risk = shown.risk_figures(context.options.risk, context.options.confidence)
+        infeasible = infeasible_scenarios(base, costs)
         return Assessment(
-            point, objective, shown.percentiles(), costs.infeasible, math.inf, integrality, risk
+            point, objective, shown.percentiles(), infeasible, math.inf, integrality, risk
         )
 
     inputs = [point, seed, samples, context.proposal]
@@ -110,18 +102,18 @@ def assessment_of(
 
 
 def _in_whole_numbers(
-    context: Context, sampled: Callable[[Valuer], Costs], decision: Array
+    context: Context, evaluator: Evaluator, decision: Array
 ) -> tuple[Costs, Summary, Summary]:
     """Return the costs of integer recourse, their objective, and their excess over the relaxed.
 
     A large tree in a sample is not searched to its end. Both intervals are wider by that gap.
     """
     confidence, tolerance = context.options.confidence, 0.0
-    relaxed = sampled(relaxed_cost_of(decision))
+    relaxed = evaluator.costs(context.base, FixedDecision(decision, relaxed=True))
     rough = relaxed.summary(relaxed.values, confidence)
     if has_large_trees(context.base) and not rough.exhaustive and math.isfinite(rough.margin):
-        tolerance = TREE_GAP * max(target_for(context, rough), rough.margin)
-    costs = sampled(cost_of(decision, tolerance))
+        tolerance = TREE_GAP * max(context.gap_test.target(rough), rough.margin)
+    costs = evaluator.costs(context.base, FixedDecision(decision, tolerance))
     objective = costs.objective(context.risk, confidence)
     excess = costs.excess_over(relaxed, confidence)
     weight = 1.0 if context.risk is None else context.risk.mean_weight + context.risk.weight

@@ -25,6 +25,7 @@ from pyscpb.recourse.integer import has_large_trees
 from pyscpb.recourse.second_stage import SecondStage, capabilities_of
 from pyscpb.recourse.sizes import guard_scenarios, slice_size
 from pyscpb.reformulation.problem import Problem
+from pyscpb.statistics.gap_test import NOISE
 from pyscpb.statistics.intervals import Summary, margin_of
 from pyscpb.twostage.context import Context
 from pyscpb.twostage.saa.sample_average import SampleAverage
@@ -33,7 +34,6 @@ from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
 
 BATCHES = 10
-NOISE = 1e-7  # relative; below this the solvers' own tolerances decide
 TREE_GAP = 0.05  # of the target, to which a large second stage with integers is solved
 _EARLY = 2  # batches that come first, since they may already show that the target is missed
 _UNSEEN = 2.0  # an event that n scenarios miss has a chance of about this many in n
@@ -109,7 +109,7 @@ def estimate_gap(
     With `give_up`, batches that already miss the target end the estimate, which bounds nothing.
     Such a test belongs to a search, and leaves the last of a time limit to a smaller one.
     """
-    late = context.deadline_at(context.problem.tuning.late_share)
+    late = context.run.deadline_at(context.problem.tuning.late_share)
     seeds = [context.seed(Purpose.CERTIFICATE, number, batch) for batch in range(BATCHES)]
     # Batches in one task share their solver's set-up and bases. The kernel has little to share.
     compiled = capabilities_of(context.problem).compiled

@@ -1,8 +1,4 @@
-"""Sequential sampling (after Bayraksan and Morton, 2011): repeated tests of a decision's gap.
-
-A run tests its gap until a test meets the target. The error probability is split among the tests,
-so that the bound at which the run stops still holds at the stated confidence.
-"""
+"""Valuing the decisions of a two-stage run, and testing their gaps with ever larger batches."""
 
 from __future__ import annotations
 
@@ -15,10 +11,9 @@ import numpy as np
 from pyscpb.core.arrays import Array, power_below
 from pyscpb.core.deadline import Expired
 from pyscpb.core.seeds import Purpose
-from pyscpb.core.stage.check import checked_gap, relative_tolerance
-from pyscpb.recourse.feasibility.separation import MOST_CORNERS, Separator
+from pyscpb.core.stage.check import checked_gap
 from pyscpb.recourse.sizes import largest_sample, scenarios_in
-from pyscpb.statistics.intervals import Summary, chance_bound
+from pyscpb.statistics.intervals import Summary
 from pyscpb.twostage.certificate.convexity_check import cuts_hold
 from pyscpb.twostage.certificate.importance import seek_rare_events, size_for_each_event
 from pyscpb.twostage.certificate.objective import (
@@ -27,7 +22,6 @@ from pyscpb.twostage.certificate.objective import (
     fewest_scenarios,
     quick_scenarios,
     scenarios_to_sharpen,
-    target_for,
 )
 from pyscpb.twostage.certificate.replications import (
     BATCHES,
@@ -43,20 +37,14 @@ from pyscpb.twostage.saa.routes import integer_sample, is_enumerable
 
 TOO_OFTEN = 0.01  # a decision that is infeasible more often gets no gap, not even a conditional one
 _MOST_SEARCHES = 6  # for rare events, after which none is made at the optimum of a batch
-_AGREED = 1e-6  # relative; ten times the tolerance of one solve
 _WORTH_MORE = 0.8  # larger batches are tried while they cut the bound to this share
-
-
-def error_share(test: int) -> float:
-    """Return the share of the error probability that a test gets. The shares sum to 1."""
-    return (0.4, 0.3)[test - 1] if test <= 2 else 0.3 / ((test - 1) * (test - 2))
 
 
 class SequentialSampling:
     """Assesses the decisions of one run. It keeps the `latest` and the `tightest` assessment."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._tests, self._estimates = context, 0, 0
+        self._context, self._gap_test, self._estimates = context, context.gap_test, 0
         self.latest: Assessment | None = None
         self.tightest: Assessment | None = None
         base = context.base
@@ -68,12 +56,12 @@ class SequentialSampling:
 
     def target(self, objective: Summary) -> float:
         """Return the absolute gap that ends the run."""
-        return target_for(self._context, objective)
+        return self._gap_test.target(objective)
 
     def is_certified(self, point: Array) -> bool:
         """Tell whether the latest assessment is of this point, and meets the target."""
         latest = self.latest_of(point)
-        return latest is not None and latest.bound <= self.target(latest.objective)
+        return latest is not None and self._gap_test.is_met(latest.objective, latest.bound)
 
     def latest_of(self, point: Array) -> Assessment | None:
         latest = self.latest
@@ -109,12 +97,11 @@ class SequentialSampling:
         seek_rare_events(context, point)
         if context.options.time_limit is not None:  # the test may use up the time
             self.assess(point)
-        self._tests += 1
-        estimate = estimate_gap(context, point, self._tests, test, give_up)
+        alpha = self._gap_test.begin()
+        estimate = estimate_gap(context, point, self._gap_test.tests, test, give_up)
         if estimate.complete:
             latest = self._sharpened(self.assess(point, _objective_samples(test.size)))
             if latest.objective.infeasible <= TOO_OFTEN and latest.objective.margin < math.inf:
-                alpha = error_share(self._tests) * (1 - context.options.confidence)
                 bound = estimate.bound(latest.objective, alpha, context.problem.constant)
                 self._accept(latest, bound)
         return estimate
@@ -164,14 +151,9 @@ class SequentialSampling:
 
     def take_proved_bound(self, point: Array) -> None:
         """Give an assessed point its gap to the bound that a stopped solve has left."""
-        latest, bound = self.latest_of(point), self._context.incumbent.bound
-        if latest is None or latest.objective.infeasible or not math.isfinite(bound):
-            return
-        objective = latest.objective
-        # Only a solver's error can put a bound above a cost, and then it proves nothing.
-        room = relative_tolerance(_AGREED, objective.mean, self._context.problem.constant)
-        if bound <= objective.mean + objective.margin + room:
-            self._accept(latest, self._gap_to(latest, bound) + objective.margin)
+        latest = self.latest_of(point)
+        if latest is not None and (gap := self._gap_test.gap_to_bound(latest.objective)) < math.inf:
+            self._accept(latest, gap)
 
     def return_to_tightest(self) -> None:
         """Make the decision with the tightest bound the incumbent, if any has a bound."""
@@ -181,22 +163,7 @@ class SequentialSampling:
 
     def withdraw_bounds(self) -> None:
         self.latest = self.tightest = None
-        self._context.incumbent.bound = -math.inf
-
-    def infeasibility(self, assessment: Assessment) -> float | None:
-        """Bound the chance of an infeasible second stage, where that is in question."""
-        context, objective = self._context, assessment.objective
-        if objective.exhaustive:
-            return objective.infeasible or None
-        if not objective.infeasible:
-            if not len(cuts := context.incumbent.cuts):
-                return None
-            separator = Separator(context.problem)
-            broken, complete = separator.probe(assessment.point, cuts.scenarios[0], MOST_CORNERS)
-            if complete and not len(broken):
-                return None
-        ordinary = objective.samples // (2 if context.proposal else 1)  # those of the true law
-        return chance_bound(objective.infeasible * ordinary, ordinary, context.options.confidence)
+        self._gap_test.lower_bound = -math.inf
 
     def _sharpened(self, assessment: Assessment) -> Assessment:
         """Estimate again on more scenarios if the interval is wide, and there is time."""
@@ -220,7 +187,7 @@ class SequentialSampling:
         self.latest = latest = replace(assessment, bound=min(bound, assessment.bound))
         if latest.bound < (math.inf if self.tightest is None else self.tightest.bound):
             self.tightest = latest
-        self._context.report_gap(latest.objective.mean, latest.objective.margin, latest.bound)
+        self._context.report_gap(latest.objective, latest.bound)
 
     def _check_convexity(self, point: Array) -> None:
         context = self._context

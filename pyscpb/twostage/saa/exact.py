@@ -37,7 +37,7 @@ def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAA
         context.report("exact", value)
 
     def compute() -> SAASolution:
-        deadline = context.deadline_at(problem.tuning.late_share)
+        deadline = context.run.deadline_at(problem.tuning.late_share)
         feasible_set = FeasibleSet(problem, incumbent.cuts, deadline)
         with _all_scenarios(context, deadline, counted=True) as sample:
             if extensive:
@@ -64,7 +64,7 @@ def exact_lower_bound(context: Context, start: Array) -> float:
 def raise_bound_quickly(context: Context, start: Array, deadline: Deadline) -> None:
     """Give an incumbent without a bound that of the relaxed mean scenario, where it holds."""
     problem = context.problem
-    if context.incumbent.bound > -math.inf or not is_enumerable(problem):
+    if context.gap_test.lower_bound > -math.inf or not is_enumerable(problem):
         return
     if jensen_holds(relaxation_of(problem)) and suits_partitions(problem):
         feasible_set = FeasibleSet(problem, context.incumbent.cuts, deadline)
@@ -82,7 +82,7 @@ def raise_bound_quickly(context: Context, start: Array, deadline: Deadline) -> N
 def _all_scenarios(
     context: Context, deadline: Deadline, counted: bool = False
 ) -> Iterator[SampleAverage]:
-    """However the solve ends, the incumbent keeps the bound that it has reached."""
+    """However the solve ends, the run keeps the bound that it has reached."""
     problem, incumbent = context.problem, context.incumbent
     on_spend = incumbent.spend if counted else lambda count: None
     sample = SampleAverage(
@@ -91,7 +91,7 @@ def _all_scenarios(
     try:
         yield sample
     finally:
-        incumbent.bound = max(incumbent.bound, sample.bound)
+        context.gap_test.raise_bound(sample.bound)
 
 
 def _rule(context: Context, share: float, budget: float) -> StoppingRule:

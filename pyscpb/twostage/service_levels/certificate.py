@@ -18,13 +18,13 @@ from pyscpb.core.seeds import Seed
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk import Risk, adjusted
-from pyscpb.statistics.evaluator import Costs
+from pyscpb.statistics.costs import Costs
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels import mixing
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.twostage.service_levels.limits import Limits, without_noise
-from pyscpb.twostage.service_levels.measuring import outcomes_of
+from pyscpb.twostage.service_levels.measuring import DecisionWithRule
 from pyscpb.twostage.service_levels.priced_solve import FIRST_PENALTY, PricedSolver
 from pyscpb.twostage.service_levels.sample_solve import Candidate
 from pyscpb.uncertainty.proposal import Proposal
@@ -95,12 +95,13 @@ def replicate(
     The prices are those of the `optimum`, which is the best decision that the search knows.
     """
     scenarios = problem.sample(seed, size, proposal)
-    outcomes = outcomes_of(candidate.point, candidate.policy)(problem, deadline)(scenarios.features)
-    if not (feasible := np.isfinite(outcomes[:, 0])).any():
+    policy = DecisionWithRule(candidate.point, rule=candidate.policy)
+    costs, levels = policy.costs_in(problem, deadline, scenarios.features)
+    if not (feasible := np.isfinite(costs)).any():
         return math.inf
-    scenarios, outcomes = scenarios.given(feasible), outcomes[feasible]
-    priced = outcomes[:, 1 : 1 + len(room)] @ optimum.prices
-    ours = float(scenarios.weights @ (adjusted(risk, outcomes[:, 0], at=threshold) + priced))
+    scenarios = scenarios.given(feasible)
+    priced = levels[feasible, : len(room)] @ optimum.prices
+    ours = float(scenarios.weights @ (adjusted(risk, costs[feasible], at=threshold) + priced))
     rule = StoppingRule(
         _LOOSE * target, reference=ours, share=_LOOSE, budget=_MOST_ITERATIONS * size, patient=False
     )

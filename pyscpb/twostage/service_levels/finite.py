@@ -9,12 +9,11 @@ import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.seeds import Purpose
-from pyscpb.core.stage.check import checked_gap, relative_tolerance
+from pyscpb.core.stage.check import relative_tolerance
 from pyscpb.recourse.feasibility.diagnosis import unbounded
 from pyscpb.reformulation.problem import Problem
 from pyscpb.results.record import Status
 from pyscpb.solvers.integer.outer_approximation import Branching
-from pyscpb.twostage.certificate.objective import target_for
 from pyscpb.twostage.saa.routes import largest_extensive_count
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
@@ -50,7 +49,6 @@ class FiniteSearch:
         self._absolute_gap = (
             0.0 if insists else (options.absolute_gap or 0.0) / self._problem.objective_unit
         )
-        self._bound = -math.inf
         self.best: MeasuredCandidate | None = None
 
     def run(self) -> Status:
@@ -62,9 +60,7 @@ class FiniteSearch:
         slack = relative_tolerance(_AGREED, objective.mean, self._problem.constant)
         if self.best.bound <= slack and self._given is None:
             return "optimal"
-        if self._context.options.certifies and self.best.bound <= target_for(
-            self._context, objective
-        ):
+        if self._context.gap_test.is_met(objective, self.best.bound):
             return "gap_reached"
         return "finished" if self._context.options.max_samples is None else "sample_limit"
 
@@ -119,7 +115,9 @@ class FiniteSearch:
 
     def _is_settled(self) -> bool:
         assert self.best is not None
-        return self.best.bound <= target_for(self._context, self.best.measured.assessment.objective)
+        return self.best.bound <= self._context.gap_test.target(
+            self.best.measured.assessment.objective
+        )
 
     def _branched(
         self, sample: SampleAverage, last: Candidate, branching: Branching
@@ -159,11 +157,8 @@ class FiniteSearch:
 
     def _raise_bound(self, bound: float) -> None:
         assert self.best is not None
-        self._bound, constant = max(self._bound, bound), self._problem.constant
-        cost = self.best.measured.assessment.objective.mean
-        # Only a solver's error can put a bound above a cost, and then it proves nothing.
-        if self.best.confirmed and -math.inf < self._bound <= cost + relative_tolerance(
-            _AGREED, cost, constant
-        ):
-            self.best = replace(self.best, bound=checked_gap(cost, self._bound, constant))
-            self._context.report_gap(cost, 0.0, self.best.bound)
+        gap_test, objective = self._context.gap_test, self.best.measured.assessment.objective
+        gap_test.raise_bound(bound)
+        if self.best.confirmed and (gap := gap_test.gap_to_bound(objective)) < math.inf:
+            self.best = replace(self.best, bound=gap)
+            self._context.report_gap(objective, gap)

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.records import storable
+from pyscpb.core.seeds import Seed
 from pyscpb.core.stage.functions import Functions
+from pyscpb.recourse.rare_events.axes import Axes
+from pyscpb.recourse.rare_events.search import EventsFound
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk import CVaR, Risk, adjusted, finite_threshold
-from pyscpb.statistics.evaluator import Costs, Valuer
+from pyscpb.statistics.costs import Costs
 from pyscpb.statistics.intervals import Summary
 from pyscpb.twostage.certificate.objective import Assessment
+from pyscpb.twostage.decision import FixedDecision, infeasible_scenarios
+from pyscpb.twostage.service_levels.figures import missed_limits
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.twostage.service_levels.policy import RecourseRule, follow, levels_in, tailed
+from pyscpb.twostage.service_levels.responses import boxed, priced
+
+_SURELY = 3.0  # margins beyond a limit; the multipliers' own sample may account for fewer
 
 
 @storable
@@ -43,25 +49,42 @@ class Measurement:
         return np.array([level.mean for level in self.levels])
 
 
+@dataclass(frozen=True, eq=False)
+class DecisionWithRule(FixedDecision):
+    """A decision whose second stages follow a rule, so that the service levels hold over all.
+
+    Its further figures are each scenario's levels, as `levels_in` gives them.
+    """
+
+    rule: RecourseRule = field(kw_only=True)
+
+    def outputs(self, model: Problem) -> int:
+        return outputs_of(model)
+
+    def costs_in(
+        self, problem: Problem, deadline: Deadline, features: Array
+    ) -> tuple[Array, Array]:
+        batch = follow(problem, deadline, self.point, self.rule, features)
+        levels = levels_in(problem, self.point, batch, features)
+        return first_stage_cost(problem, self.point) + batch.values, levels
+
+    def rare_events(
+        self, model: Problem, axes: Axes, risk: Risk | None, seed: Seed, deadline: Deadline
+    ) -> EventsFound:
+        """Search the Lagrangian problem, whose cost shows the events that matter to the levels."""
+        lagrangian = boxed(priced(model, self.rule.mean_prices, whole=True))
+        return super().rare_events(lagrangian, axes, risk, seed, deadline)
+
+    def missed_limits(self, model: Problem, costs: Costs, confidence: float) -> str:
+        levels = level_summaries(model, costs, confidence)
+        means, margins = np.array([(each.mean, each.margin) for each in levels]).T
+        missed = refuted(model, means, _SURELY * margins)
+        return missed_limits(model, levels, missed, "is") if missed.any() else ""
+
+
 def outputs_of(problem: Problem) -> int:
-    """Return how many figures `outcomes_of` gives beside the cost."""
+    """Return how many levels each scenario has."""
     return len(coupling_of(problem).requirements) + len(tailed(problem))
-
-
-def outcomes_of(point: Array, policy: RecourseRule) -> Valuer:
-    return partial(_outcomes_of, point, policy)
-
-
-def _outcomes_of(
-    point: Array, policy: RecourseRule, problem: Problem, deadline: Deadline
-) -> Callable[[Array], Array]:
-    first = first_stage_cost(problem, point)
-
-    def outcomes(features: Array) -> Array:
-        batch = follow(problem, deadline, point, policy, features)
-        return np.column_stack([first + batch.values, levels_in(problem, point, batch, features)])
-
-    return outcomes
 
 
 def first_stage_cost(problem: Problem, point: Array) -> float:
@@ -80,21 +103,21 @@ def measurement_of(
 ) -> Measurement:
     """`alphas` are the error probabilities of the levels' test and of the priced levels' bound."""
     count, outputs = len(prices), np.asarray(costs.outputs)
-    priced = outputs[..., :count] @ prices
+    worth = outputs[..., :count] @ prices
     at = 0.0 if risk is None else finite_threshold(risk.level, costs.values, costs.weights)
     assessment = Assessment(
         point,
         costs.objective(risk, confidence),
         costs.percentiles(),
-        costs.infeasible,
+        infeasible_scenarios(problem, costs),
         risk=costs.risk_figures(risk, confidence),
     )
     return Measurement(
         assessment,
         level_summaries(problem, costs, confidence),
         np.array([each.margin for each in level_summaries(problem, costs, 1 - 2 * alphas[0])]),
-        costs.of_output(priced, 1 - 2 * alphas[1]),
-        costs.summary(adjusted(risk, costs.values, costs.weights) + priced, confidence),
+        costs.of_output(worth, 1 - 2 * alphas[1]),
+        costs.summary(adjusted(risk, costs.values, costs.weights) + worth, confidence),
         at,
     )
 

@@ -21,12 +21,10 @@ from pyscpb.recourse.sizes import default_budget, largest_sample, scenarios_in
 from pyscpb.reformulation.problem import Problem
 from pyscpb.results.record import Status
 from pyscpb.twostage.certificate.importance import (
-    search_is_unfinished,
     size_for_each_event,
     size_for_estimate,
 )
-from pyscpb.twostage.certificate.objective import target_for
-from pyscpb.twostage.certificate.sequential import TOO_OFTEN, error_share
+from pyscpb.twostage.certificate.sequential import TOO_OFTEN
 from pyscpb.twostage.saa.routes import Route, integer_sample, quick_extensive_count, route_for
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels.form import coupling_of
@@ -70,8 +68,10 @@ class SampledSearch:
         self._coupling, self._candidate, self._optimum = coupling_of(self._problem), start, start
         self.best: MeasuredCandidate | None = None
         self._aims = self._coupling.lowest, np.zeros(len(self._coupling.lowest))
-        self._rounds = self._tests = self._restarts = self._stalls = 0
+        self._gap_test = self._context.gap_test
+        self._rounds = self._restarts = self._stalls = 0
         self._target = math.nan
+        self._alpha = math.nan  # the error probability of the latest confirmation and its gap
         self._size, self._samples = self._first_sizes()
         # Each solve with many integers takes seconds, so there are fewer, and looser at first.
         self._is_expensive = route_for(self._problem, self._size, math.inf) is Route.PARTITIONS
@@ -89,9 +89,8 @@ class SampledSearch:
             outcome, growth = self._confirmed(), 4.0
             if outcome.confirmed and options.certifies:
                 outcome, growth = self._tested(outcome)
-                if outcome.bound <= target_for(context, outcome.measured.assessment.objective):
-                    unfinished = search_is_unfinished(context, outcome.candidate.point)
-                    return "finished" if unfinished else "gap_reached"
+                if self._gap_test.is_met(outcome.measured.assessment.objective, outcome.bound):
+                    return "gap_reached"
             if outcome.confirmed and not options.certifies and self._rounds >= _UNCERTIFIED_ROUNDS:
                 return "finished"
             if self._stalls >= _MOST_STALLS:
@@ -184,21 +183,18 @@ class SampledSearch:
         if self.best is None or not self.best.confirmed:
             self._context.incumbent.move_to(candidate.point)
 
-    @property
-    def _alpha(self) -> float:
-        return error_share(self._tests + 1) * (1 - self._context.options.confidence)
-
     def _measure(self, seed: tuple[int, ...]) -> Measurement:
         context = self._context
         self._samples = max(
             self._samples, size_for_estimate(self._problem, context.proposal, context.options.risk)
         )
+        alpha = self._gap_test.next_error_probability
         found = self._steps.measure(
-            self._candidate, self._optimum.prices, seed, self._samples, self._alpha
+            self._candidate, self._optimum.prices, seed, self._samples, alpha
         )
         objective = found.assessment.objective
         if math.isfinite(objective.mean):
-            self._target = target_for(context, objective) or _UNCERTIFIED_GAP * objective.scale
+            self._target = context.gap_test.target(objective) or _UNCERTIFIED_GAP * objective.scale
         return found
 
     def _pilot(self, attempt: int) -> Measurement:
@@ -267,15 +263,15 @@ class SampledSearch:
         )
         if not candidate.attainable and missed.any():
             self._samples = max(self._samples, self._most_samples())
-            best = self._measure(self._context.seed(Purpose.OBJECTIVE, self._tests))
+            best = self._measure(self._context.seed(Purpose.OBJECTIVE, self._gap_test.tests))
             raise unattainable(self._problem, best.levels, missed, self._posed is not self._problem)
 
     def _confirmed(self) -> MeasuredCandidate:
         for attempt in range(_MOST_CONFIRMATIONS):
             self._corrected(attempt)
             self._steps.seek_rare_events(self._candidate)
-            measured = self._measure(self._context.seed(Purpose.OBJECTIVE, self._tests))
-            self._tests += 1
+            measured = self._measure(self._context.seed(Purpose.OBJECTIVE, self._gap_test.tests))
+            self._alpha = self._gap_test.begin()
             confirmed = not unconfirmed(self._problem, measured.means, measured.margins).any()
             outcome = MeasuredCandidate(self._candidate, measured, self._optimum.prices, confirmed)
             self._offer(outcome)
@@ -291,9 +287,14 @@ class SampledSearch:
             self._stalls += 1
             return outcome, 4.0
         estimate = self._steps.gap_estimate(
-            outcome.candidate, self._optimum, measured, self._tests, self._size, self._target
+            outcome.candidate,
+            self._optimum,
+            measured,
+            self._gap_test.tests,
+            self._size,
+            self._target,
         )
-        alpha = error_share(self._tests) * (1 - context.options.confidence) / 2
+        alpha = self._alpha / 2  # the other half is for the priced levels
         bound = (
             estimate.bound(measured.lagrangian, alpha, self._problem.constant)
             + measured.priced.margin
@@ -302,7 +303,7 @@ class SampledSearch:
         is_first = before == math.inf and bound < math.inf
         self._stalls = 0 if is_first or bound < _WORTH_MORE * before else self._stalls + 1
         self._offer(outcome := replace(outcome, bound=bound))
-        context.report_gap(objective.mean, objective.margin, bound)
+        context.report_gap(objective, bound)
         ends = np.where(outcome.prices < 0, self._coupling.lowest, 0.0)
         margins = measured.priced.margin + max(
             float(outcome.prices @ ends) - measured.priced.mean, 0.0

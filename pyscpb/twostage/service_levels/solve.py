@@ -4,27 +4,27 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, replace
+from itertools import compress
 
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import Expired
+from pyscpb.core.deadline import Deadline
 from pyscpb.core.errors import ModelError
 from pyscpb.core.seeds import Purpose
 from pyscpb.recourse.feasibility.diagnosis import check_decision, repaired_decision
+from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.reformulation.problem import Problem
 from pyscpb.results.record import Status
 from pyscpb.results.result import Result
 from pyscpb.results.wording import UNCONFIRMED
-from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
 from pyscpb.runtime.options import Options
+from pyscpb.runtime.run import Answer, Run
 from pyscpb.twostage.certificate.objective import quick_scenarios
-from pyscpb.twostage.certificate.sequential import SequentialSampling
-from pyscpb.twostage.context import Context, running
-from pyscpb.twostage.lifecycle import errors_carrying_the_decision
+from pyscpb.twostage.context import Context, context_of
 from pyscpb.twostage.methods.exact import ExactMethod
 from pyscpb.twostage.methods.method import Auto, Extensive, Settings
-from pyscpb.twostage.outcome import report_uncovered_tail, result_of
+from pyscpb.twostage.outcome import TwoStageSearch
 from pyscpb.twostage.saa.routes import is_enumerable, probed
 from pyscpb.twostage.service_levels.figures import constraint_levels, multipliers_of
 from pyscpb.twostage.service_levels.finite import FiniteSearch
@@ -40,7 +40,7 @@ _QUICK = 4  # times the usual scenarios when time is up, since levels need more 
 def solve_constrained(
     original: Problem, settings: Settings | None, options: Options, start: Array | None
 ) -> Result:
-    """Without `settings`, the start is a decision whose gap is to be bounded."""
+    """Solve a program with service levels. If `settings` is None, only certify `start`."""
     if isinstance(settings, Extensive):
         ExactMethod(extensive=True).check(original, options)
     elif settings not in (Auto(), None):
@@ -48,39 +48,69 @@ def solve_constrained(
             'Expectation, CVaR and chance constraints are solved by method="auto", or by '
             f'"extensive" for finitely many scenarios, and not by {settings!r}.'
         )
-    with (
-        running(original, options, posed=coupled(original, options.risk).problem) as context,
-        errors_carrying_the_decision(context),
-    ):
-        steps = Steps(context)
-        search: SampledSearch | FiniteSearch | None = None
-        status: Status
-        try:
-            given = None
-            if settings is None and start is not None:
-                given = check_decision(context.problem, context.problem.point_at(start))
-                context.incumbent.move_to(padded(context.problem, given))
-            first = Candidate.at(
-                context.problem, _start(context, start, given), context.incumbent.cuts
-            )
-            steps = Steps(context := _probed(context))
-            if isinstance(settings, Extensive) or is_enumerable(context.problem):
-                search = FiniteSearch(steps, first, given, insists=isinstance(settings, Extensive))
-            else:
-                search = SampledSearch(steps, first, given)
-            status = search.run()
-        except Expired:
-            status = "time_limit"
-        except KeyboardInterrupt:
-            if not context.incumbent.exists:
-                raise
-            status = "interrupted"
-        outcome = (search and search.best) or _quick_outcome(steps)
-        result = _result(context, outcome, status, settings)
+    with Run(options, capabilities_of(original).releases_gil) as run:
+        context = context_of(run, original, posed=coupled(original, options.risk).problem)
+        result = run.carry_out(ServiceLevelSearch(context, settings, start))
     return replace(
         result,
         constraints={each.name: result.constraints[each.name] for each in original.requirements},
     )
+
+
+class ServiceLevelSearch(TwoStageSearch):
+    """Searches on all scenarios if they are few, and otherwise on growing samples."""
+
+    def __init__(self, context: Context, settings: Settings | None, start: Array | None) -> None:
+        name, data = ("certify", {}) if settings is None else (settings.name, asdict(settings))
+        super().__init__(context, name, data)
+        self._is_given, self._insists = settings is None, isinstance(settings, Extensive)
+        self._start, self._steps = start, Steps(context)
+        self._search: SampledSearch | FiniteSearch | None = None
+
+    def search(self) -> Status:
+        context, given = self.context, None
+        if self._is_given and self._start is not None:
+            given = check_decision(context.problem, context.problem.point_at(self._start))
+            context.incumbent.move_to(padded(context.problem, given))
+        point = _start(context, self._start, given)
+        first = Candidate.at(context.problem, point, context.incumbent.cuts)
+        problem = probed(context.problem, context.search_deadline)
+        self.context = replace(context, base=problem, problem=problem)
+        self._steps = Steps(self.context)
+        if self._insists or is_enumerable(problem):
+            self._search = FiniteSearch(self._steps, first, given, insists=self._insists)
+        else:
+            self._search = SampledSearch(self._steps, first, given)
+        return self._search.run()
+
+    def wind_up(self, status: Status, deadline: Deadline) -> None:
+        """Do nothing, since each round has already measured and bounded its decision."""
+
+    def answer(self, status: Status) -> Answer:
+        self._best = best = (self._search and self._search.best) or _quick_outcome(self._steps)
+        problem, incumbent, measured = self.context.problem, self.context.incumbent, best.measured
+        point, bound = best.candidate.point, best.bound
+        if (repaired := repaired_decision(problem, point, incumbent.cuts)) is not None:
+            point, bound = repaired, math.inf
+        incumbent.move_to(point)
+        if not best.confirmed:
+            missed = unconfirmed(problem, measured.means, measured.margins)
+            names = [each.name for each in coupling_of(problem).requirements]
+            self.context.monitor.details[UNCONFIRMED] = list(compress(names, missed))
+        return self.answer_from(replace(measured.assessment, point=point, bound=bound), status)
+
+    def described(self, result: Result) -> Result:
+        problem, options, best = self.context.problem, self.context.options, self._best
+        candidate, point = best.candidate, self.context.incumbent.point
+        prices = best.prices if math.isfinite(candidate.cost) and candidate.attainable else None
+        rates = np.zeros(0) if self._is_given or prices is None else candidate.rates
+        return replace(
+            self.described_with(result, rates),
+            constraints=constraint_levels(
+                problem, best.measured.levels, prices, options.confidence
+            ),
+            multipliers=multipliers_of(problem, point, candidate.policy, options.risk),
+        )
 
 
 def _start(context: Context, start: Array | None, given: Array | None) -> Array:
@@ -104,11 +134,6 @@ def _start(context: Context, start: Array | None, given: Array | None) -> Array:
     return context.incumbent.point
 
 
-def _probed(context: Context) -> Context:
-    problem = probed(context.problem, context.search_deadline)
-    return replace(context, base=problem, problem=problem)
-
-
 def _quick_outcome(steps: Steps) -> MeasuredCandidate:
     """Measure the incumbent of a run that was stopped before it had measured any decision."""
     context, problem, incumbent = steps.context, steps.problem, steps.context.incumbent
@@ -121,37 +146,3 @@ def _quick_outcome(steps: Steps) -> MeasuredCandidate:
     measured = steps.measure(candidate, candidate.prices, seed, samples, alpha, quick=True)
     confirmed = not unconfirmed(problem, measured.means, measured.margins).any()
     return MeasuredCandidate(candidate, measured, candidate.prices, confirmed)
-
-
-def _result(
-    context: Context, outcome: MeasuredCandidate, status: Status, settings: Settings | None
-) -> Result:
-    problem, incumbent, options = context.problem, context.incumbent, context.options
-    candidate, measured, bound = outcome.candidate, outcome.measured, outcome.bound
-    point = candidate.point
-    if (repaired := repaired_decision(problem, point, incumbent.cuts)) is not None:
-        point, bound = repaired, math.inf
-    incumbent.move_to(point)
-    if report_uncovered_tail(context, measured.assessment.infeasible):
-        bound = math.inf
-    if bound == math.inf and status in ("gap_reached", "optimal"):
-        status = "finished"
-    if not outcome.confirmed:
-        missed = unconfirmed(problem, measured.means, measured.margins)
-        names = [each.name for each in coupling_of(problem).requirements]
-        context.monitor.details[UNCONFIRMED] = [
-            name for name, is_missed in zip(names, missed, strict=True) if is_missed
-        ]
-    saved = SavedDecision.of(problem, point, incumbent.cuts, incumbent.samples)
-    context.journal.offer(saved, certified=status in ("gap_reached", "optimal"))
-
-    sequential = SequentialSampling(context)
-    sequential.latest = replace(measured.assessment, point=point, bound=bound)
-    name, data = ("certify", {}) if settings is None else (settings.name, asdict(settings))
-    prices = outcome.prices if math.isfinite(candidate.cost) and candidate.attainable else None
-    rates = candidate.rates if settings is not None and prices is not None else np.zeros(0)
-    return replace(
-        result_of(context, sequential, status, name, data, rates),
-        constraints=constraint_levels(problem, measured.levels, prices, options.confidence),
-        multipliers=multipliers_of(problem, point, candidate.policy, options.risk),
-    )

@@ -18,7 +18,7 @@ from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.deterministic import solve_deterministic, within
 from pyscpb.solvers.oracle import Failure
-from pyscpb.statistics.evaluator import Costs, sample_costs
+from pyscpb.statistics.costs import Costs
 from pyscpb.statistics.intervals import Summary
 from pyscpb.twostage.certificate.importance import seek_rare_events
 from pyscpb.twostage.certificate.replications import BATCHES, GapEstimate
@@ -31,10 +31,9 @@ from pyscpb.twostage.service_levels.figures import missed_limits
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.twostage.service_levels.limits import Limits
 from pyscpb.twostage.service_levels.measuring import (
+    DecisionWithRule,
     Measurement,
     measurement_of,
-    outcomes_of,
-    outputs_of,
 )
 from pyscpb.twostage.service_levels.policy import with_penalties
 from pyscpb.twostage.service_levels.priced_solve import coupled_form
@@ -101,7 +100,7 @@ class Steps:
 
     def __init__(self, context: Context) -> None:
         self.context, self.problem = context, context.problem
-        self.deadline = context.deadline_at(context.problem.tuning.late_share)
+        self.deadline = context.run.deadline_at(context.problem.tuning.late_share)
         self.latest: Candidate | None = None
 
     def sample(self, problem: Problem, scenarios: ScenarioSet) -> SampleAverage:
@@ -172,17 +171,8 @@ class Steps:
         return found
 
     def costs(self, candidate: Candidate, seed: Seed, samples: int, deadline: Deadline) -> Costs:
-        context, valuer = self.context, outcomes_of(candidate.point, candidate.policy)
-        return sample_costs(
-            context.workers,
-            self.problem,
-            valuer,
-            seed,
-            samples,
-            deadline,
-            context.proposal,
-            outputs_of(self.problem),
-        )
+        policy = DecisionWithRule(candidate.point, rule=candidate.policy)
+        return self.context.evaluator(seed, samples, deadline).costs(self.problem, policy)
 
     def measure(
         self,

@@ -12,12 +12,12 @@ from models import hydro_thermal, inventory
 from pyscpb.core.deadline import NEVER
 from pyscpb.core.stage.indicators import IndicatorList
 from pyscpb.multistage import tree
-from pyscpb.multistage.run import Run
-from pyscpb.multistage.sddp import in_turn
+from pyscpb.multistage.context import MultistageContext
+from pyscpb.multistage.graph.node import layers_of
 from pyscpb.multistage.training import Training
 from pyscpb.results import digits
 from pyscpb.runtime.options import Options
-from pyscpb.runtime.progress import Monitor
+from pyscpb.runtime.run import Run
 from pyscpb.solvers.linear.highs import model_of
 from tests.benchmarks import ours
 from tests.benchmarks.measuring import Clock, in_turns, measure
@@ -98,7 +98,7 @@ def on_tree(name):
 def by_extensive_form(name, algorithm):
     """Building the form is outside the clock."""
     problem = TREES[name]()._compile()
-    form = tree.TreeForm(problem, tree.layers_of(problem), None).stage
+    form = tree.TreeForm(problem, layers_of(problem.nodes), None).stage
     model, highs = model_of(form), highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("solver", algorithm)
@@ -159,12 +159,11 @@ def _loop_row(seconds):
 
 def per_iteration(stages):
     """Return the mean time of the second to the eighth iteration, each of which has four paths."""
-    problem, monitor = brazil.continuous(stages)._compile(), Monitor(show=False)
-    run = Run(
-        problem, Options(), None, IndicatorList().finished(), monitor, NEVER, in_turn, in_turn
-    )
-    Training(run).run(32, math.inf, NEVER)
-    times = [line.seconds for line in monitor.history]
+    graph = brazil.continuous(stages)._compile()
+    with Run(Options(workers=1, progress=False), threads_pay=False) as run:
+        context = MultistageContext(run, graph, None, IndicatorList().finished())
+        Training(context).run(32, math.inf, NEVER)
+    times = [line.seconds for line in run.monitor.history]
     return {"seconds": (times[7] - times[0]) / 7}
 
 

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import stats
 
 import pyscpb
-from pyscpb.runtime.checkpoints import journal
+from pyscpb.runtime.checkpoints import file
 from tests.programs import must_serve, newsvendor, numbers
 
 
@@ -69,7 +69,7 @@ def test_the_cuts_of_a_changed_sampler_are_dropped(tmp_path, monkeypatch, upgrad
     assert json.loads(settings["checkpoint"].read_text())["best"]["feasibility_cuts"]
     program = must_serve(Changing(100)).program
     if upgraded:
-        monkeypatch.setattr(journal, "source_digest", lambda: "later")
+        monkeypatch.setattr(file, "source_digest", lambda: "later")
         with pytest.warns(UserWarning, match="Another release"):
             result = program.solve(**settings)
     else:

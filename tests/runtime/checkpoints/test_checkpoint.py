@@ -11,7 +11,7 @@ import scipy.stats
 
 import pyscpb
 from pyscpb.recourse.second_stage import SecondStage
-from pyscpb.runtime.checkpoints import file, journal
+from pyscpb.runtime.checkpoints import file
 from tests.programs import UNIFORM, depots, must_serve, newsvendor, numbers
 
 KILLS = int(os.environ.get("PYSCPB_KILLS", "1"))  # for each kind of run
@@ -56,7 +56,7 @@ def test_a_resume_after_any_step_gives_the_same_numbers(tmp_path, monkeypatch, n
     program, settings = RUNS[name][0](), {**RUNS[name][1], "checkpoint": tmp_path / "work"}
     states = []
     with monkeypatch.context() as patch:
-        patch.setattr(journal, "_WRITING_SHARE", np.inf)
+        patch.setattr(file, "_WRITING_SHARE", np.inf)
         patch.setattr(file, "write_atomically", lambda path, data: states.append(data))
         whole = program.solve(**settings)
     for state in [*states[:4], states[len(states) // 2], states[-1]]:

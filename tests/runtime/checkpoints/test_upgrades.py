@@ -6,7 +6,7 @@ import shutil
 import pytest
 from pytest import approx
 
-from pyscpb.runtime.checkpoints import file, journal
+from pyscpb.runtime.checkpoints import file
 from tests.programs import UNIFORM, must_serve, newsvendor, numbers, profit
 from tests.runtime.checkpoints.stored_runs import FIXTURES, RUNS
 
@@ -16,7 +16,7 @@ VERSIONS = range(1, file.FORMAT_VERSION + 1)
 @pytest.fixture
 def upgrade(monkeypatch):
     """Calling it makes the library count as another release."""
-    return lambda name="later": monkeypatch.setattr(journal, "source_digest", lambda: name)
+    return lambda name="later": monkeypatch.setattr(file, "source_digest", lambda: name)
 
 
 def resumed(program, path, **settings):

@@ -39,7 +39,7 @@ class TimeIndex:
                 f"not {described(time)}. For periods such as (year, month), index the model by one "
                 "label for each, such as a date, or list each period's variables in stages=."
             )
-        if is_set and time.model() not in (None, model.model()):
+        if is_set and time._parent is not None and time.model() is not model.model():
             raise ModelError(f"time is {time.name} of another model. Take it from the one passed.")
         self.labels: tuple[Hashable, ...] = tuple(time)
         self.periods = {label: period for period, label in enumerate(self.labels)}

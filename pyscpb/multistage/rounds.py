@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 
 from pyscpb.core.deadline import Deadline, Expired
-from pyscpb.multistage.certificate import ROUNDING, Certificate
-from pyscpb.multistage.outcome import Ending
-from pyscpb.multistage.run import Run
+from pyscpb.multistage.certificate import Certificate
+from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.training import LARGEST_SIZE, Training
 from pyscpb.results.record import Status
 
@@ -20,38 +18,35 @@ _FLAT = 1e-4  # of the bound; a round that gains less ends a run that asks for n
 _MOST_FUTILE_ROUNDS, _MOST_REPAIRS, _REPAIRED_AT_ONCE = 3, 6, 64
 # Shares of a time limit for the rounds, with and without sampled trees to come after them.
 _WITH_TREES, _WITHOUT_TREES = 0.4, 0.85
-_AFTER_CTRL_C = 1.0  # seconds
+_ROUNDING = 1e-9  # relative
 
 
-class Search:
-    def __init__(self, run: Run, training: Training, save: Callable[[], None]) -> None:
-        self._run, self._training, self._save = run, training, save
-        self._certificate, options = Certificate(run, training), run.options
-        usual = run.graph.problem.tuning.training_work / run.graph.size
+class Rounds:
+    """Trains by SDDP in rounds, until the certificate meets the gap or more would not help."""
+
+    def __init__(
+        self, context: MultistageContext, training: Training, certificate: Certificate
+    ) -> None:
+        self._context, self._training, self._certificate = context, training, certificate
+        options, graph = context.run.options, context.graph
+        usual = graph.problem.tuning.training_work / graph.size
         self._budget = options.max_samples or (usual if options.time_limit is None else math.inf)
         self._futile, self._repairs, self._narrowest = 0, 0, math.inf
 
-    def carry_out(self) -> Ending:
-        certificate, training, deadline = self._certificate, self._training, self._run.deadline
-        needs_trees = self._run.certifies and not training.is_exact
-        rounds = Deadline((_WITH_TREES if needs_trees else _WITHOUT_TREES) * deadline.remaining)
-        status: Status | None = None
-        try:
-            with suppress(Expired):
-                while status is None:
-                    status = self._round(rounds)
-            self._save()
-            if status != "gap_reached":
-                self._finish(deadline, needs_trees)
-            status = "gap_reached" if certificate.is_met else status or "time_limit"
-        except KeyboardInterrupt:
-            if not math.isfinite(training.method.bound):
-                raise
-            status = "interrupted"
-            self._save()
-            self._finish(Deadline(_AFTER_CTRL_C), with_trees=False)
-        assert certificate.latest is not None
-        return Ending(certificate.latest, certificate.bound, status, "sddp", training.solves)
+    @property
+    def _needs_trees(self) -> bool:
+        return self._context.certifies and not self._training.is_exact
+
+    def run(self) -> Status:
+        """Run the rounds. Under a time limit they expire early, and leave the rest to `finish`."""
+        deadline = self._context.run.deadline_at(1.0)
+        share = _WITH_TREES if self._needs_trees else _WITHOUT_TREES
+        rounds, status = Deadline(share * deadline.remaining), None
+        while status is None:
+            status = self._round(rounds)
+        if status != "gap_reached":
+            self.finish(deadline, with_trees=True)
+        return status
 
     def _round(self, deadline: Deadline) -> Status | None:
         certificate, training, before = (
@@ -60,7 +55,6 @@ class Search:
             self._training.method.bound,
         )
         training.run(max(2 * training.paths, _FIRST_PATHS), self._budget, deadline)
-        self._save()
         if training.solves >= self._budget:
             return "sample_limit"
         gain = training.method.bound - before
@@ -74,9 +68,12 @@ class Search:
                 return "finished"
             training.repair(failures[:: 1 + len(failures) // _REPAIRED_AT_ONCE], deadline)
             return None
-        if not self._run.certifies:
+        if not self._context.certifies:
             return "finished"
-        objective, target = certificate.latest.objective, certificate.target
+        objective, target = (
+            certificate.latest.tested or certificate.latest.objective,
+            certificate.target,
+        )
         apart = objective.mean - training.method.bound
         may_pass = apart + objective.margin <= target or training.shortfall <= target / 2
         if may_pass and not training.is_exact:
@@ -92,17 +89,21 @@ class Search:
         return None
 
     def _is_worth_a_test(self, gain: float) -> bool:
-        certificate, training, gap = self._certificate, self._training, self._run.options.gap
-        if not self._run.certifies:
-            flat = (_FLAT if gap is None else gap / 10) * certificate.scale + ROUNDING
+        certificate, training, gap = (
+            self._certificate,
+            self._training,
+            self._context.run.options.gap,
+        )
+        if not self._context.certifies:
+            flat = (_FLAT if gap is None else gap / 10) * certificate.scale + _ROUNDING
             return gain <= flat and training.shortfall <= 10 * flat
         is_near = training.shortfall <= _NEAR * certificate.target
         return gain <= certificate.target and (is_near or training.method.has_feasibility_cuts)
 
     def _is_futile(self, gain: float, is_settled: bool) -> bool:
         """Neither what whole numbers cost nor what rounding leaves can be trained away."""
-        certificate, has_integers = self._certificate, len(self._run.graph.whole.integers) > 0
-        is_stuck = gain <= ROUNDING * certificate.scale and self._training.is_exact
+        certificate, has_integers = self._certificate, len(self._context.graph.whole.integers) > 0
+        is_stuck = gain <= _ROUNDING * certificate.scale and self._training.is_exact
         is_stuck |= is_settled and has_integers
         self._futile = (
             self._futile + 1 if is_stuck and certificate.gap > 0.95 * self._narrowest else 0
@@ -110,9 +111,9 @@ class Search:
         self._narrowest = min(self._narrowest, certificate.gap)
         return self._futile >= _MOST_FUTILE_ROUNDS
 
-    def _finish(self, deadline: Deadline, with_trees: bool) -> None:
+    def finish(self, deadline: Deadline, with_trees: bool) -> None:
         """Assess the last policy and bound its gap, as well as the time that is left allows."""
-        certificate = self._certificate
+        certificate, with_trees = self._certificate, with_trees and self._needs_trees
         with suppress(Expired):
             certificate.assess(deadline, (0.25 if with_trees else 0.7) * deadline.remaining)
         if certificate.latest is None:

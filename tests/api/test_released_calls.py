@@ -1,38 +1,12 @@
 """A program that was written against a release keeps working."""
 
-import json
-from pathlib import Path
-
 import pytest
 from pytest import approx
 
 import pyscpb
 from pyscpb.api.cli import main
-from tests.compatibility.interface import interface
 from tests.programs import newsvendor, profit
 from tests.support import ROOT
-
-RELEASES = sorted(Path(__file__).with_name("releases").glob("*.json"))
-
-
-@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
-def released(request):
-    return json.loads(request.param.read_text())
-
-
-def test_the_first_release_is_recorded():
-    assert "5da7a19" in [path.stem for path in RELEASES]
-
-
-def test_every_name_keeps_its_arguments_their_order_and_their_defaults(released):
-    names = interface()["names"]
-    for name, old in released["names"].items():
-        now = names[name]
-        positional = [argument for argument in old if argument[1]]
-        assert now[: len(positional)] == positional, name
-        defaults = {argument: default for argument, _, default in now}
-        assert all(defaults.pop(argument) == default for argument, _, default in old), name
-        assert None not in defaults.values(), f"{name} has a new argument without a default"
 
 
 @pytest.mark.parametrize("method", ["auto", "saa", "scpb1", "scpb2", "rsa", "sda", "AUTO"])

@@ -1,0 +1,25 @@
+"""What all parts of one multistage solve share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyscpb.core.stage.indicators import Indicators
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.risk import NestedCVaR
+from pyscpb.runtime.run import Run
+
+
+@dataclass(frozen=True)
+class MultistageContext:
+    """A run on a policy graph. `shown` are the figures that are kept of simulated paths."""
+
+    run: Run
+    graph: PolicyGraph
+    risk: NestedCVaR | None
+    shown: Indicators
+
+    @property
+    def certifies(self) -> bool:
+        """Whether SDDP is to bound a gap. Nested risk has no upper bound by simulation."""
+        return self.run.options.certifies and self.risk is None

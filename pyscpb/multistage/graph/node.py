@@ -1,0 +1,134 @@
+"""A node of the policy graph, its outcomes, and the scenario tree that finite nodes unfold into."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import Tuning
+from pyscpb.multistage.graph.lattice import Noise, Transitions
+from pyscpb.multistage.graph.splitting import Subproblem
+from pyscpb.uncertainty.features import Features
+from pyscpb.uncertainty.sampler import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """One stage's subproblem, its randomness, and the node that follows it."""
+
+    subproblem: Subproblem
+    child: int  # the node that takes over its states, or the number of nodes if none does
+    epoch: int  # the decision epoch at which it begins
+    reads: Array  # the places of the random values of a path that it needs
+    known: Array  # of those values, the certain ones
+    transitions: Transitions
+    noise: Noise
+    features: Features  # of the values that it reads
+    order: Array  # the places of the piece's features among those
+    names: Sampler
+    tuning: Tuning
+
+    @property
+    def stage(self) -> Stage:
+        return self.subproblem.stage
+
+    def features_of(self, values: Array) -> Array:
+        return self.features.of(values, self.names)[:, self.order]
+
+    def values_of(self, branches: Array, noise: Array) -> Array:
+        """Return the values that it reads, for each of these branches with its row of noise."""
+        values = np.tile(self.known, (len(branches), 1))
+        values[:, self.reads.searchsorted(self.transitions.places)] = self.transitions.values[
+            branches
+        ]
+        values[:, self.reads.searchsorted(self.noise.places)] = noise
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Each branch of the stage goes with each row of `noise`, which has the chance `weights`.
+
+    A row of weight 0 is a *guard*: it only has to be feasible.
+    """
+
+    node: Node
+    noise: Array
+    weights: Array
+    is_exact: bool
+
+    @cached_property
+    def values(self) -> Array:
+        branches = np.repeat(np.arange(len(self.node.transitions.leads_to)), len(self.noise))
+        return self.node.values_of(
+            branches, np.tile(self.noise, (len(self.node.transitions.leads_to), 1))
+        )
+
+    @cached_property
+    def features(self) -> Array:
+        return self.node.features_of(self.values)
+
+    @cached_property
+    def leads_to(self) -> Array:
+        return np.repeat(self.node.transitions.leads_to, len(self.noise))
+
+    def after(self, regime: int) -> tuple[Array, Array]:
+        """Return the outcomes that can follow a node, and their chances."""
+        chances, count = self.node.transitions.chances, len(self.noise)
+        own = slice(chances.indptr[regime], chances.indptr[regime + 1])
+        chosen = (chances.indices[own, None] * count + np.arange(count)).ravel()
+        return chosen, np.outer(chances.data[own], self.weights).ravel()
+
+    def with_guards(self, noise: Array) -> Outcomes:
+        if self.is_exact or not len(noise):
+            return self
+        weights = np.append(self.weights, np.zeros(len(noise)))
+        return replace(self, noise=np.vstack([self.noise, noise]), weights=weights)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The nodes of one stage. Those with the same parent follow each other."""
+
+    parents: Array
+    chances: Array  # given the parent
+    weights: Array  # and from the root
+    values: Array
+
+
+def layers_of(nodes: Sequence[Node]) -> list[Layer]:
+    """Unfold nodes with finite noise into their scenario tree."""
+    layers, regimes, weights = [], np.zeros(1, dtype=int), np.ones(1)
+    for node in nodes:
+        outcomes = Outcomes(node, *node.noise.sampler.enumerate(), is_exact=True)
+        after = {regime: outcomes.after(regime) for regime in np.unique(regimes).tolist()}
+        chosen, chances = (
+            np.concatenate([after[regime][k] for regime in regimes.tolist()]) for k in (0, 1)
+        )
+        parents = np.repeat(
+            np.arange(len(regimes)), [len(after[regime][0]) for regime in regimes.tolist()]
+        )
+        regimes, weights = outcomes.leads_to[chosen], weights[parents] * chances
+        layers.append(Layer(parents, chances, weights, outcomes.values[chosen]))
+    return layers
+
+
+def ancestors(layers: list[Layer]) -> list[Array]:
+    """Return for each stage the node that each path goes through."""
+    found = [np.arange(len(layers[-1].parents))]
+    for layer in layers[:0:-1]:
+        found.append(layer.parents[found[-1]])
+    return found[::-1]
+
+
+def all_paths(nodes: Sequence[Node], layers: list[Layer], constants: Array) -> Array:
+    """Return the random values of each path. `constants` has those that are certain."""
+    paths = np.tile(constants, (len(layers[-1].parents), 1))
+    for node, layer, passed in zip(nodes, layers, ancestors(layers), strict=True):
+        paths[:, node.reads] = layer.values[passed]
+    return paths

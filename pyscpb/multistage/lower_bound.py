@@ -1,0 +1,78 @@
+"""A statistical lower bound on the optimum, from the cuts of independently sampled trees."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.seeds import Seed, generator
+from pyscpb.multistage.cuts import CostToGo
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.outcomes import outcomes_of
+from pyscpb.multistage.sddp import SDDP, Map, Trials
+from pyscpb.statistics.intervals import margin_of
+
+_FEWEST_TREES = 3  # that give a bound, if time runs out
+
+
+def bound_of_fresh_tree(
+    graph: PolicyGraph,
+    deadline: Deadline,
+    seed: Seed,
+    size: int,
+    trials: Trials,
+    costs_to_go: list[list[CostToGo]],
+    state_bound: float,
+    paths: int,
+) -> float:
+    """Return a bound on a newly sampled tree's optimum, from cuts at the trained states."""
+    rng = generator(seed)
+    method = SDDP(graph, [outcomes_of(node, size, rng) for node in graph.nodes], None, rng)
+    method.costs_to_go, method.state_bound, method.deadline = (
+        [list(each) for each in costs_to_go],
+        state_bound,
+        deadline,
+    )
+    method.sweep(trials)
+    for _ in range(4):
+        method.iterate(max(paths // 4, 1))
+    return method.bound
+
+
+def sampled_bound(
+    method: SDDP,
+    seed: Seed,
+    size: int,
+    points: int,
+    alpha: float,
+    trees: int,
+    run: Map,
+    deadline: Deadline,
+) -> tuple[float, float]:
+    """Return the mean bound of independent trees, and its margin at the error chance `alpha`.
+
+    The optimum of a sampled tree is too low on average (Shapiro, 2003), and so is any bound on it.
+    """
+    costs_to_go = [
+        [each.without_optimality_cuts() for each in stage] for stage in method.costs_to_go
+    ]
+    shared = (
+        size,
+        method.trials(points),
+        costs_to_go,
+        method.state_bound,
+        min(max(points // 4, 4), 32),
+    )
+    tasks, bounds = [((*seed, k), *shared) for k in range(trees)], []
+    with suppress(Expired):
+        for bound in run(bound_of_fresh_tree, method.graph, deadline, tasks):
+            bounds.append(bound)
+    if len(bounds) < _FEWEST_TREES:
+        raise Expired
+    found = np.array(bounds)
+    if not np.isfinite(found).all():
+        return -math.inf, 0.0
+    return float(found.mean()), margin_of(found, 0.0, len(found), alpha)

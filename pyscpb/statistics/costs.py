@@ -1,0 +1,98 @@
+"""The costs of a policy on a set of scenarios, and the statistics that are read from them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyscpb.core.arrays import Array
+from pyscpb.reformulation.risk import Risk, adjusted, finite_threshold, tail_values, threshold
+from pyscpb.statistics.intervals import Summary, exact_summary, summarise
+
+_FEWEST_IN_TAIL = 10  # scenarios beyond CVaR's level, for their spread to mean anything
+
+
+@dataclass(frozen=True)
+class Costs:
+    """A policy's total cost in each scenario, which is +inf where the policy fails.
+
+    A sample has a row of values for each independent batch. A list of all scenarios has one axis.
+    """
+
+    values: Array
+    weights: Array | None  # probabilities or likelihood ratios; None where all count alike
+    exhaustive: bool
+    failures: list[Any]  # a few, in the form that `Policy.fault` takes
+    constant: float = 0.0  # the fixed part of every value
+    outputs: Array | None = None  # further figures of each scenario, along one more axis
+    controls: Array | None = None  # a control variate: its mean is 0, and it moves with the cost
+
+    def summary(self, values: Array, confidence: float) -> Summary:
+        """Summarise `values`, which belong to the same scenarios as the costs."""
+        if self.exhaustive:
+            assert self.weights is not None
+            return exact_summary(values, self.weights)
+        return summarise(values, confidence, self.weights, self.constant)
+
+    def objective(self, risk: Risk | None, confidence: float) -> Summary:
+        """Summarise the objective. It has no finite interval if CVaR's tail was barely seen."""
+        values = adjusted(risk, self.values, self.weights)
+        if risk is None and self.controls is not None and np.isfinite(self.controls).all():
+            values = values - self.controls
+        summary = self.summary(values, confidence)
+        return summary if self.shows_tail(risk) else replace(summary, margin=math.inf)
+
+    def with_outputs_alone(self) -> Costs:
+        """Return the scenarios whose further figures were kept: the first of each batch."""
+        kept = (..., slice(np.asarray(self.outputs).shape[-2]))
+        weights = None if self.weights is None else self.weights[kept]
+        return replace(self, values=self.values[kept], weights=weights, controls=None)
+
+    def of_output(self, values: Array, confidence: float) -> Summary:
+        """Summarise another figure of the scenarios that are feasible."""
+        feasible = np.where(np.isfinite(self.values), values, np.inf)
+        return replace(self, constant=0.0).summary(feasible, confidence)
+
+    def risk_figures(self, risk: Risk | None, confidence: float) -> list[Summary] | None:
+        """Summarise the mean, the CVaR and the value at risk."""
+        finite = np.isfinite(self.values)
+        if risk is None or not finite.any():
+            return None
+        at = finite_threshold(risk.level, self.values, self.weights)
+        tail = self.summary(tail_values(risk.level, self.values, at), confidence)
+        # The quantile is as uncertain as the share of scenarios beyond it.
+        beyond = self.of_output(1.0 * (self.values > at), confidence).margin
+        levels = np.clip([risk.level - beyond, risk.level + beyond], 0.0, 1.0)
+        margin = max(abs(finite_threshold(end, self.values, self.weights) - at) for end in levels)
+        if not self.shows_tail(replace(risk, weight=1.0)):
+            tail, margin = replace(tail, margin=math.inf), math.inf
+        return [self.summary(self.values, confidence), tail, replace(tail, mean=at, margin=margin)]
+
+    def excess_over(self, other: Costs, confidence: float) -> Summary:
+        """Summarise how much dearer these costs are than others of the same scenarios."""
+        finite = np.isfinite(self.values) & np.isfinite(other.values)
+        excess = np.subtract(self.values, other.values, np.full(finite.shape, np.inf), where=finite)
+        return replace(self, constant=0.0).summary(excess, confidence)
+
+    def shows_tail(self, risk: Risk | None) -> bool:
+        finite = np.isfinite(self.values)
+        if risk is None or not risk.weight or self.exhaustive or not finite.any():
+            return True
+        values, weights = (
+            self.values[finite],
+            None if self.weights is None else self.weights[finite],
+        )
+        return bool(
+            np.count_nonzero(values >= threshold(risk.level, values, weights)) >= _FEWEST_IN_TAIL
+        )
+
+    def percentiles(self) -> Array:
+        finite = np.isfinite(self.values)
+        if not finite.any():
+            return np.zeros(0)
+        weights = None if self.weights is None else self.weights[finite]
+        shares = np.linspace(0, 1, 101)
+        return np.quantile(self.values[finite], shares, weights=weights, method="inverted_cdf")

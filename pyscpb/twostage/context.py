@@ -37,7 +37,9 @@ Outcome = TypeVar("Outcome")
 
 
 class Incumbent:
-    """This is all that a method changes, and all that a run needs in order to end at any moment.
+    """The best decision of a run so far, with its feasibility cuts and the samples spent.
+
+    This is all that a method changes, and all that a run needs in order to end at any moment.
 
     `on_move` hears of each new decision. `searched` tells whether it is more than a start.
     """
@@ -47,7 +49,7 @@ class Incumbent:
         self._cuts = FeasibilityCuts()
         self._samples = 0
         self._on_move = on_move
-        self._rates: dict[bytes, tuple[Array, Array]] = {}
+        self._duals: dict[bytes, tuple[Array, Array]] = {}
         self.searched = False
 
     @property
@@ -63,6 +65,7 @@ class Incumbent:
 
     @property
     def cuts(self) -> FeasibilityCuts:
+        """Return the feasibility cuts found so far."""
         return self._cuts
 
     @property
@@ -71,6 +74,7 @@ class Incumbent:
         return self._samples
 
     def move_to(self, point: Array, searched: bool = True) -> None:
+        """Make this point the run's decision."""
         if self._point is None or not np.array_equal(point, self._point):
             self.searched = searched
         self._point = point
@@ -80,14 +84,16 @@ class Incumbent:
         """Add feasibility cuts. They may repeat those that are known."""
         self._cuts += cuts
 
-    def note_rates(self, point: Array, rates: Array, slope: Array) -> None:
-        """Keep what a sample's solve has left for the shadow prices at its decision."""
-        self._rates[point.tobytes()] = rates, slope
+    def note_duals(self, point: Array, duals: Array, slope: Array) -> None:
+        """Keep a solve's first-stage duals and the recourse's gradient, for the shadow prices."""
+        self._duals[point.tobytes()] = duals, slope
 
-    def rates_at(self, point: Array) -> tuple[Array, Array] | None:
-        return self._rates.get(point.tobytes())
+    def duals_at(self, point: Array) -> tuple[Array, Array] | None:
+        """Return what `note_duals` has kept for this point, if anything."""
+        return self._duals.get(point.tobytes())
 
     def spend(self, samples: int) -> None:
+        """Count so many more second-stage solves."""
         self._samples += samples
 
 
@@ -130,7 +136,7 @@ class Context:
 
     @property
     def proposal(self) -> Proposal:
-        """Return the law that the next sample is drawn from."""
+        """Return the distribution that the next sample is drawn from."""
         return self.rare_events.proposal
 
     def evaluator(self, seed: Seed, samples: int, deadline: Deadline) -> Evaluator:
@@ -149,6 +155,7 @@ class Context:
         return FeasibleSet(self.problem, self.incumbent.cuts)
 
     def seed(self, purpose: Purpose, *counters: int) -> Seed:
+        """Return the seed of the random stream for this purpose and these counters."""
         if (origin := self.journal.origin) is None:
             return (self.options.seed, int(purpose), *counters)
         # A saved decision must not be assessed on the scenarios that led to it.

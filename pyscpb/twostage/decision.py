@@ -61,7 +61,7 @@ class FixedDecision(Policy[Problem]):
     def costs_in(
         self, problem: Problem, deadline: Deadline, features: Array
     ) -> tuple[Array, Array | None]:
-        """Return the total cost of each scenario, and any further figures."""
+        """Return each scenario's total cost, and the further figures of a subclass or None."""
         oracle = SecondStage(relaxation_of(problem) if self.relaxed else problem, deadline)
         recourse = oracle.solve_many(self.point, features, tolerance=self.tolerance).values
         return Functions(problem.first).cost(self.point)[0] + recourse, None

@@ -24,11 +24,11 @@ from pyscpb.statistics.intervals import chance_bound
 from pyscpb.twostage.certificate.importance import missed_events, search_is_unfinished
 from pyscpb.twostage.certificate.objective import Assessment
 from pyscpb.twostage.context import Context
-from pyscpb.twostage.shadow_prices import named_prices
+from pyscpb.twostage.shadow_prices import named_duals
 
 
 def report_uncovered_tail(context: Context, infeasible: Array) -> bool:
-    """Tell the reader of an uncovered tail, and return whether it leaves the run without a gap.
+    """Note a tail of a distribution that no decision covers, and tell whether that voids the gap.
 
     It does if the run has met that tail: its draws hold the incumbent back, or are among the
     `infeasible` features. A tail that is too thin for that gets a note.
@@ -115,8 +115,8 @@ class TwoStageSearch(Search):
             incumbent.samples,
         )
 
-    def described_with(self, result: Result, rates: Array) -> Result:
-        """Add the fields of any two-stage result. `rates` are the first stage's scaled duals."""
+    def described_with(self, result: Result, scaled_duals: Array) -> Result:
+        """Add the fields that any two-stage result has, given the first stage's scaled duals."""
         context, base, found = self.context, self.context.base, self.found
         assert found is not None
         confidence = context.options.confidence
@@ -136,7 +136,7 @@ class TwoStageSearch(Search):
         is_stopped = result.status in ("time_limit", "interrupted")
         if is_stopped and not context.incumbent.searched and self._method != "certify":
             details[UNSEARCHED] = True
-        duals, reduced_costs = named_prices(context.problem, rates)
+        duals, reduced_costs = named_duals(context.problem, scaled_duals)
         risk = [each.for_user(base.factor, confidence) for each in found.risk or ()]
         return replace(
             result,
@@ -183,7 +183,7 @@ def _infeasibility(context: Context, assessment: Assessment) -> float | None:
         broken, complete = separator.probe(assessment.point, cuts.scenarios[0], MOST_CORNERS)
         if complete and not len(broken):
             return None
-    ordinary = objective.samples // (2 if context.proposal else 1)  # those of the true law
+    ordinary = objective.samples // (2 if context.proposal else 1)  # from the true distribution
     return chance_bound(objective.infeasible * ordinary, ordinary, context.options.confidence)
 
 

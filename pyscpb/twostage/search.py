@@ -87,12 +87,12 @@ class MethodSearch(TwoStageSearch):
         return self.answer_from(sequential.assess(incumbent.point), status)
 
     def described(self, result: Result) -> Result:
-        rates = np.zeros(0)
-        is_priced = self._searcher.has_prices and self._incumbent.searched
-        if result.status == "optimal" or (is_priced and result.status != "interrupted"):
+        duals = np.zeros(0)
+        has_duals = self._searcher.has_prices and self._incumbent.searched
+        if result.status == "optimal" or (has_duals and result.status != "interrupted"):
             with suppress(KeyboardInterrupt):
-                rates = shadow_prices(self.context, self._incumbent.point)
-        return self.described_with(result, rates)
+                duals = shadow_prices(self.context, self._incumbent.point)
+        return self.described_with(result, duals)
 
     def _begin(self, start: Array) -> None:
         self._start = start
@@ -116,7 +116,7 @@ class MethodSearch(TwoStageSearch):
         return not follows_the_draws(context.base, incumbent.point, incumbent.cuts)
 
     def _keep_saved_decision(self) -> None:
-        """A run that was cut short returns the checkpoint's decision, unless it got further."""
+        """Go back to the checkpoint's decision, if the run was stopped before it got as far."""
         saved = self.context.journal.origin
         if (
             saved is not None

@@ -29,31 +29,32 @@ from pyscpb.twostage.saa.routes import is_enumerable
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
 
-_SECONDS, _FEWEST, _MOST = 0.5, 64, 2048  # of a sample that is solved for its prices alone
+_SECONDS, _FEWEST, _MOST = 0.5, 64, 2048  # of a sample that is solved for its duals alone
 _GAP, _PASSES = 1e-6, 60
 _OVERTIME, _SHARE_OF_LIMIT = 0.5, 0.04  # that a run which is out of time may still take
 _NEARBY = 1e-2  # in scaled units, where a variable is about 30
-_NOISE = 1e-7  # a scaled price that is only the solvers' error
+_NOISE = 1e-7  # a scaled dual that is only the solvers' error
 
 
 def shadow_prices(context: Context, point: Array) -> Array:
-    """Return the rates of the search's last solve, or solve a sample with the integers fixed.
+    """Return the scaled duals of the first stage's rows, followed by its reduced costs.
 
-    The result is empty if there is no time for that, or if it fails.
+    They come from the search's last solve, or else from a sample that is solved with the integers
+    fixed. The result is empty if there is no time for that, or if it fails.
     """
-    rates, slope = context.incumbent.rates_at(point) or (np.zeros(0), np.zeros(0))
+    scaled, slope = context.incumbent.duals_at(point) or (np.zeros(0), np.zeros(0))
     with suppress(Expired, Error, Failure, NotConvex):
-        if not len(rates) and not len(slope) and not context.problem.has_integer_recourse:
+        if not len(scaled) and not len(slope) and not context.problem.has_integer_recourse:
             inputs = [point, context.incumbent.cuts, context.proposal]
-            rates, slope = context.step(
-                "prices", inputs, lambda: _solved_for_prices(context, point)
+            scaled, slope = context.step(
+                "prices", inputs, lambda: _solved_for_duals(context, point)
             )
         if len(slope):
             return _from_slope(context, point, slope)
-    return rates
+    return scaled
 
 
-def _solved_for_prices(context: Context, point: Array) -> tuple[Array, Array]:
+def _solved_for_duals(context: Context, point: Array) -> tuple[Array, Array]:
     problem, first, limit = context.problem, context.problem.first, context.options.time_limit
     deadline = Deadline(context.deadline.remaining + _OVERTIME + _SHARE_OF_LIMIT * (limit or 0.0))
     lower, upper = pinned(first, point)
@@ -81,7 +82,7 @@ def _solved_for_prices(context: Context, point: Array) -> tuple[Array, Array]:
 
 
 def _from_slope(context: Context, point: Array, slope: Array) -> Array:
-    """Where the recourse cost is smooth, its gradient stands in for it."""
+    """Return the first stage's duals, with a smooth recourse cost replaced by its gradient."""
     first = context.problem.first
     stage = context.incumbent.cuts.on(replace(first, cost=Affine.fixed(first.cost.base + slope)))
     lower, upper = (
@@ -92,18 +93,18 @@ def _from_slope(context: Context, point: Array, slope: Array) -> Array:
     return rates_at(stage, solve_deterministic(stage, tuning=context.problem.tuning), first)
 
 
-def named_prices(problem: Problem, rates: Array) -> tuple[dict[str, float], dict[str, float]]:
+def named_duals(problem: Problem, scaled: Array) -> tuple[dict[str, float], dict[str, float]]:
     """Return the duals and the reduced costs by name, in the user's sense and units.
 
     A variable that the user has fixed was read as a number, and so has no reduced cost.
     """
     first, labels, conditioning = problem.first, problem.first_labels, problem.conditioning
-    if not len(rates) or conditioning is None or not math.isfinite(rates.sum()):
+    if not len(scaled) or conditioning is None or not math.isfinite(scaled.sum()):
         return {}, {}
-    rates = problem.sign * problem.objective_unit * np.where(np.abs(rates) > _NOISE, rates, 0.0)
-    duals = rates[: first.rows] * conditioning.first_factors
+    scaled = problem.sign * problem.objective_unit * np.where(np.abs(scaled) > _NOISE, scaled, 0.0)
+    duals = scaled[: first.rows] * conditioning.first_factors
     duals[list(labels.negated)] *= -1
-    reduced = (rates[first.rows :] / problem.units + 0.0).tolist()
+    reduced = (scaled[first.rows :] / problem.units + 0.0).tolist()
     is_free = conditioning.first.lower.base < conditioning.first.upper.base
     return (
         dict(zip(labels.rows, (duals + 0.0).tolist(), strict=False)),

@@ -64,6 +64,7 @@ def certify(problem: Problem, decision: Array, options: Options) -> Result:
 
 
 def check_risk(problem: Problem, risk: Risk | None) -> None:
+    """Refuse `WorstCase` for a distribution whose scenarios cannot all be solved."""
     if isinstance(risk, WorstCase) and not is_enumerable(problem):
         count = problem.sampler.scenario_count
         raise ModelError(
@@ -74,14 +75,14 @@ def check_risk(problem: Problem, risk: Risk | None) -> None:
 
 
 def _averaged(problem: Problem, options: Options) -> Problem:
-    """CVaR depends on more than the mean of each term."""
+    """Return the problem with its exact terms at their means, unless a risk measure needs more."""
     return (
         problem if options.risk is not None and options.risk.weight else with_exact_terms(problem)
     )
 
 
 class _StayAtTheStart(Method):
-    """This method only makes sure that its start can have a gap."""
+    """The method of `certify`: it keeps its start, and checks that it can have a gap."""
 
     def search(self, context: Context, sequential: SequentialSampling, start: Array) -> Status:
         found = sequential.estimate_objective(start)

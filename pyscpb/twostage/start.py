@@ -42,7 +42,10 @@ _ROUGH_THRESHOLD = 64  # scenarios that place CVaR's threshold at the start
 def mean_value_solution(
     problem: Problem, draws: int, deadline: Deadline = NEVER, branching: Branching = TO_OPTIMALITY
 ) -> Optimum:
-    """Return the optimum when every random value is at its mean."""
+    """Solve the mean-value problem, in which every random value is at its mean.
+
+    The mean of a finite distribution is exact, and any other is that of up to so many `draws`.
+    """
     found = solve_deterministic(
         _mean_value_problem(problem, draws), deadline, problem.tuning, branching
     )
@@ -78,7 +81,7 @@ def starting_point(context: Context, given: Array | None) -> Array:
 
 
 def _rough_mean_value_solution(context: Context) -> Optimum:
-    """A start need not be optimal, so what a stopped solve has found becomes the incumbent."""
+    """Solve the mean-value problem roughly. What a stopped solve has found is the incumbent."""
     base = context.base
 
     def keep(found: Optimum) -> None:
@@ -117,13 +120,13 @@ def saved_point(context: Context, saved: SavedDecision) -> Array:
 
 
 def with_best_threshold(context: Context, decision: Array) -> Array:
-    """Return a decision that is to be assessed as a point of `context.problem`."""
+    """Return a decision as a point of `context.problem`, with CVaR's threshold well estimated."""
     base = context.base
     return with_risk(context, decision, scenarios_in(base, base.tuning.threshold_seconds, 2048))
 
 
 def with_risk(context: Context, decision: Array, samples: int) -> Array:
-    """Return the decision as a point of `context.problem`, with a threshold to suit CVaR."""
+    """Return a decision as a point of `context.problem`, with CVaR's threshold from `samples`."""
     if (risk := context.risk) is None:
         return decision
 

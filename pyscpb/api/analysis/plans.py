@@ -34,11 +34,11 @@ from pyscpb.twostage.decision import FixedDecision
 from pyscpb.twostage.saa.routes import is_enumerable
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
-from pyscpb.twostage.service_levels.figures import multipliers_of, policy_from, suits
+from pyscpb.twostage.service_levels.figures import multipliers_of, recourse_rule_from, suits
 from pyscpb.twostage.service_levels.finite import has_few_binaries
 from pyscpb.twostage.service_levels.form import coupled, coupling_of
 from pyscpb.twostage.service_levels.measuring import DecisionWithRule, first_stage_cost
-from pyscpb.twostage.service_levels.policy import RecourseRule, follow
+from pyscpb.twostage.service_levels.recourse_rule import RecourseRule, follow
 from pyscpb.twostage.service_levels.sample_solve import Candidate, SampleSolver
 from pyscpb.twostage.service_levels.steps import holding, padded
 
@@ -82,7 +82,7 @@ class Plan:
 
     scaling: Scaled
     point: Array
-    policy: RecourseRule | None = None
+    recourse_rule: RecourseRule | None = None
 
     @property
     def problem(self) -> Problem:
@@ -109,12 +109,16 @@ class Plan:
     def subject(self, indicators: Indicators | None = None) -> tuple[Problem, FixedDecision]:
         """Return the problem and the policy to evaluate. Any indicators are its further figures."""
         plain = FixedDecision(self.point)
-        if self.policy is not None:
-            plain = DecisionWithRule(self.point, rule=self.policy)
+        if self.recourse_rule is not None:
+            plain = DecisionWithRule(self.point, recourse_rule=self.recourse_rule)
         if indicators is None:
             return self.problem, plain
         return self.problem, _WithIndicators(
-            self.point, plain=plain, rule=self.policy, indicators=indicators, terms=self.terms
+            self.point,
+            plain=plain,
+            recourse_rule=self.recourse_rule,
+            indicators=indicators,
+            terms=self.terms,
         )
 
 
@@ -123,7 +127,7 @@ class _WithIndicators(FixedDecision):
     """The `plain` policy, with the user's indicators as its further figures."""
 
     plain: FixedDecision
-    rule: RecourseRule | None
+    recourse_rule: RecourseRule | None
     indicators: Indicators
     terms: UsersTerms
 
@@ -133,11 +137,11 @@ class _WithIndicators(FixedDecision):
     def costs_in(
         self, problem: Problem, deadline: Deadline, features: Array
     ) -> tuple[Array, Array]:
-        if self.rule is None:
+        if self.recourse_rule is None:
             first = Functions(problem.first).cost(self.point)[0]
         else:
             first = first_stage_cost(problem, self.point)
-        batch = solutions(problem, deadline, self.point, self.rule, features)
+        batch = solutions(problem, deadline, self.point, self.recourse_rule, features)
         return first + batch.values, self.indicators.at(self.terms.of(batch, features))
 
     def rare_events(
@@ -159,7 +163,7 @@ def plan_of(scaling: Scaled, original: Problem, given: Given) -> Plan:
     point = check_decision(scaling.problem, scaling.problem.point_at(given.decision))
     if not original.requirements:
         return Plan(scaling, point)
-    return Plan(scaling, *policy_from(scaling.problem, point, given.multipliers))
+    return Plan(scaling, *recourse_rule_from(scaling.problem, point, given.multipliers))
 
 
 def with_multipliers(original: Problem, given: Given, options: Options) -> Given:
@@ -173,7 +177,7 @@ def with_multipliers(original: Problem, given: Given, options: Options) -> Given
     seed = (options.seed, Purpose.EVALUATE, Purpose.SAMPLE, 0)
     scenarios = problem.all_scenarios() if is_enumerable(problem) else problem.sample(seed, size)
     start = Candidate.at(problem, padded(problem, decision), FeasibilityCuts())
-    costs = follow(problem, NEVER, start.point, start.policy, scenarios.features).values
+    costs = follow(problem, NEVER, start.point, start.recourse_rule, scenarios.features).values
     if np.isinf(costs).all():
         raise InfeasibleError(
             f"The decision is infeasible: {conflict(problem, start.point, scenarios.features[0])}."
@@ -188,16 +192,20 @@ def with_multipliers(original: Problem, given: Given, options: Options) -> Given
             solver.solve_exactly(Branching()) if has_few_binaries(sample) else None
         ) or solver.solve(())
     return replace(
-        given, multipliers=multipliers_of(problem, found.point, found.policy, options.risk)
+        given, multipliers=multipliers_of(problem, found.point, found.recourse_rule, options.risk)
     )
 
 
 def solutions(
-    problem: Problem, deadline: Deadline, point: Array, policy: RecourseRule | None, features: Array
+    problem: Problem,
+    deadline: Deadline,
+    point: Array,
+    recourse_rule: RecourseRule | None,
+    features: Array,
 ) -> Batch:
     """Return each scenario's recourse, with its cost, its variables and any duals."""
-    if policy is not None:
-        return follow(problem, deadline, point, policy, features)
+    if recourse_rule is not None:
+        return follow(problem, deadline, point, recourse_rule, features)
     oracle, size = SecondStage(problem, deadline), len(features)
     if is_doubtful(problem) and not problem.has_integer_recourse:  # each answer is checked
         batch = Batch.unsolved(problem.second, size, None, in_full=True)

@@ -45,7 +45,7 @@ class Recourse:
 def recourse(original: Problem, given: Given, scenario: Array) -> Recourse:
     scaling, labels = well_scaled(original), original.second_labels
     if original.requirements:
-        return _recourse_by_policy(plan_of(scaling, original, given), scenario)
+        return _recourse_by_rule(plan_of(scaling, original, given), scenario)
     problem = scaling.problem
     point = problem.point_at(given.decision)
     features = problem.features.of(scenario[None], problem.sampler)[0]
@@ -63,10 +63,10 @@ def recourse(original: Problem, given: Given, scenario: Array) -> Recourse:
     return Recourse(value, {**slopes}, solution, {**_by_name(labels.rows, duals)})
 
 
-def _recourse_by_policy(plan: Plan, scenario: Array) -> Recourse:
+def _recourse_by_rule(plan: Plan, scenario: Array) -> Recourse:
     problem, terms, labels = plan.problem, plan.terms, plan.problem.second_labels
     features = problem.features.of(scenario[None], problem.sampler)
-    found = solutions(problem, NEVER, plan.point, plan.policy, features)
+    found = solutions(problem, NEVER, plan.point, plan.recourse_rule, features)
     if found.values[0] == math.inf:
         raise _infeasible(problem, plan.point, features[0])
     value = problem.sign * problem.objective_unit * (found.values[0] + plan.scaling.moved_constant)

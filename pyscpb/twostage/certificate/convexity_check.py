@@ -1,4 +1,4 @@
-"""Where no rule proves a model convex, its cuts are checked against its values elsewhere."""
+"""A numerical check of convexity, for models that no rule proves convex."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ _DISTANCES = np.geomspace(0.02, 30, 10)  # times the size of the decision
 def cuts_hold(
     problem: Problem, deadline: Deadline, point: Array, cuts: FeasibilityCuts, seed: Seed
 ) -> bool:
-    """Whether, near and far from `point`, every value lies above every other point's cut."""
+    """Tell whether each cut lies below the values at points near and far from `point`.
+
+    This tries the first stage's nonlinear rows, and the total cost in a few scenarios.
+    """
     feasible_set, rng, first = (
         FeasibleSet(problem, cuts, deadline),
         generator(seed),

@@ -20,7 +20,10 @@ from pyscpb.uncertainty.proposal import Proposal
 
 
 def seek_rare_events(context: Context, point: Array) -> bool:
-    """Search at a decision, unless that was done. Tell whether it must be made again."""
+    """Seek rare events at a decision, unless that was done, and add them to the proposal.
+
+    Return whether the new events matter so much that the decision should be made again.
+    """
     base, options, known = context.base, context.options, context.rare_events
     decision = context.decision(point)
     if not len(known.axes) or is_enumerable(base) or known.at(decision) is not None:
@@ -56,6 +59,7 @@ def size_for_estimate(problem: Problem, proposal: Proposal, risk: Risk | None) -
 
 
 def search_is_unfinished(context: Context, point: Array) -> bool:
+    """Tell whether the search for rare events at this decision gave up before its end."""
     findings = context.rare_events.at(context.decision(point))
     return findings is not None and findings.unfinished
 

@@ -32,7 +32,7 @@ _LIMIT_SHARE = 0.25  # of a time limit, that the objective of integer recourse m
 @storable
 @dataclass(frozen=True)
 class Assessment:
-    """A decision's objective on scenarios that did not shape it, and the bound on its gap."""
+    """A decision's objective on scenarios that did not shape it, and a `bound` on its gap."""
 
     point: Array
     objective: Summary
@@ -44,6 +44,7 @@ class Assessment:
 
 
 def fewest_scenarios(context: Context) -> int:
+    """Return the size of the smallest sample on which the run estimates an objective."""
     base, beside_branching = context.base, _BESIDE_BRANCHING * integer_sample(context.problem)
     wanted = max(
         _usual_scenarios(base),
@@ -56,6 +57,7 @@ def fewest_scenarios(context: Context) -> int:
 
 
 def quick_scenarios(problem: Problem) -> int:
+    """Return the size of the sample for an objective once the time is up."""
     fewest = _QUICK_TREES if problem.has_integer_recourse else _QUICK
     return scenarios_in(problem, problem.tuning.quick_objective_seconds, fewest)
 

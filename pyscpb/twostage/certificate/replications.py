@@ -46,7 +46,7 @@ _MOST_ITERATIONS = 1000  # on a batch, after which its bound stands as it is
 
 @dataclass(frozen=True)
 class Test:
-    """Batches of `size` scenarios are to prove the absolute gap `target`.
+    """The settings of one test of a gap: batches of `size` are to prove the absolute `target`.
 
     Their solves begin in a trust region of this `radius`. If they are `relaxed`, they never branch.
     """
@@ -60,7 +60,11 @@ class Test:
 @storable
 @dataclass(frozen=True)
 class Replication:
-    """In expectation, `gap` is at least the true gap. `jump` is one scenario's largest share."""
+    """The outcome of one batch.
+
+    In expectation, `gap` is at least the true gap. `jump` is the most by which one scenario's
+    difference in cost exceeds the batch's mean.
+    """
 
     gap: float
     jump: float
@@ -82,6 +86,7 @@ class GapEstimate:
 
     @property
     def complete(self) -> bool:
+        """Tell whether all batches were run, and each has a finite gap."""
         return len(self.gaps) == BATCHES and self.mean < math.inf
 
     def bound(self, objective: Summary, alpha: float, constant: float = 0.0) -> float:
@@ -198,7 +203,7 @@ def size_to_see(problem: Problem, objective: Summary, target: float) -> int:
 
 
 def _unseen_cost(objective: Summary) -> float:
-    """Over n, this is what an event that n scenarios have missed could add to the gap.
+    """Return n times what an event that n scenarios have missed could add to the gap.
 
     Its size is taken to be that of the largest outlier: one standard deviation, plus how far the
     costs lie beyond those of a normal sample.

@@ -1,4 +1,4 @@
-"""Valuing the decisions of a two-stage run, and testing their gaps with ever larger batches."""
+"""Sequential sampling: testing the gaps of a run's decisions with ever larger batches."""
 
 from __future__ import annotations
 
@@ -41,7 +41,11 @@ _WORTH_MORE = 0.8  # larger batches are tried while they cut the bound to this s
 
 
 class SequentialSampling:
-    """Assesses the decisions of one run. It keeps the `latest` and the `tightest` assessment."""
+    """Estimates the objectives and bounds the gaps of one run's decisions.
+
+    `latest` is the last assessment made, and `tightest` the one with the least bound on its gap.
+    The run's `GapTest` shares the error probability among the tests.
+    """
 
     def __init__(self, context: Context) -> None:
         self._context, self._gap_test, self._estimates = context, context.gap_test, 0
@@ -64,6 +68,7 @@ class SequentialSampling:
         return latest is not None and self._gap_test.is_met(latest.objective, latest.bound)
 
     def latest_of(self, point: Array) -> Assessment | None:
+        """Return the latest assessment if it is of this point."""
         latest = self.latest
         return latest if latest is not None and np.array_equal(latest.point, point) else None
 
@@ -91,7 +96,10 @@ class SequentialSampling:
         return max(self.smallest_batch, seen, each_event)
 
     def test_gap(self, point: Array, test: Test, give_up: bool = False) -> GapEstimate:
-        """Make one test. A complete one gives the point a bound."""
+        """Test a point's gap once by multiple replications. If all batches run, it gets a bound.
+
+        With `give_up`, the test ends as soon as its batches miss the target.
+        """
         context = self._context
         self._check_convexity(point)
         seek_rare_events(context, point)
@@ -116,7 +124,8 @@ class SequentialSampling:
     ) -> None:
         """Test one point with ever larger batches, until the target is met or they stop helping.
 
-        With `persist`, they grow until the deadline or as far as memory allows.
+        They grow from `size` to `largest`, and their solves begin in a trust region of this
+        `radius`. With `persist`, they grow until the deadline or as far as memory allows.
         """
         base, size = self._context.base, max(size, self.smallest_batch)
         latest = self.assess(point, _objective_samples(size))
@@ -162,6 +171,7 @@ class SequentialSampling:
             self._context.incumbent.move_to(self.tightest.point)
 
     def withdraw_bounds(self) -> None:
+        """Forget every assessment and bound, as when the model proves not to be convex."""
         self.latest = self.tightest = None
         self._gap_test.lower_bound = -math.inf
 
@@ -174,7 +184,10 @@ class SequentialSampling:
         return assessment
 
     def _rival_is_reckless(self, estimate: GapEstimate) -> bool:
-        """A decision that is safe from a rare event seems wasteful on batches that lack it."""
+        """Tell whether the optimum of a batch meets rare events that the batches lacked.
+
+        A decision that is safe from a rare event seems wasteful on such batches.
+        """
         context = self._context
         if estimate.rival is None or context.rare_events.searches >= _MOST_SEARCHES:
             return False

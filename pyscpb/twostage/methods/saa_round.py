@@ -134,7 +134,7 @@ def solve_round(
     inputs = [start, size, number, incumbent.cuts, radius, budget, gaps, context.proposal]
     outcome = context.step("round", inputs, compute)
     incumbent.add_cuts(outcome.solution.cuts)
-    incumbent.note_rates(outcome.solution.point, outcome.solution.rates, outcome.solution.slope)
+    incumbent.note_duals(outcome.solution.point, outcome.solution.rates, outcome.solution.slope)
     return outcome
 
 

@@ -45,7 +45,7 @@ def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAA
             return solve_exactly(sample, feasible_set, start, rule, observe)
 
     found = context.step("exact", [start, incumbent.cuts, extensive, limit, rule], compute)
-    incumbent.note_rates(found.point, found.rates, found.slope)
+    incumbent.note_duals(found.point, found.rates, found.slope)
     return found
 
 

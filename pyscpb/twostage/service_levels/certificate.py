@@ -1,9 +1,10 @@
-"""The bound on the gap of a decision that meets limits on mean levels.
+"""The bound on the gap of a decision that meets its service levels, by multiple replications.
 
-With prices λ fixed in advance, a batch may move each limit by up to its room, at the price λ. The
-true optimum is feasible there once the limits have moved by that batch's own sampling error, whose
-cost has the mean 0. So the optimum of a batch is too low on average, as replications need. With
-unlimited room this is the Lagrangian bound, and less room closes most of its duality gap.
+With multipliers λ fixed in advance, a batch may move each limit by up to its *room*, at the cost λ
+a unit. The true optimum is feasible there once the limits have moved by that batch's own sampling
+error, whose cost has the mean 0. So the optimum of a batch is too low on average, as replications
+need. With unlimited room this is the Lagrangian bound, and less room closes most of its duality
+gap.
 """
 
 from __future__ import annotations
@@ -23,14 +24,14 @@ from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels import mixing
 from pyscpb.twostage.service_levels.form import coupling_of
+from pyscpb.twostage.service_levels.lagrangian_solve import FIRST_PENALTY, LagrangianSolver
 from pyscpb.twostage.service_levels.limits import Limits, without_noise
 from pyscpb.twostage.service_levels.measuring import DecisionWithRule
-from pyscpb.twostage.service_levels.priced_solve import FIRST_PENALTY, PricedSolver
 from pyscpb.twostage.service_levels.sample_solve import Candidate
 from pyscpb.uncertainty.proposal import Proposal
 
 _DEVIATIONS = 6.0  # of a batch's level, that its room allows
-_PENALTY = 8.0  # times a price, for going beyond the room
+_PENALTY = 8.0  # times a multiplier, for going beyond the room
 _WITH_INTEGERS = 2.0**8  # times the usual penalty
 _CHANCE_PENALTY = 2.0**12  # the least one for a whole unit of probability
 _LOOSE = 0.1  # of the target, to which a batch is solved
@@ -38,7 +39,10 @@ _MOST_ITERATIONS = 1000
 
 
 def room_for(costs: Costs, count: int, size: int) -> Array:
-    """Return a sampling error that the levels of a batch of this size hardly ever exceed."""
+    """Return the room of the first `count` levels: an error that a batch hardly ever exceeds.
+
+    The batch has `size` scenarios, and the outputs of `costs` are the levels on a larger sample.
+    """
     feasible = np.isfinite(costs.values)[..., None]
     ratios = feasible * (1.0 if costs.weights is None else costs.weights[..., None])
     levels = np.where(feasible, np.asarray(costs.outputs)[..., :count], 0.0)
@@ -55,7 +59,7 @@ def lower_bound(
 ) -> float:
     """Bound the optimum of a sample from below, with each limit free to move within its room."""
     problem, coupling = sample.problem, coupling_of(sample.problem)
-    count, prices = coupling.priced, without_noise(candidate.prices)
+    count, multipliers = coupling.priced, without_noise(candidate.multipliers)
     least = np.append(
         np.maximum(candidate.penalties[:count], FIRST_PENALTY),
         np.full(len(coupling.chances), _CHANCE_PENALTY),
@@ -64,16 +68,16 @@ def lower_bound(
         least = least * np.where(np.arange(len(least)) < count, _WITH_INTEGERS, 1.0)
     limits = Limits(
         coupling.lowest,
-        np.zeros(len(prices)),
-        np.maximum(least, _PENALTY * np.abs(prices)),
-        prices,
+        np.zeros(len(multipliers)),
+        np.maximum(least, _PENALTY * np.abs(multipliers)),
+        multipliers,
         room,
     )
     relaxation = (
         mixing.relaxation(sample, candidate.point, limits[count:]) if coupling.chances else None
     )
     feasible_set = FeasibleSet(problem, candidate.cuts, sample.deadline)
-    solver = PricedSolver(sample, feasible_set, rule, relaxation=relaxation)
+    solver = LagrangianSolver(sample, feasible_set, rule, relaxation=relaxation)
     return solver.solve(limits[:count], candidate.solved(count)).bound
 
 
@@ -90,18 +94,20 @@ def replicate(
     risk: Risk | None,
     threshold: float,
 ) -> float:
-    """Return the candidate's cost plus its priced levels on a batch, less a bound on that batch.
+    """Run one replication, and return its gap on a fresh batch of `size` scenarios.
 
-    The prices are those of the `optimum`, which is the best decision that the search knows.
+    That is the candidate's cost plus the multipliers times its levels, less a lower bound on the
+    batch's optimum. The multipliers are those of `optimum`, the best decision that the search
+    knows. `target` is the absolute gap sought, and `threshold` the value at risk of the objective.
     """
     scenarios = problem.sample(seed, size, proposal)
-    policy = DecisionWithRule(candidate.point, rule=candidate.policy)
+    policy = DecisionWithRule(candidate.point, recourse_rule=candidate.recourse_rule)
     costs, levels = policy.costs_in(problem, deadline, scenarios.features)
     if not (feasible := np.isfinite(costs)).any():
         return math.inf
     scenarios = scenarios.given(feasible)
-    priced = levels[feasible, : len(room)] @ optimum.prices
-    ours = float(scenarios.weights @ (adjusted(risk, costs[feasible], at=threshold) + priced))
+    term = levels[feasible, : len(room)] @ optimum.multipliers
+    ours = float(scenarios.weights @ (adjusted(risk, costs[feasible], at=threshold) + term))
     rule = StoppingRule(
         _LOOSE * target, reference=ours, share=_LOOSE, budget=_MOST_ITERATIONS * size, patient=False
     )

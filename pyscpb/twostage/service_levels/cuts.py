@@ -1,11 +1,11 @@
 """The L-shaped method for a sample whose scenarios are tied together by limits on mean levels.
 
 Beside each θ, the master problem has a variable u for the group's part of each level. A response to
-the prices λ, of cost q, levels g and slope s at the decision x', gives the cut
+the multipliers λ, of cost q, levels g and slope s at the decision x', gives the cut
 
     θ + λ u ≥ q + λ g + s (x − x'),
 
-which holds at any prices. The decision's own value comes from the best mix of such responses.
+which holds at any multipliers. The decision's own value comes from the best mix of such responses.
 """
 
 from __future__ import annotations
@@ -37,13 +37,16 @@ from pyscpb.twostage.service_levels.responses import Responder, Response, input_
 _GROUPS_PER_VARIABLE, _MOST_GROUPS = 8, 256
 _MOST_GROUPS_WITH_INTEGERS = 8
 _MOST_PARTS = 2048  # the variables u, unless a single group has more
-_MOST_PRICES = 12  # that are tried at one decision
+_MOST_MULTIPLIERS = 12  # that are tried at one decision
 _OF_THE_SLACK, _OF_THE_MISS = 0.25, 0.2  # how exactly a decision's value must be known
 
 
 @dataclass(frozen=True)
 class Valued(Evaluation):
-    """`value` includes the penalties for the `levels`, and `cost` does not."""
+    """A decision's evaluation under limits on its levels.
+
+    `value` includes the penalties for the `levels` that pass their limits, and `cost` does not.
+    """
 
     cost: float = math.inf
     levels: Array = field(default_factory=lambda: np.zeros(0))
@@ -52,11 +55,11 @@ class Valued(Evaluation):
 class _Groups:
     """Sums responses over the scenarios and the block that each θ stands for."""
 
-    def __init__(self, sample: SampleAverage, first: Response, prices: Array) -> None:
+    def __init__(self, sample: SampleAverage, first: Response, multipliers: Array) -> None:
         self._parts = parts = parts_of(sample.problem)
         stage, blocks, size = sample.problem.first, sample.blocks, len(sample)
         most = max(_MOST_PARTS // max(len(parts.row), 1), 1)
-        order = first.costs + first.parts @ prices[parts.row]
+        order = first.costs + first.parts @ multipliers[parts.row]
         self._by_block, width = None, 1
         if blocks is None:
             wanted = _MOST_GROUPS_WITH_INTEGERS if len(stage.integers) else _MOST_GROUPS
@@ -65,7 +68,7 @@ class _Groups:
             self._sums = sp.csr_array((groups * sample.weights, places), (groups, size))
         else:
             groups, width = min(groups_for(sample, blocks), most), blocks.count
-            shares = np.eye(width)[parts.block] * prices[parts.row, None]
+            shares = np.eye(width)[parts.block] * multipliers[parts.row, None]
             ranked = groups_by_cost(first.block_costs + first.parts @ shares, groups)
             self._by_block = ByBlock(sample, blocks, ranked)
         self.count = groups * width
@@ -85,14 +88,14 @@ class _Groups:
 
 
 class _CoupledMaster(Master):
-    """Hides from the trust region and from branching all variables but the decision."""
+    """The master problem, of which the trust region and branching see only the decision."""
 
     def __init__(
         self, stage: Stage, count: int, groups: int, limits: Limits, deadline: Deadline
     ) -> None:
         self.inner = master_for(stage, groups, Entries.fixed(), deadline)
         self.stage, self._count, self._limits, self.deadline = stage, count, limits, deadline
-        self.prices: Array | None = None
+        self.multipliers: Array | None = None
         self.value = -math.inf
 
     def solve(self, lower: Array, upper: Array) -> Optimum:
@@ -102,7 +105,9 @@ class _CoupledMaster(Master):
         )
         self.value = found.value
         if math.isfinite(found.value) and len(duals := self.inner.duals()):
-            self.prices = self._limits.allowed(-duals[stage.rows - len(self._limits) : stage.rows])
+            self.multipliers = self._limits.allowed(
+                -duals[stage.rows - len(self._limits) : stage.rows]
+            )
         return replace(found, point=found.point[:count])
 
     def heights(self, point: Array) -> Array:
@@ -121,7 +126,9 @@ class _CoupledMaster(Master):
 
 
 class LagrangianCuts(BendersCuts):
-    """The cuts of one sample. They stay when `aim` changes the limits.
+    """The Benders cuts of one sample, from its Lagrangian recourse problems.
+
+    They stay valid when `aim` changes the limits.
 
     `relaxation` is a stage whose inputs are the decision, and whose optimum adds to the objective.
     """
@@ -144,27 +151,29 @@ class LagrangianCuts(BendersCuts):
         self._first_cost = Functions(sample.problem.first)
         self._groups: _Groups | None = None
 
-    def aim(self, limits: Limits, prices: Array) -> None:
-        """Set the limits of the next search, and the prices to try first."""
-        self._limits, self._prices = limits, limits.allowed(prices)
+    def aim(self, limits: Limits, multipliers: Array) -> None:
+        """Set the limits of the next search, and the multipliers to try first."""
+        self._limits, self._multipliers = limits, limits.allowed(multipliers)
         self.best, self._stalled = None, 0
         self._visited: set[bytes] = set()
 
     @property
-    def prices(self) -> Array:
+    def multipliers(self) -> Array:
         """Return the multipliers of the master's last solve."""
-        known = self.master.prices if hasattr(self, "master") else None
-        return self._prices if known is None else known
+        known = self.master.multipliers if hasattr(self, "master") else None
+        return self._multipliers if known is None else known
 
     def begin(self, point: Array) -> Evaluation:
         def infeasible_at(trial: Array) -> Array:
             self._count_iteration()
-            return self.sample.features[self._responder.at(trial, self._prices).costs == math.inf]
+            return self.sample.features[
+                self._responder.at(trial, self._multipliers).costs == math.inf
+            ]
 
         point = self.feasible_set.repair(point, infeasible_at)
         earlier = None if self._groups is None else self.master.inner.cuts
         self._groups = groups = self._groups or _Groups(
-            self.sample, self._responder.at(point, self._prices), self._prices
+            self.sample, self._responder.at(point, self._multipliers), self._multipliers
         )
         stage = self.feasible_set.stage
         if self._relaxation is not None:
@@ -191,7 +200,7 @@ class LagrangianCuts(BendersCuts):
     def _valued(self, point: Array, is_decision: bool) -> Valued:
         """Generate responses until their best mix is near the Lagrangian bound at this decision."""
         assert self._groups is not None
-        groups, limits, prices = self._groups, self._limits, self.prices
+        groups, limits, multipliers = self._groups, self._limits, self.multipliers
         first_cost, direct = self._first_cost.cost(point)[0], self._direct
         fixed = first_cost + (
             self._relaxed.solve(point, NO_FEATURES).value if self._relaxed else 0.0
@@ -202,22 +211,22 @@ class LagrangianCuts(BendersCuts):
         is_new = point.tobytes() not in self._visited
         self._visited.add(point.tobytes())
         costs, parts, bound = [], [], -math.inf
-        for _ in range(_MOST_PRICES):
-            response = self._responder.at(point, prices)
+        for _ in range(_MOST_MULTIPLIERS):
+            response = self._responder.at(point, multipliers)
             if np.isinf(response.costs).any():
                 return Valued(point, math.inf, first_cost, response.costs, response.slopes)
             cost, slopes, part = groups.sums(point, response)
             costs.append(cost / groups.count)
             parts.append(part / groups.count)
             if response.is_unboxed.all():
-                self._add_cuts(point, prices, cost, slopes, part)
-                priced = costs[-1].sum() + prices[groups.row_of_part] @ parts[-1]
-                bound = max(bound, priced + prices @ constants - limits.worth(prices))
+                self._add_cuts(point, multipliers, cost, slopes, part)
+                lagrangian = costs[-1].sum() + multipliers[groups.row_of_part] @ parts[-1]
+                bound = max(bound, lagrangian + multipliers @ constants - limits.worth(multipliers))
             mix = self._mix(costs, parts, constants)
-            value, tried, prices = fixed + mix.value, prices, mix.prices
+            value, tried, multipliers = fixed + mix.value, multipliers, mix.multipliers
             miss = value - self.master.value if is_new and math.isfinite(self.master.value) else 0.0
             enough = max(_OF_THE_SLACK * self._rule.slack(value), _OF_THE_MISS * miss)
-            if mix.value - bound <= enough or not len(part) or np.array_equal(tried, prices):
+            if mix.value - bound <= enough or not len(part) or np.array_equal(tried, multipliers):
                 break
         found = Valued(
             point,
@@ -254,14 +263,14 @@ class LagrangianCuts(BendersCuts):
         )
 
     def _add_cuts(
-        self, point: Array, prices: Array, cost: Array, slopes: Slopes, part: Array
+        self, point: Array, multipliers: Array, cost: Array, slopes: Slopes, part: Array
     ) -> None:
         assert self._groups is not None
         groups, width = self._groups, self.master.stage.variables
-        rates, own = prices[groups.row_of_part], sp.coo_array(slopes)
+        of_part, own = multipliers[groups.row_of_part], sp.coo_array(slopes)
         rows = np.append(own.row, groups.theta_of_part)
         columns = np.append(own.col, self._first_part + np.arange(len(part)))
-        both = sp.csr_array((np.append(own.data, -rates), (rows, columns)), (groups.count, width))
+        both = sp.csr_array((np.append(own.data, -of_part), (rows, columns)), (groups.count, width))
         both.eliminate_zeros()
-        priced = cost + np.bincount(groups.theta_of_part, rates * part, groups.count)
-        self.master.inner.add(CutPool(both, slopes @ point - priced, np.arange(groups.count)))
+        lagrangian = cost + np.bincount(groups.theta_of_part, of_part * part, groups.count)
+        self.master.inner.add(CutPool(both, slopes @ point - lagrangian, np.arange(groups.count)))

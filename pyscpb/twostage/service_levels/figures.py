@@ -1,4 +1,4 @@
-"""Requirements and policies in the user's own units: for results, files and messages."""
+"""Service levels and recourse rules in the user's own units: for results, files and messages."""
 
 from __future__ import annotations
 
@@ -17,16 +17,20 @@ from pyscpb.results.record import ConstraintLevel, Estimate
 from pyscpb.results.wording import MEASURES
 from pyscpb.statistics.intervals import Summary
 from pyscpb.twostage.service_levels.form import coupling_of
-from pyscpb.twostage.service_levels.policy import RecourseRule, tailed
+from pyscpb.twostage.service_levels.recourse_rule import RecourseRule, tailed
 
 _SHOWN_DIGITS = 4
 _SLACK = 20.0  # margins, inside which a chance constraint does not bind
 
 
 def constraint_levels(
-    problem: Problem, levels: list[Summary], prices: Array | None, confidence: float
+    problem: Problem, levels: list[Summary], multipliers: Array | None, confidence: float
 ) -> dict[str, ConstraintLevel]:
-    """The objective is a step function of a limit if the decision, or a chance, comes in steps."""
+    """Return each requirement's estimate, limit and shadow price, by name.
+
+    There is no shadow price where the objective is a step function of the limit: with integer
+    decisions, and for a chance constraint on finitely many scenarios.
+    """
     coupling, found = coupling_of(problem), {}
     is_finite = problem.sampler.scenario_count is not None
     for number, (each, level) in enumerate(zip(coupling.requirements, levels, strict=True)):
@@ -40,18 +44,28 @@ def constraint_levels(
             sense = "=="
         elif mean - each.lower < each.upper - mean < math.inf:
             sense, limit = ">=", each.lower
-        price = None
-        if prices is not None and not len(problem.first.integers) and not (is_chance and is_finite):
-            price = float(-problem.sign * problem.objective_unit * prices[number] / unit) + 0.0
-        if price and is_chance and level.mean < -_SLACK * level.margin:
-            price = 0.0  # the decision stands at an atom, and a small change would not move it
+        shadow_price = None
+        if (
+            multipliers is not None
+            and not len(problem.first.integers)
+            and not (is_chance and is_finite)
+        ):
+            shadow_price = (
+                float(-problem.sign * problem.objective_unit * multipliers[number] / unit) + 0.0
+            )
+        if shadow_price and is_chance and level.mean < -_SLACK * level.margin:
+            # The decision stands at an atom, and a small change would not move it.
+            shadow_price = 0.0
         tail = each.level if each.kind == "cvar" else None
-        found[each.name] = ConstraintLevel(estimate, limit, price, each.kind, sense, tail)
+        found[each.name] = ConstraintLevel(estimate, limit, shadow_price, each.kind, sense, tail)
     return found
 
 
 def missed_limits(problem: Problem, levels: list[Summary], missed: Array, verb: str) -> str:
-    """`fill_rate is at best 0.9816 where its limit is 0.99`, for each marked requirement."""
+    """Say in words how each requirement that is marked in `missed` stands against its limit.
+
+    With the `verb` "is at best": `the mean of fill is at best 0.9816 against a limit of 0.99`.
+    """
     shown, phrases = constraint_levels(problem, levels, None, 0.95), []
     for each in np.array(coupling_of(problem).requirements, dtype=object)[missed]:
         level = shown[each.name]
@@ -71,12 +85,15 @@ def missed_limits(problem: Problem, levels: list[Summary], missed: Array, verb: 
 
 
 def multipliers_of(
-    problem: Problem, point: Array, policy: RecourseRule, risk: Risk | None
+    problem: Problem, point: Array, recourse_rule: RecourseRule, risk: Risk | None
 ) -> dict[str, Any]:
-    """Return a policy as JSON data, in the user's units, so that it serves after any rescaling."""
+    """Return a recourse rule and the thresholds in `point` as the JSON data `Result.multipliers`.
+
+    It is in the user's units, so that it serves after any rescaling.
+    """
     coupling, unit = coupling_of(problem), problem.objective_unit
     names = [each.name for each in coupling.requirements]
-    rates = policy.prices * unit / coupling.units[: coupling.priced]
+    unscaled = recourse_rule.multipliers * unit / coupling.units[: coupling.priced]
     tails = tailed(problem)
     own = len(point) - len(tails)
     thresholds = [
@@ -86,13 +103,13 @@ def multipliers_of(
     has_risk = own > len(problem.first_labels.variables)
     return {
         "kinds": {each.name: each.kind for each in coupling.requirements},
-        "shares": policy.shares.tolist(),
-        "prices": dict(zip(names, rates.T.tolist(), strict=False)),
+        "shares": recourse_rule.shares.tolist(),
+        "prices": dict(zip(names, unscaled.T.tolist(), strict=False)),
         "thresholds": {names[k]: float(value) for k, value in zip(tails, thresholds, strict=True)},
         "give_up_above": dict(
-            zip(names[coupling.priced :], (unit * policy.thresholds).tolist(), strict=True)
+            zip(names[coupling.priced :], (unit * recourse_rule.thresholds).tolist(), strict=True)
         ),
-        "given_up": dict(zip(names[coupling.priced :], policy.given_up, strict=False)),
+        "given_up": dict(zip(names[coupling.priced :], recourse_rule.given_up, strict=False)),
         "risk": risk_data(risk) if has_risk else None,
         "risk_threshold": float(unit * np.asarray(problem.units)[own - 1] * point[own - 1])
         if has_risk
@@ -100,42 +117,44 @@ def multipliers_of(
     }
 
 
-def suits(original: Problem, multipliers: Mapping[str, Any]) -> bool:
+def suits(original: Problem, stored: Mapping[str, Any]) -> bool:
     """Tell whether a result's multipliers are for requirements of these names and kinds."""
-    return multipliers.get("kinds") == {each.name: each.kind for each in original.requirements}
+    return stored.get("kinds") == {each.name: each.kind for each in original.requirements}
 
 
-def policy_from(
-    problem: Problem, decision: Array, multipliers: Mapping[str, Any]
+def recourse_rule_from(
+    problem: Problem, decision: Array, stored: Mapping[str, Any]
 ) -> tuple[Array, RecourseRule]:
-    """Return the point with its thresholds, and the policy. It undoes `multipliers_of`."""
+    """Read what `multipliers_of` has stored: the point with its thresholds, and the rule."""
     try:
-        return _policy_from(problem, decision, multipliers)
+        return _recourse_rule_from(problem, decision, stored)
     except (LookupError, TypeError, ValueError) as error:
         raise DataError(
             f"The result's multipliers are damaged: {error!r}. Pass its .decision instead."
         ) from error
 
 
-def _policy_from(
-    problem: Problem, decision: Array, multipliers: Mapping[str, Any]
+def _recourse_rule_from(
+    problem: Problem, decision: Array, stored: Mapping[str, Any]
 ) -> tuple[Array, RecourseRule]:
     coupling, unit = coupling_of(problem), problem.objective_unit
-    priced, chances = coupling.requirements[: coupling.priced], coupling.chances
-    shares = np.array(multipliers["shares"], dtype=float)
-    rates = np.array([multipliers["prices"][each.name] for each in priced], dtype=float)
-    prices = rates.reshape(len(priced), len(shares)).T * coupling.units[: len(priced)] / unit
+    mean_limits, chances = coupling.requirements[: coupling.priced], coupling.chances
+    shares = np.array(stored["shares"], dtype=float)
+    unscaled = np.array([stored["prices"][each.name] for each in mean_limits], dtype=float)
+    multipliers = (
+        unscaled.reshape(len(mean_limits), len(shares)).T
+        * coupling.units[: len(mean_limits)]
+        / unit
+    )
     added = []
-    if multipliers["risk"] is not None:
-        added.append(
-            multipliers["risk_threshold"] / unit / np.asarray(problem.units)[len(decision)]
-        )
+    if stored["risk"] is not None:
+        added.append(stored["risk_threshold"] / unit / np.asarray(problem.units)[len(decision)])
     for k in tailed(problem):
         added.append(
-            (multipliers["thresholds"][priced[k].name] - priced[k].origin) / coupling.units[k]
+            (stored["thresholds"][mean_limits[k].name] - mean_limits[k].origin) / coupling.units[k]
         )
-    thresholds = np.array(
-        [multipliers["give_up_above"][each.name] for each in chances], dtype=float
+    thresholds = np.array([stored["give_up_above"][each.name] for each in chances], dtype=float)
+    listed_ones = [list(stored["given_up"].get(each.name, ())) for each in chances]
+    return np.append(decision, added), RecourseRule(
+        multipliers, shares, thresholds / unit, listed_ones
     )
-    listed_ones = [list(multipliers["given_up"].get(each.name, ())) for each in chances]
-    return np.append(decision, added), RecourseRule(prices, shares, thresholds / unit, listed_ones)

@@ -1,4 +1,4 @@
-"""Requirements on a distribution whose scenarios are all listed, so that nothing is estimated."""
+"""The search under service levels when all scenarios are listed, so that nothing is estimated."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels.certificate import lower_bound
 from pyscpb.twostage.service_levels.form import coupling_of
+from pyscpb.twostage.service_levels.lagrangian_solve import is_small
 from pyscpb.twostage.service_levels.measuring import unconfirmed
-from pyscpb.twostage.service_levels.priced_solve import is_small
 from pyscpb.twostage.service_levels.sample_solve import COLD_BANDS, Candidate, SampleSolver
 from pyscpb.twostage.service_levels.search import MeasuredCandidate
 from pyscpb.twostage.service_levels.steps import Steps, holding, unattainable
@@ -32,12 +32,17 @@ _MOST_BINARIES, _NODES = 4096, 1000  # past which it is not tried, and its nodes
 
 
 def has_few_binaries(sample: SampleAverage) -> bool:
+    """Tell whether the chance constraints are few enough to be solved exactly, by branching."""
     chances = len(coupling_of(sample.problem).chances)
     return 0 < chances * len(sample) <= _FEW_BINARIES and is_small(sample)
 
 
 class FiniteSearch:
-    """`best` is the outcome so far. With a `given` decision, only its policy is sought."""
+    """Solves a program with service levels on all of its scenarios.
+
+    `best` is the outcome so far. With a `given` decision, only its recourse rule and its gap are
+    sought. A search that `insists` ignores the gap that was asked for, and solves to optimality.
+    """
 
     def __init__(self, steps: Steps, start: Candidate, given: Array | None, insists: bool) -> None:
         self._steps, self._context, self._problem = steps, steps.context, steps.problem
@@ -52,6 +57,7 @@ class FiniteSearch:
         self.best: MeasuredCandidate | None = None
 
     def run(self) -> Status:
+        """Solve, and return the status that the bound bears out."""
         if self._given is not None:
             self._solve(holding(self._problem, self._given))
         self._solve(self._problem)
@@ -65,7 +71,7 @@ class FiniteSearch:
         return "finished" if self._context.options.max_samples is None else "sample_limit"
 
     def _solve(self, problem: Problem) -> None:
-        """Branching has the last word on chance constraints, where it can be afforded."""
+        """Solve and bound a problem. Chance constraints go to branching, if that is affordable."""
         sample, most = (
             self._steps.sample(problem, self._scenarios),
             self._context.options.max_samples,
@@ -90,7 +96,7 @@ class FiniteSearch:
                 self._context.step(
                     "exact bound",
                     [found, rule],
-                    lambda: lower_bound(sample, found, 0.0 * found.prices, rule),
+                    lambda: lower_bound(sample, found, 0.0 * found.multipliers, rule),
                 )
             )
             insists = (
@@ -137,13 +143,13 @@ class FiniteSearch:
         if found.cost == -math.inf:
             raise unbounded(problem, found.point)
         seed = self._context.seed(Purpose.OBJECTIVE)
-        measured = self._steps.measure(found, found.prices, seed, len(self._scenarios), 0.5)
+        measured = self._steps.measure(found, found.multipliers, seed, len(self._scenarios), 0.5)
         objective = measured.assessment.objective
         confirmed = (
             not unconfirmed(problem, measured.means, measured.margins).any()
             and not objective.infeasible
         )
-        outcome, best = MeasuredCandidate(found, measured, found.prices, confirmed), self.best
+        outcome, best = MeasuredCandidate(found, measured, found.multipliers, confirmed), self.best
         if best is None or (
             self._given is None
             and (confirmed, -objective.mean)

@@ -1,4 +1,4 @@
-"""A problem with requirements, in the form that is solved: each is a limit on a mean."""
+"""The reformulation that turns each service level into a limit on a mean."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _PROBABILITY = 1e-9  # and that of a probability
 
 
 def coupled(original: Problem, risk: Risk | None) -> Scaled:
-    """Return the scaled problem, whose `coupling` stands for the rows that were required.
+    """Scale a problem, and replace its requirements by a `Coupling` of limits on mean levels.
 
     The decision is followed by the threshold of the risk, and then by that of each CVaR limit.
     """
@@ -48,6 +48,7 @@ def coupled(original: Problem, risk: Risk | None) -> Scaled:
 
 
 def coupling_of(problem: Problem) -> Coupling:
+    """Return the limits on mean levels of a problem that `coupled` has made."""
     assert problem.coupling is not None
     return problem.coupling
 
@@ -110,7 +111,11 @@ def _excesses(
 
 
 def _lifted(problem: Problem, factors: Array, neutral: Problem, has_mean: bool) -> Problem:
-    """Each requirement but a mean gets a variable e ≥ 0 for its excess, and CVaR a threshold η."""
+    """Write each requirement as a level, with the variables that this takes.
+
+    Each but a mean gets a variable e ≥ 0 for its excess, and CVaR a threshold η as well
+    (Rockafellar and Uryasev, 2000).
+    """
     requirements = sorted(problem.requirements, key=lambda each: each.kind == "chance")
     kinds = np.array([each.kind for each in requirements])
     asked = np.array([each.level for each in requirements])
@@ -139,8 +144,8 @@ def _lifted(problem: Problem, factors: Array, neutral: Problem, has_mean: bool) 
     )
     penalties = problem.sampler.size + problem.features.extra + np.arange(len(chances))
 
-    priced = len(requirements) - len(chances)
-    own_sides = owners.searchsorted(np.arange(priced))
+    mean_limits = len(requirements) - len(chances)
+    own_sides = owners.searchsorted(np.arange(mean_limits))
     bodies, constants = entries.of_rows(own_sides, len(owners)), offsets[own_sides]
     shortfalls = np.flatnonzero(kinds == "shortfall")
     levels = [
@@ -149,7 +154,7 @@ def _lifted(problem: Problem, factors: Array, neutral: Problem, has_mean: bool) 
         Entries.fixed(tailed, excesses[tailed], 1 / (1 - asked[tailed])),
         Entries.fixed(shortfalls, excesses[shortfalls], 1.0),
     ]
-    level_offsets = constants.times(1.0 * (kinds[:priced] == "mean"))
+    level_offsets = constants.times(1.0 * (kinds[:mean_limits] == "mean"))
     for number in shortfalls:
         level_offsets.base[number] = -requirements[number].upper * factors[first_rows[number]]
 
@@ -162,7 +167,7 @@ def _lifted(problem: Problem, factors: Array, neutral: Problem, has_mean: bool) 
         levels=Entries.join(levels),
         offsets=level_offsets,
         tails=bodies[kinds[bodies.row] == "cvar"],
-        tail_offsets=constants.times(1.0 * (kinds[:priced] == "cvar")),
+        tail_offsets=constants.times(1.0 * (kinds[:mean_limits] == "cvar")),
         violations=excesses[chances] - stage.inputs,
         penalties=penalties,
         lowest=np.where(kinds == "mean", widths, -np.inf),
@@ -190,5 +195,5 @@ def _with_feature_costs(stage: Stage, columns: Array, features: Array) -> Stage:
     if not len(columns):
         return stage
     shape = stage.columns, int(features.max()) + 1
-    rates = sp.csr_array((np.ones(len(columns)), (columns, features)), shape)
-    return replace(stage, cost=stage.cost.plus(Affine(np.zeros(stage.columns), rates)))
+    slope = sp.csr_array((np.ones(len(columns)), (columns, features)), shape)
+    return replace(stage, cost=stage.cost.plus(Affine(np.zeros(stage.columns), slope)))

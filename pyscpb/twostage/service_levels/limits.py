@@ -12,25 +12,27 @@ from pyscpb.core.stage.stage import NOTHING, Stage
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
 from pyscpb.solvers.oracle import Failure
 
-_NOISE = 1e-8  # a smaller price is a solver's rounding, and would put such numbers into the cuts
+_NOISE = 1e-8  # a smaller multiplier is a solver's rounding, and would put such numbers in the cuts
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Each level should lie between `lower` and `upper`, and pays `penalties` a unit for leaving.
+    """Soft limits on the mean levels of a sample.
 
-    An infinite penalty makes a limit hard. A certificate lets each limit move by up to its `room`,
-    at the cost of its entry in `prices`.
+    Each level should lie between `lower` and `upper`, and pays `penalties` a unit for leaving. An
+    infinite penalty makes a limit hard. A certificate lets each limit move by up to its `room`, at
+    the unit cost in `multipliers`.
     """
 
     lower: Array
     upper: Array
     penalties: Array
-    prices: Array
+    multipliers: Array
     room: Array
 
     @staticmethod
     def fixed(lower: Array, upper: Array, penalties: Array) -> Limits:
+        """Return limits that have no room to move."""
         return Limits(lower, upper, penalties, np.zeros(len(upper)), np.zeros(len(upper)))
 
     def __len__(self) -> int:
@@ -42,11 +44,11 @@ class Limits:
     def on(self, stage: Stage, levels: Entries, constants: Array) -> Stage:
         """Return the stage with a last row for each limit on `levels @ z + constants`."""
         count, hard = len(self), np.isinf(self.penalties)
-        rates, most = np.where(hard, 0.0, self.penalties), np.where(hard, 0.0, np.inf)
+        costs, most = np.where(hard, 0.0, self.penalties), np.where(hard, 0.0, np.inf)
         rows, columns = np.tile(np.arange(count), 3), stage.columns + np.arange(3 * count)
         moves = Entries.fixed(rows, columns, np.repeat([-1.0, 1.0, -1.0], count))
         stage = stage.with_variables(
-            np.concatenate([rates, rates, self.prices]),
+            np.concatenate([costs, costs, self.multipliers]),
             np.concatenate([np.zeros(2 * count), -self.room]),
             np.concatenate([most, most, self.room]),
         )
@@ -57,28 +59,31 @@ class Limits:
         """Return how far each level is above its upper limit, or minus how far below its lower."""
         return levels - levels.clip(self.lower, self.upper)
 
-    def allowed(self, prices: Array) -> Array:
-        """Return the nearest prices at which the Lagrangian gives a bound."""
-        prices = without_noise(prices)
-        return prices.clip(np.where(np.isinf(self.lower), 0.0, -self.penalties), self.penalties)
+    def allowed(self, multipliers: Array) -> Array:
+        """Return the nearest multipliers at which the Lagrangian gives a bound."""
+        multipliers = without_noise(multipliers)
+        return multipliers.clip(
+            np.where(np.isinf(self.lower), 0.0, -self.penalties), self.penalties
+        )
 
-    def worth(self, prices: Array) -> float:
-        """Return what must be taken from the Lagrangian's optimum at these prices for a bound."""
-        ends = np.where(prices < 0, self.lower, self.upper)
-        return float(prices @ ends + self.room @ np.abs(prices - self.prices))
+    def worth(self, multipliers: Array) -> float:
+        """Return what to subtract from the Lagrangian's optimum at `multipliers`, for a bound."""
+        ends = np.where(multipliers < 0, self.lower, self.upper)
+        return float(multipliers @ ends + self.room @ np.abs(multipliers - self.multipliers))
 
 
 @dataclass(frozen=True)
 class Mix:
-    """`value` includes the penalties, and `prices` are the limits' multipliers.
+    """A convex combination of responses, with its cost, its levels and the limits' multipliers.
 
-    `shares` has a row for each response, and a column for each group of scenarios.
+    `value` is the cost plus the penalties. `shares` has a row for each response, and a column for
+    each group of scenarios.
     """
 
     value: float
     cost: float
     levels: Array
-    prices: Array
+    multipliers: Array
     shares: Array
 
 
@@ -115,5 +120,6 @@ def best_mix(
     )
 
 
-def without_noise(prices: Array) -> Array:
-    return np.where(np.abs(prices) > _NOISE, prices, 0.0)
+def without_noise(multipliers: Array) -> Array:
+    """Return the multipliers, with 0 for those that are only a solver's rounding."""
+    return np.where(np.abs(multipliers) > _NOISE, multipliers, 0.0)

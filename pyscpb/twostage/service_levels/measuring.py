@@ -1,4 +1,4 @@
-"""A decision's objective and levels under its policy, on scenarios that shaped neither."""
+"""Estimating the objective and the levels of a decision and its rule, on fresh scenarios."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ from pyscpb.twostage.certificate.objective import Assessment
 from pyscpb.twostage.decision import FixedDecision, infeasible_scenarios
 from pyscpb.twostage.service_levels.figures import missed_limits
 from pyscpb.twostage.service_levels.form import coupling_of
-from pyscpb.twostage.service_levels.policy import RecourseRule, follow, levels_in, tailed
-from pyscpb.twostage.service_levels.responses import boxed, priced
+from pyscpb.twostage.service_levels.recourse_rule import RecourseRule, follow, levels_in, tailed
+from pyscpb.twostage.service_levels.responses import boxed, lagrangian_of
 
 _SURELY = 3.0  # margins beyond a limit; the multipliers' own sample may account for fewer
 
@@ -31,18 +31,23 @@ _SURELY = 3.0  # margins beyond a limit; the multipliers' own sample may account
 @storable
 @dataclass(frozen=True)
 class Measurement:
-    """`levels` are the requirements' own figures, with intervals at the run's confidence.
+    """The estimates of a decision's objective and levels under its recourse rule.
 
-    Their `margins` are one-sided, at the error probability of a test. `priced` summarises the
-    levels times their prices in the same way, and `lagrangian` the objective plus that.
+    Attributes:
+        assessment: The objective.
+        levels: Each requirement's level, with an interval at the run's confidence.
+        margins: The levels' one-sided margins, at the error probability of a test.
+        multiplier_term: The levels times their multipliers, with a one-sided margin too.
+        lagrangian: The objective plus that term.
+        threshold: The value at risk of the objective.
     """
 
     assessment: Assessment
     levels: list[Summary]
     margins: Array
-    priced: Summary
+    multiplier_term: Summary
     lagrangian: Summary
-    threshold: float  # the value at risk of the objective
+    threshold: float
 
     @property
     def means(self) -> Array:
@@ -56,7 +61,7 @@ class DecisionWithRule(FixedDecision):
     Its further figures are each scenario's levels, as `levels_in` gives them.
     """
 
-    rule: RecourseRule = field(kw_only=True)
+    recourse_rule: RecourseRule = field(kw_only=True)
 
     def outputs(self, model: Problem) -> int:
         return outputs_of(model)
@@ -64,7 +69,7 @@ class DecisionWithRule(FixedDecision):
     def costs_in(
         self, problem: Problem, deadline: Deadline, features: Array
     ) -> tuple[Array, Array]:
-        batch = follow(problem, deadline, self.point, self.rule, features)
+        batch = follow(problem, deadline, self.point, self.recourse_rule, features)
         levels = levels_in(problem, self.point, batch, features)
         return first_stage_cost(problem, self.point) + batch.values, levels
 
@@ -72,7 +77,7 @@ class DecisionWithRule(FixedDecision):
         self, model: Problem, axes: Axes, risk: Risk | None, seed: Seed, deadline: Deadline
     ) -> EventsFound:
         """Search the Lagrangian problem, whose cost shows the events that matter to the levels."""
-        lagrangian = boxed(priced(model, self.rule.mean_prices, whole=True))
+        lagrangian = boxed(lagrangian_of(model, self.recourse_rule.mean_multipliers, whole=True))
         return super().rare_events(lagrangian, axes, risk, seed, deadline)
 
     def missed_limits(self, model: Problem, costs: Costs, confidence: float) -> str:
@@ -88,6 +93,7 @@ def outputs_of(problem: Problem) -> int:
 
 
 def first_stage_cost(problem: Problem, point: Array) -> float:
+    """Return the first stage's own cost, without the terms of a risk measure."""
     first = coupling_of(problem).neutral_first
     return Functions(first).cost(point[: first.variables])[0]
 
@@ -96,14 +102,17 @@ def measurement_of(
     problem: Problem,
     point: Array,
     costs: Costs,
-    prices: Array,
+    multipliers: Array,
     risk: Risk | None,
     confidence: float,
     alphas: tuple[float, float],
 ) -> Measurement:
-    """`alphas` are the error probabilities of the levels' test and of the priced levels' bound."""
-    count, outputs = len(prices), np.asarray(costs.outputs)
-    worth = outputs[..., :count] @ prices
+    """Summarise the costs and levels that a decision has had on a sample.
+
+    `alphas` are the error probabilities of the levels' test and of the multiplier term's bound.
+    """
+    count, outputs = len(multipliers), np.asarray(costs.outputs)
+    term = outputs[..., :count] @ multipliers
     at = 0.0 if risk is None else finite_threshold(risk.level, costs.values, costs.weights)
     assessment = Assessment(
         point,
@@ -116,13 +125,14 @@ def measurement_of(
         assessment,
         level_summaries(problem, costs, confidence),
         np.array([each.margin for each in level_summaries(problem, costs, 1 - 2 * alphas[0])]),
-        costs.of_output(worth, 1 - 2 * alphas[1]),
-        costs.summary(adjusted(risk, costs.values, costs.weights) + worth, confidence),
+        costs.of_output(term, 1 - 2 * alphas[1]),
+        costs.summary(adjusted(risk, costs.values, costs.weights) + term, confidence),
         at,
     )
 
 
 def level_summaries(problem: Problem, costs: Costs, confidence: float) -> list[Summary]:
+    """Return the estimate of each requirement's level, from the outputs of `costs`."""
     requirements, outputs = coupling_of(problem).requirements, np.asarray(costs.outputs)
     tails = dict(
         zip(tailed(problem).tolist(), range(len(requirements), outputs.shape[-1]), strict=True)

@@ -21,7 +21,7 @@ from pyscpb.twostage.saa.blocks import Blocks
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.twostage.service_levels.limits import Limits
-from pyscpb.twostage.service_levels.policy import VIOLATED, allowed_failures, with_penalties
+from pyscpb.twostage.service_levels.recourse_rule import VIOLATED, allowed_failures, with_penalties
 
 Inequality = tuple[Array, Array]  # the slope a, and the side h of each scenario
 
@@ -146,13 +146,13 @@ def _inequality(stage: Stage, violation: int, duals: Array, features: Array) -> 
     duals = np.where(np.abs(duals) > _ZERO, duals, 0.0)
     reduced = -stage.own_matrix.at(NO_FEATURES, (stage.rows, stage.variables)).T @ duals
     reduced[violation] = 0.0
-    rates = np.append(duals, np.where(np.abs(reduced) > _ZERO, reduced, 0.0))
-    used = np.flatnonzero(rates)
+    all_duals = np.append(duals, np.where(np.abs(reduced) > _ZERO, reduced, 0.0))
+    used = np.flatnonzero(all_duals)
     ends = Affine.join(stage.row_lower, stage.lower, stage.row_upper, stage.upper)
-    ends = ends[used + len(rates) * (rates[used] < 0)]
+    ends = ends[used + len(all_duals) * (all_duals[used] < 0)]
     if not np.isfinite(ends.base).all():
         return None
-    sides = ends.combined(sp.csr_array(rates[used][None])).at(features)[:, 0]
+    sides = ends.combined(sp.csr_array(all_duals[used][None])).at(features)[:, 0]
     links = stage.links[duals[stage.links.row] != 0]
     if not links.value.random.any():
         slope = np.bincount(links.column, duals[links.row] * links.value.base, stage.inputs)
@@ -164,10 +164,10 @@ def _inequality(stage: Stage, violation: int, duals: Array, features: Array) -> 
     # A random coefficient of a single variable can be divided out, where it has its usual sign.
     product = LinearMap(links, (stage.rows, stage.inputs))
     every = np.broadcast_to(duals, (len(features), stage.rows))
-    rate = product.transposed_times(every, features)[:, links.column[0]]
-    sign, slope = np.sign(rate.mean()), np.zeros(stage.inputs)
-    slope[links.column[0]], usual = sign, sign * rate > _ZERO
-    return slope, np.where(usual, sides / np.where(usual, sign * rate, 1.0), -np.inf)
+    coefficient = product.transposed_times(every, features)[:, links.column[0]]
+    sign, slope = np.sign(coefficient.mean()), np.zeros(stage.inputs)
+    slope[links.column[0]], usual = sign, sign * coefficient > _ZERO
+    return slope, np.where(usual, sides / np.where(usual, sign * coefficient, 1.0), -np.inf)
 
 
 def _merged(inequalities: list[Inequality | None]) -> list[Inequality]:

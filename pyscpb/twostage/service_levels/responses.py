@@ -1,4 +1,7 @@
-"""The second stage's response to prices on the levels: the Lagrangian recourse problem."""
+"""The Lagrangian recourse problem, in which the second stage pays multipliers on its levels.
+
+Its solution in each scenario is called the *response* to those multipliers.
+"""
 
 from __future__ import annotations
 
@@ -22,26 +25,28 @@ from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.uncertainty.sampler import ScenarioSet
 
-# A price or a relative change of one that the solvers still see, and that costs next to nothing.
+# A multiplier, or a relative change of one, that the solvers still see and that costs very little.
 FAINT = 2.0**-17
-_BOX = 2.0**16  # for a priced variable that nothing else bounds, where a variable is about 30
-_REMEMBERED = 4  # priced problems, since all tasks of a pass ask for the same one
+_BOX = 2.0**16  # for a level's variable that nothing else bounds, where a variable is about 30
+_REMEMBERED = 4  # Lagrangian problems, since all tasks of a pass ask for the same one
 
-_PRICED: WeakKeyDictionary[Problem, dict[Any, Problem]] = WeakKeyDictionary()
+_LAGRANGIANS: WeakKeyDictionary[Problem, dict[Any, Problem]] = WeakKeyDictionary()
 
 
-def priced(problem: Problem, prices: Array, whole: bool = False, thrifty: bool = False) -> Problem:
-    """Return the problem whose second-stage variables also pay these prices for the levels.
+def lagrangian_of(
+    problem: Problem, multipliers: Array, whole: bool = False, thrifty: bool = False
+) -> Problem:
+    """Return the problem whose second-stage variables also pay the multipliers times the levels.
 
     With `whole`, so do the decision and the constants, which gives the Lagrangian problem. A
     `thrifty` recourse avoids cost even where a pure risk measure does not count it.
     """
-    known, key = _PRICED.setdefault(problem, {}), (prices.tobytes(), whole, thrifty)
+    known, key = _LAGRANGIANS.setdefault(problem, {}), (multipliers.tobytes(), whole, thrifty)
     if (found := known.get(key)) is not None:
         return found
     coupling, stage = coupling_of(problem), problem.second
     levels = coupling.levels if whole else coupling.levels[coupling.levels.column >= stage.inputs]
-    places = (prices[levels.row], (levels.column, np.arange(len(levels))))
+    places = (multipliers[levels.row], (levels.column, np.arange(len(levels))))
     cost = stage.cost.plus(
         levels.value.combined(sp.csr_array(places, (stage.columns, len(levels))))
     )
@@ -52,7 +57,7 @@ def priced(problem: Problem, prices: Array, whole: bool = False, thrifty: bool =
         )
     stage = replace(stage, cost=cost)
     if whole:
-        constants = coupling.offsets.combined(sp.csr_array(prices[None]))
+        constants = coupling.offsets.combined(sp.csr_array(multipliers[None]))
         stage = replace(stage, constant=stage.constant.plus(constants))
     if len(known) >= _REMEMBERED:
         known.clear()
@@ -61,7 +66,7 @@ def priced(problem: Problem, prices: Array, whole: bool = False, thrifty: bool =
 
 
 def boxed(problem: Problem) -> Problem:
-    """Return the problem in which no level can run off, whatever its price."""
+    """Return the problem with far bounds on the levels' variables, so that none can run off."""
     stage, levels = problem.second, coupling_of(problem).levels
     chosen = np.isin(stage.inputs + np.arange(stage.variables), levels.column)
 
@@ -79,9 +84,9 @@ def respond(
     features: Array,
     starts: list[Any] | None = None,
 ) -> tuple[Batch, bool]:
-    """Solve a priced problem in full, and tell whether that was done without a box.
+    """Solve a Lagrangian problem in each scenario, and tell whether that needed no `boxed` bounds.
 
-    A price above the cost of an unlimited purchase leaves no optimum. The response in a box is
+    A multiplier above the cost of an unlimited purchase leaves no optimum. The response in a box is
     still a recourse that can be mixed with others, but its value bounds nothing.
     """
     oracle, stage = SecondStage(problem, deadline), problem.second
@@ -106,9 +111,9 @@ def input_levels(problem: Problem, scenarios: ScenarioSet) -> tuple[Entries, Arr
 
 @dataclass(frozen=True)
 class Parts:
-    """The second-stage variables' share of the levels, split by block.
+    """The second-stage variables' terms in the levels, split into a part for each level and block.
 
-    `entries` has a row for each.
+    `entries` has a row for each part, and `row` and `block` give the part's level and block.
     """
 
     entries: Entries
@@ -120,6 +125,7 @@ _PARTS: WeakKeyDictionary[Problem, Parts] = WeakKeyDictionary()
 
 
 def parts_of(problem: Problem) -> Parts:
+    """Return the parts of a problem's levels, which are worked out only once."""
     if problem not in _PARTS:
         coupling, inputs, blocks = (
             coupling_of(problem),
@@ -134,9 +140,11 @@ def parts_of(problem: Problem) -> Parts:
 
 
 class Response(NamedTuple):
-    """Each scenario's cost without the prices, its parts of the levels, and what cuts need.
+    """The solutions of the Lagrangian recourse problem, with a row for each scenario.
 
-    The `slopes` are those of the cost with the prices. Only cuts by block have the last two fields.
+    `costs` leave out the multiplier term, and `slopes` are subgradients that include it. `parts`
+    are the values of the `Parts`. `is_unboxed` is what `respond` tells, for each slice of the
+    sample. Only cuts by block have the last two fields.
     """
 
     costs: Array
@@ -148,17 +156,18 @@ class Response(NamedTuple):
 
 
 class Responder:
-    """Solves the same scenarios at one decision and price after another, warm each time."""
+    """Solves the Lagrangian recourse problems of one sample, each from its last basis."""
 
     def __init__(self, sample: SampleAverage, thrifty: bool = False) -> None:
         self._sample, self._thrifty = sample, thrifty
         self._last: tuple[bytes, Response] | None = None
 
-    def at(self, point: Array, prices: Array) -> Response:
-        sample, key = self._sample, point.tobytes() + prices.tobytes()
+    def at(self, point: Array, multipliers: Array) -> Response:
+        """Return the response to these multipliers at a decision."""
+        sample, key = self._sample, point.tobytes() + multipliers.tobytes()
         if self._last is None or self._last[0] != key:
             tasks = [
-                (prices, self._thrifty, point, sample.features[span], sample.starts[span])
+                (multipliers, self._thrifty, point, sample.features[span], sample.starts[span])
                 for span in sample.spans(len(sample))
             ]
             answers = sample.map(_respond_to_slice, tasks)
@@ -172,21 +181,21 @@ class Responder:
 def _respond_to_slice(
     problem: Problem,
     deadline: Deadline,
-    prices: Array,
+    multipliers: Array,
     thrifty: bool,
     point: Array,
     features: Array,
     starts: list[Any],
 ) -> tuple[Response, list[Any]]:
     posed, parts, blocks = (
-        priced(problem, prices, thrifty=thrifty),
+        lagrangian_of(problem, multipliers, thrifty=thrifty),
         parts_of(problem),
         blocks_for_cuts(problem),
     )
     batch, is_unboxed = respond(posed, deadline, point, features, starts)
     variables, zeros = np.asarray(batch.variables), Affine.fixed(np.zeros(len(parts.row)))
     values = row_values(parts.entries, zeros, columns_at(point, variables), features)
-    costs = batch.values - values @ prices[parts.row]
+    costs = batch.values - values @ multipliers[parts.row]
     block_costs = duals = np.zeros((len(features), 0))
     if blocks is not None:
         block_costs, duals = blocks.values(features, variables, costs), np.asarray(batch.duals)

@@ -1,4 +1,4 @@
-"""The solve of one sample under all requirements, and the policy that goes with its decision.
+"""Solving one sample under all service levels, for a decision and its recourse rule.
 
 A chance constraint is met by a penalty method of our own. The worst scenarios are let off, and the
 others pay for their violation, which is an ordinary problem. The penalty is set so that a *band* of
@@ -25,27 +25,27 @@ from pyscpb.twostage.saa.sample_average import Observer, SampleAverage, unobserv
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels import mixing
 from pyscpb.twostage.service_levels.form import coupling_of
-from pyscpb.twostage.service_levels.limits import Limits
-from pyscpb.twostage.service_levels.policy import (
-    INSISTING,
-    VIOLATED,
-    RecourseRule,
-    allowed_failures,
-    fit_prices,
-    keeping_costs,
-    key_of,
-    with_penalties,
-)
-from pyscpb.twostage.service_levels.priced_solve import (
+from pyscpb.twostage.service_levels.lagrangian_solve import (
     FIRST_PENALTY,
-    PricedSolution,
+    LagrangianSolution,
     attached,
     coupled_form,
     is_held,
     read_solution,
     solve_within_limits,
 )
-from pyscpb.twostage.service_levels.responses import FAINT, priced, respond
+from pyscpb.twostage.service_levels.limits import Limits
+from pyscpb.twostage.service_levels.recourse_rule import (
+    INSISTING,
+    VIOLATED,
+    RecourseRule,
+    allowed_failures,
+    fit_multipliers,
+    keeping_costs,
+    key_of,
+    with_penalties,
+)
+from pyscpb.twostage.service_levels.responses import FAINT, lagrangian_of, respond
 
 # The bands, as shares of the scenarios that may fail: from a cold start, and from a near one.
 COLD_BANDS, WARM_BANDS = (1 / 2, 1 / 2, 1 / 2, 1 / 2, 1 / 4, 1 / 4, 1 / 8), (1 / 4, 1 / 4, 1 / 8)
@@ -61,33 +61,39 @@ _ROUNDING = 1e-9  # of a sum of probabilities
 @storable
 @dataclass(frozen=True)
 class Candidate:
-    """A decision, its policy, and on its sample the cost, the levels and a bound on the optimum.
+    """A decision and its recourse rule, with their cost and levels on the sample that gave them.
 
-    The arrays have an entry for each requirement. The cost is -inf if the sample is unbounded.
+    `levels`, `multipliers` and `penalties` have an entry for each requirement, and `cuts` are the
+    feasibility cuts so far. The other figures are as in `LagrangianSolution`.
     """
 
     point: Array
-    policy: RecourseRule
+    recourse_rule: RecourseRule
     cost: float
     bound: float
     levels: Array
-    prices: Array
+    multipliers: Array
     penalties: Array
     cuts: FeasibilityCuts
     radius: float = 0.0
     attainable: bool = True
-    rates: Array = field(default_factory=lambda: np.zeros(0))
+    duals: Array = field(default_factory=lambda: np.zeros(0))
 
     @staticmethod
     def at(problem: Problem, point: Array, cuts: FeasibilityCuts) -> Candidate:
         """Return a start, whose recourse keeps every level as low as it can."""
         coupling = coupling_of(problem)
         count, chances = len(coupling.requirements), len(coupling.chances)
-        prices = np.where(np.isinf(coupling.lowest), FIRST_PENALTY, FAINT)[None, : coupling.priced]
-        policy, zeros = RecourseRule(prices, np.ones(1), np.full(chances, np.inf)), np.zeros(count)
+        multipliers = np.where(np.isinf(coupling.lowest), FIRST_PENALTY, FAINT)[
+            None, : coupling.priced
+        ]
+        recourse_rule, zeros = (
+            RecourseRule(multipliers, np.ones(1), np.full(chances, np.inf)),
+            np.zeros(count),
+        )
         return Candidate(
             point,
-            policy,
+            recourse_rule,
             math.inf,
             -math.inf,
             zeros,
@@ -96,18 +102,18 @@ class Candidate:
             cuts,
         )
 
-    def solved(self, count: int) -> PricedSolution:
-        """Return what concerns the first `count` requirements, which are the priced ones."""
-        levels, prices, penalties = (
-            each[:count] for each in (self.levels, self.prices, self.penalties)
+    def solved(self, count: int) -> LagrangianSolution:
+        """Return what concerns the first `count` requirements, which are the mean limits."""
+        levels, multipliers, penalties = (
+            each[:count] for each in (self.levels, self.multipliers, self.penalties)
         )
-        return PricedSolution(
-            self.point, self.cost, self.bound, levels, prices, penalties, self.radius
+        return LagrangianSolution(
+            self.point, self.cost, self.bound, levels, multipliers, penalties, self.radius
         )
 
 
 class SampleSolver:
-    """Solves a sample with each level between its entries of `lower` and `upper`."""
+    """Solves a sample with each level between `lower` and `upper`, from the `last` candidate."""
 
     def __init__(
         self,
@@ -129,10 +135,11 @@ class SampleSolver:
         self._allowed = (allowed_failures(sample.problem) + upper[count:]).clip(min=0.0)
         self._feasible_set = FeasibleSet(sample.problem, last.cuts, sample.deadline)
         self._solved = self._start = last.solved(count)
-        self._penalties, self._chance_prices = last.penalties[count:], last.prices[count:]
-        self._band_rates = last.rates  # a band averages them, and a hard boundary does not
+        self._penalties, self._chance_multipliers = last.penalties[count:], last.multipliers[count:]
+        self._band_duals = last.duals  # a band averages them, and a hard boundary does not
 
     def solve(self, bands: tuple[float, ...]) -> Candidate:
+        """Solve by the penalty method, whose band takes each of these widths in turn."""
         if not len(self._allowed):
             self._solve(self._sample)
             return self._candidate(np.zeros((len(self._sample), 0), dtype=bool))
@@ -175,7 +182,7 @@ class SampleSolver:
     def _narrow(self, bands: tuple[float, ...]) -> None:
         """Solve with ever narrower bands.
 
-        The cost at a band's far end is the constraint's price.
+        The cost at a band's far end gives the chance constraint's multiplier.
         """
         lowest, step, repeats = np.full(len(self._allowed), _LEAST_PENALTY), 0, 0
         while step < len(bands):
@@ -190,8 +197,8 @@ class SampleSolver:
             ratios = band / wanted.clip(min=_ROUNDING)
             if step == len(bands) - 1:
                 ends = self._worst(self._costs(self._penalties), self._allowed - wanted)[1]
-                self._chance_prices = (1 - bands[step] / 2) * ends
-                self._band_rates = self._solved.rates
+                self._chance_multipliers = (1 - bands[step] / 2) * ends
+                self._band_duals = self._solved.duals
             lowest = np.where(ratios > _ABANDONED, 2 * self._penalties, lowest)
             if (ratios > _ABANDONED / 2).any() and repeats < _MOST_REPEATS and step == 0:
                 repeats += 1
@@ -236,25 +243,25 @@ class SampleSolver:
         return sample.of(self._problem, replace(sample.scenarios, features=features))
 
     def _costs(self, penalties: Array) -> Array:
-        sample, prices = self._sample, self._solved.prices + FAINT
+        sample, multipliers = self._sample, self._solved.multipliers + FAINT
         tasks = [
-            (self._point, prices, penalties, sample.features[span])
+            (self._point, multipliers, penalties, sample.features[span])
             for span in sample.spans(len(sample))
         ]
         sample.spend(len(sample))
         return np.vstack(sample.map(_keeping_costs, tasks))
 
     def _failures(self, let_off: Array, penalties: Array | float) -> Array:
-        sample, prices = self._sample, self._solved.prices + FAINT
+        sample, multipliers = self._sample, self._solved.multipliers + FAINT
         features = with_penalties(
             self._problem, sample.features, np.where(let_off, FAINT, penalties)
         )
-        tasks = [(self._point, prices, features[span]) for span in sample.spans(len(sample))]
+        tasks = [(self._point, multipliers, features[span]) for span in sample.spans(len(sample))]
         sample.spend(len(sample))
         return np.vstack(sample.map(_failures, tasks))
 
     def _worst(self, costs: Array, shares: Array) -> tuple[Array, Array]:
-        """Mark each constraint's dearest scenarios up to its share. Return the next one's cost."""
+        """Mark each constraint's costliest scenarios up to its share, and give the next cost."""
         order = np.argsort(-costs, axis=0, kind="stable")
         within = self._sample.weights[order].cumsum(axis=0) <= shares + _ROUNDING
         marks = np.zeros(costs.shape, dtype=bool)
@@ -262,19 +269,24 @@ class SampleSolver:
         return marks, np.where(marks, 0.0, costs).max(axis=0)
 
     def _candidate(self, let_off: Array, bound: float | None = None) -> Candidate:
-        """Fit the policy. Its levels are the ones that count."""
+        """Fit the recourse rule to the decision. The candidate's levels are the rule's."""
         sample, problem, solved = self._sample, self._problem, self._solved
         has_chances = len(self._allowed) > 0
-        policy, levels = RecourseRule(solved.prices[None], np.ones(1), np.zeros(0)), solved.levels
+        recourse_rule, levels = (
+            RecourseRule(solved.multipliers[None], np.ones(1), np.zeros(0)),
+            solved.levels,
+        )
         failures = np.zeros(len(self._allowed))
         if solved.cost > -math.inf:
-            penalties = np.maximum(solved.penalties, 4 * np.abs(solved.prices))
+            penalties = np.maximum(solved.penalties, 4 * np.abs(solved.multipliers))
             limits = Limits.fixed(self._lower, self._upper, penalties)
             tolerance = StoppingRule(self._rule.tolerance / 4).slack(
                 solved.cost if solved.cost < math.inf else 0.0
             )
             posed = self._penalised(let_off, INSISTING) if has_chances else sample
-            policy, levels = fit_prices(posed, solved.point, limits, solved.prices, tolerance)
+            recourse_rule, levels = fit_multipliers(
+                posed, solved.point, limits, solved.multipliers, tolerance
+            )
         if solved.cost > -math.inf and has_chances:
             failures = sample.weights @ self._failures(let_off, INSISTING)
             if sample.scenarios.exhaustive:
@@ -282,22 +294,26 @@ class SampleSolver:
                     [key_of(problem, each) for each in sample.features[marks]]
                     for marks in let_off.T
                 ]
-                policy = replace(policy, thresholds=np.full(len(listed), np.inf), given_up=listed)
+                recourse_rule = replace(
+                    recourse_rule, thresholds=np.full(len(listed), np.inf), given_up=listed
+                )
             else:
                 costs = self._costs(np.full(len(self._allowed), INSISTING))
-                policy = replace(policy, thresholds=self._worst(costs, self._allowed)[1] + VIOLATED)
+                recourse_rule = replace(
+                    recourse_rule, thresholds=self._worst(costs, self._allowed)[1] + VIOLATED
+                )
         return Candidate(
             solved.point,
-            policy,
+            recourse_rule,
             solved.cost,
             bound if bound is not None else -math.inf if has_chances else solved.bound,
             np.append(levels, failures - allowed_failures(problem)),
-            np.append(solved.prices, self._chance_prices),
+            np.append(solved.multipliers, self._chance_multipliers),
             np.append(solved.penalties, self._penalties),
             self._feasible_set.cuts,
             solved.radius,
             solved.attainable and bool((failures <= self._allowed + _ROUNDING).all()),
-            self._band_rates if has_chances and not sample.scenarios.exhaustive else solved.rates,
+            self._band_duals if has_chances and not sample.scenarios.exhaustive else solved.duals,
         )
 
 
@@ -306,7 +322,7 @@ def _keeping_costs(problem: Problem, deadline: Deadline, *arguments: Array) -> A
 
 
 def _failures(
-    problem: Problem, deadline: Deadline, point: Array, prices: Array, features: Array
+    problem: Problem, deadline: Deadline, point: Array, multipliers: Array, features: Array
 ) -> Array:
-    batch = respond(priced(problem, prices, thrifty=True), deadline, point, features)[0]
+    batch = respond(lagrangian_of(problem, multipliers, thrifty=True), deadline, point, features)[0]
     return np.asarray(batch.variables)[:, coupling_of(problem).violations] > VIOLATED

@@ -1,8 +1,8 @@
-"""The search under requirements: solve a sample, correct the aim, confirm, and test the gap.
+"""The search under service levels on growing samples: solve, correct, confirm, and test the gap.
 
 A sample that suffices to find a good decision is far too small to tell whether its limits hold. So
-a larger pilot measures the levels, and the sample is solved again with its limits moved by the
-difference and by a margin. Fresh scenarios then confirm the decision.
+a larger pilot measures the levels, and the sample is solved again with its limits, the *aims*,
+moved by the difference and by a margin. Fresh scenarios then confirm the decision.
 """
 
 from __future__ import annotations
@@ -50,17 +50,25 @@ _SURELY = 3.0  # margins beyond a limit, at which the best level of a sample ref
 
 @dataclass(frozen=True)
 class MeasuredCandidate:
-    """A candidate with its figures on fresh scenarios, and the best decision's prices."""
+    """A candidate with its estimates on fresh scenarios.
+
+    `multipliers` are those of the best decision known, which differs if the candidate was given. It
+    is `confirmed` if its levels pass their test, and `bound` is its absolute gap.
+    """
 
     candidate: Candidate
     measured: Measurement
-    prices: Array
+    multipliers: Array
     confirmed: bool
     bound: float = math.inf
 
 
 class SampledSearch:
-    """`best` is the outcome so far. With a `given` decision, only its policy is sought."""
+    """Solves a program with service levels by sample average approximation, in rounds.
+
+    `best` is the outcome so far. With a `given` decision, only its recourse rule and its gap are
+    sought.
+    """
 
     def __init__(self, steps: Steps, start: Candidate, given: Array | None) -> None:
         self._steps, self._context, self._problem = steps, steps.context, steps.problem
@@ -78,6 +86,7 @@ class SampledSearch:
         self._budget = self._context.options.max_samples or default_budget(self._problem)
 
     def run(self) -> Status:
+        """Run rounds until the gap is certified, they stop helping, or the budget is spent."""
         context, options = self._context, self._context.options
         if context.rare_events.axes.has_rare_switch:
             self._steps.seek_rare_events(self._candidate)
@@ -154,10 +163,7 @@ class SampledSearch:
         return self._steps.solve(problem, seed, self._size, aims, last, rule, bands)
 
     def _solve_round(self) -> bool:
-        """Solve a fresh sample.
-
-        Tell whether it has an optimum, and lacked no event that matters.
-        """
+        """Solve a fresh sample. Tell whether it has an optimum and lacked no important event."""
         bands = WARM_BANDS if math.isfinite(self._optimum.cost) else COLD_BANDS
         found = self._solve(
             self._problem, self._aims, self._optimum, bands[:1] if self._is_expensive else bands
@@ -190,7 +196,7 @@ class SampledSearch:
         )
         alpha = self._gap_test.next_error_probability
         found = self._steps.measure(
-            self._candidate, self._optimum.prices, seed, self._samples, alpha
+            self._candidate, self._optimum.multipliers, seed, self._samples, alpha
         )
         objective = found.assessment.objective
         if math.isfinite(objective.mean):
@@ -201,11 +207,12 @@ class SampledSearch:
         """Measure on so many scenarios that the margins cost little, as far as the round allows."""
         while True:
             found = self._measure(self._context.seed(Purpose.SCREEN, self._rounds, attempt, 0))
-            rates: Array = np.abs(self._optimum.prices)
+            unit_costs: Array = np.abs(self._optimum.multipliers)
             if len(self._problem.first.integers):
-                rates = np.maximum(rates, self._optimum.penalties / 2)
+                unit_costs = np.maximum(unit_costs, self._optimum.penalties / 2)
             cost = (
-                float(rates @ np.nan_to_num(self._inside(found), posinf=0.0)) + found.priced.margin
+                float(unit_costs @ np.nan_to_num(self._inside(found), posinf=0.0))
+                + found.multiplier_term.margin
             )
             ratio = cost / (_MARGINS_SHARE * self._target) if self._target > 0 else 0.0
             wanted = min(power_above(self._samples * min(ratio**1.5, 16.0)), self._most_samples())
@@ -215,7 +222,7 @@ class SampledSearch:
 
     def _inside(self, measured: Measurement) -> Array:
         """Return how far inside its limit to aim each level, so that 9 in 10 are confirmed."""
-        binding = max(int(np.count_nonzero(self._optimum.prices)), 1)
+        binding = max(int(np.count_nonzero(self._optimum.multipliers)), 1)
         return measured.margins * (1 + 0.6 * ndtri(1 - 0.1 / binding))
 
     def _corrected(self, attempt: int) -> None:
@@ -229,16 +236,19 @@ class SampledSearch:
             self._refute(pilot)
             inside = np.minimum(self._inside(pilot), -lowest / 2)
             errors = pilot.means - pilot.means.clip(lowest + inside, -inside)
-            room = np.abs(np.where(candidate.prices < 0, lowest + inside, -inside) - pilot.means)
+            room = np.abs(
+                np.where(candidate.multipliers < 0, lowest + inside, -inside) - pilot.means
+            )
             cost = pilot.assessment.objective.mean
             if (np.abs(errors) <= 0.3 * pilot.margins + tolerances).all():
-                waste = np.abs(candidate.prices) @ room
+                waste = np.abs(candidate.multipliers) @ room
                 is_progress = safe is None or cost < safe[0] - 0.02 * self._target
                 safe = (cost, candidate) if safe is None or cost < safe[0] else safe
                 is_lean = (
-                    waste <= 0.05 * self._target + 0.2 * np.abs(candidate.prices) @ pilot.margins
+                    waste
+                    <= 0.05 * self._target + 0.2 * np.abs(candidate.multipliers) @ pilot.margins
                 )
-                # Integers leave slack that has no price, so they are tried with the new aims.
+                # Integers leave slack that has no multiplier, so they are tried with the new aims.
                 if (
                     is_lean and (corrections or not len(self._posed.first.integers))
                 ) or not is_progress:
@@ -273,7 +283,9 @@ class SampledSearch:
             measured = self._measure(self._context.seed(Purpose.OBJECTIVE, self._gap_test.tests))
             self._alpha = self._gap_test.begin()
             confirmed = not unconfirmed(self._problem, measured.means, measured.margins).any()
-            outcome = MeasuredCandidate(self._candidate, measured, self._optimum.prices, confirmed)
+            outcome = MeasuredCandidate(
+                self._candidate, measured, self._optimum.multipliers, confirmed
+            )
             self._offer(outcome)
             if confirmed or not self._candidate.attainable:
                 break
@@ -294,24 +306,24 @@ class SampledSearch:
             self._size,
             self._target,
         )
-        alpha = self._alpha / 2  # the other half is for the priced levels
+        alpha = self._alpha / 2  # the other half is for the multiplier term
         bound = (
             estimate.bound(measured.lagrangian, alpha, self._problem.constant)
-            + measured.priced.margin
+            + measured.multiplier_term.margin
         )
         before = math.inf if self.best is None else self.best.bound
         is_first = before == math.inf and bound < math.inf
         self._stalls = 0 if is_first or bound < _WORTH_MORE * before else self._stalls + 1
         self._offer(outcome := replace(outcome, bound=bound))
         context.report_gap(objective, bound)
-        ends = np.where(outcome.prices < 0, self._coupling.lowest, 0.0)
-        margins = measured.priced.margin + max(
-            float(outcome.prices @ ends) - measured.priced.mean, 0.0
+        ends = np.where(outcome.multipliers < 0, self._coupling.lowest, 0.0)
+        margins = measured.multiplier_term.margin + max(
+            float(outcome.multipliers @ ends) - measured.multiplier_term.mean, 0.0
         )
         return outcome, float(np.clip((bound - margins) / (0.3 * self._target), 2.0, 8.0))
 
     def _offer(self, outcome: MeasuredCandidate) -> None:
-        """A confirmed decision wins, and then the tighter bound or the later decision."""
+        """Keep the better outcome: a confirmed one, then the tighter bound, then the later one."""
         best = self.best
         if best is None or (outcome.confirmed, -outcome.bound) >= (best.confirmed, -best.bound):
             self.best = outcome

@@ -1,4 +1,4 @@
-"""The course of a run with expectation, CVaR or chance constraints."""
+"""The entry to a run with service levels, and the `Search` that its `Run` carries out."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ def solve_constrained(
 
 
 class ServiceLevelSearch(TwoStageSearch):
-    """Searches on all scenarios if they are few, and otherwise on growing samples."""
+    """The search under service levels: on all scenarios if they are few, or else on samples."""
 
     def __init__(self, context: Context, settings: Settings | None, start: Array | None) -> None:
         name, data = ("certify", {}) if settings is None else (settings.name, asdict(settings))
@@ -102,14 +102,16 @@ class ServiceLevelSearch(TwoStageSearch):
     def described(self, result: Result) -> Result:
         problem, options, best = self.context.problem, self.context.options, self._best
         candidate, point = best.candidate, self.context.incumbent.point
-        prices = best.prices if math.isfinite(candidate.cost) and candidate.attainable else None
-        rates = np.zeros(0) if self._is_given or prices is None else candidate.rates
+        multipliers = (
+            best.multipliers if math.isfinite(candidate.cost) and candidate.attainable else None
+        )
+        duals = np.zeros(0) if self._is_given or multipliers is None else candidate.duals
         return replace(
-            self.described_with(result, rates),
+            self.described_with(result, duals),
             constraints=constraint_levels(
-                problem, best.measured.levels, prices, options.confidence
+                problem, best.measured.levels, multipliers, options.confidence
             ),
-            multipliers=multipliers_of(problem, point, candidate.policy, options.risk),
+            multipliers=multipliers_of(problem, point, candidate.recourse_rule, options.risk),
         )
 
 
@@ -143,6 +145,6 @@ def _quick_outcome(steps: Steps) -> MeasuredCandidate:
     candidate = steps.latest or Candidate.at(problem, incumbent.point, incumbent.cuts)
     seed, samples = context.seed(Purpose.EVALUATE, 0), _QUICK * quick_scenarios(problem)
     alpha = (1 - context.options.confidence) / 2
-    measured = steps.measure(candidate, candidate.prices, seed, samples, alpha, quick=True)
+    measured = steps.measure(candidate, candidate.multipliers, seed, samples, alpha, quick=True)
     confirmed = not unconfirmed(problem, measured.means, measured.margins).any()
-    return MeasuredCandidate(candidate, measured, candidate.prices, confirmed)
+    return MeasuredCandidate(candidate, measured, candidate.multipliers, confirmed)

@@ -1,4 +1,4 @@
-"""The steps of a run with requirements, each of which a checkpoint can replay."""
+"""The steps of a run with service levels, each of which a checkpoint can replay."""
 
 from __future__ import annotations
 
@@ -29,15 +29,15 @@ from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels.certificate import replicate, room_for
 from pyscpb.twostage.service_levels.figures import missed_limits
 from pyscpb.twostage.service_levels.form import coupling_of
+from pyscpb.twostage.service_levels.lagrangian_solve import coupled_form
 from pyscpb.twostage.service_levels.limits import Limits
 from pyscpb.twostage.service_levels.measuring import (
     DecisionWithRule,
     Measurement,
     measurement_of,
 )
-from pyscpb.twostage.service_levels.policy import with_penalties
-from pyscpb.twostage.service_levels.priced_solve import coupled_form
-from pyscpb.twostage.service_levels.responses import boxed, priced
+from pyscpb.twostage.service_levels.recourse_rule import with_penalties
+from pyscpb.twostage.service_levels.responses import boxed, lagrangian_of
 from pyscpb.twostage.service_levels.sample_solve import Candidate, SampleSolver
 from pyscpb.uncertainty.sampler import ScenarioSet
 
@@ -48,9 +48,9 @@ _MOST_SCREENINGS = 5
 
 
 def holding(problem: Problem, decision: Array) -> Problem:
-    """Return the problem in which only the thresholds are left to decide."""
+    """Return the problem with the decision fixed, so that only the thresholds are left to find."""
     first, none = within(problem.first.relaxed(), decision, decision), Affine.fixed()
-    if first.kind != "linear":  # its value is then a constant, which no policy depends on
+    if first.kind != "linear":  # its value is then a constant, which no rule depends on
         first = replace(first, squares=Squares(), smooth=())
     return replace(
         problem, first=replace(first, matrix=Entries.fixed(), row_lower=none, row_upper=none)
@@ -58,6 +58,7 @@ def holding(problem: Problem, decision: Array) -> Problem:
 
 
 def padded(problem: Problem, decision: Array) -> Array:
+    """Return a decision as a point of the problem, with 0 for each threshold."""
     return np.pad(decision, (0, problem.first.variables - len(decision)))
 
 
@@ -82,6 +83,7 @@ def rough_start(problem: Problem, deadline: Deadline) -> Array:
 def unattainable(
     problem: Problem, levels: list[Summary], missed: Array, is_given: bool
 ) -> InfeasibleError:
+    """Return the error for `missed` limits that no decision, or not the given one, can meet."""
     if is_given:
         return InfeasibleError(
             "The decision has no gap, since "
@@ -96,7 +98,10 @@ def unattainable(
 
 
 class Steps:
-    """The means of a search. `latest` is the last candidate that a solve has returned."""
+    """The steps that both searches take: solve a sample, measure a candidate, bound its gap.
+
+    `latest` is the last candidate that a solve has returned.
+    """
 
     def __init__(self, context: Context) -> None:
         self.context, self.problem = context, context.problem
@@ -104,6 +109,7 @@ class Steps:
         self.latest: Candidate | None = None
 
     def sample(self, problem: Problem, scenarios: ScenarioSet) -> SampleAverage:
+        """Return the sample average problem of these scenarios, whose solves the run counts."""
         context = self.context
         return SampleAverage(
             problem, scenarios, self.deadline, context.workers, on_spend=context.incumbent.spend
@@ -119,7 +125,11 @@ class Steps:
         rule: StoppingRule,
         bands: tuple[float, ...],
     ) -> Candidate:
-        """Solve the sample of this seed, or all scenarios. Screening may call for another solve."""
+        """Solve the sample of this seed, or all scenarios if it is None.
+
+        `aims` are the lower and upper limits on its levels. If screening finds the decision
+        infeasible in other scenarios, the sample is solved again with their cuts.
+        """
         context, incumbent = self.context, self.context.incumbent
 
         def observe(point: Array, value: float) -> None:
@@ -171,18 +181,23 @@ class Steps:
         return found
 
     def costs(self, candidate: Candidate, seed: Seed, samples: int, deadline: Deadline) -> Costs:
-        policy = DecisionWithRule(candidate.point, rule=candidate.policy)
+        """Return a candidate's costs on a fresh sample, with its levels as the outputs."""
+        policy = DecisionWithRule(candidate.point, recourse_rule=candidate.recourse_rule)
         return self.context.evaluator(seed, samples, deadline).costs(self.problem, policy)
 
     def measure(
         self,
         candidate: Candidate,
-        prices: Array,
+        multipliers: Array,
         seed: Seed,
         samples: int,
         alpha: float,
         quick: bool = False,
     ) -> Measurement:
+        """Estimate a candidate's objective and levels on a fresh sample.
+
+        `alpha` is the error probability of the levels' test. A `quick` estimate has no deadline.
+        """
         context, options = self.context, self.context.options
 
         def compute() -> Measurement:
@@ -192,7 +207,7 @@ class Steps:
                 self.problem,
                 candidate.point,
                 costs,
-                prices,
+                multipliers,
                 options.risk,
                 options.confidence,
                 (alpha, alpha / 2),
@@ -201,14 +216,19 @@ class Steps:
             return found
 
         return context.step(
-            "levels", [candidate, prices, seed, samples, alpha, context.proposal], compute
+            "levels", [candidate, multipliers, seed, samples, alpha, context.proposal], compute
         )
 
     def seek_rare_events(self, candidate: Candidate) -> bool:
-        """Search the Lagrangian problem, in which a limit that has no price yet is given one."""
+        """Seek rare events in the Lagrangian problem, and tell whether to solve again.
+
+        A limit whose multiplier is 0 takes its penalty in place of it.
+        """
         count = coupling_of(self.problem).priced
-        prices = np.where(candidate.prices == 0, candidate.penalties, candidate.prices)[:count]
-        lagrangian = boxed(priced(self.problem, prices, whole=True))
+        multipliers = np.where(
+            candidate.multipliers == 0, candidate.penalties, candidate.multipliers
+        )[:count]
+        lagrangian = boxed(lagrangian_of(self.problem, multipliers, whole=True))
         return seek_rare_events(replace(self.context, base=lagrangian), candidate.point)
 
     def gap_estimate(
@@ -220,11 +240,11 @@ class Steps:
         size: int,
         target: float,
     ) -> GapEstimate:
-        """Run the replications.
+        """Run the replications of the test with this `number`, on batches of `size`.
 
-        Their gaps leave out what the priced levels are worth on average.
+        Their gaps leave out the mean of the multiplier term.
         """
-        context, count = self.context, len(optimum.prices)
+        context, count = self.context, len(optimum.multipliers)
 
         def compute() -> Array:
             seed = context.seed(Purpose.THRESHOLD, number)
@@ -240,7 +260,7 @@ class Steps:
         ]
         gaps = []
         for gap in context.map(replicate, context.deadline, tasks):
-            gaps.append(gap - measured.priced.mean)
+            gaps.append(gap - measured.multiplier_term.mean)
             context.monitor.show(
                 context.incumbent.samples, f"certificate, batch {len(gaps)} of {BATCHES}"
             )

@@ -1,4 +1,8 @@
-"""The solve of a sample under limits on its mean levels, by the route that suits it."""
+"""Solving a sample under limits on its mean levels, with the multipliers of those limits.
+
+The routes are the extensive form, the L-shaped method with Lagrangian cuts, and a search over the
+multipliers. Chance constraints are left to `sample_solve`.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,12 @@ from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels.cuts import LagrangianCuts
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.twostage.service_levels.limits import Limits
-from pyscpb.twostage.service_levels.responses import Responder, input_levels, parts_of, priced
+from pyscpb.twostage.service_levels.responses import (
+    Responder,
+    input_levels,
+    lagrangian_of,
+    parts_of,
+)
 
 FIRST_PENALTY = 4.0  # for a unit of a level, where costs and coefficients are about 1
 _GROWTH = 4.0  # of a penalty that is too low
@@ -36,28 +45,29 @@ _LAGRANGIAN_SOLVES = 3
 
 
 @dataclass(frozen=True)
-class PricedSolution:
-    """A decision with its cost and levels. No decision within the limits does better than `bound`.
+class LagrangianSolution:
+    """The solution of a sample under mean limits: a decision, its cost, levels and multipliers.
 
-    The cost is -inf if the sample is unbounded. If the limits are not `attainable`, the decision
-    comes nearest to them.
+    No decision within the limits does better than `bound`. The cost is -inf if the sample is
+    unbounded. If the limits are not `attainable`, the decision comes nearest to them. The next
+    solve begins with these `penalties` and a trust region of this `radius`.
     """
 
     point: Array
     cost: float
     bound: float
     levels: Array
-    prices: Array
+    multipliers: Array
     penalties: Array
     radius: float = 0.0
     attainable: bool = True
-    rates: Array = field(default_factory=lambda: np.zeros(0))  # the first stage's shadow prices
+    duals: Array = field(default_factory=lambda: np.zeros(0))  # of the first stage
 
     @staticmethod
-    def at(point: Array, count: int) -> PricedSolution:
+    def at(point: Array, count: int) -> LagrangianSolution:
         """Return a start, of which nothing is known yet."""
         zeros = np.zeros(count)
-        return PricedSolution(
+        return LagrangianSolution(
             point, math.inf, -math.inf, zeros, zeros, np.full(count, FIRST_PENALTY)
         )
 
@@ -93,8 +103,8 @@ def is_small(sample: SampleAverage) -> bool:
     return sample.scenarios.exhaustive and len(sample) * problem.second.size <= most
 
 
-class PricedSolver:
-    """Solves one sample under penalised limits.
+class LagrangianSolver:
+    """Solves one sample under soft limits, by the route that suits it.
 
     A `relaxation` adds its optimum to the objective.
     """
@@ -112,7 +122,8 @@ class PricedSolver:
         self._cuts = LagrangianCuts(sample, feasible_set, self._rule, observe, relaxation)
         self.route = self._route()
 
-    def solve(self, limits: Limits, last: PricedSolution) -> PricedSolution:
+    def solve(self, limits: Limits, last: LagrangianSolution) -> LagrangianSolution:
+        """Minimise the cost plus the penalties of `limits`, starting from the `last` solution."""
         if self.route is Route.EXTENSIVE_FORM:
             return self._by_extensive_form(limits, last)
         if self.route is Route.PARTITIONS:
@@ -130,19 +141,19 @@ class PricedSolver:
         is_range = np.isfinite(coupling_of(problem).lowest).any()
         return Route.EXTENSIVE_FORM if route is Route.PARTITIONS and is_range else route
 
-    def _by_cuts(self, limits: Limits, last: PricedSolution) -> PricedSolution:
+    def _by_cuts(self, limits: Limits, last: LagrangianSolution) -> LagrangianSolution:
         cuts = self._cuts
-        cuts.aim(limits, last.prices)
+        cuts.aim(limits, last.multipliers)
         found = search_by_cuts(cuts, last.point, self._rule, last.radius)
         if cuts.best is None or not math.isfinite(found.value):
             return replace(last, point=found.point, cost=found.value, bound=found.bound)
-        best, rates = cuts.best, np.zeros(0)
+        best, duals = cuts.best, np.zeros(0)
         if math.isfinite(cuts.master.solve(*pinned(cuts.first, found.point)).value):
-            rates = cuts.master.inner.rates(self._sample.problem.first)
-        figures = best.cost, found.bound, best.levels, cuts.prices, limits.penalties
-        return PricedSolution(best.point, *figures, found.radius, rates=rates)
+            duals = cuts.master.inner.rates(self._sample.problem.first)
+        figures = best.cost, found.bound, best.levels, cuts.multipliers, limits.penalties
+        return LagrangianSolution(best.point, *figures, found.radius, duals=duals)
 
-    def _by_extensive_form(self, limits: Limits, last: PricedSolution) -> PricedSolution:
+    def _by_extensive_form(self, limits: Limits, last: LagrangianSolution) -> LagrangianSolution:
         sample, problem = self._sample, self._sample.problem
         form, levels, constants = coupled_form(sample, self._feasible_set.stage)
         stage = form if self._relaxation is None else attached(form, self._relaxation)
@@ -158,38 +169,42 @@ class PricedSolver:
         found = solve_deterministic(stage, sample.deadline, problem.tuning, branching)
         return read_solution(sample, stage, found, levels, constants, limits, last)
 
-    def _by_lagrangian(self, limits: Limits, last: PricedSolution) -> PricedSolution:
-        """With many integers, search over the prices, each of which gives an ordinary problem."""
+    def _by_lagrangian(self, limits: Limits, last: LagrangianSolution) -> LagrangianSolution:
+        """Search over the multipliers, each an ordinary problem. This serves many integers."""
         sample, problem, parts = self._sample, self._sample.problem, parts_of(self._sample.problem)
         direct, constants = input_levels(problem, sample.scenarios)
         is_bound = self._relaxation is not None or limits.room.any()
-        prices = (
-            limits.prices if is_bound else np.where(last.prices > 0, last.prices, limits.penalties)
+        multipliers = (
+            limits.multipliers
+            if is_bound
+            else np.where(last.multipliers > 0, last.multipliers, limits.penalties)
         )
         steps, signs = (
-            np.full(len(limits), 2.0 if last.prices.any() else _GROWTH),
+            np.full(len(limits), 2.0 if last.multipliers.any() else _GROWTH),
             np.zeros(len(limits)),
         )
         best, least, bound, point = last, math.inf, -math.inf, last.point
         for _ in range(1 if is_bound else _LAGRANGIAN_SOLVES):
-            posed = sample.of(priced(problem, prices, whole=True))
+            posed = sample.of(lagrangian_of(problem, multipliers, whole=True))
             found = solve_saa(
                 posed, self._feasible_set, point, replace(self._rule, enough=math.inf)
             )
-            bound, point = max(bound, found.bound - limits.worth(prices)), found.point
+            bound, point = max(bound, found.bound - limits.worth(multipliers)), found.point
             if is_bound or not math.isfinite(found.value):
                 break
-            response = Responder(sample).at(point, prices)
+            response = Responder(sample).at(point, multipliers)
             levels = constants + np.bincount(
                 direct.row, direct.value.base * point[direct.column], len(limits)
             )
             levels += np.bincount(parts.row, sample.weights @ response.parts, len(limits))
             cost = Functions(problem.first).cost(point)[0] + float(sample.weights @ response.costs)
             excess = limits.excess(levels)
-            rank = cost + np.maximum(limits.penalties, _GROWTH**_BEFORE_DOUBT * prices) @ excess
+            rank = (
+                cost + np.maximum(limits.penalties, _GROWTH**_BEFORE_DOUBT * multipliers) @ excess
+            )
             if rank < least:
                 best, least = (
-                    PricedSolution(point, cost, bound, levels, prices, limits.penalties),
+                    LagrangianSolution(point, cost, bound, levels, multipliers, limits.penalties),
                     rank,
                 )
                 self._observe(point, cost)
@@ -197,13 +212,15 @@ class PricedSolver:
                 break
             moves = np.where(excess > 0, 1.0, -1.0)
             steps, signs = np.where(moves * signs < 0, np.sqrt(steps), steps), moves
-            prices = prices * steps**moves
+            multipliers = multipliers * steps**moves
         if self._relaxation is not None:  # whatever the decision, it costs at least this
             bound += float(self._relaxation.cost.base[len(point) :] @ self._relaxation.lower.base)
         return replace(
             best,
             bound=bound,
-            prices=prices if least < math.inf and best.levels.max() > 0 else best.prices,
+            multipliers=multipliers
+            if least < math.inf and best.levels.max() > 0
+            else best.multipliers,
         )
 
 
@@ -214,8 +231,8 @@ def read_solution(
     levels: Entries,
     constants: Array,
     limits: Limits,
-    last: PricedSolution,
-) -> PricedSolution:
+    last: LagrangianSolution,
+) -> LagrangianSolution:
     """Read the optimum of an extensive form whose last rows are the limits."""
     problem, count = sample.problem, len(limits)
     if not math.isfinite(found.value):
@@ -225,12 +242,14 @@ def read_solution(
         levels.row, levels.value.base * found.point[levels.column], count
     )
     found = with_duals(stage, found, sample.deadline, problem.tuning)
-    prices = limits.allowed(-found.duals[stage.rows - count :])
+    multipliers = limits.allowed(-found.duals[stage.rows - count :])
     own = slice(stage.variables - 3 * count, None)
     cost = found.value - float(stage.cost.base[own] @ found.point[own])
-    penalties = np.maximum(last.penalties, _GROWTH * np.abs(prices))
-    point, rates = found.point[: problem.first.variables], rates_at(stage, found, problem.first)
-    return PricedSolution(point, cost, found.bound, reached, prices, penalties, rates=rates)
+    penalties = np.maximum(last.penalties, _GROWTH * np.abs(multipliers))
+    point, duals = found.point[: problem.first.variables], rates_at(stage, found, problem.first)
+    return LagrangianSolution(
+        point, cost, found.bound, reached, multipliers, penalties, duals=duals
+    )
 
 
 def is_held(problem: Problem) -> bool:
@@ -244,13 +263,14 @@ def solve_within_limits(
     feasible_set: FeasibleSet,
     lower: Array,
     upper: Array,
-    last: PricedSolution,
+    last: LagrangianSolution,
     rule: StoppingRule,
     observe: Observer = unobserved,
-) -> PricedSolution:
-    """Solve with the levels between these limits, by raising their penalties until they hold.
+) -> LagrangianSolution:
+    """Solve a sample with its levels between `lower` and `upper`, by an exact penalty method.
 
-    On a mere sample they need hold only as exactly as the rule asks of the cost.
+    The penalties are raised until the limits hold. On a mere sample they need hold only as exactly
+    as the stopping rule asks of the cost.
     """
     if not len(upper):
         found = solve_saa(
@@ -262,9 +282,9 @@ def solve_within_limits(
             cost=found.value,
             bound=found.bound,
             radius=found.radius,
-            rates=found.rates,
+            duals=found.rates,
         )
-    solver = PricedSolver(sample, feasible_set, rule, observe)
+    solver = LagrangianSolver(sample, feasible_set, rule, observe)
     asked = Limits.fixed(lower, upper, np.full(len(upper), np.inf))
     if solver.route is Route.EXTENSIVE_FORM:
         solved = solver.solve(asked, last)
@@ -277,7 +297,7 @@ def solve_within_limits(
         coupling.tolerances[: len(upper)],
         np.maximum(FIRST_PENALTY, coupling.costliest[: len(upper)]),
     )
-    penalties, inwards = np.maximum(least, 2 * np.abs(last.prices)), np.zeros(len(upper))
+    penalties, inwards = np.maximum(least, 2 * np.abs(last.multipliers)), np.zeros(len(upper))
     for raises in range(_MOST_RAISES):
         solved = solver.solve(Limits.fixed(lower - inwards, upper - inwards, penalties), last)
         if solved.cost == math.inf:  # the budget has ended
@@ -305,9 +325,9 @@ def solve_within_limits(
 
 
 def nearest_levels(
-    sample: SampleAverage, feasible_set: FeasibleSet, limits: Limits, last: PricedSolution
-) -> PricedSolution:
-    """Minimise the sum of the violations, whatever that costs."""
+    sample: SampleAverage, feasible_set: FeasibleSet, limits: Limits, last: LagrangianSolution
+) -> LagrangianSolution:
+    """Find the decision with the least sum of violations, to learn if the limits are attainable."""
     problem, count = sample.problem, len(limits)
     costless = replace(
         problem, first=problem.first.without_objective(), second=problem.second.without_objective()
@@ -316,8 +336,8 @@ def nearest_levels(
     rule = StoppingRule(float(tolerances.min()), gap=_BEST_LEVEL, exact_budget=0)
     own_set = FeasibleSet(costless, feasible_set.cuts, sample.deadline)
     ones = np.ones(count)
-    solver = PricedSolver(sample.of(costless), own_set, rule)
-    found = solver.solve(replace(limits, penalties=ones), replace(last, prices=ones))
+    solver = LagrangianSolver(sample.of(costless), own_set, rule)
+    found = solver.solve(replace(limits, penalties=ones), replace(last, multipliers=ones))
     if found.cost == math.inf:  # the hard rows are to blame, and feasibility cuts show how
         point = feasible_set.nearest_decision(last.point)
         feasible_set.repair(point, sample.infeasible_at, integral=True)
@@ -326,7 +346,7 @@ def nearest_levels(
         found,
         cost=last.cost,
         bound=-math.inf,
-        prices=highest * np.sign(limits.excess(found.levels)),
+        multipliers=highest * np.sign(limits.excess(found.levels)),
         penalties=highest,
         attainable=bool((np.abs(limits.excess(found.levels)) <= tolerances).all()),
     )

@@ -1,4 +1,4 @@
-"""The rule by which the second stage acts in any scenario, so that the limits hold over all."""
+"""The recourse rule: how the second stage acts in any scenario, so that the service levels hold."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ from pyscpb.twostage.service_levels.responses import (
     FAINT,
     Responder,
     input_levels,
+    lagrangian_of,
     parts_of,
-    priced,
     respond,
 )
 
@@ -33,20 +33,21 @@ _LEAST_SHARE = 1e-12
 @storable
 @dataclass(frozen=True)
 class RecourseRule:
-    """The recourse is the mean, by `shares`, of the responses to each row of `prices`.
+    """A rule that gives the second-stage decision of any scenario.
 
+    The recourse is the mean, by `shares`, of the Lagrangian responses to each row of `multipliers`.
     It gives a chance constraint up where keeping it would cost more than its entry in `thresholds`,
-    and in the scenarios that `given_up` lists for it.
+    and in the scenarios that `given_up` lists for it by `key_of`.
     """
 
-    prices: Array
+    multipliers: Array
     shares: Array
     thresholds: Array
     given_up: list[list[str]] = field(default_factory=list)
 
     @property
-    def mean_prices(self) -> Array:
-        return self.shares @ self.prices
+    def mean_multipliers(self) -> Array:
+        return self.shares @ self.multipliers
 
 
 def key_of(problem: Problem, features: Array) -> str:
@@ -62,37 +63,38 @@ def with_penalties(problem: Problem, features: Array, penalties: Array | float) 
     return features
 
 
-def fit_prices(
-    sample: SampleAverage, point: Array, limits: Limits, prices: Array, tolerance: float
+def fit_multipliers(
+    sample: SampleAverage, point: Array, limits: Limits, multipliers: Array, tolerance: float
 ) -> tuple[RecourseRule, Array]:
-    """Return the cheapest mix of responses that keeps the limits at a decision, and its levels.
+    """Return the rule that keeps the limits most cheaply at a decision, and its levels.
 
-    Each price is moved off the last multiplier by a little. At the multiplier itself the recourse
-    may be indifferent, and what it then does would depend on the solver.
+    This is column generation, from the given `multipliers` until a new response gains at most
+    `tolerance`. Each trial is moved off the last multipliers by a little. At those themselves the
+    recourse may be indifferent, and what it then does would depend on the solver.
     """
     count, parts = len(limits), parts_of(sample.problem)
     direct, constants = input_levels(sample.problem, sample.scenarios)
     constants = constants + np.bincount(direct.row, direct.value.base * point[direct.column], count)
     if not len(parts.row):
-        return RecourseRule(prices[None], np.ones(1), np.zeros(0)), constants
+        return RecourseRule(multipliers[None], np.ones(1), np.zeros(0)), constants
     responder, one_group = Responder(sample, thrifty=True), np.zeros(len(parts.row), dtype=int)
     tried, costs, sums, mix = [], [], [], None
     for number in range(20 + 4 * count):
         shifts = 1 + FAINT * (1 + (0.618 * (number + np.arange(count))) % 1) * (-1) ** number
-        trial = np.where(np.abs(prices) < FAINT, FAINT, prices * shifts)
+        trial = np.where(np.abs(multipliers) < FAINT, FAINT, multipliers * shifts)
         response = responder.at(point, trial)
         feasible = np.isfinite(response.costs)
         weights = sample.weights[feasible] / sample.weights[feasible].sum()
         cost, part = weights @ response.costs[feasible], weights @ response.parts[feasible]
         if mix is not None:
             levels = constants + np.bincount(parts.row, part, count)
-            if mix.cost - cost + prices @ (mix.levels - levels) <= tolerance:
+            if mix.cost - cost + multipliers @ (mix.levels - levels) <= tolerance:
                 break
         tried.append(trial)
         costs.append([cost])
         sums.append(part)
         mix = best_mix(np.array(costs), np.array(sums), one_group, parts.row, constants, limits)
-        prices = mix.prices
+        multipliers = mix.multipliers
     assert mix is not None
     used = mix.shares[:, 0] > _LEAST_SHARE
     return RecourseRule(np.array(tried)[used], mix.shares[used, 0], np.zeros(0)), mix.levels
@@ -102,15 +104,16 @@ def keeping_costs(
     problem: Problem,
     deadline: Deadline,
     point: Array,
-    prices: Array,
+    multipliers: Array,
     penalties: Array,
     features: Array,
 ) -> tuple[Array, Batch]:
-    """Return each chance constraint's cost by scenario, and the response that ignores them.
+    """Return the cost of keeping each chance constraint by scenario, and the response without them.
 
-    That is the penalty for its violation, and its share of what the recourse pays to lessen it.
+    The cost is the penalty for its violation, plus its share of what the recourse pays to lessen
+    it.
     """
-    posed, own = priced(problem, prices, thrifty=True), coupling_of(problem).violations
+    posed, own = lagrangian_of(problem, multipliers, thrifty=True), coupling_of(problem).violations
     free = respond(posed, deadline, point, with_penalties(problem, features, FAINT))[0]
     before = np.asarray(free.variables)[:, own]
     costs, rows = np.zeros(before.shape), np.flatnonzero((before > VIOLATED).any(axis=1))
@@ -129,29 +132,35 @@ def keeping_costs(
 
 
 def follow(
-    problem: Problem, deadline: Deadline, point: Array, policy: RecourseRule, features: Array
+    problem: Problem, deadline: Deadline, point: Array, recourse_rule: RecourseRule, features: Array
 ) -> Batch:
-    """Return the recourse in each scenario, with its cost in the user's objective."""
+    """Apply a recourse rule to each scenario. The values are costs without the multiplier term."""
     coupling = coupling_of(problem)
     free, rows, posed = None, np.arange(len(features)), features
     if coupling.chances:
         insisting = np.full(len(coupling.chances), INSISTING)
         costs, free = keeping_costs(
-            problem, deadline, point, policy.mean_prices, insisting, features
+            problem, deadline, point, recourse_rule.mean_multipliers, insisting, features
         )
-        given_up = costs > policy.thresholds
-        if any(policy.given_up):
+        given_up = costs > recourse_rule.thresholds
+        if any(recourse_rule.given_up):
             keys = [key_of(problem, scenario) for scenario in features]
-            given_up |= np.array([np.isin(keys, listed) for listed in policy.given_up]).T
+            given_up |= np.array([np.isin(keys, listed) for listed in recourse_rule.given_up]).T
         posed = with_penalties(problem, features, np.where(given_up, FAINT, INSISTING))
-        if len(policy.shares) == 1:  # the free response stands where it breaks no row that is kept
+        if (
+            len(recourse_rule.shares) == 1
+        ):  # the free response stands where it breaks no row that is kept
             broken = np.asarray(free.variables)[:, coupling.violations] > VIOLATED
             rows = np.flatnonzero(broken.any(axis=1) & ~given_up.all(axis=1))
     batch = free or Batch.unsolved(problem.second, len(features), None, in_full=True)
     variables, duals = np.asarray(batch.variables), np.asarray(batch.duals)
     variables[rows], duals[rows], batch.values[rows] = 0.0, 0.0, 0.0
-    for prices, share in zip(policy.prices, policy.shares, strict=True) if len(rows) else ():
-        found = respond(priced(problem, prices, thrifty=True), deadline, point, posed[rows])[0]
+    for multipliers, share in (
+        zip(recourse_rule.multipliers, recourse_rule.shares, strict=True) if len(rows) else ()
+    ):
+        found = respond(
+            lagrangian_of(problem, multipliers, thrifty=True), deadline, point, posed[rows]
+        )[0]
         variables[rows] += share * np.asarray(found.variables)
         duals[rows] += share * np.asarray(found.duals)
         batch.values[rows] += found.values
@@ -173,6 +182,7 @@ def levels_in(problem: Problem, point: Array, batch: Batch, features: Array) -> 
 
 
 def allowed_failures(problem: Problem) -> Array:
+    """Return the probability with which each chance constraint may fail."""
     return np.array([1 - each.level for each in coupling_of(problem).chances])
 
 

@@ -16,7 +16,7 @@ _DENSE_CELLS = 4096
 
 
 def quickest(matrix: Any) -> Any:
-    """A sparse matrix in the form that multiplies fastest."""
+    """Return a sparse matrix in the form that multiplies fastest: dense if small, else CSR."""
     return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _DENSE_CELLS else matrix.tocsr()
 
 
@@ -30,13 +30,15 @@ def power_below(count: float) -> int:
 
 
 def power_above(count: float) -> int:
+    """The smallest power of 2 that is at least `count`."""
     return 2 ** math.ceil(math.log2(min(max(count, 1), 2**62)))
 
 
 def balanced_below(count: float) -> int:
-    """As `power_below`, with the finer steps 3 × 2ᵏ, at which a design is three even ones."""
+    """The largest 2ᵏ or 3 × 2ᵏ up to `count`. 3 × 2ᵏ Sobol points are three balanced designs."""
     return max(power_below(count), 3 * power_below(count / 3) if count >= 3 else 1)
 
 
 def balanced_above(count: float) -> int:
+    """The smallest 2ᵏ or 3 × 2ᵏ that is at least `count`."""
     return min(power_above(count), 3 * power_above(count / 3))

@@ -20,7 +20,10 @@ NO_GROUP = -1  # that of a feasibility cut, which bounds no θ
 
 @dataclass(frozen=True)
 class CutPool:
-    """Cut k says `slopes[k] @ x - θ[group[k]] <= limits[k]`, for one group of scenarios."""
+    """The cuts of an L-shaped master problem, with a θ for each group of scenarios.
+
+    Cut k says `slopes[k] @ x - θ[group[k]] <= limits[k]`.
+    """
 
     slopes: Slopes
     limits: Array
@@ -72,7 +75,10 @@ class CutPool:
 @storable
 @dataclass(frozen=True)
 class FeasibilityCuts:
-    """`slopes @ x <= limits`. Cut k holds because of the scenario with features `scenarios[k]`."""
+    """The feasibility cuts `slopes @ x <= limits`.
+
+    `scenarios[k]` holds the features of the scenario that gave cut k.
+    """
 
     slopes: Array = field(default_factory=lambda: np.zeros((0, 0)))
     limits: Array = field(default_factory=lambda: np.zeros(0))
@@ -82,7 +88,7 @@ class FeasibilityCuts:
         return len(self.limits)
 
     def __add__(self, other: FeasibilityCuts) -> FeasibilityCuts:
-        """Of parallel cuts, only the tightest stays."""
+        """Join two sets of cuts. Of those with equal slopes, only the tightest stays."""
         parts = [part for part in (self, other) if len(part)]
         if not len(other):
             return self

@@ -1,4 +1,4 @@
-"""When work must end. Loops check it between solves."""
+"""The time limit of a run, which loops check between solves."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ class Expired(Exception):
 
 
 class Deadline:
+    """A time limit, `seconds` from now. It can be sent to a worker on another machine."""
+
     def __init__(self, seconds: float = math.inf) -> None:
         self._end = time.monotonic() + seconds
 
@@ -24,10 +26,12 @@ class Deadline:
         return max(self._end - time.monotonic(), 0.0)
 
     def check(self) -> None:
+        """Raise `Expired` if the time is up."""
         if time.monotonic() >= self._end:
             raise Expired
 
     def expire(self) -> None:
+        """End the time at once."""
         self._end = -math.inf
 
 

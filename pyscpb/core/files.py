@@ -15,12 +15,11 @@ from pyscpb.core.errors import DataError
 
 PathLike = str | os.PathLike[str]
 
-
 _DIGIT = re.compile("[0-9]")  # UTF-16 in the wrong order of bytes has none
 
 
 def checked_path(path: PathLike) -> Path:
-    """The path, unless no file could have it. Python raises `ValueError` for such a one."""
+    """Return the path as a `Path`, or raise `DataError` if no file could have that name."""
     try:
         checked = Path(path)
         if b"\0" not in os.fsencode(checked):
@@ -37,7 +36,7 @@ def checked_path(path: PathLike) -> Path:
 
 
 def check_writable(path: PathLike) -> None:
-    """Fail now if `write_atomically(path, ...)` would fail for want of a place."""
+    """Raise `DataError` if no file can be written at `path`, before any work is spent on it."""
     given = checked_path(path)
     with writing(given):
         with suppress(FileNotFoundError, NotADirectoryError):

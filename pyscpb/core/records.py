@@ -15,11 +15,13 @@ _RECORDS: dict[str, type] = {}
 
 
 def storable(record: type[_Record]) -> type[_Record]:
+    """Register a dataclass for `decode`. Files hold its name and its fields' names."""
     _RECORDS[record.__name__] = record
     return record
 
 
 def encode(value: Any) -> Any:
+    """Convert arrays, containers and dataclasses to JSON data."""
     if isinstance(value, np.ndarray):
         return {"shape": list(value.shape), "numbers": value.astype(float).ravel().tolist()}
     if isinstance(value, np.generic):
@@ -35,6 +37,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(data: Any) -> Any:
+    """Rebuild what `encode` converted. Tuples come back as lists, and arrays as floats."""
     if isinstance(data, list):
         return [decode(item) for item in data]
     if not isinstance(data, dict):

@@ -10,7 +10,7 @@ Seed = tuple[int, ...]  # the user's seed, a purpose, then counters
 
 
 class Purpose(IntEnum):
-    """No two purposes share a scenario, whatever seeds the user picks."""
+    """What a random stream is used for. No two purposes share a stream, whatever the seed."""
 
     SCALE = 0
     START = 1
@@ -28,4 +28,5 @@ class Purpose(IntEnum):
 
 
 def generator(seed: Seed) -> np.random.Generator:
+    """Return the random generator of one stream."""
     return np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=seed[1:]))

@@ -32,7 +32,7 @@ from pyscpb.solvers.select import oracle_for
 # One scenario is checked for every so many that are solved, and at most one in a batch. A check
 # costs as much as ten to a thousand scenarios of a batch.
 _ONE_IN = 4096
-_ONE_IN_IF_DOUBTFUL = 32  # and then the batch's cheapest and dearest scenarios too
+_ONE_IN_IF_DOUBTFUL = 32  # and then the batch's cheapest and most expensive scenarios
 _MOST = 16  # of a doubtful batch
 _AGREED = 1e-6  # relative; how near two solves of one scenario must be
 _CAP = 2.0**18  # of a penalty that the oracle is given, where a cost that is paid is about 1
@@ -41,12 +41,16 @@ _FAINT = 1e-6  # a cost that the simplex method can hardly tell from 0
 
 
 def is_doubtful(problem: Problem) -> bool:
-    """Tell whether the problem's numbers are far apart, however it is scaled."""
+    """Tell whether the problem is ill-conditioned: its numbers stay far apart in any units."""
     return problem.conditioning is not None and problem.conditioning.doubtful
 
 
 def checks_every_scenario(problem: Problem) -> bool:
-    """A solver is misled by an extreme penalty, or by a far limit if the way there seems free."""
+    """Tell whether every second-stage solution must be checked, and not only a sample.
+
+    A solver is misled by an extreme penalty, or by a very large bound or right-hand side if the
+    cost of moving towards it is nearly 0.
+    """
     if not is_doubtful(problem):
         return False
     stage = problem.second
@@ -61,7 +65,7 @@ def _least_cost(stage: Stage) -> float:
 
 
 def suits_cuts(problem: Problem) -> bool:
-    """Tell whether a master problem can hold the cuts' slopes and the first stage's numbers."""
+    """Tell whether cutting planes are numerically safe: no extreme cost and no big-M."""
     if not is_doubtful(problem):
         return True
     stages, integers = (problem.first, problem.second), problem.integer_columns
@@ -69,7 +73,9 @@ def suits_cuts(problem: Problem) -> bool:
 
 
 class CheckedOracle:
-    """Checks every single solve, and a share of each batch.
+    """A second-stage oracle that checks each single solve, and a sample of each batch.
+
+    A scenario whose solution fails the check is solved again in other units.
 
     Once an answer in a batch has failed, every scenario is checked. So it is from the start under
     an extreme penalty: the oracle then gets a smaller one, which is right wherever it is not paid.
@@ -87,18 +93,23 @@ class CheckedOracle:
 
     @cached_property
     def unchecked(self) -> Oracle:
+        """The underlying oracle, whose answers are not checked."""
         stage = self._stage
         if self._relaxed:
             stage = with_limits_opened(with_costs_capped(stage, _CAP), EXTREME)
         return oracle_for(stage, self._deadline, self._problem.tuning)
 
     def cut(self, point: Array, features: Array) -> Solution:
-        """Solve for a step of a stochastic method, which only steers and needs no variables."""
+        """Return a value and a subgradient for a step of stochastic approximation.
+
+        Such a step only steers the search, so it is checked only in ill-conditioned problems.
+        """
         if self._doubtful and (self._checks_all or self._stage.kind != "linear"):
             return self.solve(point, features)
         return self.unchecked.cut(point, features)
 
     def solve(self, point: Array, features: Array) -> Solution:
+        """Solve one scenario and check the solution. If it fails, solve again in other units."""
         if (oracle := self._oracle_at(point, features)) is not None:
             try:
                 found = oracle.solve(point, features)
@@ -115,6 +126,7 @@ class CheckedOracle:
     def solve_many(
         self, point: Array, features: Array, starts: list[Any] | None, in_full: bool = False
     ) -> Batch:
+        """Solve a batch and check a sample. After a failure, solve and check each scenario."""
         if not self._checks_all and not self._far_limits(point, features).any():
             try:
                 solve = self.unchecked.solve_in_full if in_full else self.unchecked.solve_many

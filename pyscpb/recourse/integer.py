@@ -26,13 +26,15 @@ _CHECKED_OVERHEAD = 20_000  # the same, where each goes to HiGHS
 # On a problem of one scenario, these take longer than the search that they would shorten.
 _HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 _OPTIONS = {"mip_detect_symmetry": False} | {f"mip_heuristic_run_{h}": False for h in _HEURISTICS}
-
-
 _KNOWN: WeakKeyDictionary[Problem, Problem] = WeakKeyDictionary()
 
 
 def integer_capabilities(problem: Problem) -> Capabilities:
-    """A tree is taken to have a node for every two integers, though that varies widely."""
+    """Estimate the effort of solving one integer second stage.
+
+    The branch-and-bound tree is taken to have a node for every two integers, though that varies
+    widely.
+    """
     stage = problem.second
     overhead = _CHECKED_OVERHEAD if is_doubtful(problem) else _OVERHEAD
     effort = stage.size * (2 + len(stage.integers) // 2) + overhead
@@ -47,17 +49,25 @@ def has_large_trees(problem: Problem) -> bool:
 
 
 class IntegerRecourse:
-    """Small trees are searched together. HiGHS takes the others, and its answers are checked."""
+    """Solves mixed-integer second stages.
+
+    Small branch-and-bound trees are searched for many scenarios at once. HiGHS takes the others,
+    and its answers are checked.
+    """
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self._problem, self._stage, self._deadline = problem, problem.second, deadline
 
     def solve(self, point: Array, features: Array) -> Solution:
+        """Solve one scenario to optimality."""
         found = self._by_highs(point, features, Branching(options=_OPTIONS))
         return Solution(found.value, variables=found.point)
 
     def solve_many(self, point: Array, features: Array, tolerance: float = 0.0) -> Batch:
-        """Each value is that of a solution, and is within `tolerance` of its bound."""
+        """Solve each distinct scenario, and return values, lower bounds and variables.
+
+        Each value is that of a solution, and is within `tolerance` of its bound.
+        """
         _, first, place = np.unique(features, axis=0, return_index=True, return_inverse=True)
         place = place.ravel()  # NumPy 2.0.0 returns a column
         distinct, count = features[first], len(first)
@@ -95,7 +105,7 @@ class IntegerRecourse:
 
 
 def relaxation_has_costs(problem: Problem) -> bool:
-    """Tell whether the relaxation is that of the costs too, and not only of feasibility.
+    """Tell whether the continuous relaxation bounds the cost, and not only the feasible set.
 
     No solver holds a big-M on a continuous variable, and without its row the cost may be unbounded.
     """
@@ -104,7 +114,7 @@ def relaxation_has_costs(problem: Problem) -> bool:
 
 
 def relaxation_of(problem: Problem) -> Problem:
-    """Return the problem itself if its second stage has no integers."""
+    """Return the problem with its second-stage integers relaxed, or itself if it has none."""
     if not problem.has_integer_recourse:
         return problem
     if problem.relaxation is not None:

@@ -59,12 +59,19 @@ class _Pilot:
 
 
 def prepared(problem: Problem, keep_decision: bool = False) -> Problem:
-    """With `keep_decision`, the first-stage variables keep the user's units and origin."""
+    """Scale the problem and tighten each big-M of its second stage, ready for the solvers.
+
+    With `keep_decision`, the first-stage variables keep the user's units and origin.
+    """
     return with_second_stage_shrunk(well_scaled(problem, keep_decision).problem)
 
 
 def well_scaled(problem: Problem, keep_decision: bool = False) -> Scaled:
-    """As `prepared`, but the second stage is the user's for any decision, and so are its duals."""
+    """Scale the problem, and shift the variables that lie far from 0.
+
+    Unlike in `prepared`, the second stage and its duals stay equivalent to the user's at any
+    decision.
+    """
     scaling = _in_proper_units(problem, keep_decision)
     if not (may_be_far(problem.first) or may_be_far(problem.second)):
         return scaling
@@ -107,7 +114,7 @@ def _in_proper_units(problem: Problem, keep_decision: bool) -> Scaled:
 
 
 def _solve_pilot(problem: Problem) -> _Pilot | None:
-    """Return None if the pilot problem has no optimum, or none is found."""
+    """Solve the relaxed extensive form of a few scenarios. Return None if no optimum is found."""
     count = _SCENARIOS if problem.second.size <= _SIZE else 2
     features = problem.scenarios((0, Purpose.SCALE), count)
     stage = extensive_form(problem.first, problem.second, features, np.full(count, 1 / count))

@@ -1,4 +1,4 @@
-"""The ranges of the user's numbers, for `describe` and for errors that blame the scaling."""
+"""The ranges of a model's coefficients, for `describe` and for errors that blame the scaling."""
 
 from __future__ import annotations
 
@@ -40,7 +40,10 @@ class _Range:
 
 
 class Ranges:
-    """The ranges in both stages as the user wrote them. Random numbers count as a sample shows."""
+    """The smallest and largest magnitudes in both stages, in the user's units.
+
+    Those of random coefficients come from a small sample.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -85,7 +88,10 @@ class Ranges:
         )
 
     def of_row(self, row: int, first_stage: bool) -> str:
-        """Return `capacity[north], whose coefficients are 1 to 1e+09`, or nothing for our rows."""
+        """Describe a row, as in `capacity[north], whose coefficients are 1 to 1e+09`.
+
+        The text is empty for a row that the library added.
+        """
         problem = self._problem
         stage, labels = (
             (self._first, problem.first_labels)

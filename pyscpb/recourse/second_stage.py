@@ -1,4 +1,4 @@
-"""The recourse function Q(x, ξ): the second-stage oracle, with its faults in the user's words."""
+"""The recourse function Q(x, ξ), with errors that name the user's variables and scenario."""
 
 from __future__ import annotations
 
@@ -39,14 +39,14 @@ from pyscpb.solvers.select import oracle_type
 
 _SAVED_FORMAT = 1
 _AVERAGED = 16  # scenarios, whose mean gives the common start
-_CHECK_EFFORT = (
-    2000  # of solving a scenario by itself and checking it, in the units of `Stage.size`
-)
+_CHECK_EFFORT = 2000  # of solving and checking one scenario, in the units of `Stage.size`
 _CAPABILITIES: WeakKeyDictionary[Problem, Capabilities] = WeakKeyDictionary()
 
 
 class SecondStage:
-    """An infeasible scenario has the value +inf. An unbounded one is an error.
+    """Evaluates the recourse function Q(x, ξ) and its subgradients, with checked answers.
+
+    An infeasible scenario has the value +inf. An unbounded one is an error.
 
     With integers there are no duals and no subgradients, and those of the relaxation must do.
     """
@@ -61,18 +61,19 @@ class SecondStage:
             self._oracle.unchecked.begin_at(problem.common_start)
 
     def common_start(self, point: Array) -> object:
-        """Return where solves near this decision best begin, or None if that does not matter."""
+        """Return a warm start for all scenarios near this decision, or None if none would help."""
         if not capabilities_of(self._problem).common_start:
             return None
         features = self._problem.scenarios((0, Purpose.START), _AVERAGED)
         return self._oracle.unchecked.common_start(self._inputs(point), features)
 
     def stay_near(self, point: Array) -> None:
-        """Begin each single solve at this decision's common start, and not at the last scenario."""
+        """Warm-start each single solve from this decision's common start, not the last solve."""
         if (start := self.common_start(point)) is not None:
             self._oracle.unchecked.begin_at(start, always=True)
 
     def solve(self, point: Array, features: Array, variables: bool = True) -> Solution:
+        """Solve one scenario. Without `variables`, only value and subgradient are needed."""
         found = self._solve(self._inputs(point), features, variables)
         return (
             found if self._aversion is None else reweighted_solution(self._aversion, point, found)
@@ -86,9 +87,11 @@ class SecondStage:
         in_full: bool = False,
         tolerance: float = 0.0,
     ) -> Batch:
-        """With `in_full`, the batch also has each scenario's variables and duals.
+        """Solve the second stage at one decision for each row of `features`.
 
-        With integers, a value may be above the optimum by `tolerance`.
+        `starts` has a warm start or None for each scenario, and asks for subgradients too. With
+        `in_full`, the batch also has each scenario's variables and duals. With integers, a value
+        may be above the optimum by `tolerance`.
         """
         inputs = self._inputs(point)
         try:
@@ -165,7 +168,7 @@ def capabilities_of(problem: Problem) -> Capabilities:
 
 
 def starting_near(problem: Problem, point: Array) -> Problem:
-    """Return the problem whose oracles begin near this decision. Every task makes its own."""
+    """Return the problem with a warm start near this decision, for the oracle of every task."""
     if problem.has_integer_recourse:
         return replace(problem, relaxation=starting_near(relaxation_of(problem), point))
     if not capabilities_of(problem).common_start:
@@ -174,13 +177,13 @@ def starting_near(problem: Problem, point: Array) -> Problem:
 
 
 def when(problem: Problem, features: Array, positions: Array | None = None) -> str:
-    """` when demand = 412.7`, or nothing if nothing is random."""
+    """Return a message's clause ` when demand = 412.7`, or nothing if nothing is random."""
     shown = problem.sampler.show(features, positions)
     return f" when {shown}" if shown else ""
 
 
 def moving_names(variables: Sequence[Element], ray: Array) -> str:
-    """The variables that move most along a ray."""
+    """Return the names of the variables that move along a ray, the fastest first."""
     size = np.abs(ray[: len(variables)])
     chosen = np.flatnonzero(size > 1e-6 * size.max(initial=0.0))
     return listed([variables[i].name for i in chosen[np.argsort(-size[chosen], kind="stable")]])

@@ -37,7 +37,7 @@ def _least_budget(problem: Problem) -> int:
 
 
 def guard_scenarios(problem: Problem) -> int:
-    """Return the most scenarios that a statistical guard may ask of one estimate."""
+    """Return the most scenarios that a safeguard, as against skewness, may ask of one estimate."""
     return scenarios_in(problem, problem.tuning.guard_seconds, _least_budget(problem))
 
 
@@ -60,7 +60,7 @@ def task_size(problem: Problem) -> int:
 
 
 def slice_size(problem: Problem) -> int:
-    """Return the scenarios in one task where they are few, and more tasks cost little."""
+    """Return a smaller task size, for spreading a small sample over the workers."""
     size = task_size(problem)
     if capabilities_of(problem).compiled:
         return size // _SLICES

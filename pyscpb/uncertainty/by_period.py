@@ -18,10 +18,11 @@ Periods = Mapping[Hashable, Sequence[Element]]  # each period's elements, withou
 
 
 def sources_by_period(distribution: Any, periods: Periods, for_all: Error) -> list[Source]:
-    """Return the sources of each period in turn.
+    """Return the sources of a time-indexed parameter, period by period.
 
-    Entries that are labelled by period go to their own, and anything else serves every period.
-    `for_all` says why the distribution does not fit all periods at once, in case it fits no way.
+    Entries that are labelled by period go to that period, and anything else serves every period.
+    `for_all` is the error from reading the distribution as one of all periods together. It is
+    raised if the distribution does not fit a single period either.
     """
     own = {label: _at_period(distribution, label, periods) for label in periods}
     if all(each is distribution for each in own.values()):

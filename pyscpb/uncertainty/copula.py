@@ -1,4 +1,4 @@
-"""Any marginal distributions, joined by the dependence of a multivariate normal."""
+"""The Gaussian copula: any marginal distributions, with the dependence of a multivariate normal."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _ROUNDING = 1e-8  # what an estimated correlation matrix may be off by
 
 
 class GaussianCopula(Joint):
-    """Values that keep their own distributions and move together.
+    """A joint distribution with given marginals, correlated through their normal scores.
 
     Args:
         marginals: Scalar SciPy distributions, as a list in the order of the parameter's elements
@@ -32,25 +32,27 @@ class GaussianCopula(Joint):
 
     def __init__(self, marginals: Sequence[Any] | Mapping[Any, Any], correlation: Any) -> None:
         if is_labelled(marginals):
-            self._laws = list(np.asarray(marginals, dtype=object).flat)
+            self._distributions = list(np.asarray(marginals, dtype=object).flat)
         elif isinstance(marginals, Mapping | list | tuple):
-            self._laws = list(marginals.values() if isinstance(marginals, Mapping) else marginals)
+            self._distributions = list(
+                marginals.values() if isinstance(marginals, Mapping) else marginals
+            )
         else:
-            self._laws = []
-        if not self._laws:
+            self._distributions = []
+        if not self._distributions:
             raise ModelError(
                 "The marginals of a GaussianCopula are a list of SciPy distributions, one for "
                 "each element, or a dict of them by index."
             )
         self._marginals = copy.copy(marginals)
         self._labels = _labels(correlation)
-        self._matrix = _matrix(correlation, len(self._laws))
+        self._matrix = _matrix(correlation, len(self._distributions))
         if self._labels is None or self._labels[0] == self._labels[1]:
-            names = range(len(self._laws)) if self._labels is None else self._labels[0]
+            names = range(len(self._distributions)) if self._labels is None else self._labels[0]
             _check(self._matrix, [str(name) for name in names])
 
     def __repr__(self) -> str:
-        return f"GaussianCopula(<{len(self._laws):,} marginals>)"
+        return f"GaussianCopula(<{len(self._distributions):,} marginals>)"
 
     def _source(self, elements: Sequence[Element]) -> Coupled:
         order = rows = columns = self._order(elements)
@@ -61,7 +63,9 @@ class GaussianCopula(Joint):
             )
         matrix = self._matrix[np.ix_(rows, columns)]
         smallest = _check(matrix, [element.name for element in elements])
-        members = [_marginal(self._laws[p], e.name) for p, e in zip(order, elements, strict=True)]
+        members = [
+            _marginal(self._distributions[p], e.name) for p, e in zip(order, elements, strict=True)
+        ]
         scores = Normal.of(np.zeros(len(matrix)), matrix)
         return Coupled(Marginals(tuple(members)), scores, singular=smallest < _ROUNDING)
 
@@ -70,7 +74,7 @@ class GaussianCopula(Joint):
         if not is_labelled(self._marginals):
             return positions_of(self._marginals, elements, "marginals")
         by_label = order_of(self._marginals, elements, "marginals")
-        return by_label or positions_of(self._laws, elements, "marginals")
+        return by_label or positions_of(self._distributions, elements, "marginals")
 
 
 def _only_numbered(labels: tuple[list[Any], list[Any]], elements: Sequence[Element]) -> bool:
@@ -96,7 +100,7 @@ def _marginal(distribution: Any, name: str) -> Any:
 
 
 def _as_table(distribution: Any) -> Any:
-    """A frozen poisson_binom does not survive pickling, and its parameter is no single number."""
+    """Tabulate a poisson_binom, which cannot be pickled frozen and has a vector parameter."""
     plain, shift = scalar.unshifted(distribution)
     counts = np.arange(plain.support()[1] + 1)
     return scipy.stats.rv_discrete(values=(counts, plain.pmf(counts)))(loc=shift)
@@ -131,7 +135,7 @@ def _matrix(correlation: Any, size: int) -> Array:
 
 
 def _check(matrix: Array, names: Sequence[str]) -> float:
-    """The smallest eigenvalue of a valid correlation matrix."""
+    """Refuse an invalid correlation matrix, and return the smallest eigenvalue of a valid one."""
     with np.errstate(invalid="ignore"):
         faults = {
             "it must be 1. Pass correlations, not covariances": np.diag(
@@ -141,12 +145,12 @@ def _check(matrix: Array, names: Sequence[str]) -> float:
             "its mirror image differs. Make the matrix symmetric": np.abs(matrix - matrix.T)
             > _ROUNDING,
         }
-    for demand, wrong in faults.items():
+    for fault, wrong in faults.items():
         if wrong.any():
             row, column = np.argwhere(wrong)[0]
             raise ModelError(
                 f"The correlation of a GaussianCopula is {matrix[row, column]:g} at "
-                f"({names[row]}, {names[column]}), but {demand}."
+                f"({names[row]}, {names[column]}), but {fault}."
             )
     smallest = float(np.linalg.eigvalsh(matrix)[0])
     if smallest < -_ROUNDING * len(matrix):

@@ -1,4 +1,4 @@
-"""The directions in which a distribution without bounds can go."""
+"""The unbounded tails of a distribution, as directions along which a scenario can move."""
 
 from __future__ import annotations
 
@@ -17,10 +17,11 @@ _EVERYWHERE = ("multivariate_t_frozen", "matrix_normal_frozen", "matrix_t_frozen
 
 @dataclass(frozen=True)
 class Tail:
-    """A scenario stays in the support as it moves along `direction`, until `value` is at `end`.
+    """The upper (`sign` 1) or lower (`sign` -1) tail of the random value numbered `value`.
 
-    The value rises if `sign` is 1, and falls if it is -1. A tail that is not `certain` belongs to a
-    distribution whose support is not known, such as a user's sampler.
+    A scenario stays in the support as it moves along `direction`, until that value reaches `end`. A
+    tail that is not `certain` belongs to a distribution whose support is not known, such as a
+    user's sampler.
     """
 
     value: int

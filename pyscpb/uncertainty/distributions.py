@@ -1,4 +1,4 @@
-"""From what a user passes as a distribution to the sources that the sampler draws from."""
+"""Converts what a user passes as a distribution into the sources that the sampler draws from."""
 
 from __future__ import annotations
 
@@ -31,24 +31,48 @@ from pyscpb.uncertainty.sources import (
     StudentT,
     positions_of,
 )
-from pyscpb.uncertainty.validation import checked, judge_tail
+from pyscpb.uncertainty.validation import check_tail, checked
 
 Function = Callable[[np.random.Generator, int], Any]
 
 _SHORT_PILOT = 64
 _LONG_PILOT = 16_384  # enough to tell a Cauchy tail from a lognormal one
-_PILOT_VALUES = 2**23  # 64 MB; a wider sampler goes without the look at its tails
+_PILOT_VALUES = 2**23  # 64 MB; a wider sampler goes without the test of its tails
 _TAIL_RANKS = np.array([8, 32, 128, 512])
 # From one rank to the next, a Cauchy sample's deviations shrink fourfold. A rare jump does so once.
 _TYPICAL_SHRINKING, _LEAST_SHRINKING = 2.9, 1.6
-
-
 _MULTIVARIATE_NORMAL = type(scipy.stats.multivariate_normal())
 _MULTIVARIATE_T = type(scipy.stats.multivariate_t())
 
 
+def sources_for(distribution: Any, elements: Sequence[Element]) -> list[Source]:
+    """Convert a user's distribution for `elements` into independent sources.
+
+    The values of the sources, side by side, are those of the elements in their order.
+    """
+    if not elements:
+        raise ModelError("The random parameter has no elements. Give it an index that has some.")
+    merged: list[Source] = []
+    for kind, run in itertools.groupby(_sources(distribution, elements), type):
+        if kind is Marginals:
+            members = (
+                each
+                for source in run
+                if isinstance(source, Marginals)
+                for each in source.distributions
+            )
+            merged.append(Marginals(tuple(members)))
+        else:
+            merged.extend(run)
+    return merged
+
+
 def drawn_by(function: Function, elements: Sequence[Element]) -> Drawn:
-    """The source for a sampler, which is refused or warned about if its pilot draws are wrong."""
+    """Return the source for a user's sampling function, after checking a few pilot samples.
+
+    Draws that are not finite, or are the same for every generator, are refused. Draws that cannot
+    be repeated, or have a tail as heavy as Cauchy's, give a warning.
+    """
     who = listed([element.name for element in elements])
     source = Drawn(partial(_rows, function, Matcher(elements), who), len(elements))
     short = _SHORT_PILOT + (source.size == _SHORT_PILOT)  # a square would hide a transposed result
@@ -111,7 +135,7 @@ def _rows(
 
 
 def _in_order(result: Any, matcher: Matcher, who: str) -> Any:
-    """Columns that have names are taken by name."""
+    """Put a sampler's named columns into the order of the elements."""
     if not isinstance(result, Mapping) and not hasattr(result, "columns"):
         return result
     labels = list(result.keys())
@@ -129,22 +153,6 @@ def _cauchy_like(values: Array) -> Array:
         shrinking = deviations[:-1] / deviations[1:]
         typical = np.median(shrinking, axis=0) > _TYPICAL_SHRINKING
     return typical & (shrinking.min(axis=0) > _LEAST_SHRINKING) & (deviations[-1] > 0)
-
-
-def sources_for(distribution: Any, elements: Sequence[Element]) -> list[Source]:
-    """Independent sources whose values, side by side, are those of `elements` in their order."""
-    if not elements:
-        raise ModelError("The random parameter has no elements. Give it an index that has some.")
-    merged: list[Source] = []
-    for kind, run in itertools.groupby(_sources(distribution, elements), type):
-        if kind is Marginals:
-            members = (
-                each for source in run if isinstance(source, Marginals) for each in source.laws
-            )
-            merged.append(Marginals(tuple(members)))
-        else:
-            merged.extend(run)
-    return merged
 
 
 def _sources(distribution: Any, elements: Sequence[Element]) -> list[Source]:
@@ -207,7 +215,7 @@ def _independent(distribution: Any, names: Sequence[str]) -> list[Source]:
 
 
 def _split(distribution: Any, shape: tuple[int, ...]) -> list[Source]:
-    """The sources of a law whose parameters are arrays."""
+    """The sources of a distribution whose parameters are arrays."""
     if scalar.is_classic(distribution):
         return [_scalar(member) for member in scalar.split(distribution)]
     low, high = Elementwise(distribution).box()
@@ -246,7 +254,7 @@ def _multivariate(distribution: Any, elements: Sequence[Element]) -> Source:
         return _normal(
             np.array(distribution.mean, dtype=float), np.array(distribution.cov, dtype=float), who
         )
-    judge_tail(_joint_tail_exponent(distribution), who)
+    check_tail(_joint_tail_exponent(distribution), who)
     drawn = replace(drawn_by(partial(_variates, distribution), elements), distribution=distribution)
     if type(distribution) is _MULTIVARIATE_T and math.isfinite(distribution.df):
         return StudentT(drawn.function, drawn.width, distribution)
@@ -254,7 +262,7 @@ def _multivariate(distribution: Any, elements: Sequence[Element]) -> Source:
 
 
 def _joint_tail_exponent(distribution: Any) -> float:
-    """The order from which on a multivariate law's moments are infinite."""
+    """The order from which on a multivariate distribution's moments are infinite."""
     kind = type(distribution).__name__
     if kind in ("multivariate_t_frozen", "matrix_t_frozen"):
         return distribution.df

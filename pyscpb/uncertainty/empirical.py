@@ -1,4 +1,4 @@
-"""History as a distribution."""
+"""The empirical distribution of a table of observations."""
 
 from __future__ import annotations
 
@@ -48,6 +48,7 @@ class History:
 
     @property
     def source(self) -> Finite:
+        """The finite distribution of the rows, with equal rows merged."""
         rows, row_of = np.unique(self.values + 0.0, axis=0, return_inverse=True)
         totals = np.bincount(row_of.ravel(), self.weights / self.weights.max())
         probabilities = totals / totals.sum()
@@ -55,11 +56,12 @@ class History:
 
 
 def history_of(data: Empirical, elements: Sequence[Element]) -> History:
+    """Read the observations of these elements, in the table's order of rows."""
     return data._history(elements)
 
 
 class Empirical(Joint):
-    """The rows of a table, each a scenario that is drawn whole.
+    """The empirical distribution of a table, in which each row is one scenario.
 
     Named columns are matched to the parameter's indices or names, and the others are ignored.
     Unnamed columns are taken in the order of the parameter's elements.

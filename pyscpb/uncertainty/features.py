@@ -1,4 +1,7 @@
-"""From a scenario's random values to the features in which all coefficients are affine."""
+"""The features of a scenario: its random values, then the model's nonlinear functions of them.
+
+Every coefficient of a stage is affine in the features.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,9 @@ CURVATURE_TOLERANCE = 1e-10
 
 @dataclass(frozen=True)
 class Curvature:
-    """A random symmetric matrix, row by row, that must be positive semidefinite at every draw.
+    """The matrix of a random quadratic term, which must be positive semidefinite at every draw.
+
+    `matrix` holds its entries row by row, and `order` is its number of rows.
 
     The entries of its root F, with FᵀF equal to the matrix, are the features from `start` on.
     """
@@ -32,7 +37,11 @@ class Curvature:
 
 @dataclass(frozen=True)
 class Features:
-    """Output `k` of `graph`, a function of the random values, is the feature `places[k]`."""
+    """Computes the features of scenarios from their random values.
+
+    Output `k` of `graph`, a function of the random values, is the feature `places[k]`. The other
+    features are the factors of the `curvatures`.
+    """
 
     extra: int = 0  # how many features follow the random values
     graph: Graph = field(default_factory=Graph)
@@ -40,7 +49,7 @@ class Features:
     curvatures: tuple[Curvature, ...] = ()
 
     def of(self, scenarios: Array, sampler: Sampler) -> Array:
-        """A row of features for each scenario. It starts with the scenario itself."""
+        """Return a row of features for each scenario. It starts with the scenario itself."""
         if not self.extra:
             return scenarios
         features = np.hstack([scenarios, np.zeros((len(scenarios), self.extra))])

@@ -1,4 +1,4 @@
-"""A distribution's family and parameters, which tell it from every other distribution.
+"""Identifies a distribution by its family and parameters, so that a checkpoint sees a change.
 
 Draws cannot do that: two distributions that differ only in a rare event give the same sample.
 """
@@ -50,10 +50,10 @@ class _Unidentified(Exception):
 
 
 def identity(source: Source) -> list[object] | None:
-    """A flat list of strings, floats and float arrays that determines the source's distribution.
+    """Return a flat list of strings, floats and arrays that determines a source's distribution.
 
-    It is the same in every process, however the arguments were spelled. It is None for a sampler
-    or a subclass of the user's, whose code may have changed.
+    It is the same in every process, however the arguments were spelled. It is None for a sampler or
+    a subclass of the user's, whose code may have changed.
     """
     try:
         return list(_source(source))
@@ -66,7 +66,7 @@ def _source(source: Source) -> Iterator[object]:
     if isinstance(source, Finite):
         yield from _named("finite", {"values": source.values, "chances": source.probabilities})
     elif isinstance(source, Marginals):
-        for distribution in source.laws:
+        for distribution in source.distributions:
             yield from _univariate(distribution)
     elif isinstance(source, Elementwise):
         yield from _univariate(source.distribution)

@@ -1,4 +1,4 @@
-"""Quantiles by a search over the CDF, for mixtures and others that have no formula for them.
+"""Numerical inversion of a CDF, for mixtures and others that have no formula for quantiles.
 
 SciPy's generic `ppf` searches for one level at a time. Above the median the search uses the
 survival function, which keeps its digits where the CDF rounds to 1.
@@ -23,8 +23,6 @@ Quantiles = Callable[[Array], Array]
 _ROOT_TOLERANCES = {"xrtol": 1e-14, "fatol": 0.0}  # the first is that of SciPy's own search
 _LOST_IN_ROUNDING = 1e-9  # a sum of probabilities may stop short of 1 by this much
 _LONGEST_STRIDE = 2.0**62  # past every count that a float can hold exactly
-
-
 _FARTHEST_SCORE = 8.5  # beyond the normal score of every level that is drawn
 _FIRST_LEVELS = ndtr(np.linspace(-_FARTHEST_SCORE, 0, 35))
 _TOLERANCE = 1e-11  # of the normal score at an interpolated quantile
@@ -41,7 +39,7 @@ def lacks_quantiles(distribution: Any) -> bool:
 
 
 def median(distribution: Any) -> Array:
-    """The median of a continuous law of either kind."""
+    """Return the median of a continuous distribution."""
     if scalar.family(distribution) == "genhyperbolic":
         # SciPy's search starts at ±10, where the CDF of a narrow one is wrong.
         return continuous_quantiles(distribution, np.array(0.5))
@@ -49,7 +47,7 @@ def median(distribution: Any) -> Array:
 
 
 def continuous_quantiles(distribution: Any, levels: Array) -> Array:
-    """The quantiles of a frozen continuous law, whose parameters may be arrays."""
+    """Return quantiles of a frozen continuous distribution, whose parameters may be arrays."""
     shapes, shift, scale = scalar.standardized(distribution)
     generator = distribution.dist
     roots = root_search(generator.cdf, generator.sf, generator.support(*shapes), levels, *shapes)
@@ -63,7 +61,7 @@ def root_search(
     levels: Array,
     *shapes: Any,
 ) -> Array:
-    """Where `cdf(x, *shapes)` equals each level, by Chandrupatla's method."""
+    """Solve `cdf(x, *shapes) = level` for each level, by Chandrupatla's method."""
 
     def excess(x: Array, level: Array, *shapes: Array) -> Array:
         x, level, *each = np.broadcast_arrays(x, level, *shapes)
@@ -85,10 +83,10 @@ def root_search(
 
 
 def discrete_quantiles(distribution: Any, levels: Array) -> Array:
-    """The least integer at which the CDF attains each level. The law has no `loc`.
+    """Return the least integer at which the CDF attains each level, for a `loc` of 0.
 
-    SciPy's own quantiles are NaN for a Poisson mean of 1e11, and its generic search never ends
-    at a level that the rounded sum of the probabilities does not attain.
+    SciPy's own quantiles are NaN for a Poisson mean of 1e11, and its generic search never ends at a
+    level that the rounded sum of the probabilities does not attain.
     """
     survival, upper = survival_function(distribution), levels > 0.5
     tail = np.where(upper, 1 - levels, levels)
@@ -127,7 +125,7 @@ def discrete_quantiles(distribution: Any, levels: Array) -> Array:
 
 
 def survival_function(distribution: Any) -> Callable[[Any], Array]:
-    """The probability of a value above each count, for a discrete law with no `loc`."""
+    """Return the function k ↦ P(X > k) of a discrete distribution whose `loc` is 0."""
     if scalar.family(distribution) == "zipf":
         # SciPy would add up all the probabilities before the count, which may be billions.
         power = scalar.parameters(distribution)["a"]
@@ -136,7 +134,9 @@ def survival_function(distribution: Any) -> Callable[[Any], Array]:
 
 
 class MixtureQuantiles:
-    """Hermite interpolation of the inverse CDF (Hörmann and Leydold, 2003), over normal scores.
+    """The inverse CDF of a mixture, by Hermite interpolation (Hörmann and Leydold, 2003).
+
+    The interpolation is over normal scores.
 
     The first nodes are quantiles of each component, so that none is overlooked however rare it is.
     A cell is halved until its cubic is right in the middle. Where that fails, a root is searched.

@@ -31,7 +31,11 @@ def entries(data: Any, elements: Sequence[Element], what: str) -> list[Any]:
 
 
 def order_of(data: Any, elements: Sequence[Element], what: str) -> list[int] | None:
-    """For each element, the position of its cell, row by row. None stands for the given order."""
+    """Return for each element the position of its cell in a Series or a DataFrame, row by row.
+
+    None means that the labels are not the elements' indices, so the cells count in their order.
+    `what` names the data in messages.
+    """
     # pandas numbers the rows that have no labels, and those numbers mean an index only if they
     # are the very same. Otherwise the indices 1, 2, 3 would take the rows after their own.
     numbered = all(list(axis) == list(range(len(axis))) for axis in data.axes)
@@ -58,7 +62,7 @@ def order_of(data: Any, elements: Sequence[Element], what: str) -> list[int] | N
 
 
 def aligned(distribution: Any, elements: Sequence[Element]) -> Any:
-    """A univariate law, with its labelled parameters in the order of the elements."""
+    """Put a univariate distribution's labelled parameters into the order of the elements."""
     named = scalar.given_parameters(distribution)
     if not any(map(is_labelled, named.values())):
         return distribution
@@ -105,9 +109,9 @@ def _aligned_parameters(named: dict[str, Any], elements: Sequence[Element]) -> d
 
 def _aligned_trials(named: dict[str, Any], elements: Sequence[Element]) -> dict[str, Any]:
     """poisson_binom's `p` has a row of trials for each element, and the row moves as one."""
-    chances = np.asarray(named["p"])
-    table = chances.reshape(-1, chances.shape[-1])
-    rows = np.arange(len(table)).reshape(chances.shape[:-1])
+    probabilities = np.asarray(named["p"])
+    table = probabilities.reshape(-1, probabilities.shape[-1])
+    rows = np.arange(len(table)).reshape(probabilities.shape[:-1])
     result = _aligned_parameters(named | {"p": rows}, elements)
     return result | {"p": table[result["p"]]}
 

@@ -1,4 +1,4 @@
-"""A Markov chain as the user states it, and its form over the periods of a parameter."""
+"""`MarkovChain`, and its expansion over the periods of a time-indexed parameter."""
 
 from __future__ import annotations
 
@@ -32,15 +32,15 @@ class _ByState:
 
 
 class MarkovChain(Joint):
-    """A distribution for time-indexed parameters that take `values[k]` while it is in state k.
+    """A finite Markov chain, under which a time-indexed parameter is `values[k]` in state k.
 
     Args:
         values: For each state a number, or a list with one for each of a period's elements. A dict
             by period gives each period states of its own, which may differ in number.
-        transition: `transition[j][k]` is the chance of moving from state j to state k. It may also
-            be a dict by period, whose matrices lead into their periods, or a list with a matrix for
-            each step from one period to the next.
-        initial: The chance of each state in the first period.
+        transition: `transition[j][k]` is the probability of moving from state j to state k. It may
+            also be a dict by period, whose matrices lead into their periods, or a list with a
+            matrix for each step from one period to the next.
+        initial: The probability of each state in the first period.
 
     Series and DataFrames are matched by their labels, which may be the states' names, values or
     numbers.

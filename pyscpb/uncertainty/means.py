@@ -1,4 +1,4 @@
-"""The mean of each random value, to set beside the value that its `Param` has in the model."""
+"""The means of the random values, for comparison with the values of their Params in the model."""
 
 from __future__ import annotations
 
@@ -76,7 +76,9 @@ def means(source: Source) -> Array:
         warnings.simplefilter("ignore")  # about higher moments, which SciPy computes alongside
         try:
             found = np.broadcast_to(np.ravel(_means(source)), source.size)
-        except Exception:  # a law of the user's own may be drawn from although its moments fail
+        except (
+            Exception
+        ):  # a distribution of the user's own may be drawn from although its moments fail
             return np.full(source.size, np.nan)
     return np.where(np.isfinite(found), found + 0.0, np.nan)
 
@@ -87,9 +89,9 @@ def _means(source: Source) -> Array | float:
     if isinstance(source, Normal):
         return source.mean
     if isinstance(source, Coupled):
-        return _marginal_means(source.marginals.laws)
+        return _marginal_means(source.marginals.distributions)
     if isinstance(source, Marginals):
-        return _marginal_means(source.laws)
+        return _marginal_means(source.distributions)
     if isinstance(source, Elementwise):
         return _univariate_mean(source.distribution)
     return _joint_mean(source.distribution) if isinstance(source, Drawn) else math.nan

@@ -1,4 +1,4 @@
-"""Random values that depend on those of earlier periods: Markov chains and scenario trees.
+"""Stochastic processes with dependent periods: Markov chains and scenario trees.
 
 A process also draws a *label* for each period, the number of its state or node. So a path tells all
 that is known at any time, even where two states have the same values.
@@ -16,13 +16,16 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.uncertainty.sources import Source
 
-# The chance of each outcome of a period, its values, and what the later periods must remember of
-# it.
+# A step's conditional distribution: for each outcome its probability, its values, and the memory
+# of it on which later steps depend.
 Outlook = tuple[Array, Array, list[Hashable]]
 
 
 class Process(Source):
-    """Its values come in steps, each of which ends with its label."""
+    """A stochastic process with finitely many outcomes in each period, or *step*.
+
+    The last value of each step is its label.
+    """
 
     @property
     def steps(self) -> list[Array]:
@@ -30,7 +33,11 @@ class Process(Source):
         raise NotImplementedError
 
     def outlook(self, step: int, memory: Hashable) -> Outlook:
-        """Return what can happen in a step. The memory is None before the first."""
+        """Return the distribution of a step, conditional on the past.
+
+        `memory` is what the future depends on, as the previous step returned it. It is None before
+        the first step.
+        """
         raise NotImplementedError
 
     def constants(self) -> Array:
@@ -46,9 +53,9 @@ class Process(Source):
 
 @dataclass(frozen=True)
 class Chain(Process):
-    """A Markov chain. Step k has a row of `values[k]` for each state, and `moves[k]` leads into it.
+    """A Markov chain: step k has the states `values[k]` and the transition matrix `moves[k]`.
 
-    The first step's matrix has one row, which holds the initial probabilities.
+    A matrix leads into its step. The first has one row, which holds the initial probabilities.
     """
 
     values: tuple[Array, ...]
@@ -75,9 +82,13 @@ class Chain(Process):
         return np.hstack(path)
 
     def outlook(self, step: int, memory: Any) -> Outlook:
-        chances = self.moves[step][memory or 0]
-        states = np.flatnonzero(chances)
-        return chances[states], self.values[step][states], [self._alike[step][k] for k in states]
+        probabilities = self.moves[step][memory or 0]
+        states = np.flatnonzero(probabilities)
+        return (
+            probabilities[states],
+            self.values[step][states],
+            [self._alike[step][k] for k in states],
+        )
 
     def box(self) -> tuple[Array, Array]:
         low = np.concatenate([values.min(axis=0) for values in self.values])
@@ -95,7 +106,7 @@ class Chain(Process):
 
 @dataclass(frozen=True)
 class ScenarioTree(Process):
-    """Scenarios share a node for as long as their values and labels agree."""
+    """A scenario tree, given by its paths. Paths share a node while values and labels agree."""
 
     values: Array  # a row for each scenario
     probabilities: Array
@@ -117,14 +128,14 @@ class ScenarioTree(Process):
         return self.values[self.probabilities.cumsum()[:-1].searchsorted(uniforms[:, 0], "right")]
 
     def outlook(self, step: int, memory: Any) -> Outlook:
-        """The memory lists the scenarios that are still possible."""
+        """Return the children of the node that the scenarios listed in `memory` pass through."""
         alive = np.arange(len(self.values)) if memory is None else np.array(memory)
         values, node = np.unique(
             self.values[np.ix_(alive, self.steps[step])], axis=0, return_inverse=True
         )
-        chances = np.bincount(node.ravel(), self.probabilities[alive])
+        probabilities = np.bincount(node.ravel(), self.probabilities[alive])
         memories: list[Hashable] = [
             None if step == len(self.widths) - 1 else tuple(alive[node.ravel() == k].tolist())
             for k in range(len(values))
         ]
-        return chances / chances.sum(), values, memories
+        return probabilities / probabilities.sum(), values, memories

@@ -1,8 +1,8 @@
 """Proposals for importance sampling, as densities on the unit cube that a sampler transforms.
 
-The true law is the uniform density. A proposal is a defensive mixture (Hesterberg, 1995): at least
-half of it is the true law, so no likelihood ratio exceeds 2. Each other part makes one rare event
-common.
+The true distribution is the uniform density. A proposal is a defensive mixture (Hesterberg, 1995):
+at least half of it is the true distribution, so no likelihood ratio exceeds 2. Each other part
+makes one rare event common.
 """
 
 from __future__ import annotations
@@ -22,18 +22,19 @@ from pyscpb.uncertainty.designs import EDGE
 _SHARES = (1 / 8, 1 / 4, 1 / 2)
 _FEW_EVENTS = 4  # more than these never get the smallest share
 _SAME_DIRECTION = 0.95  # a cosine
-_MILD, _MOST = 20.0, 0.9  # a density that the true law comes near enough; a share of the mass
+_MILD = 20.0  # up to this density, plain sampling draws a piece often enough
+_MOST = 0.9  # the share of a tilt's mass that counts as most of it
 _COVERED = 0.25  # the least ratio of densities at which one event can stand in for another
 
 
 @storable
 @dataclass(frozen=True)
 class Tilt:
-    """A piecewise constant density for one *level*, which is uniform under the true law.
+    """A change of measure along one direction, by a piecewise constant density for its *level*.
 
-    The level is Φ(direction · z), where z are the normal scores of the cube's `coordinates` and
-    the direction has length 1. It falls between `edges[k]` and `edges[k + 1]` with the probability
-    `masses[k]`. What is orthogonal to the direction keeps its true law.
+    The level is Φ(direction · z), where z are the normal scores of the cube's `coordinates` and the
+    direction has length 1. It falls between `edges[k]` and `edges[k + 1]` with the probability
+    `masses[k]`. What is orthogonal to the direction keeps its true distribution.
     """
 
     coordinates: Array
@@ -45,9 +46,11 @@ class Tilt:
         object.__setattr__(self, "coordinates", indices(self.coordinates))
 
     def density(self, cube: Array) -> Array:
+        """Return the tilted density at each point of the unit cube."""
         return self.density_at(self._levels(cube))
 
     def density_at(self, levels: Array) -> Array:
+        """Return the tilted density at each level."""
         return self._heights[self._piece(levels)]
 
     def move(self, cube: Array) -> None:
@@ -75,12 +78,12 @@ class Tilt:
         return bool(self.direction[ours] @ other.direction[theirs] >= _SAME_DIRECTION)
 
     def covers(self, other: Tilt) -> bool:
-        """Tell whether this tilt already draws most of what one that is like it would."""
+        """Tell whether this tilt is dense enough where a like tilt has most of its mass."""
         return bool(other.masses[self.masses >= _COVERED * other.masses].sum() >= _MOST)
 
     @property
     def is_mild(self) -> bool:
-        """Tell whether the true law already draws most of what this tilt would."""
+        """Whether the true distribution is dense enough where this tilt has most of its mass."""
         return bool(self.masses[self._heights <= _MILD].sum() >= _MOST)
 
     @cached_property
@@ -100,7 +103,7 @@ class Tilt:
 @storable
 @dataclass(frozen=True)
 class RareEvent:
-    """The tilts, on separate coordinates, that together make a rare event common.
+    """A rare event, given by the tilts on separate coordinates that together make it common.
 
     `importance` is the event's probability times its effect, in standard deviations of the cost.
     """
@@ -109,6 +112,7 @@ class RareEvent:
     importance: float
 
     def is_like(self, other: RareEvent) -> bool:
+        """Tell whether the two events have about the same tilts, pair by pair."""
         if len(self.tilts) != len(other.tilts) or self.coordinates.isdisjoint(other.coordinates):
             return False
         return all(ours.is_like(theirs) for ours, theirs in self._pairs(other))
@@ -126,7 +130,7 @@ class RareEvent:
         return all_matched and all(tilt.is_mild for tilt in unmatched)
 
     def updated(self, newer: RareEvent) -> RareEvent:
-        """Return the event that draws half as this one does, and half as a newer one like it."""
+        """Return the average of this event's tilts and those of a newer event like it."""
         tilts = [
             replace(new, masses=(old.masses + new.masses) / 2) for old, new in self._pairs(newer)
         ]
@@ -143,7 +147,10 @@ class RareEvent:
 @storable
 @dataclass(frozen=True)
 class Proposal:
-    """The mixture of the true law and these events. With no event, it is the true law."""
+    """The sampling density: a mixture of the true distribution and a part for each rare event.
+
+    With no event it is the true distribution, and is false as a Boolean.
+    """
 
     events: Sequence[RareEvent] = ()
 
@@ -165,6 +172,7 @@ class Proposal:
         return total / 2 * (importance / importance.sum() + 1 / len(importance))
 
     def covers(self, event: RareEvent) -> bool:
+        """Tell whether the proposal already draws this event often enough."""
         return any(known.covers(event) for known in self.events)
 
     def with_events(self, events: Sequence[RareEvent]) -> Proposal:
@@ -192,7 +200,7 @@ class Proposal:
         return cube, 1 / self._density(cube)
 
     def _density(self, cube: Array) -> Array:
-        """The tilts that have several coordinates get their levels from one matrix product."""
+        """Return the mixture's density. One matrix product serves all multivariate tilts."""
         slanted = [
             tilt for event in self.events for tilt in event.tilts if len(tilt.coordinates) > 1
         ]

@@ -26,6 +26,7 @@ from pyscpb.uncertainty.inversion import (
     survival_function,
 )
 
+# Integration of a density.
 _CDF_TOLERANCE = 1e-7  # what SciPy's quadrature of a density can confirm
 _TAIL = 1e-6  # UNU.RAN is right to 1e-10 in probability, which is four digits of this
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
@@ -37,26 +38,43 @@ _JUMP = 1e-3  # a second difference of this share of the density may hide a jump
 _MOST_HALVINGS = 200  # the mass beside a pole such as x**-0.7 is negligible by then
 _MOST_CELLS = 2**15  # a density with rounding errors of its own would be split without end
 
-
+# Tables of quantiles.
 _CLOSED_FORMS = frozenset(
     {"norm", "lognorm", "uniform", "expon", "triang", "weibull_min", "gumbel_r", "pareto"}
 )
 _MOST_TABLES = 256  # in one family; more would cost more to build than a solve spends on draws
 _TABLE_SCORE = 6.0  # the normal score at which a table ends: two draws in a billion lie beyond
-_CELLS = 1024  # a cubic's error is then about 1e-9 for smooth laws
-_TOLERANCE = 1e-8  # of a quantile, relative to the law's spread and to the distance from its ends
+_CELLS = 1024  # a cubic's error is then about 1e-9 for smooth distributions
+_TOLERANCE = 1e-8  # of a quantile, relative to the spread and to the distance from the ends
 _MASS_TOLERANCE = 1e-6  # SciPy's pmf is less exact than this for counts in the billions
-_MOST_STEPS = 2**17  # of a discrete law's table: a megabyte
+_MOST_STEPS = 2**17  # of a discrete distribution's table: a megabyte
+
+
+def grouped(members: Sequence[Any]) -> list[tuple[list[int], Quantiles]]:
+    """Group scalar distributions that one call can invert.
+
+    Return for each group its positions in `members`, and the inverse CDF for those columns of
+    uniforms.
+    """
+    groups: list[tuple[list[int], Quantiles]] = []
+    for variants in scalar.families(members):
+        positions = [position for group in variants for position in group]
+        if len(variants) > (
+            1 if scalar.family(members[positions[0]]) in _CLOSED_FORMS else _MOST_TABLES
+        ):
+            together = scalar.stacked([members[position] for position in positions])
+            groups.append((positions, _stacked_quantiles(together)))
+        else:
+            groups += [(group, _shared_quantiles(members[group[0]])) for group in variants]
+    return groups
 
 
 def inverted_density(distribution: Any) -> Quantiles | None:
-    """Quantiles by UNU.RAN's polynomial inversion (Derflinger, Hörmann and Leydold, 2010).
+    """Return an inverse CDF by polynomial inversion (Derflinger, Hörmann and Leydold, 2010).
 
-    It integrates the density once. The result is None for a density that it cannot handle.
+    UNU.RAN integrates the density once. The result is None for a density that it cannot handle.
     """
-    if (
-        scalar.family(distribution) == "vonmises"
-    ):  # its density is periodic, and has no finite integral
+    if scalar.family(distribution) == "vonmises":  # a periodic density has no finite integral
         return None
     body = _polynomials(distribution, distribution.support(), float(median(distribution)))
     # It overlooks a mode that lies beyond a stretch of no density.
@@ -71,7 +89,7 @@ def inverted_density(distribution: Any) -> Quantiles | None:
 
 
 def searched(distribution: Any) -> Quantiles:
-    """Quantiles by a root search, over the law's own CDF or else the integral of its density."""
+    """Return an inverse CDF that searches the distribution's CDF, or its integrated density."""
     if type(distribution.dist)._cdf is scipy.stats.rv_continuous._cdf:
         integral = _Integral(distribution)
         if abs(integral.total - 1) <= _CDF_TOLERANCE:
@@ -86,7 +104,7 @@ def _polynomials(distribution: Any, domain: tuple[float, float], centre: float) 
 
 
 class _Density:
-    """A frozen law's density, without the argument checks that take most of `pdf`'s time."""
+    """A frozen distribution's density, without the argument checks that slow `pdf` down."""
 
     def __init__(self, distribution: Any) -> None:
         shapes, self._shift, self._scale = scalar.standardized(distribution)
@@ -99,7 +117,10 @@ class _Density:
 
 
 class _WithTails:
-    """UNU.RAN cuts the tails off, so each is inverted as a law of its own when first needed."""
+    """UNU.RAN's inverse CDF, completed by the tails that it cuts off.
+
+    Each tail is inverted as a conditional distribution when it is first needed.
+    """
 
     def __init__(self, distribution: Any, body: Quantiles) -> None:
         self._distribution, self._body = distribution, body
@@ -201,31 +222,16 @@ def _first_edges(low: float, high: float) -> Array:
     return np.append(-distances[:0:-1], distances)
 
 
-def grouped(members: Sequence[Any]) -> list[tuple[list[int], Quantiles]]:
-    """Positions of laws, and the function that takes those columns of uniforms to quantiles."""
-    groups: list[tuple[list[int], Quantiles]] = []
-    for variants in scalar.families(members):
-        positions = [position for group in variants for position in group]
-        if len(variants) > (
-            1 if scalar.family(members[positions[0]]) in _CLOSED_FORMS else _MOST_TABLES
-        ):
-            together = scalar.stacked([members[position] for position in positions])
-            groups.append((positions, _stacked_quantiles(together)))
-        else:
-            groups += [(group, _shared_quantiles(members[group[0]])) for group in variants]
-    return groups
-
-
 @dataclass(frozen=True)
 class _Named:
-    """One of SciPy's own laws, equal to any other of that name and those parameters."""
+    """A cache key for one of SciPy's own distributions: its name and its parameters."""
 
     key: tuple[object, ...]
     distribution: Any = field(compare=False)
 
 
 def _shared_quantiles(distribution: Any) -> Quantiles:
-    """A table takes milliseconds to build, and models often repeat a law."""
+    """Return a cached inverse CDF: a table takes milliseconds to build, and models repeat them."""
     if (name := scalar.family(distribution)) is None:
         return _quantiles(distribution)
     named = sorted((key, float(value)) for key, value in scalar.parameters(distribution).items())
@@ -258,7 +264,7 @@ def _quantiles(distribution: Any) -> Quantiles:
 
 
 def _stacked_quantiles(distribution: Any) -> Quantiles:
-    """For a law whose parameters are arrays, with an entry for each column of uniforms."""
+    """Return the inverse CDF for array parameters, with an entry for each column of uniforms."""
     if scalar.is_discrete(distribution):
         return partial(_stacked_counts, distribution)
     return (
@@ -312,7 +318,7 @@ class _Cubics:
 
 
 class _Steps:
-    """A discrete law's quantiles from a table of its CDF, and by a search beyond the table."""
+    """A discrete inverse CDF, from a table of the CDF and by a search beyond the table."""
 
     def __init__(self, distribution: Any) -> None:
         self._plain, self._shift = scalar.unshifted(distribution)

@@ -19,7 +19,11 @@ from pyscpb.uncertainty.sources import Finite, Source, Tables
 
 @dataclass(frozen=True)
 class Sampler:
-    """A scenario is the values of the sources, side by side; `names` has one for each value."""
+    """The joint distribution of all random values, and the design by which it is sampled.
+
+    A scenario is the values of the independent `sources`, side by side. `names` has a name for each
+    value.
+    """
 
     sources: tuple[Source, ...] = ()
     names: tuple[str, ...] = ()
@@ -42,6 +46,7 @@ class Sampler:
         return sum(source.uniforms for source in self.sources)
 
     def spans(self) -> list[tuple[Source, slice]]:
+        """Return each source with the slice of a scenario that it fills."""
         ends = np.cumsum([source.size for source in self.sources], dtype=int).tolist()
         return [(s, slice(end - s.size, end)) for s, end in zip(self.sources, ends, strict=True)]
 
@@ -58,7 +63,7 @@ class Sampler:
         return merged
 
     def draw(self, rng: np.random.Generator, count: int, design: Design | None = None) -> Array:
-        """A row for each of `count` scenarios."""
+        """Draw `count` scenarios, a row each, by this design or else by the sampler's own."""
         return self.at(uniforms(design or self.design, rng, count, self.dimensions), rng)
 
     def sample(self, rng: np.random.Generator, count: int, proposal: Proposal) -> ScenarioSet:
@@ -69,7 +74,10 @@ class Sampler:
         return ScenarioSet.with_ratios(self.at(cube, rng), ratios)
 
     def at(self, cube: Array, rng: np.random.Generator) -> Array:
-        """Return the scenario at each point of the unit cube. `rng` serves the other sources."""
+        """Transform points of the unit cube into scenarios.
+
+        Sources that have no inverse CDF draw from `rng` instead.
+        """
         count = len(cube)
         scenarios, used = np.empty((count, self.size)), 0
         for source, span in self._merged:
@@ -119,7 +127,7 @@ class Sampler:
         return scenarios, weights
 
     def notes(self) -> list[str]:
-        """The notes on the input, and where the design does not apply."""
+        """Return the result's notes on the input, and on values that the design cannot stratify."""
         if self.design == "independent":
             return list(self.input_notes)
         notes = [
@@ -135,7 +143,7 @@ class Sampler:
         return [*self.input_notes, *notes]
 
     def show(self, scenario: Array, positions: Array | None = None) -> str:
-        """`demand = 412.7, price = 3`, for a message."""
+        """Return a scenario's values as text for a message: `demand = 412.7, price = 3`."""
         chosen = range(self.size) if positions is None else positions
         return listed([f"{self.names[i]} = {scenario[i]:.6g}" for i in chosen])
 
@@ -153,6 +161,7 @@ class Sampler:
 
 
 def check_finite(draws: Array, names: Sequence[str]) -> None:
+    """Raise a `ModelError` that names the random value if a draw is infinite or NaN."""
     if not np.isfinite(draws).all():
         row, column = np.argwhere(~np.isfinite(draws))[0]
         raise ModelError(
@@ -163,7 +172,7 @@ def check_finite(draws: Array, names: Sequence[str]) -> None:
 
 @dataclass(frozen=True)
 class ScenarioSet:
-    """Scenarios as rows of `features`, whose weighted sum stands for an expectation.
+    """Weighted scenarios, a row of `features` each, over which an expectation is taken.
 
     An `exhaustive` set holds every scenario with its probability, so its sums are exact. Any other
     set is a sample, whatever its weights are, and its sums have a sampling error.
@@ -191,7 +200,7 @@ class ScenarioSet:
 
     @property
     def ratios(self) -> Array:
-        """Return each scenario's likelihood ratio, which is 1 in a sample of the true law."""
+        """Each scenario's likelihood ratio, which is 1 without importance sampling."""
         return self.mass * len(self) * self.weights
 
     def given(self, event: Array) -> ScenarioSet:

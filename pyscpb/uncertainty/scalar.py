@@ -1,4 +1,8 @@
-"""One view of SciPy's two kinds of scalar distribution."""
+"""One interface to SciPy's two kinds of univariate distribution.
+
+The *classic* kind is a frozen `rv_continuous` or `rv_discrete`, such as `norm(0, 1)`. The newer
+kind is a random variable such as `Normal(mu=0, sigma=1)`.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ import scipy.stats
 
 from pyscpb.core.arrays import Array
 
-MOST_ATOMS = 10_000  # a law with more is sampled like a continuous one
+MOST_ATOMS = 10_000  # a distribution with more is sampled like a continuous one
 _GENERATORS = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
 
 
@@ -51,12 +55,12 @@ def is_discrete(distribution: Any) -> bool:
 
 
 def family(distribution: Any) -> str | None:
-    """The name of a frozen law's family, if it is one of SciPy's own."""
+    """The name of a frozen distribution's family, if it is one of SciPy's own."""
     return stock_name(distribution.dist) if is_classic(distribution) else None
 
 
 def parameters(distribution: Any) -> dict[str, Any]:
-    """A frozen law's parameters by name."""
+    """A frozen distribution's parameters by name."""
     names = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     return dict(zip(names, distribution.args, strict=False)) | distribution.kwds
 
@@ -71,6 +75,7 @@ def given_parameters(distribution: Any) -> dict[str, Any]:
 
 
 def with_parameters(distribution: Any, named: dict[str, Any]) -> Any:
+    """Return a copy of the distribution with these parameters."""
     # Freezing anew takes a millisecond, which thousands of elements would feel.
     other = copy.copy(distribution)
     if is_classic(distribution):
@@ -81,7 +86,7 @@ def with_parameters(distribution: Any, named: dict[str, Any]) -> Any:
 
 
 def standardized(distribution: Any) -> tuple[list[Any], Any, Any]:
-    """A frozen law's shape parameters in SciPy's order, its `loc` and its `scale`."""
+    """A frozen distribution's shape parameters in SciPy's order, its `loc` and its `scale`."""
     named = parameters(distribution)
     shapes = [named[name] for name in (distribution.dist.shapes or "").replace(",", " ").split()]
     return shapes, named.get("loc", 0.0), named.get("scale", 1.0)
@@ -93,7 +98,7 @@ def lists_trials(distribution: Any, parameter: str) -> bool:
 
 
 def split(distribution: Any) -> list[Any]:
-    """A frozen law whose parameters are arrays, as a law for each of its values."""
+    """Split a frozen distribution with array parameters into one for each of its values."""
     shape, columns = shape_of(distribution), {}
     for name, value in parameters(distribution).items():
         trials = np.shape(value)[-1:] if lists_trials(distribution, name) else ()
@@ -103,14 +108,14 @@ def split(distribution: Any) -> list[Any]:
 
 
 def stacked(members: Sequence[Any]) -> Any:
-    """Frozen laws of one of the `families`, as one law whose parameters are arrays."""
+    """Join frozen distributions of one family into one whose parameters are arrays."""
     each = [parameters(distribution) for distribution in members]
     columns = {name: np.array([named[name] for named in each]) for name in each[0]}
     return with_parameters(members[0], columns)
 
 
 def families(members: Sequence[Any]) -> list[list[list[int]]]:
-    """The positions of scalar laws, grouped by family and then by the values of the parameters.
+    """Group the positions of scalar distributions by family, and then by parameter values.
 
     One call to SciPy costs as much as thousands of values, so a family can share one.
     """
@@ -125,7 +130,7 @@ def families(members: Sequence[Any]) -> list[list[list[int]]]:
 
 
 def on_arrays(function: Callable[[Any], Array]) -> Callable[[Array], Array]:
-    """A user's density may be written for one number at a time, which SciPy's CDF allows."""
+    """Vectorise a user's density if it takes one number at a time, which SciPy's CDF allows."""
 
     def applied(values: Array) -> Array:
         try:
@@ -141,7 +146,10 @@ def inverse_cdf(distribution: Any) -> Callable[[Any], Array]:
 
 
 def unshifted(distribution: Any) -> tuple[Any, float]:
-    """A discrete law without its `loc`, and that. Rounding would lose atoms at 0.1 + k."""
+    """Return a discrete distribution with `loc` 0, and the `loc` that it had.
+
+    With the shift left in, rounding would lose atoms at 0.1 + k.
+    """
     if not is_classic(distribution):
         return distribution, 0.0
     named = parameters(distribution)
@@ -155,7 +163,7 @@ def shape_of(distribution: Any) -> tuple[int, ...]:
 
 
 def atoms(distribution: Any) -> tuple[Array, Array] | None:
-    """The values and probabilities of a discrete law with few of them."""
+    """Return the values and probabilities of a small discrete distribution, and otherwise None."""
     if not is_discrete(distribution):
         return None
     plain, shift = unshifted(distribution)
@@ -172,5 +180,6 @@ def atoms(distribution: Any) -> tuple[Array, Array] | None:
 
 
 def stock_name(generator: Any) -> str | None:
+    """Return the name of a family in `scipy.stats`, or None for a family of the user's own."""
     stock = getattr(scipy.stats, str(generator.name), None)
     return str(generator.name) if stock is not None and type(stock) is type(generator) else None

@@ -1,4 +1,4 @@
-"""The forms in which the sampler takes a distribution."""
+"""Sources: the independent blocks of a joint distribution, in the forms that the sampler draws."""
 
 from __future__ import annotations
 
@@ -37,23 +37,25 @@ class Source:
 
     @property
     def uniforms(self) -> int:
+        """How many uniform numbers make one draw, or 0 if there is no inverse transform."""
         return 0
 
     def transform(self, uniforms: Array) -> Array:
-        """A row of values for each row of uniforms."""
+        """Map each row of uniform numbers to a row of values, by inverse transform sampling."""
         raise NotImplementedError
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw `count` independent rows of values. It is used where `uniforms` is 0."""
         raise NotImplementedError
 
     def box(self) -> tuple[Array, Array] | None:
-        """The support's ends, if all of that box's corners belong to the support."""
+        """Return the lower and upper ends of the support, or None if it lacks a corner of them."""
         return None
 
 
 @dataclass(frozen=True)
 class Finite(Source):
-    """The rows of `values`, drawn whole. The probabilities are positive and sum to 1."""
+    """A finite distribution over the rows of `values`, with positive probabilities of sum 1."""
 
     values: Array
     probabilities: Array
@@ -97,13 +99,17 @@ class Finite(Source):
 
 @dataclass(frozen=True)
 class Tables(Source):
-    """Several `Finite` sources of one value each, a column apiece. It draws just as they do."""
+    """Independent small finite distributions, a column each, which are drawn together for speed.
+
+    The draws are those of the separate `Finite` sources.
+    """
 
     values: Array
     steps: Array
 
     @staticmethod
     def takes(source: Source) -> bool:
+        """Tell whether a source is small enough to be one of the columns."""
         return isinstance(source, Finite) and source.size == 1 and len(source.values) <= _FEW_ATOMS
 
     @staticmethod
@@ -134,23 +140,23 @@ class Tables(Source):
 class Marginals(Source):
     """Independent values, each from a scalar SciPy distribution, frozen or of the newer kind."""
 
-    laws: Sequence[Any]
+    distributions: Sequence[Any]
 
     @property
     def size(self) -> int:
-        return len(self.laws)
+        return len(self.distributions)
 
     @property
     def uniforms(self) -> int:
-        return len(self.laws)
+        return len(self.distributions)
 
     @cached_property
     def _groups(self) -> list[tuple[list[int], Quantiles]]:
-        return grouped(self.laws)
+        return grouped(self.distributions)
 
     def __getstate__(self) -> dict[str, Any]:
         # The tables are built again, and a pickle is the same before and after the first draw.
-        return {"laws": self.laws}
+        return {"distributions": self.distributions}
 
     def transform(self, uniforms: Array) -> Array:
         values = np.empty(uniforms.shape)
@@ -160,11 +166,13 @@ class Marginals(Source):
 
     def box(self) -> tuple[Array, Array]:
         ends = {key: _ends(distribution) for key, distribution in self._distinct().items()}
-        low, high = np.array([ends[id(distribution)] for distribution in self.laws], dtype=float).T
+        low, high = np.array(
+            [ends[id(distribution)] for distribution in self.distributions], dtype=float
+        ).T
         return low, high
 
     def _distinct(self) -> dict[int, Any]:
-        return {id(distribution): distribution for distribution in self.laws}
+        return {id(distribution): distribution for distribution in self.distributions}
 
 
 @dataclass(frozen=True)
@@ -205,6 +213,7 @@ class Normal(Source):
 
     @staticmethod
     def of(mean: Array, covariance: Array) -> Normal:
+        """Factor a covariance matrix, which may be singular, by its principal components."""
         # Factoring the correlation keeps a small variance accurate beside a huge one.
         deviations = np.sqrt(covariance.diagonal().clip(min=0))
         units = np.where(deviations > 0, deviations, 1)
@@ -227,7 +236,7 @@ class Normal(Source):
 
 @dataclass(frozen=True)
 class Coupled(Source):
-    """The `marginals`, taken at the quantiles that correlated standard normal `scores` reach."""
+    """A Gaussian copula: the quantiles of `marginals` at correlated standard normal `scores`."""
 
     marginals: Marginals
     scores: Normal
@@ -250,13 +259,11 @@ class Coupled(Source):
 
 @dataclass(frozen=True)
 class Drawn(Source):
-    """Whatever `function(rng, count)` returns."""
+    """A distribution known only by its draws, which `function(rng, count)` returns."""
 
     function: Callable[[np.random.Generator, int], Any]
     width: int
-    distribution: Any = (
-        None  # the multivariate SciPy distribution that the function draws from, if any
-    )
+    distribution: Any = None  # the multivariate SciPy distribution behind the function, if any
 
     @property
     def size(self) -> int:
@@ -298,7 +305,10 @@ def _ends(distribution: Any) -> tuple[float, float]:
 
 
 def selected(source: Source, chosen: Array) -> Source:
-    """Where no formula gives that distribution, all values are drawn and the others dropped."""
+    """Return the marginal distribution of the `chosen` values of a source.
+
+    Where no formula gives that distribution, all values are drawn and the others dropped.
+    """
     if isinstance(source, Finite):
         rows, row_of = np.unique(source.values[:, chosen], axis=0, return_inverse=True)
         return Finite(rows, np.bincount(row_of.ravel(), source.probabilities))
@@ -314,7 +324,7 @@ def selected(source: Source, chosen: Array) -> Source:
 
 
 def _marginals(source: Marginals, chosen: Array) -> Marginals:
-    return Marginals(tuple(source.laws[place] for place in chosen))
+    return Marginals(tuple(source.distributions[place] for place in chosen))
 
 
 def _normal(source: Normal, chosen: Array) -> Normal:
@@ -326,7 +336,7 @@ def _drawn_columns(source: Source, chosen: Array, rng: np.random.Generator, coun
 
 
 class Joint:
-    """A distribution that takes its form once the elements are known."""
+    """Base of the distributions that are matched to a parameter's elements, like `Empirical`."""
 
     def _source(self, elements: Sequence[Element]) -> Source:
         raise NotImplementedError

@@ -20,7 +20,7 @@ _WEAKEST = 0.25  # a correlation between neighbours below this changes a policy 
 
 @dataclass(frozen=True)
 class TimeSeries(Finite):
-    """Rows of history whose neighbours are clearly correlated."""
+    """An empirical distribution whose rows are clearly autocorrelated."""
 
     correlation: float = 0.0
 
@@ -29,10 +29,11 @@ class TimeSeries(Finite):
 
     @cached_property
     def checksum(self) -> int:
-        """Equal for the same rows."""
+        """A checksum of the rows, by which the same data is recognised in several periods."""
         return zlib.crc32(self.values.tobytes())
 
     def refusal(self, name: str) -> ModelError:
+        """Return the error for drawing these rows as independent periods."""
         return ModelError(
             f"The Empirical of {name} is a time series: neighbouring rows have a correlation of "
             f"{self.correlation:.2f}. Its periods would be drawn independently, so the policy "

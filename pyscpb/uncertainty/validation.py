@@ -17,15 +17,31 @@ from pyscpb.core.errors import Error, ModelError, warn
 from pyscpb.uncertainty import scalar
 from pyscpb.uncertainty.inversion import median
 
-_FAR = 2.0**100  # past the body of any law in practical units, where only a power tail is left
+_FAR = 2.0**100  # in practical units, only a power tail is left this far out
 _DISTANCES = 4.0 ** np.arange(51)  # up to there
 _ROUNDING = 1e-6  # in an exponent
 _STEADY = 1e-4  # slopes that differ by less than this are those of one power
 _VANISHED = -300.0  # a log density that no tail of infinite variance falls to within `_FAR`
 
 
-def judge_tail(exponent: float, who: str) -> None:
-    """Refuse or warn, given the `exponent` from which on the moments are infinite."""
+def checked(distribution: Any, names: Sequence[str]) -> Any:
+    """Return the distribution frozen, or refuse it if it is invalid for `names` or has no mean."""
+    who = names[0] if len(names) == 1 else f"{names[0]} to {names[-1]}"
+    distribution = _frozen(distribution, who)
+    try:
+        with np.errstate(all="ignore"):
+            _check(distribution, names, who)
+    except Error:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"The distribution of {who} raised {error!r}. Check its parameters."
+        ) from error
+    return distribution
+
+
+def check_tail(exponent: float, who: str) -> None:
+    """Refuse a tail exponent that means no finite mean, and warn of an infinite variance."""
     if exponent <= 1 + _ROUNDING:
         raise ModelError(
             f"The distribution of {who} has no finite mean, so an expected cost may not exist. "
@@ -39,15 +55,14 @@ def judge_tail(exponent: float, who: str) -> None:
 
 
 def tail_exponents(distribution: Any) -> Array:
-    """For each value of a univariate law, the exponent of its heavier tail.
+    """For each value of a univariate distribution, the exponent of its heavier tail.
 
     SciPy's formulas are trusted where they give a finite mean and variance. Elsewhere they may
-    have overflowed, or give a symmetric law the mean 0, so the density decides if it can.
+    have overflowed, or give a symmetric distribution the mean 0, so the density decides if it can.
     """
     shape = scalar.shape_of(distribution)
-    if (
-        scalar.family(distribution) == "vonmises"
-    ):  # SciPy repeats its density along the line, but draws once
+    # SciPy repeats this density along the line, but draws from one period.
+    if scalar.family(distribution) == "vonmises":
         return np.full(shape, np.inf)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # about values that nobody will draw
@@ -79,7 +94,7 @@ def _stated(distribution: Any) -> Array | None:
 
 
 def _log_density(distribution: Any, direction: float) -> Callable[[float], Array]:
-    """The log density at a distance in this direction, without the law's `loc` and `scale`."""
+    """Return the standardised log density as a function of the distance in this direction."""
     shape = scalar.shape_of(distribution)
     if scalar.is_classic(distribution):
         named = scalar.parameters(distribution)
@@ -123,22 +138,6 @@ def _steady_exponent(log_density: Callable[[float], Array]) -> Array:
     return exponents
 
 
-def checked(distribution: Any, names: Sequence[str]) -> Any:
-    """The law, frozen, if it is valid for the elements with these names and has a mean."""
-    who = names[0] if len(names) == 1 else f"{names[0]} to {names[-1]}"
-    distribution = _frozen(distribution, who)
-    try:
-        with np.errstate(all="ignore"):
-            _check(distribution, names, who)
-    except Error:
-        raise
-    except Exception as error:
-        raise ModelError(
-            f"The distribution of {who} raised {error!r}. Check its parameters."
-        ) from error
-    return distribution
-
-
 def _frozen(distribution: Any, who: str) -> Any:
     if isinstance(distribution, type):
         name = distribution.__name__
@@ -177,11 +176,11 @@ def _check(distribution: Any, names: Sequence[str], who: str) -> None:
         _check_total(distribution, low, high, who)
         return
     exponents = np.ravel(tail_exponents(distribution))
-    judge_tail(exponents.min(), names[int(exponents.argmin())] if len(exponents) > 1 else who)
+    check_tail(exponents.min(), names[int(exponents.argmin())] if len(exponents) > 1 else who)
 
 
 def _check_total(distribution: Any, low: Array, high: Array, who: str) -> None:
-    """SciPy does not check that a pmf of the user's own sums to 1."""
+    """Refuse a user's own pmf that does not sum to 1, which SciPy does not check."""
     own = (
         scalar.is_classic(distribution)
         and scalar.is_discrete(distribution)

@@ -87,6 +87,6 @@ def test_each_cell_of_a_table_draws_its_own_row():
 
 def test_a_workers_copy_of_a_normal_keeps_its_parameters():
     source = Marginals([stats.truncate(stats.Normal(mu=100, sigma=20), lb=100)])
-    (copy,) = cloudpickle.loads(cloudpickle.dumps(source)).laws
+    (copy,) = cloudpickle.loads(cloudpickle.dumps(source)).distributions
     assert copy.icdf(0.5) == pytest.approx(100 + 20 * ndtri(0.75))
     assert copy.ccdf(120) == pytest.approx(2 * ndtr(-1))

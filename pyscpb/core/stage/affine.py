@@ -28,13 +28,17 @@ def _no_slope(length: int) -> sp.csr_array:
 
 @dataclass(frozen=True)
 class Affine:
-    """The vector `base + slope @ features`. A narrow slope ignores the later features."""
+    """A random vector, `base + slope @ features`.
+
+    `slope` may have fewer columns than there are features, and then the later ones do not enter.
+    """
 
     base: Array
     slope: sp.csr_array
 
     @staticmethod
     def fixed(values: ArrayLike = ()) -> Affine:
+        """Return a vector that does not depend on the scenario."""
         base = np.array(values, dtype=float).ravel()
         return Affine(base, _no_slope(len(base)))
 
@@ -49,6 +53,7 @@ class Affine:
 
     @staticmethod
     def join(*parts: Affine | ArrayLike) -> Affine:
+        """Concatenate vectors."""
         vectors = [part if isinstance(part, Affine) else Affine.fixed(part) for part in parts]
         base = np.concatenate([vector.base for vector in vectors])
         width = max(vector.slope.shape[1] for vector in vectors)
@@ -82,7 +87,7 @@ class Affine:
         return Affine(self.base + other.base, slope)
 
     def with_features(self, chosen: Array) -> Affine:
-        """The vector in these features alone, which ascend and include all that it uses."""
+        """Renumber the features as positions in `chosen`, which ascends and has all in use."""
         slope = self.slope
         if not slope.nnz:
             return Affine.fixed(self.base)
@@ -124,7 +129,7 @@ class Affine:
 
 @dataclass(frozen=True)
 class Entries:
-    """A sparse matrix as triplets. No position appears twice."""
+    """A random sparse matrix, as triplets of row, column and value. No position appears twice."""
 
     row: Array
     column: Array
@@ -132,6 +137,7 @@ class Entries:
 
     @staticmethod
     def fixed(row: ArrayLike = (), column: ArrayLike = (), value: ArrayLike = ()) -> Entries:
+        """Return entries that do not depend on the scenario. The arguments are broadcast."""
         rows, columns, values = np.broadcast_arrays(indices(row), indices(column), value)
         return Entries(rows.ravel(), columns.ravel(), Affine.fixed(values))
 
@@ -156,15 +162,17 @@ class Entries:
         return Entries(self.row[chosen], self.column[chosen], self.value[chosen])
 
     def shifted(self, rows: int = 0, columns: int = 0) -> Entries:
+        """Return the entries moved down by `rows` and right by `columns`."""
         return Entries(self.row + rows, self.column + columns, self.value)
 
     def of_rows(self, rows: Array, height: int) -> Entries:
-        """The matrix whose rows are these, which may repeat, of the `height` rows that this has."""
+        """Select rows, which may repeat, from a matrix of `height` rows."""
         places = (np.ones(len(self)), (self.row, np.arange(len(self))))
         new_rows, picked = sp.csr_array(places, shape=(height, len(self)))[rows].nonzero()
         return Entries(indices(new_rows), self.column[picked], self.value[picked])
 
     def at(self, features: Array, shape: tuple[int, int]) -> sp.csr_array:
+        """Return the matrix in one scenario."""
         return sp.csr_array((self.value.at(features), (self.row, self.column)), shape=shape)
 
 

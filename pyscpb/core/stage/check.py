@@ -47,7 +47,7 @@ def checked_gap(cost: float, bound: float, constant: float) -> float:
 
 
 def floors_for(row_factors: Array) -> Array:
-    """Return each scaled row's absolute tolerance, given what the user's row was multiplied by.
+    """Return each scaled row's absolute tolerance, given the factor that scaled it.
 
     It is `TOLERANCE` in the user's units or in the scaled ones, whichever is stricter.
     """
@@ -55,7 +55,7 @@ def floors_for(row_factors: Array) -> Array:
 
 
 def descends_along(stage: Stage, ray: Array) -> bool:
-    """Tell whether the cost of a linear stage without randomness falls for ever along a ray."""
+    """Tell whether a ray proves that a deterministic linear stage is unbounded."""
     blocked = np.isfinite(np.where(ray > 0, stage.upper.base, stage.lower.base))
     ray = np.append(np.zeros(stage.inputs), np.where(blocked, 0.0, ray))
     terms = stage.matrix.value.base * ray[stage.matrix.column]
@@ -96,6 +96,7 @@ class Findings:
 
     @property
     def value_tolerance(self) -> float:
+        """By how much a solver's objective value may differ from the recomputed one."""
         return TOLERANCE * (self.objective_size + 1) / 10 + _ROUNDING * abs(self.value)
 
     def confirms(self, value: float) -> bool:
@@ -108,7 +109,7 @@ class Findings:
 
 
 class Check:
-    """Checks points of one stage.
+    """Checks solutions of one stage for feasibility, and recomputes their objective.
 
     `floors` are the absolute tolerances of the first rows. `integer_inputs` are the inputs that
     hold integers. The term of an integer is exact, so it counts as a part of the row's side: the
@@ -131,6 +132,7 @@ class Check:
     def at(
         self, variables: Array, inputs: Array = NO_FEATURES, features: Array = NO_FEATURES
     ) -> Findings:
+        """Check the values of the variables, given the stage's inputs and a scenario's features."""
         stage, matrix = self.stage, self.stage.matrix
         cost = stage.cost.at(features)
         variables = self._cleaned(variables, cost[stage.inputs :], features)
@@ -173,11 +175,11 @@ class Check:
         terms, cost = matrix.value.at(features) * duals[matrix.row], stage.cost.at(features)
         reduced = (cost - np.bincount(matrix.column, terms, stage.columns))[stage.inputs :]
         sizes = np.abs(cost) + np.bincount(matrix.column, np.abs(terms), stage.columns)
-        rates = (np.abs(reduced) - _DUAL_NOISE * sizes[stage.inputs :]).clip(min=0.0)
+        wrong_costs = (np.abs(reduced) - _DUAL_NOISE * sizes[stage.inputs :]).clip(min=0.0)
         variables = findings.columns[stage.inputs :]
         ends = np.where(reduced > 0, stage.lower.at(features), stage.upper.at(features))
         moves = np.abs(ends - variables).clip(max=_LONGEST_MOVE)
-        return float(np.abs(duals) @ slack.clip(max=_LONGEST_MOVE) + rates @ moves)
+        return float(np.abs(duals) @ slack.clip(max=_LONGEST_MOVE) + wrong_costs @ moves)
 
     def _cleaned(self, variables: Array, cost: Array, features: Array) -> Array:
         stage = self.stage

@@ -80,12 +80,14 @@ class _Copies:
             buffer.set_res(0, memoryview(result.reshape(-1)))
         return buffer, call, result
 
-    def evaluate(self, order: int, point: Array, features: Array, rates: Array | None) -> Array:
+    def evaluate(
+        self, order: int, point: Array, features: Array, multipliers: Array | None
+    ) -> Array:
         self._arguments[0][:] = self.unit * point[self.column]
         if not self._pinned:
             self._arguments[1][:] = features[self._used]
-        if rates is not None:
-            self._arguments[2][:] = self.weight * rates[self.owner]
+        if multipliers is not None:
+            self._arguments[2][:] = self.weight * multipliers[self.owner]
         _, call, result = self._calls[order]
         call()
         if order == 0:
@@ -97,7 +99,11 @@ class _Copies:
 
 
 class Derivatives:
-    """Flat lists of terms. Terms of the same owner, or in the same place, are to be added."""
+    """The values and the first and second derivatives of smooth terms, computed by CasADi.
+
+    Each result is a flat list of terms. Terms of the same owner, or in the same place, are to be
+    added.
+    """
 
     def __init__(self, parts: Sequence[Smooth]) -> None:
         families: dict[int, list[Smooth]] = {}
@@ -113,18 +119,27 @@ class Derivatives:
         ]
 
     def values(self, point: Array, features: Array) -> Array:
+        """Return the value of each term, which belongs to the row in `owner`."""
         return self._evaluate(0, point, features, None)
 
     def slopes(self, point: Array, features: Array) -> Array:
+        """Return the Jacobian's entries, at `slope_owner` and `slope_column`."""
         return self._evaluate(1, point, features, None)
 
-    def curvatures(self, point: Array, features: Array, rates: Array) -> Array:
-        """Of the sum of the terms times `rates[owner]`. The objective's rate comes last."""
-        return self._evaluate(2, point, features, rates)
+    def curvatures(self, point: Array, features: Array, multipliers: Array) -> Array:
+        """Return one triangle of the Hessian of the Lagrangian, at `curvature_columns`.
 
-    def _evaluate(self, order: int, point: Array, features: Array, rates: Array | None) -> Array:
+        `multipliers` has one for each row, and then the weight of the objective.
+        """
+        return self._evaluate(2, point, features, multipliers)
+
+    def _evaluate(
+        self, order: int, point: Array, features: Array, multipliers: Array | None
+    ) -> Array:
         with LOCK:
-            terms = [copies.evaluate(order, point, features, rates) for copies in self._copies]
+            terms = [
+                copies.evaluate(order, point, features, multipliers) for copies in self._copies
+            ]
         return np.concatenate([np.zeros(0), *terms])
 
 
@@ -133,7 +148,10 @@ def _flat(parts: list[Array]) -> Array:
 
 
 class Functions:
-    """The objective counts as one more row, the last."""
+    """Evaluates the objective and the rows of a deterministic stage, with their gradients.
+
+    Inside, the objective counts as one more row, the last.
+    """
 
     def __init__(self, stage: Stage) -> None:
         self._stage, self._height = stage, stage.rows + 1

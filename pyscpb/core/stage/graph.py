@@ -39,7 +39,7 @@ NUMPY: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Graph:
-    """Nodes in the order of evaluation, and those of them that are wanted."""
+    """An expression graph: `nodes` in the order of evaluation, of which `outputs` are results."""
 
     nodes: tuple[Node, ...] = ()
     outputs: tuple[int, ...] = ()
@@ -62,6 +62,7 @@ class Graph:
         return Graph(kept, tuple(place[i] for i in wanted))
 
     def leaves(self, kind: str) -> list[int]:
+        """Return the numbers of the variables, random values or features that the graph reads."""
         return sorted({node[1] for node in self.nodes if node[0] == kind})
 
     def renumbered(self, kind: str, places: Mapping[int, int]) -> Graph:

@@ -17,11 +17,12 @@ CONSTANT = -1
 
 @dataclass(frozen=True)
 class Indicators:
-    """Functions of a scenario's *terms*, which are all in the user's units.
+    """The figures that are reported for each scenario, as functions of its *terms*.
 
-    The terms are both stages' variables, the random values and the duals of the second stage's
-    rows. `matrix` and `constants` make linear forms of them, which are the variables of `graph`.
-    Indicator k is the entry `places[k]` among those forms followed by the graph's outputs.
+    The terms, all in the user's units, are both stages' variables, the random values and the duals
+    of the second stage's rows. `matrix` and `constants` make linear forms of them, which are the
+    variables of `graph`. Indicator k is the entry `places[k]` among those forms followed by the
+    graph's outputs.
     """
 
     names: tuple[str, ...]
@@ -35,7 +36,7 @@ class Indicators:
         return len(self.names)
 
     def uses_any(self, start: int, stop: int | None = None) -> bool:
-        """Tell whether any of these terms enters."""
+        """Tell whether any indicator depends on the terms from `start` up to `stop`."""
         return self.matrix[:, start:stop].nnz > 0
 
     def followed_by(self, other: Indicators) -> Indicators:
@@ -65,24 +66,27 @@ class Indicators:
 
 @dataclass
 class IndicatorList:
-    """Collects indicators. Each is a linear form, or the number of one of `nodes`."""
+    """Builds `Indicators`. Each is given as a linear form, or as the number of one of `nodes`."""
 
     nodes: list[Node] = field(default_factory=list)
     _forms: list[Linear] = field(default_factory=list)
     _found: dict[str, tuple[Hashable, bool, int]] = field(default_factory=dict)
 
     def add(self, name: str, value: Linear | int, index: Hashable = None) -> None:
+        """Add an indicator, unless there is one of that name."""
         if isinstance(value, dict):
             self._forms.append(value)
         place = len(self._forms) - 1 if isinstance(value, dict) else value
         self._found.setdefault(name, (index, isinstance(value, dict), place))
 
     def node(self, operation: str, *arguments: Linear | int) -> int:
+        """Add an operation to the graph, and return the number of its node."""
         places = [self.as_node(argument) for argument in arguments]
         self.nodes.append((operation, *places))
         return len(self.nodes) - 1
 
     def as_node(self, value: Linear | int) -> int:
+        """Return the number of the node for a value, adding one for a linear form."""
         if not isinstance(value, dict):
             return value
         self._forms.append(value)

@@ -1,4 +1,4 @@
-"""The user's names for what the compiled problem only numbers."""
+"""The user's names for the variables and rows that a compiled problem only numbers."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ from pyscpb.core.arrays import Array
 
 @dataclass(frozen=True)
 class Element:
-    """`acres[wheat]` is the element `("wheat",)` of the variable or parameter `acres`."""
+    """One entry of an indexed variable or parameter.
+
+    The entry with the `name` `acres[wheat]` has the `component` `acres` and the `index`
+    `("wheat",)`.
+    """
 
     name: str
     component: str
@@ -32,7 +36,7 @@ class Caption:
 
 @dataclass(frozen=True)
 class SpecialSet:
-    """An SOS set: of the variables `members`, only `level` neighbours may differ from 0.
+    """A special ordered set (SOS): only `level` adjacent `members` may differ from 0.
 
     We add a binary *switch* for each such run of neighbours, and exactly one of them is 1.
     """

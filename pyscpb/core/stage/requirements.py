@@ -17,7 +17,11 @@ Kind = Literal["mean", "cvar", "chance", "shortfall"]
 
 @dataclass(frozen=True)
 class ConstraintType:
-    """What a call asks of rows. `level` is CVaR's level or the probability."""
+    """The type of a probabilistic constraint: on a mean, a CVaR, a probability or a shortfall.
+
+    `level` is CVaR's level or the probability. The rows of a `joint` chance constraint must hold
+    together.
+    """
 
     kind: Kind
     level: float = 0.0
@@ -25,9 +29,11 @@ class ConstraintType:
 
     @property
     def call(self) -> str:
+        """The method by which a user declares such a constraint, for messages."""
         return f"{'expectation' if self.kind == 'mean' else self.kind}_constraint()"
 
     def two_sided(self, name: str) -> ModelError:
+        """Return the error for a range or an equality, which this type does not take."""
         return ModelError(
             f"{self.call} takes inequalities with one side, whose tail is the side that breaks "
             f"them, and {name} is a range or an equality. Write a row for each side."
@@ -36,7 +42,9 @@ class ConstraintType:
 
 @dataclass(frozen=True)
 class Requirement:
-    """What is asked of some rows of the second stage. Only a chance constraint has several.
+    """One service level: an expectation, CVaR or chance constraint on second-stage rows.
+
+    Only a chance constraint has several rows.
 
     `level` is CVaR's level or the probability, and `lower` and `upper` are the limits in the user's
     units. `constant` is the part of the row as it was written that has moved into them.
@@ -60,10 +68,11 @@ class Requirement:
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """The requirements as limits on means: `lowest[k]` ≤ E[level k] ≤ 0.
+    """The service levels in the form `lowest[k]` ≤ E[level k] ≤ 0, which couples the scenarios.
 
-    The *priced* requirements come first. The level of each is a row of `levels` times the second
-    stage's columns, plus its offset. `tails` holds in the same way the row whose CVaR is meant.
+    The first `priced` requirements get Lagrange multipliers. The level of each is a row of `levels`
+    times the second stage's columns, plus its offset. `tails` holds in the same way the row whose
+    CVaR is meant.
 
     The chance constraints follow. Each has a variable in `violations` that relaxes its rows, at the
     cost that the scenario's feature in `penalties` gives. Its level is 1 where that variable is
@@ -87,6 +96,7 @@ class Coupling:
 
     @property
     def priced(self) -> int:
+        """The number of requirements that have multipliers: all but the chance constraints."""
         return len(self.offsets)
 
     @property

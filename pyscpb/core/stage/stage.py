@@ -24,7 +24,7 @@ Kind = Literal["linear", "quadratic", "conic", "nonlinear"]
 
 @dataclass(frozen=True)
 class Squares:
-    """The terms `(forms @ z + offset)[k] ** 2`, each added to the row `owner[k]`."""
+    """Convex quadratic terms: `(forms @ z + offset)[k] ** 2` is added to the row `owner[k]`."""
 
     forms: Entries = field(default_factory=Entries.fixed)
     offset: Affine = field(default_factory=Affine.fixed)
@@ -67,11 +67,13 @@ class Smooth:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """Minimise `constant + cost @ z` over the variables, subject to their bounds and the rows.
+    """A convex or mixed-integer minimisation problem whose coefficients may be random.
+
+    Minimise `constant + cost @ z` over the variables, subject to their bounds and the rows.
 
     The columns z are the `inputs`, which are given, followed by the variables. The rows are
-    `row_lower <= matrix @ z <= row_upper`. `squares` and `smooth` add convex terms to the
-    objective and to rows; such a row has no lower side.
+    `row_lower <= matrix @ z <= row_upper`. `squares` and `smooth` add convex terms to the objective
+    and to rows; such a row has no lower side.
     """
 
     inputs: int
@@ -106,6 +108,7 @@ class Stage:
 
     @cached_property
     def kind(self) -> Kind:
+        """The class of the continuous relaxation. It is conic if a row has quadratic terms."""
         if self.smooth:
             return "nonlinear"
         if len(self.nonlinear_rows):
@@ -171,6 +174,7 @@ class Stage:
         )
 
     def without_objective(self) -> Stage:
+        """Return the feasibility problem: the same rows and bounds, at no cost."""
         smooth = []
         for part in self.smooth:
             keep = part.owner != OBJECTIVE
@@ -223,19 +227,22 @@ class Stage:
         return self.rescaled(np.ones(self.columns), np.append(np.ones(self.rows), factor))
 
     def relaxed(self) -> Stage:
+        """Return the continuous relaxation."""
         return replace(self, integers=indices())
 
 
 _NONE = Affine.fixed()
-
-
 # The stage without columns and rows, to which others are added.
 NOTHING = Stage(0, _NONE, Affine.fixed(0.0), _NONE, _NONE, Entries.fixed(), _NONE, _NONE)
 
 
 @dataclass(frozen=True)
 class Conditioning:
-    """The stages in the user's units, and the absolute tolerance of each of their scaled rows."""
+    """What scaling leaves behind for the checks of a scaled problem.
+
+    `first` and `second` are the stages in the user's units. The floors are the absolute tolerances
+    of the scaled rows.
+    """
 
     first: Stage
     second: Stage

@@ -15,7 +15,7 @@ from pyscpb.core.stage.stage import OBJECTIVE, Stage
 
 
 def latest(marks: sp.csr_array, epochs: Array) -> Array:
-    """Return for each row the latest moment among the columns that it marks, or else 0."""
+    """Return for each row the latest decision epoch among the columns that it marks, or else 0."""
     found = np.zeros(marks.shape[0], dtype=int)
     rows = np.repeat(np.arange(len(found)), np.diff(marks.indptr))
     np.maximum.at(found, rows, epochs[marks.indices])
@@ -23,7 +23,7 @@ def latest(marks: sp.csr_array, epochs: Array) -> Array:
 
 
 def with_smooth_costs_apart(stage: Stage) -> Stage:
-    """Return the stage with a smooth part for each such row, and for each such cost term."""
+    """Split a stage's smooth terms into one part for each row, and one for each cost term."""
     parts = []
     for part in stage.smooth:
         for k, output in enumerate(part.graph.outputs):
@@ -43,7 +43,9 @@ def with_smooth_costs_apart(stage: Stage) -> Stage:
 
 @dataclass(frozen=True)
 class Uses:
-    """Marks the columns and the features of each *place*, in a stage whose smooth costs are apart.
+    """The columns and the features that each *place* of a stage depends on, as sparse marks.
+
+    The stage must come from `with_smooth_costs_apart`.
 
     The places are the rows, then the cost terms in the order of `cost_terms`, then the bounds.
     """
@@ -95,6 +97,7 @@ class Uses:
         return Uses(*marks, squares, smooth, costs)
 
     def epochs(self, of_columns: Array, of_features: Array) -> Array:
+        """Return the decision epoch of each place: the latest of its columns and features."""
         return np.maximum(latest(self.columns, of_columns), latest(self.features, of_features))
 
 

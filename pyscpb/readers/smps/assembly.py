@@ -60,7 +60,7 @@ def sampler_and_changes(
             names.append(value.name)
             kept.append(k)
         if isinstance(group.source, Marginals):
-            laws.extend(group.source.laws if kept else [])
+            laws.extend(group.source.distributions if kept else [])
         elif kept and len(kept) == len(group.values):
             sources.append(group.source)
         elif kept:

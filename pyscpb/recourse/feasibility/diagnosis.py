@@ -1,4 +1,4 @@
-"""Checking a decision, with errors that show which rows fail and in which scenario."""
+"""Checks of a first-stage decision, and errors that name the infeasible rows and their scenario."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ _BINDING = 1e-6  # a dual of the elastic stage; the largest are 1
 
 
 def conflict(problem: Problem, point: Array, features: Array) -> str:
-    """`capacity[north] cannot hold when demand[north] = 412.7 and build[north] = 300`."""
+    """Say which rows make a second stage infeasible, from the duals of its elastic form.
+
+    For example: `capacity[north] cannot hold when demand[north] = 412.7 and build[north] = 300`.
+    """
     separator = Separator(problem)
     stage, meaning = separator.elastic
     violation = separator.violation(point, features)
@@ -57,7 +60,7 @@ def conflict(problem: Problem, point: Array, features: Array) -> str:
 
 
 def no_decision(problem: Problem, cuts: FeasibilityCuts) -> InfeasibleError:
-    """Why the first stage, with these cuts, is empty."""
+    """Return the error that says why no decision satisfies the first stage and these cuts."""
     first = problem.first.without_objective()
     each = np.arange(len(cuts))
     soft = cuts.on(first).with_variables(np.ones(len(cuts)), 0.0, np.inf)
@@ -108,7 +111,10 @@ def _empty_first_stage(problem: Problem) -> InfeasibleError:
 
 
 def named_rows(stage: Stage, labels: Labels, places: Array) -> str:
-    """A place is a row, or `stage.rows` plus a variable whose bounds are meant."""
+    """Return the user's names of some rows and bounds, for a message.
+
+    A place is a row, or `stage.rows` plus a variable whose bounds are meant.
+    """
     names = [
         labels.rows[i]
         if i < stage.rows
@@ -145,7 +151,10 @@ def check_decision(problem: Problem, point: Array) -> Array:
 
 
 def repaired_decision(problem: Problem, point: Array, cuts: FeasibilityCuts) -> Array | None:
-    """Check a decision that is to be returned. If it fails, return the nearest one that passes."""
+    """Check a decision that is to be returned, and repair it if it breaks the first stage.
+
+    Return the nearest feasible decision, or None if the given one needs no repair.
+    """
     if np.abs(problem.decision_at(point)).max(initial=0.0) >= INFINITE:
         raise unbounded(problem, point)
     if not (faults := _faults(problem, point)):

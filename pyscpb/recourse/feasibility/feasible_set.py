@@ -27,7 +27,10 @@ _MOST_ROUNDS = 2000  # of cuts in one task; more means that they have stopped mo
 
 
 class FeasibleSet:
-    """`stage` is the first stage with the `cuts` as further rows."""
+    """An outer approximation of the decisions at which every second stage is feasible.
+
+    `stage` is the first stage, with the feasibility `cuts` found so far as further rows.
+    """
 
     def __init__(self, problem: Problem, cuts: FeasibilityCuts, deadline: Deadline = NEVER) -> None:
         self._problem, self._deadline, self._rounds = problem, deadline, 0
@@ -43,7 +46,7 @@ class FeasibleSet:
         return self._projection
 
     def contains(self, point: Array) -> bool:
-        """Tell whether a point keeps the rows, with its integers rounded."""
+        """Tell whether a point satisfies the rows, with its integers rounded."""
         return Check(self.stage).at(point).feasible
 
     def project(self, point: Array, stepsize: float = 1.0) -> Array:
@@ -63,7 +66,7 @@ class FeasibleSet:
         return found.point[: len(point)]
 
     def exclude(self, point: Array, infeasible: Array) -> FeasibilityCuts:
-        """Cut off a point, given rows of features at which it is infeasible."""
+        """Add and return cuts that exclude a point, given the features of scenarios it fails in."""
         self._rounds += 1
         if self._rounds > _MOST_ROUNDS:
             raise SolverError(
@@ -90,4 +93,5 @@ class FeasibleSet:
         return point
 
     def empty(self) -> Exception:
+        """Return the error that says why the set is empty."""
         return no_decision(self._problem, self.cuts)

@@ -26,8 +26,6 @@ from pyscpb.uncertainty.sources import Finite
 
 MOST_CORNERS = 1024  # that are listed, where feasibility is in question
 _RANDOM_CORNERS = 16  # tried when there are too many to list
-
-
 _VIOLATED = 1e-8  # a smaller violation is rounding
 _AT_A_CORNER = 1e-6  # a corner was not found infeasible by the oracle, so it gets its tolerance
 _DUAL_ZERO = 1e-9
@@ -36,7 +34,11 @@ _ASCENTS = 3  # moves to a worse corner; with fixed coefficients the first is th
 
 
 class Support:
-    """Which random values are bounded on both sides, and by what."""
+    """The support of the random values, in which worst cases for feasibility are sought.
+
+    `low` and `high` are each value's ends, and `bounded` marks the values whose ends are both
+    finite.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -58,11 +60,11 @@ class Support:
         return moved
 
     def corners(self, rows: Stage, point: Array, scenario: Array, most: int) -> tuple[Array, bool]:
-        """Corners to try, and whether a point that is feasible at them is so in every scenario.
+        """Return corners of the support to test, and whether they imply every other scenario.
 
-        `rows` is the elastic stage. A value that only ever tightens rows in one direction needs
-        one end tried. The rest need both: where the values enter affinely, the scenarios in which
-        a point is feasible form a convex set.
+        `rows` is the elastic stage. A value that only ever tightens rows in one direction needs one
+        end tried. The rest need both: where the values enter affinely, the scenarios in which a
+        point is feasible form a convex set.
         """
         size, width = len(scenario), len(scenario) + self._problem.features.extra
         given = rows.links
@@ -108,16 +110,23 @@ class Support:
 
 
 def slope_of(vector: Affine, width: int) -> sp.csr_array:
+    """Return a vector's slope in the features, padded to `width` columns."""
     slope = vector.slope
     return sp.csr_array((slope.data, slope.indices, slope.indptr), shape=(len(vector), width))
 
 
 class Separator:
+    """Finds feasibility cuts from the duals of the elastic (phase-one) second stage.
+
+    Integer recourse is relaxed.
+    """
+
     def __init__(self, problem: Problem, deadline: Deadline = NEVER) -> None:
         self._problem, self._deadline = relaxation_of(problem), deadline
 
     @cached_property
     def elastic(self) -> tuple[Stage, Array]:
+        """The elastic second stage, and the row or bound that each of its rows stands for."""
         return elastic(self._problem.second)
 
     @cached_property
@@ -129,6 +138,7 @@ class Separator:
         return Support(self._problem)
 
     def violation(self, point: Array, features: Array) -> Solution:
+        """Solve the elastic second stage, whose value is the least total violation of the rows."""
         self._deadline.check()
         try:
             solution = self._oracle.solve(point, features)
@@ -165,7 +175,11 @@ class Separator:
         return cuts
 
     def probe(self, point: Array, features: Array, most: int) -> tuple[Array, bool]:
-        """The features of corners at which `point` is infeasible, and whether no other can be."""
+        """Test a decision at up to `most` corners of the support.
+
+        Return the features of the corners at which it is infeasible, and whether feasibility at all
+        corners implies it in every scenario.
+        """
         scenario = features[: self._problem.sampler.size]
         corners, complete = self._support.corners(self.elastic[0], point, scenario, most)
         broken = []
@@ -184,15 +198,16 @@ class Separator:
             return None
 
     def _worst(self, point: Array, solution: Solution, features: Array) -> tuple[Solution, Array]:
+        """Follow the duals to a corner of the support at which the violation is larger."""
         stage, size = self.elastic[0], self._problem.sampler.size
         for _ in range(_ASCENTS):
             columns, duals = np.concatenate([point, solution.variables]), solution.duals
             matrix, width = stage.matrix, len(features)
             # Each elastic row has one side, so only that side has a slope.
-            rates = duals @ (slope_of(stage.row_lower, width) + slope_of(stage.row_upper, width))
-            rates -= (duals[matrix.row] * columns[matrix.column]) @ slope_of(matrix.value, width)
-            rates[np.abs(rates) < _DUAL_ZERO * np.abs(rates).max(initial=0.0)] = 0.0
-            corner = self._support.furthest(features[:size], rates[:size])
+            gradient = duals @ (slope_of(stage.row_lower, width) + slope_of(stage.row_upper, width))
+            gradient -= (duals[matrix.row] * columns[matrix.column]) @ slope_of(matrix.value, width)
+            gradient[np.abs(gradient) < _DUAL_ZERO * np.abs(gradient).max(initial=0.0)] = 0.0
+            corner = self._support.furthest(features[:size], gradient[:size])
             found = None if (corner == features[:size]).all() else self._at(point, corner)
             if found is None or found[0].value <= solution.value:
                 break

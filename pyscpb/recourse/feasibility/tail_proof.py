@@ -1,7 +1,7 @@
-"""The proof that rows which fail in one scenario fail for every decision, further out in a tail.
+"""Proves that rows which fail in one scenario fail for every decision, further out in a tail.
 
-A *limit* is one side of a row, or one bound of a variable. It is *soft* if some variable, such as
-a shortage, can always make it hold. The other limits are *hard*.
+A *limit* is one side of a row, or one bound of a variable. It is *soft* if some variable, such as a
+shortage, can always make it hold. The other limits are *hard*.
 """
 
 from __future__ import annotations
@@ -21,18 +21,18 @@ from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.uncertainty.directions import Tail
 
 _PASSES = 4  # a longer chain of soft limits counts as hard, which only costs a solve
-
-
 _BINDING = 1e-6  # a dual of the elastic stage; the largest are 1
 _ROUNDING = 1e-9  # relative
 _GROWTH = 1e-2  # relative; a smaller change in the size of a decision shows nothing
-_RUNGS = np.array([1e1, 1e3, 1e5])  # in spreads: far out, and still within a solver's precision
+_DISTANCES = np.array([1e1, 1e3, 1e5])  # in spreads: far out, and still within a solver's precision
 _HORIZONS = np.array([1e15, 1e30])  # what still grows between these has no limit that a user meant
 
 
 @dataclass(frozen=True)
 class Threats:
-    """The hard limit at `place[k]` tightens as `feature[k]` moves in the direction `sign[k]`.
+    """The ways in which a random feature can tighten a hard limit.
+
+    The hard limit at `place[k]` tightens as `feature[k]` moves in the direction `sign[k]`.
 
     A place is a row, or the number of rows plus a variable. Where `fatal[k]`, the bounds of the
     variables alone show that the limit fails once the feature has moved far enough.
@@ -152,9 +152,10 @@ def _slopes(vector: Affine) -> tuple[Array, Array, Array]:
 
 
 class TailProof:
-    """It starts from the elastic stage at one point and scenario, and argues from its binding rows.
+    """Tests whether an unbounded tail makes the second stage infeasible for every decision.
 
-    If the point is feasible there, no row binds, and no tail is involved.
+    It solves the elastic stage at one decision and scenario, and argues from the binding rows. If
+    the decision is feasible there, no row binds, and no tail is involved.
     """
 
     def __init__(
@@ -168,23 +169,24 @@ class TailProof:
         self._binding = (np.abs(found.duals) > _BINDING) & (found.value > _BINDING)
         duals = found.duals * self._binding
 
-        # The violation's rate of change in each feature, through sides and squares' offsets.
+        # The violation's derivative in each feature, through sides and squares' offsets.
         squares, columns = stage.squares, np.concatenate([point, found.variables])
         roots = squares.forms.at(features, (len(squares), stage.columns)) @ columns
         pulls = -2 * duals[squares.owner] * (roots + squares.offset.at(features))
         offsets = slope_of(squares.offset, width)
         self._sides = slope_of(stage.row_lower, width) + slope_of(stage.row_upper, width)
-        self._rates = duals @ self._sides + pulls @ offsets
+        self._gradient = duals @ self._sides + pulls @ offsets
         gross = np.abs(duals) @ abs(self._sides) + np.abs(pulls) @ abs(offsets)
-        self._rates[np.abs(self._rates) <= _BINDING * gross] = 0.0
+        self._gradient[np.abs(self._gradient) <= _BINDING * gross] = 0.0
 
-        rows, multipliers = coefficient_features(stage)
-        multipliers = multipliers[self._binding[rows]]
-        self._used = np.union1d(np.flatnonzero(gross), multipliers)
-        self._in_sides = problem.features.origins(np.flatnonzero(self._rates), size)
-        self._in_coefficients = problem.features.origins(multipliers, size)
+        rows, factors = coefficient_features(stage)
+        factors = factors[self._binding[rows]]
+        self._used = np.union1d(np.flatnonzero(gross), factors)
+        self._in_sides = problem.features.origins(np.flatnonzero(self._gradient), size)
+        self._in_coefficients = problem.features.origins(factors, size)
 
     def involves(self, tail: Tail) -> bool:
+        """Tell whether the tail's random value enters a binding row."""
         return tail.value in self._in_sides or tail.value in self._in_coefficients
 
     def places(self, tail: Tail) -> Array:
@@ -200,40 +202,40 @@ class TailProof:
         """
         if not tail.endless or tail.direction[self._in_coefficients].any():
             return False
-        used = np.flatnonzero(self._rates)
+        used = np.flatnonzero(self._gradient)
         with np.errstate(all="ignore"):
-            terms = self._at_the_horizons(tail)[:, used] * self._rates[used]
+            terms = self._at_the_horizons(tail)[:, used] * self._gradient[used]
             nearer, further = terms.sum(axis=1)
             noise = _ROUNDING * np.abs(terms[1]).sum()
             return bool(further == math.inf or further - nearer > noise)
 
     def worsens(self, tail: Tail, spread: float) -> bool:
         """Tell whether the binding rows suffer from this tail, and not from the opposite one."""
-        found = self._separator.violation(self._point, self._rungs(tail, spread)[0])
+        found = self._separator.violation(self._point, self._along(tail, spread)[0])
         slacks = found.variables[-len(self._binding) :]
         return bool(slacks[self._binding].sum() > self._violation)
 
     def follows_from_solves(self, tail: Tail, spread: float) -> bool:
-        """Tell whether the decisions that keep the rows run out, or grow ever faster, far out."""
-        rungs, sizes = self._rungs(tail, spread), []
-        for rung in rungs:
-            sizes.append(self._smallest_decision(rung))
+        """Tell whether far along the tail no decision is feasible, or only ever larger ones."""
+        probes, sizes = self._along(tail, spread), []
+        for features in probes:
+            sizes.append(self._smallest_decision(features))
             if sizes[-1] == math.inf:
                 return True
         if not tail.endless:
             return False
-        # A feature that has a limit, such as min(demand, 1e9), may reach it past the last rung.
-        moving = self._used[rungs[-1, self._used] != rungs[-2, self._used]]
+        # A feature that has a limit, such as min(demand, 1e9), may reach it further out.
+        moving = self._used[probes[-1, self._used] != probes[-2, self._used]]
         nearer, further = self._at_the_horizons(tail)[:, moving]
         if np.isclose(nearer, further).any():
             return False
         earlier, later = np.diff(sizes)
         return bool(later > 2 * earlier > _GROWTH * (1 + sizes[0]))
 
-    def _rungs(self, tail: Tail, spread: float) -> Array:
+    def _along(self, tail: Tail, spread: float) -> Array:
         """Return the features at growing distances along the tail, or at its end if it has one."""
         problem, scenario = self._problem, self._features[: self._problem.sampler.size]
-        distances = _RUNGS * spread if tail.endless else abs(tail.end - scenario[tail.value])
+        distances = _DISTANCES * spread if tail.endless else abs(tail.end - scenario[tail.value])
         with np.errstate(all="ignore"):
             return problem.features.of(
                 scenario + np.outer(distances, tail.direction), problem.sampler

@@ -33,7 +33,9 @@ _NO_PROOF = (Failure, ModelError, SolverError)  # the model need not be defined 
 
 @dataclass(frozen=True)
 class UncoveredTail:
-    """No decision makes `rows` hold throughout the upper or lower `side` of the random `value`.
+    """A tail of a distribution in which no decision has a feasible second stage.
+
+    No decision makes `rows` hold throughout the upper or lower `side` of the random `value`.
 
     Unless it is `certain`, that is so only if the value has no bound on that side.
     """
@@ -45,7 +47,10 @@ class UncoveredTail:
 
 
 def follows_the_draws(problem: Problem, point: Array, cuts: FeasibilityCuts) -> bool:
-    """Tell whether an uncovered tail holds a point back, so that more draws only push it on."""
+    """Tell whether a decision is set by the sample's most extreme draw in an uncovered tail.
+
+    More draws would then only move it further.
+    """
     found = TailSearch(problem, point[: problem.first.variables]).met_by(cuts, np.zeros((0, 0)))
     return found is not None and found.certain
 
@@ -59,7 +64,7 @@ class TailSearch:
         self._tails_solved = 0
 
     def met_by(self, cuts: FeasibilityCuts, infeasible: Array) -> UncoveredTail | None:
-        """Find one that holds the decision back by a cut, or in which it was found infeasible."""
+        """Find an uncovered tail behind a binding cut, or behind an `infeasible` scenario."""
         failures = [(self._decision, features) for features in infeasible[:_MOST_SCENARIOS]]
         failures += self._across(cuts)
         if not failures or not self._tails:
@@ -72,7 +77,7 @@ class TailSearch:
         return found
 
     def anywhere(self) -> UncoveredTail | None:
-        """Find one, however thin. Most models need no solve for that."""
+        """Find an uncovered tail, even one that no sample reaches. Most models need no solve."""
         problem, threats = self._problem, self._threats
         if not len(threats.place):
             return None

@@ -1,7 +1,9 @@
 """The ways in which a random value can be extreme, as moves within the unit cube.
 
-An *axis* is a tail or a rare atom. A *trial* gives each axis a depth, and is the usual scenario
-with each tail pushed out by that many standard normal scores, and with each atom of nonzero depth.
+An *axis* is one such way: the upper or lower tail of a value, or an *atom*, which is a rare outcome
+of a finite distribution. A *trial* is a test scenario, written as a depth for each axis. It starts
+from the usual scenario, moves each tail out by that many standard normal scores, and takes each
+atom whose depth is not 0.
 """
 
 from __future__ import annotations
@@ -27,7 +29,10 @@ _MOST_ATOMS = 64  # of one table, that are tried one by one
 
 @dataclass(frozen=True)
 class Axes:
-    """The upper tails come first, then the lower tails in the same order, then the atoms."""
+    """The tails and rare atoms of a joint distribution.
+
+    The upper tails come first, then the lower tails in the same order, then the atoms.
+    """
 
     directions: sp.csr_array  # a row of length 1 for each tail, in the cube's normal scores
     coordinate: Array  # of the cube, for each atom
@@ -53,6 +58,7 @@ class Axes:
         return bool((self.probabilities(self.switches) < _SELDOM_DRAWN).any())
 
     def probabilities(self, atoms: Array) -> Array:
+        """Return the probability of each of these atoms, which are numbered as axes."""
         low, high = self.cell[atoms - self.tails].T
         return high - low
 
@@ -74,12 +80,12 @@ class Axes:
         squares = (self.scores(trials) ** 2).sum(axis=1) + (trials[:, self.tails :] > 0) @ surprise
         return np.sqrt(squares)
 
-    def tilts(self, atoms: Array, chances: Array) -> list[Tilt]:
-        """Return the tilts that force each atom with its chance, and else follow the true law."""
+    def tilts(self, atoms: Array, probabilities: Array) -> list[Tilt]:
+        """Return tilts that force each atom with its probability, and otherwise change nothing."""
         tilts, coordinates = [], self.coordinate[atoms - self.tails]
         for coordinate in np.unique(coordinates):
             own = coordinates == coordinate
-            cells, forced = self.cell[atoms[own] - self.tails], chances[own]
+            cells, forced = self.cell[atoms[own] - self.tails], probabilities[own]
             forced = forced / max(forced.sum(), 1.0)
             edges = np.unique(np.append(cells, [0.0, 1.0]))
             masses = max(1 - forced.sum(), 0.0) * np.diff(edges)
@@ -89,7 +95,10 @@ class Axes:
 
 
 def axes_of(sampler: Sampler) -> Axes:
-    """A value that only a function can draw has no axis."""
+    """List the tails and rare atoms of a sampler's distributions.
+
+    A value that only a function can draw has no axis.
+    """
     upper_tails: list[tuple[Array, Array]] = []  # the coordinates and the entries of each
     coordinate: list[int] = []
     switches: list[int] = []
@@ -138,13 +147,13 @@ def _rare_cells(source: Finite) -> tuple[Array, bool]:
     if source.probabilities.min() > _RARE:
         return np.zeros((0, 2)), False
     values, edges = source.cells()
-    chances = np.diff(edges)
-    rare = np.flatnonzero((chances <= _RARE) & (chances >= RAREST / 2))
+    probabilities = np.diff(edges)
+    rare = np.flatnonzero((probabilities <= _RARE) & (probabilities >= RAREST / 2))
     has_tails = len(rare) > _FEW_ATOMS
     if len(rare) > _MOST_ATOMS:
         # The rows are in the order of their sums, so tails miss one that is extreme in one column.
         extreme = [values.argmin(axis=0), values.argmax(axis=0)] if source.size > 1 else []
-        unusual = rare[chances[rare] < _RARE * np.median(chances[rare])]
-        unusual = unusual[np.argsort(-chances[unusual], kind="stable")[:_MOST_ATOMS]]
+        unusual = rare[probabilities[rare] < _RARE * np.median(probabilities[rare])]
+        unusual = unusual[np.argsort(-probabilities[unusual], kind="stable")[:_MOST_ATOMS]]
         rare = np.intersect1d(rare, np.concatenate([unusual, *extreme]))
     return np.column_stack([edges[rare], edges[rare + 1]]), has_tails

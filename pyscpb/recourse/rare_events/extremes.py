@@ -31,7 +31,6 @@ _JITTER = 0.2  # of a ray's length; it breaks the tie between events that are eq
 _MOST_STEPS, _SETTLED = 4, 0.99  # of the iteration, and the cosine at which it has converged
 _STOPS, _REFINEMENTS = 8, 3  # along a ray, so that only the nearest of several events is met
 
-
 # Trials of atoms alone, of tails alone, and of both. The first miss a given triple once in 600.
 _ATOM_TRIALS, _TAIL_TRIALS, _MIXED_TRIALS = 48, 12, 24
 _TRIAL_DEPTHS = (2.5, 4.0)  # of the tails in a trial
@@ -76,10 +75,10 @@ def _event_from(direction: Array, effects: Array) -> RareEvent | None:
 
 
 def likeliest_direction(pilot: Pilot, scores: Array) -> Array | None:
-    """Return the direction of the likeliest outlier that is akin to the one at these scores.
+    """Return the direction of the most probable outlier near the one at these normal scores.
 
-    It follows Hasofer and Lind's iteration for a design point: go out along a ray until
-    the cost first becomes an outlier, and take the gradient there as the next ray.
+    It follows Hasofer and Lind's iteration for a design point: go out along a ray until the cost
+    first becomes an outlier, and take the gradient there as the next ray.
     """
     direction = None
     for _ in range(_MOST_STEPS):
@@ -135,7 +134,10 @@ def _finite_differences(pilot: Pilot, scores: Array, step: float) -> Array | Non
 
 @dataclass(frozen=True)
 class Coincidence:
-    """An event, if it is possible at all, that occurs when `count` of its `members` do."""
+    """A rare event that occurs when `count` of the axes `members` are extreme together.
+
+    `event` draws it, and is None if no direction leads to it.
+    """
 
     members: Array
     count: int
@@ -151,7 +153,10 @@ class Coincidence:
 
 
 def group_trials(axes: Axes, deepest: Array, rng: np.random.Generator) -> Array:
-    """Return trials that each push half of the values or more. No tail goes past its `deepest`."""
+    """Return random trials for group testing, each extreme in about half of the axes or more.
+
+    No tail goes past its depth in `deepest`.
+    """
     values, switches = axes.tails // 2, axes.switches
     counts = [
         _ATOM_TRIALS if len(switches) > 1 else 0,
@@ -176,7 +181,7 @@ def group_trials(axes: Axes, deepest: Array, rng: np.random.Generator) -> Array:
 def reduced(
     axes: Axes, effects_of: Effects, trial: Array, effect: float
 ) -> tuple[Array, float] | None:
-    """Return a trial from which no member can go, and its effect.
+    """Reduce an outlying trial to a minimal set of axes. Return it and its effect.
 
     Return None if the effect fades as members go, since then it is only the sum of many small ones.
     """

@@ -1,4 +1,4 @@
-"""The pilot: second stages at chosen scenarios, measured against an ordinary sample."""
+"""Pilot solves, which compare the recourse cost in extreme scenarios with an ordinary sample."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from pyscpb.uncertainty.designs import uniforms
 from pyscpb.uncertainty.proposal import RareEvent
 
 OUTLIER = 12.0  # standard deviations. The ordinary margins cover the events that move less
-_ORDINARY = 48  # scenarios of the true law, which give the standard deviations
+_ORDINARY = 48  # scenarios of the true distribution, which give the standard deviations
 _CHUNK = 1_000_000  # numbers in the scenarios that are solved together
 _ROUNDING = 1e-7  # relative; the least standard deviation of a cost that does not vary
 _LEAST_SLOPE = 0.25  # of the first-stage costs: the least standard deviation of the subgradient
@@ -37,7 +37,10 @@ class PilotCosts:
 
 
 class Pilot:
-    """Tells how far scenarios move the recourse cost at one decision, or its subgradient.
+    """Measures the *effect* of scenarios on the recourse cost at one decision.
+
+    The effect is how far a scenario moves the cost or its subgradient from the usual, in standard
+    deviations of an ordinary sample. A scenario whose effect exceeds `OUTLIER` is an outlier.
 
     The subgradient shows an event that costs this decision nothing, but would reward another.
     """
@@ -72,7 +75,7 @@ class Pilot:
 
     @property
     def is_usable(self) -> bool:
-        """A decision that is mostly infeasible has no ordinary cost to compare with."""
+        """Whether most ordinary scenarios are feasible, so that there is a cost to compare with."""
         return 2 * len(self.ordinary_costs) > _ORDINARY
 
     def at_scores(self, scores: Array, trials: Array | None = None) -> PilotCosts:
@@ -95,7 +98,7 @@ class Pilot:
         return np.where(declared, _INFEASIBLE, self.effects(outcomes))
 
     def confirms(self, event: RareEvent) -> bool:
-        """Tell whether an event stands out also when the other values follow their true law.
+        """Tell whether an event is still an outlier when the other values are drawn at random.
 
         That is in doubt only if the scenario of all medians, where trials begin, is unusual.
         """

@@ -40,13 +40,7 @@ from pyscpb.uncertainty.sampler import Sampler
 _NEGLIGIBLE = 1e-4
 _SHARE_OF_TARGET = 0.05  # and it must be below this share of the target gap too
 _URGENT = 0.05  # an importance that calls for a new decision, however loose the target
-_RETREATS = (
-    DEEPEST,
-    5.5,
-    4.5,
-    3.5,
-    2.5,
-)  # the depths at which a tail is tried until it has an answer
+_RETREATS = (DEEPEST, 5.5, 4.5, 3.5, 2.5)  # a tail is tried at these depths until it has an answer
 _EXPLAINED = 2.0  # times the sum of its members' own effects, up to which a trial shows nothing new
 _MOST_COINCIDENCES, _MOST_DIRECTIONS = 256, 32
 _PATIENCE, _DIRECTION_PATIENCE = 4, 2  # negligible ones, after which the search for more ends
@@ -60,7 +54,9 @@ _MOST_PROBES = 4096  # coordinates, for a gradient by finite differences
 @storable
 @dataclass(frozen=True)
 class EventsFound:
-    """The events that matter at a decision. The search may have stopped `unfinished`.
+    """The result of one search: the rare events that matter at a decision.
+
+    `unfinished` says that the search stopped at its limit on the number of events.
 
     A decision that was made without events of the importance `urgent` must be made again.
     """
@@ -79,7 +75,11 @@ def find_rare_events(
     deadline: Deadline = NEVER,
     target_for: Callable[[float], float] = lambda cost: 0.0,
 ) -> EventsFound:
-    """Search at a decision. `target_for` gives the absolute gap that is sought at a total cost."""
+    """Find the rare events that matter to the cost of the decision `point`.
+
+    `target_for` gives the absolute gap that is sought at a total cost. An event that is negligible
+    beside it is left out.
+    """
     if not len(axes) or not (pilot := Pilot(problem, axes, point, seed, deadline)).is_usable:
         return EventsFound()
     target = target_for(Functions(problem.first).cost(point)[0] + pilot.median)
@@ -264,10 +264,10 @@ def _blocks(axes: Array) -> list[Array]:
 
 
 class KnownEvents:
-    """The `proposal` draws every event that has mattered at any decision so far.
+    """The rare events that a run has found at any decision, and the `proposal` that draws them.
 
-    An event stays when a later decision is safe from it, since a sample without it would make
-    that safety seem a waste. A proposal changes only between samples, never within one.
+    An event stays when a later decision is safe from it, since a sample without it would make that
+    safety seem a waste. A proposal changes only between samples, never within one.
     """
 
     def __init__(self, sampler: Sampler) -> None:

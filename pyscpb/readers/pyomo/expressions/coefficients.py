@@ -223,7 +223,7 @@ def _continuous(source: Source) -> list[bool]:
     if isinstance(source, Coupled):
         source = source.marginals
     if isinstance(source, Marginals):
-        return [not scalar.is_discrete(distribution) for distribution in source.laws]
+        return [not scalar.is_discrete(distribution) for distribution in source.distributions]
     if isinstance(source, Elementwise):
         return [not scalar.is_discrete(source.distribution)] * source.size
     if isinstance(source, Normal):

@@ -16,7 +16,7 @@ from pyscpb.solvers.projection import feasible_set
 from pyscpb.solvers.select import ORACLES
 from tests.support import ROOT
 
-PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
+PAGES = ["README.md", *sorted(p.relative_to(ROOT).as_posix() for p in ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -138,8 +138,14 @@ def test_links_lead_somewhere(page):
     assert broken == []
 
 
-def test_the_readme_lists_every_page():
-    assert [page for page in PAGES[1:] if f"]({page})" not in read("README.md")] == []
+@pytest.mark.parametrize("page", PAGES[1:])
+def test_an_index_lists_the_page(page):
+    """The README lists the pages of docs/, and docs/methods.md those of docs/methods/."""
+    folder = page.rpartition("/")[0]
+    if folder == "docs":
+        assert f"]({page})" in read("README.md")
+    else:
+        assert f"]({page.removeprefix('docs/')})" in read(f"{folder}.md")
 
 
 def test_the_page_has_every_option_of_the_command_line(capsys):

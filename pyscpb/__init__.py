@@ -17,8 +17,9 @@ from pyscpb.core.errors import (
     SolverError,
     UnboundedError,
 )
-from pyscpb.multistage.risk import NestedCVaR
-from pyscpb.reformulation.risk import CVaR, WorstCase
+from pyscpb.reformulation.risk.cvar import CVaR
+from pyscpb.reformulation.risk.nested_cvar import NestedCVaR
+from pyscpb.reformulation.risk.worst_case import WorstCase
 from pyscpb.results.record import Estimate
 from pyscpb.results.result import Result, load_result
 from pyscpb.solvers.projection.closed_form import L1, Ball, Box, Simplex

@@ -23,11 +23,11 @@ from pyscpb.core.tuning import Solver
 from pyscpb.multistage.evaluation import SOLVER_ADVICE, PathPolicy
 from pyscpb.multistage.graph.policy_graph import PolicyGraph, policy_graph_of
 from pyscpb.multistage.policy import MultistagePolicy
-from pyscpb.multistage.risk import NestedCVaR
 from pyscpb.multistage.solve import solve
 from pyscpb.multistage.storage.policy import epochs_of, policy_from
 from pyscpb.readers.inputs import Values, as_targets, observed_values, scenario_of
 from pyscpb.reformulation.problem import Horizon
+from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.results.record import Estimate
 from pyscpb.results.result import Result, load_result
 from pyscpb.runtime.options import Executor, Options
@@ -134,7 +134,7 @@ class MultistageProgram(Program[_Definition]):
         max_samples: int | None = None,
         time_limit: float | None = None,
         seed: int = 0,
-        risk: NestedCVaR | None = None,
+        risk: RiskMeasure | None = None,
         workers: int | None = None,
         executor: Executor | None = None,
         checkpoint: PathLike | None = None,
@@ -157,7 +157,7 @@ class MultistageProgram(Program[_Definition]):
             max_samples,
             time_limit,
             seed,
-            None,
+            _nested(risk),
             workers,
             executor,
             checkpoint,
@@ -170,7 +170,7 @@ class MultistageProgram(Program[_Definition]):
             self._definition.indicators(targets, False),
             self._definition.captions(targets),
         )
-        result = replace(solve(graph, method, options, _nested(risk), chosen), captions=captions)
+        result = replace(solve(graph, method, options, chosen), captions=captions)
         self._definition.load_decision(result.decision)
         return result
 
@@ -197,7 +197,7 @@ class MultistageProgram(Program[_Definition]):
         samples: int = 10_000,
         seed: int = 0,
         *,
-        risk: NestedCVaR | None = None,
+        risk: RiskMeasure | None = None,
         confidence: float = 0.95,
         conditional: bool = False,
         workers: int | None = None,
@@ -313,8 +313,9 @@ class MultistageProgram(Program[_Definition]):
         raise errors[1]
 
 
-def _nested(risk: Any) -> NestedCVaR | None:
-    if not isinstance(risk, NestedCVaR | None):
+def _nested(risk: Any) -> RiskMeasure | None:
+    """Return the risk measure, if it can be nested."""
+    if risk is not None and not (isinstance(risk, RiskMeasure) and risk.with_many_stages):
         raise ModelError(
             f"With many stages, risk must be pyscpb.NestedCVaR(level, share) or None, not {risk!r}."
         )

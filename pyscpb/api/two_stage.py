@@ -38,7 +38,7 @@ from pyscpb.readers.smps.many_periods import HorizonFiles
 from pyscpb.readers.smps.reader import read_problem
 from pyscpb.readers.smps.writer import export
 from pyscpb.reformulation.problem import Horizon, Problem
-from pyscpb.reformulation.risk import Risk, WorstCase
+from pyscpb.reformulation.risk.measure import RiskMeasure, form_of
 from pyscpb.results.frontier import Frontier
 from pyscpb.results.record import Estimate
 from pyscpb.results.result import Result
@@ -158,7 +158,7 @@ class TwoStageProgram(Program[_Definition]):
         time_limit: float | None = None,
         seed: int = 0,
         start: Decision | None = None,
-        risk: Risk | None = None,
+        risk: RiskMeasure | None = None,
         workers: int | None = None,
         executor: Executor | None = None,
         checkpoint: PathLike | None = None,
@@ -247,7 +247,7 @@ class TwoStageProgram(Program[_Definition]):
         *,
         time_limit: float | None = None,
         seed: int = 0,
-        risk: Risk | None = None,
+        risk: RiskMeasure | None = None,
         workers: int | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
@@ -278,7 +278,7 @@ class TwoStageProgram(Program[_Definition]):
         samples: int = 10_000,
         seed: int = 0,
         *,
-        risk: Risk | None = None,
+        risk: RiskMeasure | None = None,
         confidence: float = 0.95,
         conditional: bool = False,
         workers: int | None = None,
@@ -305,7 +305,7 @@ class TwoStageProgram(Program[_Definition]):
         samples: int = 10_000,
         seed: int = 0,
         *,
-        risk: Risk | None = None,
+        risk: RiskMeasure | None = None,
         confidence: float = 0.95,
         conditional: bool = False,
         workers: int | None = None,
@@ -399,14 +399,14 @@ class TwoStageProgram(Program[_Definition]):
         self, decisions: Sequence[Any], options: Options, samples: int, of: Any, rows: Any
     ) -> tuple[Comparison, Indicators | None]:
         problem = self._compile()
+        on_rows, history = self._on_rows(problem, rows)
+        _check_worst_case(on_rows, options)
+        check_risk(on_rows, options.risk)
         given = [self._given(problem, decision, options) for decision in decisions]
-        indicators = None if of is None else self._indicators(of)
-        problem, history = self._on_rows(problem, rows)
-        _check_worst_case(problem, options)
-        check_risk(problem, options.risk)
+        indicators, problem = None if of is None else self._indicators(of), on_rows
         if history is not None:
             samples = len(history.values)
-        if isinstance(options.risk, WorstCase):
+        if options.risk is not None and options.risk.needs_all_scenarios:
             samples = max(integer("samples", samples), problem.sampler.scenario_count or 0)
         scaling = scaled_for_evaluation(problem)
         subjects: list[Subject] = [
@@ -463,7 +463,8 @@ def read_smps(
 
 
 def _check_worst_case(problem: Problem, options: Options) -> None:
-    if isinstance(options.risk, WorstCase) and (names := impossible_scenarios(problem)):
+    form = form_of(options.risk)
+    if form is not None and form.is_worst_case and (names := impossible_scenarios(problem)):
         weights = problem.sampler.enumerate()[1]
         rarest = np.sort(weights)[len(names)]
         raise ModelError(

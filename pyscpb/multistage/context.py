@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.risk import NestedCVaR
+from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.runtime.run import Run
 
 
@@ -16,8 +16,12 @@ class MultistageContext:
 
     run: Run
     graph: PolicyGraph
-    risk: NestedCVaR | None
     shown: Indicators
+
+    @property
+    def risk(self) -> RiskMeasure | None:
+        """The measure that each node applies to its children's costs to go."""
+        return self.run.options.risk
 
     @property
     def certifies(self) -> bool:

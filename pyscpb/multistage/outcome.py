@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,8 @@ def described(
         settings={
             **result.settings,
             "sampling": graph.sampler.design,
-            "nested_risk": risk and asdict(risk),
+            "risk": None,
+            "nested_risk": risk and risk.as_data(),
         },
         variables=tuple(variables[k] for k in _first_columns(graph)),
         details={**result.details, **details},

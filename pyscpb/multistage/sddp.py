@@ -16,8 +16,8 @@ from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.infeasibility import StateSeparator
-from pyscpb.multistage.risk import NestedCVaR, adjusted
 from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND, solver_of
+from pyscpb.reformulation.risk.measure import RiskMeasure, outcome_weights
 
 Trials = list[dict[int, Array]]  # for each stage, incoming states by the node that they are at
 Map = Callable[[Callable[..., Any], PolicyGraph, Deadline, list[tuple[Any, ...]]], Iterable[Any]]
@@ -77,7 +77,7 @@ class SDDP:
         self,
         graph: PolicyGraph,
         outcomes: Sequence[Outcomes],
-        risk: NestedCVaR | None,
+        risk: RiskMeasure | None,
         rng: np.random.Generator,
         run: Map = in_turn,
     ) -> None:
@@ -264,7 +264,10 @@ class SDDP:
     def _add_cuts(self, number: int, regime: int, points: Array, answers: Array) -> None:
         values, slopes = answers[..., 0], answers[..., 2 : 2 + points.shape[1]]
         for other, chances in self._shared(number, regime) if len(points) else ():
-            weights, old = adjusted(self._risk, chances, values), self.costs_to_go[number][other]
+            weights, old = (
+                outcome_weights(self._risk, values, chances),
+                self.costs_to_go[number][other],
+            )
             means = (weights * values).sum(axis=1)
             if other == regime and old.is_bounded and number:
                 self.rise += float((means - old.at(points)).clip(min=0).sum())

@@ -17,7 +17,6 @@ from pyscpb.multistage.graph.node import Layer, layers_of
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.outcome import described, first_decision, shown_figures
 from pyscpb.multistage.policy import MultistagePolicy
-from pyscpb.multistage.risk import NestedCVaR
 from pyscpb.multistage.rounds import Rounds
 from pyscpb.multistage.simulation import walk
 from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND
@@ -43,13 +42,11 @@ _FAINT = 1e-7
 _FOR_THE_TREE = 0.7  # of a time limit
 
 
-def solve(
-    graph: PolicyGraph, method: str, options: Options, risk: NestedCVaR | None, chosen: Indicators
-) -> Result:
+def solve(graph: PolicyGraph, method: str, options: Options, chosen: Indicators) -> Result:
     """Find a policy and bound its gap. `chosen` are the indicators that the result is to show."""
     is_whole = is_solved_whole(graph, method)
     with Run(options, threads_pay=graph.is_linear) as run:
-        context = MultistageContext(run, graph, risk, shown_figures(graph, chosen))
+        context = MultistageContext(run, graph, shown_figures(graph, chosen))
         return run.carry_out(MultistageSearch(context, is_whole, len(chosen)))
 
 
@@ -116,10 +113,10 @@ class MultistageSearch(Search):
 
     def _solve_whole(self) -> Status | None:
         """Solve the scenario tree. Return None if the time ran out before there was a solution."""
-        graph, risk, run = self._graph, self._context.risk, self._context.run
+        graph, run = self._graph, self._context.run
         layers, deadline = layers_of(graph.nodes), run.deadline_at(1.0)
         run.monitor.show(0, "whole tree")
-        found = solve_whole(graph, layers, risk, run.options, run.deadline_at(_FOR_THE_TREE))
+        found = solve_whole(graph, layers, run.options, run.deadline_at(_FOR_THE_TREE))
         if not isinstance(found, WholeSolution):
             return None if math.isnan(found) else self._explain(found, deadline)
         policy = MultistagePolicy([], FIRST_STATE_BOUND, found.levels)

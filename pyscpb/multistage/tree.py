@@ -16,8 +16,9 @@ from pyscpb.core.stage.stage import NOTHING, OBJECTIVE, Stage
 from pyscpb.multistage.graph.node import Layer, ancestors
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import Level
-from pyscpb.multistage.risk import NestedCVaR, adjusted
 from pyscpb.reformulation.forms import extensive_form, with_foresight
+from pyscpb.reformulation.risk.mean_cvar import MeanCVaR
+from pyscpb.reformulation.risk.measure import RiskMeasure, form_of, outcome_weights
 from pyscpb.results.record import Status
 from pyscpb.runtime.options import Options
 from pyscpb.solvers.continuous import Optimum
@@ -49,7 +50,7 @@ def tree_size(graph: PolicyGraph) -> float:
     )
 
 
-def nested_value(layers: list[Layer], costs: Array, risk: NestedCVaR) -> float:
+def nested_value(layers: list[Layer], costs: Array, risk: RiskMeasure) -> float:
     """`costs` has a row for each of `all_paths`, and a column for each stage."""
     to_go = np.zeros(len(costs))
     for layer, nodes, own in list(zip(layers, ancestors(layers), costs.T, strict=True))[::-1]:
@@ -57,16 +58,14 @@ def nested_value(layers: list[Layer], costs: Array, risk: NestedCVaR) -> float:
         values[nodes] = own + to_go[nodes]
         ends = np.flatnonzero(np.diff(layer.parents)) + 1
         groups = zip(np.split(layer.chances, ends), np.split(values, ends), strict=True)
-        to_go = np.array(
-            [adjusted(risk, chances, each[None])[0] @ each for chances, each in groups]
-        )
+        to_go = np.array([outcome_weights(risk, each, chances) @ each for chances, each in groups])
     return float(to_go[0])
 
 
 class TreeForm:
     """The extensive form. Each node has its own copy of the states that its parent passes on."""
 
-    def __init__(self, graph: PolicyGraph, layers: list[Layer], risk: NestedCVaR | None) -> None:
+    def __init__(self, graph: PolicyGraph, layers: list[Layer], risk: MeanCVaR | None) -> None:
         self._graph, self._layers = graph, layers
         self._columns: list[Array] = []  # for each stage, a row of its columns for each node
         form, passed = NOTHING, np.zeros((1, 0), dtype=int)
@@ -107,7 +106,7 @@ class TreeForm:
             ),
         )
 
-    def _nested(self, form: Stage, risk: NestedCVaR) -> Stage:
+    def _nested(self, form: Stage, risk: MeanCVaR) -> Stage:
         """Give each node a variable for its own cost plus the risk of all later ones."""
 
         def new(count: int, lower: float) -> Array:
@@ -138,9 +137,9 @@ class TreeForm:
                 len(each),
                 (each, totals, 1.0),
                 (each, columns[:, -1], -1.0),
-                (each, thresholds, -risk.share),
-                (parents, later, (risk.share - 1) * layer.chances),
-                (parents, excess, -risk.share / (1 - risk.level) * layer.chances),
+                (each, thresholds, -risk.weight),
+                (parents, later, -risk.mean_weight * layer.chances),
+                (parents, excess, -risk.weight / (1 - risk.level) * layer.chances),
             )
             later = totals
         return replace(form, cost=Affine.fixed(np.arange(form.columns) == later[0]))
@@ -197,11 +196,11 @@ def is_solved_whole(graph: PolicyGraph, method: str = "auto") -> bool:
 def solve_whole(
     graph: PolicyGraph,
     layers: list[Layer],
-    risk: NestedCVaR | None,
     options: Options,
     deadline: Deadline,
 ) -> WholeSolution | float:
     """Return the best solution. Without one, return +inf or -inf, or NaN if time ran out."""
+    risk = form_of(options.risk)
     form, tuning = TreeForm(graph, layers, risk), graph.problem.tuning
     found: list[Optimum] = []
     status: Status = "optimal"
@@ -230,7 +229,7 @@ def solve_whole(
         return best.value
     point = best.point
     if (
-        risk is not None and risk.share == 1 and status == "optimal"
+        risk is not None and not risk.mean_weight and status == "optimal"
     ):  # else only the tail is decided well
         with suppress(Expired, Failure):
             second = solve_deterministic(

@@ -13,6 +13,7 @@ from pyscpb.core.stage.labels import Labels
 from pyscpb.core.stage.requirements import Coupling, Requirement
 from pyscpb.core.stage.stage import Conditioning, Stage
 from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
+from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.uncertainty.features import Features
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
 from pyscpb.uncertainty.sampler import Sampler, ScenarioSet
@@ -44,6 +45,7 @@ class Problem:
     conditioning: Conditioning | None = None  # what scaling remembers of the user's numbers
     common_start: object = None  # where each new oracle begins, in place of a cold start
     aversion: Aversion | None = None  # if this is the risk-averse form of another problem
+    risk: RiskMeasure | None = None  # replaces the mean, if it has no extensive form
     relaxation: Problem | None = None  # of integer recourse, once it has a common start
     scenario_names: tuple[str, ...] = ()  # if the one distribution is a list of named scenarios
     requirements: tuple[Requirement, ...] = ()  # on rows of `second`, which are then not hard

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from pyscpb.core.checks import integer, one_of, within
 from pyscpb.core.errors import LimitError, ModelError
 from pyscpb.core.files import PathLike
-from pyscpb.reformulation.risk import Risk, risk_data
+from pyscpb.reformulation.risk.measure import RiskMeasure
 
 _MOST_WORKERS = 4096  # more than any machine has cores
 
@@ -30,7 +30,7 @@ class Options:
     max_samples: int | None = None
     time_limit: float | None = None
     seed: int = 0
-    risk: Risk | None = None
+    risk: RiskMeasure | None = None
     workers: int | None = None
     executor: Executor | None = None
     checkpoint: PathLike | None = None
@@ -53,10 +53,10 @@ class Options:
             raise LimitError(f"workers counts threads on this machine, at most {_MOST_WORKERS:,}.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        if not isinstance(self.risk, Risk | None):
+        if not isinstance(self.risk, RiskMeasure | None):
             raise ModelError(
-                "risk must be pyscpb.CVaR(level, weight), pyscpb.WorstCase() or None, not "
-                f"{self.risk!r}."
+                "risk must be pyscpb.CVaR(level, weight) or pyscpb.WorstCase() with two stages, "
+                f"pyscpb.NestedCVaR(level, share) with many, or None, not {self.risk!r}."
             )
         usable = hasattr(self.executor, "submit") and not isinstance(self.executor, type)
         if self.executor is not None and not usable:
@@ -76,5 +76,5 @@ class Options:
     def as_data(self) -> dict[str, Any]:
         """What decides the numbers, for the result."""
         names = ("gap", "absolute_gap", "confidence", "max_samples", "time_limit")
-        risk = risk_data(self.risk)
+        risk = self.risk and self.risk.as_data()
         return {**{name: getattr(self, name) for name in names}, "risk": risk}

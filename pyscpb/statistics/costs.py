@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.reformulation.risk import Risk, adjusted, finite_threshold, tail_values, threshold
+from pyscpb.reformulation.risk.mean_cvar import finite_threshold, tail_values
+from pyscpb.reformulation.risk.measure import RiskMeasure, form_of, risk_adjusted
 from pyscpb.statistics.intervals import Summary, exact_summary, summarise
 
 _FEWEST_IN_TAIL = 10  # scenarios beyond CVaR's level, for their spread to mean anything
@@ -37,9 +38,9 @@ class Costs:
             return exact_summary(values, self.weights)
         return summarise(values, confidence, self.weights, self.constant)
 
-    def objective(self, risk: Risk | None, confidence: float) -> Summary:
+    def objective(self, risk: RiskMeasure | None, confidence: float) -> Summary:
         """Summarise the objective. It has no finite interval if CVaR's tail was barely seen."""
-        values = adjusted(risk, self.values, self.weights)
+        values = risk_adjusted(risk, self.values, self.weights)
         if risk is None and self.controls is not None and np.isfinite(self.controls).all():
             values = values - self.controls
         summary = self.summary(values, confidence)
@@ -56,18 +57,20 @@ class Costs:
         feasible = np.where(np.isfinite(self.values), values, np.inf)
         return replace(self, constant=0.0).summary(feasible, confidence)
 
-    def risk_figures(self, risk: Risk | None, confidence: float) -> list[Summary] | None:
-        """Summarise the mean, the CVaR and the value at risk."""
+    def risk_figures(self, risk: RiskMeasure | None, confidence: float) -> list[Summary] | None:
+        """Summarise the mean and, under a mean plus CVaR, the CVaR and the value at risk."""
         finite = np.isfinite(self.values)
         if risk is None or not finite.any():
             return None
-        at = finite_threshold(risk.level, self.values, self.weights)
-        tail = self.summary(tail_values(risk.level, self.values, at), confidence)
+        if (form := risk.extensive_form()) is None:
+            return [self.summary(self.values, confidence)]
+        at = finite_threshold(form.level, self.values, self.weights)
+        tail = self.summary(tail_values(form.level, self.values, at), confidence)
         # The quantile is as uncertain as the share of scenarios beyond it.
         beyond = self.of_output(1.0 * (self.values > at), confidence).margin
-        levels = np.clip([risk.level - beyond, risk.level + beyond], 0.0, 1.0)
+        levels = np.clip([form.level - beyond, form.level + beyond], 0.0, 1.0)
         margin = max(abs(finite_threshold(end, self.values, self.weights) - at) for end in levels)
-        if not self.shows_tail(replace(risk, weight=1.0)):
+        if not self._shows_tail_beyond(form.level):
             tail, margin = replace(tail, margin=math.inf), math.inf
         return [self.summary(self.values, confidence), tail, replace(tail, mean=at, margin=margin)]
 
@@ -77,17 +80,18 @@ class Costs:
         excess = np.subtract(self.values, other.values, np.full(finite.shape, np.inf), where=finite)
         return replace(self, constant=0.0).summary(excess, confidence)
 
-    def shows_tail(self, risk: Risk | None) -> bool:
+    def shows_tail(self, risk: RiskMeasure | None) -> bool:
+        """Tell whether these scenarios suffice for a confidence interval of the risk measure."""
+        if (form := form_of(risk)) is None:
+            return risk is None or self.exhaustive
+        return not form.weight or self._shows_tail_beyond(form.level)
+
+    def _shows_tail_beyond(self, level: float) -> bool:
         finite = np.isfinite(self.values)
-        if risk is None or not risk.weight or self.exhaustive or not finite.any():
+        if self.exhaustive or not finite.any():
             return True
-        values, weights = (
-            self.values[finite],
-            None if self.weights is None else self.weights[finite],
-        )
-        return bool(
-            np.count_nonzero(values >= threshold(risk.level, values, weights)) >= _FEWEST_IN_TAIL
-        )
+        at = finite_threshold(level, self.values, self.weights)
+        return bool(np.count_nonzero(self.values[finite] >= at) >= _FEWEST_IN_TAIL)
 
     def percentiles(self) -> Array:
         finite = np.isfinite(self.values)

@@ -20,7 +20,7 @@ from pyscpb.core.errors import LimitError
 from pyscpb.core.seeds import Purpose, Seed
 from pyscpb.recourse.rare_events.axes import Axes
 from pyscpb.recourse.rare_events.search import EventsFound, KnownEvents
-from pyscpb.reformulation.risk import Risk
+from pyscpb.reformulation.risk.measure import RiskMeasure, form_of
 from pyscpb.runtime.workers import Workers
 from pyscpb.statistics.costs import Costs
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
@@ -104,7 +104,7 @@ class Policy(ABC, Generic[Model]):
         """Say which rows cannot hold in one of the failures, and when."""
 
     def rare_events(
-        self, model: Model, axes: Axes, risk: Risk | None, seed: Seed, deadline: Deadline
+        self, model: Model, axes: Axes, risk: RiskMeasure | None, seed: Seed, deadline: Deadline
     ) -> EventsFound:
         """Return the rare events that matter to what is estimated of this policy."""
         return EventsFound()
@@ -151,7 +151,7 @@ class Evaluator:
         return self._sampled(model, policy, workload)
 
     def seeking_rare_events(
-        self, *plans: tuple[Model, Policy[Model]], risk: Risk | None = None
+        self, *plans: tuple[Model, Policy[Model]], risk: RiskMeasure | None = None
     ) -> Evaluator:
         """Return the evaluator that draws the rare events which matter under any of the policies.
 
@@ -232,10 +232,13 @@ def samples_for_each_event(proposal: Proposal, draws: float, most: int) -> int:
     return min(power_above(draws / proposal.shares.min()), most) if proposal else 0
 
 
-def samples_to_show(sampler: Sampler, proposal: Proposal, risk: Risk | None, most: int) -> int:
+def samples_to_show(
+    sampler: Sampler, proposal: Proposal, risk: RiskMeasure | None, most: int
+) -> int:
     """Return the fewest scenarios that show each known event, and the tail that CVaR averages."""
     size = samples_for_each_event(proposal, _DRAWS_OF_EACH, most)
     draws_the_tail = proposal and all(source.uniforms for source in sampler.sources)
-    if risk is None or not risk.weight or risk.level == 1 or draws_the_tail:
+    form = form_of(risk)
+    if form is None or not form.weight or form.is_worst_case or draws_the_tail:
         return size
-    return max(size, min(power_above(_TAIL_DRAWS / (1 - risk.level)), most))
+    return max(size, min(power_above(_TAIL_DRAWS / (1 - form.level)), most))

@@ -20,7 +20,8 @@ from pyscpb.recourse.rare_events.search import KnownEvents
 from pyscpb.recourse.second_stage import starting_near
 from pyscpb.reformulation.big_m import with_first_stage_shrunk
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import Risk, in_effect, risk_averse
+from pyscpb.reformulation.risk.averse import risk_averse
+from pyscpb.reformulation.risk.measure import RiskMeasure, in_effect
 from pyscpb.reformulation.valid_inequalities import with_implied_bounds
 from pyscpb.runtime.checkpoints.journal import Journal
 from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
@@ -107,7 +108,7 @@ class Context:
     run: Run
     base: Problem  # the user's problem, scaled; decisions are evaluated on it
     problem: Problem  # `base` with valid inequalities and the risk measure; the methods solve it
-    risk: Risk | None  # None also for a weight of 0
+    risk: RiskMeasure | None  # None also for a weight of 0
     whole: Problem | None  # `base` with all of its randomness, if means stand in for some of it
     search_deadline: Deadline
     deadline: Deadline  # for assessing the decision too

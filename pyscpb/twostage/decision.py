@@ -19,7 +19,7 @@ from pyscpb.recourse.rare_events.search import EventsFound, find_rare_events
 from pyscpb.recourse.second_stage import SecondStage, capabilities_of
 from pyscpb.recourse.sizes import guard_scenarios, scenarios_in, task_size
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import Risk
+from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.statistics.costs import Costs
 from pyscpb.statistics.evaluator import LARGEST_DRAW, Followed, Policy, Workload
 
@@ -70,7 +70,7 @@ class FixedDecision(Policy[Problem]):
         return conflict(model, self.point, failure)
 
     def rare_events(
-        self, model: Problem, axes: Axes, risk: Risk | None, seed: Seed, deadline: Deadline
+        self, model: Problem, axes: Axes, risk: RiskMeasure | None, seed: Seed, deadline: Deadline
     ) -> EventsFound:
         return find_rare_events(model, axes, self.point, risk, seed, deadline)
 

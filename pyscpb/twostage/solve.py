@@ -10,13 +10,14 @@ from pyscpb.recourse.feasibility.diagnosis import check_decision, conflict
 from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.reformulation.exact_terms import with_exact_terms
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import Risk, WorstCase
+from pyscpb.reformulation.risk.measure import RiskMeasure, depends_on_spread, form_of
 from pyscpb.results.record import Status
 from pyscpb.results.result import Result
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.run import Run
 from pyscpb.twostage.certificate.sequential import TOO_OFTEN, SequentialSampling
 from pyscpb.twostage.context import Context, context_of
+from pyscpb.twostage.methods.exact import ExactMethod
 from pyscpb.twostage.methods.method import Auto, Method, Settings
 from pyscpb.twostage.methods.select import method_for
 from pyscpb.twostage.saa.routes import is_enumerable
@@ -32,6 +33,7 @@ def solve(problem: Problem, settings: Settings, options: Options, start: Array |
         return solve_constrained(problem, settings, options, start)
     averaged = _averaged(problem, options) if settings == Auto() else problem
     method = method_for(settings, averaged, options)
+    _check_method(method, options.risk)
     method.check(averaged, options)
 
     def find_start(context: Context) -> Array:
@@ -63,22 +65,41 @@ def certify(problem: Problem, decision: Array, options: Options) -> Result:
         return run.carry_out(MethodSearch(context, find_start, _StayAtTheStart(), "certify", {}))
 
 
-def check_risk(problem: Problem, risk: Risk | None) -> None:
-    """Refuse `WorstCase` for a distribution whose scenarios cannot all be solved."""
-    if isinstance(risk, WorstCase) and not is_enumerable(problem):
+def check_risk(problem: Problem, risk: RiskMeasure | None) -> None:
+    """Refuse a risk measure that does not suit two stages, the distribution or service levels."""
+    if risk is None:
+        return
+    if not risk.with_two_stages:
+        raise ModelError(
+            "With two stages, risk must be pyscpb.CVaR(level, weight), pyscpb.WorstCase() or "
+            f"None, not {risk!r}."
+        )
+    if risk.needs_all_scenarios and not is_enumerable(problem):
         count = problem.sampler.scenario_count
         raise ModelError(
-            "WorstCase needs a distribution whose scenarios can all be solved, and this one has "
-            f"{'infinitely many' if count is None else how_many(count)}. Use CVaR with a "
-            "high level."
+            f"{risk.name} needs a distribution whose scenarios can all be solved, and this one has "
+            f"{'infinitely many' if count is None else how_many(count)}. Use CVaR with a high "
+            "level, or pass a sample of the distribution as pyscpb.Empirical."
+        )
+    if problem.requirements and risk.extensive_form() is None:
+        raise ModelError(
+            f"{risk.name} cannot be combined with expectation, CVaR or chance constraints. Use "
+            "CVaR as the risk, or put a penalty in their place."
+        )
+
+
+def _check_method(method: Method, risk: RiskMeasure | None) -> None:
+    """Only the exact method takes a measure without an extensive form: the others sample."""
+    if risk is not None and form_of(risk) is None and not isinstance(method, ExactMethod):
+        raise ModelError(
+            f'{risk.name} is solved over all scenarios, and cannot be sampled. Use method="auto" '
+            'or "extensive", with no max_samples below the number of scenarios.'
         )
 
 
 def _averaged(problem: Problem, options: Options) -> Problem:
-    """Return the problem with its exact terms at their means, unless a risk measure needs more."""
-    return (
-        problem if options.risk is not None and options.risk.weight else with_exact_terms(problem)
-    )
+    """Return the problem with its exact terms at their means, unless their spread matters."""
+    return problem if depends_on_spread(options.risk) else with_exact_terms(problem)
 
 
 class _StayAtTheStart(Method):

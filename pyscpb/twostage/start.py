@@ -21,7 +21,9 @@ from pyscpb.recourse.integer import relaxation_has_costs, relaxation_of
 from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.reformulation.forms import extensive_form
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import threshold, with_threshold
+from pyscpb.reformulation.risk.averse import with_threshold
+from pyscpb.reformulation.risk.mean_cvar import threshold
+from pyscpb.reformulation.risk.measure import form_of
 from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
 from pyscpb.solvers.continuous import Optimum
 from pyscpb.solvers.deterministic import solve_deterministic, whole_at, within
@@ -127,7 +129,7 @@ def with_best_threshold(context: Context, decision: Array) -> Array:
 
 def with_risk(context: Context, decision: Array, samples: int) -> Array:
     """Return a decision as a point of `context.problem`, with CVaR's threshold from `samples`."""
-    if (risk := context.risk) is None:
+    if (form := form_of(context.risk)) is None:
         return decision
 
     with suppress(Expired):  # even then, the decision must become a point
@@ -142,6 +144,6 @@ def with_risk(context: Context, decision: Array, samples: int) -> Array:
             return with_threshold(context.problem, decision, 0.0)
         weights = None if costs.weights is None else costs.weights[known]
         recourse = costs.values[known] - Functions(context.base.first).cost(decision)[0]
-        return with_threshold(context.problem, decision, threshold(risk.level, recourse, weights))
+        return with_threshold(context.problem, decision, threshold(form.level, recourse, weights))
 
     return context.step("threshold", [decision, samples, proposal], compute)

@@ -7,7 +7,10 @@ from pytest import approx
 from pyscpb.core.errors import ModelError
 from pyscpb.reformulation.forms import elastic, extensive_form, with_foresight
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import CVaR, adjusted, risk_averse, threshold, with_threshold
+from pyscpb.reformulation.risk.averse import risk_averse, with_threshold
+from pyscpb.reformulation.risk.cvar import CVaR
+from pyscpb.reformulation.risk.mean_cvar import threshold
+from pyscpb.reformulation.risk.measure import risk_adjusted
 from pyscpb.solvers.select import oracle_for
 from tests.solvers.stages import INF, Instance, stage
 
@@ -56,8 +59,8 @@ def test_the_risk_averse_stage_adds_the_excess_over_the_threshold(instance, offs
 def test_cvar_of_a_table():
     costs, weights = np.array([10.0, 40, 20, 30]), np.array([0.4, 0.1, 0.3, 0.2])
     assert threshold(0.8, costs, weights) == 30
-    assert weights @ adjusted(CVaR(0.8, 2), costs, weights) == approx(20 + 2 * 35)
-    assert adjusted(CVaR(0.5), np.array([1.0, INF, 3.0])).tolist() == [2, INF, 8]
+    assert weights @ risk_adjusted(CVaR(0.8, 2), costs, weights) == approx(20 + 2 * 35)
+    assert risk_adjusted(CVaR(0.5), np.array([1.0, INF, 3.0])).tolist() == [2, INF, 8]
 
 
 @pytest.mark.parametrize("arguments", [(95, 1), (1.0, 1), (0.9, -1), (float("nan"), 1)])

@@ -13,7 +13,7 @@ from models import capacity, newsvendor
 from pyscpb.core.tuning import Tuning
 from pyscpb.readers.smps.reader import read_problem
 from pyscpb.recourse.second_stage import SecondStage, starting_near
-from pyscpb.reformulation.risk import risk_averse
+from pyscpb.reformulation.risk.averse import risk_averse
 from pyscpb.reformulation.scaling import scaled
 from pyscpb.runtime import progress
 from pyscpb.solvers.linear import highs

@@ -15,7 +15,7 @@ from pyscpb.core.checks import integer
 from pyscpb.core.errors import InfeasibleError, listed, warn
 from pyscpb.core.seeds import Purpose
 from pyscpb.core.stage.indicators import Indicators
-from pyscpb.reformulation.risk import adjusted
+from pyscpb.reformulation.risk.measure import risk_adjusted
 from pyscpb.results.record import Estimate
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.workers import Workers
@@ -60,7 +60,7 @@ def evaluate(
     costs = feasible_costs(evaluator, subject, options, conditional)
     if indicators is not None:
         return Estimates(indicators, figure_estimates(costs, indicators, options.confidence))
-    values = adjusted(options.risk, costs.values, costs.weights)
+    values = risk_adjusted(options.risk, costs.values, costs.weights)
     return estimate(values, costs, subject[0].factor, options)
 
 
@@ -75,7 +75,7 @@ def compare(
     if not both.any():
         raise InfeasibleError(f"There is no scenario in which both {first[1].noun}s are feasible.")
     ours, theirs = (
-        adjusted(options.risk, np.where(both, costs.values, np.inf), costs.weights)
+        risk_adjusted(options.risk, np.where(both, costs.values, np.inf), costs.weights)
         for costs in (one, other)
     )
     with np.errstate(invalid="ignore"):

@@ -10,7 +10,7 @@ import numpy as np
 from pyscpb.core.errors import ModelError
 from pyscpb.core.stage.labels import Caption
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import CVaR
+from pyscpb.reformulation.risk.cvar import CVaR
 from pyscpb.results.result import Result
 from pyscpb.runtime.options import Options
 from pyscpb.twostage.methods.method import Auto

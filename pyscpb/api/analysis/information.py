@@ -18,7 +18,7 @@ from pyscpb.recourse.checking import is_doubtful
 from pyscpb.recourse.feasibility.diagnosis import check_decision
 from pyscpb.reformulation.forms import extensive_form, with_foresight
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import in_effect, risk_from
+from pyscpb.reformulation.risk.stored import is_plain_mean
 from pyscpb.results.noise import denoised_estimate
 from pyscpb.results.record import Estimate
 from pyscpb.results.result import Result
@@ -74,7 +74,7 @@ def value_of_information(
             "VSS and EVPI are not defined with expectation, CVaR or chance constraints, since a "
             "single scenario cannot keep or break them."
         )
-    if known is not None and in_effect(risk_from(known[0].settings.get("risk"))):
+    if known is not None and not is_plain_mean(known[0].settings.get("risk")):
         raise ModelError(
             "VSS and EVPI are about the mean. Pass a result that was solved without a risk."
         )

@@ -24,7 +24,8 @@ from pyscpb.recourse.second_stage import SecondStage, capabilities_of
 from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.reformulation.big_m import with_second_stage_shrunk
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import Risk, risk_from
+from pyscpb.reformulation.risk.measure import RiskMeasure
+from pyscpb.reformulation.risk.stored import risk_from
 from pyscpb.reformulation.scaling import Scaled
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.workers import Workers
@@ -145,7 +146,7 @@ class _WithIndicators(FixedDecision):
         return first + batch.values, self.indicators.at(self.terms.of(batch, features))
 
     def rare_events(
-        self, model: Problem, axes: Axes, risk: Risk | None, seed: Seed, deadline: Deadline
+        self, model: Problem, axes: Axes, risk: RiskMeasure | None, seed: Seed, deadline: Deadline
     ) -> EventsFound:
         return self.plain.rare_events(model, axes, risk, seed, deadline)
 

@@ -18,15 +18,15 @@ from pyscpb.multistage.evaluation import failure_reason, figures_of
 from pyscpb.multistage.graph.node import layers_of
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import MultistagePolicy
-from pyscpb.multistage.risk import NestedCVaR
 from pyscpb.multistage.series import periods_of, series_names, value_periods
 from pyscpb.multistage.simulation import Walk, walk
+from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.results.record import Estimate
 from pyscpb.uncertainty.empirical import History
 
 
 def nested_risk(
-    graph: PolicyGraph, policy: MultistagePolicy, risk: NestedCVaR, confidence: float
+    graph: PolicyGraph, policy: MultistagePolicy, risk: RiskMeasure, confidence: float
 ) -> Estimate:
     if not tree.is_listable(graph):
         raise ModelError(

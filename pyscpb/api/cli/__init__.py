@@ -15,8 +15,10 @@ from pyscpb.api.cli.model_file import ScenarioChoice
 from pyscpb.api.two_stage import read_smps
 from pyscpb.core.checks import integer
 from pyscpb.core.errors import Error, InfeasibleError, ModelError, UnboundedError, optional_module
-from pyscpb.multistage.risk import NestedCVaR
-from pyscpb.reformulation.risk import CVaR, Risk, WorstCase
+from pyscpb.reformulation.risk.cvar import CVaR
+from pyscpb.reformulation.risk.measure import RiskMeasure
+from pyscpb.reformulation.risk.nested_cvar import NestedCVaR
+from pyscpb.reformulation.risk.worst_case import WorstCase
 from pyscpb.results.digits import number
 from pyscpb.results.escaping import printable
 from pyscpb.uncertainty.empirical import Empirical
@@ -108,7 +110,7 @@ def _shared(given: argparse.Namespace, executor: Any) -> dict[str, Any]:
     }
 
 
-def _risk(given: argparse.Namespace) -> Risk | NestedCVaR | None:
+def _risk(given: argparse.Namespace) -> RiskMeasure | None:
     weights = {} if given.mean_weight is None else {"mean_weight": given.mean_weight}
     if given.cvar:
         return CVaR(*given.cvar, **weights)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from pyscpb.core.records import packed, unpacked
@@ -28,7 +28,7 @@ class TrainingCheckpoint:
         self._graph, self._training, self._file = graph, training, context.run.checkpoint
         self._units = [graph.units[graph.incoming(k)] for k in range(len(graph.nodes))]
         self._settings = digest(
-            [self._run.options.seed, graph.sampler.design, risk and asdict(risk)]
+            [self._run.options.seed, graph.sampler.design, risk and risk.as_data()]
         )
         self._saved_at = 0
 

@@ -32,7 +32,8 @@ from pyscpb.recourse.rare_events.extremes import (
 )
 from pyscpb.recourse.rare_events.pilot import OUTLIER, Pilot
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import Risk
+from pyscpb.reformulation.risk.mean_cvar import MeanCVaR
+from pyscpb.reformulation.risk.measure import RiskMeasure, form_of
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal, RareEvent
 from pyscpb.uncertainty.sampler import Sampler
 
@@ -70,7 +71,7 @@ def find_rare_events(
     problem: Problem,
     axes: Axes,
     point: Array,
-    risk: Risk | None,
+    risk: RiskMeasure | None,
     seed: Seed,
     deadline: Deadline = NEVER,
     target_for: Callable[[float], float] = lambda cost: 0.0,
@@ -85,8 +86,8 @@ def find_rare_events(
     target = target_for(Functions(problem.first).cost(point)[0] + pilot.median)
     least = min(_NEGLIGIBLE, _SHARE_OF_TARGET * target / pilot.spread) if target else _NEGLIGIBLE
     search = _Search(pilot, least)
-    if risk is not None and risk.weight:
-        search.weigh_the_tail(risk)
+    if (form := form_of(risk)) is not None and form.weight:
+        search.weigh_the_tail(form)
     search.try_single_axes()
     trials = group_trials(axes, search.deepest, pilot.rng)
     effects = search.unexplained_effects(trials)
@@ -104,10 +105,10 @@ class _Search:
         self.deepest = np.zeros(self._axes.tails)
         self._alone = np.zeros(len(self._axes))
 
-    def weigh_the_tail(self, risk: Risk) -> None:
+    def weigh_the_tail(self, form: MeanCVaR) -> None:
         """Place CVaR's threshold, by the first-order reliability method or the ordinary sample."""
-        pilot, axes, depth = self._pilot, self._axes, float(ndtri(max(risk.level, 0.5)))
-        threshold, direction = float(np.quantile(pilot.ordinary_costs, risk.level)), None
+        pilot, axes, depth = self._pilot, self._axes, float(ndtri(max(form.level, 0.5)))
+        threshold, direction = float(np.quantile(pilot.ordinary_costs, form.level)), None
         if 0 < len(axes.movable) <= _MOST_PROBES:
             trials = np.vstack([np.eye(1, len(axes)), np.eye(1, len(axes), axes.tails // 2)])
             trials = np.vstack(
@@ -123,7 +124,7 @@ class _Search:
             direction = direction if nearer is None else nearer
             [cost] = pilot.at_scores(depth * direction[None]).costs
             threshold = max(threshold, cost) if math.isfinite(cost) else threshold
-        pilot.threshold, pilot.tail_weight = threshold, risk.weight / (1 - risk.level)
+        pilot.threshold, pilot.tail_weight = threshold, form.weight / (1 - form.level)
         if direction is not None:
             self._keep(event_along(pilot, direction))
 

@@ -11,7 +11,7 @@ from pyscpb.recourse.rare_events.axes import RAREST
 from pyscpb.recourse.rare_events.search import EventsFound, find_rare_events
 from pyscpb.recourse.sizes import guard_scenarios
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import Risk
+from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.statistics.evaluator import samples_for_each_event, samples_to_show
 from pyscpb.statistics.intervals import Summary
 from pyscpb.twostage.context import Context
@@ -53,7 +53,7 @@ def size_for_each_event(problem: Problem, proposal: Proposal, draws: float) -> i
     return samples_for_each_event(proposal, draws, guard_scenarios(problem))
 
 
-def size_for_estimate(problem: Problem, proposal: Proposal, risk: Risk | None) -> int:
+def size_for_estimate(problem: Problem, proposal: Proposal, risk: RiskMeasure | None) -> int:
     """Return the fewest scenarios that show each known event, and the tail that CVaR averages."""
     return samples_to_show(problem.sampler, proposal, risk, guard_scenarios(problem))
 

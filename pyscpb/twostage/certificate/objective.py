@@ -12,6 +12,7 @@ from pyscpb.core.seeds import Seed
 from pyscpb.recourse.integer import has_large_trees, relaxation_has_costs
 from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk.measure import form_of
 from pyscpb.statistics.costs import Costs
 from pyscpb.statistics.evaluator import Evaluator
 from pyscpb.statistics.intervals import Summary
@@ -40,7 +41,7 @@ class Assessment:
     infeasible: Array  # the features of a few scenarios in which the point is infeasible
     bound: float = math.inf
     integrality: Summary | None = None  # what whole numbers cost in the second stage, if any
-    risk: list[Summary] | None = None  # the mean, the CVaR and the value at risk
+    risk: list[Summary] | None = None  # the mean, then any CVaR and value at risk
 
 
 def fewest_scenarios(context: Context) -> int:
@@ -118,7 +119,8 @@ def _in_whole_numbers(
     costs = evaluator.costs(context.base, FixedDecision(decision, tolerance))
     objective = costs.objective(context.risk, confidence)
     excess = costs.excess_over(relaxed, confidence)
-    weight = 1.0 if context.risk is None else context.risk.mean_weight + context.risk.weight
+    form = form_of(context.risk)
+    weight = 1.0 if form is None else form.mean_weight + form.weight
     objective = replace(objective, margin=objective.margin + weight * tolerance)
     return costs, objective, replace(excess, margin=excess.margin + tolerance)
 

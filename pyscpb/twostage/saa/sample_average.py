@@ -17,7 +17,7 @@ from pyscpb.recourse.integer import relaxation_of
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.recourse.sizes import slice_size
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import threshold
+from pyscpb.reformulation.risk.mean_cvar import threshold
 from pyscpb.runtime.workers import Workers
 from pyscpb.solvers.oracle import Batch
 from pyscpb.twostage.saa.blocks import blocks_for_cuts

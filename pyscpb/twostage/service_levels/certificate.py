@@ -18,7 +18,7 @@ from pyscpb.core.deadline import Deadline
 from pyscpb.core.seeds import Seed
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import Risk, adjusted
+from pyscpb.reformulation.risk.measure import RiskMeasure, risk_adjusted
 from pyscpb.statistics.costs import Costs
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
@@ -91,7 +91,7 @@ def replicate(
     room: Array,
     target: float,
     proposal: Proposal,
-    risk: Risk | None,
+    risk: RiskMeasure | None,
     threshold: float,
 ) -> float:
     """Run one replication, and return its gap on a fresh batch of `size` scenarios.
@@ -107,7 +107,7 @@ def replicate(
         return math.inf
     scenarios = scenarios.given(feasible)
     term = levels[feasible, : len(room)] @ optimum.multipliers
-    ours = float(scenarios.weights @ (adjusted(risk, costs[feasible], at=threshold) + term))
+    ours = float(scenarios.weights @ (risk_adjusted(risk, costs[feasible], at=threshold) + term))
     rule = StoppingRule(
         _LOOSE * target, reference=ours, share=_LOOSE, budget=_MOST_ITERATIONS * size, patient=False
     )

@@ -11,7 +11,7 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.errors import DataError, denoised, listed
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import Risk, risk_data
+from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.results import digits
 from pyscpb.results.record import ConstraintLevel, Estimate
 from pyscpb.results.wording import MEASURES
@@ -85,7 +85,7 @@ def missed_limits(problem: Problem, levels: list[Summary], missed: Array, verb: 
 
 
 def multipliers_of(
-    problem: Problem, point: Array, recourse_rule: RecourseRule, risk: Risk | None
+    problem: Problem, point: Array, recourse_rule: RecourseRule, risk: RiskMeasure | None
 ) -> dict[str, Any]:
     """Return a recourse rule and the thresholds in `point` as the JSON data `Result.multipliers`.
 
@@ -110,7 +110,7 @@ def multipliers_of(
             zip(names[coupling.priced :], (unit * recourse_rule.thresholds).tolist(), strict=True)
         ),
         "given_up": dict(zip(names[coupling.priced :], recourse_rule.given_up, strict=False)),
-        "risk": risk_data(risk) if has_risk else None,
+        "risk": risk.as_data() if risk and has_risk else None,
         "risk_threshold": float(unit * np.asarray(problem.units)[own - 1] * point[own - 1])
         if has_risk
         else None,

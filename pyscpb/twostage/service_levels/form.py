@@ -16,7 +16,8 @@ from pyscpb.recourse.preparation import well_scaled
 from pyscpb.reformulation.big_m import with_first_stage_shrunk, with_second_stage_shrunk
 from pyscpb.reformulation.extremes import without_rows
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import Risk, in_effect, risk_averse
+from pyscpb.reformulation.risk.averse import risk_averse
+from pyscpb.reformulation.risk.measure import RiskMeasure, form_of, in_effect
 from pyscpb.reformulation.scaling import Scaled
 from pyscpb.reformulation.valid_inequalities import with_implied_bounds
 
@@ -25,7 +26,7 @@ _COSTLIEST = 2.0**12  # a first penalty need be no higher
 _PROBABILITY = 1e-9  # and that of a probability
 
 
-def coupled(original: Problem, risk: Risk | None) -> Scaled:
+def coupled(original: Problem, risk: RiskMeasure | None) -> Scaled:
     """Scale a problem, and replace its requirements by a `Coupling` of limits on mean levels.
 
     The decision is followed by the threshold of the risk, and then by that of each CVaR limit.
@@ -43,7 +44,7 @@ def coupled(original: Problem, risk: Risk | None) -> Scaled:
     if risk is not None:
         problem = replace(risk_averse(problem, risk, keep_probabilities=True), aversion=None)
     factors = scaling.factors[original.first.rows : OBJECTIVE]
-    has_mean = risk is None or risk.mean_weight > 0
+    has_mean = (form := form_of(risk)) is None or form.mean_weight > 0
     return replace(scaling, problem=_lifted(problem, factors, neutral, has_mean))
 
 

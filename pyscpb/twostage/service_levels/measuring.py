@@ -15,7 +15,9 @@ from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.rare_events.axes import Axes
 from pyscpb.recourse.rare_events.search import EventsFound
 from pyscpb.reformulation.problem import Problem
-from pyscpb.reformulation.risk import CVaR, Risk, adjusted, finite_threshold
+from pyscpb.reformulation.risk.cvar import CVaR
+from pyscpb.reformulation.risk.mean_cvar import finite_threshold
+from pyscpb.reformulation.risk.measure import RiskMeasure, form_of, risk_adjusted
 from pyscpb.statistics.costs import Costs
 from pyscpb.statistics.intervals import Summary
 from pyscpb.twostage.certificate.objective import Assessment
@@ -74,7 +76,7 @@ class DecisionWithRule(FixedDecision):
         return first_stage_cost(problem, self.point) + batch.values, levels
 
     def rare_events(
-        self, model: Problem, axes: Axes, risk: Risk | None, seed: Seed, deadline: Deadline
+        self, model: Problem, axes: Axes, risk: RiskMeasure | None, seed: Seed, deadline: Deadline
     ) -> EventsFound:
         """Search the Lagrangian problem, whose cost shows the events that matter to the levels."""
         lagrangian = boxed(lagrangian_of(model, self.recourse_rule.mean_multipliers, whole=True))
@@ -103,7 +105,7 @@ def measurement_of(
     point: Array,
     costs: Costs,
     multipliers: Array,
-    risk: Risk | None,
+    risk: RiskMeasure | None,
     confidence: float,
     alphas: tuple[float, float],
 ) -> Measurement:
@@ -113,7 +115,8 @@ def measurement_of(
     """
     count, outputs = len(multipliers), np.asarray(costs.outputs)
     term = outputs[..., :count] @ multipliers
-    at = 0.0 if risk is None else finite_threshold(risk.level, costs.values, costs.weights)
+    form = form_of(risk)
+    at = 0.0 if form is None else finite_threshold(form.level, costs.values, costs.weights)
     assessment = Assessment(
         point,
         costs.objective(risk, confidence),
@@ -126,7 +129,7 @@ def measurement_of(
         level_summaries(problem, costs, confidence),
         np.array([each.margin for each in level_summaries(problem, costs, 1 - 2 * alphas[0])]),
         costs.of_output(term, 1 - 2 * alphas[1]),
-        costs.summary(adjusted(risk, costs.values, costs.weights) + term, confidence),
+        costs.summary(risk_adjusted(risk, costs.values, costs.weights) + term, confidence),
         at,
     )
 

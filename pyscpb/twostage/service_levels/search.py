@@ -19,6 +19,7 @@ from pyscpb.recourse.feasibility.diagnosis import unbounded
 from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.recourse.sizes import default_budget, largest_sample, scenarios_in
 from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk.measure import form_of
 from pyscpb.results.record import Status
 from pyscpb.twostage.certificate.importance import (
     size_for_each_event,
@@ -108,9 +109,9 @@ class SampledSearch:
                 return "sample_limit"
 
     def _first_sizes(self) -> tuple[int, int]:
-        problem, risk = self._problem, self._context.options.risk
+        problem, form = self._problem, form_of(self._context.options.risk)
         levels = [each.level for each in self._coupling.requirements] + [
-            risk.level if risk else 0.0
+            form.level if form else 0.0
         ]
         tail: float = 1 - max(level for level in levels if level < 1)
         size = min(

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pyscpb.reformulation.risk import risk_averse
+from pyscpb.reformulation.risk.averse import risk_averse
 from tests.benchmarks.instances import WORKLOADS, problem
 from tests.benchmarks.peers import extensive
 

@@ -15,7 +15,7 @@ from pyscpb.core.deadline import NEVER
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.recourse.preparation import prepared
 from pyscpb.reformulation.forms import extensive_form
-from pyscpb.reformulation.risk import risk_averse
+from pyscpb.reformulation.risk.averse import risk_averse
 from pyscpb.solvers.deterministic import solve_deterministic, within
 from pyscpb.twostage.saa.cells import Cells, jensen_holds
 from pyscpb.twostage.saa.partitions import solve_by_partitions

@@ -1,4 +1,4 @@
-"""The paper's general problem, min E[F(x, ξ)] + h(x), on NumPy callables."""
+"""`minimize`: stochastic approximation for min E[F(x, ξ)] + h(x), on NumPy callables."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _QUICK_SAMPLES = 100  # for the objective, after Ctrl-C or the time limit
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """What `minimize` returns.
+    """The result of `minimize`: the point `x` that was found, and its objective.
 
     `objective` comes from fresh draws. It includes h, unless the proximal map is the user's own.
     `samples` counts the oracle calls spent on finding `x`. `details` holds the constants used.
@@ -93,7 +93,7 @@ def minimize(
     evaluation_samples = integer("evaluation_samples", evaluation_samples, least=2)
     if positive("confidence", confidence) >= 1:
         raise ModelError(f"confidence must be below 1, such as 0.95, not {confidence!r}.")
-    search, probing, judging = np.random.default_rng(integer("seed", seed, least=0)).spawn(3)
+    search, probing, evaluating = np.random.default_rng(integer("seed", seed, least=0)).spawn(3)
 
     point = vector("start", start)
     diameter = prox.diameter(len(point)) if isinstance(prox, _READY_MAPS) else math.inf
@@ -125,7 +125,7 @@ def minimize(
         status = "interrupted" if outcome.interrupted else "time_limit"
         evaluation_samples = min(evaluation_samples, _QUICK_SAMPLES)
     h = prox.value(outcome.point) if isinstance(prox, L1) else 0.0
-    fresh = CallableOracle(oracle, sample, judging)
+    fresh = CallableOracle(oracle, sample, evaluating)
     values: list[float] = []
     with suppress(KeyboardInterrupt):
         while len(values) < evaluation_samples:

@@ -1,4 +1,4 @@
-"""The front door for many stages: a multistage program and what can be asked of it."""
+"""`MultistageProgram`: a program of many stages, and what can be asked of it."""
 
 from __future__ import annotations
 
@@ -48,7 +48,9 @@ class _Definition(ModelSource, Protocol):
 
 
 class MultistageProgram(Program[_Definition]):
-    """Decide each of `models` in turn, once the random parameters that it uses are known.
+    """A multistage stochastic program, made of a Pyomo model for each stage.
+
+    Each of `models` is decided in turn, once the random parameters that it uses are known.
 
     A model uses the variables of earlier ones, or has copies of them, paired by
     `link=[(first.stock, second.stock_before), ...]`. Every call reads the models as they are then.
@@ -79,7 +81,7 @@ class MultistageProgram(Program[_Definition]):
         sampling: Design = "sobol",
         solver: Solver = "auto",
     ) -> MultistageProgram:
-        """Stage one deterministic model.
+        """Split one deterministic model into stages.
 
         `time` is its ordered set of periods. A variable's period is its own or its block's index in
         that set, and a variable with none is decided at the start. Or `stages` lists each stage's
@@ -143,7 +145,7 @@ class MultistageProgram(Program[_Definition]):
         indicators: Any = None,
         log: bool = False,
     ) -> Result:
-        """Find a policy, and bound how far its cost on the true laws is from the optimum.
+        """Find a policy, and bound its gap under the true distributions.
 
         `method` is "extensive" for the whole tree, "sddp", or "auto", which goes by the size. The
         other arguments are those of `TwoStageProgram.solve`. `max_samples` caps the stage solves of
@@ -205,7 +207,7 @@ class MultistageProgram(Program[_Definition]):
         of: Any = None,
         scenarios: Any = None,
     ) -> Any:
-        """The `Estimate` of a policy's objective, or of `of`, on `samples` paths.
+        """Return the `Estimate` of a policy's objective, or of `of`, on `samples` paths.
 
         The arguments are those of `TwoStageProgram.evaluate`. Each of `scenarios` is a whole path.
         """
@@ -234,7 +236,7 @@ class MultistageProgram(Program[_Definition]):
         executor: Executor | None = None,
         scenarios: Any = None,
     ) -> Estimate:
-        """The objective of the policy `a` minus that of `b`, on the same paths."""
+        """Estimate the objective of the policy `a` minus that of `b`, on the same paths."""
         options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
         with solver_errors(lambda: SOLVER_ADVICE):
             return self._compare(a, b, options, samples, conditional, scenarios)
@@ -250,11 +252,11 @@ class MultistageProgram(Program[_Definition]):
         *,
         scenarios: Any = None,
     ) -> DataFrame:
-        """A DataFrame with a row for each `path` and `stage`, which holds the period's label.
+        """Simulate a policy, and return a DataFrame with a row for each `path` and `stage`.
 
-        It has the random values, the period's part of the `objective` and the `variables`, by
-        default all. They may be Expressions too, and constraints for their duals. Their columns are
-        named without the time index.
+        `stage` holds the period's label. The table has the random values, the period's part of the
+        `objective` and the `variables`, by default all. They may be Expressions too, and
+        constraints for their duals. Their columns are named without the time index.
         """
         graph, (policy,) = self._with_policies(result)
         chosen = self._columns(graph.problem, variables)
@@ -264,7 +266,7 @@ class MultistageProgram(Program[_Definition]):
 
     @leaving_highs_free()
     def describe(self) -> str:
-        """The stages, the states that pass between them, and when each random value is revealed."""
+        """Describe the stages, the states between them, and when each random value is revealed."""
         return describe(self._compile())
 
     def _compile(self, also_at: Sequence[int] = ()) -> PolicyGraph:
@@ -284,13 +286,16 @@ class MultistageProgram(Program[_Definition]):
         return Comparison(subjects, samples, paths), None if of is None else indicators
 
     def _with_policies(self, *results: Any) -> tuple[PolicyGraph, list[MultistagePolicy]]:
-        """A policy keeps its stages, also where a period's values have become certain since."""
+        """Compile the program, and read each result's policy.
+
+        A policy keeps its stages, also where a period's values have become certain since.
+        """
         saved = [_policy_data(each) for each in results]
         graph = self._compile([epoch for data in saved for epoch in epochs_of(data)])
         return graph, [policy_from(graph, data) for data in saved]
 
     def _history(self, graph: PolicyGraph, rows: Any) -> History | None:
-        """The paths may leave out the states of chains and the values that are certain."""
+        """Read `scenarios=` as paths. They may leave out chains' states and certain values."""
         if rows is None:
             return None
         data = self._as_history(graph.problem, rows)

@@ -27,10 +27,17 @@ from pyscpb.uncertainty.sampler import ScenarioSet
 class ModelSource(Protocol):
     """Where a program comes from: Pyomo models, a scenario creator or SMPS files."""
 
-    def add_random(self, target: Any, distribution: Any, replace: bool) -> None: ...
-    def indicators(self, targets: list[Any], with_duals: bool) -> Indicators: ...
-    def captions(self, targets: list[Any]) -> dict[str, Caption]: ...
-    def names_of(self, component: Any) -> list[str]: ...
+    def add_random(self, target: Any, distribution: Any, replace: bool) -> None:
+        """Give parameters a distribution, as `Program.random` describes."""
+
+    def indicators(self, targets: list[Any], with_duals: bool) -> Indicators:
+        """Compile variables and Expressions, and `with_duals` constraints too, for reporting."""
+
+    def captions(self, targets: list[Any]) -> dict[str, Caption]:
+        """Return the sets, descriptions and units that a report shows, by component."""
+
+    def names_of(self, component: Any) -> list[str]:
+        """Return the compiled problem's names for the elements of a Pyomo component."""
 
 
 AnySource = TypeVar("AnySource", bound=ModelSource)

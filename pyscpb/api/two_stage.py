@@ -1,4 +1,4 @@
-"""The front door: a two-stage program and what can be asked of it."""
+"""`TwoStageProgram` and `read_smps`: a two-stage program, and what can be asked of it."""
 
 from __future__ import annotations
 
@@ -57,18 +57,20 @@ if TYPE_CHECKING:
 
 
 class _Definition(ModelSource, Protocol):
-    def add_requirement(self, rows: Any, demand: ConstraintType) -> None: ...
+    def add_requirement(self, rows: Any, constraint_type: ConstraintType) -> None: ...
     def compile(self) -> Problem: ...
     def on_rows(self, rows: Empirical) -> tuple[Problem, History]: ...
     def objective_parts(self) -> Indicators: ...
     def load(self, values: Array) -> None: ...
-    def load_prices(
+    def load_duals(
         self, duals: Mapping[str, float], reduced_costs: Mapping[str, float]
     ) -> None: ...
 
 
 class TwoStageProgram(Program[_Definition]):
-    """Decide `first` now, and `second` once the random parameters are known.
+    """A two-stage stochastic program, made of a Pyomo model for each stage.
+
+    `first` is decided now, and `second` once the random parameters are known.
 
     The second model uses the first one's variables, or has copies of them, paired by
     `link=[(first.x, second.x)]`. Every call reads the models as they are then.
@@ -142,8 +144,7 @@ class TwoStageProgram(Program[_Definition]):
         if not 0 < real(probability) < 1:
             raise ModelError(
                 f"probability must be above 0 and below 1, not {probability!r}. For 95%, "
-                "pass 0.95. "
-                "A row that must always hold is an ordinary constraint."
+                "pass 0.95. A row that must always hold is an ordinary constraint."
             )
         one_of("joint", joint, True, False)
         self._definition.add_requirement(rows, ConstraintType("chance", real(probability), joint))
@@ -196,7 +197,7 @@ class TwoStageProgram(Program[_Definition]):
         finish = self._finishing(problem, options, indicators)
         result = finish(solve(problem, chosen, options, point))
         self._definition.load(np.array(list(result.decision.values())))
-        self._definition.load_prices(result.duals, result.reduced_costs)
+        self._definition.load_duals(result.duals, result.reduced_costs)
         return result
 
     def frontier(
@@ -215,8 +216,9 @@ class TwoStageProgram(Program[_Definition]):
         progress: bool | None = None,
         log: bool = False,
     ) -> Frontier:
-        """Solve with `CVaR(level, weight)` for each weight, each from the decision before it.
+        """Trace the efficient frontier of the mean against CVaR at `level`.
 
+        This solves with `CVaR(level, weight)` for each weight, each from the decision before it.
         The limits hold for each solve. The models are left as they are.
         """
         options = Options(
@@ -286,7 +288,7 @@ class TwoStageProgram(Program[_Definition]):
         of: Any = None,
         scenarios: Any = None,
     ) -> Any:
-        """The `Estimate` of a decision's objective, on at least `samples` scenarios.
+        """Return the `Estimate` of a decision's objective, on at least `samples` scenarios.
 
         With no more scenarios than that, it is exact. An infeasible scenario is an error, unless
         `conditional` asks for the mean over the others. `of` asks for the mean of a variable or an
@@ -312,7 +314,7 @@ class TwoStageProgram(Program[_Definition]):
         executor: Executor | None = None,
         scenarios: Any = None,
     ) -> Estimate:
-        """The objective of `a` minus that of `b`, on the same scenarios."""
+        """Estimate the objective of `a` minus that of `b`, on the same scenarios."""
         options = Options(
             confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
         )
@@ -331,9 +333,10 @@ class TwoStageProgram(Program[_Definition]):
         result: Result | None = None,
         time_limit: float | None = None,
     ) -> information.ValueOfInformation:
-        """VSS and EVPI. The program is solved to `gap`, unless `result` is that of a solve already.
+        """Estimate the value of the stochastic solution (VSS) and of perfect information (EVPI).
 
-        Under a `time_limit`, there may be fewer `samples`. The models are left as they are.
+        The program is solved to `gap`, unless `result` is that of a solve already. Under a
+        `time_limit`, there may be fewer `samples`. The models are left as they are.
         """
         options = Options(
             gap,
@@ -364,10 +367,11 @@ class TwoStageProgram(Program[_Definition]):
         *,
         scenarios: Any = None,
     ) -> DataFrame:
-        """A DataFrame with a row for each scenario: its random values and the total `objective`.
+        """Simulate a decision, and return a DataFrame with a row for each scenario.
 
-        It also has the `variables`, by default all of the second stage. They may be Expressions
-        too, and constraints for their duals. `scenarios` are rows to use in place of drawn ones.
+        It has the random values, the total `objective` and the `variables`, by default all of the
+        second stage. They may be Expressions too, and constraints for their duals. `scenarios` are
+        rows to use in place of drawn ones.
         """
         problem, options = self._compile(), Options(seed=seed)
         chosen = self._columns(problem, variables)
@@ -377,18 +381,24 @@ class TwoStageProgram(Program[_Definition]):
 
     @leaving_highs_free()
     def recourse(self, decision: Decision, scenario: Values | str) -> Recourse:
-        """One second stage. `scenario` gives each random parameter a value, or is a listed name."""
+        """Solve the second stage of one scenario under a decision.
+
+        `scenario` gives each random parameter a value, or is the name of a listed scenario.
+        """
         problem = self._compile()
         values = scenario_of(problem, scenario, self._definition.names_of)
         return recourse(problem, self._given(problem, decision, Options()), values)
 
     @leaving_highs_free()
     def describe(self) -> str:
-        """The stages, the solver and projection chosen, and where each random parameter enters."""
+        """Describe the stages, their solver and projection, and where each random value enters."""
         return describe(self._compile())
 
     def write_smps(self, folder: PathLike, scenarios: int | None = None, seed: int = 0) -> None:
-        """Write a sample of a linear problem, or all scenarios if there are no more than that."""
+        """Write a linear program as SMPS files, with a sample of so many `scenarios`.
+
+        If it has no more scenarios than that, all of them are written.
+        """
         count = None if scenarios is None else integer("scenarios", scenarios)
         export(self._compile(), folder, count, integer("seed", seed, least=0))
 
@@ -448,9 +458,10 @@ def read_smps(
     sampling: Design = "sobol",
     solver: Solver = "auto",
 ) -> Any:
-    """Read a folder, a stem or any one of the three files; or the core, time and stoch files.
+    """Read a program from SMPS files.
 
-    Two periods give a `TwoStageProgram`, and more a `MultistageProgram`.
+    Pass a folder, a stem or any one of the three files; or else the core, time and stoch files. Two
+    periods give a `TwoStageProgram`, and more a `MultistageProgram`.
     """
     if isinstance(path, tuple | list) and len(path) == 3 and time is None:
         path, time, stoch = path

@@ -136,5 +136,5 @@ class CompiledDefinition:
     def load(self, values: Array) -> None:
         """There are no variables to load them into."""
 
-    def load_prices(self, duals: Mapping[str, float], reduced_costs: Mapping[str, float]) -> None:
+    def load_duals(self, duals: Mapping[str, float], reduced_costs: Mapping[str, float]) -> None:
         """There are no suffixes to load them into."""

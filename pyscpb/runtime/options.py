@@ -24,6 +24,11 @@ class Executor(Protocol):
 
 @dataclass(frozen=True)
 class Options:
+    """The arguments that every kind of run takes, as `TwoStageProgram.solve` describes them.
+
+    A bad value raises an error here, so the rest of the package need not check them.
+    """
+
     gap: float | None = 1e-3
     absolute_gap: float | None = None
     confidence: float = 0.95
@@ -71,10 +76,11 @@ class Options:
 
     @property
     def certifies(self) -> bool:
+        """Tell whether a bound on the gap is asked for."""
         return self.gap is not None or self.absolute_gap is not None
 
     def as_data(self) -> dict[str, Any]:
-        """What decides the numbers, for the result."""
+        """Return the options that affect the numbers, as JSON data for `Result.settings`."""
         names = ("gap", "absolute_gap", "confidence", "max_samples", "time_limit")
         risk = self.risk and self.risk.as_data()
         return {**{name: getattr(self, name) for name in names}, "risk": risk}

@@ -19,13 +19,14 @@ from pyscpb.solvers.simplex.machine_code import compile_listeners
 
 _LINE = "{:<12} {:>11} {:>15} {:>15} {:>8} {:>8}"
 _PAUSE = 1.0  # seconds between two lines of one phase
-
-
-_TICK = 0.5  # seconds
+_TICK = 0.5  # seconds between two redraws of the bar
 
 
 class Log:
-    """Where the user has set up no logging, the table goes to the standard error stream."""
+    """Writes a table of a run's progress to the logger "pyscpb".
+
+    Where the user has set up no logging, the table goes to the standard error stream.
+    """
 
     def __init__(self) -> None:
         self._logger, self._level = logging.getLogger("pyscpb"), logging.getLogger("pyscpb").level
@@ -79,7 +80,10 @@ class Log:
 
 
 class Monitor:
-    """Methods report here. With `show=None`, the bar appears on a terminal or in a notebook."""
+    """Collects a run's history, notes and details, and feeds its progress bar and its log.
+
+    With `show=None`, the bar appears on a terminal or in a notebook, unless there is a log.
+    """
 
     def __init__(self, show: bool | None, log: bool = False) -> None:
         self.log = Log() if log else None
@@ -100,6 +104,7 @@ class Monitor:
         return time.monotonic() - self._began
 
     def record(self, samples: int, phase: str, estimate: float | None, bound: float | None) -> None:
+        """Add a line to the history, in the user's units. A `bound` of None repeats the last."""
         self._bound = self._bound if bound is None else bound
         self.history.append(Progress(samples, self.seconds, estimate, self._bound, phase))
         self.show(samples, phase)
@@ -107,6 +112,7 @@ class Monitor:
             self.log.add(self.history[-1])
 
     def show(self, samples: int, phase: str) -> None:
+        """Update the progress bar, without a line in the history."""
         if self._bar is None:
             return
         estimate = self.history[-1].estimate if self.history else None

@@ -14,13 +14,15 @@ from threadpoolctl import ThreadpoolController
 
 
 def cores() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def one_highs_thread() -> None:
-    """Each thread that runs HiGHS gets a scheduler, by default with half the cores as helpers.
+    """Make HiGHS run without helper threads when it is called from this thread.
 
-    The first run settles their number, and a run that asks for another fails. The scheduler is then
+    Each thread that runs HiGHS gets a scheduler, by default with half the cores as helpers. The
+    first run settles their number, and a run that asks for another fails. The scheduler is then
     replaced: in a forked process its helpers are gone, and branch and bound would wait for them.
     """
     highs = highspy.Highs()
@@ -33,7 +35,10 @@ def one_highs_thread() -> None:
 
 @contextmanager
 def leaving_highs_free() -> Iterator[None]:
-    """A scheduler left in this thread would fail the user's next solve that sets `threads`."""
+    """Remove this thread's HiGHS scheduler at the end of the block.
+
+    One that is left would fail the user's next solve that sets `threads`.
+    """
     try:
         yield
     finally:
@@ -41,9 +46,10 @@ def leaving_highs_free() -> Iterator[None]:
 
 
 class _OneBlasThread:
-    """Threads within a matrix product would compete with the workers, and change the rounding.
+    """A context in which BLAS runs on one thread.
 
-    The limit holds for the entire process, so the last user to leave lifts it.
+    Threads within a matrix product would compete with the workers, and change the rounding. The
+    limit holds for the entire process, so the last user to leave lifts it.
     """
 
     def __init__(self) -> None:

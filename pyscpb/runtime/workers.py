@@ -27,16 +27,16 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.runtime import threads
 from pyscpb.runtime.threads import one_blas_thread, one_highs_thread
 
-_KEPT_PROBLEMS = 4  # a run has two at most, and workers may serve several runs
-_PROBLEMS: OrderedDict[str, Problem] = OrderedDict()
-_LOCK = threading.Lock()
-
-
 Outcome = TypeVar("Outcome")
+
+_KEPT_PROBLEMS = 4  # a run has two at most, and workers may serve several runs
 _GRACE = 0.5  # seconds past the deadline in which a worker can still report
 _LONGEST_WAIT = 1e6  # seconds; locks refuse much longer timeouts
 _POLL = 0.25  # seconds between two counts of a cluster's workers; one takes about a millisecond
 _PENDING = object()
+
+_PROBLEMS: OrderedDict[str, Problem] = OrderedDict()  # that this process was sent, by token
+_LOCK = threading.Lock()
 
 
 class Unknown:
@@ -44,7 +44,7 @@ class Unknown:
 
 
 class Parcel:
-    """A packed problem. It goes with the first task for each of so many processes."""
+    """A pickled problem, which travels with the first task for each of so many `processes`."""
 
     def __init__(self, problem: Problem, processes: int) -> None:
         self._token, self._copies = uuid.uuid4().hex, processes
@@ -57,18 +57,20 @@ class Parcel:
             ) from error
 
     def send_again(self, copies: int) -> None:
+        """Attach the problem to at least so many of the next messages."""
         self._copies = max(self._copies, copies)
 
     def message(
         self, task: Callable[..., Any], deadline: Deadline, arguments: tuple[Any, ...]
     ) -> tuple[str, bytes | None, bytes]:
-        """The arguments of `perform`."""
+        """Return the arguments of `perform` that run this task."""
         content = self._content if self._copies else None
         self._copies = max(self._copies - 1, 0)
         return self._token, content, cloudpickle.dumps((task, deadline, arguments))
 
 
 def perform(token: str, content: bytes | None, call: bytes) -> Any:
+    """Run a pickled task in a worker process, or return `Unknown` if its problem is not there."""
     problem = _problem(token, content)
     if problem is None:
         return Unknown()
@@ -104,6 +106,15 @@ class _Job:
 
 
 class Workers:
+    """Runs tasks in parallel, and gives their results in order. It is a context manager.
+
+    Args:
+        count: The number of threads, or None for the default.
+        executor: A `concurrent.futures.Executor` or a Dask client, to use in place of threads.
+        threads_pay: Whether the tasks release the interpreter's lock. If they do, the default is a
+            thread for each core, and otherwise they run in the calling thread.
+    """
+
     def __init__(self, count: int | None, executor: Any, threads_pay: bool) -> None:
         self._stack = ExitStack()
         if executor is None:
@@ -134,7 +145,10 @@ class Workers:
         deadline: Deadline,
         arguments: Iterable[tuple[Any, ...]],
     ) -> Generator[Outcome, None, None]:
-        """The results in order. Closing the generator abandons the rest."""
+        """Yield `task(problem, deadline, *each)` for each of the `arguments`, in order.
+
+        Closing the generator abandons the rest.
+        """
         if self._executor is None:
             yield from (task(problem, deadline, *each) for each in arguments)
             return
@@ -171,7 +185,7 @@ class Workers:
                     job.future.cancel()
 
     def _slots(self) -> list[int]:
-        """How many tasks each worker runs at once."""
+        """Return how many tasks each worker runs at once."""
         if not self._dask:
             size = getattr(self._executor, "_max_workers", None) or self._count or threads.cores()
             return [1] * size
@@ -223,6 +237,7 @@ class Workers:
 
 
 def _turned_away(job: _Job) -> bool:
+    """Tell whether a job has come back undone, since its worker lacked the problem."""
     future = job.future
     if job.accepted or not future.done() or future.cancelled() or future.exception() is not None:
         return False

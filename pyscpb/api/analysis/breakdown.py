@@ -83,7 +83,7 @@ def _costs(
 def _parts(
     problem: Problem, costs: Costs, parts: Indicators, total: Estimate
 ) -> dict[str, Estimate]:
-    """The objective is known better than its parts, so it serves them as a control variate.
+    """Estimate the objective's parts, with the better known `total` as a control variate.
 
     The regression coefficients of the parts sum to 1, and so the parts sum to the objective.
     """

@@ -1,4 +1,4 @@
-"""The compiled problem in words."""
+"""The text of `TwoStageProgram.describe`: the compiled problem in words."""
 
 from __future__ import annotations
 
@@ -33,6 +33,7 @@ class Description(str):
 
 
 def describe(problem: Problem) -> Description:
+    """Describe the stages, their solvers, the random values and the service levels."""
     first, second, sampler = problem.first, problem.second, problem.sampler
     solver = oracle_type(second, problem.tuning).solver
     if problem.has_integer_recourse:
@@ -67,7 +68,10 @@ def describe(problem: Problem) -> Description:
 def value_lines(
     names: Sequence[str], places: Sequence[Iterable[str]], captions: Sequence[str]
 ) -> list[str]:
-    """Return a line for each random value, or for each parameter if they are many."""
+    """Return a line for each random value, or for each parameter if they are many.
+
+    It says in which `places` the value enters the model, and ends with its caption.
+    """
     groups: dict[str, list[int]] = {}
     for position, name in enumerate(names):
         groups.setdefault(_without_indices(name) if len(names) > _LINES else name, []).append(
@@ -118,17 +122,18 @@ def _cut(lines: list[str]) -> list[str]:
 def _sizes(stage: Stage) -> str:
     integers = f" ({len(stage.integers):,} integer)" if len(stage.integers) else ""
     return (
-        f"{_counted(stage.variables, 'variable')}{integers}, {_counted(stage.rows, 'row')}, "
+        f"{counted(stage.variables, 'variable')}{integers}, {counted(stage.rows, 'row')}, "
         f"{_KINDS[stage.kind]}"
     )
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in `1 row` and `1,200 rows`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _places(problem: Problem) -> Iterator[tuple[int, str]]:
-    """Each feature with each place where it stands."""
+    """Yield each feature with each place in the second stage where it stands."""
     stage, labels = problem.second, problem.second_labels
     columns = [v.name for v in (*problem.first_labels.variables, *labels.variables)]
     rows = [*labels.rows, "the objective"]

@@ -24,7 +24,10 @@ def trace_frontier(
     options: Options,
     captions: dict[str, Caption],
 ) -> Iterator[Result]:
-    """Ctrl-C ends the frontier with the point that it interrupts."""
+    """Yield the result under `CVaR(level, weight)` for each weight, each started from the last.
+
+    Ctrl-C ends the frontier with the point that it interrupts.
+    """
     if (
         isinstance(weights, str)
         or not isinstance(weights, Iterable)

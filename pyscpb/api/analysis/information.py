@@ -1,4 +1,4 @@
-"""What it is worth to model the uncertainty, and what it would be worth to be rid of it."""
+"""The value of the stochastic solution (VSS), and that of perfect information (EVPI)."""
 
 from __future__ import annotations
 
@@ -34,14 +34,17 @@ from pyscpb.twostage.methods.method import Auto
 from pyscpb.twostage.solve import solve
 from pyscpb.twostage.start import mean_value_solution
 
-_DRAWS = 2**18  # Sobol points give the mean of a smooth law to about six digits
+_DRAWS = 2**18  # Sobol points give the mean of a smooth distribution to about six digits
 _SOLVE_SHARE = 0.5  # of a time limit
 _FEWEST = 4  # scenarios, with which an estimate under a time limit begins
 
 
 @dataclass(frozen=True)
 class ValueOfInformation:
-    """Gains, in either sense. Neither is clamped at 0, so sampling error shows.
+    """Estimates of the VSS and the EVPI.
+
+    Both are gains, whether the objective is minimised or maximised. Neither is clamped at 0, so
+    sampling error shows.
 
     `vss`, the value of the stochastic solution, is what the optimum gains over the mean-value
     solution. It is infinite if that decision is infeasible in some scenario, or does not exist.
@@ -68,7 +71,10 @@ class ValueOfInformation:
 def value_of_information(
     problem: Problem, options: Options, samples: int, known: tuple[Result, Array] | None
 ) -> ValueOfInformation:
-    """`known` is the result of an earlier solve with its decision, which saves solving again."""
+    """Estimate the VSS and the EVPI, on so many common scenarios.
+
+    `known` is the result of an earlier solve with its decision, which saves solving again.
+    """
     if problem.requirements:
         raise ModelError(
             "VSS and EVPI are not defined with expectation, CVaR or chance constraints, since a "

@@ -1,4 +1,4 @@
-"""A given decision with the rule of its second stage, and what follows from it in each scenario."""
+"""A given decision with its recourse rule, and what follows from it in each scenario."""
 
 from __future__ import annotations
 
@@ -59,7 +59,11 @@ class Given:
 
 @dataclass(frozen=True)
 class UsersTerms:
-    """Turns solutions into the terms of `Indicators`."""
+    """Converts scaled solutions into the user's values, from which `Indicators` are computed.
+
+    A variable is its `origin` plus its unit times its scaled value. `random` counts the random
+    values.
+    """
 
     decision: Array
     origin: Array | float
@@ -68,6 +72,7 @@ class UsersTerms:
     random: int
 
     def of(self, batch: Batch, features: Array) -> Array:
+        """Return a row for each scenario: the decision, recourse, random values and duals."""
         count = len(features)
         variables = self.origin + np.asarray(batch.variables)[:, : len(self.units)] * self.units
         duals = np.full((count, len(self.dual_units)), np.nan)
@@ -79,7 +84,7 @@ class UsersTerms:
 
 @dataclass(frozen=True)
 class Plan:
-    """A point of the scaled problem. It has a policy if the problem has requirements."""
+    """A decision as a point of the scaled problem, with a recourse rule under service levels."""
 
     scaling: Scaled
     point: Array
@@ -91,7 +96,7 @@ class Plan:
 
     @property
     def terms(self) -> UsersTerms:
-        """A row that need not hold in each scenario has no dual in one."""
+        """Return the conversion to the user's units. A service level's rows get no dual."""
         problem, scaling, labels = self.problem, self.scaling, self.problem.second_labels
         count, rows = len(problem.first_labels.variables), len(problem.first_labels.rows)
         dual_units = problem.sign * scaling.factors[rows:-1] / scaling.factors[-1]
@@ -158,7 +163,11 @@ def scaled_for_evaluation(original: Problem) -> Scaled:
 
 
 def plan_of(scaling: Scaled, original: Problem, given: Given) -> Plan:
-    """`scaling` serves a problem without requirements. One with them needs the multipliers."""
+    """Check a given decision, and return it as a plan.
+
+    Without service levels it is in the units of `scaling`. With them, the problem is scaled anew,
+    and the recourse rule is read from the given multipliers.
+    """
     if original.requirements:
         scaling = coupled(original, risk_from(given.multipliers["risk"]))
     point = check_decision(scaling.problem, scaling.problem.point_at(given.decision))
@@ -168,7 +177,10 @@ def plan_of(scaling: Scaled, original: Problem, given: Given) -> Plan:
 
 
 def with_multipliers(original: Problem, given: Given, options: Options) -> Given:
-    """Find the multipliers of a bare decision, on a sample of its own or on all scenarios."""
+    """Give a decision the multipliers that its service levels need, unless it has them.
+
+    They are fitted on a sample of their own, or on all scenarios.
+    """
     if not original.requirements or suits(original, given.multipliers):
         return given
     problem = coupled(original, options.risk).problem

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyscpb.api.analysis.description import counted
 from pyscpb.core.errors import listed
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.series import value_periods
@@ -19,6 +20,7 @@ _FIRST_STAGES, _LAST_STAGES, _MOST_PARAMETERS = 4, 2, 12  # that are shown
 
 
 def describe(graph: PolicyGraph) -> str:
+    """Return the text of `MultistageProgram.describe`."""
     own, horizon, whole = graph.problem, graph.horizon, graph.written
     integers = f", {len(whole.integers):,} of them integer" * (len(whole.integers) > 0)
     lines = [
@@ -56,11 +58,11 @@ def _stage_line(graph: PolicyGraph, number: int) -> str:
     subproblem = graph.nodes[number].subproblem
     states = _grouped([graph.column_names[column] for column in graph.passed_on(number)])
     if (count := len(subproblem.states)) != len(graph.passed_on(number)):
-        states = f"{states} as {_counted(count, 'state')}".removeprefix(" as ")
+        states = f"{states} as {counted(count, 'state')}".removeprefix(" as ")
     variables = int((subproblem.columns < graph.written.columns).sum())
     rows = int((subproblem.rows < graph.written.rows).sum())
     sizes = (
-        f"{_counted(variables, 'variable')}, {_counted(rows, 'row')}"
+        f"{counted(variables, 'variable')}, {counted(rows, 'row')}"
         if len(subproblem.columns)
         else "nothing to decide"
     )
@@ -68,7 +70,7 @@ def _stage_line(graph: PolicyGraph, number: int) -> str:
 
 
 def _grouped(names: Sequence[str]) -> str:
-    """`stock[1], 12 of order`."""
+    """List names, with a count for three or more of one component: `stock[1], 12 of order`."""
     groups: dict[str, list[str]] = defaultdict(list)
     for name in names:
         groups[name.split("[")[0]].append(name)
@@ -97,7 +99,3 @@ def _random_lines(graph: PolicyGraph) -> list[str]:
         certain = f"; {len(places) - len(random):,} certain" * (len(random) < len(places))
         lines.append(f"  {name}: revealed {when}{', where first used' * bool(by_use)}{certain}")
     return lines + [f"  ... {len(groups) - len(lines):,} more"] * (len(groups) > len(lines))
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -28,6 +28,7 @@ from pyscpb.uncertainty.empirical import History
 def nested_risk(
     graph: PolicyGraph, policy: MultistagePolicy, risk: RiskMeasure, confidence: float
 ) -> Estimate:
+    """Return the exact nested risk of a policy, on a scenario tree that can be listed."""
     if not tree.is_listable(graph):
         raise ModelError(
             "Nested risk can be valued only on a scenario tree that is small enough to list. Leave "
@@ -107,7 +108,10 @@ def _costs_by_period(graph: PolicyGraph, found: Walk) -> Array:
 
 
 def decide(graph: PolicyGraph, policy: MultistagePolicy, observed: Array) -> dict[str, float]:
-    """`observed` has NaN for each value that has not been seen."""
+    """Follow a policy as far as the random values are known, and return its variables by name.
+
+    `observed` has NaN for each value that has not been seen.
+    """
     names, timing = graph.problem.sampler.names, graph.timing
     path = np.where(np.isnan(observed), timing.constants, observed)
     is_missing = np.isnan(path) & ~graph.is_label & graph.is_needed

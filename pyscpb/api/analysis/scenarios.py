@@ -28,7 +28,7 @@ _TERMS_AT_ONCE = 4_000_000  # scenarios times their terms
 
 @dataclass(frozen=True)
 class Recourse:
-    """One second stage, in the user's own sense and without the first stage's objective.
+    """The solution of one second stage, in the user's sense and without the first stage's cost.
 
     `subgradient` is the rate of change of `value` in each first-stage variable, and `duals` its
     rate of change in the right-hand side of each row. With integers in the second stage these rates
@@ -43,6 +43,7 @@ class Recourse:
 
 
 def recourse(original: Problem, given: Given, scenario: Array) -> Recourse:
+    """Solve the second stage under a decision, for one scenario's random values."""
     scaling, labels = well_scaled(original), original.second_labels
     if original.requirements:
         return _recourse_by_rule(plan_of(scaling, original, given), scenario)
@@ -92,7 +93,7 @@ def simulate(
     indicators: Indicators,
     history: History | None,
 ) -> Any:
-    """A DataFrame of the random values, the total objective and the indicators.
+    """Return a DataFrame of the random values, the total objective and the indicators.
 
     It has a row for each of those in `history`, or else for each of so many drawn scenarios.
     """
@@ -129,6 +130,7 @@ def simulate(
 
 
 def check_table_size(cells: int) -> None:
+    """Refuse a table of more cells than memory is likely to hold."""
     if cells > _LARGEST_TABLE:
         raise LimitError(
             f"The table would have more than {_LARGEST_TABLE:,} cells. Ask for fewer samples, or "

@@ -28,6 +28,7 @@ _INTERRUPTED = 130  # the shell's status for Ctrl-C
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line on these arguments, or on `sys.argv`, and return its exit status."""
     if hasattr(sys.stdout, "reconfigure"):  # a narrow encoding must not lose the result
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

@@ -97,7 +97,7 @@ def _parser(
     words: Sequence[str] = (),
     place: int = 0,
 ) -> argparse.ArgumentParser:
-    """With a `file`, whose path is at this `place` of the `words`, it has the file's flags too."""
+    """Build the parser, with the flags of any `file` whose path is at this `place` of `words`."""
     shared = argparse.ArgumentParser(add_help=False)
     shared.set_defaults(file_words=[])
     add = shared.add_argument

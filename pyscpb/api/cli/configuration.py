@@ -27,7 +27,10 @@ _OTHER_PROBLEMS = {
 
 
 class Configuration:
-    """`flags` are those of the file's own options, without those of mpi-sppy's algorithms."""
+    """The options that a model file declares to mpi-sppy, and the reading of their values.
+
+    `flags` are those of the file's own options, without those of mpi-sppy's algorithms.
+    """
 
     def __init__(self, inparser_adder: Callable[[Any], Any] | None) -> None:
         self._add = inparser_adder or _add_nothing
@@ -47,12 +50,14 @@ class Configuration:
 
     @property
     def needs_a_count(self) -> bool:
+        """Tell whether the file requires `--num-scens`."""
         return "--num-scens" in self._actions and self._actions["--num-scens"].required
 
     def has_own(self, flag: str) -> bool:
         return any(flag in action.option_strings for action in self.flags)
 
     def help_for(self, action: argparse.Action) -> str:
+        """Return the help text of one of the file's flags, with its default."""
         text, default = action.help or "", self._declared.get(action.dest.rpartition(".")[2])
         if action.nargs != 0 and default not in (None, "") and "default" not in text.lower():
             text += f"; by default {default}"
@@ -153,4 +158,5 @@ def add_file_flags(
 
 
 def is_given(flag: str, words: Sequence[str]) -> bool:
+    """Tell whether a flag is among the words, as `--flag` or `--flag=value`."""
     return any(word.partition("=")[0] == flag for word in words)

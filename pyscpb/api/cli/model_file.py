@@ -35,6 +35,7 @@ class ScenarioChoice:
 
     @property
     def is_made(self) -> bool:
+        """Tell whether the command line says anything about the scenarios."""
         sizes = (self.count, self.branching_factors, self.start)
         return bool(self.words) or any(size is not None for size in sizes)
 
@@ -57,6 +58,7 @@ class ModelFile:
                 self.configuration = Configuration(getattr(self._module, "inparser_adder", None))
 
     def program(self, choice: ScenarioChoice) -> Program:
+        """Return the file's program: its `program`, its `build()`, or its creator's scenarios."""
         program = getattr(self._module, "program", None)
         with self._running():
             if not choice.is_made and not isinstance(program, Program) and self._defines("build"):

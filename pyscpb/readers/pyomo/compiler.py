@@ -79,7 +79,7 @@ class Compiler:
                 row for each in self._layout.sets[stage] for row in each.rows
             ]:
                 with _reading(f"the constraint {name}"):
-                    if self._book.demand_on(row) is not None:
+                    if self._book.constraint_type_of(row) is not None:
                         self._add_required_row(row, name)
                     else:
                         for suffix, lower, body, upper in self._sides(row):

@@ -106,7 +106,7 @@ class Definition:
     def captions(self, targets: list[Any]) -> dict[str, Caption]:
         return captions_of(self._last(), targets)
 
-    def load_prices(self, duals: Mapping[str, float], reduced_costs: Mapping[str, float]) -> None:
+    def load_duals(self, duals: Mapping[str, float], reduced_costs: Mapping[str, float]) -> None:
         """Fill the suffixes `dual` and `rc` that a model imports, as Pyomo's solvers do."""
         compiled = self._last()
         labels = compiled.problem.first_labels

@@ -64,7 +64,7 @@ class RequiredRowBook:
                     )
                 self._demands[id(row)] = each.demand
 
-    def demand_on(self, row: Any) -> ConstraintType | None:
+    def constraint_type_of(self, row: Any) -> ConstraintType | None:
         self._seen.add(id(row))
         return self._demands.get(id(row))
 

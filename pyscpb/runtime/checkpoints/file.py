@@ -28,11 +28,18 @@ _DIGESTED = {1: ("model", "steps"), 2: ("release", "model", "best", "origin", "s
 
 @dataclass(frozen=True)
 class Stored:
-    """The content of a checkpoint that belongs to the model at hand."""
+    """The content of a checkpoint that belongs to the model at hand.
+
+    Attributes:
+        data: The file's JSON data.
+        is_same_release: Whether this very code wrote it, so that its steps mean what ours do.
+        has_same_distributions: Whether they are sure to be the same. A distribution that is code
+            may have changed unseen.
+    """
 
     data: dict[str, Any]
-    is_same_release: bool  # so that its steps mean what ours do
-    has_same_distributions: bool  # for certain; those that are code may have changed unseen
+    is_same_release: bool
+    has_same_distributions: bool
 
 
 class Checkpoint:
@@ -121,6 +128,7 @@ def _unusable(path: Path | None, reason: str) -> DataError:
 
 
 def digest(data: object) -> str:
+    """Return the SHA-256 hash of JSON data, whatever the order of its keys."""
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
 

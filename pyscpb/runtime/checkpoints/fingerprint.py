@@ -22,17 +22,17 @@ _ROUNDING = 1e-9  # quantiles may differ by this much between machines and versi
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """A digest of the model's numbers, and a summary of each distribution.
+    """A digest of the model's numbers, and a summary of draws from each distribution.
 
     Every format version holds these two, so the bytes that are hashed must never change. A summary
-    of draws cannot show a rare event, so `laws` holds a digest of each distribution's parameters.
-    It has None for a distribution that is code, such as a user's sampler. A file of version 1
-    has no `laws`.
+    of draws cannot show a rare event, so `distributions` holds a digest of each one's parameters,
+    or None for one that is code, such as a user's sampler. A file calls these "laws", and one of
+    version 1 has none.
     """
 
     digest: str
     summary: Array
-    laws: tuple[str | None, ...] = ()
+    distributions: tuple[str | None, ...] = ()
 
     @staticmethod
     def of(problem: Problem) -> Fingerprint:
@@ -55,14 +55,18 @@ class Fingerprint:
             summaries += [np.abs(draws).mean(axis=0), draws.min(axis=0), draws.max(axis=0)]
         # A finite distribution is all in the digest.
         others = [source for source in problem.sampler.sources if not isinstance(source, Finite)]
-        laws = tuple(
+        digests = tuple(
             None if (distribution := identity(each)) is None else _digest(distribution)
             for each in others
         )
-        return Fingerprint(_digest(parts), np.concatenate(summaries), laws)
+        return Fingerprint(_digest(parts), np.concatenate(summaries), digests)
 
     def as_data(self) -> dict[str, Any]:
-        return {"digest": self.digest, "summary": self.summary.tolist(), "laws": list(self.laws)}
+        return {
+            "digest": self.digest,
+            "summary": self.summary.tolist(),
+            "laws": list(self.distributions),
+        }
 
     @staticmethod
     def from_data(data: dict[str, Any]) -> Fingerprint:
@@ -70,17 +74,17 @@ class Fingerprint:
         return Fingerprint(data["digest"], summary, tuple(data["laws"]))
 
     def matches(self, other: Fingerprint) -> bool:
-        """Tell whether nothing that both know differs."""
+        """Tell whether two fingerprints agree in everything that both hold."""
         if self.digest != other.digest or self.summary.shape != other.summary.shape:
             return False
-        for mine, theirs in zip(self.laws, other.laws, strict=False):
+        for mine, theirs in zip(self.distributions, other.distributions, strict=False):
             if mine is not None and theirs is not None and mine != theirs:
                 return False
         return bool(np.allclose(self.summary, other.summary, rtol=_ROUNDING, atol=0.0))
 
     def vouches_for(self, other: Fingerprint) -> bool:
         """Tell whether the distributions are known to be the same, given that the two match."""
-        return None not in self.laws and self.laws == other.laws
+        return None not in self.distributions and self.distributions == other.distributions
 
 
 def _digest(parts: list[object]) -> str:

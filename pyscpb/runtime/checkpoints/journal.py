@@ -31,7 +31,9 @@ _SEARCH_STEPS = frozenset({"start", "_enter", "round", "answers"})
 
 
 class Journal:
-    """Without a path, a journal keeps nothing.
+    """The finished steps of a two-stage run by their `key`, and its best decision.
+
+    If the checkpoint has no path, nothing is kept. `settings` are what any step may depend on.
 
     `origin` is the decision that another version of the library left in the file, if there is one.
     It stays in the file, since the steps that follow from it can be replayed only from it.
@@ -51,7 +53,7 @@ class Journal:
         if self._path is not None:
             self._names = [variable.name for variable in problem.first_labels.variables]
             model = Fingerprint.of(problem)
-            self._search_only = None in model.laws
+            self._search_only = None in model.distributions
             if (stored := checkpoint.open(model, self._content)) is not None:
                 self._load(self._path, stored, problem, keep_units)
 

@@ -69,6 +69,7 @@ class SavedDecision:
         return replace(self, slopes=slopes, limits=limits, scenarios=scenarios)
 
     def as_data(self, names: list[str]) -> dict[str, Any]:
+        """Return the JSON data of a checkpoint, given the first-stage variables' names."""
         cuts = zip(self.slopes.tolist(), self.limits.tolist(), self.scenarios.tolist(), strict=True)
         return {
             "decision": dict(zip(names, self.decision.tolist(), strict=True)),
@@ -82,6 +83,7 @@ class SavedDecision:
 
     @staticmethod
     def from_data(data: dict[str, Any], names: list[str]) -> SavedDecision:
+        """Read what `as_data` has written."""
         cuts = data["feasibility_cuts"]
         slopes = np.array([cut["coefficients"] for cut in cuts], dtype=float)
         return SavedDecision(

@@ -1,9 +1,10 @@
-"""Reading checkpoints of format version 1, whose scaling must never change.
+"""Reading checkpoints of format version 1.
 
-The factors are a least-squares fit to the logarithms of the coefficients (Curtis and Reid, 1972),
-rounded to powers of 2. The solvers use `transforms.scaling`, which is free to differ from this.
+Such a file holds scaled points without their units, and `first_stage_units` works those out again.
+It repeats the scaling of that version, and so must never change, while the solvers' own in
+`reformulation` is free to. The factors are a least-squares fit to the logarithms of the
+coefficients (Curtis and Reid, 1972), rounded to powers of 2.
 
-Its points are scaled, and it does not hold their units. `version_1_scaling` works those out again.
 The names in quotes are those of the records and fields in such a file.
 """
 
@@ -36,11 +37,9 @@ _STAND_IN = 20.0  # log2 of a scaled limit that is too far out to be meant
 _TOKEN = 1e-5  # a smaller side may only be there to keep a variable off 0
 _INFINITE = 1e20  # as solvers read it
 _PROBES = 16  # scenarios that show the size of the random numbers
-
+_RACE = 4  # the entrants of one epoch of SCPB, which were valued on the same scenarios
 
 Data = dict[str, Any]
-
-_RACE = 4  # the entrants of one epoch of SCPB, which were valued on the same scenarios
 
 
 def first_stage_units(problem: Problem) -> Array:
@@ -111,7 +110,7 @@ def _without_stand_ins(both: Stage, second: Stage, first_rows: int) -> Stage:
 def _exponents(stage: Stage, kept: Array) -> tuple[Array, Array]:
     """log2 of each column's unit, and of each row's factor."""
     columns, rows = stage.columns, stage.rows
-    row, column, power, wanted, weight = _wishes(stage)
+    row, column, power, wanted, weight = _equations(stage)
     free = np.ones(columns + 1, dtype=bool)
     free[kept] = free[columns] = False
     each = np.arange(len(row))
@@ -146,35 +145,35 @@ def _rounded(exponents: Array) -> Array:
     return np.where(np.abs(exponents - common) > _DEAD_ZONE, np.round(exponents), common)
 
 
-def _wishes(stage: Stage) -> tuple[Array, ...]:
-    """Equations `row factor + power × column unit = wanted` in log2, and their weights.
+def _equations(stage: Stage) -> tuple[Array, ...]:
+    """Return the equations `row factor + power × column unit = wanted` in log2, with weights.
 
     The row `stage.rows` is the objective. The row after it, and the column `stage.columns`, are
     stand-ins for "none".
     """
     columns, rows = np.arange(stage.columns), np.arange(stage.rows)
-    no_row, no_column, wishes = stage.rows + 1, stage.columns, []
+    no_row, no_column, equations = stage.rows + 1, stage.columns, []
 
-    def wish(
+    def equate(
         row: Array | int, column: Array | int, power: int, *, size: Array, weight: float
     ) -> None:
-        """That `size`, once scaled, be 1."""
+        """Add the equations that make `size` 1, once it is scaled."""
         usable = np.isfinite(size) & (size != 0)
         row = np.where(row == OBJECTIVE, stage.rows, row)
         parts = np.broadcast_arrays(row, column, power, np.abs(size), weight)
-        wishes.append([part[usable] for part in parts])
+        equations.append([part[usable] for part in parts])
 
     typical, matrix, squares = 2.0**_TYPICAL, stage.matrix, stage.squares
-    wish(matrix.row, matrix.column, 1, size=matrix.value.base, weight=1.0)
-    wish(OBJECTIVE, columns, 1, size=stage.cost.base, weight=_HINT)
+    equate(matrix.row, matrix.column, 1, size=matrix.value.base, weight=1.0)
+    equate(OBJECTIVE, columns, 1, size=stage.cost.base, weight=_HINT)
     for side in (stage.row_lower, stage.row_upper):
-        wish(rows, no_column, 1, size=side.base / typical, weight=0.5)
+        equate(rows, no_column, 1, size=side.base / typical, weight=0.5)
     for bound in (stage.lower, stage.upper):
-        wish(no_row, columns, -1, size=bound.base / typical, weight=_HINT)
+        equate(no_row, columns, -1, size=bound.base / typical, weight=_HINT)
     forms = squares.forms
     slopes = forms.value.base**2 * typical
-    wish(squares.owner[forms.row], forms.column, 2, size=slopes, weight=_HINT)
-    wish(squares.owner, no_column, 1, size=squares.offset.base**2 / typical, weight=_HINT)
+    equate(squares.owner[forms.row], forms.column, 2, size=slopes, weight=_HINT)
+    equate(squares.owner, no_column, 1, size=squares.offset.base**2 / typical, weight=_HINT)
     # A smooth term's size shows only in its values, so it is tried at two points.
     lower, upper = stage.lower.base, stage.upper.base
     for part in stage.smooth:
@@ -184,13 +183,16 @@ def _wishes(stage: Stage) -> tuple[Array, ...]:
         )
         with np.errstate(invalid="ignore"):  # a term may be infinite at both
             change = (np.array(far, dtype=float) - np.array(near, dtype=float)) * part.weight
-        wish(part.owner, no_column, 1, size=change, weight=_HINT)
-        wish(no_row, part.column, -1, size=np.ones(len(part.column)), weight=_HINT / 10)
-    row, column, power, size, weight = (np.concatenate(part) for part in zip(*wishes, strict=True))
+        equate(part.owner, no_column, 1, size=change, weight=_HINT)
+        equate(no_row, part.column, -1, size=np.ones(len(part.column)), weight=_HINT / 10)
+    row, column, power, size, weight = (
+        np.concatenate(part) for part in zip(*equations, strict=True)
+    )
     return row, column, power, -np.log2(size), weight
 
 
 def fingerprint(data: Data) -> Fingerprint:
+    """Return the fingerprint of the model that a version 1 file belongs to."""
     fields = data["model"]["fields"]
     return Fingerprint(fields["digest"], _array(fields["summary"]))
 
@@ -229,10 +231,8 @@ class _Run:
         elif _is_counted(step):
             self._read_outcome(step[0])
             self.samples = step[1]
-        elif (
-            isinstance(step, list) and step and _is_array(step[0])
-        ):  # answers of the paper's oracle
-            self.in_user_units = True
+        elif isinstance(step, list) and step and _is_array(step[0]):
+            self.in_user_units = True  # these are answers of the paper's oracle
 
     def _read_outcome(self, outcome: Any) -> None:
         if _name(outcome) == "Round":

@@ -18,8 +18,11 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.uncertainty.empirical import Empirical, History, history_of
 
 
-def with_requirement(problem: Problem, rows: Any, demand: ConstraintType) -> Problem:
-    """`rows` holds names of second-stage rows or of indexed ones, or components of those names."""
+def with_requirement(problem: Problem, rows: Any, constraint_type: ConstraintType) -> Problem:
+    """Return the problem in which these second-stage rows are a service level of this type.
+
+    `rows` holds names of rows or of indexed ones, or components of those names.
+    """
     given = rows if isinstance(rows, list | tuple) else [rows]
     keys = [key if isinstance(key, str) else getattr(key, "name", repr(key)) for key in given]
     names, stage, chosen = problem.second_labels.rows, problem.second, []
@@ -27,42 +30,50 @@ def with_requirement(problem: Problem, rows: Any, demand: ConstraintType) -> Pro
         found = [i for i, name in enumerate(names) if name == key or name.startswith(f"{key}[")]
         if not found:
             raise ModelError(
-                f"{demand.call} was given {key}, which is not a row of the second stage. Among "
-                f"those are: {listed(list(names))}."
+                f"{constraint_type.call} was given {key}, which is not a row of the second stage. "
+                f"Among those are: {listed(list(names))}."
             )
         chosen += found
     taken = [row for each in problem.requirements for row in each.rows]
     if twice := [names[row] for row in chosen if row in taken or chosen.count(row) > 1]:
         raise ModelError(f"{twice[0]} is given to an expectation, CVaR or chance constraint twice.")
     added = []
-    for row in chosen if not demand.joint else ():
+    for row in chosen if not constraint_type.joint else ():
         lower, upper = stage.row_lower[np.array([row])], stage.row_upper[np.array([row])]
         ends = float(lower.base[0]), float(upper.base[0])
-        if np.isfinite(ends).all() and demand.kind == "cvar":
-            raise demand.two_sided(names[row])
+        if np.isfinite(ends).all() and constraint_type.kind == "cvar":
+            raise constraint_type.two_sided(names[row])
         if (
             np.isfinite(ends).all()
-            and demand.kind == "mean"
+            and constraint_type.kind == "mean"
             and lower.plus(upper.times(-1.0)).random.any()
         ):
             raise ModelError(f"The sides of {names[row]} vary apart. Write a row for each side.")
         if row in problem.second_labels.negated:
             ends = -ends[1], -ends[0]
-        limits = () if demand.kind == "chance" else ends
-        added.append(Requirement(names[row], demand.kind, (row,), demand.level, *limits))
-    if demand.joint:
-        added = [Requirement(listed(keys), demand.kind, tuple(chosen), demand.level)]
+        limits = () if constraint_type.kind == "chance" else ends
+        added.append(
+            Requirement(names[row], constraint_type.kind, (row,), constraint_type.level, *limits)
+        )
+    if constraint_type.joint:
+        added = [
+            Requirement(listed(keys), constraint_type.kind, tuple(chosen), constraint_type.level)
+        ]
     both = [*problem.requirements, *added]
     renamed = zip(both, distinct(each.name for each in both), strict=True)
     return replace(problem, requirements=tuple(replace(each, name=name) for each, name in renamed))
 
 
 def dual_place(problem: Problem, row: int) -> int:
+    """Return the place of a second-stage row's dual among the terms of `Indicators`."""
     return problem.second.columns + problem.sampler.size + row
 
 
 def named_indicators(problem: Problem, targets: list[Any], with_duals: bool) -> Indicators:
-    """A component of some model stands for its name."""
+    """Return the variables of these names as indicators, and `with_duals` the rows' duals.
+
+    A component of some model stands for its name.
+    """
     found = IndicatorList()
     for target in targets:
         kind = getattr(getattr(target, "ctype", None), "__name__", "Var")
@@ -77,6 +88,7 @@ def named_indicators(problem: Problem, targets: list[Any], with_duals: bool) -> 
 
 
 def all_variables(problem: Problem) -> Indicators:
+    """Return an indicator for each of the user's second-stage variables."""
     found = IndicatorList()
     for place, variable in enumerate(problem.second_labels.own, problem.first.variables):
         found.add(variable.name, {place: 1.0})
@@ -107,20 +119,23 @@ def add_named(found: IndicatorList, problem: Problem, key: str, with_duals: bool
 
 
 class CompiledDefinition:
-    """It knows everything by name."""
+    """The source of a program that is compiled already, and so knows its parts by name only."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
 
-    def add_requirement(self, rows: Any, demand: ConstraintType) -> None:
-        self._problem = with_requirement(self._problem, rows, demand)
+    def add_requirement(self, rows: Any, constraint_type: ConstraintType) -> None:
+        self._problem = with_requirement(self._problem, rows, constraint_type)
 
     def compile(self) -> Problem:
         return self._problem
 
+    def random_elements(self) -> list[Element]:
+        return [Element(name, name) for name in self._problem.sampler.names]
+
     def on_rows(self, rows: Empirical) -> tuple[Problem, History]:
-        sampler = self._problem.sampler
-        history = history_of(rows, [Element(name, name) for name in sampler.names])
+        """Return the problem whose scenarios are these rows, and the rows as a history."""
+        sampler, history = self._problem.sampler, history_of(rows, self.random_elements())
         listed = replace(sampler, sources=(history.source,), input_notes=())
         return replace(self._problem, sampler=listed, scenario_names=()), history
 
@@ -134,7 +149,10 @@ class CompiledDefinition:
         return {}
 
     def load(self, values: Array) -> None:
-        """There are no variables to load them into."""
+        """Do nothing, since there are no variables to load them into."""
+
+    def load_decision(self, decision: Mapping[str, float]) -> None:
+        """Do nothing, since there are no variables to load it into."""
 
     def load_duals(self, duals: Mapping[str, float], reduced_costs: Mapping[str, float]) -> None:
-        """There are no suffixes to load them into."""
+        """Do nothing, since there are no suffixes to load them into."""

@@ -37,7 +37,10 @@ NamesOf = Callable[[Any], list[str]]  # the names of a Pyomo component's element
 def decision_of(
     problem: Problem, given: Decision, names_of: NamesOf, partial: bool = False
 ) -> Array:
-    """A fixed variable may be left out. With `partial`, any may, and counts as 0."""
+    """Read a decision into a vector of the first-stage variables, in the user's units.
+
+    A fixed variable may be left out. With `partial`, any may, and counts as 0.
+    """
     if isinstance(given, Result):
         given = given.decision
     elif isinstance(given, str | os.PathLike):
@@ -55,7 +58,7 @@ def decision_of(
 
 
 def scenario_of(problem: Problem, given: Values | str, names_of: NamesOf) -> Array:
-    """A program of listed scenarios also takes the name of one."""
+    """Read a scenario into a vector of the random values. A listed one may be given by name."""
     names = problem.sampler.names
     if isinstance(given, str):
         if given not in problem.scenario_names:
@@ -127,13 +130,15 @@ def _is_slice(given: Any) -> bool:
 
 
 class _Pairs(list[tuple[Any, Any]]):
-    """Unlike a dict, it keeps a name that is given twice."""
+    """Names with their values. Unlike a dict, it keeps a name that is given twice."""
 
     def items(self) -> _Pairs:
         return self
 
 
 class _Index:
+    """Finds the places of names and of Pyomo components in a list of `names`."""
+
     def __init__(self, names: Sequence[str], names_of: NamesOf) -> None:
         self._names, self._names_of = names, names_of
         self._places = {name: place for place, name in enumerate(names)}
@@ -206,7 +211,7 @@ def _numbers(value: Any) -> list[Any]:
 
 
 def _flat(given: Values, known: _Index) -> Iterator[tuple[Any, Any]]:
-    """An indexed component's value may be a dict by index."""
+    """Yield each key with its value, and a dict by index element by element."""
     for key, value in given.items():
         if not isinstance(value, Mapping) and not hasattr(value, "iloc"):
             yield key, value

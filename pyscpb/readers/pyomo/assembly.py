@@ -27,13 +27,17 @@ ROUNDING = 1e-9
 
 @dataclass(frozen=True, slots=True)
 class Domain:
+    """A variable's bounds, which may be random, and whether it is an integer."""
+
     lower: Coefficient
     upper: Coefficient
     integer: bool = False
 
 
 class Variables:
-    """Numbers the variables, the `inputs` of the first stage before the rest, and reads forms.
+    """The numbered variables of both stages, with their domains and a `reader` of expressions.
+
+    The first stage's come first, and `inputs` counts them.
 
     A linked copy is its first-stage variable, even if it is fixed: people fix a copy to try the
     second stage alone, and a constant there would cut the tie that `link` asks for.
@@ -61,6 +65,7 @@ class Variables:
         return self.items[number].name
 
     def domain(self, number: int) -> Domain:
+        """Return a variable's domain, cut down to what its linked copies allow."""
         variable = self.items[number]
         try:
             if variable.fixed:
@@ -119,7 +124,7 @@ class Variables:
 
 
 def exceeds(lower: float, upper: float) -> bool:
-    """Whether no number lies between the two, even allowing for rounding."""
+    """Tell whether no number lies between the two, even allowing for rounding."""
     if lower == math.inf or upper == -math.inf:
         return True
     return lower - upper > ROUNDING * max(1.0, min(abs(lower), abs(upper)))
@@ -157,6 +162,11 @@ class Convex:
 
 
 class Assembly:
+    """Collects the rows and the objective of one stage, and builds its `Stage`.
+
+    `negated` holds the rows that were multiplied by -1 to make them convex.
+    """
+
     def __init__(self, algebra: Algebra) -> None:
         self.negated: set[int] = set()
         self._algebra = algebra
@@ -172,7 +182,7 @@ class Assembly:
         self._add_curved(OBJECTIVE, objective)
 
     def add_row(self, body: Convex, lower: Coefficient, upper: Coefficient, negated: bool) -> None:
-        """The body's constant is ignored: the caller has moved it into the sides."""
+        """Add `lower <= body <= upper`. The caller has moved the body's constant into the sides."""
         if negated:
             self.negated.add(len(self._rows))
         self._add_curved(len(self._rows), body)
@@ -181,12 +191,12 @@ class Assembly:
         self._upper.append(upper)
 
     def variables(self) -> set[int]:
-        """The numbers of those that appear."""
+        """Return the numbers of the variables that the rows or the objective use."""
         forms = chain([self._objective], self._rows, (form for _, form in self._squares))
         return set(self._graph().leaves("variable")).union(*(form.linear for form in forms))
 
     def stage(self, columns: Array, inputs: int, domains: Sequence[Domain]) -> Stage:
-        """The stage in which variable number `n` is `columns[n]`."""
+        """Return the stage in which variable number `n` has the column `columns[n]`."""
         affine = self._algebra.space.affine
         cost: list[Coefficient] = [0.0] * (inputs + len(domains))
         for variable, value in self._objective.linear.items():

@@ -1,4 +1,4 @@
-"""From a layout and its random parameters to a problem."""
+"""Compiling Pyomo models, once their stages and random parameters are known, to a `Problem`."""
 
 from __future__ import annotations
 
@@ -41,6 +41,8 @@ FIRST, SECOND = 0, 1
 
 @dataclass(frozen=True)
 class Compiled:
+    """A compiled problem, with the Pyomo components behind its variables and rows."""
+
     problem: Problem
     decisions: list[list[Any]]  # each first-stage variable, followed by its linked copies
     names: dict[int, tuple[Any, str]]  # by id; holding the component keeps its id from reuse
@@ -52,6 +54,11 @@ class Compiled:
 
 
 class Compiler:
+    """Reads every row and objective of a layout, checks its convexity, and builds the problem.
+
+    `declarations` give the random parameters, and `required` the rows that are service levels.
+    """
+
     def __init__(
         self, layout: Layout, declarations: list[Declaration], required: Sequence[RequiredRows] = ()
     ) -> None:
@@ -70,7 +77,11 @@ class Compiler:
         self._unproved: list[str] = []
 
     def run(self, must_be_tied: bool = True) -> Compiled:
-        """Given scenarios need not tie the stages together, nor use every random value."""
+        """Compile the models.
+
+        With `must_be_tied`, it is an error if nothing ties the stages together, or if a random
+        parameter enters nowhere. Given scenarios need neither.
+        """
         for stage, contents in enumerate((self._layout.first, self._layout.second)):
             named = [
                 (e.name, row) for row, e in zip(contents.rows, elements(contents.rows), strict=True)
@@ -116,7 +127,7 @@ class Compiler:
         yield " (upper)" * both, -math.inf, Sum().add(body).add(high, -1.0).form(), 0.0
 
     def _add_required_row(self, row: Any, name: str) -> None:
-        """Such a row is in the second stage, whatever it holds.
+        """Add a service level's row to the second stage, whatever variables it holds.
 
         The constant of a named Expression stays in the body, so that the limit on a fill rate of
         `1 - short / demand` is that of the fill rate.

@@ -60,7 +60,7 @@ class Contents:
 
 
 def members(component: Any) -> list[Any]:
-    """The elements of an indexed component, or the single element itself."""
+    """Return the elements of an indexed component, or the single element itself."""
     if not component.is_indexed():
         return [component]
     return list(component.values(SortComponents.ORDERED_INDICES))
@@ -71,6 +71,7 @@ def is_variable(component: Any) -> bool:
 
 
 def require_model(model: Any, role: str) -> None:
+    """Refuse anything but a concrete Pyomo model or block. `role` names it in the message."""
     if not isinstance(model, BlockData):
         raise ModelError(
             f"{role} must be a Pyomo ConcreteModel or one of its blocks, not {described(model)}."
@@ -80,14 +81,14 @@ def require_model(model: Any, role: str) -> None:
 
 
 def described(thing: Any) -> str:
-    """For a message about an argument of the wrong kind."""
+    """Describe an argument of the wrong kind for a message, as in `the Param demand`."""
     if hasattr(thing, "ctype") and hasattr(thing, "parent_block"):
         return f"the {thing.ctype.__name__} {thing.name}"
     return repr(thing) if isinstance(thing, (str, int, float)) else f"a {type(thing).__name__}"
 
 
 def survey(model: Any, without: Any = None) -> Contents:
-    """The contents of a model, but for the block `without`. Refuses what would be ignored."""
+    """List what a model holds outside the block `without`, and refuse unsupported components."""
     found = Contents()
     for component, active in _components(model, without):
         if component.ctype is Var:
@@ -123,13 +124,13 @@ def survey(model: Any, without: Any = None) -> Contents:
 
 
 def excluding(parts: list[Any], others: Iterable[Any]) -> list[Any]:
-    """The parts that are not among the others. Pyomo's `==` builds an expression, so ids decide."""
+    """Return the parts that are not among the others, by id: Pyomo's `==` builds an expression."""
     unwanted = set(map(id, others)) if parts else set()
     return [part for part in parts if id(part) not in unwanted]
 
 
 def elements(parts: Iterable[Any]) -> list[Element]:
-    """The names of variables, parameters or rows. Each has the indices of its blocks too."""
+    """Return the name and index of each variable, parameter or row, with its blocks' indices."""
     result, owner = [], None
     name, path, outer = "", "", ()  # type: str, str, tuple[Hashable, ...]
     sets: tuple[str, ...] = ()

@@ -21,21 +21,24 @@ from pyscpb.readers.pyomo.captions import captions_of
 from pyscpb.readers.pyomo.compiler import Compiled, Compiler
 from pyscpb.readers.pyomo.components import described, elements, members
 from pyscpb.readers.pyomo.indicators import indicators_of, objective_parts
-from pyscpb.readers.pyomo.randomness import Declaration, check_unchanged, replacing, require_new
+from pyscpb.readers.pyomo.randomness import Declaration, check_unchanged, replacing, require_once
 from pyscpb.readers.pyomo.required_rows import RequiredRowBook, RequiredRows
 from pyscpb.reformulation.problem import Problem
 from pyscpb.uncertainty.empirical import Empirical, History, history_of
 
 
 class Definition:
-    """Holds the user's models themselves, so each `compile` sees them as they are then."""
+    """The source of a two-stage program: the user's Pyomo models and what was declared of them.
+
+    It holds the models themselves, so each `compile` sees them as they are then.
+    """
 
     def __init__(self, first: Any, second: Any, link: Any = None) -> None:
         self._start(partial(layout.linked, first, second, layout.as_pairs(link)))
 
     @classmethod
     def split(cls, model: Any, first_stage: Any) -> Definition:
-        """One model, in which `first_stage` lists variables, their elements or blocks."""
+        """Define a program by one model. `first_stage` lists variables, elements or blocks."""
         definition = cls.__new__(cls)
         definition._start(partial(layout.split, model, layout.as_list(first_stage)))
         return definition
@@ -54,17 +57,18 @@ class Definition:
             self._declarations,
         )
         declarations = replacing(earlier, declaration) if replace else [*earlier, declaration]
-        require_new((each for declared in declarations for each in declared.parameters), set())
+        require_once(each for declared in declarations for each in declared.parameters)
         self._declarations = declarations
         for each in declaration.parameters:  # a new value goes well with a new distribution
             self._values.pop(id(each), None)
 
-    def add_requirement(self, rows: Any, demand: ConstraintType) -> None:
-        required = [*self._required, RequiredRows(layout.as_list(rows), demand)]
+    def add_requirement(self, rows: Any, constraint_type: ConstraintType) -> None:
+        required = [*self._required, RequiredRows(layout.as_list(rows), constraint_type)]
         RequiredRowBook(required)  # for its errors
         self._required = required
 
     def compile(self) -> Problem:
+        """Compile the models as they are now. The other methods refer to the latest result."""
         self._declarations = [declaration.refreshed() for declaration in self._declarations]
         # Otherwise Python walks all of the user's model again and again, looking for garbage.
         with PauseGC():
@@ -79,8 +83,9 @@ class Definition:
         return self._compiled.problem
 
     def on_rows(self, rows: Empirical) -> tuple[Problem, History]:
-        """The models are compiled anew, since the rows may lie outside the distributions' support.
+        """Return the problem whose scenarios are these rows, and the rows as a history.
 
+        The models are compiled anew, since the rows may lie outside the distributions' support.
         `compile` has been called, and its numbering holds for this problem too.
         """
         parameters = [each for declared in self._declarations for each in declared.parameters]
@@ -93,6 +98,7 @@ class Definition:
             return compiler.run(must_be_tied=False).problem, history
 
     def random_elements(self) -> list[Element]:
+        """Return the name and index of each random value, in the sampler's order."""
         parameters = [each for declared in self._declarations for each in declared.parameters]
         found = zip(self._last().problem.sampler.names, elements(parameters), strict=True)
         return [Element(name, each.component, each.index, each.sets) for name, each in found]
@@ -116,14 +122,14 @@ class Definition:
             for group, each in zip(compiled.decisions, labels.own, strict=True)
         )
         model = next(iter(compiled.layout.models.values()))
-        for name, named, prices in (("dual", rows, duals), ("rc", variables, reduced_costs)):
+        for name, named, values in (("dual", rows, duals), ("rc", variables, reduced_costs)):
             suffix = model.component(name)
             suffix = model.model().component(name) if suffix is None else suffix
             if isinstance(suffix, Suffix) and suffix.import_enabled():
                 suffix.clear_all_values()
                 for component, key in named:
-                    if key in prices and hasattr(component, "parent_block"):
-                        suffix[component] = suffix.get(component, 0.0) + prices[key]
+                    if key in values and hasattr(component, "parent_block"):
+                        suffix[component] = suffix.get(component, 0.0) + values[key]
 
     def load(self, values: Array) -> None:
         """Put a decision into the first-stage variables and their copies, unless fixed."""
@@ -138,7 +144,7 @@ class Definition:
                     variable.set_value(value, skip_validation=True)
 
     def names_of(self, component: Any) -> list[str]:
-        """The problem's names for a variable or a random parameter, or for its elements."""
+        """Return the problem's names for a variable or a random parameter, or for its elements."""
         names = self._last().names
         parts = members(component) if hasattr(component, "is_indexed") else []
         found = [names[id(part)][1] for part in parts if id(part) in names]

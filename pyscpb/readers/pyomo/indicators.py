@@ -37,8 +37,9 @@ _OPERATIONS = (
 
 
 class ExpressionReader(StreamBasedExpressionVisitor):
-    """`places` holds, by id, the place of each variable and random parameter among the terms.
+    """Reads a Pyomo expression into an indicator's terms. It need not be convex or smooth.
 
+    `places` holds, by id, the place of each variable and random parameter among the terms.
     `derived` holds what each Param stands for that was initialised from a random one.
     """
 
@@ -51,6 +52,7 @@ class ExpressionReader(StreamBasedExpressionVisitor):
         self._named: dict[int, Term] = {}  # Expressions may use each other many times over
 
     def read(self, expression: Any, name: str) -> Term:
+        """Return an expression as a linear form or a node. Messages call it `name`."""
         self._name = name
         return self.walk_expression(expression)
 
@@ -172,6 +174,7 @@ def _scaled(node: Any, reader: ExpressionReader) -> tuple[float, Any] | None:
 
 
 def indicators_of(compiled: Compiled, targets: list[Any], with_duals: bool) -> Indicators:
+    """Compile components, names and expressions as indicators, and `with_duals` rows too."""
     found, problem = IndicatorList(), compiled.problem
     reader = ExpressionReader(found, compiled.terms, compiled.copies.expressions)
     rows = defaultdict(list)
@@ -213,6 +216,7 @@ def indicators_of(compiled: Compiled, targets: list[Any], with_duals: bool) -> I
 
 
 def component_named(compiled: Compiled, name: str) -> Any:
+    """Return the component of this name in the latest model that has one, or None."""
     for model in reversed(compiled.layout.models.values()):
         try:
             component = model.find_component(name)

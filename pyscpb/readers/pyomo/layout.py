@@ -27,14 +27,15 @@ from pyscpb.readers.pyomo.expressions.reader import leaves
 from pyscpb.reformulation.extremes import INFINITE
 
 _NO_BOUND = 1e12  # the big-M of a member without a bound, until the rows shrink it
-
-
 _LINK = "link=[(first.x, second.x)]"
 
 
 @dataclass(frozen=True)
 class WrittenSet:
-    """One of the `switches` is 1, and lets its run of neighbours differ from 0."""
+    """An SOS set as binaries and rows.
+
+    One of the `switches` is 1, and lets its run of neighbours differ from 0.
+    """
 
     declared: OrderedSet
     model: Any  # it keeps the switches and the rows alive
@@ -43,6 +44,7 @@ class WrittenSet:
 
 
 def written_out(declared: OrderedSet) -> WrittenSet:
+    """Write an SOS set with a binary for each run of neighbours, and big-M rows."""
     model, level = ConcreteModel(), declared.level
     model.switch = Var(range(len(declared.members) - level + 1), within=Binary)
     model.rows = ConstraintList()
@@ -73,7 +75,11 @@ def _limit(bound: Any, way: int) -> Any:
 
 @dataclass(frozen=True)
 class Layout:
-    """With `mixed`, the rows and the objective of `second` are those of both stages."""
+    """What each stage holds, in Pyomo's own components.
+
+    With `mixed`, the rows and the objective of `second` are those of both stages, and the compiler
+    sorts them by the variables that they use.
+    """
 
     first: Contents
     second: Contents
@@ -95,17 +101,18 @@ class Layout:
 
     @property
     def sign(self) -> float:
+        """Return 1 if the objective is minimised, and -1 if it is maximised."""
         objectives = self.first.objectives + self.second.objectives
         return 1.0 if objectives[0].is_minimizing() else -1.0
 
     def mentions_first(self, parts: Iterable[Any]) -> bool:
-        """Whether any of these rows or objectives has a first-stage variable."""
+        """Tell whether any of these rows or objectives has a first-stage variable."""
         known = {*map(id, self.first.variables), *(id(copy) for _, copy in self.copies)}
         return any(id(leaf) in known for part in parts for leaf in leaves(part.expr))
 
 
 def linked(first: Any, second: Any, link: list[Any]) -> Layout:
-    """The layout of two models."""
+    """Return the layout of two models, where `link` pairs variables with their copies."""
     require_model(first, "The first stage")
     require_model(second, "The second stage")
     if first is second:
@@ -140,7 +147,7 @@ def linked(first: Any, second: Any, link: list[Any]) -> Layout:
 
 
 def split(model: Any, first_stage: list[Any]) -> Layout:
-    """The layout of one model whose first-stage variables are listed."""
+    """Return the layout of one model whose first-stage variables are listed."""
     require_model(model, "The model")
     contents = survey(model)
     adopt(contents, contents.referenced)
@@ -164,7 +171,7 @@ def split(model: Any, first_stage: list[Any]) -> Layout:
 
 
 def as_list(argument: Any) -> list[Any]:
-    """One component or several. An indexed component is one, although it can be iterated."""
+    """Return one component or several as a list. An indexed component counts as one."""
     if isinstance(argument, IndexedComponent_slice):
         return list(argument)
     single = hasattr(argument, "parent_block") or isinstance(argument, str)
@@ -172,6 +179,7 @@ def as_list(argument: Any) -> list[Any]:
 
 
 def as_pairs(link: Any) -> list[Any]:
+    """Return the argument `link`, which may be a dict or a single pair, as a list of pairs."""
     if link is None:
         return []
     pairs = list(link.items()) if isinstance(link, Mapping) else as_list(link)
@@ -200,6 +208,7 @@ def _is_inside(part: Any, block: Any) -> bool:
 
 
 def listed_variables(entry: Any, argument: str = "first_stage") -> list[Any]:
+    """Return the variables that an entry of an argument stands for, also if it is a block."""
     if isinstance(entry, (IndexedComponent_slice, list, tuple)):
         return [variable for each in entry for variable in listed_variables(each, argument)]
     if is_variable(entry):
@@ -233,6 +242,7 @@ def _copies(link: list[Any], first: Contents, second: Contents) -> list[tuple[An
 
 
 def paired(pair: Any) -> list[tuple[Any, Any]]:
+    """Return a pair of `link` element by element."""
     if not (isinstance(pair, (tuple, list)) and len(pair) == 2 and all(map(is_variable, pair))):
         parts = pair if isinstance(pair, (tuple, list)) else [pair]
         raise ModelError(
@@ -262,6 +272,7 @@ def check_one_objective(contents: Contents) -> None:
 
 
 def check_objectives(layout: Layout) -> None:
+    """Refuse a layout with no objective, with several in one model, or with opposite senses."""
     for contents in (layout.first, layout.second):
         check_one_objective(contents)
     objectives = layout.first.objectives + layout.second.objectives
@@ -278,7 +289,7 @@ def check_objectives(layout: Layout) -> None:
 
 
 def _check_namesakes(layout: Layout) -> None:
-    """A copy that the user forgot to link would be chosen afresh in every scenario."""
+    """Refuse unlinked variables of one name: such a copy would break nonanticipativity."""
 
     def names(role: str, contents: Contents, components: set[str] | None = None) -> list[str]:
         model = layout.models[role]

@@ -31,7 +31,7 @@ _FROZEN = (
 
 @dataclass(frozen=True)
 class Declaration:
-    """One call of `random`. `groups` holds the elements of each target."""
+    """One call of `random`: its targets, their elements in `groups`, and the sampler's sources."""
 
     targets: list[Any]
     distribution: Any
@@ -53,7 +53,7 @@ class Declaration:
         return [each for group in self.groups for each in group]
 
     def refreshed(self) -> Declaration:
-        """The declaration for the elements that the targets have now."""
+        """Return the declaration for the elements that the targets have now."""
         now = [id(each) for target in self.targets for each in _elements_of(target)]
         if now == list(map(id, self.parameters)):
             return self
@@ -75,21 +75,23 @@ def without_part(element: Element, position: int | None) -> Element:
     return replace(element, name=name, index=index, sets=sets)
 
 
-def require_new(parameters: Iterable[Any], declared: set[int]) -> set[int]:
-    """The ids of the parameters, none of which may be random already."""
-    new: set[int] = set()
+def require_once(parameters: Iterable[Any]) -> None:
+    """Refuse a parameter that is made random twice."""
+    seen: set[int] = set()
     for parameter in parameters:
-        if id(parameter) in declared or id(parameter) in new:
+        if id(parameter) in seen:
             raise ModelError(
                 f"{parameter.name} is made random twice. Give each element one distribution, or "
                 "pass replace=True to change it."
             )
-        new.add(id(parameter))
-    return new
+        seen.add(id(parameter))
 
 
 def replacing(earlier: list[Declaration], new: Declaration) -> list[Declaration]:
-    """The new declaration takes the place of the first that it overlaps, so seeds agree."""
+    """Return the declarations with `new` in place of the elements that it covers.
+
+    It takes the position of the first that it overlaps, so that a seed gives the same draws.
+    """
     taken, result = set(map(id, new.parameters)), []
     for declaration in earlier:
         kept = [id(each) not in taken for each in declaration.parameters]
@@ -119,8 +121,9 @@ def _part_of(declaration: Declaration, kept: list[bool]) -> Declaration:
 
 
 def sampler_of(declarations: list[Declaration], models: Mapping[str, Any]) -> Sampler:
+    """Return the sampler of all declared parameters, under distinct names."""
     parameters = [each for declaration in declarations for each in declaration.parameters]
-    require_new(parameters, set())
+    require_once(parameters)
     names = qualified_names(parameters, models)
     sources = tuple(source for declaration in declarations for source in declaration.sources)
     return Sampler(sources, tuple(distinct(names)), written_order=_written_order(parameters))
@@ -140,7 +143,7 @@ def _written_order(parameters: list[Any]) -> tuple[int, ...]:
 
 
 def qualified_names(parts: list[Any], models: Mapping[str, Any]) -> list[str]:
-    """Return their names. One that several have begins with the role of its model."""
+    """Return the parts' names. One that several have begins with the role of its model."""
     names = [element.name for element in elements(parts)]
     counts = Counter(names)
     roles = {id(model): role for role, model in models.items()}
@@ -172,7 +175,7 @@ def check_entry(declarations: list[Declaration], entering: set[int]) -> None:
 
 
 def values_of(parameters: Iterable[Any]) -> tuple[float, ...]:
-    """The number that each parameter holds, or NaN."""
+    """Return the number that each parameter holds, or NaN."""
     held = (parameter(exception=False) for parameter in parameters)
     return tuple(float(value) if isinstance(value, numbers.Real) else math.nan for value in held)
 

@@ -16,22 +16,22 @@ from pyscpb.readers.pyomo.components import described, members
 
 @dataclass(frozen=True)
 class RequiredRows:
-    """One call that asks something of constraints, their elements or both."""
+    """One call of `expectation_constraint`, `cvar_constraint` or `chance_constraint`."""
 
     targets: list[Any]
-    demand: ConstraintType
+    constraint_type: ConstraintType
 
     def __post_init__(self) -> None:
         for target in self.targets or [None]:
             if getattr(target, "ctype", None) is not Constraint:
                 given = described(target) if self.targets else "an empty list"
                 raise ModelError(
-                    f"{self.demand.call} takes a Constraint of the model, an element of one or a "
-                    f"list of these, not {given}. Add the row to the model, and pass that."
+                    f"{self.constraint_type.call} takes a Constraint of the model, an element of "
+                    f"one or a list of these, not {given}. Add the row to the model, and pass that."
                 )
         for row in self.rows:
-            if self.demand.kind == "cvar" and row.expr.nargs() + row.equality > 2:
-                raise self.demand.two_sided(row.name)
+            if self.constraint_type.kind == "cvar" and row.expr.nargs() + row.equality > 2:
+                raise self.constraint_type.two_sided(row.name)
 
     @property
     def rows(self) -> list[Any]:
@@ -39,7 +39,7 @@ class RequiredRows:
 
     @property
     def name(self) -> str:
-        """A single element goes by its own name, and several by that of their component."""
+        """Return the name of a single target, or those of the components of several."""
         owners = [
             each if len(self.targets) == 1 else each.parent_component() for each in self.targets
         ]
@@ -52,35 +52,38 @@ class RequiredRowBook:
     def __init__(self, declared: list[RequiredRows]) -> None:
         self._declared = declared
         self._rows: dict[int, list[Requirement]] = defaultdict(list)
-        self._demands: dict[int, ConstraintType] = {}
+        self._types: dict[int, ConstraintType] = {}
         self._seen: set[int] = set()
         for each in declared:
             for row in each.rows:
-                if id(row) in self._demands:
+                if id(row) in self._types:
                     raise ModelError(
                         f"{row.name} is given to an expectation, CVaR or chance constraint twice. "
                         "Write a second row for a second limit, or make a new program to "
                         "change one."
                     )
-                self._demands[id(row)] = each.demand
+                self._types[id(row)] = each.constraint_type
 
     def constraint_type_of(self, row: Any) -> ConstraintType | None:
+        """Note that the compiler has met a row, and return its type if it is a service level."""
         self._seen.add(id(row))
-        return self._demands.get(id(row))
+        return self._types.get(id(row))
 
     def note(
         self, row: Any, name: str, number: int, lower: float, upper: float, constant: float
     ) -> None:
         """Record that the row has become this one of the second stage, with these limits."""
-        demand = self._demands[id(row)]
-        if demand.kind == "chance":
+        constraint_type = self._types[id(row)]
+        if constraint_type.kind == "chance":
             lower, upper, constant = -math.inf, math.inf, 0.0
         self._rows[id(row)].append(
-            Requirement(name, demand.kind, (number,), demand.level, lower, upper, constant)
+            Requirement(
+                name, constraint_type.kind, (number,), constraint_type.level, lower, upper, constant
+            )
         )
 
     def requirements(self, models: list[Any]) -> tuple[Requirement, ...]:
-        """A row that is deactivated asks nothing."""
+        """Return the requirements on the compiled rows. A deactivated row has none."""
         found = []
         for each in self._declared:
             for row in each.rows:
@@ -88,14 +91,14 @@ class RequiredRowBook:
                     row.model() is model.model() for model in models
                 ):
                     raise ModelError(
-                        f"{each.demand.call} was given {row.name}, which belongs to another model. "
-                        "Take it from the models that the program was built from."
+                        f"{each.constraint_type.call} was given {row.name}, which belongs to "
+                        "another model. Take it from the models that the program was built from."
                     )
             groups = [(row.name, self._rows[id(row)]) for row in each.rows]
-            if each.demand.joint:
+            if each.constraint_type.joint:
                 groups = [(each.name, [part for _, parts in groups for part in parts])]
             for name, parts in groups:
-                if each.demand.kind != "chance":
+                if each.constraint_type.kind != "chance":
                     found += parts
                 elif parts:
                     found.append(

@@ -47,6 +47,7 @@ class Node:
 
     @property
     def tied(self) -> list[str]:
+        """Return the names of the variables on which the node's scenarios must agree."""
         return [each.name for each in self.listed if each.name not in self.surrogates]
 
 
@@ -102,11 +103,12 @@ def counterparts(first: Node, other: Node, in_use: set[str], role: str) -> dict[
 
 
 def renamed(labels: Labels, new: Mapping[str, Element]) -> Labels:
+    """Return the labels in which each variable that `new` names is replaced."""
     return replace(labels, variables=tuple(new.get(each.name, each) for each in labels.variables))
 
 
 class ListedDefinition(CompiledDefinition):
-    """A program of listed scenarios, whose models are gone."""
+    """The source of a program of listed scenarios, whose Pyomo models are not kept."""
 
     _one_model = "TwoStageProgram.from_model"
 
@@ -117,14 +119,14 @@ class ListedDefinition(CompiledDefinition):
         )
 
     def names_of(self, component: Any) -> list[str]:
-        """A component of any scenario's model stands for its name."""
+        """Return the names of the elements of a component of any scenario's model."""
         if not hasattr(component, "is_indexed"):
             raise ModelError(f"The program does not know {described(component)}. Use a name.")
         return [element.name for element in elements(members(component))]
 
 
 class ScenarioDefinition(ListedDefinition):
-    """Two stages. Each model is compiled as it is created, and is not kept."""
+    """A two-stage program from a scenario creator. Each model is compiled as it is created."""
 
     def __init__(
         self,
@@ -240,7 +242,7 @@ def _in_order(probabilities: Any, names: Sequence[Any]) -> list[Any]:
 
 
 def _probabilities(stated: list[Any], names: Sequence[str]) -> Array:
-    """A scenario that states none has an equal share, as in mpi-sppy."""
+    """Check the probabilities. A scenario that states none has an equal share, as in mpi-sppy."""
     shares = np.array(
         [1 / len(names) if each in ("uniform", None) else real(each) for each in stated]
     )

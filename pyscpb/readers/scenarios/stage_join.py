@@ -1,4 +1,4 @@
-"""One stage of many deterministic scenarios as one random stage.
+"""Joining one stage of many deterministic scenarios into one random stage.
 
 Variables and rows are matched by name. A row or a term that a scenario lacks has zeros there.
 """
@@ -30,6 +30,7 @@ _MOST_NUMBERS = 200_000_000  # scenarios times the distinct places of their numb
 
 
 def places_of(names: Sequence[str], labels: Labels) -> Array:
+    """Return the place of each of the labels' variables among these names."""
     place = {name: number for number, name in enumerate(names)}
     return indices([place[variable.name] for variable in labels.variables])
 
@@ -43,6 +44,7 @@ class RandomValues:
         self._names: dict[str, None] = {}
 
     def place(self, numbers: Array, name: str) -> int:
+        """Return the position of the random value that takes these numbers, and add it if new."""
         if (key := (numbers + 0.0).tobytes()) not in self._places:
             self._places[key] = len(self._places)
             while name in self._names:
@@ -71,6 +73,7 @@ class RandomValues:
         return np.column_stack(columns) if columns else np.zeros((self.scenarios, 0))
 
     def sampler(self, probabilities: Array) -> Sampler:
+        """Return the finite distribution of the values."""
         if not self._places:
             return Sampler()
         return Sampler((Finite(self.table(), probabilities),), self.names)
@@ -102,6 +105,7 @@ class StageJoin:
         self._row_keys, self._rows = _numbered([_row_keys(*pair) for pair in stages])
 
     def stage(self) -> tuple[Stage, Labels]:
+        """Return the joined stage, with the names of its variables and rows."""
         stages, rows, columns = self._stages, self._rows, self._column_names
         names = [str(key[0]) for key in self._row_keys]
 

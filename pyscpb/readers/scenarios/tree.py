@@ -36,14 +36,14 @@ from pyscpb.reformulation.problem import Horizon, Problem
 
 @dataclass(frozen=True)
 class _Scenario:
-    """The whole model is the second stage of `problem`."""
+    """One scenario's nodes, and its whole model as the second stage of `problem`."""
 
     problem: Problem
     nodes: list[Node]
 
 
 class TreeDefinition(ListedDefinition):
-    """Each model is compiled as it is created, and is not kept."""
+    """A multistage program from a scenario creator. Each model is compiled as it is created."""
 
     _one_model = "MultistageProgram.from_model"
 
@@ -64,12 +64,6 @@ class TreeDefinition(ListedDefinition):
 
     def horizon(self) -> Horizon:
         return self._horizon
-
-    def random_elements(self) -> list[Element]:
-        return [Element(name, name) for name in self._problem.sampler.names]
-
-    def load_decision(self, decision: Mapping[str, float]) -> None:
-        """There are no variables to load it into."""
 
     def indicators(self, targets: list[Any], with_duals: bool) -> Indicators:
         found = super().indicators(targets, with_duals)

@@ -30,7 +30,10 @@ _ADVICE = "Give the scenarios of a node the same data for it, or list the variab
 
 @dataclass(frozen=True)
 class Tree:
-    """`paths` has the number of each scenario's node in each stage. No two share the last."""
+    """A scenario tree.
+
+    `paths` has the number of each scenario's node in each stage. No two share the last.
+    """
 
     paths: Array
     node_names: Sequence[str]
@@ -57,7 +60,7 @@ class Tree:
         return np.array(places, dtype=float)
 
     def sharing(self, one: int, other: int, stage: int) -> str:
-        """`The scenarios a and b share the node ROOT_0`, for a message."""
+        """Return `The scenarios a and b share the node ROOT_0`, for a message."""
         first, second = (self.scenario_names[each] for each in sorted((one, other)))
         node = self.node_names[self.paths[one, stage]]
         return f"The scenarios {first} and {second} share the node {node}"
@@ -92,7 +95,10 @@ def joined_on_tree(
 
 
 class _TreeJoin(StageJoin):
-    """A variable has one value at a node, which must lie in its domain in all of the scenarios."""
+    """Joins scenarios under nonanticipativity: a variable has one value at a node.
+
+    That value must lie in its domain in all of the node's scenarios.
+    """
 
     def __init__(
         self,
@@ -186,7 +192,7 @@ def _refuse_conflicting_equalities(
 def _sampler(
     table: Array, names: Sequence[str], known: Array, tree: Tree, count: int, probabilities: Array
 ) -> tuple[Sampler, Array, Array]:
-    """Return the law of `count` stages, the stage of each of its values, and the table's places.
+    """Return the sampler of `count` stages, the stage of each value, and the table's places.
 
     Each stage's values are followed by its label, the number of the branch that was taken.
     """

@@ -60,6 +60,7 @@ def joined(
 
 
 def require_one_sense(problems: Sequence[Problem], names: Sequence[str]) -> None:
+    """Refuse scenarios of which some minimise and some maximise."""
     for problem, name in zip(problems, names, strict=True):
         if problem.sign != problems[0].sign:
             raise ModelError(

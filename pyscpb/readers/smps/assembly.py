@@ -28,7 +28,7 @@ from pyscpb.uncertainty.sources import Finite, Marginals, Source
 
 @dataclass(frozen=True, slots=True)
 class Change:
-    """The target's number is `base + slope * scenario[position]`."""
+    """A number of the core that the stoch file replaces, by `base + slope * scenario[position]`."""
 
     target: Target
     base: float
@@ -40,8 +40,9 @@ class Change:
 def sampler_and_changes(
     groups: list[Group], core: Core, periods: Periods
 ) -> tuple[Sampler, list[Change]]:
+    """Return the distribution of a two-period stoch file, and where each of its values enters."""
     sources: list[Source] = []
-    laws: list[object] = []
+    continuous: list[object] = []
     names: list[str] = []
     changes = []
     # The continuous values go last and share one source, which draws a family in one call.
@@ -60,13 +61,13 @@ def sampler_and_changes(
             names.append(value.name)
             kept.append(k)
         if isinstance(group.source, Marginals):
-            laws.extend(group.source.distributions if kept else [])
+            continuous.extend(group.source.distributions if kept else [])
         elif kept and len(kept) == len(group.values):
             sources.append(group.source)
         elif kept:
             sources.append(Finite(group.source.values.take(kept, 1), group.source.probabilities))
-    if laws:
-        sources.append(Marginals(laws))
+    if continuous:
+        sources.append(Marginals(continuous))
     return Sampler(tuple(sources), tuple(names), input_notes=notes_on(groups)), changes
 
 
@@ -91,6 +92,7 @@ def change_of(group: Group, place: int, position: int) -> Change:
 
 
 def notes_on(groups: list[Group]) -> tuple[str, ...]:
+    """Return a note for the result, if any probabilities had to be scaled to sum to 1."""
     sums = [group.rounded_sum for group in groups if group.rounded_sum]
     if not sums:
         return ()
@@ -136,6 +138,7 @@ def _is_negative(value: RandomValue, low: float, high: float) -> bool:
 
 
 def check_columns(periods: Periods, time_path: Path, needs_recourse: bool) -> None:
+    """Refuse a time file that leaves a stage without the columns that it needs."""
     for name, count in (
         ("first", (~periods.second_columns).sum()),
         ("second", periods.second_columns.sum()),
@@ -147,6 +150,7 @@ def check_columns(periods: Periods, time_path: Path, needs_recourse: bool) -> No
 def assemble(
     targets: Targets, periods: Periods, sampler: Sampler, changes: list[Change], chances: Chances
 ) -> Problem:
+    """Split the core into its two stages, with the `changes` as their random numbers."""
     core, width = targets.core, sampler.size
     late = periods.second_columns
     columns = np.flatnonzero(~late), np.flatnonzero(late)
@@ -268,7 +272,7 @@ def _bounds(core: Core, changes: list[Change], width: int) -> tuple[Affine, ...]
 
 
 def _sides(core: Core, rhs: Affine, changes: list[Change], width: int) -> tuple[Affine, Affine]:
-    """A row reaches from its right-hand side by its range's size, either down or up."""
+    """Return the rows' two sides. A row reaches from its right-hand side by its range's size."""
     kinds, changed = np.array(core.kinds), _by_row(changes, "RANGES")
     ranges = np.where(kinds == "E", 0.0, np.inf)
     ranges[list(core.ranges)] = list(core.ranges.values())
@@ -290,6 +294,8 @@ def _moved(rhs: Affine, size: Affine, chosen: Array, direction: float) -> Affine
 
 
 class FileDefinition(CompiledDefinition):
+    """The source of a program that was read from SMPS files."""
+
     def add_random(self, target: Any, distribution: Any, replace: bool) -> None:
         raise ModelError("A program read from SMPS takes its distributions from the stoch file.")
 

@@ -30,7 +30,11 @@ class Chances:
     _is_joint: bool = False
 
     def chance(self, line: Line) -> None:
-        """`G set row probability`, or `JG set name probability` followed by a line for each row."""
+        """Read a line of CHANCE.
+
+        That is `G set row probability`, or `JG set name probability` followed by a line for each
+        row.
+        """
         words, code = line.words, line.words[0].upper()
         if self._is_joint and len(words) <= 2:
             place, last = self.found.pop()
@@ -52,7 +56,7 @@ class Chances:
         )
 
     def shortfall(self, line: Line) -> None:
-        """`L set row limit` limits the mean amount by which that one row is violated."""
+        """Read a line of ICC: `L set row limit` limits that row's mean violation."""
         words, self._is_joint = line.words, False
         if len(words) != 4:
             raise line.malformed("L, the set's name, a row and a limit")
@@ -64,7 +68,7 @@ class Chances:
         self.found.append((line.bare(), Requirement(words[2], "shortfall", (row,), upper=limit)))
 
     def requirements(self, second_rows: Array) -> tuple[Requirement, ...]:
-        """Return them over the rows of the second stage, which are these of the core."""
+        """Return the requirements, renumbered for a second stage of these rows of the core."""
         for line, each in self.found:
             if not each.rows:
                 raise line.error(f"the joint chance constraint {each.name} lists no row.")
@@ -85,9 +89,10 @@ class Chances:
 
 
 def with_means_as_shortfalls(problem: Problem, features: Array) -> Problem:
-    """SMPS limits only mean violations, so a row is moved to where it is never slack.
+    """Restate each expectation constraint as an integrated chance constraint, for writing.
 
-    That needs a least value of the row in the scenarios that are written.
+    SMPS limits only mean violations, so a row is moved to where it is never slack. That needs a
+    least value of the row in the scenarios that are written.
     """
     stage, found = problem.second, []
     lower, upper = stage.row_lower.base.copy(), stage.row_upper.base.copy()
@@ -133,7 +138,10 @@ def _most_slack(problem: Problem, row: int, sign: float, features: Array) -> flo
 
 
 def sections(problem: Problem, names: list[list[str]]) -> Iterator[tuple[str, ...] | str]:
-    """Yield headers as text and lines as fields. `names` has those of each row's sides."""
+    """Yield the CHANCE and ICC sections: headers as text, and lines as fields.
+
+    `names` has the written names of each row's sides.
+    """
     for kind, header in (("chance", "CHANCE"), ("shortfall", "ICC")):
         chosen = [each for each in problem.requirements if each.kind == kind]
         if chosen:

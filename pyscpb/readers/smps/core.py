@@ -37,11 +37,13 @@ class Core:
     sign: float = 1.0
 
     def row(self, line: Line, name: str) -> int:
+        """Return the number of the row that a line names, or raise that line's error."""
         if name not in self.rows:
             raise line.error(f"the core file has no row {name!r}.")
         return self.rows[name]
 
     def column(self, line: Line, name: str) -> int:
+        """Return the number of the column that a line names, or raise that line's error."""
         if name not in self.columns:
             raise line.error(f"the core file has no column {name!r}.")
         return self.columns[name]
@@ -51,10 +53,12 @@ class Core:
 
     @property
     def has_spaces(self) -> bool:
+        """Tell whether a name holds a space, which only the fixed format allows."""
         return any(" " in name for names in (self.rows, self.columns) for name in names)
 
 
 def read_core(lines: Lines) -> Core:
+    """Parse the lines of a core file."""
     parser = _Parser()
     return parser.read(lines(Comments(parser.core.rows, parser.core.has_column_or_set)))
 
@@ -268,7 +272,7 @@ class _Parser:
         bounds[column] = value
 
     def _default_bounds(self) -> None:
-        """Two customs on which solvers differ, so neither is applied in silence."""
+        """Apply two customs for missing bounds, with a warning, since solvers differ on them."""
         core, names = self.core, list(self.core.columns)
         negative = [j for j, value in core.upper.items() if value < 0 and j not in core.lower]
         binary = [j for j in core.integers if j not in core.lower and j not in core.upper]

@@ -29,7 +29,7 @@ CONTINUOUS = {
 
 
 def continuous_distribution(line: Line, family: str, first: float, second: float) -> Any:
-    """A frozen SciPy distribution, or the number that a distribution of no width is."""
+    """Return the SciPy distribution of an INDEP line, or its one value if it has no width."""
     if family == "NORMAL" and second >= 0:
         return scipy.stats.norm(first, math.sqrt(second)) if second else first
     if family == "UNIFORM" and first <= second:
@@ -66,6 +66,7 @@ class DiscreteOutcomes:
         return len(self.probabilities)
 
     def open(self, line: Line, probability: str, parent: int) -> None:
+        """Begin an outcome, which has its `parent`'s values unless it changes them."""
         chance = line.value(probability)
         if chance < 0:
             raise line.error(f"the probability {probability} is negative.")
@@ -74,16 +75,17 @@ class DiscreteOutcomes:
         self.starts.append(len(self.values))
 
     def change(self, column: int, value: float) -> None:
+        """Set one value of the latest outcome."""
         self.columns.append(column)
         self.values.append(value)
 
     def rounded_sum(self) -> str | None:
-        """The sum of the probabilities, in words, if normalising them changes the file's."""
+        """Return the sum of the probabilities in words, or None if it is 1."""
         total = math.fsum(self.probabilities)
         return f"{total:.10g} for {self.title}" if abs(total - 1) > _FLOAT_ERROR else None
 
     def finite(self, unchanged: Array) -> Finite:
-        """The distribution, where `unchanged` holds the values that leave the core as it is."""
+        """Return the distribution. `unchanged` holds the values that leave the core as it is."""
         chances = np.asarray(self.probabilities)
         total = chances.sum()
         if abs(total - 1) > PROBABILITY_TOLERANCE:

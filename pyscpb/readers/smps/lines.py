@@ -21,11 +21,8 @@ from pyscpb.readers.smps import limits
 
 _FIXED_FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.*)")
 _FIXED_WIDTH = 61
-
-
 _WORD = re.compile(r"\S+")
 _DECLARE_FIRST_WORD = ("COLUMNS", "RHS", "RANGES")  # where it is a new column or a new set
-
 
 T = TypeVar("T")
 
@@ -55,12 +52,13 @@ _PACKED = ("\x1f\x8b", "PK\x03\x04", "\xff\xfe", "\xfe\xff")  # gzip, zip and UT
 
 
 def fixed_fields(text: str) -> list[str]:
-    """The filled fields, or none if the line is not in fixed format."""
+    """Return the filled fields of a line, or none if it is not in fixed format."""
     match = None if "\t" in text else _FIXED_FIELDS.fullmatch(text.rstrip().ljust(_FIXED_WIDTH))
     return [field.strip() for field in match.groups() if field.strip()] if match else []
 
 
 def as_number(word: str) -> float | None:
+    """Return the number that a word is, or None."""
     try:
         value = float(word)
     except ValueError:
@@ -72,24 +70,27 @@ def as_number(word: str) -> float | None:
 
 
 def is_marker(words: list[str]) -> bool:
-    """Whether the line has the form of those that enclose integer columns."""
+    """Tell whether a line has the form of those that enclose integer columns."""
     return len(words) > 2 and unquoted(words[-2]) == "MARKER"
 
 
 def unquoted(word: str) -> str:
-    """A keyword in capitals, without the quotes that it may have."""
+    """Return a keyword in capitals, without the quotes that it may have."""
     return word.strip("'\"").upper()
 
 
 @dataclass(frozen=True)
 class Comments:
-    """`rows` and `is_name` answer for the names that are declared when a line is read."""
+    """Tells comments from names that begin with `*` or `$`.
+
+    `rows` and `is_name` answer for the names that are declared when a line is read.
+    """
 
     rows: Container[str]
     is_name: Callable[[str], bool]
 
     def removed(self, text: str, section: str) -> str:
-        """The line without its comment."""
+        """Return a line of this section without its comment."""
         if text.startswith("*"):
             return ""
         if "$" in text:
@@ -100,7 +101,7 @@ class Comments:
         return text
 
     def resembles_data(self, comment: str) -> bool:
-        """Whether an indented comment may be a line of data with a mistake in it."""
+        """Tell whether an indented comment may be a line of data with a mistake in it."""
         words = comment.split()
         if len(words) < 3 or not comment[0].isspace() or not words[0].strip("*$"):
             return False
@@ -138,6 +139,8 @@ class LineError(DataError):
 
 @dataclass(slots=True)
 class Line:
+    """The fields of one line of a file. Its methods read them, and make errors that point at it."""
+
     path: Path
     number: int
     words: list[str]
@@ -148,7 +151,7 @@ class Line:
         return f"{self.path}, line {self.number}"
 
     def bare(self) -> Line:
-        """The place alone, to keep for later messages without the memory of the words."""
+        """Return the line without its words, to keep for later messages in little memory."""
         return Line(self.path, self.number, [])
 
     def error(self, message: str) -> LineError:
@@ -174,22 +177,24 @@ class Line:
         )
 
     def limit(self, count: int, most: int, what: str) -> None:
+        """Refuse a `count` of `what` that is above the `most` allowed."""
         if count > most:
             raise LimitError(f"{self.place}: more than {most:,} {what}, which is the limit.")
 
     def name(self, word: str) -> str:
-        """A name that is about to be stored."""
+        """Return a name that is about to be stored, unless it is too long."""
         self.limit(len(word), limits.NAME_CHARACTERS, "characters in a name")
         return word
 
     def bound(self, word: str) -> float:
-        """A number that may be infinite."""
+        """Read a number that may be infinite."""
         value = as_number(word)
         if value is None:
             raise self.error(f"{word[:_SHOWN]!r} is not a number.")
         return value if abs(value) < INFINITY else math.copysign(math.inf, value)
 
     def value(self, word: str) -> float:
+        """Read a number that must be finite."""
         value = self.bound(word)
         if math.isinf(value):
             raise self.error(f"{word[:_SHOWN]} counts as infinite. Give a finite number here.")
@@ -265,7 +270,7 @@ def _is_header(words: list[str], indented: bool, indents_data: bool) -> bool:
 
 
 def texts(path: Path) -> Iterator[tuple[int, str]]:
-    """Each line of a text file, after its number."""
+    """Yield the number and the text of each line of a file."""
     try:
         with path.open(encoding="latin-1") as file:
             for number, text in enumerate(

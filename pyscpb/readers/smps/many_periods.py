@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from pyscpb.core.arrays import Array, indices
-from pyscpb.core.stage.labels import Element
 from pyscpb.core.stage.stage import NOTHING
 from pyscpb.readers.smps.assembly import FileDefinition, assemble, change_of, notes_on
 from pyscpb.readers.smps.chances import Chances
@@ -32,16 +30,11 @@ class HorizonFiles(FileDefinition):
     def horizon(self) -> Horizon:
         return self._horizon
 
-    def random_elements(self) -> list[Element]:
-        return [Element(name, name) for name in self._problem.sampler.names]
-
-    def load_decision(self, decision: Mapping[str, float]) -> None:
-        """There are no variables to load it into."""
-
 
 def horizon_of(
     targets: Targets, periods: Periods, groups: list[Group], chances: Chances
 ) -> Horizon:
+    """Return the whole model, with the period of each column and of each random value."""
     for line, _ in chances.found:
         raise line.error("CHANCE and ICC are supported for two periods only.")
     core, row_periods = targets.core, periods.of_rows.copy()

@@ -17,6 +17,8 @@ _UNASSIGNED = -1
 
 @dataclass(frozen=True)
 class Periods:
+    """The periods of a time file, and the one that each row and column of the core belongs to."""
+
     names: tuple[str, ...]  # in capitals
     of_rows: Array  # the period of each row of the core
     of_columns: Array
@@ -31,6 +33,7 @@ class Periods:
 
 
 def read_periods(lines: Lines, core: Core, path: Path) -> Periods:
+    """Parse the lines of a time file, in the implicit or the explicit form."""
     periods: list[Line] = []
     stages = {
         "ROWS": np.full(len(core.rows), _UNASSIGNED),
@@ -104,8 +107,7 @@ def _implicit(periods: list[Line], core: Core) -> Periods:
         if columns[k - 1] >= columns[k] or not ordered:
             raise periods[k].error(
                 "this period must start after the one before it in the core file. "
-                "Reorder the core, "
-                "or list each row and column with PERIODS EXPLICIT."
+                "Reorder the core, or list each row and column with PERIODS EXPLICIT."
             )
         of_rows[rows[k] :], of_columns[columns[k] :] = k, k
     return Periods(_names(periods, 2), of_rows, of_columns)

@@ -36,7 +36,7 @@ class Period:
 
 
 def portable(problem: Problem) -> tuple[Period, Period, float]:
-    """The two periods, and the objective's constant."""
+    """Return a linear problem as two such periods, and the objective's constant."""
     first, second = problem.first, problem.second
     rows, columns = _names(problem.second_labels)
     inputs, stray = second.inputs, Affine.join(second.cost[: second.inputs], second.constant)
@@ -61,7 +61,7 @@ def _names(labels: Labels) -> tuple[list[str], list[str]]:
 
 
 def _with_bounds_as_rows(stage: Stage, rows: list[str], columns: list[str]) -> Stage:
-    """Appends the names of the new rows to `rows`."""
+    """Turn random bounds into rows, whose names are appended to `rows`."""
     # SCIP leaves a column that enters no row out of the scenarios.
     entries = stage.matrix[_binding(stage)[stage.matrix.row]]
     entries = entries[entries.value.random | (entries.value.base != 0)]

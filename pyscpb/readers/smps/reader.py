@@ -33,7 +33,7 @@ _CHOICES_SHOWN = 30
 
 
 def locate(path: PathLike, time: PathLike | None, stoch: PathLike | None) -> list[Path]:
-    """The core, time and stoch file."""
+    """Find the core, time and stoch files, and check that they exist and are not too large."""
     try:
         files = _complete(checked_path(Path(path)), time, stoch)
         for file in files:

@@ -27,7 +27,7 @@ _MODES = ("REPLACE", "ADD", "MULTIPLY")
 
 @dataclass(frozen=True, slots=True)
 class RandomValue:
-    """The target's number is `base + slope * value`."""
+    """A random value of the stoch file, which makes its target's number `base + slope * value`."""
 
     target: Target
     name: str
@@ -40,7 +40,7 @@ class RandomValue:
 
 @dataclass(frozen=True)
 class Group:
-    """Values that are independent of all others."""
+    """Random values with their joint distribution, which are independent of all others."""
 
     values: list[RandomValue]
     source: Finite | Marginals
@@ -62,6 +62,7 @@ class _Draft:
 
 
 def read_groups(lines: Lines, targets: Targets, periods: Periods) -> tuple[list[Group], Chances]:
+    """Parse the lines of a stoch file into its independent groups and its service levels."""
     parser = _Parser(targets, periods)
     return parser.read(lines(Comments(targets.core.rows, parser.is_name))), parser.chances
 

@@ -19,28 +19,32 @@ _USUAL_SETS = {"RHS": re.compile(r".*RHS.*|RIGHT.*|B"), "RANGES": re.compile(r"(
 
 
 class Target(NamedTuple):
+    """One number of the core: a matrix entry, a cost, a right-hand side, a range or a bound."""
+
     kind: str  # ENTRY, RHS, RANGES or one of BOUNDS
     row: int = -1
     column: int = -1
 
     def slots(self) -> tuple[Target, ...]:
-        """FX sets two numbers."""
+        """Return the single numbers that the target sets, of which FX has two."""
         if self.kind == "FX":
             return self._replace(kind="LO"), self._replace(kind="UP")
         return (self,)
 
 
 class Targets:
+    """Finds the target that a line of the stoch file names, and its value in the core."""
+
     def __init__(self, core: Core) -> None:
         self.core = core
         self._rows, self._columns = list(core.rows), list(core.columns)
 
     def starts_entry(self, words: list[str]) -> bool:
-        """Whether a first word such as UP or SC is a column's name, not a code."""
+        """Tell whether a first word such as UP or SC is a column's name, and not a code."""
         return len(words) > 1 and words[0] in self.core.columns and words[1] in self.core.rows
 
     def split(self, line: Line) -> tuple[Target, list[str]]:
-        """The line's first target, and the words after it, of which there is at least one."""
+        """Return a line's first target, and the words after it, of which there is at least one."""
         words = line.words
         if len(words) < 3:
             raise line.malformed("a column or RHS, a row and a number")
@@ -52,6 +56,7 @@ class Targets:
         return self.in_row(line, words[1]), words[2:]
 
     def in_row(self, line: Line, row_name: str) -> Target:
+        """Return the target in this row of the column or set that the line begins with."""
         core, name = self.core, line.words[0]
         kind = self._kind(line, name)
         row = core.row(line, row_name)
@@ -62,19 +67,21 @@ class Targets:
         return Target(kind, row, core.columns.get(name, -1))
 
     def name(self, target: Target) -> str:
+        """Return the name of a target's random value, such as `RHS[demand]`."""
         if target.kind in BOUNDS:
             return f"{target.kind}[{self._columns[target.column]}]"
         owner = self._columns[target.column] if target.kind == "ENTRY" else target.kind
         return f"{owner}[{self._rows[target.row]}]"
 
     def entry(self, target: Target) -> int | None:
-        """The position of a matrix entry or a cost among the core's nonzeros."""
+        """Return the position of a matrix entry or a cost among the core's nonzeros, or None."""
         keys, order = self._sorted_entries
         key = target.column * len(self._rows) + target.row
         place = keys.searchsorted(key)
         return int(order[place]) if place < len(keys) and keys[place] == key else None
 
     def core_value(self, target: Target) -> float:
+        """Return the number that the core file gives a target, or its default."""
         core = self.core
         if target.kind == "ENTRY":
             position = self.entry(target)

@@ -32,20 +32,19 @@ _LIKE_OBJECTIVE = re.compile("OBJ|obj|MINI")
 _LIKE_RHS = re.compile("^(RHS|rhs|RIGHT$)")
 _LONGEST = limits.NAME_CHARACTERS - 15  # leaves room for what other solvers and we append
 
-
 _STEM = "problem"
 _PERIODS = ("STAGE1", "STAGE2")
 _SHORTEST_LINE = 26  # bytes: three fields in their fixed places, and the line's end
-
-
 _MOST_NUMBERS = 20_000_000  # scenarios times random values; more would not fit in a file
 
 
 def row_names(names: Sequence[str]) -> list[str]:
+    """Return distinct names for rows, which other readers of MPS cannot misread."""
     return _distinct(names, _LIKE_OBJECTIVE)
 
 
 def column_names(names: Sequence[str]) -> list[str]:
+    """Return distinct names for columns, which other readers of MPS cannot misread."""
     return _distinct(names, _LIKE_RHS)
 
 
@@ -266,7 +265,7 @@ def _encoded(lines: Iterable[str]) -> bytes:
 
 
 def export(problem: Problem, folder: PathLike, count: int | None, seed: int) -> None:
-    """All scenarios if there are at most `count`, or else a sample of that size."""
+    """Write SMPS files of all scenarios if there are at most `count`, or else of a sample."""
     folder, sampler = checked_path(folder), problem.sampler
     sizes = [size for size in (count, sampler.scenario_count) if size is not None]
     if not sizes:

@@ -1,4 +1,4 @@
-"""A quadratic as a weighted sum of squares, if it is convex."""
+"""Writing a convex quadratic as a weighted sum of squares."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ Block = dict[Pair, Coefficient]  # products of variables, connected by the varia
 
 @dataclass(frozen=True)
 class SquareFactors:
-    """A quadratic is `affine` plus its squares and blocks.
+    """A quadratic, split into an `affine` part, squares, and blocks that are not factored.
 
     A square's weight is positive, or random and usually positive. A random block has to be
     factored at each draw, and a failed block is not convex.
@@ -40,7 +40,10 @@ class SquareFactors:
 
 
 def factor(form: Form, space: Space) -> SquareFactors:
-    """Factor all of a form but its atoms. Squares stay as they are, unless others need them."""
+    """Write a form's quadratic part as squares, as far as it is convex. Its atoms are left out.
+
+    Squares that the user wrote stay as they are, unless other terms are convex only with them.
+    """
     terms = Sum().add(Form(form.constant, form.linear, form.pairs))
     kept = _merged(form.squares)
 
@@ -77,7 +80,7 @@ def variables_of(block: Block) -> list[int]:
 
 
 def symmetric(block: Block) -> tuple[list[int], list[int], list[Coefficient]]:
-    """The rows, columns and values of the block's matrix, in the order of `variables_of`."""
+    """Return the rows, columns and values of a block's matrix, in the order of `variables_of`."""
     place = {variable: i for i, variable in enumerate(variables_of(block))}
     rows, columns, values = [], [], []
     for (i, j), value in block.items():

@@ -1,4 +1,7 @@
-"""Convexity by the rules of composition, with signs from the variables' bounds."""
+"""Proving convexity by the composition rules of disciplined convex programming.
+
+The signs that the rules need come from the variables' bounds.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +36,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class Outer:
-    """A function of one argument, over the range of that argument."""
+    """The curvature and monotonicity of a function of one argument, over that argument's range."""
 
     convex: bool = False
     concave: bool = False
@@ -42,11 +45,14 @@ class Outer:
 
 
 class Rules:
+    """Derives the `Shape` of each nonlinear term. `bounds` gives a variable's, by its number."""
+
     def __init__(self, algebra: Algebra, bounds: Callable[[int], Interval]) -> None:
         self._algebra, self._space, self._bounds = algebra, algebra.space, bounds
         self._shapes: dict[Atom, Shape] = {}
 
     def term(self, atom: Atom, weight: Coefficient) -> Shape:
+        """Return what the rules prove of `weight` times the atom."""
         for earlier in self._algebra.atoms[len(self._shapes) :]:
             self._shapes[earlier] = self._atom(earlier)
         return self._weighted(self._shapes[atom], weight)

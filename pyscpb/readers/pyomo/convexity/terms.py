@@ -1,4 +1,4 @@
-"""A form as a sum of convex terms, or a counterexample that shows why it is none."""
+"""Splitting an expression into convex terms, or finding a counterexample to its convexity."""
 
 from __future__ import annotations
 
@@ -33,8 +33,6 @@ _ABSOLUTE_EXCESS = 1e-12
 # Powers of ten: how far the points lie from a bound, and the share of a segment that is kept.
 _DISTANCES = (-2.0, 4.0)
 _SHARES = (-2.0, 0.0)
-
-
 # A random matrix is factored at every draw, and its root takes the square of this many features.
 MOST_RANDOM_ORDER = 300
 
@@ -42,7 +40,10 @@ MOST_RANDOM_ORDER = 300
 def counterexample(
     algebra: Algebra, terms: list[int], domain: Callable[[int], Domain]
 ) -> int | None:
-    """A term along whose variables the sum of all these nodes is seen not to be convex."""
+    """Seek a segment on which the sum of these nodes lies above its chord.
+
+    Return the term that is to blame, or None if no random segment shows one.
+    """
     graph = algebra.graph(terms)
     variables, space = graph.leaves("variable"), algebra.space
 
@@ -99,13 +100,18 @@ def _excesses(
 
 
 class Convexity:
+    """Checks that the rows and objectives of a model are convex, and splits them into terms."""
+
     def __init__(self, variables: Variables) -> None:
         self._variables = variables
         self._algebra, self._space = variables.algebra, variables.algebra.space
         self._rules = Rules(self._algebra, cache(self._range))
 
     def convex(self, written: Form, sign: float, place: str) -> Convex:
-        """`sign` times the form, which must be convex jointly in the variables of both stages."""
+        """Return `sign` times a form as convex terms, or refuse it if it is shown not to be convex.
+
+        It must be convex jointly in the variables of both stages. `place` names it in messages.
+        """
         form = written if sign > 0 else written.times(sign)
         if form.is_affine:
             return Convex(form)

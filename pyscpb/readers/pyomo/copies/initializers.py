@@ -32,7 +32,7 @@ _LONGEST_TABLE = 1000
 
 
 class Reach:
-    """The graph of what the `owners`, which are Params or rules, may read.
+    """A graph of what Params and rules, the `owners`, may read: it shows which may be random.
 
     Its nodes are objects and attribute names. Code that mentions a name may read whatever has it.
     """
@@ -57,6 +57,7 @@ class Reach:
         self._suspects = reached_from(starts, self._readers)
 
     def may_be_random(self, owner: Any) -> bool:
+        """Tell whether a path leads from this Param or rule to a random parameter."""
         return id(owner) in self._suspects
 
     @contextmanager

@@ -51,9 +51,10 @@ class _Origin:
 
 
 class Copies:
-    """`expressions` holds, by id, what each mutable copy of a random parameter stands for.
+    """Finds the Params that were initialised from the random ones, `drawn`, and so follow them.
 
-    A copy whose tie is in doubt has a ModelError there, for whoever reads it to raise.
+    `expressions` holds, by id, what each mutable copy stands for. A copy whose tie is in doubt has
+    a ModelError there, for whoever reads it to raise.
     """
 
     def __init__(self, params: list[Any], drawn: list[Any], reach: Reach) -> None:
@@ -80,6 +81,7 @@ class Copies:
         return next(filter(self.is_random, leaves(expression)), None)
 
     def is_random(self, leaf: Any) -> bool:
+        """Tell whether a leaf is a random parameter, or a copy of one."""
         return id(leaf) in self._drawn or id(leaf) in self._elements
 
     def namesake(self, leaf: Any, model: Any) -> Any:
@@ -202,7 +204,7 @@ def _rebound_variables(origins: list[_Origin]) -> Mapping[int, str]:
 
 
 def is_replaced(expression: Any, held: Any) -> bool:
-    """Whether a number cannot be a copy of an expression, which has never had that value."""
+    """Tell whether a number cannot be a copy of an expression, which has never had that value."""
     is_unchanged = all(map(_is_as_initialised, leaves(expression)))
     return is_unchanged and not _same(_number(expression), _number(held))
 

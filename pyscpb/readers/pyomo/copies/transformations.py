@@ -26,7 +26,10 @@ _USE_BIG_M = "Transform the model with gdp.bigm alone, whose big-Ms follow the r
 
 
 class Reformulations:
-    """`rewritten` holds, by the id of a row, the inequalities that are read in its place."""
+    """Checks the rows of `Piecewise` and GDP transformations for copies of random values.
+
+    `rewritten` holds, by the id of a row, the inequalities that are read in its place.
+    """
 
     def __init__(
         self, components: list[Any], rows: list[Any], copies: Copies, reach: Reach

@@ -1,7 +1,4 @@
-"""Operations on forms: nonlinear functions, random branches, and variables that are pinned to data.
-
-A branch with variables is multiplied by 0 in those scenarios, and 0 times 1/0 is not 0.
-"""
+"""Operations on forms: nonlinear functions, random branches, and variables pinned to data."""
 
 from __future__ import annotations
 
@@ -15,8 +12,6 @@ from pyscpb.readers.pyomo.expressions.nodes import Nodes
 
 _EPIGRAPH = "Use a new variable instead, with one linear row for each piece."
 _CURES = {"abs": _EPIGRAPH, "max": _EPIGRAPH, "min": _EPIGRAPH}
-
-
 # Where each partial function is defined: an interval, and whether its ends are left out.
 _DOMAINS = {
     "sqrt": (0.0, math.inf, False),
@@ -32,7 +27,10 @@ _FLAT = frozenset({"max", "min", "floor", "ceil", "abs", "if", "<", "<=", "=="})
 
 
 class Algebra:
-    """In `nodes`, the leaf `("feature", i)` is node `i` of the space."""
+    """Applies nonlinear operations to forms, and keeps the expression graph of the results.
+
+    In `nodes`, the leaf `("feature", i)` is node `i` of the space.
+    """
 
     def __init__(self, space: Space, variable_name: Callable[[int], str]) -> None:
         self.space = space
@@ -42,6 +40,7 @@ class Algebra:
         self._variable_name = variable_name
 
     def constant(self, operation: str, *arguments: Coefficient) -> Coefficient:
+        """Apply an operation to coefficients, and refuse a result that is undefined."""
         value = self.space.apply(operation, *arguments)
         if not is_finite(value) and (value != value or all(map(is_finite, arguments))):
             shown = self.space.text(
@@ -77,12 +76,13 @@ class Algebra:
             raise Refusal(f"has the term {shown}, which is not smooth. {cure}")
 
     def node(self, form: Form) -> int:
+        """Return the node of the graph that computes a form."""
         terms = [self.weighted(value, self._variable(i)) for i, value in form.linear.items()]
         terms += self.curved_nodes(form)
         return self.nodes.total(terms + ([self._leaf(form.constant)] if form.constant else []))
 
     def curved_nodes(self, form: Form) -> list[int]:
-        """A node for each term that is not affine."""
+        """Return a node for each term of a form that is not affine."""
         terms = []
         for (i, j), weight in form.pairs.items():
             first, second = self._variable(i), self._variable(j)
@@ -92,15 +92,17 @@ class Algebra:
         return terms + [self.weighted(weight, atom.node) for atom, weight in form.atoms.items()]
 
     def weighted(self, weight: Coefficient, node: int) -> int:
+        """Return the node of `weight` times a node."""
         if isinstance(weight, Random):
             return self.nodes.add("product", self._leaf(weight), node)
         return self.nodes.times(weight, node)
 
     def graph(self, nodes: Iterable[int]) -> Graph:
+        """Return the part of the graph that computes these nodes."""
         return Graph.extract(self.nodes.items, nodes)
 
     def contents(self, form: Form) -> tuple[set[int], set[int]]:
-        """The variables in a form, and the nodes of the space on which it depends."""
+        """Return the variables in a form, and the nodes of the space on which it depends."""
         variables = set(form.linear)
         random = {n for c in form.coefficients() if isinstance(c, Random) for n in c.weights}
         if not form.is_affine:
@@ -110,13 +112,14 @@ class Algebra:
         return variables, random
 
     def text(self, node: int) -> str:
+        """Write out a node for a message, with the user's names."""
         return self.nodes.text(
             node,
             lambda kind, i: self._variable_name(i) if kind == "variable" else self.space.text(i),
         )
 
     def atom(self, operation: str, arguments: tuple[Form, ...]) -> Atom:
-        """The one atom that stands for this operation on these arguments."""
+        """Return the one atom that stands for this operation on these arguments."""
         if not all(is_finite(argument.constant) for argument in arguments):
             raise Refusal(f"has NaN or {math.inf} inside a nonlinear term. Check its data.")
         node = self.nodes.add(operation, *map(self.node, arguments))
@@ -138,7 +141,11 @@ class Algebra:
 
 
 def guarded(algebra: Algebra, branch: Form, condition: Random, taken_if: bool) -> Form:
-    """The branch, with a harmless number for each coefficient that is undefined outside it."""
+    """Return a branch of a random condition, with coefficients that are defined in any scenario.
+
+    A branch with variables is multiplied by 0 where it is not taken, and 0 times 1/0 is not 0. So a
+    coefficient that may be undefined there gets a harmless number.
+    """
     space = algebra.space
 
     def coefficient(value: Coefficient) -> Coefficient:
@@ -212,7 +219,7 @@ def _below(space: Space, nodes: list[int]) -> set[int]:
 def advice(
     form: Form, equalities: Iterable[tuple[str, Form]], algebra: Algebra, name: Callable[[int], str]
 ) -> str:
-    """What to add to a form's refusal, if a pinned variable stands in one of its nonlinear terms.
+    """Return what to add to a form's refusal, if an equality pins one of its nonlinear variables.
 
     `equalities` holds the name and the body of each linear equality.
     """

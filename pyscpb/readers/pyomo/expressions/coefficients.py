@@ -1,4 +1,7 @@
-"""Numbers that may depend on the scenario, and the features that they need."""
+"""Coefficients that may depend on the scenario, and the features that they need.
+
+A *feature* is a random value or a nonlinear function of some. Each coefficient is affine in them.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,10 @@ PILOT_SCENARIOS = 32
 
 
 class Random:
-    """`base` plus a weighted sum of nodes of `space`. No weight is 0, and it never changes."""
+    """A random coefficient: `base` plus a weighted sum of nodes of `space`.
+
+    No weight is 0, and the object never changes.
+    """
 
     __slots__ = ("base", "space", "weights")
 
@@ -54,6 +60,7 @@ Coefficient = float | Random
 
 
 def total(terms: Iterable[Coefficient]) -> Coefficient:
+    """Return the sum of coefficients, as a plain number if their random parts cancel."""
     base, space = 0.0, None
     weights: dict[int, float] = {}
     for term in terms:
@@ -76,7 +83,7 @@ def is_finite(value: Coefficient) -> bool:
 
 
 def key(value: Coefficient) -> Hashable:
-    """Equal for coefficients that are written alike."""
+    """Return a key that is equal for coefficients that are written alike."""
     return (value.base, frozenset(value.weights.items())) if isinstance(value, Random) else value
 
 
@@ -99,6 +106,7 @@ class Space:
         self._ranges: list[Interval] = []
 
     def node(self, value: Coefficient) -> int:
+        """Return the node that computes a coefficient."""
         if not isinstance(value, Random):
             return self.nodes.add("number", value)
         terms = [self.nodes.times(weight, node) for node, weight in sorted(value.weights.items())]
@@ -111,6 +119,7 @@ class Space:
         return self._of(self.nodes.add("product", *sorted((first, second)))) * (a * b)
 
     def apply(self, operation: str, *arguments: Coefficient) -> Coefficient:
+        """Return the coefficient that an operation, such as "exp" or "max", makes of others."""
         if not any(isinstance(argument, Random) for argument in arguments):
             with np.errstate(all="ignore"):
                 return float(NUMPY[operation](*np.array(arguments)))
@@ -122,36 +131,38 @@ class Space:
         return self._of(self.nodes.add(operation, *map(self.node, arguments)))
 
     def range(self, value: Coefficient) -> Interval:
-        """An interval that holds the coefficient in every scenario."""
+        """Return an interval that holds the coefficient in every scenario."""
         if not isinstance(value, Random):
             return value, value
         terms = [product((w, w), self.node_range(node)) for node, w in value.weights.items()]
         return image("sum", [(value.base, value.base), *terms])
 
     def usual_sign(self, value: Coefficient) -> float:
+        """Return 1 or -1: the coefficient's sign in all scenarios, or in most of a few."""
         low, high = self.range(value)
         if low >= 0 or high <= 0:
             return 1.0 if low >= 0 else -1.0
         return -1.0 if np.mean(self.pilot_values(self.node(value)) < 0) > 0.5 else 1.0
 
     def pilot_values(self, node: int) -> Array:
+        """Return a node's values in a small, fixed sample of scenarios."""
         return Graph.extract(self.nodes.items, [node]).evaluate({"random": self._pilot.T})[0]
 
     def require_non_negative(self, value: Coefficient, term: str) -> None:
-        """Have every draw checked, unless the distribution's support settles it."""
+        """Have every draw check that `term`'s weight is at least 0, unless the support shows it."""
         if self.range(value)[0] < 0 and key(value) not in self._guarded:
             self._guarded.add(key(value))
             self.root([value], 1, term)
 
     def root(self, matrix: Sequence[Coefficient], order: int, term: str) -> list[Random]:
-        """The entries of F, with FᵀF equal to the random matrix; both row by row."""
+        """Return the entries of F, with FᵀF equal to the random matrix; both row by row."""
         entries = self.affine(matrix)
         start, self._count = self._count, self._count + order**2
         self._curvatures.append(Curvature(entries, order, start, term))
         return [self._of(self.nodes.add("feature", i)) for i in range(start, self._count)]
 
     def feature(self, node: int) -> int:
-        """The place of a node among the features."""
+        """Return the place of a node among the features, and make it one if it is none yet."""
         kind, place, *_ = self.nodes.items[node]
         if kind not in ("random", "feature"):
             place = self._places.setdefault(node, self._count)
@@ -160,6 +171,7 @@ class Space:
         return place
 
     def affine(self, values: Sequence[Coefficient]) -> Affine:
+        """Return coefficients as a vector that is affine in the features."""
         base = list(values)
         rows, features, weights = [], [], []
         for row, value in enumerate(values):
@@ -174,12 +186,13 @@ class Space:
         return Affine(np.array(base, dtype=float), slope)
 
     def features(self) -> Features:
+        """Return the recipe that computes the features from the random values."""
         graph = Graph.extract(self.nodes.items, self._places)
         extra = self._count - self.sampler.size
         return Features(extra, graph, tuple(self._places.values()), tuple(self._curvatures))
 
     def names(self, nodes: Iterable[int]) -> list[str]:
-        """The random values on which these nodes depend."""
+        """Return the names of the random values on which these nodes depend."""
         origins = Graph.extract(self.nodes.items, nodes).leaves("random")
         return [self.sampler.names[i] for i in origins]
 
@@ -206,7 +219,7 @@ class Space:
         return scale, self.node(Random(self, value.base / scale, weights))
 
     def node_range(self, node: int) -> Interval:
-        """An interval that holds the node's value in every scenario."""
+        """Return an interval that holds the node's value in every scenario."""
         if not self._ranges:
             self._ranges = _supports(self.sampler)
         for kind, *arguments in self.nodes.items[len(self._ranges) : node + 1]:

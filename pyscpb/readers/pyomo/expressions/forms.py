@@ -32,7 +32,11 @@ class Atom:
 
 @dataclass(frozen=True, slots=True)
 class Form:
-    """A sum of terms. No coefficient is zero, and each of `squares` is of an affine form."""
+    """An expression as a sum of terms, over variables that go by number.
+
+    `pairs` are products of two variables, `squares` weighted squares of affine forms, and `atoms`
+    all other nonlinear terms. No coefficient is zero.
+    """
 
     constant: Coefficient = 0.0
     linear: dict[int, Coefficient] = field(default_factory=dict)
@@ -52,7 +56,7 @@ class Form:
         return Sum().add(self, factor).form()
 
     def coefficients(self) -> Iterator[Coefficient]:
-        """All but those inside atoms."""
+        """Yield every coefficient, apart from those inside atoms."""
         yield self.constant
         for terms in (self.linear, self.pairs, self.atoms):
             yield from terms.values()
@@ -129,7 +133,7 @@ class Sum:
 
 
 def ratio(left: dict[Any, Coefficient], right: dict[Any, Coefficient]) -> float | None:
-    """The number r with `left == r * right`, if there is one."""
+    """Return the number r with `left == r * right`, or None if there is none."""
     if left.keys() != right.keys():
         return None
     ours, theirs = _flat(left), _flat(right)
@@ -141,6 +145,7 @@ def ratio(left: dict[Any, Coefficient], right: dict[Any, Coefficient]) -> float 
 
 
 def affine_key(form: Form) -> Hashable:
+    """Return a key that is equal for affine forms that are written alike."""
     return key(form.constant), frozenset((i, key(value)) for i, value in form.linear.items())
 
 
@@ -183,7 +188,10 @@ def _checked(value: Coefficient) -> Coefficient:
 
 
 def resolved(node: Any, value_of: Callable[[Any], Any]) -> Any:
-    """The element that it stands for, given the function that evaluates each part of an index."""
+    """Return the element that an indirect index, as in `x[p]`, stands for.
+
+    `value_of` evaluates each part of the index.
+    """
     owner, *parts = node.args
     index = tuple(value_of(part) for part in parts)
     try:

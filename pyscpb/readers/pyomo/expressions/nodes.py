@@ -28,11 +28,14 @@ _TRUTH_VALUES = ("<", "<=", "==")
 
 
 class Nodes:
+    """An expression graph in which equal subexpressions are stored once. Nodes go by position."""
+
     def __init__(self) -> None:
         self.items: list[Node] = []
         self._positions: dict[Node, int] = {}
 
     def add(self, *node: Any) -> int:
+        """Return the position of the node `(operation, *arguments)`, and add it if it is new."""
         position = self._positions.setdefault(node, len(self.items))
         if position == len(self.items):
             self.items.append(node)
@@ -49,7 +52,7 @@ class Nodes:
         return self.add("sum", *positions) if positions else self.add("number", 0.0)
 
     def text(self, position: int, name: Callable[[str, int], str]) -> str:
-        """The start of an expression, for a message. `name` names the leaves."""
+        """Write out the start of an expression, for a message. `name` names the leaves."""
 
         def show(position: int, depth: int, binding: int) -> str:
             kind, *arguments = self.items[position]
@@ -68,12 +71,13 @@ class Nodes:
 
 
 def product(left: Interval, right: Interval) -> Interval:
+    """Multiply two intervals, where 0 times infinity is 0."""
     corners = [a * b if a and b else 0.0 for a in left for b in right]
     return min(corners), max(corners)
 
 
 def image(operation: str, arguments: Sequence[Interval]) -> Interval:
-    """An interval that holds every value that the operation takes where it is defined."""
+    """Return an interval that holds every value that the operation takes where it is defined."""
     with np.errstate(all="ignore"):
         low, high = _image(operation, arguments)
     return (float(low), float(high)) if low <= high else EVERYTHING

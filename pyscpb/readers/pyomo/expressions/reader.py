@@ -37,7 +37,9 @@ _KINDS = (
 
 
 class Reader:
-    """`free` numbers the variables and `random` holds the random values, both by `id`.
+    """Reads Pyomo expressions into forms.
+
+    `free` numbers the variables and `random` holds the random values, both by `id`.
 
     A variable that `free` lacks is a constant: its own value, or that of its entry in `originals`.
     `derived` holds what each Param stands for that was initialised from a random one.
@@ -56,6 +58,7 @@ class Reader:
         self._named: dict[int, Form | None] = {}
 
     def form(self, expression: Any) -> Form:
+        """Take an expression apart into its terms, or raise a `Refusal`."""
         if type(expression) in native_numeric_types:
             return Form(float(expression))
         steps, answer = [self._read(expression)], None
@@ -70,7 +73,7 @@ class Reader:
         return answer
 
     def constant(self, expression: Any) -> Coefficient:
-        """The value of an expression that has no free variable."""
+        """Return the value of an expression that has no free variable."""
         if type(expression) in native_numeric_types:
             return float(expression)
         if _kind(type(expression)) == "leaf" and id(expression) not in self._derived:
@@ -268,7 +271,7 @@ def followed(derived: Mapping[int, Any], parameter: Any) -> Any:
 
 
 def leaves(expression: Any) -> Iterator[Any]:
-    """The variables and parameters in an expression."""
+    """Yield the variables and parameters in an expression, each once."""
     pending, seen = [expression], set()
     while pending:
         node = pending.pop()

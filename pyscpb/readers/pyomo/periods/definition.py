@@ -1,4 +1,4 @@
-"""A multistage program as the user wrote it: Pyomo models, their periods and their laws."""
+"""A multistage program as the user wrote it: Pyomo models, their periods and distributions."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ from pyscpb.uncertainty.time_series import TimeSeries
 
 
 class HorizonDefinition(Definition):
-    """It compiles the whole model as a second stage, and adds what is known when."""
+    """The source of a multistage program that is written in Pyomo.
+
+    It compiles the whole model as a second stage, and adds what is decided and revealed when.
+    """
 
     def __init__(self, arrange: Callable[[], Timeline]) -> None:
         self._timeline, self._lay_out = arrange(), arrange
@@ -36,7 +39,7 @@ class HorizonDefinition(Definition):
         self._labels: dict[int, tuple[Any, int]] = {}  # by id, the chains' own models and periods
 
     def add_random(self, target: Any, distribution: Any, replace: bool = False) -> None:
-        """A chain that is replaced takes the numbers of its states with it."""
+        """Declare a distribution. A Markov chain that it replaces loses its state parameters."""
         earlier = self._declarations
         super().add_random(target, distribution, replace)
         try:
@@ -51,6 +54,7 @@ class HorizonDefinition(Definition):
         ]
 
     def horizon(self) -> Horizon:
+        """Compile the model, with each variable's decision epoch and each random value's period."""
         problem, timeline = self.compile(), self._timeline
         variables = self._last().variables
         parameters = [each for declared in self._declarations for each in declared.parameters]
@@ -90,6 +94,7 @@ class HorizonDefinition(Definition):
         )
 
     def load_decision(self, decision: Mapping[str, float]) -> None:
+        """Put values, by name, into the Pyomo variables that are not fixed."""
         for part, name in self._last().names.values():
             if name in decision and part.is_variable_type() and not part.fixed:
                 part.set_value(decision[name], skip_validation=True)
@@ -102,7 +107,7 @@ class HorizonDefinition(Definition):
         return self._timeline.layout
 
     def _run(self, compiler: Compiler) -> Compiled:
-        """A chain may have values that enter nowhere, and only tell its states apart."""
+        """Compile. A chain may have values that enter nowhere, and only tell its states apart."""
         compiled, entering = compiler.run(must_be_tied=False), compiler.entering()
         start = 0
         for declared in self._declarations:

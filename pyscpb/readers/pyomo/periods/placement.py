@@ -31,13 +31,17 @@ class Keywords:
 
 
 class ParameterPeriods:
-    """Finds the period in which a random parameter is revealed. Its rows are not known yet."""
+    """Finds the period in which a random parameter is revealed, from its index alone."""
 
     def __init__(self, time: TimeIndex, keywords: Keywords) -> None:
         self.time, self.keywords = time, keywords
         self._positions: dict[int, int] = {}  # of the time index, by the id of a listed Param
 
     def period(self, parameter: Any) -> int | None:
+        """Return the number of a parameter's period, or None if it has no time index.
+
+        An index outside the horizon counts as the first or the last period.
+        """
         time, part = self.time, self.time_part(parameter)
         if part is None:
             return None
@@ -52,6 +56,7 @@ class ParameterPeriods:
         return has_own_order(part) or time.is_lower(part.label) is False
 
     def time_part(self, parameter: Any) -> IndexPart | None:
+        """Return the part of a parameter's index that is time, by its set or by `by_period`."""
         part = self.time.time_part(parameter)
         if part is not None or id(parameter) not in self.keywords.by_period:
             return part
@@ -244,6 +249,7 @@ class Placement:
         return None if is_used_early and (is_lower or not is_ordered) else False
 
     def time_positions(self, group: Array, spans: Spans) -> list[int]:
+        """Return the parts of a group's index that look like time, given when it is used."""
         first, last = spans.first[group], spans.last[group]
         return usage.time_positions(self.labels(group), self.time.periods, first, last)
 
@@ -255,6 +261,7 @@ class Placement:
         return [indices(group) for group in groups.values()]
 
     def labels(self, group: Array) -> list[tuple[Hashable, ...]]:
+        """Return the index of each item of a group."""
         return [each.index for each in elements(self.items[item] for item in group.tolist())]
 
     def spelled(self, group: Array) -> str:

@@ -25,10 +25,15 @@ class IndexPart:
 
 
 class TimeIndex:
-    """The periods of a model, and the sets that hold them.
+    """The periods of a model, and which index sets count as time.
 
-    A set holds periods if it is `time`, is declared within it or around it, or is made from it. If
-    `time` is a plain list or a range, it stands for the model's set with just those members.
+    Beside the set `time` itself, say `T`, these do:
+
+    - a set within it: `Set(within=m.T, initialize=[2, 3])`;
+    - a set around it: `m.T0`, where `m.T = Set(within=m.T0, ...)`;
+    - a set that is made from it: `m.T | {0}`.
+
+    If `time` is a plain list or a range, it stands for the model's set with just those members.
     """
 
     def __init__(self, time: Any, model: Any) -> None:
@@ -53,7 +58,7 @@ class TimeIndex:
 
     @property
     def is_plain(self) -> bool:
-        """Whether every plain list or range of the periods counts as time, whatever it indexes."""
+        """Tell whether any plain list or range of the periods counts as time."""
         return not self._family
 
     def parts(self, element: Any) -> list[IndexPart]:
@@ -130,7 +135,7 @@ class TimeIndex:
 
 
 def has_own_order(part: IndexPart) -> bool:
-    """Whether the user put its set in order. A union only has the order of its operands."""
+    """Tell whether the user put a part's set in order. A union has only its operands' order."""
     members = part.members
     return members is not None and members.isordered() and not isinstance(members, SetOperator)
 

@@ -53,7 +53,10 @@ class _Total:
 def of_model(
     model: Any, time: Any, stages: Any, before: Any, keywords: Mapping[str, list[Any]]
 ) -> Timeline:
-    """Stage one model. `keywords` holds the lists `first_stage`, `by_period` and `at_end`."""
+    """Return the timeline of one model, by its `time` set or by the lists of its `stages`.
+
+    `keywords` holds the lists `first_stage`, `by_period` and `at_end`.
+    """
     require_model(model, "The model")
     if (time is None) == (stages is None):
         raise ModelError(
@@ -89,6 +92,7 @@ def of_model(
 
 
 def of_models(models: Any, link: list[Any]) -> Timeline:
+    """Return the timeline of a model for each stage, where `link` pairs variables with copies."""
     if not isinstance(models, list | tuple) or not models:
         raise ModelError(
             f"models must be a list with a model for each stage, not {described(models)}. For one "

@@ -13,11 +13,9 @@ from pyscpb.core.arrays import Array, indices
 from pyscpb.core.stage.terms import Uses, with_smooth_costs_apart
 from pyscpb.reformulation.problem import Problem
 
-NO_PERIOD = -1
-
-
 Labels = Sequence[Sequence[Hashable]]  # the index of each element of a component
 
+NO_PERIOD = -1
 # With fewer periods, a capacity that lasts for two of them looks like a stock.
 _PERIODS_TO_TELL_A_STOCK = 4
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.checks import integer, one_of, positive
+from pyscpb.core.deadline import now
 from pyscpb.core.errors import ModelError
 from pyscpb.results.record import Estimate, Status
 from pyscpb.solvers.projection.closed_form import L1, Ball, Box, Simplex
@@ -100,14 +100,14 @@ def minimize(
     step = prox if isinstance(prox, _READY_MAPS) else checked_prox(prox)
     point = step(point, _NO_STEP)
     draws = CallableOracle(oracle, sample, search)
-    deadline = time.monotonic() + seconds
+    deadline = now() + seconds
 
     def random_point() -> Array:
         offset = probing.standard_normal(len(point)) * (diameter / math.sqrt(len(point)))
         return step(point + offset, _NO_STEP)
 
     def in_time(calls: int = 0, estimate: float = 0.0) -> bool:
-        return time.monotonic() < deadline
+        return now() < deadline
 
     problem = Composite(draws, step, point, lambda: diameter, random_point, budget, in_time)
     try:

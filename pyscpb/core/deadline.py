@@ -7,6 +7,11 @@ import time
 from typing import Any
 
 
+def now() -> float:
+    """Return the seconds on the clock that all limits are kept by."""
+    return time.monotonic()
+
+
 class Expired(Exception):
     """The deadline has passed."""
 
@@ -15,7 +20,7 @@ class Deadline:
     """A time limit, `seconds` from now. It can be sent to a worker on another machine."""
 
     def __init__(self, seconds: float = math.inf) -> None:
-        self._end = time.monotonic() + seconds
+        self._end = now() + seconds
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Machines agree on durations, but not on the time.
@@ -23,11 +28,11 @@ class Deadline:
 
     @property
     def remaining(self) -> float:
-        return max(self._end - time.monotonic(), 0.0)
+        return max(self._end - now(), 0.0)
 
     def check(self) -> None:
         """Raise `Expired` if the time is up."""
-        if time.monotonic() >= self._end:
+        if now() >= self._end:
             raise Expired
 
     def expire(self) -> None:

@@ -7,11 +7,10 @@ module sizes both samples.
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass
 
 from pyscpb.core.arrays import power_above, power_below
-from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.deadline import NEVER, Deadline, now
 from pyscpb.core.seeds import Purpose, Seed
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.evaluation import COLD, PathPolicy, solves_per_path
@@ -106,7 +105,7 @@ class Certificate:
         if self._assessed_at == training.solves:
             return
         policy, affordable = training.policy(), training.solves_in(seconds)
-        ends = time.monotonic() + seconds
+        ends = now() + seconds
         self._run.monitor.show(training.solves, "simulation")
         if is_listable(graph) and COLD * sum(graph.tree_nodes) <= affordable:
             self._take(self.on_all_paths(policy, deadline))
@@ -114,13 +113,13 @@ class Certificate:
         each, alpha = solves_per_path(graph, controlled=True), self._begin_upper_test()
         paths = power_below(max(min(affordable / each / 4, self._paths), _QUICK_PATHS))
         while True:
-            began = time.monotonic()
+            began = now()
             self._take(found := self._simulated(policy, paths, alpha, deadline))
             self._paths, margin = max(self._paths, paths), (found.tested or found.objective).margin
             excess = found.objective.mean - training.method.bound
             gap = max(self.target, excess) if self._context.certifies else _LOOSE * self.scale
             most = min(max(2 * training.solves / each, 2 * _FEWEST_PATHS), _MOST_PATHS)
-            most = min(most, paths * (ends - time.monotonic()) / (time.monotonic() - began))
+            most = min(most, paths * (ends - now()) / (now() - began))
             if found.costs.failures or margin <= _MARGIN * gap or most < 2 * paths:
                 return
             growth = (margin / max(_MARGIN * gap, margin / 8)) ** 1.5

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyscpb.core.arrays import Array, power_below
 from pyscpb.core.deadline import NEVER, Deadline
-from pyscpb.core.seeds import Seed, generator
+from pyscpb.core.seeds import generator
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.infeasibility import StateSeparator
 from pyscpb.multistage.policy import MultistagePolicy, branches_of
 from pyscpb.multistage.simulation import CONTROL_DRAWS, Failed, Walk, walk
 from pyscpb.multistage.tree import is_listable
-from pyscpb.statistics.evaluator import LARGEST_DRAW, Followed, Policy, Workload
+from pyscpb.statistics.evaluator import LARGEST_DRAW, Draw, Followed, Policy, Workload
 
 COLD = 8  # solves in training that take as long as one of the policy's own
 _TASK_WORK = 8e6  # in the units of `Stage.size`
@@ -59,8 +58,9 @@ class PathPolicy(Policy[PolicyGraph]):
         )
 
     def follow(
-        self, model: PolicyGraph, deadline: Deadline, scenarios: Array, seeds: Sequence[Seed] = ()
+        self, model: PolicyGraph, deadline: Deadline, scenarios: Array, draw: Draw | None = None
     ) -> Followed:
+        seeds = draw.seeds if draw else ()
         count, controlled = len(scenarios), self.controlled and len(seeds) > 0
         batch, place = np.divmod(np.arange(count), count // max(len(seeds), 1))
         is_kept = place < (self.kept if seeds and self.kept is not None else count)

@@ -7,14 +7,13 @@ visits. Plans made in hindsight lie where the cuts will be needed, and differ as
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from pyscpb.core.arrays import power_above, power_below
-from pyscpb.core.deadline import Deadline
+from pyscpb.core.deadline import Deadline, now
 from pyscpb.core.seeds import Purpose, generator
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.graph.node import Outcomes
@@ -100,12 +99,12 @@ class Training:
         self, paths: float, solves: float, deadline: Deadline, enough: float = math.inf
     ) -> None:
         """Iterate until so many paths or solves are spent in all, or the bound is `enough`."""
-        began, before = time.monotonic(), self.solves
+        began, before = now(), self.solves
         try:
             self._iterate(paths, solves, deadline, enough)
         finally:
             if self.solves - before >= self._timed_solves / 4:
-                self._timed_solves, self._seconds = self.solves - before, time.monotonic() - began
+                self._timed_solves, self._seconds = self.solves - before, now() - began
 
     def _iterate(self, paths: float, solves: float, deadline: Deadline, enough: float) -> None:
         method, idle, rises = self.method, 0, []

@@ -6,11 +6,11 @@ import logging
 import math
 import sys
 import threading
-import time
 import warnings
 from contextlib import suppress
 from typing import Any
 
+from pyscpb.core.deadline import now
 from pyscpb.core.errors import denoised
 from pyscpb.results.digits import number, percent
 from pyscpb.results.noise import largest
@@ -90,7 +90,7 @@ class Monitor:
         self.history: list[Progress] = []
         self.notes: list[str] = []  # for the reader of the result
         self.details: dict[str, Any] = {}  # what the method tells of itself, as JSON data
-        self._began = time.monotonic()
+        self._began = now()
         self._bar: Any = _bar() if show or (show is None and not log and _interactive()) else None
         self._bound: float | None = None
         self._phase = ""
@@ -101,7 +101,7 @@ class Monitor:
 
     @property
     def seconds(self) -> float:
-        return time.monotonic() - self._began
+        return now() - self._began
 
     def record(self, samples: int, phase: str, estimate: float | None, bound: float | None) -> None:
         """Add a line to the history, in the user's units. A `bound` of None repeats the last."""

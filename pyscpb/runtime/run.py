@@ -10,7 +10,6 @@ import math
 import platform
 import re
 import sys
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -18,7 +17,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 
-from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.deadline import Deadline, Expired, now
 from pyscpb.core.errors import Error, SolverError
 from pyscpb.results.record import Estimate, Status
 from pyscpb.results.result import Result
@@ -28,7 +27,10 @@ from pyscpb.runtime.progress import Monitor
 from pyscpb.runtime.workers import Workers
 from pyscpb.solvers.oracle import Failure
 
-_AFTER_CTRL_C = 1.0  # seconds that valuing and bounding the answer may still take
+# A time limit and Ctrl-C are kept to 2 s or a tenth of the limit. The last estimate may take half of
+# that, which leaves the rest to a solver that is slow to stop.
+_OVERTIME, _OVERTIME_SHARE = 1.0, 0.05
+_WINDING_UP = 0.6  # seconds after Ctrl-C, for a better estimate and a bound
 _PACKAGES = ("pyscpb", "numpy", "scipy", "pyomo", "highspy", "daqp", "piqp", "clarabel", "cyipopt")
 
 
@@ -67,7 +69,7 @@ class Search(ABC):
 
     @abstractmethod
     def answer(self, status: Status) -> Answer:
-        """Return the best answer, once it is checked and valued."""
+        """Return the best answer, checked, and valued as far as the run's `overtime` allows."""
 
     @abstractmethod
     def described(self, result: Result) -> Result:
@@ -89,11 +91,14 @@ class Run:
     Attributes:
         workers: Run the long tasks, on the user's executor if there is one.
         threads: Run the tasks that are too short to be worth sending to another process.
+        overtime: The deadline of everything that follows the search, such as the last estimate.
     """
 
     def __init__(self, options: Options, threads_pay: bool) -> None:
         self.options, self._threads_pay = options, threads_pay
-        self._began, self._stack = time.monotonic(), ExitStack()
+        self._began, self._stack = now(), ExitStack()
+        limit = math.inf if options.time_limit is None else options.time_limit
+        self.overtime = Deadline(limit + max(_OVERTIME, _OVERTIME_SHARE * limit))
 
     def __enter__(self) -> Run:
         options = self.options
@@ -116,13 +121,17 @@ class Run:
     def deadline_at(self, share: float) -> Deadline:
         """Return the deadline at this share of the time limit."""
         limit = math.inf if self.options.time_limit is None else self.options.time_limit
-        return Deadline(share * limit - (time.monotonic() - self._began))
+        return Deadline(share * limit - (now() - self._began))
 
     def carry_out(self, search: Search) -> Result:
         """Run the search until it ends or is stopped, and return its best answer."""
         with _errors_carrying_the_decision(search):
             status = self._within_limits(search)
-            answer = search.answer(status)
+            try:
+                answer = search.answer(status)
+            except KeyboardInterrupt:
+                status, self.overtime = "interrupted", Deadline(0.0)
+                answer = search.answer(status)
             return search.described(self._result(answer, _final_status(status, answer)))
 
     def _within_limits(self, search: Search) -> Status:
@@ -136,8 +145,9 @@ class Run:
         except KeyboardInterrupt:
             if search.decision() is None:
                 raise
+            self.overtime = Deadline(min(_WINDING_UP + _OVERTIME, self.overtime.remaining))
             with suppress(Expired, KeyboardInterrupt):
-                search.wind_up("interrupted", Deadline(_AFTER_CTRL_C))
+                search.wind_up("interrupted", Deadline(min(_WINDING_UP, self.overtime.remaining)))
             return "interrupted"
 
     def _result(self, answer: Answer, status: Status) -> Result:

@@ -78,6 +78,14 @@ class Followed:
     controls: Array | None = None
 
 
+@dataclass(frozen=True)
+class Draw:
+    """How some scenarios were drawn: from a proposal, in equal batches with a seed each."""
+
+    seeds: Sequence[Seed]
+    proposal: Proposal
+
+
 class Policy(ABC, Generic[Model]):
     """A rule that decides everything in any scenario of a model. It is sent to workers."""
 
@@ -92,11 +100,11 @@ class Policy(ABC, Generic[Model]):
 
     @abstractmethod
     def follow(
-        self, model: Model, deadline: Deadline, scenarios: Array, seeds: Sequence[Seed] = ()
+        self, model: Model, deadline: Deadline, scenarios: Array, draw: Draw | None = None
     ) -> Followed:
         """Return the checked cost in each scenario, which is +inf where the policy fails.
 
-        Drawn scenarios come in equal batches, one for each of the `seeds`.
+        `draw` is None for scenarios that were listed.
         """
 
     @abstractmethod
@@ -204,7 +212,9 @@ def _follow_drawn(
 ) -> tuple[Followed, Array]:
     """Draw a batch for each seed, and return what follows in it with the likelihood ratios."""
     batches = [model.sample(seed, size, proposal) for seed in seeds]
-    followed = policy.follow(model, deadline, np.vstack([b.features for b in batches]), seeds)
+    followed = policy.follow(
+        model, deadline, np.vstack([b.features for b in batches]), Draw(seeds, proposal)
+    )
     return followed, np.concatenate([b.ratios if proposal else np.zeros(0) for b in batches])
 
 

@@ -51,10 +51,15 @@ class Summary:
         return self.magnitude or self.central_spread
 
     def for_user(self, factor: float, confidence: float) -> Estimate:
+        if math.isnan(self.mean) and not self.samples:
+            return Estimate(math.nan, -math.inf, math.inf, confidence)
         mean, margin = factor * self.mean + 0.0, abs(factor) * self.margin
         return Estimate(
             mean, mean - margin, mean + margin, confidence, self.samples, self.infeasible
         )
+
+
+UNKNOWN = Summary(math.nan, math.inf, 0.0, 0.0, 0, 0.0)  # there was no time for any scenario
 
 
 def exact_summary(values: Array, probabilities: Array) -> Summary:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,13 +14,14 @@ from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.feasibility.diagnosis import conflict
 from pyscpb.recourse.integer import relaxation_of
 from pyscpb.recourse.rare_events.axes import Axes
+from pyscpb.recourse.rare_events.pilot import RecourseProbe
 from pyscpb.recourse.rare_events.search import EventsFound, find_rare_events
 from pyscpb.recourse.second_stage import SecondStage, capabilities_of
 from pyscpb.recourse.sizes import guard_scenarios, scenarios_in, task_size
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.statistics.costs import Costs
-from pyscpb.statistics.evaluator import LARGEST_DRAW, Followed, Policy, Workload
+from pyscpb.statistics.evaluator import LARGEST_DRAW, Draw, Followed, Policy, Workload
 
 _EXAMPLES = 32  # infeasible scenarios that are kept, for cuts and for messages
 
@@ -53,7 +53,7 @@ class FixedDecision(Policy[Problem]):
         )
 
     def follow(
-        self, model: Problem, deadline: Deadline, scenarios: Array, seeds: Sequence[Seed] = ()
+        self, model: Problem, deadline: Deadline, scenarios: Array, draw: Draw | None = None
     ) -> Followed:
         values, outputs = self.costs_in(model, deadline, scenarios)
         return Followed(values, list(scenarios[values == math.inf][:_EXAMPLES]), outputs)
@@ -72,7 +72,7 @@ class FixedDecision(Policy[Problem]):
     def rare_events(
         self, model: Problem, axes: Axes, risk: RiskMeasure | None, seed: Seed, deadline: Deadline
     ) -> EventsFound:
-        return find_rare_events(model, axes, self.point, risk, seed, deadline)
+        return find_rare_events(RecourseProbe(model, self.point, deadline), axes, risk, seed)
 
 
 def infeasible_scenarios(problem: Problem, costs: Costs) -> Array:

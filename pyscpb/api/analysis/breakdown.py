@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from pyscpb.api.analysis.evaluation import Subject, evaluating, figure_estimates
 from pyscpb.api.analysis.plans import Given, plan_of, scaled_for_evaluation
-from pyscpb.core.deadline import NEVER, Deadline, Expired
+from pyscpb.core.deadline import NEVER, Deadline, Expired, now
 from pyscpb.core.stage.functions import Functions
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.recourse.sizes import scenarios_in
@@ -43,7 +42,7 @@ def with_breakdown(
     result = replace(result, stages=stages)
     if not len(parts) + len(named) or not math.isfinite(total.mean):
         return result
-    began, is_stopped = time.monotonic(), result.status == "interrupted"
+    began, is_stopped = now(), result.status == "interrupted"
     deadline = NEVER
     if options.time_limit is not None:
         left = max(options.time_limit - result.seconds, 0.0)
@@ -61,7 +60,7 @@ def with_breakdown(
             costs = _costs(evaluator, plan.subject(named), *sizes, has_rare_events)
             found = figure_estimates(costs, named, options.confidence)
             result = replace(result, indicators=dict(zip(named.names, found, strict=True)))
-    return replace(result, seconds=result.seconds + time.monotonic() - began)
+    return replace(result, seconds=result.seconds + now() - began)
 
 
 def _costs(

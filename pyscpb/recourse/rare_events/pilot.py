@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +12,14 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.errors import Error
 from pyscpb.core.seeds import Seed, generator
+from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.integer import has_large_trees, relaxation_has_costs, relaxation_of
 from pyscpb.recourse.rare_events.axes import Axes
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.reformulation.problem import Problem
 from pyscpb.uncertainty.designs import uniforms
 from pyscpb.uncertainty.proposal import RareEvent
+from pyscpb.uncertainty.sampler import Sampler
 
 OUTLIER = 12.0  # standard deviations. The ordinary margins cover the events that move less
 _ORDINARY = 48  # scenarios of the true distribution, which give the standard deviations
@@ -36,8 +39,56 @@ class PilotCosts:
     slopes: Array
 
 
+class Probe(ABC):
+    """The cost in which rare events are sought, as a function of the scenario.
+
+    Attributes:
+        sampler: The distribution of the scenarios.
+        slopes: The length of the cost's subgradient.
+        columns: How many numbers one solve holds.
+        constant: The fixed part of the cost, which rounding does not grow with.
+        other_costs: What the objective holds beside this cost, such as the first stage's.
+        cost_slope: The length of the gradient of those other costs.
+    """
+
+    sampler: Sampler
+    slopes: int
+    columns: int
+    constant = other_costs = cost_slope = 0.0
+
+    @abstractmethod
+    def solve(self, scenarios: Array) -> PilotCosts:
+        """Return the cost and the subgradient for each row of random values."""
+
+
+class RecourseProbe(Probe):
+    """The recourse cost of a two-stage problem at the decision `point`."""
+
+    def __init__(self, problem: Problem, point: Array, deadline: Deadline) -> None:
+        self._problem, self._point = problem, point
+        self.sampler, self.slopes, self.columns = (
+            problem.sampler,
+            len(point),
+            problem.second.columns,
+        )
+        self.constant = float(problem.second.constant.base[0])
+        self.other_costs = Functions(problem.first).cost(point)[0]
+        self.cost_slope = float(np.linalg.norm(problem.first.cost.base))
+        self._oracle = SecondStage(relaxation_of(problem), deadline)
+        # A pilot solves up to thousands of scenarios, which large trees would make too slow.
+        relaxed = has_large_trees(problem) and relaxation_has_costs(problem)
+        whole = problem.has_integer_recourse and not relaxed
+        self._whole = SecondStage(problem, deadline) if whole else None
+
+    def solve(self, scenarios: Array) -> PilotCosts:
+        features = self._problem.features.of(scenarios, self.sampler)
+        batch = self._oracle.solve_many(self._point, features, [None] * len(features))
+        whole = batch if self._whole is None else self._whole.solve_many(self._point, features)
+        return PilotCosts(whole.values, np.asarray(batch.subgradients))
+
+
 class Pilot:
-    """Measures the *effect* of scenarios on the recourse cost at one decision.
+    """Measures the *effect* of scenarios on the cost of a `Probe`.
 
     The effect is how far a scenario moves the cost or its subgradient from the usual, in standard
     deviations of an ordinary sample. A scenario whose effect exceeds `OUTLIER` is an outlier.
@@ -45,20 +96,13 @@ class Pilot:
     The subgradient shows an event that costs this decision nothing, but would reward another.
     """
 
-    def __init__(
-        self, problem: Problem, axes: Axes, point: Array, seed: Seed, deadline: Deadline
-    ) -> None:
-        self.problem, self.axes, self.rng = problem, axes, generator(seed)
-        self._point, self._oracle = point, SecondStage(relaxation_of(problem), deadline)
-        # A pilot solves up to thousands of scenarios, which large trees would make too slow.
-        relaxed = has_large_trees(problem) and relaxation_has_costs(problem)
-        whole = problem.has_integer_recourse and not relaxed
-        self._whole = SecondStage(problem, deadline) if whole else None
-        self.chunk = max(_CHUNK // (len(axes) + problem.second.columns + problem.sampler.size), 1)
+    def __init__(self, probe: Probe, axes: Axes, seed: Seed) -> None:
+        self.probe, self.axes, self.rng = probe, axes, generator(seed)
+        self.chunk = max(_CHUNK // (len(axes) + probe.columns + probe.sampler.size), 1)
         # Under CVaR, each unit of cost beyond the threshold counts this many more times.
         self.threshold, self.tail_weight = math.inf, 0.0
 
-        sampler = problem.sampler
+        sampler = probe.sampler
         cube = uniforms("sobol", self.rng, _ORDINARY, sampler.dimensions)
         scenarios = sampler.at(cube, self.rng)
         # Values that only a function can draw stay at their most central draw in every trial.
@@ -67,7 +111,7 @@ class Pilot:
         )
         drawn = scenarios[:, self._drawn]
         self._central = drawn[np.abs(drawn - np.median(drawn, axis=0)).sum(axis=1).argmin()]
-        ordinary = self._solve(scenarios)
+        ordinary = self.probe.solve(scenarios)
         feasible = np.isfinite(ordinary.costs)
         self.ordinary_costs = ordinary.costs[feasible]
         if self.is_usable:
@@ -85,7 +129,7 @@ class Pilot:
             rows = slice(first, first + self.chunk)
             cube = self.axes.points(scores[rows], None if trials is None else trials[rows])
             parts.append(self._solve_points(cube))
-        return _joined(parts, len(self._point))
+        return _joined(parts, self.probe.slopes)
 
     def trial_effects(self, trials: Array) -> Array:
         """Return the effect of each trial.
@@ -104,7 +148,7 @@ class Pilot:
         """
         if abs(self._usual.costs[-1] - self.median) <= _UNUSUAL * self.spread:
             return True
-        cube = uniforms("sobol", self.rng, _CONFIRMING, self.problem.sampler.dimensions)
+        cube = uniforms("sobol", self.rng, _CONFIRMING, self.probe.sampler.dimensions)
         for tilt in event.tilts:
             tilt.move(cube)
         outcomes = self._solve_points(cube)
@@ -125,37 +169,28 @@ class Pilot:
 
     def _measure(self, ordinary: PilotCosts) -> None:
         """Find what is usual, and the standard deviations."""
-        problem = self.problem
         self.median, slope = float(np.median(ordinary.costs)), np.median(ordinary.slopes, axis=0)
         # With many random values, the scenario of all medians can itself have an unusual cost.
         # A trial starts from there, so it must stand out from both.
         self._usual = PilotCosts(np.array([self.median]), slope[None])
         if np.isfinite((centre := self.at_scores(np.zeros((1, len(self.axes.centre))))).costs[0]):
             self._usual = _joined([self._usual, centre], len(slope))
-        size = abs(self.median - problem.second.constant.base[0])
+        size = abs(self.median - self.probe.constant)
         self.spread = _typical(np.abs(ordinary.costs - self.median)) + _ROUNDING * (1 + size)
-        size = max(np.linalg.norm(problem.first.cost.base), np.linalg.norm(slope), 1.0)
+        size = max(self.probe.cost_slope, float(np.linalg.norm(slope)), 1.0)
         turns = np.linalg.norm(ordinary.slopes - slope, axis=1)
         self._slope_spread = _typical(turns) + _LEAST_SLOPE * size
 
     def _solve_points(self, cube: Array) -> PilotCosts:
         try:
-            scenarios = self.problem.sampler.at(cube, self.rng)
+            scenarios = self.probe.sampler.at(cube, self.rng)
             scenarios[:, self._drawn] = self._central
-            return self._solve(scenarios)
+            return self.probe.solve(scenarios)
         except Error:
             if len(cube) == 1:
-                return PilotCosts(np.full(1, np.nan), np.zeros((1, len(self._point))))
+                return PilotCosts(np.full(1, np.nan), np.zeros((1, self.probe.slopes)))
         halves = np.array_split(cube, 2)
-        return _joined([self._solve_points(half) for half in halves], len(self._point))
-
-    def _solve(self, scenarios: Array) -> PilotCosts:
-        features = self.problem.features.of(scenarios, self.problem.sampler)
-        batch = self._oracle.solve_many(self._point, features, [None] * len(features))
-        costs = (
-            batch if self._whole is None else self._whole.solve_many(self._point, features)
-        ).values
-        return PilotCosts(costs, np.asarray(batch.subgradients))
+        return _joined([self._solve_points(half) for half in halves], self.probe.slopes)
 
 
 def _joined(parts: list[PilotCosts], variables: int) -> PilotCosts:

@@ -15,10 +15,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.records import storable
 from pyscpb.core.seeds import Seed
-from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.rare_events.axes import Axes, axes_of
 from pyscpb.recourse.rare_events.extremes import (
     DEEPEST,
@@ -30,8 +28,7 @@ from pyscpb.recourse.rare_events.extremes import (
     reduced,
     steepest_direction,
 )
-from pyscpb.recourse.rare_events.pilot import OUTLIER, Pilot
-from pyscpb.reformulation.problem import Problem
+from pyscpb.recourse.rare_events.pilot import OUTLIER, Pilot, Probe
 from pyscpb.reformulation.risk.mean_cvar import MeanCVaR
 from pyscpb.reformulation.risk.measure import RiskMeasure, form_of
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal, RareEvent
@@ -68,22 +65,20 @@ class EventsFound:
 
 
 def find_rare_events(
-    problem: Problem,
+    probe: Probe,
     axes: Axes,
-    point: Array,
     risk: RiskMeasure | None,
     seed: Seed,
-    deadline: Deadline = NEVER,
     target_for: Callable[[float], float] = lambda cost: 0.0,
 ) -> EventsFound:
-    """Find the rare events that matter to the cost of the decision `point`.
+    """Find the rare events that matter to a probe's cost.
 
     `target_for` gives the absolute gap that is sought at a total cost. An event that is negligible
     beside it is left out.
     """
-    if not len(axes) or not (pilot := Pilot(problem, axes, point, seed, deadline)).is_usable:
+    if not len(axes) or not (pilot := Pilot(probe, axes, seed)).is_usable:
         return EventsFound()
-    target = target_for(Functions(problem.first).cost(point)[0] + pilot.median)
+    target = target_for(probe.other_costs + pilot.median)
     least = min(_NEGLIGIBLE, _SHARE_OF_TARGET * target / pilot.spread) if target else _NEGLIGIBLE
     search = _Search(pilot, least)
     if (form := form_of(risk)) is not None and form.weight:

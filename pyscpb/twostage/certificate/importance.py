@@ -8,6 +8,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.errors import listed
 from pyscpb.core.seeds import Purpose
 from pyscpb.recourse.rare_events.axes import RAREST
+from pyscpb.recourse.rare_events.pilot import RecourseProbe
 from pyscpb.recourse.rare_events.search import EventsFound, find_rare_events
 from pyscpb.recourse.sizes import guard_scenarios
 from pyscpb.reformulation.problem import Problem
@@ -32,15 +33,8 @@ def seek_rare_events(context: Context, point: Array) -> bool:
 
     def compute() -> EventsFound:
         context.monitor.show(context.incumbent.samples, "rare events")
-        return find_rare_events(
-            base,
-            known.axes,
-            decision,
-            context.risk,
-            seed,
-            context.deadline,
-            context.gap_test.target_at,
-        )
+        probe = RecourseProbe(base, decision, context.deadline)
+        return find_rare_events(probe, known.axes, context.risk, seed, context.gap_test.target_at)
 
     findings = context.step(
         "rare events", [decision, seed, options.gap, options.absolute_gap], compute

@@ -27,8 +27,8 @@ from pyscpb.runtime.progress import Monitor
 from pyscpb.runtime.workers import Workers
 from pyscpb.solvers.oracle import Failure
 
-# A time limit and Ctrl-C are kept to 2 s or a tenth of the limit. The last estimate may take half of
-# that, which leaves the rest to a solver that is slow to stop.
+# A time limit and Ctrl-C are kept to 2 s or a tenth of the limit. The last estimate may take half
+# of that, which leaves the rest to a solver that is slow to stop.
 _OVERTIME, _OVERTIME_SHARE = 1.0, 0.05
 _WINDING_UP = 0.6  # seconds after Ctrl-C, for a better estimate and a bound
 _PACKAGES = ("pyscpb", "numpy", "scipy", "pyomo", "highspy", "daqp", "piqp", "clarabel", "cyipopt")

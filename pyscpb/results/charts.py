@@ -24,6 +24,8 @@ BAD_CASE = 5  # percent: one scenario in twenty
 
 @dataclass(frozen=True)
 class Curve:
+    """A line through points."""
+
     label: str
     colour: str
     points: tuple[tuple[float, float], ...]
@@ -40,6 +42,8 @@ class Marker:
 
 @dataclass(frozen=True)
 class Band:
+    """A shaded range between two lines."""
+
     label: str
     colour: str
     points: tuple[tuple[float, float, float], ...]  # x, low, high
@@ -47,6 +51,8 @@ class Band:
 
 @dataclass(frozen=True)
 class Chart:
+    """The content of one chart, apart from how it is drawn."""
+
     title: str
     x_label: str
     y_label: str
@@ -60,7 +66,7 @@ class Chart:
 
 
 def convergence(record: Record) -> Chart | None:
-    """None unless the history holds at least two values."""
+    """Return the chart of estimates and bounds over the run, or None with under two values."""
     if record.policy:
         return _converging_bounds(record)
     history = record.history
@@ -90,7 +96,7 @@ def convergence(record: Record) -> Chart | None:
 
 
 def _converging_bounds(record: Record) -> Chart | None:
-    """The first bounds are so far off that they would flatten the rest, and are left out."""
+    """Chart a multistage run, without the first bounds, which would flatten the rest."""
     history, found = record.history, record.objective.mean
     reach = max(abs(found), 2 * (record.absolute_gap or 0.0)) / 2
 
@@ -115,7 +121,7 @@ def _converging_bounds(record: Record) -> Chart | None:
         return None
     caption = "The optimum lies between the simulated policy and the bound."
     if lines[2].points:
-        caption += " The cuts bound only the sample of the laws that the policy is trained on."
+        caption += " The cuts bound only the sample that the policy is trained on."
     return Chart(
         "Convergence",
         "Stages solved in training",
@@ -127,7 +133,7 @@ def _converging_bounds(record: Record) -> Chart | None:
 
 
 def fans(record: Record) -> list[Chart]:
-    """A chart over time for each state and indicator of a policy."""
+    """Return a fan chart over time for each state and indicator of a policy."""
     found = []
     for fan in record.fans:
         rows = [(float(x), row) for x, row in enumerate(fan.quantiles) if digits.finite(*row)]
@@ -153,7 +159,7 @@ def fans(record: Record) -> list[Chart]:
 
 
 def distribution(record: Record) -> Chart | None:
-    """A histogram made from the percentiles; None if they are missing or all the same."""
+    """Return a histogram of the objective, or None if its percentiles are missing or all equal."""
     values = np.sort(np.asarray(record.percentiles, dtype=float))
     if len(values) != 101 or not np.isfinite(values).all() or is_flat(values[0], values[-1]):
         return None
@@ -188,6 +194,7 @@ def distribution(record: Record) -> Chart | None:
 
 
 def is_flat(low: float, high: float) -> bool:
+    """Tell whether two values differ by no more than rounding."""
     return high - low <= FLAT * max(abs(low), abs(high))
 
 

@@ -1,4 +1,4 @@
-"""Numbers for people: as many digits as mean something, and bounds never rounded inwards."""
+"""Formats numbers with as many digits as mean something, and never rounds a bound inwards."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def finite(*values: float) -> bool:
 
 
 def number(value: float, significant: int = VALUE_DIGITS) -> str:
-    """`1,234.57`. Whole digits are all kept."""
+    """Format a number to so many significant digits, as `1,234.57`. Whole digits are all kept."""
     if not finite(value):
         return str(float(value))
     exact = _decimal(value)
@@ -48,7 +48,7 @@ def ends(low: float, high: float) -> tuple[str, str]:
 
 
 def interval(mean: float, low: float, high: float) -> str:
-    """`254,312 ± 9`. The interval shown contains the one given."""
+    """Format a mean and its interval, as `254,312 ± 9`. What is shown contains the interval."""
     if not finite(mean):
         return "unknown" if math.isnan(mean) else number(mean)
     if not finite(low, high):

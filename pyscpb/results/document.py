@@ -25,6 +25,7 @@ _SINCE_VERSION_1: dict[str, Any] = {
 
 
 def write(record: Record) -> bytes:
+    """Return the content of a result's JSON file, in the current format version."""
     data = {"format_version": FORMAT_VERSION, **vars(record)}
     text = json.dumps(tag(data), indent=1, ensure_ascii=False, allow_nan=False)
     # Python's escape for a lone surrogate, which UTF-8 cannot hold, is also JSON's.
@@ -32,7 +33,7 @@ def write(record: Record) -> bytes:
 
 
 def read(path: PathLike) -> dict[str, Any]:
-    """The JSON object in a file."""
+    """Read the JSON object in a file, or raise a `DataError` or a `LimitError` that names it."""
     try:
         if Path(path).stat().st_size > _LARGEST_FILE:
             raise LimitError(f"{path} is larger than the limit of {_LARGEST_FILE // 10**6} MB.")
@@ -49,6 +50,7 @@ def read(path: PathLike) -> dict[str, Any]:
 
 
 def check_version(data: dict[str, Any], path: PathLike) -> None:
+    """Refuse data that has no format version, or a newer one than this release reads."""
     version = data.get("format_version")
     if type(version) is not int or version < 1:
         raise DataError(f"{path} is not a result that pyscpb saved: it has no format_version.")
@@ -60,7 +62,7 @@ def check_version(data: dict[str, Any], path: PathLike) -> None:
 
 
 def fields(data: dict[str, Any], path: PathLike) -> dict[str, Any]:
-    """The checked fields of the record that `data` holds."""
+    """Check a stored result of any format version, and return the fields of its `Record`."""
     from pyscpb.results.schema import checked_record
 
     check_version(data, path)

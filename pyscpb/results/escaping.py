@@ -33,17 +33,18 @@ def printable(text: str) -> str:
 
 
 def like_formula(text: str) -> bool:
+    """Tell whether a spreadsheet would read this text as a formula."""
     return re.match(_FORMULA, text) is not None
 
 
 def to_cell(text: str) -> str:
-    """`text` for a cell that is marked as text."""
+    """Escape text for a spreadsheet cell that is marked as text."""
     cell = re.sub(_FRAGILE, _escape, text)
     return f"'{cell}" if re.match(f"'+{_FORMULA}", cell) else cell
 
 
 def to_field(text: str) -> str:
-    """`text` for a CSV file, where only a leading apostrophe keeps a formula from running."""
+    """Escape text for a CSV file, where only a leading apostrophe keeps a formula from running."""
     cell = to_cell(text)
     return f"'{cell}" if like_formula(cell) else cell
 
@@ -55,21 +56,25 @@ def from_cell(cell: str) -> str:
 
 
 def escape(text: str) -> str:
+    """Escape text for HTML."""
     return html.escape(printable(text))
 
 
 def tag(name: str, text: str, style: str = "") -> str:
+    """Return an HTML element of the class `style` around text, which is escaped."""
     opening = f'{name} class="{style}"' if style else name
     return f"<{opening}>{escape(text)}</{name}>"
 
 
 def section(title: str, parts: list[str], style: str = "") -> str:
+    """Return an HTML section around parts that are HTML already, or nothing if there are none."""
     if not parts:
         return ""
     return "\n".join([f'<section class="{style}">', tag("h2", title), *parts, "</section>"])
 
 
 def folded(title: str, content: str, style: str = "") -> str:
+    """Return HTML that shows `content` only when its title is clicked."""
     return f'<details class="{style}">{tag("summary", title)}{content}</details>'
 
 

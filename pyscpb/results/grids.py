@@ -37,12 +37,16 @@ class _Grid:
 
 
 class DecisionWriter:
-    """Writes one variable after another. Rows that are folded away end when the room does."""
+    """Writes a decision as HTML, one variable after another.
+
+    Rows past the limit on the page's size are left out, and counted in a last line.
+    """
 
     def __init__(self, record: Record) -> None:
         self._record, self._room, self._left_out = record, _ROOM, 0
 
     def parts(self) -> list[str]:
+        """Return the HTML fragments of the whole decision."""
         record = self._record
         scalars, indexed = table.by_variable(record)
         # Scalars may be in different units, so bars would compare what cannot be compared.
@@ -78,7 +82,7 @@ class DecisionWriter:
         )
 
     def _list(self, rows: list[tuple[str, float]], full_bar: float) -> str:
-        """A long one shows its first values that are not zero, and folds the others away."""
+        """List values. A long list shows its first nonzero ones, and folds the others away."""
         if len(rows) <= wording.SHOWN:
             return _wrapped(_listed(name, value, full_bar) for name, value in rows)
         used, zeros = [row for row in rows if row[1]], [row for row in rows if not row[1]]
@@ -152,7 +156,10 @@ class DecisionWriter:
 
 
 def _grid_of(record: Record, group: table.Group) -> _Grid | None:
-    """Time runs across if an index looks like it, and otherwise the last part that fits does."""
+    """Lay a variable out as a table, or return None if a list suits it better.
+
+    Time runs across if a part of the index looks like it, and otherwise the last part that fits.
+    """
     indices = [element.index for element, _ in group]
     width = len(indices[0])
     if len(set(map(len, indices))) > 1 or len(
@@ -234,6 +241,7 @@ def _listed(name: str, value: float, full_bar: float) -> str:
 
 
 def bar(value: float, full: float) -> str:
+    """Return a table cell with a bar, whose length is the value's share of `full`."""
     if not full or not value or not math.isfinite(value):
         return '<td class="bar"></td>'
     sign = ' class="negative"' if value < 0 else ""

@@ -63,6 +63,7 @@ def without_noise(record: Record) -> Record:
 
 
 def denoised_estimate(estimate: Estimate, size: float) -> Estimate:
+    """Return the estimate with 0 for what is only rounding among numbers of this size."""
     mean, low, high = (
         denoised(value, size) for value in (estimate.mean, estimate.low, estimate.high)
     )
@@ -75,7 +76,7 @@ def largest(values: Iterable[float]) -> float:
 
 
 def _decision(record: Record, least_size: float) -> dict[str, float]:
-    """Hold each element against the largest of its variable."""
+    """Return the decision without noise, judged by the largest element of each variable."""
     pairs = entries(record)
     values: dict[str, list[float]] = defaultdict(list)
     for element, value in pairs:

@@ -16,13 +16,69 @@ _SHOWN_OF_EACH = 8  # component's binding rows
 _MOST_ROWS = 2000  # of any of these tables
 _STAGES = {"first stage": "Decided now", "second stage": "Depends on the scenario"}
 
-
 # The page has no script and fetches nothing, and tells the browser so.
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
+def write(record: Record) -> bytes:
+    """Return the content of the HTML report."""
+    record = without_noise(record)
+    style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    versions = ", ".join(f"{name} {version}" for name, version in record.versions.items())
+    decision = DecisionWriter(record).parts()
+    parts = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        tag("title", f"Decision report: {wording.subject(record)} {wording.amount(record)}"),
+        f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
+        '<div class="kicker">Decision report</div>',
+        tag("h1", wording.opening(record)[0]),
+        _cards(record),
+        section("Keep in mind", [tag("p", line) for line in wording.remarks(record)], "caution"),
+        section(f"The parts of the expected {wording.noun(record)}", breakdown(record)),
+        section("The decision now", decision) if record.policy else "",
+        *map(_chart, charts.fans(record)),
+        section("Indicators", indicators(record)),
+        section("Service levels and risk limits", limits(record)),
+        "" if record.policy else section("The decision", decision),
+        section("What holds the decision back", binding(record)),
+        section("What this means", [tag("p", line) for line in _explanation(record)]),
+        _chart(charts.distribution(record)),
+        _chart(charts.convergence(record)),
+        f"<footer>{tag('p', wording.outcome(record))}{tag('p', versions)}</footer>",
+        "</main>\n</body>\n</html>\n",
+    ]
+    return "\n".join(part for part in parts if part).encode()
+
+
+def notebook_view(record: Record) -> str:
+    """Return a short HTML view. It has no style sheet, which would restyle the whole notebook."""
+    rows, rest = wording.excerpt(record)
+    cells = "".join(
+        f'<tr><td style="text-align:left">{escape(name)}</td>{tag("td", value)}</tr>'
+        for name, value in rows
+    )
+    lines = [
+        line
+        for line in (
+            rest,
+            *wording.figure_lines(record),
+            *wording.constraint_lines(record),
+            *wording.remarks(record),
+        )
+        if line
+    ]
+    return (
+        # The classes keep MathJax away from names with dollar signs.
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p>{tag('strong', wording.headline(record))}<br>{escape(wording.outcome(record))}</p>"
+        f"<table>{cells}</table>{''.join(tag('p', line) for line in lines)}</div>"
+    )
+
+
 def breakdown(record: Record) -> list[str]:
-    """A stage that is all of the objective tells nothing."""
+    """Return the tables of the objective by part, and by stage unless one stage is all of it."""
     parts = []
     if record.parts:
         parts.append(_shares([(label(record, name), each) for name, each in record.parts.items()]))
@@ -49,6 +105,7 @@ def _shares(rows: list[tuple[str, Estimate]]) -> str:
 
 
 def indicators(record: Record) -> list[str]:
+    """Return the table of the indicators' means."""
     lines = [
         _row(label(record, name, _component(name)), wording.amount_of(each))
         for name, each in list(record.indicators.items())[:_MOST_ROWS]
@@ -62,6 +119,7 @@ def indicators(record: Record) -> list[str]:
 
 
 def limits(record: Record) -> list[str]:
+    """Return the table of service levels and risk limits, with their multipliers."""
     lines = [
         _row(label(record, name, _component(name)), f"{measure} {reached}", limit, price)
         for name, measure, reached, limit, price in wording.constraint_rows(record)[:_MOST_ROWS]
@@ -73,18 +131,21 @@ def limits(record: Record) -> list[str]:
 
 
 def binding(record: Record) -> list[str]:
-    """Show each component's dearest rows. Those of different components have different units."""
+    """Return the table of binding first-stage rows, with each component's largest duals first.
+
+    Duals of different components have different units, and are not compared.
+    """
     groups: dict[str, list[tuple[str, float]]] = {}
-    for name, price in record.duals.items():
-        if price and math.isfinite(price):
-            groups.setdefault(_component(name), []).append((name, price))
+    for name, dual in record.duals.items():
+        if dual and math.isfinite(dual):
+            groups.setdefault(_component(name), []).append((name, dual))
     shown: list[str] = []
     rest: list[str] = []
     for component, rows in groups.items():
-        for place, (name, price) in enumerate(
+        for place, (name, dual) in enumerate(
             sorted(rows, key=lambda row: -abs(row[1]))[:_MOST_ROWS]
         ):
-            line = _row(label(record, name, component), digits.number(price, 3))
+            line = _row(label(record, name, component), digits.number(dual, 3))
             (shown if place < _SHOWN_OF_EACH and len(shown) < wording.SHOWN else rest).append(line)
     return (
         [*_tables(_head("Constraint", "Price"), shown, rest[:_MOST_ROWS]), _meaning(record)]
@@ -121,62 +182,6 @@ def _tables(head: str, shown: list[str], rest: list[str]) -> list[str]:
 def _component(name: str) -> str:
     return (
         re.sub(r"\[.*?\](?=\.|$| \()", "", name).removesuffix(" (lower)").removesuffix(" (upper)")
-    )
-
-
-def write(record: Record) -> bytes:
-    record = without_noise(record)
-    style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
-    versions = ", ".join(f"{name} {version}" for name, version in record.versions.items())
-    decision = DecisionWriter(record).parts()
-    parts = [
-        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        tag("title", f"Decision report: {wording.subject(record)} {wording.amount(record)}"),
-        f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
-        '<div class="kicker">Decision report</div>',
-        tag("h1", wording.opening(record)[0]),
-        _cards(record),
-        section("Keep in mind", [tag("p", line) for line in wording.remarks(record)], "caution"),
-        section(f"The parts of the expected {wording.noun(record)}", breakdown(record)),
-        section("The decision now", decision) if record.policy else "",
-        *map(_chart, charts.fans(record)),
-        section("Indicators", indicators(record)),
-        section("Service levels and risk limits", limits(record)),
-        "" if record.policy else section("The decision", decision),
-        section("What holds the decision back", binding(record)),
-        section("What this means", [tag("p", line) for line in _explanation(record)]),
-        _chart(charts.distribution(record)),
-        _chart(charts.convergence(record)),
-        f"<footer>{tag('p', wording.outcome(record))}{tag('p', versions)}</footer>",
-        "</main>\n</body>\n</html>\n",
-    ]
-    return "\n".join(part for part in parts if part).encode()
-
-
-def notebook_view(record: Record) -> str:
-    """A fragment without a style sheet, which would restyle the whole notebook."""
-    rows, rest = wording.excerpt(record)
-    cells = "".join(
-        f'<tr><td style="text-align:left">{escape(name)}</td>{tag("td", value)}</tr>'
-        for name, value in rows
-    )
-    lines = [
-        line
-        for line in (
-            rest,
-            *wording.figure_lines(record),
-            *wording.constraint_lines(record),
-            *wording.remarks(record),
-        )
-        if line
-    ]
-    return (
-        # The classes keep MathJax away from names with dollar signs.
-        '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p>{tag('strong', wording.headline(record))}<br>{escape(wording.outcome(record))}</p>"
-        f"<table>{cells}</table>{''.join(tag('p', line) for line in lines)}</div>"
     )
 
 

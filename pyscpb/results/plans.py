@@ -17,7 +17,7 @@ _Header = tuple[int, int, int]  # its row, and the columns of the names and of t
 
 
 def load_plan(path: PathLike) -> dict[str, float]:
-    """The value of each name in a .json, .csv or .xlsx file."""
+    """Read a first-stage decision, as a value for each name, from a .json, .csv or .xlsx file."""
     suffix = checked_path(path).suffix.lower()
     if suffix not in (".json", ".csv", ".xlsx"):
         raise DataError(f"Cannot read a decision from {path}: give a .json, .csv or .xlsx file.")

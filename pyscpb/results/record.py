@@ -48,7 +48,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Progress:
-    """One line of a run's history, in the user's own sense.
+    """One line of a run's history. Its values are costs or profits, as in the user's model.
 
     `estimate` is the objective of the best decision so far, on the sample that the phase works
     with. `bound` is a confidence bound on the optimum, once there is one.
@@ -65,8 +65,9 @@ class Progress:
 class ConstraintLevel:
     """How a decision meets an expectation, CVaR or chance constraint.
 
-    `estimate` is the mean or the CVaR of the row, or the probability that the rows hold. `price`
-    is the rate at which the optimal objective changes with the `limit`, where there is such a rate.
+    `estimate` is the mean or the CVaR of the row, or the probability that the rows hold. `price` is
+    the constraint's Lagrange multiplier: the derivative of the optimal objective in the `limit`, or
+    None where there is none.
     """
 
     estimate: Estimate
@@ -130,8 +131,8 @@ class Record:
     constraints: dict[str, ConstraintLevel] = field(default_factory=dict)
     # What the second stage must know to keep those constraints, as JSON data.
     multipliers: dict[str, Any] = field(default_factory=dict)
-    # The rates at which the optimal objective changes with the side of each first-stage row, and
-    # with each variable's bound. Both are empty where they were not found.
+    # The derivatives of the optimal objective in the right-hand side of each first-stage row, and
+    # in each variable's bound. Both are empty where they were not found.
     duals: dict[str, float] = field(default_factory=dict)
     reduced_costs: dict[str, float] = field(default_factory=dict)
     # The mean objective by stage and by its named Expressions, and the means that the user named.
@@ -145,7 +146,10 @@ class Record:
 
 
 def entries(record: Record) -> list[tuple[Element, float]]:
-    """The decision by element. A name that `variables` lacks stands for a scalar."""
+    """Return each element of the decision with its value.
+
+    A name that `variables` lacks stands for a scalar.
+    """
     known = {element.name: element for element in record.variables}
     return [
         (known.get(name) or Element(name, name), float(value))

@@ -14,6 +14,10 @@ from pyscpb.results import document, figure, page, table, wording, workbook
 from pyscpb.results.noise import without_noise
 from pyscpb.results.record import Record, entries, set_names
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
 Writer = Callable[[Record], bytes]
 
 WRITERS: dict[str, Writer] = {
@@ -24,20 +28,77 @@ WRITERS: dict[str, Writer] = {
 }
 
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from pandas import DataFrame
+@dataclass(frozen=True, repr=False)
+class Result(Record):
+    """A decision, its objective on fresh scenarios, and how far from optimal it can be.
+
+    `gap` is `absolute_gap` over the smallest magnitude in the objective's interval, and None if
+    that interval holds 0. Both are upper bounds at the confidence `objective.confidence`.
+    """
+
+    def save(self, path: PathLike) -> None:
+        """Write a .json, .csv, .xlsx or .html file, whole or not at all."""
+        writer = _writer_for(path)
+        with writing(path):  # libraries use temporary files of their own
+            content = writer(self)
+        write_atomically(path, content)
+
+    def to_frame(self) -> DataFrame:
+        """The decision with the columns name, value, variable, index_1, index_2 and so on.
+
+        The parts of the indices follow once more, under the names of their sets.
+        """
+        return table.frame(self)
+
+    def plot(self) -> Figure:
+        """A Matplotlib figure of the decision, the convergence and the objective's distribution."""
+        return figure.draw(without_noise(self))
+
+    def __getitem__(self, variable: Any) -> Any:
+        """The value of a first-stage variable, or a pandas Series of them if it is indexed."""
+        return values_of(self, variable)
+
+    def __contains__(self, variable: Any) -> bool:
+        name = getattr(variable, "name", variable)
+        return any(name in (each.name, each.component) for each, _ in entries(self))
+
+    __iter__ = None  # or Python would iterate by subscripts
+
+    def __str__(self) -> str:
+        return wording.text(without_noise(self))
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status}: {wording.headline(without_noise(self))}>"
+
+    def _repr_html_(self) -> str:
+        return page.notebook_view(without_noise(self))
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a result that `Result.save` wrote as JSON."""
+    if checked_path(path).suffix.lower() in WRITERS.keys() - {".json"}:
+        raise DataError(f"Cannot load a result from {path}: only a .json file holds all of it.")
+    return Result(**document.fields(document.read(path), path))
+
+
+def check_output(path: PathLike) -> None:
+    """Fail now if `Result.save(path)` would fail for its suffix or its place."""
+    _writer_for(path)
+    check_writable(path)
 
 
 class UnknownVariable(ModelError, KeyError):
-    """It is a KeyError too, as any other subscript would raise."""
+    """`result[key]` names no first-stage variable. It is a `KeyError` too."""
 
     def __str__(self) -> str:
         return str(self.args[0])
 
 
 def values_of(record: Record, key: Any) -> Any:
-    """`key` is a name, or a Pyomo variable, an element of one, a Reference or a slice."""
+    """Look up a first-stage variable's value, or a Series of them if it is indexed.
+
+    `key` is a name, or a Pyomo variable, an element of one, a Reference or a slice.
+    """
     if isinstance(key, str) and key in record.decision:
         return record.decision[key]
     if not isinstance(key, str) and not _is_slice(key) and not _is_indexed(key):
@@ -112,71 +173,9 @@ def _unknown(record: Record, key: Any) -> Any:
     )
 
 
-def save(record: Record, path: PathLike) -> None:
-    writer = writer_for(path)
-    with writing(path):  # libraries use temporary files of their own
-        content = writer(record)
-    write_atomically(path, content)
-
-
-def writer_for(path: PathLike) -> Writer:
+def _writer_for(path: PathLike) -> Writer:
+    """Return the function that writes the format that the path's suffix names."""
     writer = WRITERS.get(checked_path(path).suffix.lower())
     if writer is None:
         raise DataError(f"Cannot write {path}: the name must end in one of {', '.join(WRITERS)}.")
     return writer
-
-
-@dataclass(frozen=True, repr=False)
-class Result(Record):
-    """A decision, its objective on fresh scenarios, and how far from optimal it can be.
-
-    `gap` is `absolute_gap` over the smallest magnitude in the objective's interval, and None if
-    that interval holds 0. Both are upper bounds at the confidence `objective.confidence`.
-    """
-
-    def save(self, path: PathLike) -> None:
-        """Write a .json, .csv, .xlsx or .html file, whole or not at all."""
-        save(self, path)
-
-    def to_frame(self) -> DataFrame:
-        """The decision with the columns name, value, variable, index_1, index_2 and so on.
-
-        The parts of the indices follow once more, under the names of their sets.
-        """
-        return table.frame(self)
-
-    def plot(self) -> Figure:
-        """A Matplotlib figure of the decision, the convergence and the objective's distribution."""
-        return figure.draw(without_noise(self))
-
-    def __getitem__(self, variable: Any) -> Any:
-        """The value of a first-stage variable, or a pandas Series of them if it is indexed."""
-        return values_of(self, variable)
-
-    def __contains__(self, variable: Any) -> bool:
-        name = getattr(variable, "name", variable)
-        return any(name in (each.name, each.component) for each, _ in entries(self))
-
-    __iter__ = None  # or Python would iterate by subscripts
-
-    def __str__(self) -> str:
-        return wording.text(without_noise(self))
-
-    def __repr__(self) -> str:
-        return f"<Result {self.status}: {wording.headline(without_noise(self))}>"
-
-    def _repr_html_(self) -> str:
-        return page.notebook_view(without_noise(self))
-
-
-def load_result(path: PathLike) -> Result:
-    """Read a result that `Result.save` wrote as JSON."""
-    if checked_path(path).suffix.lower() in WRITERS.keys() - {".json"}:
-        raise DataError(f"Cannot load a result from {path}: only a .json file holds all of it.")
-    return Result(**document.fields(document.read(path), path))
-
-
-def check_output(path: PathLike) -> None:
-    """Fail now if `Result.save(path)` would fail for its suffix or its place."""
-    writer_for(path)
-    check_writable(path)

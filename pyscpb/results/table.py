@@ -20,11 +20,13 @@ Group = list[tuple[Element, float]]
 
 
 def index_columns(group: Group) -> list[str]:
+    """Return the headings index_1, index_2 and so on, for the longest index in a group."""
     width = max((len(element.index) for element, _ in group), default=0)
     return [f"index_{position + 1}" for position in range(width)]
 
 
 def padded(element: Element, width: int) -> list[Any]:
+    """Return an element's index, filled up with None to `width` parts."""
     return [*element.index, *[None] * (width - len(element.index))]
 
 
@@ -39,7 +41,10 @@ def by_variable(record: Record) -> tuple[Group, dict[str, Group]]:
 
 
 def by_set(record: Record, group: Group, taken: list[str]) -> tuple[list[str], list[list[Any]]]:
-    """A column for each named set, and each element's labels in them. No heading repeats."""
+    """Return a heading for each named set, and each element's labels under those.
+
+    No heading repeats, or is one of those `taken`.
+    """
     places: dict[tuple[str, int], int] = {}
     columns: dict[tuple[str, int], list[tuple[int, int]]] = {}
     for element, _ in group:
@@ -64,6 +69,7 @@ def by_set(record: Record, group: Group, taken: list[str]) -> tuple[list[str], l
 
 
 def frame(record: Record) -> DataFrame:
+    """Return the DataFrame of `Result.to_frame`."""
     import pandas
 
     header, rows = _table(record)
@@ -79,6 +85,7 @@ def frame(record: Record) -> DataFrame:
 
 
 def write_csv(record: Record) -> bytes:
+    """Return the content of a CSV file with a row for each element of the decision."""
     header, rows = _table(record)
     file = io.StringIO()
     csv.writer(file).writerow(header)

@@ -44,11 +44,12 @@ def subject(record: Record) -> str:
 
 
 def answer(record: Record) -> str:
-    """What the run was to find."""
+    """Return the word for what the run found: "decision" or "policy"."""
     return "policy" if record.policy else "decision"
 
 
 def amount(record: Record) -> str:
+    """Return the objective with its interval, as text."""
     return digits.interval(record.objective.mean, record.objective.low, record.objective.high)
 
 
@@ -57,6 +58,7 @@ def confidence(record: Record) -> str:
 
 
 def is_exact(record: Record) -> bool:
+    """Tell whether the problem was solved to optimality, within the solvers' tolerances."""
     return record.status == "optimal" and (record.gap or 0.0) <= ROUNDING_GAP
 
 
@@ -65,6 +67,7 @@ def is_cut_short(record: Record) -> bool:
 
 
 def is_conditional(record: Record) -> bool:
+    """Tell whether the figures count only the scenarios that are feasible."""
     return record.infeasibility is not None or record.objective.infeasible > 0
 
 
@@ -84,11 +87,12 @@ def distance(record: Record) -> str | None:
 
 
 def is_uncovered(record: Record) -> bool:
+    """Tell whether a tail of some distribution leaves every decision infeasible."""
     return isinstance(record.details.get(UNCOVERED), str)
 
 
 def warning(record: Record) -> str | None:
-    """What comes before all figures, since it makes the decision unfit for use."""
+    """Return the sentence that says why the decision is unfit for use, if it is."""
     if is_uncovered(record):
         return _one_line(record.details[UNCOVERED])
     faults = []
@@ -132,6 +136,7 @@ def _figures(record: Record) -> str:
 
 
 def ending(record: Record) -> str:
+    """Return the status in words."""
     if is_uncovered(record) and record.status == "finished":
         return "Ended without a gap"
     return OUTCOMES[record.status]
@@ -205,16 +210,16 @@ def _risk_remark(record: Record) -> str:
 
 
 def amount_of(estimate: Estimate) -> str:
-    """A figure beside the objective, whose digits past the sixth tell a reader nothing."""
+    """Format an estimate, without its interval if that is within the solvers' tolerances."""
     if estimate.high - estimate.low <= ROUNDING_GAP * abs(estimate.mean):
         return digits.number(estimate.mean)
     return digits.interval(estimate.mean, estimate.low, estimate.high)
 
 
 def constraint_rows(record: Record) -> list[tuple[str, str, str, str, str]]:
-    """Each constraint's name, measure, level reached, limit and price.
+    """Return each constraint's name, measure, level reached, limit and multiplier, as text.
 
-    Those with a price come first.
+    Those with a nonzero multiplier come first.
     """
     rows = []
     for name, each in sorted(record.constraints.items(), key=lambda pair: not pair[1].price):
@@ -234,6 +239,7 @@ def constraint_rows(record: Record) -> list[tuple[str, str, str, str, str]]:
 
 
 def constraint_lines(record: Record) -> list[str]:
+    """Return a line of text for each of the first few constraints."""
     rows = constraint_rows(record)
     lines = [
         f"Constraint {name}: {measure} {reached}, limit {limit}, price {price}"
@@ -275,7 +281,7 @@ def _by_variable(record: Record) -> tuple[list[tuple[str, str]], str]:
 
 
 def summary_of(values: list[float]) -> str:
-    """`1,200 values, 310 not zero: 0.5 to 71, total 23,456`."""
+    """Sum up a variable in a line, as in `1,200 values, 310 not zero: 0.5 to 71, total 23,456`."""
     used = [value for value in values if value]
     if len(values) == 1:
         return digits.number(values[0])

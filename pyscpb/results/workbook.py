@@ -28,6 +28,7 @@ COLUMN_WIDTHS = (14, 60)  # in characters: room for a number, and no wider than 
 
 
 def write(record: Record) -> bytes:
+    """Return the content of a result's xlsx file."""
     from openpyxl import Workbook
     from openpyxl.writer.excel import ExcelWriter
 
@@ -113,14 +114,17 @@ def _write_summary(sheet: Any, record: Record) -> None:
 
 
 def _further_sheets(record: Record) -> list[tuple[str, list[list[Any]]]]:
-    """No heading here is `name` or `value`, so a decision that is read back passes them over."""
+    """Return the sheets of the breakdown and the duals.
+
+    No heading here is `name` or `value`, so `load_plan` passes them over.
+    """
     groups = {"stage": record.stages, "part": record.parts, "indicator": record.indicators}
     means = [
         [kind, name, each.mean, each.low, each.high]
         for kind, group in groups.items()
         for name, each in group.items()
     ]
-    prices = [[name, price] for name, price in record.duals.items() if price][: MAX_ROWS - 1]
+    duals = [[name, dual] for name, dual in record.duals.items() if dual][: MAX_ROWS - 1]
     sheets: list[tuple[str, list[list[Any]]]] = [
         (
             "Breakdown",
@@ -128,7 +132,7 @@ def _further_sheets(record: Record) -> list[tuple[str, list[list[Any]]]]:
             if record.parts or record.indicators
             else [],
         ),
-        ("Binding constraints", [["constraint", "shadow price"], *prices] if prices else []),
+        ("Binding constraints", [["constraint", "shadow price"], *duals] if duals else []),
     ]
     return [sheet for sheet in sheets if sheet[1]]
 

@@ -1,1 +1,1 @@
-"""Tables as people save them: cells, numbers and the names of columns."""
+"""Reads tables of data as people save them: CSV, xlsx, arrays and pandas, in wide or long form."""

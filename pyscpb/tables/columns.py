@@ -25,7 +25,10 @@ _DATE = re.compile(
 
 @dataclass(frozen=True)
 class Wanted:
-    """A column for each of `elements`, and after those the one headed `weights`, if any."""
+    """The columns that are to be read from a table, and how to find them.
+
+    There is one for each of `elements`, and after those the one headed `weights`, if any.
+    """
 
     elements: Sequence[Element]
     headings: Sequence[object] | None = None  # the user's choice, one for each element
@@ -39,13 +42,18 @@ class Wanted:
         return Matcher([*self.elements, *named] if self.headings is None else named)
 
     def by_name(self, labels: Sequence[object]) -> list[int] | None:
+        """Return the wanted columns' positions among these headings, or None if in doubt."""
         found = self.matcher.candidates(labels)
         if self.matcher.problem(labels, found, "column"):
             return None
         return [position for (position,) in found]
 
     def under(self, labels: Sequence[object], numeric: Sequence[int], place: str) -> list[int]:
-        """The columns by name. A single value may also take the only `numeric` column."""
+        """Return the positions of the wanted columns among these headings, or raise `DataError`.
+
+        A single element may also take the only `numeric` column, whatever its heading. `place`
+        names the table in messages.
+        """
         columns = self.by_name(labels)
         found = self.matcher.candidates(labels)
         if columns is None and len(self.elements) == 1 and self.headings is None and not found[0]:
@@ -70,7 +78,7 @@ class Wanted:
         return columns
 
     def by_position(self, numeric: Sequence[int], place: str) -> list[int]:
-        """The columns of a table that has no headings."""
+        """Return the numeric columns of a table without headings, if each element has one."""
         if self.weights is not None or self.headings is not None:
             raise DataError(f"{place} has no headings, so a column cannot be chosen by its name.")
         if len(numeric) != len(self.elements):

@@ -80,7 +80,7 @@ def clock_of(label: object) -> dt.timedelta | None:
 
 @dataclass(frozen=True)
 class Timestamps:
-    """What some cells say as points in time."""
+    """A column of cells, read as points in time."""
 
     local: Any  # a DatetimeIndex of the times on the wall, with NaT for a cell that is no date
     offsets: Any  # a TimedeltaIndex of their offsets from UTC, which are 0 unless they are stated

@@ -1,4 +1,4 @@
-"""CSV files, Markdown tables and their relatives, whatever the delimiter."""
+"""Reads delimited text: CSV files and Markdown tables, in any common delimiter and encoding."""
 
 from __future__ import annotations
 
@@ -14,8 +14,6 @@ from pyscpb.tables.sheet import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, Cell, Sheet
 
 _FENCE = re.compile(r"(?<![^\r\n])[ \t]*(?:`{3,}|~{3,})[ \t]*(?:[A-Za-z]+[ \t]*)?(?![^\r\n])")
 _RULE = re.compile(r":?-+:?")
-
-
 _ENCODINGS = ("utf_16", "utf_8", "cp1252", "latin_1")
 _WIDE_ENCODINGS = ("utf_32", "utf_16", "utf_16_le", "utf_16_be")  # whose digits have zero bytes
 _DELIMITERS = "\t;|,"  # in the order that settles a tie: a comma has other uses
@@ -31,7 +29,7 @@ _INVISIBLE = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff"
 
 
 def without_fences(text: str) -> str:
-    """The text with empty lines for its fences, so that every row keeps its number.
+    """Replace Markdown's code fences by empty lines, so that every row keeps its number.
 
     The lines outside a fence stay, since they may be scenarios too.
     """
@@ -43,7 +41,7 @@ def without_fences(text: str) -> str:
 
 
 def is_rule(sheet: Sheet, row: int, head: int) -> bool:
-    """Whether the row is the `|---|---|` under the headings, and not one of missing values."""
+    """Whether the row is Markdown's `|---|---|` under the headings, and not missing values."""
     if sheet.delimiter != "|" or row != head + 1:
         return False
     cells = sheet.rows[row]
@@ -56,6 +54,7 @@ def is_rule(sheet: Sheet, row: int, head: int) -> bool:
 
 
 def read_text(path: str, content: bytes, delimiter: str | None, encoding: str | None) -> Sheet:
+    """Split a text file into cells. A `delimiter` or an `encoding` of None is detected."""
     if delimiter is not None and (
         not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'
     ):
@@ -154,7 +153,7 @@ def _rows(path: str, text: str, delimiter: str | None) -> list[list[Cell]]:
 
 
 def _check_quotes(lines: list[str], delimiter: str | None, width: int) -> None:
-    """A stray quotation mark would swallow the rows up to the next one."""
+    """Raise `csv.Error` if a stray quotation mark has joined several rows into one cell."""
     next(_records(lines, delimiter, strict=True))
     split = (line.split(delimiter or "\0") for line in lines)
     like_rows = (cells for cells in split if len(cells) >= width and any(map(is_number, cells)))

@@ -27,7 +27,10 @@ _SUSPICIOUS_TERMS, _TELLING_TERMS = 3, 8  # a sum of so many rows may be, and is
 
 
 def numbers_in(sheet: Sheet, layout: SheetLayout, decimal: str | None) -> tuple[Array, Where]:
-    """The values, and the function that says where the one at (row, column) is in the sheet."""
+    """Read a sheet's scenarios as numbers, leaving out rows of totals and averages.
+
+    Also return the function that says where the value at a row and a column is in the sheet.
+    """
     columns = layout.columns
     marked = _marked_rows(sheet, layout)
     dated = {column for column in set(marked.values()) if _is_dated(sheet, layout, column, marked)}

@@ -22,14 +22,12 @@ _KNOWN = re.compile(rf"(?:in )?{_SYMBOL}(?:(?: ?/ ?| per ){_SYMBOL}){{0,2}}")
 _DATE_FORMAT = re.compile(r"(?i:[dmyh]{2,4}(?:[-./: ][dmyhs]{2,4}){1,5})")
 _BRACKETED = re.compile(r"[(\[](.+)[)\]]")
 _NO_UNIT = (None, "-")  # as under a ratio
-
-
 _TOP = 100  # filled rows among which the headings are sought, and by which columns are judged
 _NOTE = re.compile(r"#|\*|[^\W\d][^:]*:|[^\W\d]\S* \S+ \S")  # a remark, "Source: ..." or a sentence
 
 
 def holds_units(sheet: Sheet, row: int, columns: list[int], numeric: list[int]) -> bool:
-    """Whether to leave out the row under the headings, with a warning if it could be a scenario.
+    """Tell whether the row under the headings holds units, and warn if that is in doubt.
 
     `columns` are those to be read, and `numeric` all that have numbers further down.
     """
@@ -88,15 +86,17 @@ class SheetLayout:
 
 
 def has_headings(sheet: Sheet, wanted: Wanted) -> bool:
+    """Tell whether a row near the top of the sheet names every wanted column."""
     return any(wanted.by_name(sheet.rows[row]) for row in top_rows(sheet))
 
 
 def layout_of(
     sheet: Sheet, wanted: Wanted, header: bool | None, ragged: bool = False
 ) -> SheetLayout:
-    """`header` says whether the sheet has headings; None leaves that to be worked out.
+    """Find a sheet's rows of data and its wanted columns, among titles, units and footnotes.
 
-    With `ragged`, a row may end before its last values.
+    `header` says whether the sheet has headings, and None leaves that to be detected. With
+    `ragged`, a row may end before its last values.
     """
     top = top_rows(sheet)
     if not top:
@@ -149,6 +149,7 @@ def _filled(cells: list[Cell]) -> int:
 
 
 def top_rows(sheet: Sheet) -> list[int]:
+    """Return the positions of the first rows that are not empty, where headings are sought."""
     return list(itertools.islice((r for r, cells in enumerate(sheet.rows) if _filled(cells)), _TOP))
 
 
@@ -207,7 +208,7 @@ def _doubtful_header(sheet: Sheet, row: int) -> DataError:
 
 
 def _check_not_numbered(sheet: Sheet, rows: list[int]) -> None:
-    """Headings such as 0, 1, 2 that fit no index must not pass for a scenario."""
+    """Refuse a first row such as 0, 1, 2, which may be headings that fit no index."""
     cells = sheet.rows[rows[0]]
     labels = [_value(cell) for cell in cells if is_number(cell)]
     counting = all(b == a + 1 for a, b in itertools.pairwise(labels))
@@ -256,7 +257,7 @@ def _is_header(sheet: Sheet, row: int, start: int, wanted: Wanted) -> bool:
 
 
 def _check_single_header(sheet: Sheet, head: int) -> None:
-    """Words such as `Monday, closed` pass for headings when the true ones name no element."""
+    """Warn of a second row of headings, which may be a scenario such as `Monday, closed`."""
     if head and _filled(sheet.rows[head - 1]) >= _filled(sheet.rows[head]) > 1:
         warn(
             f"{sheet.where(head)} has no numbers, and is read as a second row of headings. "
@@ -307,14 +308,14 @@ def _check_skipped(sheet: Sheet, rows: list[int], columns: list[int]) -> None:
 
 
 def _check_gaps(sheet: Sheet, rows: list[int]) -> None:
-    """In a single column, an empty row and a missing value look alike."""
+    """Warn of an empty row in a single column, where it may be a missing value."""
     gaps = [row + 1 for row in rows[:-1] if not _filled(sheet.rows[row + 1])]
     if 0 < len(gaps) < len(rows) - 1 and all(_filled(sheet.rows[row]) == 1 for row in rows):
         warn(f"{sheet.where(gaps[0])} is empty and is left out. If a value is missing, fill it in.")
 
 
 def _check_widths(sheet: Sheet, rows: list[int], model: int, numeric: list[int]) -> None:
-    """A delimiter too many or too few in a text file moves numbers under the wrong heading."""
+    """Refuse a text row with a delimiter too many or too few, which would shift its numbers."""
     expected = sheet.rows[model]
     width = max(column for column, cell in enumerate(expected) if cell is not None) + 1
     if model == rows[0]:

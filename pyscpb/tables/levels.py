@@ -20,9 +20,10 @@ Arrangement = tuple[Order, tuple[str, ...], Data]  # the levels' names, their se
 
 
 def arrangements(data: Data, elements: Sequence[Element], has_steps: bool) -> list[Arrangement]:
-    """Return the table with plain headings, for each order of its levels that names every element.
+    """List the ways in which a table's levels of headings can spell the elements' indices.
 
-    The levels' own order comes first. With `has_steps`, one part of the index has no level.
+    Each comes with the table under plain headings, and the levels' own order comes first. With
+    `has_steps`, timestamps fill one part of the index, which therefore has no level.
     """
     width, found = len(elements[0].index), []
     if width - has_steps < 2 or any(len(element.index) != width for element in elements):

@@ -22,7 +22,11 @@ from pyscpb.tables.sheet import Sheet, quoted
 
 @dataclass(frozen=True)
 class Coded:
-    """A column as its distinct cells, the first row of each, and each row's place among them."""
+    """A column in categorical form.
+
+    `cells` are its distinct values, `rows` the first row of each, and `codes` each row's position
+    in `cells`.
+    """
 
     cells: list[Any]
     rows: Array
@@ -37,9 +41,11 @@ class Coded:
 
 @dataclass(frozen=True)
 class Columns:
-    """A table's columns under their headings. `where` names a cell by its row and its column.
+    """The columns of a file or an in-memory table, under their headings.
 
-    `names` are the columns as labels: there, a merged cell counts in every row that it spans.
+    `names` are the same columns for use as labels: there, a merged cell counts in every row that it
+    spans. `where` names a cell by its row and its column, and `usual` is the decimal mark to
+    assume.
     """
 
     place: str
@@ -51,7 +57,11 @@ class Columns:
 
     @staticmethod
     def of(data: Table | list[Sheet], needed: list[Any]) -> Columns:
-        """In a file, the headings are the first row that has all those `needed`, or the widest."""
+        """Split a table into columns.
+
+        In a file, the headings are the first row that has all those `needed`, or else the widest
+        row.
+        """
         if isinstance(table := data, Table):
 
             def where(row: int, column: int) -> str:
@@ -96,6 +106,7 @@ class Columns:
         )
 
     def find(self, heading: Any, keyword: str) -> int:
+        """Return the one column with this heading, which the argument `keyword` asked for."""
         [found] = places_of(self.headings, [heading])
         if len(found) != 1:
             known = listed([quoted(spelled(each)) for each in self.headings if each is not None])
@@ -124,4 +135,5 @@ class Columns:
 
 
 def places_of(headings: Sequence[Any], wanted: list[Any]) -> list[list[int]]:
+    """Return for each wanted heading the positions of the headings that match it."""
     return Matcher([Element(spelled(each), spelled(each)) for each in wanted]).candidates(headings)

@@ -1,4 +1,4 @@
-"""History in long form, with a row for each scenario and index, and series of timestamps."""
+"""Pivots history from long form, with a row for each scenario and index, or from timestamps."""
 
 from __future__ import annotations
 
@@ -37,6 +37,8 @@ _TOTAL = re.compile(r"(grand|sub)?(total|sum|summe|gesamt)")
 
 @dataclass(frozen=True)
 class Pivoted:
+    """History in wide form: a row of `values`, a label and perhaps a weight for each scenario."""
+
     values: Array
     weights: Array | None
     labels: list[Any]
@@ -44,7 +46,7 @@ class Pivoted:
 
 @dataclass(frozen=True)
 class LongForm:
-    """The headings that `Empirical` was given for a table in long form."""
+    """The arguments of `Empirical` that describe a table in long form."""
 
     scenario: list[Any]
     value: list[Any]
@@ -56,6 +58,7 @@ class LongForm:
     def of(
         scenario: Any, value: Any, period: Any, stamped: Any, columns: Any, weights: Any
     ) -> LongForm | None:
+        """Check those arguments. Return None if they do not ask for the long form."""
         one_of("stamped", stamped, None, "start", "end")
         if stamped is not None and period is None:
             raise DataError("stamped= applies to timestamps that period= cuts. Leave it out.")
@@ -88,7 +91,10 @@ class LongForm:
         decimal: str | None,
         drops: bool,
     ) -> Pivoted:
-        """Return a row for each scenario, in the order of their labels where those have one."""
+        """Pivot the table to a row for each scenario, sorted by label where the labels allow.
+
+        With `drops`, a scenario that lacks a value is left out. Otherwise it is an error.
+        """
         table = Columns.of(data, [*self.scenario, *self.value])
         keys = [table.find(each, "scenario") for each in self.scenario]
         weights = [] if self.weights is None else [table.find(self.weights, "weights")]
@@ -314,7 +320,7 @@ def _value_columns(table: Columns, values: list[int], owners: list[str]) -> list
 
 
 def long_form_advice(data: Table | list[Sheet], elements: Sequence[Element]) -> str | None:
-    """Return the keywords for a table that has an index's labels down a column, or timestamps."""
+    """Return a message with the arguments to pass if a table seems to be in long form."""
     try:
         table = Columns.of(data, [])
     except DataError:
@@ -340,14 +346,10 @@ def long_form_advice(data: Table | list[Sheet], elements: Sequence[Element]) -> 
         )
     ]
     rest = [k for k in range(len(cells)) if k not in held and table.headings[k]]
-    moments = {
-        k: list(filter(None, timestamps_of(cells[k].cells[:1000]).datetimes())) for k in rest
-    }
-    timed = [k for k in rest if len({each.time() for each in moments[k]}) > 1]
-    values = [k for k in rest if not moments[k] and any(map(is_quantity, cells[k].cells[:100]))]
-    scenarios = (
-        timed or [k for k in rest if moments[k]] or [k for k in rest if k not in values[-1:]]
-    )
+    times = {k: list(filter(None, timestamps_of(cells[k].cells[:1000]).datetimes())) for k in rest}
+    timed = [k for k in rest if len({each.time() for each in times[k]}) > 1]
+    values = [k for k in rest if not times[k] and any(map(is_quantity, cells[k].cells[:100]))]
+    scenarios = timed or [k for k in rest if times[k]] or [k for k in rest if k not in values[-1:]]
     if not (held or timed) or not values or not scenarios:
         return None
     keywords = [

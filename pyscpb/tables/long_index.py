@@ -28,7 +28,11 @@ _MOST_ORDERS = 1000  # that are compared
 
 @dataclass(frozen=True)
 class Reading:
-    """For each column of values, the place of the element that each row gives, or -1 for none."""
+    """One way to match the rows of a long table to a parameter's elements.
+
+    `targets` has, for each column of values, the position of the element that each row gives, or -1
+    for none. `cut` divides any timestamps into scenarios.
+    """
 
     targets: dict[int, Array]
     cut: Cut | None = None

@@ -29,7 +29,7 @@ class Table:
 
     @staticmethod
     def of(data: Any, place: str, with_index: bool = False) -> Table:
-        """`with_index` makes columns of the index of a pandas object too."""
+        """Copy the columns of the data. With `with_index`, a pandas index becomes columns too."""
         try:
             labels, columns = _labelled(_with_index_as_columns(data) if with_index else data)
         except (TypeError, ValueError) as error:

@@ -1,6 +1,7 @@
-"""Which of the user's labels, such as column headings or keys, stands for which element.
+"""Matches the user's labels, such as column headings or keys, to a parameter's elements.
 
-An *order* lists their names as `index=` would: one for each part, in the parameter's order.
+An *order* names the column, or the level of headings, that holds each part of a parameter's index.
+It lists them as the argument `index=` does.
 """
 
 from __future__ import annotations
@@ -23,14 +24,13 @@ from pyscpb.tables.dates import clock_of, month_of, weekday_of
 _SEPARATORS = re.compile(r"""(?:[\s\[\](),;:'"‘’“”_/|\u200b\ufeff]|-(?![\d.]))+""")
 _UNIT = re.compile(r" [(\[][^()\[\]]{1,20}[)\]]$")  # as in "north (MW)"
 _BETWEEN_DIGITS = re.compile(r"(?<!\d) | (?!\d)")
-
+_SETS_OF_TIME = {"t", "time", "period", "step", "hour", "day", "week", "month", "quarter"}
 
 Order = tuple[Any, ...]
-_SETS_OF_TIME = {"t", "time", "period", "step", "hour", "day", "week", "month", "quarter"}
 
 
 def spelled(label: object) -> str:
-    """A label as a person would type it."""
+    """Return a label as the text that a person would type."""
     if isinstance(label, tuple):
         return ",".join(spelled(part) for part in label)
     if isinstance(label, datetime.datetime) and label.time() == datetime.time():
@@ -47,7 +47,10 @@ def spelled(label: object) -> str:
 
 
 def folded(label: object) -> str:
-    """Equal for `New York, 1`, `('new york', 1)` and `newyork_1`; not for `1,12` and `11,2`."""
+    """Return a label's key for matching, which ignores case, spaces and punctuation.
+
+    It is equal for `New York, 1`, `('new york', 1)` and `newyork_1`, but not for `1,12` and `11,2`.
+    """
     text = unicodedata.normalize("NFKC", spelled(label)).casefold()
     return _BETWEEN_DIGITS.sub("", _SEPARATORS.sub(" ", text))
 
@@ -102,7 +105,7 @@ class Matcher:
         return found
 
     def problem(self, labels: Sequence[object], found: list[list[int]], noun: str) -> str | None:
-        """Why `found` does not give each element a label of its own, if it does not."""
+        """Say why the `candidates` do not give each element a label of its own, or return None."""
         owners: dict[int, Element] = {}
         for element, positions in zip(self.elements, found, strict=True):
             if not positions:
@@ -174,6 +177,7 @@ def _singular(name: Any) -> str:
 
 
 def unfit_index(place: str, index: Sequence[Any], orders: Sequence[Order]) -> DataError:
+    """Return the error for an `index=` that matches none of the possible orders."""
     fitting = " or ".join(f"index={list(order)!r}" for order in orders[:2] if all(order))
     return DataError(
         f"{place}: index={list(index)!r} does not name, for each part of the parameter's index, "

@@ -65,12 +65,12 @@ def parse_numbers(
     usual: str | None = None,
     columns: int | None = None,
 ) -> Array:
-    """The cells as finite floats, or a `DataError` that starts with `where(position)`.
+    """Convert cells to finite floats, or raise a `DataError` that starts with `where(position)`.
 
-    All the cells share one decimal mark. It is `decimal`, or else the one that some cell proves,
-    as `2,5` does. Without either, `1,234` and `1.234` are refused, unless their mark is the
-    `usual` one: pass "." for a comma-separated file. If the cells are the rows of a table of so
-    many `columns`, a column that mixes percentages with plain numbers, or currencies, is refused.
+    All the cells share one decimal mark. It is `decimal`, or else the one that some cell proves, as
+    `2,5` does. Without either, `1,234` and `1.234` are refused, unless their mark is the `usual`
+    one: pass "." for a comma-separated file. If the cells are the rows of a table of so many
+    `columns`, a column that mixes percentages with plain numbers, or currencies, is refused.
     """
     if decimal not in (None, *_MARKS):
         raise DataError(f'decimal must be "." or ",", and not {decimal!r}.')
@@ -194,12 +194,14 @@ def is_blank(cell: object) -> bool:
 
 
 def blanks_in(column: Array) -> Array:
+    """Mark the cells of a column that lack a value."""
     if column.dtype.kind in "biuf":
         return np.isnan(column.astype(float))
     return np.array([is_blank(cell) for cell in column], dtype=bool)
 
 
 def say_dropped(place: str, complete: Array) -> None:
+    """Warn of the scenarios that are left out as not `complete`, or refuse if all are."""
     if not complete.any():
         raise DataError(f"{place}: every one of the {len(complete):,} scenarios lacks a value.")
     if dropped := int((~complete).sum()):

@@ -32,7 +32,11 @@ _NUMBERED = re.compile(r"(\D*)(\d{1,9})")  # 7, h07 or Q4
 
 @dataclass(frozen=True)
 class Cut:
-    """For each timestamp, the start of its scenario and the place of its label, or -1 for none."""
+    """A division of timestamps into scenarios.
+
+    For each timestamp, `starts` has the start of its scenario, and `places` the position of its
+    label in the model's index, or -1 for none.
+    """
 
     starts: Any  # a DatetimeIndex
     places: Array
@@ -47,7 +51,10 @@ class Cut:
 
 @dataclass(frozen=True)
 class TimeSeries:
-    """The distinct timestamps of a table. `stamped` says if they "start" or "end" their steps."""
+    """The distinct timestamps of a table, to be cut into periods such as days.
+
+    `stamped` says whether they mark the "start" or the "end" of their steps, if the user said.
+    """
 
     place: str
     stamps: Timestamps

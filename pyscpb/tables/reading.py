@@ -16,7 +16,7 @@ import stat
 from pyscpb.core.errors import DataError
 from pyscpb.core.files import PathLike, checked_path
 from pyscpb.tables.delimited import read_text
-from pyscpb.tables.sheet import MOST_BYTES, Cell, Sheet, check_limit
+from pyscpb.tables.sheet import MOST_BYTES, Sheet, check_limit
 from pyscpb.tables.workbook import read_workbook
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -25,7 +25,7 @@ _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 def read_sheets(
     path: PathLike, *, delimiter: str | None = None, encoding: str | None = None
 ) -> list[Sheet]:
-    """Every sheet of a workbook, or the one of a text file. The content decides, not the suffix.
+    """Read every sheet of a workbook, or the one of a text file. The content tells which it is.
 
     Any file gives at least one sheet, a `DataError` or a `LimitError`.
     """
@@ -39,13 +39,8 @@ def read_sheets(
     return [read_text(name, content, delimiter, encoding)]
 
 
-def read_cells(path: PathLike) -> list[list[Cell]]:
-    """The rows of a text file, or of a workbook's first sheet."""
-    return read_sheets(path)[0].rows
-
-
 def usual_decimal(sheet: Sheet) -> str | None:
-    """The decimal mark that goes without saying: a point, where commas separate the cells."""
+    """Return the decimal mark to assume: a point if commas separate the cells, or else None."""
     return "." if sheet.delimiter == "," else None
 
 

@@ -32,7 +32,10 @@ Where = Callable[[int, int], str]  # names the place of the value at a row and a
 
 @dataclass(frozen=True)
 class Sheet:
-    """`rows[0]` is row 1 in a spreadsheet program. Empty rows are kept, and lengths may differ."""
+    """The cells of a worksheet or a text file.
+
+    `rows[0]` is row 1 in a spreadsheet program. Empty rows are kept, and lengths may differ.
+    """
 
     path: str
     rows: list[list[Cell]]
@@ -42,11 +45,15 @@ class Sheet:
     merged: tuple[tuple[int, int, int], ...] = ()  # a merged cell's first row, last row and column
 
     def cell(self, row: int, column: int) -> Cell:
+        """Return a cell, or None past the end of its row."""
         cells = self.rows[row]
         return cells[column] if column < len(cells) else None
 
     def where(self, row: int | None = None, column: int | None = None) -> str:
-        """`sales.xlsx, sheet 'May', row 3, column B`, from positions that count from 0."""
+        """Name a place for a message, as in `sales.xlsx, sheet 'May', row 3, column B`.
+
+        The arguments count from 0.
+        """
         parts = [self.path]
         if self.name is not None:
             parts.append(f"sheet {self.name!r}")
@@ -64,6 +71,7 @@ def quoted(cell: object) -> str:
 
 
 def check_limit(path: str, count: int, limit: int, what: str) -> None:
+    """Raise `LimitError` if a file has more than `limit` of `what`, such as "rows"."""
     if count > limit:
         raise LimitError(
             f"{path} has more than {limit:,} {what}, which is the limit for a table. Remove what "

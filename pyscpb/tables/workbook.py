@@ -33,6 +33,7 @@ _DAY_ONE = (dt.datetime(1900, 1, 1), dt.datetime(1904, 1, 2))  # under each of E
 
 
 def read_workbook(path: str, content: bytes) -> list[Sheet]:
+    """Read every sheet of an xlsx file. A formula gives the value that was saved with it."""
     check_limit(path, content.count(b"PK\x01\x02"), _MOST_PARTS, "parts")
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
@@ -49,7 +50,7 @@ def read_workbook(path: str, content: bytes) -> list[Sheet]:
 
 
 def _check_size(path: str, archive: zipfile.ZipFile) -> None:
-    """Counting takes a fraction of the time of parsing, so a refusal comes at once."""
+    """Refuse an oversized workbook by counting its cells, which is far quicker than parsing."""
     size, cells = sum(part.file_size for part in archive.infolist()), 0
     check_limit(path, size, limits.MOST_UNPACKED_BYTES, "bytes when unpacked")
     for part in archive.infolist():

@@ -8,6 +8,7 @@ import openpyxl
 from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 
 from pyscpb.core.stage.labels import Element
+from pyscpb.tables.reading import read_sheets
 from pyscpb.uncertainty.distributions import sources_for
 from pyscpb.uncertainty.empirical import Empirical
 
@@ -79,3 +80,8 @@ def saved(folder, content):
     path = folder / ("history.xlsx" if content.startswith(b"PK") else "history.csv")
     path.write_bytes(content)
     return path
+
+
+def read_cells(path):
+    """The rows of a text file, or of the first sheet of a workbook."""
+    return read_sheets(path)[0].rows

@@ -3,8 +3,15 @@
 import pytest
 
 from pyscpb.core.errors import DataError, LimitError
-from pyscpb.tables.reading import read_cells
-from tests.tables.building import elements, packed, parts_of, saved, scenarios, with_rows
+from tests.tables.building import (
+    elements,
+    packed,
+    parts_of,
+    read_cells,
+    saved,
+    scenarios,
+    with_rows,
+)
 
 # The settings that XlsxWriter writes, by default and after set_calc_mode("manual").
 ON_LOAD = 'calcId="124519" fullCalcOnLoad="1"'

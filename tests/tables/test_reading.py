@@ -6,8 +6,8 @@ import pytest
 
 from pyscpb.core.errors import DataError, LimitError
 from pyscpb.tables import sheet as limits
-from pyscpb.tables.reading import read_cells, read_sheets
-from tests.tables.building import SHEET, packed, parts_of, saved, with_rows, workbook
+from pyscpb.tables.reading import read_sheets
+from tests.tables.building import SHEET, packed, parts_of, read_cells, saved, with_rows, workbook
 
 
 def test_text_keeps_its_rows_in_place(tmp_path):

@@ -90,9 +90,11 @@ def test_reproduce_paper(tmp_path):
 def test_service_level():
     names = names_after("service_level")
     result, usual = names["result"], np.array(list(names["USUAL"].values()))
-    stock, law = result["stock"].to_numpy(), scipy.stats.gamma(9, scale=usual / 9)
-    short = usual * scipy.stats.gamma(10, scale=usual / 9).sf(stock) - stock * law.sf(stock)
-    assert result.status == "gap_reached" and 0.9 <= law.cdf(stock).prod() <= 0.91
+    stock, distribution = result["stock"].to_numpy(), scipy.stats.gamma(9, scale=usual / 9)
+    short = usual * scipy.stats.gamma(10, scale=usual / 9).sf(stock) - stock * distribution.sf(
+        stock
+    )
+    assert result.status == "gap_reached" and 0.9 <= distribution.cdf(stock).prod() <= 0.91
     assert (short <= 0.02 * usual).all()
 
 

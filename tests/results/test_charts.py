@@ -29,12 +29,14 @@ def drawn():
 
 
 def test_bars_are_the_probabilities_of_their_bins():
-    law = scipy.stats.norm(1000, 50)
-    percentiles = law.ppf(np.clip(np.arange(101) / 100, 1e-6, 1 - 1e-6))
+    distribution = scipy.stats.norm(1000, 50)
+    percentiles = distribution.ppf(np.clip(np.arange(101) / 100, 1e-6, 1 - 1e-6))
     chart = charts.distribution(result(percentiles=tuple(percentiles)))
     left, right, height = np.transpose(chart.bars)
     # Interpolation between percentiles misplaces a fraction of one percent.
-    assert height == pytest.approx(100 * (law.cdf(right) - law.cdf(left)), abs=0.25)
+    assert height == pytest.approx(
+        100 * (distribution.cdf(right) - distribution.cdf(left)), abs=0.25
+    )
     assert "leaves out the outer 1%" in chart.caption
 
 

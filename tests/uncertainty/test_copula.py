@@ -12,7 +12,7 @@ from pyscpb.uncertainty.sampler import Sampler
 from tests.tables.building import elements
 
 TRIO = elements("a", "b", "c")
-LAWS = {"a": stats.gamma(2), "b": stats.uniform(1, 2), "c": stats.Normal(mu=5)}
+DISTRIBUTIONS = {"a": stats.gamma(2), "b": stats.uniform(1, 2), "c": stats.Normal(mu=5)}
 MATRIX = pd.DataFrame([[1, 0.8, -0.3], [0.8, 1, 0], [-0.3, 0, 1]], list("abc"), list("abc"))
 TURNED = list("cab")
 
@@ -20,17 +20,17 @@ TURNED = list("cab")
 @pytest.mark.parametrize(
     ("marginals", "correlation"),
     [
-        (list(LAWS.values()), MATRIX.to_numpy()),
-        ({key: LAWS[key] for key in TURNED}, MATRIX.loc[TURNED, TURNED].to_numpy()),
-        (LAWS, MATRIX.loc[list("bca"), TURNED]),
-        (LAWS, MATRIX.loc[TURNED, TURNED].reset_index(drop=True)),
+        (list(DISTRIBUTIONS.values()), MATRIX.to_numpy()),
+        ({key: DISTRIBUTIONS[key] for key in TURNED}, MATRIX.loc[TURNED, TURNED].to_numpy()),
+        (DISTRIBUTIONS, MATRIX.loc[list("bca"), TURNED]),
+        (DISTRIBUTIONS, MATRIX.loc[TURNED, TURNED].reset_index(drop=True)),
     ],
 )
 def test_marginals_and_rank_correlations(marginals, correlation):
     sources = sources_for(GaussianCopula(marginals, correlation), TRIO)
     draws = Sampler(tuple(sources), tuple("abc")).draw(np.random.default_rng(0), 2**14)
-    for column, law in zip(draws.T, LAWS.values(), strict=True):
-        assert stats.kstest(column, law.cdf).statistic < 0.01
+    for column, distribution in zip(draws.T, DISTRIBUTIONS.values(), strict=True):
+        assert stats.kstest(column, distribution.cdf).statistic < 0.01
     spearman = 6 / np.pi * np.arcsin(MATRIX.to_numpy() / 2)
     assert stats.spearmanr(draws).statistic == pytest.approx(spearman, abs=0.01)
 
@@ -47,16 +47,16 @@ def test_the_box_needs_every_corner():
 @pytest.mark.parametrize(
     ("marginals", "correlation", "message"),
     [
-        (LAWS, -0.9, "contradict each other"),
-        (LAWS, 1.2, "between -1 and 1"),
-        (LAWS, np.nan, "between -1 and 1"),
-        (LAWS, 4 * MATRIX, "not covariances"),
-        (LAWS, np.tril(MATRIX), "symmetric"),
-        (LAWS, np.eye(2), "3 by 3"),
-        (LAWS, "high", "matrix of numbers"),
-        (LAWS, MATRIX.rename(index={"c": "d"}, columns={"c": "d"}), r"demand\[c\]"),
-        (LAWS | {"b": stats.cauchy()}, 0, r"demand\[b\] has no finite mean"),
-        (LAWS | {"b": 3}, 0, r"marginal of demand\[b\]"),
+        (DISTRIBUTIONS, -0.9, "contradict each other"),
+        (DISTRIBUTIONS, 1.2, "between -1 and 1"),
+        (DISTRIBUTIONS, np.nan, "between -1 and 1"),
+        (DISTRIBUTIONS, 4 * MATRIX, "not covariances"),
+        (DISTRIBUTIONS, np.tril(MATRIX), "symmetric"),
+        (DISTRIBUTIONS, np.eye(2), "3 by 3"),
+        (DISTRIBUTIONS, "high", "matrix of numbers"),
+        (DISTRIBUTIONS, MATRIX.rename(index={"c": "d"}, columns={"c": "d"}), r"demand\[c\]"),
+        (DISTRIBUTIONS | {"b": stats.cauchy()}, 0, r"demand\[b\] has no finite mean"),
+        (DISTRIBUTIONS | {"b": 3}, 0, r"marginal of demand\[b\]"),
         ([stats.norm(0, 1)] * 2, 0, "2 marginals for the 3 values"),
         (stats.norm(0, 1), 0, "a list of SciPy distributions"),
     ],

@@ -69,14 +69,14 @@ def test_moments_also_after_pickling(distribution, means, variances, covariance)
 
 
 def test_threads_draw_the_same_numbers():
-    laws = [stats.beta(2, 3), MIXTURE, Parabola(a=0, b=1), stats.poisson(4)]
-    shared, alone = (sampler(laws, elements(*"abcd")) for _ in range(2))
+    distributions = [stats.beta(2, 3), MIXTURE, Parabola(a=0, b=1), stats.poisson(4)]
+    shared, alone = (sampler(distributions, elements(*"abcd")) for _ in range(2))
     with ThreadPoolExecutor(4) as pool:
         for seed, values in enumerate(pool.map(lambda seed: draws(shared, seed), range(8))):
             assert np.array_equal(values, draws(alone, seed))
 
 
-def test_small_discrete_laws_are_enumerated():
+def test_small_discrete_distributions_are_enumerated():
     values, weights = sampler([stats.binom(2, 0.5, loc=0.1), 7]).enumerate()
     assert values == pytest.approx(np.array([[0.1, 7], [1.1, 7], [2.1, 7]]))
     assert weights == pytest.approx([0.25, 0.5, 0.25])
@@ -85,14 +85,14 @@ def test_small_discrete_laws_are_enumerated():
 
 
 @pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="this SciPy has no Binomial")
-def test_newer_discrete_laws_are_enumerated():
+def test_newer_discrete_distributions_are_enumerated():
     assert sampler(stats.Binomial(n=2, p=0.5)).scenario_count == 9
     assert sampler(stats.Binomial(n=[2, 4], p=0.5)).scenario_count == 15
 
 
 def test_neighbouring_marginals_share_a_source():
-    laws = [stats.norm(0, 1), stats.gamma(2), 3, stats.norm(0, 1)]
-    assert [source.size for source in sources_for(laws, elements(*"abcd"))] == [2, 1, 1]
+    distributions = [stats.norm(0, 1), stats.gamma(2), 3, stats.norm(0, 1)]
+    assert [source.size for source in sources_for(distributions, elements(*"abcd"))] == [2, 1, 1]
 
 
 def test_keys_keep_their_type_and_may_be_components():
@@ -106,8 +106,8 @@ def test_keys_keep_their_type_and_may_be_components():
 def test_a_small_variance_survives_beside_a_huge_one():
     deviations = np.array([1e-6, 1e6, 1.0])
     covariance = (0.5 + 0.5 * np.eye(3)) * np.outer(deviations, deviations)
-    law = stats.multivariate_normal(np.zeros(3), covariance, allow_singular=True)
-    (source,) = sources_for(law, elements(*"abc"))
+    distribution = stats.multivariate_normal(np.zeros(3), covariance, allow_singular=True)
+    (source,) = sources_for(distribution, elements(*"abc"))
     assert source.factor @ source.factor.T == pytest.approx(covariance, rel=1e-9, abs=0)
 
 
@@ -182,7 +182,7 @@ def test_long_tails_and_rare_jumps_are_no_cause_for_alarm(distribution):
     sources_for(distribution, elements())
 
 
-def test_a_law_that_returns_a_tuple_keeps_its_variables_apart():
+def test_a_distribution_that_returns_a_tuple_keeps_its_variables_apart():
     values = draws(sampler(stats.normal_inverse_gamma(mu=100, lmbda=2, a=6, b=10)))
     # The second is inverse gamma, of mean b / (a - 1), and that over lmbda is the first's variance.
     assert values.mean(axis=0) == pytest.approx([100, 2], abs=0.04)

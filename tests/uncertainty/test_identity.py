@@ -17,8 +17,8 @@ WEIBULL = stats.make_distribution(stats.weibull_min)
 EYE = np.eye(2)
 
 
-def identified(law, size=1):
-    (source,) = sources_for(law, elements(*range(size)))
+def identified(distribution, size=1):
+    (source,) = sources_for(distribution, elements(*range(size)))
     parts = identity(source)
     if parts is None:
         return None
@@ -30,7 +30,7 @@ def rarely(peak):
     return stats.Mixture([stats.Normal(), stats.Normal(mu=peak)], weights=[1 - 1e-9, 1e-9])
 
 
-# Each makes a law from a number, and has this many values.
+# Each makes a distribution from a number, and has this many values.
 FAMILIES = [
     (lambda t: stats.gamma(t), 1),
     (lambda t: stats.gamma(2, t), 1),
@@ -71,7 +71,7 @@ FAMILIES = [
 ]
 
 
-def test_a_law_is_told_from_every_other():
+def test_a_distribution_is_told_from_every_other():
     found = [identified(make(t), size) for make, size in FAMILIES for t in (3, 5)]
     assert None not in found
     assert len(set(found)) == len(found)
@@ -97,7 +97,7 @@ def test_another_process_finds_the_same():
     ],
 )
 def test_spelling_does_not_matter(spellings):
-    assert len({identified(law) for law in spellings} - {None}) == 1
+    assert len({identified(distribution) for distribution in spellings} - {None}) == 1
     assert None not in map(identified, spellings)
 
 
@@ -124,7 +124,7 @@ class Flat:
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [
         lambda rng, size: rng.random(size),
         Ramp(a=0, b=1),
@@ -134,11 +134,13 @@ class Flat:
         GaussianCopula([Ramp(a=0, b=1)], 0),
     ],
 )
-def test_code_has_no_identity(law):
-    assert identified(law) is None
+def test_code_has_no_identity(distribution):
+    assert identified(distribution) is None
 
 
-@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="this SciPy wraps only its own laws")
+@pytest.mark.skipif(
+    not hasattr(stats, "Binomial"), reason="this SciPy wraps only its own distributions"
+)
 def test_code_inside_a_mixture_has_no_identity():
     own = stats.make_distribution(Flat())()
     assert identified(stats.Mixture([stats.Normal(), own + 1])) is None

@@ -69,10 +69,10 @@ def test_each_parameter_goes_by_its_own_labels():
     assert draws(stats.norm(MEAN, SPREAD), SITES).std(axis=0) == pytest.approx([3, 2, 1], rel=0.01)
 
 
-def test_the_users_law_is_left_as_it_was():
-    law = stats.Normal(mu=MEAN, sigma=1)
-    sources_for(law, SITES)
-    assert law.mean().tolist() == MEAN.tolist()
+def test_the_users_distribution_is_left_as_it_was():
+    distribution = stats.Normal(mu=MEAN, sigma=1)
+    sources_for(distribution, SITES)
+    assert distribution.mean().tolist() == MEAN.tolist()
 
 
 @pytest.mark.parametrize("table", [TABLE, TABLE.T, TABLE.stack(), TABLE.T.stack().swaplevel()])
@@ -95,11 +95,11 @@ def test_a_slice_goes_by_what_varies():
 
 
 def test_row_numbers_are_labels_only_if_they_are_the_indices():
-    law = stats.norm(pd.Series([10, 20, 30]), 1)
-    assert means(law, elements(1, 2, 3)) == [10, 20, 30]
-    assert means(law, elements(2, 0, 1)) == [30, 10, 20]
+    distribution = stats.norm(pd.Series([10, 20, 30]), 1)
+    assert means(distribution, elements(1, 2, 3)) == [10, 20, 30]
+    assert means(distribution, elements(2, 0, 1)) == [30, 10, 20]
     with pytest.raises(ModelError, match="3 values, and 2 are needed"):
-        sources_for(law, elements(1, 2))
+        sources_for(distribution, elements(1, 2))
 
 
 def test_unrelated_labels_keep_their_order():

@@ -1,4 +1,4 @@
-"""Weighted draws from a proposal have the true law."""
+"""Weighted draws from a proposal have the true distribution."""
 
 import numpy as np
 import pytest

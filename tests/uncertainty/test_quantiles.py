@@ -13,8 +13,8 @@ TAILS = 2.0 ** -np.arange(2, 41)
 BODY = np.linspace(0.001, 0.999, 1000)
 
 
-def quantiles(law, levels):
-    return Marginals([law]).transform(levels[:, None])[:, 0]
+def quantiles(distribution, levels):
+    return Marginals([distribution]).transform(levels[:, None])[:, 0]
 
 
 class Logistic(stats.rv_continuous):
@@ -46,7 +46,7 @@ MIXTURES = [
 
 
 @pytest.mark.parametrize(
-    ("law", "cdf", "survival"),
+    ("distribution", "cdf", "survival"),
     [
         (Logistic()(), special.expit, lambda x: special.expit(-x)),
         (Lomax(a=0)(), lambda x: -np.expm1(-3 * np.log1p(x)), lambda x: (1 + x) ** -3.0),
@@ -55,10 +55,10 @@ MIXTURES = [
         *MIXTURES,
     ],
 )
-def test_both_tails_of_a_continuous_law(law, cdf, survival):
-    assert cdf(quantiles(law, TAILS)) == pytest.approx(TAILS, rel=1e-3, abs=0)
-    assert survival(quantiles(law, 1 - TAILS)) == pytest.approx(TAILS, rel=1e-3, abs=0)
-    assert cdf(quantiles(law, BODY)) == pytest.approx(BODY, abs=1e-7)
+def test_both_tails_of_a_continuous_distribution(distribution, cdf, survival):
+    assert cdf(quantiles(distribution, TAILS)) == pytest.approx(TAILS, rel=1e-3, abs=0)
+    assert survival(quantiles(distribution, 1 - TAILS)) == pytest.approx(TAILS, rel=1e-3, abs=0)
+    assert cdf(quantiles(distribution, BODY)) == pytest.approx(BODY, abs=1e-7)
 
 
 class Halving(stats.rv_discrete):
@@ -76,7 +76,7 @@ def test_both_tails_of_a_poisson_count(mean):
 
 
 def test_a_power_tail_of_counts():
-    # Beyond k, Zipf's law of the power a has the mass (k + 1/2)**(1 - a) / ((a - 1) zeta(a)).
+    # Beyond k, Zipf with the power a has the mass (k + 1/2)**(1 - a) / ((a - 1) zeta(a)).
     count = (1.5 * special.zeta(2.5) * TAILS[-1]) ** (-1 / 1.5)
     assert quantiles(stats.zipf(2.5), 1 - TAILS[-1:]) == pytest.approx(count, abs=2)
 
@@ -90,7 +90,9 @@ def test_probabilities_that_fall_short_of_one_end_the_search():
 def test_large_families_without_a_formula():
     means = np.append(1e11, np.arange(1.0, 300))
     counts = Marginals([stats.poisson(mean) for mean in means]).transform(np.full((1, 300), 0.5))
-    assert counts[0].tolist() == means.tolist()  # the median of a Poisson law of integer mean
+    assert (
+        counts[0].tolist() == means.tolist()
+    )  # the median of a Poisson distribution of integer mean
     shifts = np.arange(300.0)
     angles = Marginals([stats.vonmises(2, loc=shift) for shift in shifts])
     assert angles.transform(np.full((1, 300), 0.5))[0] == pytest.approx(shifts, abs=1e-9)
@@ -146,7 +148,9 @@ def test_a_mixture_is_drawn_from_its_table_alone(monkeypatch, mixture):
 
 def test_a_mixture_of_bounded_and_transformed_components():
     half = stats.truncate(stats.Normal(mu=10, sigma=2), lb=10)
-    law = stats.Mixture([stats.Uniform(a=0, b=1), half], weights=[0.75, 0.25])
+    distribution = stats.Mixture([stats.Uniform(a=0, b=1), half], weights=[0.75, 0.25])
     levels = np.append(BODY[BODY != 0.75], 1 - TAILS[1:])
     beyond = 10 - 2 * special.ndtri(2 * (1 - levels))
-    assert quantiles(law, levels) == pytest.approx(np.where(levels < 0.75, levels / 0.75, beyond))
+    assert quantiles(distribution, levels) == pytest.approx(
+        np.where(levels < 0.75, levels / 0.75, beyond)
+    )

@@ -22,24 +22,26 @@ class TwoBlocks(stats.rv_continuous):
         return (np.minimum(x, 1) + np.maximum(x - 9, 0)) / 2
 
 
-def quantiles(law, levels=LEVELS):
-    return Marginals([law]).transform(levels[:, None])[:, 0]
+def quantiles(distribution, levels=LEVELS):
+    return Marginals([distribution]).transform(levels[:, None])[:, 0]
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [stats.gamma(0.1), stats.beta(2, 5), stats.t(3), stats.truncnorm(-1, 2), stats.laplace(5, 2)],
 )
-def test_tabulated_quantiles_are_scipys(law):
-    values = quantiles(law)
-    assert values == pytest.approx(law.ppf(LEVELS), rel=1e-7, abs=1e-7)
-    assert law.support()[0] <= values.min() <= values.max() <= law.support()[1]
+def test_tabulated_quantiles_are_scipys(distribution):
+    values = quantiles(distribution)
+    assert values == pytest.approx(distribution.ppf(LEVELS), rel=1e-7, abs=1e-7)
+    assert distribution.support()[0] <= values.min() <= values.max() <= distribution.support()[1]
 
 
-@pytest.mark.parametrize("law", [stats.poisson(3, loc=0.1), stats.poisson(1e5), stats.geom(0.01)])
-def test_discrete_quantiles_are_scipys(law):
+@pytest.mark.parametrize(
+    "distribution", [stats.poisson(3, loc=0.1), stats.poisson(1e5), stats.geom(0.01)]
+)
+def test_discrete_quantiles_are_scipys(distribution):
     levels = np.append(np.random.default_rng(0).random(2000), [1e-12, 1 - 1e-12])
-    assert np.array_equal(quantiles(law, levels), law.ppf(levels))
+    assert np.array_equal(quantiles(distribution, levels), distribution.ppf(levels))
 
 
 def test_a_density_alone_is_enough():
@@ -49,14 +51,18 @@ def test_a_density_alone_is_enough():
 def test_no_draw_falls_into_a_gap():
     levels = np.linspace(0.001, 0.999, 1000)
     mixture = stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=9, b=10)])
-    for law in (mixture, TwoBlocks(a=0, b=10)()):
-        assert quantiles(law, levels) == pytest.approx(2 * levels + 8 * (levels > 0.5), abs=1e-6)
+    for distribution in (mixture, TwoBlocks(a=0, b=10)()):
+        assert quantiles(distribution, levels) == pytest.approx(
+            2 * levels + 8 * (levels > 0.5), abs=1e-6
+        )
 
 
 def test_a_large_family_keeps_each_members_parameters():
     scales = np.arange(1.0, 301)
-    laws = [stats.gamma(1, scale=scale) for scale in scales]
-    assert Marginals(laws).transform(np.full((1, 300), 0.5))[0] == pytest.approx(scales * np.log(2))
+    distributions = [stats.gamma(1, scale=scale) for scale in scales]
+    assert Marginals(distributions).transform(np.full((1, 300), 0.5))[0] == pytest.approx(
+        scales * np.log(2)
+    )
 
 
 def test_a_finite_box_needs_every_corner():
@@ -71,8 +77,8 @@ def test_a_finite_box_needs_every_corner():
 
 
 def test_a_histograms_box_leaves_out_empty_bins():
-    law = stats.rv_histogram(([0, 1, 0], [0, 1, 2, 3]))()
-    assert np.ravel(Marginals([law]).box()) == pytest.approx([1, 2])
+    distribution = stats.rv_histogram(([0, 1, 0], [0, 1, 2, 3]))()
+    assert np.ravel(Marginals([distribution]).box()) == pytest.approx([1, 2])
 
 
 def test_each_cell_of_a_table_draws_its_own_row():

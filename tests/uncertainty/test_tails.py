@@ -1,4 +1,4 @@
-"""Which laws have a mean and a variance. The exponents are those of the laws' formulas."""
+"""Which distributions have a mean and a variance. The exponents follow from their formulas."""
 
 import warnings
 
@@ -11,18 +11,18 @@ from pyscpb.uncertainty.distributions import sources_for
 from tests.tables.building import elements
 
 
-def verdict(law, size=1):
+def verdict(distribution, size=1):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            sources_for(law, elements(*range(size)))
+            sources_for(distribution, elements(*range(size)))
         except ModelError as error:
             return "no mean" if "no finite mean" in str(error) else str(error)
     messages = [str(warning.message) for warning in caught]
     return "no variance" if any("infinite variance" in m for m in messages) else messages or "fine"
 
 
-# Each makes a law whose moments are infinite from the given order on, and has this many values.
+# Each makes a distribution of this many values, with infinite moments from the given order on.
 @pytest.mark.parametrize(
     ("make", "size"),
     [
@@ -44,7 +44,7 @@ def test_power_tails(make, size):
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [
         stats.genhyperbolic(1, 1000, 0),
         stats.genhyperbolic(0.5, 2000, 100),
@@ -54,12 +54,12 @@ def test_power_tails(make, size):
         *(stats.vonmises(concentration) for concentration in (1, 1.5, 2)),
     ],
 )
-def test_light_tails(law):
-    assert verdict(law) == "fine"
+def test_light_tails(distribution):
+    assert verdict(distribution) == "fine"
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_narrow_hyperbolic_law_is_nearly_normal():
+def test_a_narrow_hyperbolic_distribution_is_nearly_normal():
     # Its density is proportional to exp(-1000 sqrt(1 + x²)).
     (source,) = sources_for(stats.genhyperbolic(1, 1000, 0), elements())
     levels = np.array([[1e-9], [0.1], [0.5], [0.9], [1 - 1e-9]])

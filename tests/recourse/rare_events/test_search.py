@@ -16,7 +16,7 @@ from tests.statistics.known import normal_excess
 SEEDS = range(3)
 
 
-def exposed(law, size, losses, price, cover_price=0, most_lost=None):
+def exposed(distribution, size, losses, price, cover_price=0, most_lost=None):
     """An ordinary cost of mean 100, plus the price of each loss that exceeds the decision."""
     m = pyo.ConcreteModel()
     m.value = pyo.Param(range(size), mutable=True, initialize=0)
@@ -27,7 +27,7 @@ def exposed(law, size, losses, price, cover_price=0, most_lost=None):
     m.held = pyo.Constraint(range(len(terms)), rule=lambda m, k: m.cover + m.lost[k] >= terms[k])
     m.cost = pyo.Objective(expr=m.ordinary + cover_price * m.cover + price * sum(m.lost.values()))
     program = pyscpb.TwoStageProgram.from_model(m, [m.cover])
-    program.random(m.value, law)
+    program.random(m.value, distribution)
     program.random(m.ordinary, scipy.stats.uniform(50, 100))
     return program
 
@@ -49,7 +49,7 @@ def both_fail(chance, correlation):
 NORMAL, FAILURE = scipy.stats.norm(), scipy.stats.bernoulli
 CORRELATED = scipy.stats.multivariate_normal(np.zeros(20), 0.5 + 0.5 * np.eye(20))
 STATES = scipy.stats.rv_discrete(values=([0, 1, 2], [0.5, 1e-6, 0.5 - 1e-6]))
-# The law, its size, the losses, the decision, and the expected loss.
+# The distribution, its size, the losses, the decision, and the expected loss.
 CASES = {
     "one unit of 200": (FAILURE(1e-6), 200, lambda v: [v[137]], 0, 1e-6),
     "an availability": (FAILURE(1 - 1e-7), 3, lambda v: [1 - v[1]], 0, 1e-7),
@@ -111,8 +111,8 @@ CASES = {
 @pytest.mark.filterwarnings("ignore:Some elements of the random parameter")
 @pytest.mark.parametrize("name", CASES)
 def test_an_event_that_doubles_the_cost_is_found(name):
-    law, size, losses, cover, expected_loss = CASES[name]
-    program = exposed(law, size, losses, price=100 / expected_loss)
+    distribution, size, losses, cover, expected_loss = CASES[name]
+    program = exposed(distribution, size, losses, price=100 / expected_loss)
     for seed in SEEDS:
         # At this confidence, no interval of this test should miss.
         estimate = program.evaluate({"cover": cover}, 4096, seed, confidence=0.9999)
@@ -213,7 +213,7 @@ def test_an_impossible_far_tail_does_not_spoil_an_ordinary_model():
     assert (result.status, result.objective.infeasible) == ("gap_reached", 0)
 
 
-def test_an_ordinary_model_is_sampled_from_its_true_law():
+def test_an_ordinary_model_is_sampled_from_its_true_distribution():
     assert known.many_products().program.solve(gap=0.01).details["rare_events"]["found"] == 0
 
 
@@ -250,8 +250,10 @@ def test_the_result_says_how_rare_an_event_of_a_function_could_be():
 
 def test_a_search_that_runs_out_withholds_the_status(monkeypatch):
     monkeypatch.setattr(search, "_MOST_COINCIDENCES", 2)
-    law, size, losses, _, _ = CASES["ten pairs"]
-    result = exposed(law, size, losses, 1e7).certify({"cover": 1}, gap=None, absolute_gap=1e6)
+    distribution, size, losses, _, _ = CASES["ten pairs"]
+    result = exposed(distribution, size, losses, 1e7).certify(
+        {"cover": 1}, gap=None, absolute_gap=1e6
+    )
     assert result.status == "finished"
     assert "too many rare events" in str(result)
 

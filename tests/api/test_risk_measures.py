@@ -57,8 +57,8 @@ def test_the_worst_case_needs_listed_scenarios_and_not_likely_ones():
 
 
 def test_a_frontier_trades_the_mean_for_the_tail():
-    law, weights = scipy.stats.uniform(50, 100), [0, 0.5, 2]
-    frontier = newsvendor(law).program.frontier(0.8, weights)
+    distribution, weights = scipy.stats.uniform(50, 100), [0, 0.5, 2]
+    frontier = newsvendor(distribution).program.frontier(0.8, weights)
     for result, weight in zip(frontier, weights, strict=True):
         values = [
             profit(order) + weight * profit(order, share=0.2)

@@ -64,7 +64,7 @@ def assert_agrees(definition, *models, seed=0):
     return problem
 
 
-def small(cost=None, row=None, sense=pyo.minimize, law=None):
+def small(cost=None, row=None, sense=pyo.minimize, distribution=None):
     """One model with the decision x, the recourse y and z (positive) and w (free), and p random."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0, 10))
@@ -77,7 +77,7 @@ def small(cost=None, row=None, sense=pyo.minimize, law=None):
     if row:
         m.row = pyo.Constraint(expr=row(m))
     definition = Definition.split(m, [m.x])
-    definition.add_random(m.p, law or scipy.stats.uniform(1, 1))
+    definition.add_random(m.p, distribution or scipy.stats.uniform(1, 1))
     return definition, m
 
 

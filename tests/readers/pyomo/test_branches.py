@@ -12,7 +12,9 @@ from tests.readers.pyomo.stages import evaluate, features_of, small
 COUNT = pyscpb.Empirical([0, 2])
 
 
-@pytest.mark.parametrize("law", [COUNT, stats.poisson(1), lambda rng, size: rng.poisson(1, size)])
+@pytest.mark.parametrize(
+    "distribution", [COUNT, stats.poisson(1), lambda rng, size: rng.poisson(1, size)]
+)
 @pytest.mark.parametrize(
     ("branch", "at_two"),
     [
@@ -27,12 +29,12 @@ COUNT = pyscpb.Empirical([0, 2])
         (lambda m: pyo.Expr_if(m.p <= 5, m.y / m.p, m.y / (m.p - 2)), 1.5),
     ],
 )
-def test_the_branch_not_taken_may_be_undefined(law, branch, at_two):
+def test_the_branch_not_taken_may_be_undefined(distribution, branch, at_two):
     for cost in (
         lambda m: pyo.Expr_if(m.p >= 1, branch(m), 7 * m.z),
         lambda m: pyo.Expr_if(m.p == 0, 7 * m.z, branch(m)),
     ):
-        problem = small(cost, law=law)[0].compile()
+        problem = small(cost, distribution=distribution)[0].compile()
         point = np.array([1.0, 3, 2, 0])  # x, y, z, w
         found = [evaluate(problem.second, point, features_of(problem, [p]))[0] for p in (0, 2)]
         assert found == pytest.approx([14, at_two])
@@ -40,7 +42,9 @@ def test_the_branch_not_taken_may_be_undefined(law, branch, at_two):
 
 def test_a_divisor_that_is_never_zero_needs_no_second_condition():
     # The graph is part of a checkpoint's fingerprint, so it must not change without need.
-    definition, _ = small(lambda m: pyo.Expr_if(m.p >= 1, m.y / m.p, 0), law=stats.uniform(0, 2))
+    definition, _ = small(
+        lambda m: pyo.Expr_if(m.p >= 1, m.y / m.p, 0), distribution=stats.uniform(0, 2)
+    )
     kinds = [kind for kind, *_ in definition.compile().features.graph.nodes]
     assert kinds.count("if") == 1
 
@@ -59,7 +63,9 @@ def test_a_yield_of_zero_in_a_solve():
 
 
 def test_the_branch_that_is_taken_must_be_defined():
-    problem = small(lambda m: pyo.Expr_if(m.p <= 1, m.y / m.p, m.z), law=COUNT)[0].compile()
+    problem = small(lambda m: pyo.Expr_if(m.p <= 1, m.y / m.p, m.z), distribution=COUNT)[
+        0
+    ].compile()
     with pytest.raises(ModelError, match="when p = 0"):
         problem.all_scenarios()
 

@@ -103,7 +103,7 @@ def test_the_branch_not_taken_may_be_undefined():
 
 
 def test_random_bounds_meet_the_domain():
-    definition, m = small(law=scipy.stats.norm())
+    definition, m = small(distribution=scipy.stats.norm())
     m.y.bounds = (m.p, 2 * m.p + 9)
     problem = definition.compile()
     for p, lower in ((-1, 0), (2, 2)):

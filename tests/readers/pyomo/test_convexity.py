@@ -127,14 +127,14 @@ def test_a_concave_row_is_stored_negated():
     ],
 )
 def test_curvature_that_rests_on_a_draw_is_checked_at_each(cost, good, bad):
-    problem = assert_agrees(*small(written(cost), law=NORMAL))
+    problem = assert_agrees(*small(written(cost), distribution=NORMAL))
     assert np.isfinite(features_of(problem, [good])).all()
     with pytest.raises(ModelError, match=f"in the objective cost is not convex when p = {bad}"):
         features_of(problem, [bad])
 
 
 def test_a_sign_that_does_not_matter_is_not_checked():
-    problem = small(written("exp(p*y - p) + (p*z)**2"), law=NORMAL)[0].compile()
+    problem = small(written("exp(p*y - p) + (p*z)**2"), distribution=NORMAL)[0].compile()
     assert problem.features.curvatures == ()
 
 

@@ -62,15 +62,23 @@ def captions(distribution, **values):
 
 
 def test_captions_give_the_mean_and_the_value():
-    laws = [stats.gamma(2, scale=3), stats.binom(4, 0.25), lambda rng, size: np.full(size, 1 / 3)]
-    assert captions(laws, initialize=MEAN.to_dict()) == [
+    distributions = [
+        stats.gamma(2, scale=3),
+        stats.binom(4, 0.25),
+        lambda rng, size: np.full(size, 1 / 3),
+    ]
+    assert captions(distributions, initialize=MEAN.to_dict()) == [
         "mean 6, Param value 500",
         "mean 1, Param value 8",
         "mean about 0.333, Param value 30",
     ]
     assert captions(stats.dirichlet([1, 1, 2])) == ["mean 0.25", "mean 0.25", "mean 0.5"]
-    laws = [stats.vonmises(2, loc=7), stats.rv_histogram(([1, 3], [0, 2, 4])), stats.Normal(mu=2)]
-    assert captions(laws) == ["mean about 7", "mean 2.5", "mean 2"]
+    distributions = [
+        stats.vonmises(2, loc=7),
+        stats.rv_histogram(([1, 3], [0, 2, 4])),
+        stats.Normal(mu=2),
+    ]
+    assert captions(distributions) == ["mean about 7", "mean 2.5", "mean 2"]
 
 
 def test_describe_shows_each_mean_beside_its_value():
@@ -82,7 +90,7 @@ def test_describe_shows_each_mean_beside_its_value():
     assert lines[0].endswith("(mean 40, Param value 500)")
 
 
-def test_a_law_whose_moments_fail_is_still_drawn():
+def test_a_distribution_whose_moments_fail_is_still_drawn():
     class Flat(stats.rv_continuous):
         def _ppf(self, level):
             return level

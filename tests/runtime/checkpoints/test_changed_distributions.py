@@ -36,13 +36,13 @@ class Changing:
         return rng.uniform(50, 150 if fingerprint else self.high, size)
 
 
-@pytest.mark.parametrize("law", [histogram, mixture, truncated])
-def test_a_changed_tail_is_refused(tmp_path, law):
+@pytest.mark.parametrize("distribution", [histogram, mixture, truncated])
+def test_a_changed_tail_is_refused(tmp_path, distribution):
     settings = {"gap": None, "max_samples": 50, "checkpoint": tmp_path / "work"}
-    first = newsvendor(law(200)).program.solve(**settings)
-    assert numbers(newsvendor(law(200)).program.solve(**settings)) == numbers(first)
+    first = newsvendor(distribution(200)).program.solve(**settings)
+    assert numbers(newsvendor(distribution(200)).program.solve(**settings)) == numbers(first)
     with pytest.raises(pyscpb.DataError, match="another model"):
-        newsvendor(law(400)).program.solve(**settings)
+        newsvendor(distribution(400)).program.solve(**settings)
 
 
 @pytest.mark.parametrize(

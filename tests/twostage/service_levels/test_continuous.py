@@ -55,8 +55,8 @@ def test_each_row_by_itself():
 
 def test_products_that_differ_share_a_joint_chance_unevenly():
     deviations = np.array([3.0, 20.0, 40.0])
-    law = scipy.stats.norm(100, deviations)
-    result = shop(3, law).asking("chance", "covered").solve(gap=0.005)
+    distribution = scipy.stats.norm(100, deviations)
+    result = shop(3, distribution).asking("chance", "covered").solve(gap=0.005)
     best = scipy.optimize.minimize(
         lambda z: 300 + deviations @ z,
         np.full(3, 2.5),
@@ -66,7 +66,7 @@ def test_products_that_differ_share_a_joint_chance_unevenly():
         },
     )
     assert_certified(result, best.fun)
-    assert law.cdf(stocks(result)).prod() >= 0.95
+    assert distribution.cdf(stocks(result)).prod() >= 0.95
 
 
 def test_cvar_takes_the_tail_on_the_side_that_breaks_the_row():
@@ -174,9 +174,12 @@ def test_whole_stock(call, rows, best):
 
 
 def test_a_count_stops_at_its_quantile():
-    law = scipy.stats.poisson(20)
-    result = shop(demand=law).asking("chance", "covered").solve(gap=0.005)
-    assert stocks(result)[0] == pytest.approx(law.ppf(0.95)) and result.status == "gap_reached"
+    distribution = scipy.stats.poisson(20)
+    result = shop(demand=distribution).asking("chance", "covered").solve(gap=0.005)
+    assert (
+        stocks(result)[0] == pytest.approx(distribution.ppf(0.95))
+        and result.status == "gap_reached"
+    )
 
 
 def test_a_rare_outage_counts_in_a_mean():
@@ -231,7 +234,7 @@ def test_certify_bounds_the_gap_of_a_given_decision():
         assert program.evaluate({"stock[1]": 100}).mean == pytest.approx(100)
 
 
-def test_a_hard_row_against_an_unbounded_law_points_to_these_calls():
+def test_a_hard_row_against_an_unbounded_distribution_points_to_these_calls():
     store = shop()
     store.model.covered.activate()
     assert "chance_constraint()" in str(store.program.solve(max_samples=5000)).splitlines()[0]

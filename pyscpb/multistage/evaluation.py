@@ -54,7 +54,7 @@ class PathPolicy(Policy[PolicyGraph]):
             batch=LARGEST_DRAW / max(model.sampler.size, 1),
             guard=power_below(max(_GUARD_SHARE * model.problem.tuning.training_work / work, 1024)),
             listable=model.tree_nodes[-1] if is_listable(model) else math.inf,
-            threads_pay=model.is_linear,
+            threads_pay=model.is_compiled,
         )
 
     def follow(

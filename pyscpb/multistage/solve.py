@@ -45,7 +45,7 @@ _FOR_THE_TREE = 0.7  # of a time limit
 def solve(graph: PolicyGraph, method: str, options: Options, chosen: Indicators) -> Result:
     """Find a policy and bound its gap. `chosen` are the indicators that the result is to show."""
     is_whole = is_solved_whole(graph, method)
-    with Run(options, threads_pay=graph.is_linear) as run:
+    with Run(options, threads_pay=graph.is_compiled) as run:
         context = MultistageContext(run, graph, shown_figures(graph, chosen))
         return run.carry_out(MultistageSearch(context, is_whole, len(chosen)))
 

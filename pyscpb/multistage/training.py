@@ -7,8 +7,10 @@ visits. Plans made in hindsight lie where the cuts will be needed, and differ as
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,7 +24,6 @@ from pyscpb.multistage.outcomes import corners, outcomes_of
 from pyscpb.multistage.policy import MultistagePolicy, branches_of
 from pyscpb.multistage.sddp import SDDP, Trials, distinct_rows
 from pyscpb.multistage.simulation import Failed
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
 from pyscpb.solvers.oracle import Failure
 from pyscpb.solvers.select import oracle_for
 
@@ -39,12 +40,13 @@ _IDLE_PATHS = 64  # without a new cut, after which a round ends
 
 def trials_in_hindsight(graph: PolicyGraph, rng: np.random.Generator, deadline: Deadline) -> Trials:
     own, whole = graph.problem, graph.whole.relaxed()
-    size = whole.size + (0 if graph.is_linear else 2 * own.tuning.curved_stage_overhead)
+    size = whole.size + (0 if graph.is_compiled else 2 * own.tuning.curved_stage_overhead)
     paths = own.sampler.draw(rng, min(_HINDSIGHT_WORK // size, _HINDSIGHT_PATHS))
     trials: Trials = [{} for _ in graph.nodes]
     if not len(paths):
         return trials
-    oracle = (LinearOracle if graph.is_linear else oracle_for)(whole, deadline, own.tuning)
+    # The kernel is made for many solves of a small LP, and these are a few of a large one.
+    oracle = oracle_for(whole, deadline, replace(own.tuning, kernel_work=sys.maxsize))
     plans = {}
     for row, features in enumerate(own.features.of(paths, own.sampler)):
         deadline.check()

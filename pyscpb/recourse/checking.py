@@ -129,8 +129,7 @@ class CheckedOracle:
         """Solve a batch and check a sample. After a failure, solve and check each scenario."""
         if not self._checks_all and not self._far_limits(point, features).any():
             try:
-                solve = self.unchecked.solve_in_full if in_full else self.unchecked.solve_many
-                batch = solve(point, features, starts)
+                batch = self.unchecked.solve_many(point, features, starts, in_full=in_full)
             except Failure:
                 if not self._doubtful:
                     raise

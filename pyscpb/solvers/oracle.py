@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.stage.affine import Entries
 from pyscpb.core.stage.stage import Kind, Stage
 from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 
@@ -44,17 +45,58 @@ INFEASIBLE = Solution(math.inf)
 
 
 @dataclass(frozen=True)
-class Batch:
-    """The values and subgradients of many scenarios at one point.
+class ExtraRows:
+    """The rows `matrix @ variables[columns] <= limits`, such as cuts, for one batch.
 
-    `starts` is whatever lets the oracle solve the same scenarios faster at the next point.
+    `columns` ascend. There is at least one row, and the first is the best guess at one that binds.
+    """
+
+    columns: Array
+    matrix: Array
+    limits: Array
+
+    def on(self, stage: Stage) -> Stage:
+        """Return the stage with these rows after its own."""
+        rows, places = np.nonzero(self.matrix)
+        columns = stage.inputs + self.columns[places]
+        entries = Entries.fixed(rows, columns, self.matrix[rows, places])
+        return stage.with_rows(entries, np.full(len(self.limits), -np.inf), self.limits)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of one call of `Oracle.solve_many`, which explains them."""
+
+    inputs: Array
+    features: Array
+    starts: list[Any] | None
+    in_full: bool
+    extra_rows: ExtraRows | None
+    independent: bool
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the scenarios share their inputs, have no extra rows and may be warm-started."""
+        return self.inputs.ndim == 1 and self.extra_rows is None and not self.independent
+
+    def unsolved(self, stage: Stage) -> Batch:
+        """Return room for the answers."""
+        return Batch.unsolved(stage, len(self.features), self.starts, self.in_full)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The solutions of many scenarios, with a row for each. The fields are those of `Solution`.
+
+    `starts` holds warm starts, with which the oracle solves the same scenarios faster next time.
     """
 
     values: Array
     subgradients: Array | None
     starts: list[Any] | None
-    variables: Array | None = None  # these two come from `Oracle.solve_in_full` alone
+    variables: Array | None = None  # these three come only with answers in full
     duals: Array | None = None
+    excess: Array | None = None
     bounds: Array | None = None  # with integers, a proved lower bound on each value
 
     @staticmethod
@@ -72,10 +114,14 @@ class Batch:
             None if starts is None else list(starts),
             room(stage.variables, in_full),
             room(stage.rows, in_full),
+            np.zeros(count) if in_full else None,
         )
 
     def put(self, row: int, solution: Solution) -> None:
+        """Store one scenario's solution."""
         self.values[row] = solution.value
+        if self.excess is not None:
+            self.excess[row] = solution.excess
         for rows, found in (
             (self.subgradients, solution.subgradient),
             (self.variables, solution.variables),
@@ -83,6 +129,21 @@ class Batch:
         ):
             if rows is not None and math.isfinite(solution.value):
                 rows[row] = found
+
+    def put_rows(self, rows: Array, found: Batch) -> None:
+        """Store the scenarios of another batch in these rows."""
+        for target, source in (
+            (self.values, found.values),
+            (self.subgradients, found.subgradients),
+            (self.variables, found.variables),
+            (self.duals, found.duals),
+            (self.excess, found.excess),
+        ):
+            if target is not None and source is not None:
+                target[rows] = source
+        if self.starts is not None and found.starts is not None:
+            for row, start in zip(rows.tolist(), found.starts, strict=True):
+                self.starts[row] = start
 
 
 @dataclass(frozen=True)
@@ -108,6 +169,11 @@ class Capabilities:
     compiled: bool = False
     # Most of the work is done without the interpreter's lock, so threads pay.
     releases_gil: bool = False
+    # Compiled code takes in extra rows only as they are violated, so they add little to a solve.
+    # Otherwise each batch with extra rows sets a solver up anew.
+    lazy_rows: bool = False
+    # "Infeasible" means by more than ten times the solver's tolerance, and never by rounding.
+    lenient: bool = False
 
 
 class Oracle(ABC):
@@ -128,7 +194,8 @@ class Oracle(ABC):
         return Capabilities(stage.kind, stage.size + _USUAL_OVERHEAD)
 
     @abstractmethod
-    def solve(self, inputs: Array, features: Array) -> Solution: ...
+    def solve(self, inputs: Array, features: Array) -> Solution:
+        """Solve the stage at these inputs, in the scenario that has these features."""
 
     def cut(self, inputs: Array, features: Array) -> Solution:
         """As `solve`, but an optimum's variables may be left out."""
@@ -141,27 +208,49 @@ class Oracle(ABC):
     def begin_at(self, start: Any, always: bool = False) -> None:  # noqa: B027
         """Begin the next solve, or `always` each single one, at what `common_start` gave."""
 
-    def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
-        """Solve for each row of `features`. Only a call with `starts` gets subgradients.
+    def solve_many(
+        self,
+        inputs: Array,
+        features: Array,
+        starts: list[Any] | None = None,
+        *,
+        in_full: bool = False,
+        extra_rows: ExtraRows | None = None,
+        independent: bool = False,
+    ) -> Batch:
+        """Solve the stage for each row of `features`.
 
-        The first such call passes a None for each scenario.
+        `inputs` is one vector for all scenarios, or has a row for each. Only a call with `starts`
+        gets subgradients: it passes those of the last batch, or at first a None for each scenario.
+        With `in_full`, the batch also has the variables, and the duals of the stage's own rows.
+        `extra_rows` hold in this call alone, whose answers then depend on no earlier call.
+
+        Which of an LP's optima a warm solver returns depends on what it has solved before. With
+        `independent` it does not, so that no decision of a policy depends on another path.
         """
-        batch = Batch.unsolved(self.stage, len(features), starts)
-        self.solve_the_rest(batch, inputs, features)
+        request = Request(inputs, features, starts, in_full, extra_rows, independent)
+        batch = self.solve_together(request)
+        self.solve_the_rest(batch, request)
         return batch
 
-    def solve_in_full(self, inputs: Array, features: Array, starts: list[Any] | None) -> Batch:
-        """As `solve_many`, and with each scenario's variables and duals."""
-        batch = Batch.unsolved(self.stage, len(features), starts, in_full=True)
-        self.solve_the_rest(batch, inputs, features)
-        return batch
+    def solve_together(self, request: Request) -> Batch:
+        """Solve the scenarios that can share work, and leave the others' values NaN."""
+        return request.unsolved(self.stage)
 
-    def solve_the_rest(self, batch: Batch, inputs: Array, features: Array) -> None:
+    def solve_the_rest(self, batch: Batch, request: Request) -> None:
         """Fill in the scenarios whose value is NaN, one solve each."""
-        for row in np.flatnonzero(np.isnan(batch.values)).tolist():
+        if not len(left := np.flatnonzero(np.isnan(batch.values))):
+            return
+        inputs = np.broadcast_to(request.inputs, (len(request.features), self.stage.inputs))
+        stage = self.stage if request.extra_rows is None else request.extra_rows.on(self.stage)
+        oracle, is_cold = self, request.independent and stage.kind == "linear"
+        for row in left.tolist():
             self.deadline.check()
+            if is_cold or oracle.stage is not stage:
+                oracle = type(self)(stage, self.deadline, self.tuning)
             try:
-                batch.put(row, self.solve(inputs, features[row]))
+                found = oracle.solve(inputs[row], request.features[row])
             except Failure as failure:
                 failure.scenario = row
                 raise
+            batch.put(row, replace(found, duals=found.duals[: self.stage.rows]))

@@ -8,10 +8,12 @@ import types
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import scipy.stats
 
 import pyscpb
 from pyscpb.api import cli
 from pyscpb.core.tuning import Tuning
+from pyscpb.solvers.linear.kernel_oracle import KernelOracle
 from pyscpb.solvers.projection import feasible_set
 from pyscpb.solvers.select import ORACLES
 from tests.support import ROOT
@@ -103,6 +105,29 @@ def test_the_solver_of_the_architecture_page_solves_a_large_model(run, monkeypat
     program = stores()
     assert "solved by linprog" in program.describe()
     check_stores(program.solve(gap=0.05))
+
+
+def test_the_solver_of_the_architecture_page_solves_many_stages(run, monkeypatch):
+    """Each period's demand is 1 or 3. All is best bought at first, up to what may be needed."""
+    oracle, heights = run("docs/architecture.md").LinprogOracle, set()
+    solve = oracle.solve
+    monkeypatch.setattr(oracle, "solve", lambda *a: heights.add(a[0].stage.rows) or solve(*a))
+    monkeypatch.setitem(ORACLES, "linear", oracle)
+    monkeypatch.setattr(KernelOracle, "__init__", lambda *_: pytest.fail("another oracle"))
+    m = pyo.ConcreteModel()
+    m.T = pyo.RangeSet(3)
+    m.demand = pyo.Param(m.T, mutable=True, initialize=2)
+    m.buy, m.stock = (pyo.Var(m.T, within=pyo.NonNegativeReals) for _ in range(2))
+    m.flow = pyo.Constraint(
+        m.T,
+        rule=lambda m, t: m.stock[t] == (m.stock[t - 1] if t > 1 else 0) + m.buy[t] - m.demand[t],
+    )
+    m.cost = pyo.Objective(expr=m.buy[1] + 10 * (m.buy[2] + m.buy[3]))
+    program = pyscpb.MultistageProgram.from_model(m, time=m.T)
+    program.random(m.demand, scipy.stats.rv_discrete(values=([1, 3], [0.5, 0.5])))
+    result = program.solve(method="sddp", gap=1e-4, workers=1)
+    assert result.objective.mean == pytest.approx(2 + 6) and len(heights) > 1
+    assert program.decide(result, {"demand": [3]})["buy[1]"] == pytest.approx(3 + 6)
 
 
 def test_the_feasible_set_of_the_architecture_page_solves_a_large_model(run, monkeypatch):

@@ -9,10 +9,12 @@ from pytest import approx
 from pyscpb.core.deadline import NEVER
 from pyscpb.core.tuning import Tuning
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.kernel_oracle import KernelOracle
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
 from pyscpb.solvers.nonlinear.ipopt_oracle import NonlinearOracle
 from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle
 from pyscpb.solvers.nonlinear.sqp_oracle import SQPOracle
+from pyscpb.solvers.oracle import ExtraRows
 from pyscpb.solvers.select import oracle_for
 from tests.solvers.stages import INF, Instance, curved, stage
 
@@ -20,6 +22,7 @@ KINDS = ("linear", "quadratic", "conic", "nonlinear")
 FORCED = partial(oracle_for, deadline=NEVER, tuning=Tuning(solver="ipopt"))
 CASES = {
     "highs-linear": (LinearOracle, "linear"),
+    "kernel-linear": (KernelOracle, "linear"),
     **{f"piqp-{kind}": (QuadraticOracle, kind) for kind in KINDS[:2]},
     **{f"clarabel-{kind}": (ConicOracle, kind) for kind in KINDS[:3]},
     **{f"ipopt-{kind}": (FORCED, kind) for kind in KINDS},
@@ -84,6 +87,36 @@ def test_a_batch_equals_single_solves(case):
     assert case[0](posed).solve_many(x, features).values == approx(batch.values, abs=1e-7)
 
 
+@pytest.mark.parametrize("independent", [False, True])
+def test_each_scenario_may_have_its_own_inputs(case, independent):
+    instance, rng = Instance(case[1], 2), np.random.default_rng(2)
+    points, features = rng.uniform(-0.5, 0.5, (2, 3, 2))
+    batch = case[0](instance.stage()).solve_many(points, features, independent=independent)
+    assert batch.values == approx(list(map(instance.value, points, features)), abs=1e-6)
+
+
+@pytest.mark.parametrize("independent", [False, True])
+def test_extra_rows_hold_for_one_batch(build, independent):
+    """The least θ with y = x + ξ, above 20 tangents of y² and with y ≤ 4."""
+    posed = stage([0, 0, 1], [-INF, -1], [INF, INF], [[-1, 1, 0]], [[0, 1]], [[0, 1]])
+    at, oracle = np.arange(-10.0, 10.0), build(posed)
+    matrix = np.vstack([np.column_stack([2 * at, -np.ones(20)]), [1, 0]])
+    ask = partial(
+        oracle.solve_many,
+        extra_rows=ExtraRows(np.arange(2), matrix, np.append(at**2, 4)),
+        independent=independent,
+    )
+    points, features = np.array([[1.0], [-3.0], [4.0]]), np.array([[1.25], [0.25], [0.5]])
+    batch = ask(points, features, [None] * 3, in_full=True)
+    assert batch.values == approx([5, 7.5, INF], abs=1e-6)
+    assert batch.subgradients[:2, 0] == approx([4, -6], abs=1e-5)
+    assert batch.variables[:2, :2] == approx(np.array([[2.25, 5], [-2.75, 7.5]]), abs=1e-5)
+    assert batch.duals.shape == (3, oracle.stage.rows)
+    assert batch.duals[:2, 0] == approx([4, -6], abs=1e-5)
+    assert ask(points[0], features).values == approx([5, 1.5, 2], abs=1e-6)
+    assert oracle.solve_many(points, features).values == approx([-1] * 3, abs=1e-6)
+
+
 def test_infeasible_scenarios_leave_no_trace(build):
     """ξ ≤ y ≤ x."""
     posed = stage([0, 2], [0], [INF], [[-1, 1], [0, 1]], [[-INF, 0], [0, 1]], [0, INF])
@@ -106,7 +139,7 @@ def test_a_ray_does_not_hide_that_no_point_is_feasible(build):
 
 def test_no_variables(case, build):
     posed = stage([3], [], [], [[1]], [[0, 1]], [INF])
-    oracle = oracle_for(posed) if case[0] is LinearOracle else build(posed)  # HiGHS is not asked
+    oracle = oracle_for(posed) if case[0] in (LinearOracle, KernelOracle) else build(posed)
     found = oracle.solve(np.array([2.0]), np.array([1.0]))
     assert (found.value, *found.subgradient) == approx((6, 3), abs=1e-6)
     assert oracle.solve(np.array([2.0]), np.array([2.5])).value == INF

@@ -31,6 +31,7 @@ from pyscpb.multistage.graph.splitting import split
 from pyscpb.multistage.graph.timing import Timing, timing_of
 from pyscpb.reformulation.problem import Horizon, Problem
 from pyscpb.reformulation.scaling import scaled
+from pyscpb.solvers.select import oracle_type
 from pyscpb.uncertainty.features import Features
 from pyscpb.uncertainty.processes import Process
 from pyscpb.uncertainty.proposal import Proposal
@@ -85,10 +86,11 @@ class PolicyGraph:
         paths = all_paths(self.nodes, layers, self.timing.constants)
         return ScenarioSet(paths, layers[-1].weights, exhaustive=True)
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether the kernel solves the stages."""
-        return self.whole.kind == "linear" and self.problem.tuning.solver != "ipopt"
+    @cached_property
+    def is_compiled(self) -> bool:
+        """Whether compiled code solves the stages under their cuts, so that threads pay."""
+        tuning = self.problem.tuning
+        return oracle_type(self.whole, tuning).capabilities(self.whole, tuning).lazy_rows
 
     @cached_property
     def size(self) -> float:
@@ -98,7 +100,7 @@ class PolicyGraph:
             [node.stage.size for node in self.nodes[1:] or self.nodes],
         )
         return float(np.mean(sizes)) + (
-            tuning.stage_overhead if self.is_linear else tuning.curved_stage_overhead
+            tuning.stage_overhead if self.is_compiled else tuning.curved_stage_overhead
         )
 
     @cached_property

@@ -19,7 +19,7 @@ from pyscpb.core.stage.affine import Affine
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.tuning import Tuning
 from pyscpb.solvers.continuous import EXACT
-from pyscpb.solvers.linear.kernel_oracle import KernelOracle
+from pyscpb.solvers.select import oracle_for
 
 _INTEGRAL = 1e-9  # so small that rounding moves no row past its tolerance
 _NO_BOUND = 1e30  # as a feature, which must be finite
@@ -74,7 +74,9 @@ class BranchingTogether:
 
     def __init__(self, stage: Stage, width: int, deadline: Deadline, tuning: Tuning) -> None:
         self._stage, self._integers = stage, stage.integers
-        self._oracle = KernelOracle(_node_stage(stage, width), deadline, replace(tuning, tiny_lp=0))
+        # Nodes need the simplex method's vertices and warm starts, however small the stage.
+        by_simplex = replace(tuning, solver="auto", tiny_lp=0)
+        self._oracle = oracle_for(_node_stage(stage, width), deadline, by_simplex)
         self._most_nodes = min(tuning.tree_work // len(stage.integers), tuning.tree_nodes)
 
     def search(self, inputs: Array, features: Array, tolerance: float) -> Trees:
@@ -110,7 +112,7 @@ class BranchingTogether:
     def _solve(self, nodes: _Nodes, inputs: Array, features: Array, trees: Trees) -> _Nodes:
         """Take the integral solutions into the trees, and return the nodes that are fractional."""
         numbers = np.hstack([features[nodes.scenario], nodes.lower, nodes.upper])
-        found = self._oracle.solve_in_full(inputs, numbers, nodes.start.tolist())
+        found = self._oracle.solve_many(inputs, numbers, nodes.start.tolist(), in_full=True)
         assert found.variables is not None
         trees.closed[nodes.scenario[found.values == -np.inf]] = False
         solved = np.isfinite(found.values)

@@ -15,7 +15,15 @@ from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.linear.bunching import Bunching
 from pyscpb.solvers.linear.parametric import parametric_lp
-from pyscpb.solvers.oracle import INFEASIBLE, Batch, Capabilities, Failure, Oracle, Solution
+from pyscpb.solvers.oracle import (
+    INFEASIBLE,
+    Batch,
+    Capabilities,
+    Failure,
+    Oracle,
+    Request,
+    Solution,
+)
 
 # A point on the edge of the feasible set is off by rounding, so "infeasible" is checked again
 # at ten times the usual tolerance.
@@ -55,7 +63,9 @@ class LinearOracle(Oracle):
     def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
         large = stage.size >= tuning.large_lp
         effort = stage.size + _OVERHEAD
-        return Capabilities("linear", effort, bunches=True, common_start=large, releases_gil=large)
+        return Capabilities(
+            "linear", effort, bunches=True, common_start=large, releases_gil=large, lenient=True
+        )
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         found = self.cut(inputs, features)
@@ -80,8 +90,10 @@ class LinearOracle(Oracle):
             duals=duals,
         )
 
-    def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
-        return self.bunch(inputs, features, starts, math.inf)
+    def solve_together(self, request: Request) -> Batch:
+        if request.in_full or not request.is_plain:
+            return request.unsolved(self.stage)
+        return self.bunch(request.inputs, request.features, request.starts, math.inf)
 
     def bunch(
         self, inputs: Array, features: Array, starts: list[Any] | None, too_many: float

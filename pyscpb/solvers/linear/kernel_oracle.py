@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +15,9 @@ from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
 from pyscpb.solvers.linear.highs_oracle import LinearOracle, codes_of
-from pyscpb.solvers.oracle import Batch, Capabilities, Failure, Oracle, Solution
+from pyscpb.solvers.oracle import Batch, Capabilities, Failure, Oracle, Request, Solution
 from pyscpb.solvers.simplex.kernel import Kernel, StartBasis, kernel_for
+from pyscpb.solvers.simplex.lazy_kernel import lazy_kernel_for
 
 
 @dataclass(eq=False)
@@ -54,7 +54,7 @@ class KernelOracle(Oracle):
 
     @classmethod
     def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
-        of_highs = LinearOracle.capabilities(stage, tuning)
+        of_highs = replace(LinearOracle.capabilities(stage, tuning), lazy_rows=True)
         if _is_tiny(stage, tuning):
             return replace(of_highs, common_start=False, releases_gil=False)
         return replace(of_highs, bunches=False, common_start=True, compiled=True, releases_gil=True)
@@ -71,8 +71,24 @@ class KernelOracle(Oracle):
     def begin_at(self, start: MeanScenario, always: bool = False) -> None:
         self._mean, self._always_begin, self._resume = start, always, False
 
-    def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
+    def solve_together(self, request: Request) -> Batch:
+        if request.is_plain and not request.in_full:
+            return self._values(request)
+        batch, inputs, features = request.unsolved(self.stage), request.inputs, request.features
+        if request.extra_rows is not None:
+            lazy_kernel_for(self.stage, request.extra_rows.columns).fill(
+                batch, request, self.deadline
+            )
+        elif request.is_plain:
+            if not self._tiny or len(features) >= self.tuning.tiny_lp_scenarios:
+                self._fill_by_kernel(batch, np.arange(len(features)), inputs, features)
+            if np.isnan(batch.values).any():
+                self._highs().solve_the_rest(batch, request)
+        return batch
+
+    def _values(self, request: Request) -> Batch:
         """Bunching takes a tiny stage, the kernel takes the rest, and HiGHS what is left then."""
+        inputs, features, starts = request.inputs, request.features, request.starts
         if self._tiny and not (starts and bytes in map(type, starts)):
             batch = self._highs().bunch(inputs, features, starts, self.tuning.tiny_lp_scenarios)
         else:
@@ -81,14 +97,6 @@ class KernelOracle(Oracle):
             self._fill_by_kernel(batch, rows, inputs, features[rows])
         if len(rows := np.flatnonzero(np.isnan(batch.values))):
             self._fill_by_highs(batch, rows, inputs, features[rows])
-        return batch
-
-    def solve_in_full(self, inputs: Array, features: Array, starts: list[Any] | None) -> Batch:
-        batch = Batch.unsolved(self.stage, len(features), starts, in_full=True)
-        if not self._tiny or len(features) >= self.tuning.tiny_lp_scenarios:
-            self._fill_by_kernel(batch, np.arange(len(features)), inputs, features)
-        if np.isnan(batch.values).any():
-            self._highs().solve_the_rest(batch, inputs, features)
         return batch
 
     def _solve_by_kernel(self, inputs: Array, features: Array) -> Solution | None:
@@ -112,11 +120,15 @@ class KernelOracle(Oracle):
             self._begin_kernel(kernel, self._mean_for(inputs, features, without_basis))
 
         answers = kernel.solve_many(inputs, features, bases, batch.variables is not None)
-        new_starts = None if answers.bases is None else [row.tobytes() for row in answers.bases]
-        found = Batch(
-            answers.values, answers.subgradients, new_starts, answers.solutions, answers.duals
+        proved = answers.proved
+        slopes, new_bases, variables, duals = (
+            None if part is None else part[proved]
+            for part in (answers.subgradients, answers.bases, answers.solutions, answers.duals)
         )
-        _fill(batch, rows, found, answers.proved)
+        new_starts = None if new_bases is None else [row.tobytes() for row in new_bases]
+        batch.put_rows(
+            rows[proved], Batch(answers.values[proved], slopes, new_starts, variables, duals)
+        )
 
     def _mean_for(self, inputs: Array, features: Array, count: int) -> MeanScenario:
         """The common start, or for enough scenarios at another decision their own mean."""
@@ -133,7 +145,7 @@ class KernelOracle(Oracle):
         except Failure as failure:
             failure.scenario = int(rows[failure.scenario])
             raise
-        _fill(batch, rows, found, np.ones(len(rows), dtype=bool))
+        batch.put_rows(rows, found)
 
     def _kernel_for_more(self, count: int) -> Kernel | None:
         """The kernel, once the oracle has had so many scenarios that loading it pays."""
@@ -182,19 +194,3 @@ class KernelOracle(Oracle):
 
 def _is_tiny(stage: Stage, tuning: Tuning) -> bool:
     return stage.size < tuning.tiny_lp
-
-
-def _fill(batch: Batch, rows: Array, found: Batch, solved: Array) -> None:
-    """Copy the scenarios of `found` that are solved to their rows of the batch."""
-    targets = rows[solved]
-    for target, source in (
-        (batch.values, found.values),
-        (batch.subgradients, found.subgradients),
-        (batch.variables, found.variables),
-        (batch.duals, found.duals),
-    ):
-        if target is not None and source is not None:
-            target[targets] = source[solved]
-    if batch.starts is not None and found.starts is not None:
-        for row, place in zip(targets.tolist(), np.flatnonzero(solved).tolist(), strict=True):
-            batch.starts[row] = found.starts[place]

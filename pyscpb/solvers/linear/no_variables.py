@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.tuning import Tuning
 from pyscpb.solvers.linear.parametric import parametric_lp
-from pyscpb.solvers.oracle import INFEASIBLE, Batch, Capabilities, Oracle, Solution
+from pyscpb.solvers.oracle import INFEASIBLE, Batch, Capabilities, Oracle, Request, Solution
 
 _FEASIBLE = 1e-6  # as lenient as HiGHS is made to be, before it calls a stage infeasible
 _OVERHEAD = 20  # of one scenario, in the units of `Stage.size`
@@ -22,7 +21,9 @@ class NoVariablesOracle(Oracle):
 
     @classmethod
     def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
-        return Capabilities("linear", _OVERHEAD + (stage.size + stage.inputs) // 4, bunches=True)
+        return Capabilities(
+            "linear", _OVERHEAD + (stage.size + stage.inputs) // 4, bunches=True, lenient=True
+        )
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         batch = self.solve_many(inputs, features[None], [None])
@@ -32,7 +33,10 @@ class NoVariablesOracle(Oracle):
         duals = np.zeros(self.stage.rows)
         return Solution(float(batch.values[0]), batch.subgradients[0], np.zeros(0), duals)
 
-    def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
+    def solve_together(self, request: Request) -> Batch:
+        if not request.is_plain:
+            return request.unsolved(self.stage)
+        inputs, features, starts = request.inputs, request.features, request.starts
         stage, lp = self.stage, parametric_lp(self.stage)
         sides = lp.at(inputs, features)
         broken = (sides[:, lp.row_lower] > _FEASIBLE) | (sides[:, lp.row_upper] < -_FEASIBLE)
@@ -40,10 +44,5 @@ class NoVariablesOracle(Oracle):
         infeasible = broken.any(axis=1) | np.delete(always, lp.rows).any()
         costs = lp.input_cost.at(features)
         values = np.where(infeasible, np.inf, lp.constant.at(features)[:, 0] + costs @ inputs)
-        return Batch(values, None if starts is None else costs, starts)
-
-    def solve_in_full(self, inputs: Array, features: Array, starts: list[Any] | None) -> Batch:
-        count, batch = len(features), self.solve_many(inputs, features, starts)
-        return replace(
-            batch, variables=np.zeros((count, 0)), duals=np.zeros((count, self.stage.rows))
-        )
+        slopes = None if starts is None else costs
+        return replace(request.unsolved(stage), values=values, subgradients=slopes)

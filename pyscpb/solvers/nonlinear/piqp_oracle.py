@@ -19,7 +19,7 @@ from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
 from pyscpb.solvers.nonlinear.far_limits import InteriorOracle
 from pyscpb.solvers.nonlinear.interior_point import Stacker, solve_each, suits_stack
 from pyscpb.solvers.nonlinear.standard_form import StandardForm
-from pyscpb.solvers.oracle import Batch, Capabilities, Oracle, Solution
+from pyscpb.solvers.oracle import Batch, Capabilities, Oracle, Request, Solution
 
 _MOST_ITERATIONS = 100  # a solve that takes more is infeasible, or better left to Clarabel
 _TIMED_ITERATIONS = 2  # they show the pace of a solve that takes about 30
@@ -99,16 +99,16 @@ class QuadraticOracle(InteriorOracle):
         duals[equal], duals[other] = -found.y, found.z_l - found.z_u
         return form.solution(numbers, features, np.array(found.x), duals, np.zeros(len(form.owner)))
 
-    def solve_many(self, inputs: Array, features: Array, starts: list[Any] | None = None) -> Batch:
-        if len(features) < self.capabilities(self.stage, self.tuning).smallest_batch:
-            return super().solve_many(inputs, features, starts)
+    def solve_together(self, request: Request) -> Batch:
+        inputs, features, starts = request.inputs, request.features, request.starts
+        smallest = self.capabilities(self.stage, self.tuning).smallest_batch
+        if request.in_full or not request.is_plain or len(features) < smallest:
+            return request.unsolved(self.stage)
         stacker = self._stacker
         chunks = np.array_split(features, 1 + len(features) // max(_CHUNK // stacker.width, 1))
         found = [solve_each(stacker.at(chunk), inputs, self.deadline) for chunk in chunks]
         values, slopes = map(np.concatenate, zip(*found, strict=True))
-        batch = Batch(values, None if starts is None else slopes, starts)
-        self.solve_the_rest(batch, inputs, features)
-        return batch
+        return Batch(values, None if starts is None else slopes, starts)
 
     def _solve_by_the_deadline(self) -> piqp.Status:
         """PIQP has no time limit, so it is allowed the iterations for which there is time.

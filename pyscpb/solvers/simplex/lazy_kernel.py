@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.affine import Entries
 from pyscpb.core.stage.stage import Stage
 from pyscpb.solvers.linear.parametric import ParametricLP
-from pyscpb.solvers.oracle import Batch
+from pyscpb.solvers.oracle import Batch, Request
 from pyscpb.solvers.simplex import machine_code, memory
 from pyscpb.solvers.simplex.blocks import dependence_of, is_well_posed, whole_block
 from pyscpb.solvers.simplex.machine_code import PointerTable
@@ -25,10 +26,14 @@ _RELATIVE, _ABSOLUTE = 2e-9, 2e-7
 
 
 class LazyKernel:
-    """The lazy rows have entries in the variables `columns`, which ascend. Threads may share it."""
+    """Solves a stage under extra rows on the variables `columns`, by row generation.
+
+    The stage gets a few empty rows, or *slots*, into which the most violated extra rows are
+    swapped. Threads may share one kernel.
+    """
 
     def __init__(self, stage: Stage, columns: Array) -> None:
-        self._stage, self._columns = stage, columns
+        self._columns, self._chunk = columns, max(_CHUNK // stage.size, 1)
         self._slots = slots = min(len(columns) + _SPARE_SLOTS, _MOST_SLOTS)
         entries = Entries.fixed(np.arange(slots)[:, None], stage.inputs + columns, 1.0)
         slotted = stage.with_rows(entries, np.full(slots, -np.inf), np.full(slots, np.inf))
@@ -44,29 +49,21 @@ class LazyKernel:
         ).ravel()
         self._is_usable, self._by_thread = is_well_posed(block), threading.local()
 
-    def fill(
-        self,
-        batch: Batch,
-        matrix: Array,
-        limits: Array,
-        inputs: Array,
-        features: Array,
-        resume: bool,
-        deadline: Deadline,
-    ) -> None:
-        """Put the answers that are proved into the batch, under the rows `matrix @ z <= limits`.
+    def fill(self, batch: Batch, request: Request, deadline: Deadline) -> None:
+        """Put the answers that are proved into the batch, and leave the others' values NaN.
 
-        The first of those rows must bound the objective. With `resume`, each scenario begins where
-        the one before it ended. Otherwise its answer depends on no other.
+        Each scenario begins where the one before it ended, unless they are to be independent.
         """
         run = machine_code.runner(deadline) if self._is_usable else None
         if run is None:
             return
+        assert request.extra_rows is not None
+        matrix, limits = request.extra_rows.matrix, request.extra_rows.limits
         lazy = LazyRows(
             length=len(limits),
             width=len(self._columns),
             slots=self._slots,
-            resumes=int(resume),
+            resumes=int(not request.independent),
             columns=self._columns,
             coefficients=matrix.T.flatten(),
             limits=np.ascontiguousarray(limits),
@@ -75,28 +72,27 @@ class LazyKernel:
             column_entries=self._column_entries,
             row_entries=self._row_entries,
         )
-        stage, chunk = self._stage, max(_CHUNK // self._stage.size, 1)
-        for first in range(0, len(inputs), chunk):
+        slotted, inputs, features = self._dependence.records[0], request.inputs, request.features
+        for first in range(0, len(features), self._chunk):
             deadline.check()
-            rows = slice(first, first + chunk)
-            count = len(inputs[rows])
+            rows = slice(first, first + self._chunk)
+            count = len(features[rows])
             found = memory.new_scenarios(
-                self._dependence.records[0], count, self._width, bases=False, solutions=True
+                slotted, count, self._width, bases=False, solutions=True
             )._replace(
-                input_stride=stage.inputs,
-                inputs=inputs[rows].flatten(),
+                input_stride=0 if inputs.ndim == 1 else slotted.inputs,
+                inputs=(inputs if inputs.ndim == 1 else inputs[rows]).flatten(),
                 features=features[rows, : self._width].flatten(),
                 lazy=lazy,
             )
             block, start, work = self._room()
             run(SOLVE_LAZILY, (block, start, self._dependence, work, PointerTable(found)))
-            assert not (
-                batch.subgradients is None or batch.variables is None or batch.duals is None
-            )
             batch.values[rows] = np.where(found.proved, found.values, np.nan)
-            batch.subgradients[rows] = found.subgradients.reshape(count, stage.inputs)
-            batch.variables[rows] = found.solutions.reshape(count, stage.variables)
-            batch.duals[rows] = found.duals.reshape(count, -1)[:, : stage.rows]
+            if batch.subgradients is not None:
+                batch.subgradients[rows] = found.subgradients.reshape(count, slotted.inputs)
+            if batch.variables is not None and batch.duals is not None:
+                batch.variables[rows] = found.solutions.reshape(count, slotted.variables)
+                batch.duals[rows] = found.duals.reshape(count, -1)[:, : -self._slots]
 
     def _room(self) -> tuple[PointerTable[Block], PointerTable[Start], PointerTable[Work]]:
         if not hasattr(self._by_thread, "room"):
@@ -108,3 +104,16 @@ class LazyKernel:
                 PointerTable(memory.new_work([block])),
             )
         return self._by_thread.room
+
+
+_KERNELS: WeakKeyDictionary[Stage, dict[bytes, LazyKernel]] = WeakKeyDictionary()
+_SHARING = threading.Lock()
+
+
+def lazy_kernel_for(stage: Stage, columns: Array) -> LazyKernel:
+    """Return the kernel for extra rows on these columns, which all oracles of the stage share."""
+    with _SHARING:
+        known, key = _KERNELS.setdefault(stage, {}), columns.tobytes()
+        if key not in known:
+            known[key] = LazyKernel(stage, columns)
+        return known[key]

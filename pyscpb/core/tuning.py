@@ -68,6 +68,9 @@ class Tuning:
     dense_projection_cells: int = 1_000_000
 
     # --- The route of an SAA problem ---
+    # The name of a `Route` that is taken wherever it applies, whatever the thresholds below say.
+    # It keeps its fallback.
+    route: str | None = None
     # A finite distribution with at most this many scenarios is solved exactly.
     enumerated_scenarios: int = 20_000
     # Up to this size, the extensive form reaches an exact optimum before the L-shaped method does.

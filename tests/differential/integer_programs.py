@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyscpb
-from pyscpb.twostage.saa import integer_solve
+from pyscpb.twostage.saa import integer_routes
 from tests.programs import tuned
 
 TOLERANCE = 1e-6
@@ -143,7 +143,7 @@ def check(seed):
         agrees(tuned(recipe.program(), **GROUPED).solve(gap=0.01, **options), exact=False)
     else:
         refusal = AssertionError("the integer L-shaped method did not close the gap")
-        with mock.patch.object(integer_solve, "solve_in_one_call", side_effect=refusal):
+        with mock.patch.object(integer_routes, "solve_in_one_call", side_effect=refusal):
             agrees(tuned(recipe.program(), **DECOMPOSED).solve(gap=0, **options))
 
     value, (x, size) = values[seed % len(values)]

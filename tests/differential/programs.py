@@ -11,7 +11,7 @@ from unittest import mock
 
 import pyscpb
 from pyscpb.core.errors import InfeasibleError, UnboundedError
-from pyscpb.twostage.saa import select
+from pyscpb.twostage.saa import continuous_routes
 from tests.differential.recipes import Recipe
 from tests.programs import tuned
 
@@ -22,7 +22,7 @@ BY_CUTS = {"exact_extensive_form": 0}  # even the smallest program goes to the L
 def no_extensive_form():
     """Fails a test in which the extensive form takes over from the cuts."""
     refusal = AssertionError("the cuts did not close the gap")
-    return mock.patch.object(select, "solve_in_one_call", side_effect=refusal)
+    return mock.patch.object(continuous_routes, "solve_in_one_call", side_effect=refusal)
 
 
 def solved(recipe, program, optimum, **options):

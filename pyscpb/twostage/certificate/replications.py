@@ -28,8 +28,8 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.statistics.gap_test import NOISE
 from pyscpb.statistics.intervals import Summary, margin_of
 from pyscpb.twostage.context import Context
+from pyscpb.twostage.saa.routes import solve_saa
 from pyscpb.twostage.saa.sample_average import SampleAverage
-from pyscpb.twostage.saa.select import solve_saa
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
 

@@ -22,23 +22,9 @@ from pyscpb.twostage.methods import sample_size
 from pyscpb.twostage.methods.method import Auto, Method
 from pyscpb.twostage.methods.saa_round import Round, screen, solve_round
 from pyscpb.twostage.sa.stepsize_race import tuned_scpb
-from pyscpb.twostage.saa.ladder import FIRST_RUNG, is_laddered
-from pyscpb.twostage.saa.routes import (
-    Route,
-    as_searched,
-    integer_sample,
-    quick_extensive_count,
-    route_for,
-)
+from pyscpb.twostage.saa.continuous_routes import LShaped
+from pyscpb.twostage.saa.routes import integer_sample, route_for
 
-# How often a round usually evaluates its sample. The extensive form values its start, then solves.
-_ITERATIONS = {
-    Route.EXTENSIVE_FORM: 2,
-    Route.LSHAPED: 12,
-    Route.BRANCH_AND_CUT: 60,
-    Route.PARTITIONS: 24,
-    Route.INTEGER_LSHAPED: 6,
-}
 _FEWEST = 16  # scenarios in a round
 _MOST_AT_FIRST, _MOST_AT_FIRST_WITH_INTEGERS = 512, 32
 _SCPB_SHARE = 4  # at most one in this many samples goes to SCPB when SAA follows
@@ -71,17 +57,16 @@ class _Search:
 
     def __init__(self, context: Context, sequential: SequentialSampling, settings: Auto) -> None:
         self._context, self._sequential, self._settings = context, sequential, settings
-        options, self._problem = context.options, as_searched(context.problem)
-        problem = self._problem
+        options = context.options
+        self._problem = problem = route_for(context.problem, 1).searched(context.problem)
         first_size = scenarios_in(problem, problem.tuning.first_sample_seconds, _FEWEST)
         self._first_size = min(first_size, _MOST_AT_FIRST)
         self._budget = options.max_samples or default_budget(problem)
         if not options.certifies and options.max_samples is None:
             self._budget //= _UNCERTIFIED_SHARE
         self._route = route_for(problem, self._first_size, self._budget)
-        if self._route is Route.EXTENSIVE_FORM and is_laddered(problem, self._first_size):
-            self._first_size = FIRST_RUNG
-        self._first_size = max(self._first_size, integer_sample(problem))
+        first_size = self._route.first_size(problem, self._first_size)
+        self._first_size = max(first_size, integer_sample(problem))
         self._largest = self._largest_size()
         self._rounds = self._unbounded_rounds = self._restarts = 0
         self._size, self._bias = 0, math.nan
@@ -131,12 +116,12 @@ class _Search:
         context, first = self._relaxed_context, self._problem.first
         if not self._settings.scpb or not relaxation_has_costs(self._problem):
             return start
-        no_round = self._left < 2 * _ITERATIONS[self._route] * _FEWEST and not len(first.integers)
+        no_round = self._left < 2 * self._route.passes * _FEWEST and not len(first.integers)
         if no_round or not self._settings.finish:
             return tuned_scpb(context, start, self._left)
-        if self._route is Route.PARTITIONS:  # they need no start, and SCPB's point is not integral
+        if self._route.scpb_gives == "nothing":
             return start
-        if self._route is Route.EXTENSIVE_FORM:
+        if self._route.scpb_gives == "incumbent":
             return self._first_incumbents(start)
         # Bunching solves hundreds of scenarios of a sample in the time of one step of SCPB.
         wanted = (
@@ -274,7 +259,7 @@ class _Search:
     def _in_budget(self, size: int) -> int:
         context = self._context
         size = max(size, size_for_each_event(context.base, context.proposal, _DRAWS_OF_EACH))
-        return sample_size.size_in_budget(size, self._left, _ITERATIONS[self._route], self._largest)
+        return sample_size.size_in_budget(size, self._left, self._route.passes, self._largest)
 
     def _next_size(self, wanted: int) -> int:
         """A time limit takes the place of the default budget, once that has ended.
@@ -290,11 +275,9 @@ class _Search:
 
     def _largest_size(self) -> int:
         problem, budget = self._problem, max(default_budget(self._problem), self._budget)
-        iterations = max(_ITERATIONS[self._route], _ITERATIONS[Route.LSHAPED])
+        iterations = max(self._route.passes, LShaped.passes)
         largest = min(budget // iterations, largest_sample(problem))
-        if self._route is Route.EXTENSIVE_FORM:
-            return min(largest, quick_extensive_count(problem))
-        return largest
+        return int(min(largest, self._route.largest_size(problem)))
 
     def _batch_size(self, rough: Summary, target: float) -> int:
         variables = self._context.problem.first.variables

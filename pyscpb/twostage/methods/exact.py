@@ -18,7 +18,7 @@ from pyscpb.twostage.certificate.sequential import SequentialSampling
 from pyscpb.twostage.context import Context
 from pyscpb.twostage.methods.method import Method
 from pyscpb.twostage.saa.exact import search_all_scenarios
-from pyscpb.twostage.saa.routes import largest_extensive_count
+from pyscpb.twostage.saa.extensive import largest_extensive_count
 
 _AGREED = 1e-6  # relative to the two stages' costs; ten times the tolerance of one solve
 _INSTEAD = 'Use method="auto", which samples and certifies a gap, or pyscpb.SAA(scenarios=N).'

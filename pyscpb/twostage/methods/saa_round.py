@@ -18,8 +18,8 @@ from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.statistics.intervals import Summary, central_spread
 from pyscpb.twostage.context import Context
+from pyscpb.twostage.saa.routes import solve_saa
 from pyscpb.twostage.saa.sample_average import SampleAverage
-from pyscpb.twostage.saa.select import solve_saa
 from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
 from pyscpb.uncertainty.sampler import ScenarioSet
 

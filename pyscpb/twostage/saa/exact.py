@@ -15,10 +15,10 @@ from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.twostage.context import Context
 from pyscpb.twostage.saa.cells import jensen_holds
 from pyscpb.twostage.saa.extensive import solve_in_one_call
-from pyscpb.twostage.saa.partitions import solve_by_partitions
-from pyscpb.twostage.saa.routes import is_enumerable, is_expensive, suits_partitions
+from pyscpb.twostage.saa.partitions import solve_by_partitions, suits_partitions
+from pyscpb.twostage.saa.route import SAATask
+from pyscpb.twostage.saa.routes import is_enumerable, route_for
 from pyscpb.twostage.saa.sample_average import SampleAverage, unobserved
-from pyscpb.twostage.saa.select import solve_exactly
 from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
 
 # The shares of the requested gap to which a dear problem is solved: in a search, which leaves room
@@ -42,7 +42,7 @@ def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAA
         with _all_scenarios(context, deadline, counted=True) as sample:
             if extensive:
                 return solve_in_one_call(sample, feasible_set, start=start, observe=observe)
-            return solve_exactly(sample, feasible_set, start, rule, observe)
+            return _solve_exactly(SAATask(sample, feasible_set, start, rule, observe=observe))
 
     found = context.step("exact", [start, incumbent.cuts, extensive, limit, rule], compute)
     incumbent.note_duals(found.point, found.rates, found.slope)
@@ -56,7 +56,7 @@ def exact_lower_bound(context: Context, start: Array) -> float:
     def compute() -> float:
         feasible_set = FeasibleSet(context.problem, cuts, context.deadline)
         with _all_scenarios(context, context.deadline) as sample:
-            return solve_exactly(sample, feasible_set, start, rule, unobserved).bound
+            return _solve_exactly(SAATask(sample, feasible_set, start, rule)).bound
 
     return context.step("exact bound", [start, cuts, rule], compute)
 
@@ -76,6 +76,10 @@ def raise_bound_quickly(context: Context, start: Array, deadline: Deadline) -> N
                 )
             finally:
                 sample.raise_bound(relaxed.bound)
+
+
+def _solve_exactly(task: SAATask) -> SAASolution:
+    return route_for(task.problem, len(task.sample), task.rule.budget).solve_exactly(task)
 
 
 @contextmanager
@@ -99,7 +103,8 @@ def _rule(context: Context, share: float, budget: float) -> StoppingRule:
     gap, absolute_gap = options.gap or 0.0, (options.absolute_gap or 0.0) / problem.objective_unit
     exact_budget = math.inf
     if gap or absolute_gap:
-        expensive = is_expensive(problem, problem.sampler.scenario_count or 0)
+        count = problem.sampler.scenario_count or 0
+        expensive = route_for(problem, count).is_expensive(problem, count)
         exact_budget = (
             0 if expensive else scenarios_in(problem, problem.tuning.exact_budget_seconds)
         )

@@ -33,6 +33,41 @@ from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
 
 _JUST_SHORT = 1e-3  # of the way from an optimum back to the start
 _ON_A_CUT = 1e-7  # relative; the solvers keep a row to about this
+_FEWEST_QUICK = 32  # scenarios that an extensive form takes however large each is
+_FEWEST_WITH_INTEGERS = 4  # the same, with integer recourse
+
+
+def largest_extensive_count(problem: Problem) -> int:
+    """Return the most scenarios whose extensive form fits in memory."""
+    return problem.tuning.largest_extensive_form // max(problem.second.size, 1)
+
+
+def quick_extensive_count(problem: Problem) -> int:
+    """Return the most scenarios whose extensive form is still quick to solve."""
+    tuning = problem.tuning
+    if problem.has_integer_recourse:
+        by_size = tuning.quick_integer_form // problem.second.size
+        count = min(by_size, tuning.quick_integers // len(problem.second.integers))
+        return max(count, _FEWEST_WITH_INTEGERS)
+    size = {
+        "linear": tuning.quick_linear_form,
+        "quadratic": tuning.quick_quadratic_form,
+        "conic": tuning.quick_conic_form,
+        "nonlinear": tuning.quick_nonlinear_form,
+    }[capabilities_of(problem).kind]
+    return max(size // max(problem.second.size, 1), _FEWEST_QUICK)
+
+
+def is_quick(problem: Problem, count: int) -> bool:
+    """Tell whether the nonlinear extensive form of so many scenarios is quick to solve.
+
+    A quadratic form that PIQP cannot take goes to Clarabel, and is as slow as a conic one.
+    """
+    if count > quick_extensive_count(problem):
+        return False
+    if count <= _FEWEST_QUICK or count * problem.second.size <= problem.tuning.quick_conic_form:
+        return True
+    return suits_stack(problem, count, problem.first) or suits_piqp(problem, count)
 
 
 def solve_in_one_call(

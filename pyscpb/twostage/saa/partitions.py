@@ -20,7 +20,9 @@ from pyscpb.core.deadline import Deadline
 from pyscpb.core.seeds import Purpose
 from pyscpb.core.stage.affine import Entries
 from pyscpb.core.stage.stage import Stage
+from pyscpb.recourse.checking import suits_cuts
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
+from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.continuous import Optimum
 from pyscpb.solvers.deterministic import solve_deterministic, whole_at, within
@@ -43,6 +45,11 @@ _GOOD = 0.05  # the relative gap of a decision that is worth searching around
 # Within this relative gap, a larger sample gains more than a partition of over 1/8 of full size.
 _NARROW, _SPARING = 0.01, 8
 _WITHIN_REACH = 4  # slacks, from which an impatient rule still tries to close the gap
+
+
+def suits_partitions(problem: Problem) -> bool:
+    """Tell whether both stages are linear, with numbers that a master problem can hold."""
+    return capabilities_of(problem).kind == problem.first.kind == "linear" and suits_cuts(problem)
 
 
 def solve_by_partitions(

@@ -14,7 +14,7 @@ from pyscpb.recourse.feasibility.diagnosis import unbounded
 from pyscpb.reformulation.problem import Problem
 from pyscpb.results.record import Status
 from pyscpb.solvers.integer.outer_approximation import Branching
-from pyscpb.twostage.saa.routes import largest_extensive_count
+from pyscpb.twostage.saa.extensive import largest_extensive_count
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels.certificate import lower_bound

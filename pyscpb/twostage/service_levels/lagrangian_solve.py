@@ -22,10 +22,12 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.continuous import Optimum
 from pyscpb.solvers.deterministic import pinned, rates_at, solve_deterministic, with_duals
 from pyscpb.solvers.integer.outer_approximation import Branching
+from pyscpb.twostage.saa.continuous_routes import ExtensiveForm, LShaped, Partitions, fallback_size
+from pyscpb.twostage.saa.extensive import largest_extensive_count
 from pyscpb.twostage.saa.lshaped import search_by_cuts
-from pyscpb.twostage.saa.routes import Route, largest_extensive_count, route_for
+from pyscpb.twostage.saa.route import Route
+from pyscpb.twostage.saa.routes import route_for, solve_saa
 from pyscpb.twostage.saa.sample_average import Observer, SampleAverage, unobserved
-from pyscpb.twostage.saa.select import solve_saa
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels.cuts import LagrangianCuts
 from pyscpb.twostage.service_levels.form import coupling_of
@@ -94,13 +96,8 @@ def attached(stage: Stage, part: Stage) -> Stage:
 
 def is_small(sample: SampleAverage) -> bool:
     """Tell whether all scenarios are listed, and HiGHS soon solves their extensive form."""
-    problem, tuning = sample.problem, sample.problem.tuning
-    most = (
-        tuning.fallback_integer_form
-        if len(problem.first.integers)
-        else tuning.fallback_extensive_form
-    )
-    return sample.scenarios.exhaustive and len(sample) * problem.second.size <= most
+    size = len(sample) * sample.problem.second.size
+    return sample.scenarios.exhaustive and size <= fallback_size(sample.problem)
 
 
 class LagrangianSolver:
@@ -124,22 +121,23 @@ class LagrangianSolver:
 
     def solve(self, limits: Limits, last: LagrangianSolution) -> LagrangianSolution:
         """Minimise the cost plus the penalties of `limits`, starting from the `last` solution."""
-        if self.route is Route.EXTENSIVE_FORM:
+        if isinstance(self.route, ExtensiveForm):
             return self._by_extensive_form(limits, last)
-        if self.route is Route.PARTITIONS:
+        if isinstance(self.route, Partitions):
             return self._by_lagrangian(limits, last)
         return self._by_cuts(limits, last)
 
     def _route(self) -> Route:
         sample, problem = self._sample, self._sample.problem
         fits = len(sample) <= largest_extensive_count(problem)
-        if fits and (is_small(sample) or not suits_cuts(problem)):
-            return Route.EXTENSIVE_FORM
+        small = is_small(sample) and problem.tuning.route is None
+        if fits and (small or not suits_cuts(problem)):
+            return ExtensiveForm()
         if is_held(problem):
-            return Route.LSHAPED
+            return LShaped()
         route = route_for(problem, len(sample), self._rule.budget)
         is_range = np.isfinite(coupling_of(problem).lowest).any()
-        return Route.EXTENSIVE_FORM if route is Route.PARTITIONS and is_range else route
+        return ExtensiveForm() if isinstance(route, Partitions) and is_range else route
 
     def _by_cuts(self, limits: Limits, last: LagrangianSolution) -> LagrangianSolution:
         cuts = self._cuts
@@ -286,7 +284,7 @@ def solve_within_limits(
         )
     solver = LagrangianSolver(sample, feasible_set, rule, observe)
     asked = Limits.fixed(lower, upper, np.full(len(upper), np.inf))
-    if solver.route is Route.EXTENSIVE_FORM:
+    if isinstance(solver.route, ExtensiveForm):
         solved = solver.solve(asked, last)
         return (
             solved if solved.cost < math.inf else nearest_levels(sample, feasible_set, asked, last)

@@ -26,7 +26,8 @@ from pyscpb.twostage.certificate.importance import (
     size_for_estimate,
 )
 from pyscpb.twostage.certificate.sequential import TOO_OFTEN
-from pyscpb.twostage.saa.routes import Route, integer_sample, quick_extensive_count, route_for
+from pyscpb.twostage.saa.continuous_routes import Partitions
+from pyscpb.twostage.saa.routes import integer_sample, route_for
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.twostage.service_levels.measuring import Measurement, outputs_of, refuted, unconfirmed
@@ -83,7 +84,7 @@ class SampledSearch:
         self._alpha = math.nan  # the error probability of the latest confirmation and its gap
         self._size, self._samples = self._first_sizes()
         # Each solve with many integers takes seconds, so there are fewer, and looser at first.
-        self._is_expensive = route_for(self._problem, self._size, math.inf) is Route.PARTITIONS
+        self._is_expensive = isinstance(route_for(self._problem, self._size), Partitions)
         self._budget = self._context.options.max_samples or default_budget(self._problem)
 
     def run(self) -> Status:
@@ -127,8 +128,8 @@ class SampledSearch:
 
     def _largest_size(self) -> int:
         problem = self._problem
-        if route_for(problem, _FEWEST, math.inf) is Route.EXTENSIVE_FORM:
-            return power_below(min(largest_sample(problem), quick_extensive_count(problem)))
+        if (most := route_for(problem, _FEWEST).largest_size(problem)) < math.inf:
+            return power_below(min(largest_sample(problem), most))
         return power_below(largest_sample(problem) / 4)
 
     def _most_samples(self) -> int:

@@ -83,7 +83,7 @@ class Stocks:
 def test_the_optimum_is_that_of_the_extensive_form(form, has_kernel, monkeypatch):
     if not has_kernel:
         monkeypatch.setattr(machine_code, "runner", lambda deadline: None)
-    monkeypatch.setattr("pyscpb.twostage.saa.select.solve_in_one_call", pytest.fail)
+    monkeypatch.setattr("pyscpb.twostage.saa.continuous_routes.solve_in_one_call", pytest.fail)
     stocks = Stocks(0, **form)
     result = tuned(stocks.program(), exact_extensive_form=0, fallback_extensive_form=0).solve()
     assert result.status == "optimal"
@@ -93,7 +93,7 @@ def test_the_optimum_is_that_of_the_extensive_form(form, has_kernel, monkeypatch
 @pytest.mark.parametrize("risk", [pyscpb.CVaR(0.93, 2), pyscpb.CVaR(0.3, 0.5)], ids=str)
 @pytest.mark.parametrize("form", [{}, {"may_fall_short": False}, {"with_switches": True}], ids=str)
 def test_cvar_keeps_the_blocks_and_the_optimum(form, risk, monkeypatch):
-    monkeypatch.setattr("pyscpb.twostage.saa.select.solve_in_one_call", pytest.fail)
+    monkeypatch.setattr("pyscpb.twostage.saa.continuous_routes.solve_in_one_call", pytest.fail)
     monkeypatch.setattr("pyscpb.twostage.saa.aggregation.ByScenario", pytest.fail)
     monkeypatch.setattr(
         "pyscpb.twostage.saa.aggregation._TAIL_GROUPS", 2
@@ -107,8 +107,8 @@ def test_cvar_keeps_the_blocks_and_the_optimum(form, risk, monkeypatch):
 def test_a_large_quadratic_stage_is_cut_by_block(monkeypatch):
     stocks = Stocks(0, curvature=0.3)
     expected = stocks.program().solve("extensive").objective.mean
-    monkeypatch.setattr("pyscpb.twostage.saa.routes._FEWEST_QUICK", 1)
-    monkeypatch.setattr("pyscpb.twostage.saa.select.solve_in_one_call", pytest.fail)
+    monkeypatch.setattr("pyscpb.twostage.saa.extensive._FEWEST_QUICK", 1)
+    monkeypatch.setattr("pyscpb.twostage.saa.continuous_routes.solve_in_one_call", pytest.fail)
     monkeypatch.setattr("pyscpb.twostage.saa.aggregation.ByScenario", pytest.fail)
     thresholds = {"exact_extensive_form": 0, "quick_quadratic_form": 0, "lshaped_variables": 0}
     result = tuned(stocks.program(), **thresholds).solve(gap=1e-4)

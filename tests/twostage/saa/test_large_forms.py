@@ -16,8 +16,8 @@ from pyscpb.core.tuning import Tuning
 from pyscpb.reformulation.forms import extensive_form
 from pyscpb.solvers.nonlinear import piqp_oracle
 from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle, overflows_ordering
-from pyscpb.twostage.saa import extensive, select
-from pyscpb.twostage.saa.routes import Route, route_for
+from pyscpb.twostage.saa import continuous_routes, extensive
+from pyscpb.twostage.saa.routes import route_for
 from tests.programs import tuned
 from tests.support import ROOT
 
@@ -81,8 +81,8 @@ def test_the_overflow_lies_between_a_sparse_column_and_a_dense_one(degree, overf
 
 def test_a_form_that_piqp_cannot_take_is_solved_by_cuts():
     problem = stockists(2, sources=30)._compile()
-    assert route_for(problem, 1000, np.inf) is Route.EXTENSIVE_FORM
-    assert route_for(problem, 1800, np.inf) is Route.LSHAPED
+    assert route_for(problem, 1000).name == "extensive form"
+    assert route_for(problem, 1800).name == "L-shaped"
 
 
 class Running(Deadline):
@@ -118,12 +118,12 @@ def test_a_form_with_no_time_for_its_set_up_is_not_built(monkeypatch):
 
 
 def test_the_ladder_leaves_a_decision_when_the_time_ends(monkeypatch):
-    def in_one_call(sample, *rest, real=select.solve_in_one_call):
+    def in_one_call(sample, *rest, real=continuous_routes.solve_in_one_call):
         if len(sample) == 400:
             raise Expired
         return real(sample, *rest)
 
-    monkeypatch.setattr(select, "solve_in_one_call", in_one_call)
+    monkeypatch.setattr(continuous_routes, "solve_in_one_call", in_one_call)
     program = tuned(stockists(400), laddered_form=50_000)
     result = program.solve(time_limit=100)
     assert result.status == "time_limit"

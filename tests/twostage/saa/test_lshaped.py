@@ -11,8 +11,8 @@ from pyscpb.core.deadline import NEVER
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.reformulation.valid_inequalities import with_implied_bounds
 from pyscpb.twostage.saa.lshaped import solve_by_lshaped
+from pyscpb.twostage.saa.routes import solve_saa
 from pyscpb.twostage.saa.sample_average import SampleAverage
-from pyscpb.twostage.saa.select import solve_saa
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.uncertainty.sampler import ScenarioSet
 from tests.programs import tuned

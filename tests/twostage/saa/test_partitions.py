@@ -20,7 +20,7 @@ from pyscpb.solvers.deterministic import solve_deterministic, within
 from pyscpb.twostage.saa.cells import Cells, jensen_holds
 from pyscpb.twostage.saa.partitions import solve_by_partitions
 from pyscpb.twostage.saa.penalties import PenaltyCuts, penalties_of
-from pyscpb.twostage.saa.routes import Route, probed, route_for
+from pyscpb.twostage.saa.routes import probed, route_for
 from pyscpb.twostage.saa.sample_average import SampleAverage, unobserved
 from pyscpb.twostage.saa.solution import StoppingRule
 from tests.programs import numbers, tuned
@@ -62,7 +62,7 @@ def whole_form(sample):
 
 @pytest.mark.parametrize("random_fuel", [False, True])
 def test_a_dear_problem_stops_at_its_gap_with_a_true_bound(monkeypatch, random_fuel):
-    monkeypatch.setattr("pyscpb.twostage.saa.select.solve_in_one_call", pytest.fail)
+    monkeypatch.setattr("pyscpb.twostage.saa.continuous_routes.solve_in_one_call", pytest.fail)
     program, optimum = with_history(random_fuel)
     assert jensen_holds(program._compile()) != random_fuel
     result = tuned(program, **DEAR, fallback_extensive_form=0).solve(gap=0.08)
@@ -151,11 +151,11 @@ def test_no_decision_is_an_error_that_names_the_row():
 
 def test_the_route_is_left_where_the_mean_scenario_says_little():
     for build, route in [
-        (unit_commitment.build, Route.PARTITIONS),
-        (facility_location.build, Route.BRANCH_AND_CUT),
+        (unit_commitment.build, "partitions"),
+        (facility_location.build, "branch and cut"),
     ]:
         problem = probed(tuned(prepared(build()._compile()), many_integers=10), NEVER)
-        assert route_for(problem, 100, np.inf) is route
+        assert route_for(problem, 100).name == route
 
 
 def test_workers_change_no_number():

@@ -13,7 +13,7 @@ from pyscpb.reformulation.forms import extensive_form
 from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.solvers.linear import highs
-from pyscpb.twostage.saa import lshaped, select
+from pyscpb.twostage.saa import continuous_routes, lshaped
 from pyscpb.twostage.saa.benders_cuts import BendersCuts
 from tests.programs import tuned
 from tests.statistics.known import stocking
@@ -120,7 +120,7 @@ def test_a_stopped_extensive_form_leaves_the_ladders_decision_and_jensens_bound(
     def stopped(*arguments):
         raise Expired
 
-    monkeypatch.setattr(select, "solve_in_one_call", stopped)
+    monkeypatch.setattr(continuous_routes, "solve_in_one_call", stopped)
     result = tuned(program, laddered_form=100).solve(time_limit=1000)
     best = np.quantile(demands, 0.9, axis=0, method="inverted_cdf")
     optimum = best.sum() + 10 * (demands - best).clip(min=0).mean(axis=0).sum()

@@ -1,4 +1,4 @@
-"""The rule that decides each stage from what has been seen."""
+"""A multistage policy: the rule that decides each stage from what has been seen."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ _IMPOSSIBLE = 1e-12  # added to the distance of a branch that cannot follow the 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The nodes of one stage of a tree that was solved whole, each with its decision."""
+    """One stage of a scenario tree that was solved whole: its nodes, each with its decision.
+
+    `parents` has each node's place in the level before.
+    """
 
     parents: Array
     values: Array  # the random values that the stage reads
@@ -50,9 +53,10 @@ def _keys(parents: Array, values: Array) -> list[bytes]:
 
 @dataclass(frozen=True, eq=False)
 class MultistagePolicy:
-    """It looks a decision up in its `tree`, or else solves the stage with its cuts.
+    """Looks a decision up in its solved `tree`, or else solves the stage under its cuts.
 
-    `costs_to_go[s][node]` is the cost to go after stage s - 1. A policy may lack either part.
+    `costs_to_go[n][regime]` is the cost-to-go function from node n on. A policy may lack the tree
+    or the cuts. `state_bound` is the artificial bound on the states.
     """
 
     costs_to_go: Sequence[Sequence[CostToGo]]
@@ -69,7 +73,10 @@ class MultistagePolicy:
         deadline: Deadline,
         for_values: bool = False,
     ) -> StageSolutions:
-        """Solve a stage for each path. `for_values` settles for the relaxation's value alone."""
+        """Solve node `number` for each path, at its regime, incoming states and features.
+
+        With `for_values`, only the LP relaxation's values are wanted, and no decisions.
+        """
         node = graph.nodes[number]
         solver, count = solver_of(node), len(regimes)
         answers = StageSolutions(
@@ -97,7 +104,10 @@ class MultistagePolicy:
 
 
 def branches_of(graph: PolicyGraph, number: int, regimes: Array, seen_values: Array) -> Array:
-    """Return the branch that is nearest to each row of values. A NaN there is not known."""
+    """Return the transition of node `number` that is nearest to each row of observed values.
+
+    A NaN there is not known.
+    """
     transitions = graph.nodes[number].transitions
     found = np.zeros(len(regimes), dtype=int)
     if len(transitions.leads_to) == 1:

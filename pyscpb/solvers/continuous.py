@@ -24,7 +24,10 @@ EXACT = 1e-9  # the relative gap at which a solve counts as exact
 
 @dataclass(frozen=True)
 class Optimum:
-    """The least value is at least `bound`. Both are +inf if infeasible and -inf if unbounded."""
+    """The solution of a deterministic problem: a `point`, its `value` and a lower `bound`.
+
+    Both numbers are +inf if the problem is infeasible, and -inf if it is unbounded.
+    """
 
     value: float
     bound: float
@@ -58,7 +61,7 @@ def _optimum(found: Checked) -> Optimum:
 def _simplex(
     posed: Stage, check: Check, deadline: Deadline, tuning: Tuning
 ) -> tuple[Checked | None, Findings | None]:
-    """Return the answer if it passes the check, and what the check found."""
+    """Solve an LP by HiGHS. Return the answer if it passes the check, and what the check found."""
     model = highs.model_of(posed if posed.variables else posed.with_variables(0, 0, 0))
     factor = highs.cost_factor(model.cost)
     solver = highs.load(model._replace(cost=factor * model.cost), {})

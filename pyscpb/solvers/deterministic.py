@@ -28,7 +28,11 @@ def solve_deterministic(
     branching: Branching = TO_OPTIMALITY,
     floors: Array | None = None,
 ) -> Optimum:
-    """`floors` are the absolute tolerances of the first rows, as `Check` takes them."""
+    """Solve a stage that has no inputs and no randomness, and check the solution.
+
+    `branching` says when branch and bound may stop. `floors` are the absolute tolerances of the
+    first rows, as `Check` takes them.
+    """
     # The constant is kept out, so that no relative tolerance grows with it.
     constant = float(stage.constant.base[0])
     check = Check(replace(stage, constant=Affine.fixed(0.0)), floors)
@@ -65,7 +69,7 @@ def rates_at(stage: Stage, found: Optimum, first: Stage) -> Array:
 
 
 def within(stage: Stage, lower: Array, upper: Array) -> Stage:
-    """The stage with these bounds on its first variables."""
+    """Return the stage with these bounds on its first variables."""
     return replace(
         stage,
         lower=Affine.join(lower, stage.lower[len(lower) :]),
@@ -74,14 +78,14 @@ def within(stage: Stage, lower: Array, upper: Array) -> Stage:
 
 
 def pinned(stage: Stage, point: Array) -> tuple[Array, Array]:
-    """The stage's bounds, with the integer variables held where `point` has them."""
+    """Return the stage's bounds, with the integer variables fixed as in `point`."""
     lower, upper = stage.lower.base.copy(), stage.upper.base.copy()
     lower[stage.integers] = upper[stage.integers] = point[stage.integers]
     return lower, upper
 
 
 def whole_at(stage: Stage, *points: Array) -> tuple[Array, Array]:
-    """The stage's bounds, with each integer held that has one whole value at all these points."""
+    """Return the stage's bounds, with each integer fixed on which all these points agree."""
     values = np.array([point[stage.integers] for point in points])
     whole = values[0].round()
     agreed = (np.abs(values - whole) <= _INTEGRAL).all(axis=0)

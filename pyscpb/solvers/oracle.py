@@ -26,12 +26,12 @@ class Failure(Exception):
 
 @dataclass(frozen=True)
 class Solution:
-    """An optimum. `value` is +inf if the stage is infeasible, and -inf if it is unbounded.
+    """The optimum of one solve. `value` is +inf if the stage is infeasible, and -inf if unbounded.
 
-    `subgradient` is that of the value in the inputs, and `duals` its rate of change in each
-    row's binding side. For an unbounded stage, `variables` may hold a direction of descent.
-    A stage whose rows can hold only where a term is undefined or infinite has an `excess`: the
-    inputs must then move by a step with `subgradient @ step <= -excess`.
+    `subgradient` is that of the value in the inputs. A dual is the derivative of the value in its
+    row's binding side. For an unbounded stage, `variables` may hold a direction of descent. A stage
+    whose rows can hold only where a term is undefined or infinite has an `excess`: the inputs must
+    then move by a step with `subgradient @ step <= -excess`.
     """
 
     value: float
@@ -177,7 +177,10 @@ class Capabilities:
 
 
 class Oracle(ABC):
-    """A live solver for one stage. The same calls in the same order give the same answers."""
+    """A solver of one stage, which is kept alive between solves. A subclass implements `solve`.
+
+    The same calls in the same order give the same answers.
+    """
 
     solver: str  # the name that `describe` shows
 
@@ -198,15 +201,15 @@ class Oracle(ABC):
         """Solve the stage at these inputs, in the scenario that has these features."""
 
     def cut(self, inputs: Array, features: Array) -> Solution:
-        """As `solve`, but an optimum's variables may be left out."""
+        """Solve for the value and a subgradient alone. The variables may be left out."""
         return self.solve(inputs, features)
 
     def common_start(self, inputs: Array, features: Array) -> object:
-        """Return what lets another oracle begin near the optima of these scenarios, or None."""
+        """Return a warm start near the optima of these scenarios, for any oracle, or None."""
         return None
 
     def begin_at(self, start: Any, always: bool = False) -> None:  # noqa: B027
-        """Begin the next solve, or `always` each single one, at what `common_start` gave."""
+        """Warm-start the next solve, or `always` each single one, from a `common_start`."""
 
     def solve_many(
         self,

@@ -62,7 +62,11 @@ class Checked:
 def solve_rescaled(
     check: Check, inputs: Array, deadline: Deadline, tuning: Tuning, start: Findings | None = None
 ) -> Checked:
-    """Solve the stage of `check`, which has no randomness. `start` is a rough solution."""
+    """Solve the stage of `check`, which has no randomness, in units that suit its solution.
+
+    `start` is a rough solution, which suggests the first units. Raises `Unchecked` if no solution
+    passes the check.
+    """
     found = None
     with suppress(Failure):
         found = _solve_from(start, check, inputs, deadline, tuning)

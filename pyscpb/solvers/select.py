@@ -22,6 +22,7 @@ ORACLES: dict[Kind, type[Oracle]] = {
 
 
 def oracle_type(stage: Stage, tuning: Tuning = DEFAULT_TUNING) -> type[Oracle]:
+    """Return the class that solves this kind of stage, unless the user has asked for Ipopt."""
     if tuning.solver == "ipopt":
         return NonlinearOracle
     if stage.kind == "linear" and not stage.variables:
@@ -30,4 +31,5 @@ def oracle_type(stage: Stage, tuning: Tuning = DEFAULT_TUNING) -> type[Oracle]:
 
 
 def oracle_for(stage: Stage, deadline: Deadline = NEVER, tuning: Tuning = DEFAULT_TUNING) -> Oracle:
+    """Return a new oracle for the stage."""
     return oracle_type(stage, tuning)(stage, deadline, tuning)

@@ -136,7 +136,7 @@ class PolicyGraph:
 
     @cached_property
     def last_uses(self) -> Array:
-        """The latest moment at which each of the model's variables is needed."""
+        """The latest decision epoch at which each of the model's variables is needed."""
         uses, epochs = Uses.of(self.written, len(self.timing.features)), self.horizon.epochs
         return latest(uses.columns.T.tocsr(), uses.epochs(epochs, self.timing.features))
 
@@ -152,6 +152,7 @@ class PolicyGraph:
         return np.flatnonzero((self.horizon.epochs < end) & (self.last_uses >= end))
 
     def row_name(self, row: int) -> str:
+        """Return the user's name for a row of `whole`."""
         return _source_name(self.problem.second_labels, int(self.row_sources[row]))
 
     def incoming(self, stage: int) -> Array:
@@ -167,14 +168,16 @@ class PolicyGraph:
         )
 
     def variable_units(self, stage: int) -> Array:
+        """Return the user's values of a stage's variables over ours."""
         return self.units[self.variable_columns(stage)]
 
     def when(self, stage: int) -> str:
+        """Return the period in which a stage begins, for a message."""
         return self.horizon.period_at(self.nodes[stage].epoch) if stage else "the start"
 
 
 def policy_graph_of(horizon: Horizon, also_at: Sequence[int] = ()) -> PolicyGraph:
-    """Cut the horizon into stages: where values are revealed, and also at these moments."""
+    """Cut the horizon into nodes: where values are revealed, and at the epochs `also_at`."""
     problem = horizon.problem
     timing = timing_of(horizon, with_smooth_costs_apart(problem.second))
     written, units, factors = _scaled(problem)

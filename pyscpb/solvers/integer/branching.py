@@ -28,9 +28,9 @@ _WIDTH = 8  # nodes of one tree that are split at once, after it has a solution
 
 @dataclass(frozen=True)
 class Trees:
-    """Each scenario's best solution, whose value is +inf if there is none.
+    """The best solution of each scenario's branch-and-bound tree. Without one, its value is +inf.
 
-    Where its tree is `closed`, no solution does better than its bound.
+    Where the search has finished, the tree is `closed`, and no solution does better than its bound.
     """
 
     closed: Array
@@ -41,7 +41,10 @@ class Trees:
 
 @dataclass(frozen=True)
 class _Nodes:
-    """A row for each node. A solved one has the `place` and `value` of a fractional integer."""
+    """Nodes of the trees, with a row for each. `lower` and `upper` bound the integers.
+
+    A solved node has the `place` and `value` of a fractional integer.
+    """
 
     scenario: Array
     lower: Array
@@ -70,7 +73,7 @@ class _Nodes:
 
 
 class BranchingTogether:
-    """`width` is the number of the stage's features."""
+    """Branch and bound on the scenarios of a linear stage that has `width` features."""
 
     def __init__(self, stage: Stage, width: int, deadline: Deadline, tuning: Tuning) -> None:
         self._stage, self._integers = stage, stage.integers

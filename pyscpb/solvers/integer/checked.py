@@ -66,6 +66,8 @@ def solve_mixed_integer(check: Check, deadline: Deadline, branching: Branching) 
 
 
 class _Tree:
+    """Branch and bound around the mixed-integer solver, which takes only checked solutions."""
+
     def __init__(self, check: Check, deadline: Deadline, branching: Branching) -> None:
         self._check, self._deadline, self._branching = check, deadline, branching
         self._tolerance, self._hint = branching.tolerance, branching.hint
@@ -197,7 +199,7 @@ class _Tree:
             self._best = findings
 
     def _switched_on(self, node: _Node, findings: Findings) -> Array:
-        """Return the point's integers, each moved one step if that mends the rows that it is in."""
+        """Return the point's integers, each moved one step if that repairs its broken rows."""
         matrix = self._stage.matrix[np.isin(self._stage.matrix.row, findings.broken)]
         wanted = np.where(findings.above_lower < 0, 1.0, -1.0)[matrix.row] * matrix.value.base
         steps = np.sign(np.bincount(matrix.column, wanted, self._stage.columns))

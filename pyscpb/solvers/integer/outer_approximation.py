@@ -53,7 +53,7 @@ TO_OPTIMALITY = Branching()
 
 
 def solve_unchecked(stage: Stage, deadline: Deadline, branching: Branching) -> Optimum:
-    """The point's integers are within the solver's tolerance, and are not rounded."""
+    """Solve a mixed-integer problem. The integers are whole within the solver's tolerance only."""
     if stage.kind == "linear":
         return _linear(stage, deadline, branching)
     return _outer_approximation(stage, deadline, branching.tolerance)
@@ -101,7 +101,7 @@ def _linear(stage: Stage, deadline: Deadline, branching: Branching) -> Optimum:
 
 
 def _outer_approximation(stage: Stage, deadline: Deadline, tolerance: float) -> Optimum:
-    """Tangents stand in for the nonlinear terms."""
+    """Alternate between a master problem of tangents and a convex solve at fixed integers."""
     relaxed = solve_continuous(Check(stage.relaxed()), deadline, DEFAULT_TUNING)
     if not math.isfinite(relaxed.value):
         return relaxed

@@ -29,17 +29,17 @@ _CREDIT, _MOST_CREDIT, _BASIS_COST, _SAVING = 60.0, 200.0, 3.0, 1.0
 
 @dataclass
 class _Basis:
-    """Matrices that multiply a scenario's changing numbers, followed by a 1."""
+    """An optimal basis, as matrices that multiply a scenario's changing numbers and then a 1."""
 
     tests: Array  # for each block, as many rows. None of a block's may be negative
     value: Array  # for each block, of the variables whose cost is fixed
-    priced: Array  # the variables whose cost changes
+    costed: Array  # the values of the variables whose cost changes
     duals: Array
     served: int = 0
 
 
 class _Form(NamedTuple):
-    """A, and for each entry of z its bounds and its cost as linear maps."""
+    """The matrix A, and for each entry of z its bounds and its cost as linear maps."""
 
     matrix: Array
     lower: Array
@@ -63,6 +63,7 @@ class Bunching:
 
     @property
     def pays(self) -> bool:
+        """Whether bunching has so far saved more solves than it has cost."""
         return self._credit > 0
 
     def begin(self, numbers: Array, values: Array, duals: Array | None) -> Array:
@@ -86,7 +87,10 @@ class Bunching:
         return self._open
 
     def learn(self, highs: Highs | None) -> Array:
-        """Strike off the first open scenario, which `highs` has solved. Returns the open ones."""
+        """Add the basis of the first open scenario, and return the scenarios that are still open.
+
+        `highs` has just solved that scenario, and is None if it has no optimum.
+        """
         numbers, self._numbers = self._numbers[:, 0], self._numbers[:, 1:]
         self._open, self._open_blocks = self._open[1:], self._open_blocks[:, 1:]
         self._credit -= 1 if highs is None else _BASIS_COST
@@ -121,8 +125,8 @@ class Bunching:
     def _value(self, basis: _Basis, numbers: Array) -> Array:
         """The optimal values, with a row for each block."""
         value = basis.value @ numbers
-        if len(basis.priced):
-            terms = numbers[self._lp.cost] * (basis.priced @ numbers)
+        if len(basis.costed):
+            terms = numbers[self._lp.cost] * (basis.costed @ numbers)
             value += self._form.members[:, self._lp.costs] @ terms
         return value
 

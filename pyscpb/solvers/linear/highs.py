@@ -67,7 +67,10 @@ _RETRIES = (
 
 @contextmanager
 def interruptible(highs: Any) -> Iterator[None]:
-    """Python sees Ctrl-C only while it runs, and an exception must not unwind through HiGHS."""
+    """Let Ctrl-C stop a run of HiGHS, and raise `KeyboardInterrupt` after it.
+
+    Python sees a signal only while it runs, and an exception must not unwind through HiGHS.
+    """
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
@@ -106,6 +109,7 @@ class Model(NamedTuple):
 
 
 def model_of(stage: Stage) -> Model:
+    """Return the stage's linear part in the arrays that HiGHS takes."""
     own = stage.own_matrix
     matrix = sp.csc_array((own.value.base, (own.row, own.column)), (stage.rows, stage.variables))
     sides = (stage.lower, stage.upper, stage.row_lower, stage.row_upper)
@@ -130,6 +134,7 @@ def cost_factor(cost: Array) -> float:
 
 
 def load(model: Model, options: Mapping[str, Any]) -> Highs:
+    """Return a silent HiGHS solver that holds this model, with these options."""
     highs = highspy._core._Highs()  # the wrapper class adds only overhead to each call
     set_options(highs, {"output_flag": False, "small_matrix_value": 1e-12, **options})
     matrix, integer = model.matrix, np.zeros(len(model.cost), dtype=np.int32)
@@ -145,7 +150,7 @@ def load(model: Model, options: Mapping[str, Any]) -> Highs:
 
 
 def accepted(*replies: Any) -> None:
-    """HiGHS leaves a model as it was when it rejects a change."""
+    """Raise `Failure` if HiGHS has rejected a change. It then leaves the model as it was."""
     if _REJECTED in replies:
         raise Failure("HiGHS rejected a number as too large")
 
@@ -156,7 +161,7 @@ def set_options(highs: Highs, options: Mapping[str, Any]) -> None:
 
 
 def run(highs: Highs, deadline: Deadline | None = None) -> Any:
-    """Return OPTIMAL, INFEASIBLE, UNBOUNDED, or the status of a limit on the nodes.
+    """Solve, and return OPTIMAL, INFEASIBLE, UNBOUNDED or the status of a limit on the nodes.
 
     A failed run is repeated cold, then by other methods.
     """
@@ -177,7 +182,7 @@ def run(highs: Highs, deadline: Deadline | None = None) -> Any:
 
 
 def run_with(highs: Highs, options: Mapping[str, Any], deadline: Deadline | None = None) -> Any:
-    """The status of one run with these options, which are then put back."""
+    """Run once with these options, put the old ones back, and return the status."""
     before = {name: highs.getOptionValue(name)[1] for name in options}
     set_options(highs, options)
     try:
@@ -228,7 +233,7 @@ def _unbounded_or_infeasible(highs: Highs, deadline: Deadline | None) -> Any:
 
 
 def basic_variables(highs: Highs) -> Array:
-    """Those of the last run, with the rows numbered after the columns. The order is repeatable."""
+    """Return the last run's basic variables in a fixed order. Rows follow the columns."""
     basic = np.sort(highs.getBasicVariables()[1])  # HiGHS writes -1 - i for row i
     return np.where(basic < 0, highs.getNumCol() - 1 - basic, basic)
 
@@ -253,7 +258,7 @@ AT_LOWER, BASIC, AT_UPPER, AT_ZERO = range(4)
 
 
 def basis_of(columns: Array, rows: Array) -> Any:
-    """From the code of each one's status."""
+    """Return HiGHS's basis with these status codes for the columns and the rows."""
     basis = highspy.HighsBasis()
     basis.col_status, basis.row_status = _STATUSES[columns].tolist(), _STATUSES[rows].tolist()
     basis.valid, basis.alien = True, False

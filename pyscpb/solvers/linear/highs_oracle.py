@@ -43,7 +43,10 @@ class _Work:
 
 
 class LinearOracle(Oracle):
-    """A start is HiGHS's own, or the status of each variable and then of each row as bytes."""
+    """Solves a linear stage by HiGHS's simplex method, warm-started, and by bunching if it is tiny.
+
+    A warm start is HiGHS's own basis, or the status of each variable and then of each row as bytes.
+    """
 
     solver = "HiGHS"
 
@@ -98,7 +101,10 @@ class LinearOracle(Oracle):
     def bunch(
         self, inputs: Array, features: Array, starts: list[Any] | None, too_many: float
     ) -> Batch:
-        """Try bunching, and solve the others alone. If they are `too_many`, their value is NaN."""
+        """Solve a batch by bunching, and the scenarios that it leaves one by one.
+
+        If those are `too_many`, their values stay NaN.
+        """
         lp, count = self._lp, len(features)
         work = _Work(lp.at(inputs, features), np.empty(count), None, None)
         if starts is not None:
@@ -196,5 +202,5 @@ class LinearOracle(Oracle):
 
 
 def codes_of(start: highs.HighsStart) -> Array:
-    """The status of each variable, and then of each row."""
+    """Return the status code of each variable, and then of each row."""
     return np.array([int(s) for s in start.basis.col_status + start.basis.row_status], np.int8)

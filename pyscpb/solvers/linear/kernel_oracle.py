@@ -22,9 +22,10 @@ from pyscpb.solvers.simplex.lazy_kernel import lazy_kernel_for
 
 @dataclass(eq=False)
 class MeanScenario:
-    """A scenario whose optimal basis is fewer pivots from the others than they are apart.
+    """The mean of some scenarios, whose optimal basis is the warm start for all of them.
 
-    The first oracle that needs the basis finds it, and those of all tasks and threads share it.
+    It is fewer pivots from each than they are apart. The first oracle that needs the basis finds
+    it, and those of all tasks and threads share it.
     """
 
     inputs: Array
@@ -34,9 +35,9 @@ class MeanScenario:
 
 
 class KernelOracle(Oracle):
-    """Routes each solve by the stage's size and the number of scenarios.
+    """Solves a linear stage by the kernel, bunching or HiGHS, as its size and the batch's suggest.
 
-    A scenario's own start is the bytes of its basis, or HiGHS's start if HiGHS solved it.
+    A scenario's own warm start is the bytes of its basis, or HiGHS's start if HiGHS solved it.
     """
 
     solver = "HiGHS"
@@ -131,7 +132,7 @@ class KernelOracle(Oracle):
         )
 
     def _mean_for(self, inputs: Array, features: Array, count: int) -> MeanScenario:
-        """The common start, or for enough scenarios at another decision their own mean."""
+        """Return the common start, or for enough scenarios at another decision their own mean."""
         if self._mean is None:
             self._mean = self.common_start(inputs, features)
         if count < self.tuning.mean_basis_scenarios or np.array_equal(self._mean.inputs, inputs):
@@ -148,7 +149,7 @@ class KernelOracle(Oracle):
         batch.put_rows(rows, found)
 
     def _kernel_for_more(self, count: int) -> Kernel | None:
-        """The kernel, once the oracle has had so many scenarios that loading it pays."""
+        """Return the kernel, once the oracle has had so many scenarios that loading it pays."""
         self._asked += count
         much = self._asked > 1 and self._asked * self.stage.size >= self.tuning.kernel_work
         pays = much or self._tiny or self._mean is not None
@@ -166,7 +167,7 @@ class KernelOracle(Oracle):
         return LinearOracle(self.stage, self.deadline, self.tuning)
 
     def _highs(self) -> LinearOracle:
-        """HiGHS, which is loaded only if it is needed, and then begins at the common start too."""
+        """Return HiGHS, which is loaded only if it is needed, warm-started as the kernel is."""
         oracle, mean = self._highs_oracle, self._mean
         if mean is not None and self._begun.get(oracle) is not mean:
             self._begun[oracle] = mean

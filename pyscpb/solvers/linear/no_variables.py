@@ -17,6 +17,8 @@ _OVERHEAD = 20  # of one scenario, in the units of `Stage.size`
 
 
 class NoVariablesOracle(Oracle):
+    """Evaluates the objective and the rows, which depend on the inputs and the scenario alone."""
+
     solver = "arithmetic alone"
 
     @classmethod

@@ -48,17 +48,18 @@ class ParametricLP:
         self.model = highs.model_of(stage)
 
     def at(self, inputs: Array, features: Array) -> Array:
+        """Return the changing numbers, with the inputs' terms T x moved to the rows' sides."""
         values, shift = np.array(self.values.at(features)), self.links.times(inputs, features)
         values[..., self.row_lower] -= shift
         values[..., self.row_upper] -= shift
         return values
 
     def offset(self, inputs: Array, features: Array) -> Array:
-        """The part of the objective that no variable changes."""
+        """Return the part of the objective that no variable changes."""
         return self.constant.at(features)[..., 0] + self.input_cost.at(features) @ inputs
 
     def subgradient(self, duals: Array, features: Array) -> Array:
-        """c − Tᵀπ, from the duals of `rows`."""
+        """Return the subgradient c − Tᵀπ, from the duals π of `rows`."""
         return self.input_cost.at(features) - self.links.transposed_times(duals, features)
 
 

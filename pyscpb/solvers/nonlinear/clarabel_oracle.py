@@ -41,10 +41,11 @@ _PENALTY = 1e4
 
 
 class ConicOracle(InteriorOracle):
-    """Clarabel's form is A y + s = b with s in a cone, and ∂value/∂b = −z.
+    """Solves a stage with convex quadratic rows by Clarabel.
 
-    Its rows are the equalities, the upper sides, the lower sides, then a cone for each quadratic
-    row: ‖t‖² ≤ u is ‖(t, (u/ρ − ρ)/2)‖ ≤ (u/ρ + ρ)/2, which is best conditioned at ρ² = u.
+    Its form is A y + s = b with s in a cone, and ∂value/∂b = −z. Its rows are the equalities, the
+    upper sides, the lower sides, then a cone for each quadratic row: ‖t‖² ≤ u is ‖(t, (u/ρ − ρ)/2)‖
+    ≤ (u/ρ + ρ)/2, which is best conditioned at ρ² = u.
     """
 
     solver = "Clarabel"
@@ -141,7 +142,10 @@ class ConicOracle(InteriorOracle):
         raise Failure(f"Clarabel ended with the status '{status}'")
 
     def _solve_again(self, hessian: Any, cost: Array, matrix: Any, sides: Array) -> Any:
-        """One live solver takes the scenarios that it solves in full, while those are most."""
+        """Reuse one solver across scenarios, until it fails on about a third of them.
+
+        Return None unless it has solved this one to full accuracy.
+        """
         if not self.stage.inputs or self._credit <= 0:
             return None
         if self._live is None:
@@ -157,7 +161,7 @@ class ConicOracle(InteriorOracle):
         return found if solved else None
 
     def _unbounded(self, inputs: Array, features: Array, ray: Array) -> Solution:
-        """A ray proves nothing until the stage is known to be feasible."""
+        """Return the ray if the stage is feasible. Until that is known, a ray proves nothing."""
         feasibility = ConicOracle(self.posed.without_objective(), self.deadline)
         if feasibility.solve(inputs, features).value == math.inf:
             return INFEASIBLE

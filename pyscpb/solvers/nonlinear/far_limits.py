@@ -24,7 +24,10 @@ _FAR = 1e5  # a scaled variable is about 30
 
 
 class InteriorOracle(Oracle):
-    """A subclass solves `posed`, which is the stage without its far limits unless `strict`."""
+    """The base of the interior-point oracles, which first solve without far limits.
+
+    A subclass solves `posed`, which is the stage without those limits unless `strict`.
+    """
 
     def __init__(
         self,
@@ -37,7 +40,8 @@ class InteriorOracle(Oracle):
         self.posed = stage if strict else _without_far_limits(stage)
 
     @abstractmethod
-    def solve_posed(self, inputs: Array, features: Array) -> Solution: ...
+    def solve_posed(self, inputs: Array, features: Array) -> Solution:
+        """Solve the stage `posed`."""
 
     def solve(self, inputs: Array, features: Array) -> Solution:
         found = self.solve_posed(inputs, features)

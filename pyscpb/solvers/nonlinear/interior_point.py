@@ -32,7 +32,7 @@ _FAR = 1e3  # a limit further away than this starts with a smaller dual
 
 @dataclass(frozen=True)
 class Parabolas:
-    """The sum over the last axis of `(curvature / 2 * v + slope) * v`."""
+    """A separable quadratic: the sum over the last axis of `(curvature / 2 * v + slope) * v`."""
 
     curvature: Array
     slope: Array
@@ -46,9 +46,10 @@ class Parabolas:
 
 @dataclass(frozen=True)
 class Stack:
-    """Minimise `constant + of_inputs(x) + own(v)` subject to `links @ x + matrix @ v = sides`.
+    """The QPs of many scenarios, as arrays whose first axis is the scenario.
 
-    v is the variables, then the activity of each inequality. `limits` holds the lower bounds of
+    Each minimises `constant + of_inputs(x) + own(v)` subject to `links @ x + matrix @ v = sides`. v
+    is the variables, then the activity of each inequality. `limits` holds the lower bounds of
     `v[floored]`, then the upper bounds of `v[capped]`, negated. An array that is the same in all
     scenarios has the length 1.
     """
@@ -64,11 +65,11 @@ class Stack:
     limits: Array
 
     def limited(self, v: Array) -> Array:
-        """What `limits` bounds from below."""
+        """Return the entries of v, or their negatives, that `limits` bounds from below."""
         return np.hstack([v.take(self.floored, axis=1), -v.take(self.capped, axis=1)])
 
     def gathered(self, by_limit: Array, sign: float = -1.0) -> Array:
-        """The transpose of `limited`, or with `sign=1` of its magnitude."""
+        """Apply the transpose of `limited`, or with `sign=1` that of its magnitude."""
         total = np.zeros((len(by_limit), self.matrix.shape[2]))
         total[:, _span(self.floored)] = by_limit[:, : len(self.floored)]
         total[:, _span(self.capped)] += sign * by_limit[:, len(self.floored) :]
@@ -84,6 +85,8 @@ def suits_stack(stage: Stage, tuning: Tuning) -> bool:
 
 
 class Stacker:
+    """Builds the `Stack` of a quadratic stage for any scenarios."""
+
     def __init__(self, original: Stage) -> None:
         self.stage = stage = lifted(original, inputs_count=True)
         self._equal = equal = same_sides(stage.row_lower, stage.row_upper)
@@ -140,10 +143,12 @@ def _span(places: Array) -> Array | slice:
 
 
 class NewtonStep(NamedTuple):
+    """A change in each part of an iterate."""
+
     v: Array
     duals: Array
-    room: Array
-    prices: Array
+    slack: Array
+    multipliers: Array
 
 
 class Joined(NamedTuple):
@@ -157,63 +162,72 @@ class Joined(NamedTuple):
 
 
 class _Iterate:
-    """`room` is the distance to each limit, and `prices` the limits' duals. Both stay positive."""
+    """A primal-dual point. `slack` is the distance to each limit, and `multipliers` their duals.
+
+    Both stay positive.
+    """
 
     def __init__(self, stack: Stack, count: int) -> None:
         self.stack, (rows, width) = stack, stack.matrix.shape[1:]
         self.v, self.duals = np.zeros((count, width)), np.zeros((count, rows))
-        self.room = np.maximum(stack.limited(self.v) - stack.limits, 1.0)
-        self.prices = 1 / self.room
+        self.slack = np.maximum(stack.limited(self.v) - stack.limits, 1.0)
+        self.multipliers = 1 / self.slack
 
     def measure(self, shift: Array | float, pull: Array | float = 0.0) -> tuple[Array, Array]:
-        """For each scenario, whether its equations hold, and how far its value can be off.
+        """Return for each scenario whether its equations hold, and how far its value can be off.
 
         The other stage adds `shift` to the rows, and takes `pull` from the gradient.
         """
         stack, v = self.stack, self.v
         gradient = stack.own.gradient(v)
         self.unbalanced = (
-            gradient - pull - _left(self.duals, stack.matrix) - stack.gathered(self.prices)
+            gradient - pull - _left(self.duals, stack.matrix) - stack.gathered(self.multipliers)
         )
         self.unmet = _right(stack.matrix, v) + shift - stack.sides
-        self.overstep = stack.limited(v) - self.room - stack.limits
-        self.products = self.room * self.prices
+        self.overstep = stack.limited(v) - self.slack - stack.limits
+        self.products = self.slack * self.multipliers
         error = self.products.sum(axis=1)
         holds = (np.abs(self.unmet) <= _RESIDUAL * (1 + np.abs(stack.sides))).all(axis=1)
         if holds.any():
             holds &= (np.abs(self.overstep) <= _RESIDUAL * (1 + np.abs(stack.limits))).all(axis=1)
             holds &= (np.abs(self.unbalanced) <= _RESIDUAL * (1 + np.abs(gradient))).all(axis=1)
-            pairs = (self.unbalanced, v), (self.unmet, self.duals), (self.overstep, self.prices)
+            pairs = (
+                (self.unbalanced, v),
+                (self.unmet, self.duals),
+                (self.overstep, self.multipliers),
+            )
             error = error + sum(np.abs(np.vecdot(*pair)) for pair in pairs)
         return holds, error
 
     def diagonal(self) -> Array:
-        self._ratio = self.prices / self.room
+        self._ratio = self.multipliers / self.slack
         return self.stack.gathered(self._ratio, 1.0) + (self.stack.own.curvature + _DAMPING)
 
     def force(self, surplus: Array) -> Array:
-        """The right side for v, if each product of room and price is to fall by `surplus`."""
-        self._fall = surplus / self.room
+        """Return the right side for v, if each complementarity product is to fall by `surplus`."""
+        self._fall = surplus / self.slack
         return -self.unbalanced - self.stack.gathered(self._fall + self._ratio * self.overstep)
 
     def step(self, v: Array, duals: Array) -> NewtonStep:
-        room = self.stack.limited(v) + self.overstep
-        return NewtonStep(v, duals, room, -self._fall - self._ratio * room)
+        slack = self.stack.limited(v) + self.overstep
+        return NewtonStep(v, duals, slack, -self._fall - self._ratio * slack)
 
     def blocking(self, step: NewtonStep) -> Array:
-        """One over the length at which a room or a price turns 0."""
-        least = np.minimum(step.room / self.room, step.prices / self.prices)
+        """Return one over the step length at which a slack or a multiplier turns 0."""
+        least = np.minimum(step.slack / self.slack, step.multipliers / self.multipliers)
         return -least.min(axis=1, initial=0.0)
 
     def move(self, step: NewtonStep, length: Array) -> None:
-        for mine, change in zip((self.v, self.duals, self.room, self.prices), step, strict=True):
+        for mine, change in zip(
+            (self.v, self.duals, self.slack, self.multipliers), step, strict=True
+        ):
             mine += length[:, None] * change
 
     def restart(self, step: NewtonStep) -> None:
-        """A full first step shows the sizes of things."""
+        """Take a full first step, which shows the sizes of things, and move back inside."""
         self.move(step, np.ones(1))
-        self.room = np.maximum(np.abs(self.room), 1.0)
-        self.prices = np.maximum(np.abs(self.prices), np.minimum(_FAR / self.room, 1.0))
+        self.slack = np.maximum(np.abs(self.slack), 1.0)
+        self.multipliers = np.maximum(np.abs(self.multipliers), np.minimum(_FAR / self.slack, 1.0))
 
 
 class _Scenarios(_Iterate):
@@ -241,7 +255,7 @@ def _advance(
     largest: Callable[[list[Array]], Array],
     first: bool,
 ) -> None:
-    """A predictor and a corrector. `total` and `largest` join what shares a step length."""
+    """Take a predictor-corrector step. `total` and `largest` join what shares a step length."""
     steps = newton([part.products for part in parts])
     if first:
         for part, step in zip(parts, steps, strict=True):
@@ -250,12 +264,12 @@ def _advance(
     length = 1 / np.maximum(
         largest([p.blocking(s) for p, s in zip(parts, steps, strict=True)]), 1.0
     )
-    crosses = [step.room * step.prices for step in steps]
+    crosses = [step.slack * step.multipliers for step in steps]
     now, cross = (
         total([a.sum(axis=1) for a in both]) for both in ([p.products for p in parts], crosses)
     )
     left = (1 - length + length**2 * cross / now).clip(0.0, 1.0)
-    aim = (left**3 * now / max(sum(part.room.shape[1] for part in parts), 1))[:, None]
+    aim = (left**3 * now / max(sum(part.slack.shape[1] for part in parts), 1))[:, None]
     steps = newton([p.products + c - aim for p, c in zip(parts, crosses, strict=True)])
     blocking = largest([part.blocking(step) for part, step in zip(parts, steps, strict=True)])
     for part, step in zip(parts, steps, strict=True):
@@ -264,7 +278,7 @@ def _advance(
 
 @np.errstate(all="ignore")  # an infeasible or unbounded scenario runs off, and stays unsolved
 def solve_each(stack: Stack, inputs: Array, deadline: Deadline) -> tuple[Array, Array]:
-    """Each scenario's value and subgradient at this decision. An unsolved one's value is NaN."""
+    """Return each scenario's value and subgradient at this decision, with NaN if unsolved."""
     count = len(stack.constant)
     part, shift = _Scenarios(stack, count), stack.links @ inputs
     base, values = stack.constant + stack.of_inputs.value(inputs), np.full(count, np.nan)
@@ -291,6 +305,7 @@ def solve_each(stack: Stack, inputs: Array, deadline: Deadline) -> tuple[Array, 
 def solve_block_angular(
     first: Stack, second: Stack, weights: Array, deadline: Deadline
 ) -> Joined | None:
+    """Solve the extensive form of these stages. Return None if the method does not converge."""
     links, (rows, width), count = second.links, first.matrix.shape[1:], second.links.shape[2]
 
     def mean(each: Array) -> Array:

@@ -17,8 +17,6 @@ from pyscpb.core.stage.functions import LOCK, PURPOSE, Derivatives
 from pyscpb.solvers.nonlinear.standard_form import Numbers, StandardForm
 
 _VERTICAL = 1e6  # stands for the slope of √x at 0; that tangent is off by 1 / (4 × this) at most
-
-
 SOLVED, INFEASIBLE, DIVERGING = 0, 2, 4
 _ACCEPTABLE = 1
 _OPTIONS: Mapping[str, Any] = {
@@ -57,7 +55,10 @@ _FAR, _STILL_FALLING = 1e6, 1e-5
 
 
 class Callbacks:
-    """The objective is handled as one more row, the last. Ipopt adds entries that share a place."""
+    """A stage's functions and derivatives, under the names by which cyipopt calls them.
+
+    The objective is handled as one more row, the last. Ipopt adds entries that share a place.
+    """
 
     def __init__(self, form: StandardForm, deadline: Deadline) -> None:
         self._form, self._deadline = form, deadline
@@ -85,6 +86,7 @@ class Callbacks:
         )
 
     def pose(self, inputs: Array, features: Array, numbers: Numbers) -> None:
+        """Set the inputs and the scenario for the calls that follow."""
         self._inputs, self._features, self._numbers = inputs, features, numbers
 
     def objective(self, point: Array) -> float:
@@ -103,9 +105,9 @@ class Callbacks:
         return self._jacobian
 
     def hessian(self, point: Array, multipliers: Array, objective_factor: float) -> Array:
-        rates = np.append(multipliers, objective_factor)
-        diagonal = self._form.by_variable(2 * self._numbers.slope**2 * rates[self._form.owner])
-        smooth = self._smooth.curvatures(self._columns(point), self._features, rates)
+        duals = np.append(multipliers, objective_factor)
+        diagonal = self._form.by_variable(2 * self._numbers.slope**2 * duals[self._form.owner])
+        smooth = self._smooth.curvatures(self._columns(point), self._features, duals)
         return np.concatenate([diagonal, smooth[self._both_own]])
 
     def hessianstructure(self) -> tuple[Array, ...]:
@@ -115,7 +117,7 @@ class Callbacks:
         return self._deadline.remaining > 0
 
     def first_order(self, point: Array) -> tuple[Array, Array, Array]:
-        """The rows and the objective's nonlinear part; the gradient; the Jacobian's entries."""
+        """Return the rows and the objective's nonlinear part, the gradient and the Jacobian."""
         slopes = self._slopes(point)
         return self._totals(point), self._gradient_from(slopes), slopes[self._in_rows]
 
@@ -125,16 +127,17 @@ class Callbacks:
         return self.gradient(point) + pulls
 
     def steepest_term(self, point: Array) -> float:
+        """Return the largest derivative of a smooth term in a variable."""
         slopes = self._smooth.slopes(self._columns(point), self._features)[self._own]
         return float(np.abs(slopes).max(initial=0.0))
 
-    def smooth_share(self, point: Array, rates: Array) -> tuple[float, Array]:
-        """What the smooth terms add to the value, and to the Lagrangian's slope in the inputs."""
+    def smooth_share(self, point: Array, duals: Array) -> tuple[float, Array]:
+        """Return what the smooth terms add to the value and to the subgradient."""
         smooth, columns = self._smooth, self._columns(point)
         value = smooth.values(columns, self._features)[smooth.owner < 0].sum()
         slopes = smooth.slopes(columns, self._features)[~self._own]
         slopes = np.nan_to_num(slopes, posinf=_VERTICAL, neginf=-_VERTICAL)
-        slopes *= rates[smooth.slope_owner[~self._own]]
+        slopes *= duals[smooth.slope_owner[~self._own]]
         return float(value), np.bincount(smooth.slope_column[~self._own], slopes, len(self._inputs))
 
     def _gradient_from(self, slopes: Array) -> Array:
@@ -160,7 +163,10 @@ class Callbacks:
 
 @dataclass(frozen=True)
 class PrimalDualPoint:
-    """The Lagrangian adds `multipliers` times the rows, and likewise for the bounds."""
+    """Where a run of Ipopt ended, which can warm-start the next.
+
+    The Lagrangian adds `multipliers` times the rows, and likewise for the bounds.
+    """
 
     point: Array
     multipliers: Array
@@ -171,6 +177,7 @@ class PrimalDualPoint:
 
 
 def module() -> Any:
+    """Import cyipopt, or say how to install it."""
     return optional_module("cyipopt", "ipopt", PURPOSE)
 
 
@@ -181,7 +188,7 @@ def run(
     options: Mapping[str, Any],
     start: Array | PrimalDualPoint,
 ) -> PrimalDualPoint:
-    """Each row gets `slack` more room on both sides."""
+    """Run Ipopt once, from a point or an earlier optimum. Each row is widened by its `slack`."""
     warm = {}
     if isinstance(start, PrimalDualPoint):
         warm = {
@@ -215,6 +222,9 @@ def run(
 
 @cache
 def _threads() -> ThreadpoolController:
-    """MUMPS's OpenMP threads wait for each other: on a busy machine, 15 times the work itself."""
+    """Return the control of MUMPS's OpenMP threads.
+
+    They wait for each other: on a busy machine, 15 times as long as the work itself takes.
+    """
     module()
     return ThreadpoolController().select(user_api="openmp")

@@ -35,9 +35,8 @@ _ON_THE_EDGE = 1e-7
 _WIDER, _NEARLY = 100.0, 0.9  # the slack of a second solve at a pole, over that of the first
 _CAREFUL = {"mu_strategy": "monotone", "bound_push": 1e-8, "bound_frac": 1e-8, "max_iter": 2000}
 _RELAXED = {**_CAREFUL, "bound_relax_factor": 1e-9, "tol": 1e-8, "constr_viol_tol": 1e-8}
-Attempt = tuple[
-    Mapping[str, Any], Array | PrimalDualPoint, Array
-]  # options, start, each row's slack
+# Ipopt's options, its start, and each row's slack.
+Attempt = tuple[Mapping[str, Any], Array | PrimalDualPoint, Array]
 
 
 def domain_stage(stage: Stage) -> Stage:
@@ -77,6 +76,8 @@ def _arguments(graph: Graph) -> Graph:
 
 
 class NonlinearOracle(Oracle):
+    """Solves a smooth convex stage by Ipopt, with retries from other starts and settings."""
+
     solver = "Ipopt"
 
     def __init__(
@@ -151,8 +152,8 @@ class NonlinearOracle(Oracle):
     def _accepted(
         self, numbers: Numbers, features: Array, found: PrimalDualPoint, slack: Array
     ) -> Solution:
-        solution, rates = self._solution(numbers, features, found), np.abs(found.multipliers)
-        steepest, gain = rates.max(initial=0.0), float(slack @ rates)
+        solution, duals = self._solution(numbers, features, found), np.abs(found.multipliers)
+        steepest, gain = duals.max(initial=0.0), float(slack @ duals)
         self._last = found if steepest <= _STEEP else None
         if gain > _STEEP * _SLACK and self._at_a_pole(numbers, found, slack):
             slope = solution.subgradient / steepest
@@ -172,10 +173,10 @@ class NonlinearOracle(Oracle):
         return wider.status == ipopt.SOLVED and fall >= _NEARLY * _WIDER
 
     def _solution(self, numbers: Numbers, features: Array, found: PrimalDualPoint) -> Solution:
-        point, rates = found.point, np.append(found.multipliers, 1.0)
-        pulls = 2 * self._form.roots(numbers, point) * rates[self._form.owner]
+        point, duals = found.point, np.append(found.multipliers, 1.0)
+        pulls = 2 * self._form.roots(numbers, point) * duals[self._form.owner]
         solution = self._form.solution(numbers, features, point, -found.multipliers, pulls)
-        value, slope = self._callbacks.smooth_share(point, rates)
+        value, slope = self._callbacks.smooth_share(point, duals)
         return replace(
             solution, value=solution.value + value, subgradient=solution.subgradient + slope
         )

@@ -34,7 +34,10 @@ _LARGEST_INT32 = 2**31 - 1
 
 
 class QuadraticOracle(InteriorOracle):
-    """Whatever PIQP does not solve goes to Clarabel, which also proves infeasibility."""
+    """Solves a QP by PIQP, and a large batch of small ones by `interior_point`.
+
+    Whatever PIQP does not solve goes to Clarabel, which also proves infeasibility.
+    """
 
     solver = "PIQP"
 
@@ -111,7 +114,7 @@ class QuadraticOracle(InteriorOracle):
         return Batch(values, None if starts is None else slopes, starts)
 
     def _solve_by_the_deadline(self) -> piqp.Status:
-        """PIQP has no time limit, so it is allowed the iterations for which there is time.
+        """Solve with as many iterations as there is time for, since PIQP has no time limit.
 
         Each solve starts afresh, so the short one that is timed does not change the answer.
         """

@@ -27,10 +27,13 @@ EQUALITY, INFINITY = 5, 1e30  # as DAQP spells a row that is always active, and 
 
 
 def suits_sqp(stage: Stage, tuning: Tuning) -> bool:
+    """Tell whether a stage is small enough for dense QPs."""
     return stage.variables <= tuning.sqp_variables and stage.rows <= tuning.sqp_rows
 
 
 class SQPOracle(NonlinearOracle):
+    """Tries Newton steps from the last optimum, and falls back on Ipopt."""
+
     solver = "Ipopt, with Newton steps between similar scenarios"
 
     def __init__(
@@ -67,7 +70,7 @@ class SQPOracle(NonlinearOracle):
         # The bounds count as rows that come first.
         lower = np.concatenate([numbers.lower, numbers.row_lower]).clip(min=-INFINITY)
         upper = np.concatenate([numbers.upper, numbers.row_upper]).clip(max=INFINITY)
-        rates = np.concatenate([np.zeros(count), start.multipliers])
+        duals = np.concatenate([np.zeros(count), start.multipliers])
         local = self._linearised(point)
         for _ in range(_MOST_STEPS):
             if local is None:
@@ -75,22 +78,22 @@ class SQPOracle(NonlinearOracle):
             activity, gradient, jacobian = local
             sides = upper - activity, lower - activity
             step, _, status, found = daqp.solve(
-                *(self._curvature(point, rates[count:]), gradient, jacobian, *sides),
+                *(self._curvature(point, duals[count:]), gradient, jacobian, *sides),
                 self._sense.copy(),
                 primal_tol=_TOLERANCE / 10,
             )
             if status <= 0:
                 return None
-            rates = found["lam"]
+            duals = found["lam"]
             for halvings in range(_MOST_HALVINGS):  # until the step ends where the terms exist
                 trial = (point + step / 2**halvings).clip(numbers.lower, numbers.upper)
                 if (local := self._linearised(trial)) is not None:
                     break
             point = trial
-            if local is not None and _is_optimal(*local, rates, lower, upper):
-                bounds = rates[:count]
+            if local is not None and _is_optimal(*local, duals, lower, upper):
+                bounds = duals[:count]
                 return PrimalDualPoint(
-                    point, rates[count:], (-bounds).clip(min=0), bounds.clip(min=0)
+                    point, duals[count:], (-bounds).clip(min=0), bounds.clip(min=0)
                 )
         return None
 
@@ -112,16 +115,16 @@ class SQPOracle(NonlinearOracle):
 
 
 def _is_optimal(
-    activity: Array, gradient: Array, jacobian: Array, rates: Array, lower: Array, upper: Array
+    activity: Array, gradient: Array, jacobian: Array, duals: Array, lower: Array, upper: Array
 ) -> bool:
     count = len(gradient)
-    residual = gradient + rates[:count] + rates[count:] @ jacobian
+    residual = gradient + duals[:count] + duals[count:] @ jacobian
     if not (np.abs(residual) <= _TOLERANCE * (1 + np.abs(gradient))).all():
         return False
     # Far out, a slope too small to see can still lead a long way down.
     if np.abs(residual) @ np.abs(activity[:count]) > 100 * _TOLERANCE * count:
         return False
     above, below = activity - upper, lower - activity
-    apart = np.abs(np.where(rates > 0, above, below)) * (rates != 0)
+    apart = np.abs(np.where(duals > 0, above, below)) * (duals != 0)
     worst = np.maximum(np.maximum(above, below), apart)
     return bool((worst <= _TOLERANCE * (1 + np.abs(activity))).all())

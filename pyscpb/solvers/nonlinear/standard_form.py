@@ -15,10 +15,10 @@ _ROUNDING = 1e-9
 
 
 def lifted(stage: Stage, inputs_count: bool = False) -> Stage:
-    """The stage in which no square holds two variables: a new one stands for each such form.
+    """Return the stage in which no square holds two variables: a new one stands for each such form.
 
-    That keeps the Hessian diagonal, where the expanded square would be dense. With
-    `inputs_count`, an input counts as a variable.
+    That keeps the Hessian diagonal, where the expanded square would be dense. With `inputs_count`,
+    an input counts as a variable.
     """
     squares = stage.squares
     own = squares.forms.row[squares.forms.column >= (0 if inputs_count else stage.inputs)]
@@ -76,6 +76,7 @@ class StandardForm:
         self.pinned = same_sides(stage.lower, stage.upper)
 
     def at(self, inputs: Array, features: Array) -> Numbers:
+        """Return the stage's numbers at these inputs, in one scenario."""
         stage = self.stage
         cost, shift = stage.cost.at(features), self._links.times(inputs, features)
         slope = np.zeros(len(self.owner))
@@ -91,15 +92,15 @@ class StandardForm:
         )
 
     def roots(self, numbers: Numbers, point: Array) -> Array:
-        """What each square squares."""
+        """Return the affine form inside each square, at a point."""
         return numbers.slope * point[self.squared] + numbers.offset
 
     def by_variable(self, terms: Array) -> Array:
-        """For each variable, the sum of these terms over its squares."""
+        """Return for each variable the sum of these terms over its squares."""
         return np.bincount(self.squared, terms, self.stage.variables).astype(float, copy=False)
 
     def objective(self, numbers: Numbers) -> tuple[Array, Array]:
-        """The objective as the diagonal of its Hessian, and its gradient at 0."""
+        """Return the diagonal of the objective's Hessian, and its gradient at 0."""
         weight = 2 * numbers.slope * self.in_objective
         return (
             self.by_variable(weight * numbers.slope),
@@ -109,9 +110,10 @@ class StandardForm:
     def solution(
         self, numbers: Numbers, features: Array, point: Array, duals: Array, pulls: Array
     ) -> Solution:
-        """The gradient of the Lagrangian in the inputs is the subgradient.
+        """Return the `Solution` of a primal-dual optimum.
 
-        `pulls` is the value's rate of change in the offset of each square that stands in a row.
+        Its subgradient is the Lagrangian's gradient in the inputs. `pulls` is the value's
+        derivative in the offset of each square that stands in a row.
         """
         roots = self.roots(numbers, point)
         value = numbers.constant + numbers.cost @ point + (roots**2) @ self.in_objective
@@ -126,7 +128,7 @@ class StandardForm:
 
 
 def _padded(stage: Stage) -> Stage:
-    """The solvers need a variable, and Ipopt one in a row, even if it does nothing."""
+    """Add the variable that the solvers need, and that Ipopt needs in a row, if there is none."""
     if not stage.variables:
         stage = stage.with_variables(0, 0, 1)
     if stage.rows and not len(stage.own_matrix):
@@ -136,7 +138,7 @@ def _padded(stage: Stage) -> Stage:
 
 
 def _met(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Sides that cross by rounding alone meet instead."""
+    """Return the sides, of which those that cross by rounding alone meet instead."""
     if (lower > upper).any():
         lower = np.where(
             lower - upper <= _ROUNDING * (1 + abs(upper)), lower.clip(max=upper), lower
@@ -145,7 +147,7 @@ def _met(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def same_sides(first: Affine, second: Affine) -> Array:
-    """Which entries are equal in every scenario."""
+    """Mark the entries that are equal in every scenario."""
     both, count = Affine.join(first, second), len(first)
     same = first.base == second.base
     if both.slope.nnz:

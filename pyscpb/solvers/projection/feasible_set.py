@@ -24,9 +24,7 @@ from pyscpb.solvers.projection.closed_form import Ball, Box, Simplex
 from pyscpb.solvers.select import oracle_for
 
 _TOLERANCE = 1e-10  # well within the second stage's 1e-7, or a projected point could break it
-
-
-_DIRECTIONS, _REFINEMENTS = 4, 3
+_DIRECTIONS, _REFINEMENTS = 4, 3  # of the chords that estimate a diameter
 _FAR = 1e4  # times the start's length; what follows a point this far out is unbounded
 
 
@@ -35,7 +33,10 @@ class Empty(Exception):
 
 
 class ConvexSet:
-    """Minimises ‖u‖² − 2 u·point, which differs from ‖u − point‖² by a constant."""
+    """Projection onto any convex set, by the oracle of a quadratic objective.
+
+    It minimises ‖u‖² − 2 u·point, which differs from ‖u − point‖² by a constant.
+    """
 
     def __init__(self, stage: Stage) -> None:
         count, each = stage.variables, np.arange(stage.variables)
@@ -63,7 +64,7 @@ class ConvexSet:
 def nearest_integer_point(
     stage: Stage, point: Array, deadline: Deadline, floors: Array | None = None
 ) -> Optimum:
-    """The point of the set, integrality included, with the least sum of deviations."""
+    """Return the point of the set, integrality included, that is nearest in the 1-norm."""
     count, each = stage.variables, np.arange(stage.variables)
     entries = [Entries.fixed(each, block * count + each, s) for block, s in enumerate((1, -1, 1))]
     near = stage.without_objective().with_variables(np.ones(2 * count), 0.0, np.inf)
@@ -72,6 +73,8 @@ def nearest_integer_point(
 
 
 class Polyhedron:
+    """Projection onto a small polyhedron, by DAQP's warm-started active-set method."""
+
     def __init__(self, stage: Stage) -> None:
         self._stage, count = stage, stage.variables
         self._matrix = stage.matrix.at(NO_FEATURES, (stage.rows, count)).toarray()
@@ -115,8 +118,10 @@ class Polyhedron:
 
 
 class Projection(Protocol):
+    """The Euclidean projection onto a set, with the signature of a proximal map."""
+
     def __call__(self, point: Array, stepsize: float = 1.0) -> Array:
-        """The nearest point of the set. Raises `Empty` if there is none."""
+        """Return the nearest point of the set. Raises `Empty` if there is none."""
 
 
 def projection_for(stage: Stage, tuning: Tuning = DEFAULT_TUNING) -> Projection:
@@ -134,6 +139,7 @@ def projection_for(stage: Stage, tuning: Tuning = DEFAULT_TUNING) -> Projection:
 
 
 def described(projection: Projection) -> str:
+    """Return the kind of set and the method of projection, as `describe` shows them."""
     if isinstance(projection, Polyhedron | ConvexSet):
         return str(projection)
     return f"a {type(projection).__name__.lower()}, in closed form"
@@ -156,7 +162,7 @@ def _simplex(stage: Stage) -> Simplex | None:
 
 
 def _ball(stage: Stage) -> Ball | None:
-    """A row Σ (a x + b)² + c·x ≤ u with the same total of a² on every variable."""
+    """Recognise a row Σ (a x + b)² + c·x ≤ u with the same total of a² on every variable."""
     forms, offsets, count = stage.squares.forms, stage.squares.offset.base, stage.variables
     if stage.rows != 1 or stage.kind != "conic" or len(np.unique(forms.row)) < len(forms):
         return None
@@ -179,12 +185,14 @@ CLOSED_FORMS: list[Callable[[Stage], Projection | None]] = [_box, _simplex, _bal
 
 
 class Extent:
+    """Estimates a set's diameter and draws points of it, by projections alone."""
+
     def __init__(self, projection: Projection, start: Array, rng: np.random.Generator) -> None:
         self._project, self._start, self._rng = projection, start, rng
         self._scale = max(float(np.linalg.norm(start)), 1.0)
 
     def diameter(self) -> float:
-        """For an unbounded set, twice the start's length stands in."""
+        """Estimate the diameter. For an unbounded set, twice the start's length stands in."""
         return self._diameter if self._diameter < np.inf else 2 * self._scale
 
     def random_point(self) -> Array:

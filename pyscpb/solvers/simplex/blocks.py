@@ -23,6 +23,7 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples have fractional parts that nev
 
 
 def dependence_of(stage: Stage, lp: ParametricLP) -> Dependence:
+    """Return how the stage's changing numbers follow from its inputs and features."""
     links = stage.links
     numbers = Affine.join(lp.values, links.value, lp.input_cost, lp.constant)
     slopes, moving_row = numbers.slope.tocoo(), np.searchsorted(lp.rows, links.row)
@@ -47,17 +48,19 @@ def dependence_of(stage: Stage, lp: ParametricLP) -> Dependence:
 
 
 def blocks_of(stage: Stage, lp: ParametricLP) -> list[Block]:
+    """Split the stage into blocks that share no row and no variable."""
     form = _ComputationalForm(stage, lp)
     return [form.block(members) for members in _independent_parts(form)]
 
 
 def whole_block(stage: Stage, lp: ParametricLP) -> Block:
+    """Return the stage as a single block."""
     form = _ComputationalForm(stage, lp)
     return form.block(np.arange(form.size))
 
 
 def is_well_posed(block: Block) -> bool:
-    """Whether the numbers that never change are in HiGHS's range, and no two such bounds cross."""
+    """Tell whether the fixed numbers are in HiGHS's range, and no two fixed bounds cross."""
     fixed = np.ones(block.size, dtype=bool)
     fixed[block.lower_changes.target] = False
     lower, upper = block.lower[fixed], block.upper[fixed]

@@ -17,7 +17,7 @@ _LONGEST_WAIT = 300.0  # seconds, or twenty compilations: the lock's holder has 
 
 
 def file_name(platform: str) -> str:
-    """A name that changes with the source of any step, and with this account of the platform."""
+    """Return a name that changes with the source of any step, and with the `platform`."""
     digest = hashlib.sha256(platform.encode())
     for source in (_PACKAGE / "records.py", *sorted((_PACKAGE / "steps").glob("*.py"))):
         digest.update(source.read_bytes())
@@ -25,7 +25,7 @@ def file_name(platform: str) -> str:
 
 
 def folders() -> list[Path]:
-    """The folder that the user chose for Numba's caches, if any, and then the user's own cache."""
+    """Return the user's folder for Numba's caches, if there is one, and then their own cache."""
     import platformdirs
 
     found = []
@@ -38,11 +38,12 @@ def folders() -> list[Path]:
 
 
 def find(name: str) -> bytes | None:
-    """The stored code, from the first folder that has it."""
+    """Return the stored code, from the first folder that has it."""
     return next(filter(None, (read(folder / name) for folder in folders())), None)
 
 
 def writable_path(name: str) -> Path | None:
+    """Return the file's path in the first folder that can be written, if there is one."""
     for folder in folders():
         with suppress(OSError, DataError):
             folder.mkdir(parents=True, exist_ok=True)
@@ -52,7 +53,7 @@ def writable_path(name: str) -> Path | None:
 
 
 def read(path: Path) -> bytes | None:
-    """The code in a file. A damaged file counts as none, since running it could do anything."""
+    """Return the code in a file. A damaged file counts as none: running it could do anything."""
     try:
         content = path.read_bytes()
     except OSError:
@@ -62,6 +63,7 @@ def read(path: Path) -> bytes | None:
 
 
 def write(path: Path, code: bytes) -> None:
+    """Store the code, after its checksum."""
     with suppress(DataError):  # a full disk costs the next process its time, and nothing else
         write_atomically(path, hashlib.sha256(code).digest() + code)
 

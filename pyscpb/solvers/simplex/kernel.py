@@ -38,7 +38,10 @@ _CHUNK = 500_000
 
 @dataclass(frozen=True)
 class Answers:
-    """A row for each scenario. One that is not `proved` holds nothing of meaning."""
+    """The kernel's answers, with a row for each scenario.
+
+    A row that is not `proved` optimal holds nothing of meaning.
+    """
 
     proved: Array
     values: Array
@@ -63,7 +66,7 @@ class StartBasis:
 
     @staticmethod
     def of_slacks(stage: Stage) -> StartBasis:
-        """The basis of the rows' logical variables, which is never singular."""
+        """Return the basis of the rows' logical variables, which is never singular."""
         return _form_of(stage).slack_basis
 
 
@@ -103,7 +106,10 @@ def _form_of(stage: Stage) -> _Form:
 
 
 def kernel_for(stage: Stage, deadline: Deadline = NEVER) -> Kernel | None:
-    """None without the machine code, or if the stage has a fault that is for HiGHS to judge."""
+    """Return a kernel for the stage.
+
+    There is none without the machine code, or if the stage has a fault that is for HiGHS to judge.
+    """
     form = _form_of(stage)
     runner = machine_code.runner(deadline) if form.usable else None
     return None if runner is None else Kernel(stage, form, runner, deadline)
@@ -122,12 +128,12 @@ class Kernel:
 
     @property
     def pivots(self) -> int:
-        """How many this thread has made on the stage."""
+        """The number of pivots that this thread has made on the stage."""
         return int(self._form.room()[1].records[0].pivots[0])
 
     @property
     def last_basis(self) -> Array:
-        """That of the last scenario that `solve` proved."""
+        """The optimal basis of the last scenario that `solve` proved."""
         return np.array(self._single.records[0].bases)
 
     def begin_at(self, start: StartBasis) -> None:
@@ -135,7 +141,7 @@ class Kernel:
         self._starts = self._factorised(start) or self._starts
 
     def solve(self, inputs: Array, features: Array, resume: bool = False) -> Solution | None:
-        """One scenario's optimum, if it is proved. With `resume`, it begins at `last_basis`."""
+        """Return one scenario's optimum, if it is proved. `resume` begins at `last_basis`."""
         one = self._single.records[0]
         one.inputs[:] = inputs
         one.features[:] = features[: one.width]
@@ -150,9 +156,10 @@ class Kernel:
     def solve_many(
         self, inputs: Array, features: Array, bases: Array | None = None, solutions: bool = False
     ) -> Answers:
-        """With `bases`, a row for each scenario, the answers have subgradients and bases.
+        """Solve for each row of `features`. With `solutions`, return the variables and duals too.
 
-        A row of zeros stands for the start.
+        `bases` has a warm start for each scenario, in which a row of zeros stands for the common
+        start. Only with it do the answers have subgradients and bases.
         """
         stage, count, restarts = self._stage, len(features), bases is not None
         answers = Answers(

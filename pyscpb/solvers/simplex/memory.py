@@ -34,7 +34,7 @@ _NO_LAZY_ROWS = LazyRows(0, 0, 0, 0, _NO_PLACES, _NONE, _NONE, _NONE, _NONE, _NO
 
 
 def new_work(blocks: Sequence[Block]) -> Work:
-    """Room to solve any one of these blocks."""
+    """Allocate the working arrays for any one of these blocks."""
     rows, size = max(block.rows for block in blocks), max(block.size for block in blocks)
     room = max(map(_room, blocks))
     return Work(
@@ -76,7 +76,7 @@ def new_work(blocks: Sequence[Block]) -> Work:
 
 
 def new_start(block: Block, basis: Array, room: int, tableau: bool = True) -> Start:
-    """Room for the block's part of a basis of the stage, whose factors may take `Work.room`."""
+    """Allocate a block's part of a start basis, whose factors may take `Work.room` entries."""
     status = np.ascontiguousarray(basis[block.members], dtype=np.int8)
     factors = _factors(block.rows, min(room, block.rows**2))
     entries = _TABLEAU_FILL * len(block.by_row.at) * tableau
@@ -94,6 +94,7 @@ def new_start(block: Block, basis: Array, room: int, tableau: bool = True) -> St
 def new_scenarios(
     stage: Dependence, length: int, width: int, bases: bool, solutions: bool
 ) -> Scenarios:
+    """Allocate the data and answers of `length` scenarios with `width` features each."""
     return Scenarios(
         length=length,
         width=width,
@@ -114,7 +115,7 @@ def new_scenarios(
 
 
 def with_own_coefficients(block: Block) -> Block:
-    """The block with a matrix that one thread may write its scenarios' coefficients to."""
+    """Return the block with a copy of its matrix, for one thread to write coefficients to."""
     by_column = block.by_column._replace(value=block.by_column.value.copy())
     by_row = block.by_row._replace(value=block.by_row.value.copy())
     return block._replace(by_column=by_column, by_row=by_row)

@@ -30,7 +30,7 @@ SMALLEST_PIVOT = 1e-9
 # Past this size a bound may only stand for infinity. A variable is not sent there unless the
 # optimum needs it, because all other values would lose their digits.
 FAR = 1e8
-# Each update makes every later solve dearer, while a factorisation costs more with more rows.
+# Each update makes every later solve slower, while a factorisation costs more with more rows.
 _FEWEST_UPDATES, _ROWS_PER_UPDATE = 50, 16
 _LISTED = 1e-100  # keeps an entry that cancels from being zero, and so from being listed twice
 
@@ -128,7 +128,7 @@ def compute_duals(block: Block, work: Work) -> None:
 
 @compiled
 def compute_reduced_costs(block: Block, work: Work) -> None:
-    """The reduced costs that belong to `work.dual`, from the matrix itself."""
+    """Compute the reduced costs that belong to `work.dual`, from the matrix itself."""
     start, at, value = block.by_row
     for variable in range(block.size):
         work.reduced_cost[variable] = work.cost[variable]
@@ -191,7 +191,7 @@ def _add_line(matrix: Sparse, line: int, multiple: float, row: PivotRow, length:
 
 @compiled
 def move_basic_variables(work: Work, count: int, step: float) -> None:
-    """Subtract a multiple of `work.column`, whose `count` nonzeros are listed."""
+    """Subtract from the basic variables a multiple of `work.column`, with `count` nonzeros."""
     for each in range(count):
         position = work.column.nonzeros[each]
         work.value[work.factors.basic[position]] -= step * work.column.value[position]
@@ -200,7 +200,7 @@ def move_basic_variables(work: Work, count: int, step: float) -> None:
 
 @compiled
 def update_reduced_costs(work: Work, length: int, step: float) -> None:
-    """Subtract a multiple of the pivot row, and clear that."""
+    """Subtract from the reduced costs a multiple of the pivot row, and clear that row."""
     for each in range(length):
         variable = work.row.nonzeros[each]
         work.reduced_cost[variable] -= step * work.row.value[variable]
@@ -215,6 +215,7 @@ def clear_pivot_row(work: Work, length: int) -> None:
 
 @compiled
 def put_at_bound(work: Work, variable: int, at_upper: bool) -> None:
+    """Make a variable nonbasic at its lower or its upper bound."""
     lower, upper = work.lower[variable], work.upper[variable]
     work.status[variable] = AT_UPPER if at_upper else AT_LOWER
     work.value[variable] = upper if at_upper else lower

@@ -12,7 +12,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(function: Function) -> Function:
-    """A step that only other steps call.
+    """Mark a function as a step, which Numba compiles and only other steps call.
 
     Division by zero gives an infinity, which the verification rejects. `fastmath` stays off, so
     every processor rounds alike.

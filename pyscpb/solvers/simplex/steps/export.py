@@ -26,8 +26,6 @@ from pyscpb.solvers.simplex.records import Codes, Floats, Integers
 from pyscpb.solvers.simplex.steps.batch import run
 
 _ELEMENTS = {Floats: numba.float64, Integers: numba.int64, Codes: numba.int8}
-
-
 _ARGUMENTS = (records.Block, records.Start, records.Dependence, records.Work, records.Scenarios)
 _FROM_C_LIBRARY = ("llvm.", "memcpy", "memmove", "memset")
 
@@ -62,8 +60,6 @@ def _type_of(annotation: Any, pointer: type) -> Any:
 
 
 register_model(Reference)(models.OpaqueModel)
-
-
 register_model(CheckedPointer)(models.PointerModel)
 
 

@@ -25,7 +25,7 @@ def begin_afresh(block: Block, work: Work, lazy: LazyRows) -> None:
 
 @compiled
 def optimise_lazily(block: Block, start: Start, work: Work, lazy: LazyRows) -> float:
-    """The proved optimal value under all lazy rows, or NaN. It begins at `work.status`."""
+    """Solve from `work.status` under all lazy rows. Return the proved optimal value, or NaN."""
     for _ in range(_MOST_ROUNDS):
         if not begin_at_status(block, work):
             break

@@ -81,7 +81,10 @@ def store_start(block: Block, start: Start, work: Work) -> None:
 
 @compiled
 def optimise(block: Block, start: Start, work: Work) -> float:
-    """The proved optimal value, or NaN. The basis must have been begun."""
+    """Run the dual and then the primal simplex method. Return the proved optimal value, or NaN.
+
+    One of the `begin_at` steps must have set the basis.
+    """
     most_pivots = _PIVOTS_PER_ROW * block.rows + _SPARE_PIVOTS
     for attempt in range(_ATTEMPTS):
         if attempt and not begin_at_status(block, work):

@@ -15,11 +15,13 @@ NEGLIGIBLE = 1e-14  # what cancellation leaves of numbers near 1; dropping it ke
 
 @compiled
 def words_for(length: int) -> int:
+    """Return the number of 64-bit words that hold so many bits."""
     return (length + 63) >> 6
 
 
 @compiled
 def mark(bits: Bits, member: int) -> None:
+    """Add a member to a set of bits."""
     bits[member >> 6] |= 1 << (member & 63)
 
 
@@ -31,7 +33,7 @@ def copy(source: Array, target: Array, length: int) -> None:
 
 @compiled
 def transpose(source: Sparse, target: Sparse, source_lines: int, target_lines: int) -> None:
-    """Fill in `target` by a counting sort."""
+    """Write the transpose of `source` to `target`, by a counting sort."""
     start, at, value = source
     ends = target.start
     for line in range(target_lines + 1):
@@ -48,7 +50,7 @@ def transpose(source: Sparse, target: Sparse, source_lines: int, target_lines: i
 
 @compiled
 def solve_forward(triangle: Triangle, vector: Vector, length: int) -> None:
-    """Substitution from the first line to the last. Each line changes only later entries."""
+    """Solve a lower triangular system in place, by forward substitution."""
     start, at, entry = triangle.lines
     value, marks = vector.value, vector.marks
     for word in range(words_for(length)):
@@ -67,7 +69,7 @@ def solve_forward(triangle: Triangle, vector: Vector, length: int) -> None:
 
 @compiled
 def solve_backward(triangle: Triangle, vector: Vector, length: int) -> None:
-    """Substitution from the last line to the first. Each line changes only earlier entries."""
+    """Solve an upper triangular system in place, by back substitution."""
     start, at, entry = triangle.lines
     value, marks = vector.value, vector.marks
     for word in range(words_for(length) - 1, -1, -1):

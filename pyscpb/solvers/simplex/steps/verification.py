@@ -23,10 +23,10 @@ _ROUNDING, _MOST_ROUNDING = 1e-12, 1e-7
 
 @compiled
 def proved_value(block: Block, work: Work) -> float:
-    """The optimal value if `work.value` and `work.dual` prove it, and otherwise NaN.
+    """Return the optimal value if `work.value` and `work.dual` prove it, and otherwise NaN.
 
-    A row whose terms are all noise can only hold within an absolute tolerance. That is granted
-    once the noise is set to zero, so that no big-M elsewhere can turn it into something real.
+    A row whose terms are all noise can only hold within an absolute tolerance. That is granted once
+    the noise is set to zero, so that no big-M elsewhere can turn it into something real.
     """
     value, terms = _compute_activities(block, work)
     if not _rows_hold(block, work, 0.0):

@@ -18,21 +18,6 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def one_highs_thread() -> None:
-    """Make HiGHS run without helper threads when it is called from this thread.
-
-    Each thread that runs HiGHS gets a scheduler, by default with half the cores as helpers. The
-    first run settles their number, and a run that asks for another fails. The scheduler is then
-    replaced: in a forked process its helpers are gone, and branch and bound would wait for them.
-    """
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("threads", 1)
-    if highs.run() == highspy.HighsStatus.kError:
-        highspy.Highs.resetGlobalScheduler(False)
-        highs.run()
-
-
 @contextmanager
 def leaving_highs_free() -> Iterator[None]:
     """Remove this thread's HiGHS scheduler at the end of the block.

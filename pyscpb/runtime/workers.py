@@ -25,7 +25,7 @@ from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import Error, ModelError, warn
 from pyscpb.reformulation.problem import Problem
 from pyscpb.runtime import threads
-from pyscpb.runtime.threads import one_blas_thread, one_highs_thread
+from pyscpb.runtime.threads import one_blas_thread
 
 Outcome = TypeVar("Outcome")
 
@@ -75,7 +75,6 @@ def perform(token: str, content: bytes | None, call: bytes) -> Any:
     if problem is None:
         return Unknown()
     task, deadline, arguments = cloudpickle.loads(call)
-    one_highs_thread()
     with one_blas_thread:
         return task(problem, deadline, *arguments)
 
@@ -120,7 +119,7 @@ class Workers:
         if executor is None:
             count = count or (threads.cores() if threads_pay else 1)
             if count > 1:
-                executor = ThreadPoolExecutor(count, "pyscpb", threads.one_highs_thread)
+                executor = ThreadPoolExecutor(count, "pyscpb")
                 self._stack.callback(executor.shutdown, wait=False, cancel_futures=True)
         self._executor, self._count = executor, count
         self._dask = hasattr(executor, "scheduler_info")

@@ -8,7 +8,6 @@ import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
-import highspy
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_worker
@@ -181,15 +180,3 @@ def test_a_sampler_that_cannot_travel():
     program = newsvendor(lambda rng, size: lock and rng.random(size)).program
     with ProcessPoolExecutor(1) as executor, pytest.raises(pyscpb.ModelError, match="sampler"):
         program.solve(executor=executor)
-
-
-def test_our_threads_run_highs_without_helpers():
-    def accepts(problem, deadline, threads):
-        solver = highspy.Highs()
-        solver.setOptionValue("output_flag", False)
-        solver.setOptionValue("threads", threads)
-        return solver.run() != highspy.HighsStatus.kError
-
-    problem = newsvendor().program._compile()
-    with Workers(2, None, True) as workers:
-        assert list(workers.map(accepts, problem, NEVER, [(4,), (1,)])) == [False, True]

@@ -41,6 +41,29 @@ def test_the_user_may_set_the_threads_of_highs_before_and_after(workers):
         fresh_thread.submit(session).result()
 
 
+@pytest.mark.parametrize("workers", [1, 2])
+def test_highs_runs_without_helper_threads(workers, monkeypatch):
+    """A solve with `threads=1` is accepted only by a scheduler that has no helpers."""
+    run, alone = highs.run, []
+
+    def watched(*arguments):
+        status = run(*arguments)
+        alone.append(users_own_solve(1))
+        return status
+
+    def session():
+        program = newsvendor().program
+        assert users_own_solve(3)
+        assert program.solve(workers=workers).status == "gap_reached"
+        assert users_own_solve(3)
+        assert program.recourse({"order": 1}, {"demand": 2}).value == approx(25)
+
+    monkeypatch.setattr(highs, "run", watched)
+    with ThreadPoolExecutor(1) as fresh_thread:
+        fresh_thread.submit(session).result()
+    assert len(alone) > 2 and all(alone)
+
+
 def test_a_quadratic_of_the_wrong_curvature_is_never_called_optimal():
     shop = newsvendor()
     shop.second.profit.expr += shop.second.sold**2

@@ -1,6 +1,6 @@
 """Running HiGHS, with retries, and so that Ctrl-C ends a long solve.
 
-The option `threads` is never set: it belongs to a scheduler that the user's own solves share.
+HiGHS always runs in the calling thread alone, so that `workers` is the number of cores in use.
 """
 
 from __future__ import annotations
@@ -50,6 +50,7 @@ TIGHT: Mapping[str, Any] = {
 }
 # A reduced cost below 1e-7 counts as 0, so smaller costs are raised to this, if the largest allow.
 _SMALL_COST, _LARGE_COST = 2.0**-12, 2.0**20
+_ALWAYS: Mapping[str, Any] = {"output_flag": False, "small_matrix_value": 1e-12, "threads": 1}
 _FALLING = 1e-6  # of the largest cost, along a direction whose entries are at most 1
 _CAREFUL: Mapping[str, Any] = {
     "presolve": "off",
@@ -136,7 +137,7 @@ def cost_factor(cost: Array) -> float:
 def load(model: Model, options: Mapping[str, Any]) -> Highs:
     """Return a silent HiGHS solver that holds this model, with these options."""
     highs = highspy._core._Highs()  # the wrapper class adds only overhead to each call
-    set_options(highs, {"output_flag": False, "small_matrix_value": 1e-12, **options})
+    set_options(highs, {**_ALWAYS, **options})
     matrix, integer = model.matrix, np.zeros(len(model.cost), dtype=np.int32)
     integer[model.integers] = 1
     column_wise = minimise = 1
@@ -197,13 +198,25 @@ def _run(highs: Highs, deadline: Deadline | None) -> Any:
         # The limit counts all runs of this object.
         highs.setOptionValue("time_limit", highs.getRunTime() + deadline.remaining)
         with interruptible(highs):
-            highs.run()
+            _run_alone(highs)
     else:
-        highs.run()
+        _run_alone(highs)
     status = highs.getModelStatus()
     if status == Status.kTimeLimit:
         raise Expired
     return status
+
+
+def _run_alone(highs: Highs) -> None:
+    """Run without helper threads, whatever has run in this thread before.
+
+    Each thread has a scheduler, whose first run settles the number of its helpers: by default half
+    the cores. A run that asks for another number is rejected, and the scheduler is then replaced.
+    Nothing waits for the old helpers, since in a forked process they are gone.
+    """
+    if highs.run() == _REJECTED:
+        highspy.Highs.resetGlobalScheduler(False)
+        highs.run()
 
 
 def _has_ray(highs: Highs, deadline: Deadline | None) -> bool:
@@ -217,7 +230,7 @@ def _has_ray(highs: Highs, deadline: Deadline | None) -> bool:
     ):
         setattr(lp, name, np.where(np.isinf(getattr(lp, name)), end, 0.0))
     lp.integrality_, lp.offset_ = [], 0.0
-    set_options(cone, {"output_flag": False, "small_matrix_value": 1e-12})
+    set_options(cone, _ALWAYS)
     cone.passModel(lp)
     least_fall = _FALLING * np.abs(lp.col_cost_).max(initial=0.0)
     return bool(_run(cone, deadline) == OPTIMAL and cone.getObjectiveValue() < -least_fall)

@@ -1,1 +1,1 @@
-"""pyscpb beside its peers. docs/benchmarks.md gives the method and the results."""
+"""pyscpb beside its peers. README.md gives the protocol, and says where the figures are."""

@@ -9,7 +9,7 @@ import traceback
 
 from tests.benchmarks import tables
 from tests.benchmarks.instances import INSTANCES, MODELS, WORKLOADS, Plan
-from tests.benchmarks.sections import multistage, scale
+from tests.benchmarks.sections import multistage, routes, scale
 from tests.readers.smps.published import INTEGER_OPTIMA
 
 SECTIONS = (
@@ -22,7 +22,7 @@ SECTIONS = (
     "integer",
     "service",
     "multistage",
-    "release",
+    "first_use",
     "routes",
     "quality",
     "ablation",
@@ -39,7 +39,7 @@ def main():
             *WORKLOADS,
             *scale.MODELS,
             *multistage.NAMES,
-            "100 products",
+            *(case.problem for case in routes.CASES.values()),
             "fast starts",
             *INTEGER_OPTIMA,
         }

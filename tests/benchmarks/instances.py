@@ -27,7 +27,6 @@ INSTANCES = {
 }
 SMPS = ("lands", "gbd", "storm", "20term", "ssn")
 MODELS = sorted(path.stem for path in (ROOT / "models").glob("[!_]*.py"))
-NEW_MODELS = ("portfolio", "server_location", "supply_chain", "unit_commitment")  # past the release
 
 
 @dataclass(frozen=True)
@@ -70,10 +69,6 @@ def program(name, **sizes):
         return pyscpb.read_smps(smps_folder() / name)
     if (workload := (WORKLOADS | _FAST_STARTS).get(name)) is not None:
         return runpy.run_path(workloads_folder() / f"{workload.file}.py")["build"](**workload.sizes)
-    if name == "100 products":
-        from tests.statistics.known import many_products
-
-        return many_products(100).program
     return importlib.import_module(f"models.{name}").build(**sizes)
 
 

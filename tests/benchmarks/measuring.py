@@ -26,27 +26,29 @@ class Clock:
     """Times a block of a measured function. The cap counts from the start of the latest block."""
 
     def __enter__(self):
-        Path(_STARTED).touch()
+        self._cpu_start = time.process_time()
+        Path(_STARTED).write_text(str(self._cpu_start))
         self._resident = psutil.Process().memory_info().rss
         self._start = time.perf_counter()
         return self
 
     def __exit__(self, *error):
         self.seconds = time.perf_counter() - self._start
+        self.cpu_seconds = time.process_time() - self._cpu_start
         self.growth = (_peak() - self._resident) / _MEGABYTE
 
 
-def measure(function, *arguments, cap=3600.0, library=ROOT, **keywords):
+def measure(function, *arguments, cap=3600.0, cpu=False, **keywords):
     """The dict that the function returns, with `memory`, the peak of its largest process in MB.
 
-    If the cap stops it, the dict has `stopped` and `seconds` instead. `library` is the folder from
-    which the process imports pyscpb. The cap may be a function, which is asked again and again.
+    If the cap stops it, the dict has `stopped` and `seconds` instead. With `cpu`, the cap counts
+    processor time. The cap may be a function, which is asked again and again.
     """
     cap_now = cap if callable(cap) else lambda: cap
     call = json.dumps([function.__module__, function.__name__, arguments, keywords])
     path = os.pathsep.join([os.environ.get("PATH", ""), str(Path(sys.executable).parent)])
     places = {"PATH": path, "PYSCPB_SMPS_DIR": smps_folder().resolve()}
-    places["PYTHONPATH"] = os.pathsep.join(map(str, [library, ROOT]))
+    places["PYTHONPATH"] = str(ROOT)
     with tempfile.TemporaryDirectory() as name, open(Path(name) / _LOG, "w") as log:
         folder = Path(name)
         process = subprocess.Popen(
@@ -58,7 +60,7 @@ def measure(function, *arguments, cap=3600.0, library=ROOT, **keywords):
             start_new_session=True,
         )
         try:
-            memory = _watch(process, folder / _STARTED, cap_now)
+            memory = _watch(process, folder / _STARTED, cap_now, cpu)
             stopped = process.returncode is None
         finally:
             with suppress(ProcessLookupError):
@@ -82,9 +84,15 @@ def in_turns(plan, *measurements):
     return list(zip(*turns, strict=True))
 
 
-def _watch(process, started, cap):
+def _watch(process, started, cap, cpu):
     top, memory = psutil.Process(process.pid), 0
-    while not (started.exists() and time.time() - started.stat().st_mtime > cap()):
+
+    def elapsed():
+        if cpu:
+            return sum(top.cpu_times()[:2]) - float(started.read_text() or "inf")
+        return time.time() - started.stat().st_mtime
+
+    while not (started.exists() and elapsed() > cap()):
         with suppress(subprocess.TimeoutExpired):
             process.wait(_POLL)
             break

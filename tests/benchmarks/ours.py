@@ -2,10 +2,10 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from statistics import median
 
 import pyscpb
+from pyscpb.solvers.simplex import machine_code
 from tests.benchmarks.instances import program, target_of
 from tests.benchmarks.measuring import Clock, measure
 
@@ -18,18 +18,14 @@ _ON_THE_KERNEL = (
     "ssn",
     "capacity",
     "facility_location",
-    "100 products",
     "server_location",
 )
 _RUNS = {}
 
 
 def load_kernel():
-    """Each process does this once, so it is timed apart. The release has no kernel."""
-    with suppress(ImportError):
-        from pyscpb.solvers.simplex import machine_code
-
-        machine_code.runner()
+    """Each process does this once, so it is timed apart."""
+    machine_code.runner()
 
 
 def kernel_loading():
@@ -52,13 +48,9 @@ def evaluated_samples(name, plan):
     return plan.size(2**19 if name in ("lands", "gbd") else 4096, 64)
 
 
-def solve(name, method="auto", tuning=None, **settings):
-    """`method` is a name, or the settings of `Auto`. `tuning` replaces fields of `Tuning`."""
+def solve(name, method="auto", **settings):
+    """`method` is a name, or the settings of `Auto`."""
     model = program(name)
-    if tuning:
-        from tests.programs import tuned  # the release has no `Tuning`
-
-        model = tuned(model, **tuning)
     if name in _ON_THE_KERNEL:
         load_kernel()
     with Clock() as clock:

@@ -1,17 +1,23 @@
-"""The marked tables of docs/benchmarks.md. Their headers are in the page; a row's key is its
-first cell."""
+"""The marked tables of the two pages of figures.
+
+Their headers are in the pages, and a row's key is its first cell.
+"""
 
 import math
 import re
 
 from tests.support import ROOT
 
-PAGE = ROOT / "docs" / "benchmarks.md"
+PAGES = ROOT / "docs" / "benchmarks.md", ROOT / "tests" / "benchmarks" / "figures.md"
 
 
 def _find(table):
-    text = PAGE.read_text(encoding="utf-8")
-    return text, re.search(rf"<!-- table: {table} -->\n(.*\n)(.*\n)((?:\|.*\n)*)", text)
+    """Return the page that holds a table, and the match of its header, its rule and its rows."""
+    for page in PAGES:
+        text = page.read_text(encoding="utf-8")
+        if found := re.search(rf"<!-- table: {table} -->\n(.*\n)(.*\n)((?:\|.*\n)*)", text):
+            return page, found
+    raise KeyError(f"no page has the table {table!r}")
 
 
 def _cells(line):
@@ -34,9 +40,10 @@ def write(table, cells, last=False):
     """Replace the row with this key, or add it. `last` moves it to the end."""
     rows = {row[0]: row for row in read(table) if not (last and row[0] == cells[0])}
     rows[cells[0]] = cells
-    text, found = _find(table)
+    page, found = _find(table)
+    text = found.string
     body = "".join(line(row) + "\n" for row in rows.values())
-    PAGE.write_text(text[: found.start(3)] + body + text[found.end(3) :], encoding="utf-8")
+    page.write_text(text[: found.start(3)] + body + text[found.end(3) :], encoding="utf-8")
 
 
 def figure(value, at_least=False):

@@ -15,7 +15,7 @@ Solver = Literal["auto", "ipopt"]
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """A `Problem` carries one of these records. Tests replace a field of it to force a route."""
+    """The thresholds of one solve, which its `Problem` carries. Tests and benchmarks vary them."""
 
     # The user's `solver=`. With "ipopt", Ipopt takes every second stage and extensive form.
     solver: Solver = "auto"
@@ -145,8 +145,7 @@ class Tuning:
 
     # --- Many stages ---
     # A scenario tree of at most this size, in the units of `Stage.size`, is solved whole. SDDP
-    # takes
-    # about as long there, and its policy is not exact with integers.
+    # takes about as long there, and its policy is not exact with integers.
     whole_tree: int = 150_000
     largest_tree: int = 20_000_000  # the same if its stages depend on each other, as in SMPS
     listed_paths: int = 50_000  # a policy is valued on every path of a tree with no more

@@ -27,6 +27,10 @@ _PASSED = 1e-5  # relative; a cover passes its capacity by more than any solver'
 
 
 def with_implied_bounds(problem: Problem) -> Problem:
+    """Return the problem with the variable upper bounds that its second-stage rows imply.
+
+    Each is y ≤ b x, where an integer x holds y at 0 by being 0, and another row keeps y below b.
+    """
     first, second = problem.first, problem.second
     if not len(first.integers) or second.kind != "linear":
         return problem
@@ -93,7 +97,7 @@ def _switches(first: Stage) -> Array:
 
 
 def upper_sides(stage: Stage) -> tuple[Entries, Affine]:
-    """Every finite side of a row as `entries @ z <= limit`."""
+    """Return every finite side of the stage's rows, in the form `entries @ z <= limits`."""
     matrix, limits = stage.matrix, Affine.join(stage.row_upper, stage.row_lower.times(-1.0))
     both = Entries.join(
         [matrix, replace(matrix, value=matrix.value.times(-1.0)).shifted(stage.rows)]
@@ -129,7 +133,7 @@ def _lowest(problem: Problem, vector: Affine) -> Array:
 
 
 def with_covers(form: Stage, first: Stage) -> Stage:
-    """Return an extensive form with the minimal covers of its short rows."""
+    """Return an extensive form with the minimal cover inequalities of its short knapsack rows."""
     lower, upper = form.lower.base.copy(), form.upper.base.copy()
     count, binary = first.variables, np.zeros(form.columns, dtype=bool)
     lower[:count], upper[:count] = implied_bounds(first, free=np.zeros(count, dtype=bool))

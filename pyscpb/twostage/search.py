@@ -88,7 +88,7 @@ class MethodSearch(TwoStageSearch):
 
     def described(self, result: Result) -> Result:
         duals = np.zeros(0)
-        has_duals = self._searcher.has_prices and self._incumbent.searched
+        has_duals = self._searcher.has_duals and self._incumbent.searched
         if result.status == "optimal" or (has_duals and result.status != "interrupted"):
             with suppress(KeyboardInterrupt):
                 duals = shadow_prices(self.context, self._incumbent.point)

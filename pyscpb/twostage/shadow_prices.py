@@ -72,13 +72,13 @@ def _solved_for_duals(context: Context, point: Array) -> tuple[Array, Array]:
         scenarios = problem.sample(context.seed(Purpose.SAMPLE, 0), size, context.proposal)
     sample = SampleAverage(problem, scenarios, deadline, context.workers)
     feasible_set = FeasibleSet(problem, context.incumbent.cuts, deadline)
-    rule = StoppingRule(budget=_PASSES * len(sample), gap=_GAP, exact_budget=0, priced=True)
+    rule = StoppingRule(budget=_PASSES * len(sample), gap=_GAP, exact_budget=0, wants_duals=True)
     found = (
         solve_by_lshaped(sample, feasible_set, point, rule)
         if by_cuts
         else solve_in_one_call(sample, feasible_set)
     )
-    return found.rates, found.slope
+    return found.duals, found.slope
 
 
 def _from_slope(context: Context, point: Array, slope: Array) -> Array:

@@ -42,14 +42,16 @@ _MOST_UNBOUNDED = 3  # samples, each larger than the last, that prove the proble
 
 @dataclass(frozen=True)
 class AutoMethod(Method):
+    """`method="auto"` on a problem with too many scenarios to list."""
+
     settings: Auto
-    has_prices = True
+    has_duals = True
 
     def search(self, context: Context, sequential: SequentialSampling, start: Array) -> Status:
         return _Search(context, sequential, self.settings).run(start)
 
     def bound_gap(self, context: Context, sequential: SequentialSampling) -> None:
-        """The search has already tested its last decision."""
+        """Do nothing, since the search has already tested its last decision."""
 
 
 class _Search:
@@ -74,6 +76,7 @@ class _Search:
         self._least_batch = 0  # smaller ones have been tried
 
     def run(self, start: Array) -> Status:
+        """Run SCPB, then solve ever larger samples, and test each decision that is promising."""
         options = self._context.options
         if self._saved_decision_suffices(start):
             return "gap_reached"
@@ -139,9 +142,9 @@ class _Search:
         return point
 
     def _first_incumbents(self, start: Array) -> Array:
-        """The extensive form gains nothing from a start, and gives no decision until it ends.
+        """Run SCPB briefly, for a decision that stands if a limit cuts the first solve short.
 
-        So SCPB runs only briefly, and its decision stands if a limit cuts the first solve short.
+        The extensive form gains nothing from a start, and gives no decision until it ends.
         """
         context, problem = self._relaxed_context, self._relaxed_context.problem
         budget = scenarios_in(problem, problem.tuning.first_incumbent_seconds, 4 * _FEWEST)

@@ -26,10 +26,10 @@ _INSTEAD = 'Use method="auto", which samples and certifies a gap, or pyscpb.SAA(
 
 @dataclass(frozen=True)
 class ExactMethod(Method):
-    """With `extensive` it is `method="extensive"`, and otherwise it takes the fastest route."""
+    """Solves over all scenarios: as the extensive form if `extensive`, else by the best route."""
 
     extensive: bool
-    has_prices = True
+    has_duals = True
 
     def check(self, problem: Problem, options: Options) -> None:
         count, most = problem.sampler.scenario_count, largest_extensive_count(problem)
@@ -46,9 +46,10 @@ class ExactMethod(Method):
             )
 
     def search(self, context: Context, sequential: SequentialSampling, start: Array) -> Status:
-        """The decision is evaluated anew, and its gap is that cost minus the solver's bound.
+        """Solve, and check the optimum by evaluating its decision scenario by scenario.
 
-        If the two ways of finding its cost disagree, the extensive form has the last word.
+        The gap is that cost minus the solver's bound. If the two ways of finding the cost disagree,
+        the extensive form has the last word.
         """
         problem, incumbent = context.problem, context.incumbent
         for extensive in (True,) if self.extensive else (False, True):
@@ -79,6 +80,6 @@ class ExactMethod(Method):
         )
 
     def bound_gap(self, context: Context, sequential: SequentialSampling) -> None:
-        """A search that was not cut short has left the best bound that there is."""
+        """Bound the gap only if the search was cut short. Otherwise its bound is the best."""
         if sequential.tightest is None:
             super().bound_gap(context, sequential)

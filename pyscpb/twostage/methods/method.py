@@ -18,7 +18,7 @@ from pyscpb.twostage.sa.settings import PaperMethod
 
 
 class Method(ABC):
-    """A method moves the run's incumbent to ever better decisions.
+    """An algorithm that `method=` selects. It moves the run's incumbent to ever better decisions.
 
     It may be stopped at any moment by a time limit or Ctrl-C, and the run then ends with the
     incumbent as it stands.
@@ -27,7 +27,7 @@ class Method(ABC):
     # Whether the decision stays in the user's units, because the method's settings refer to them.
     keeps_units = False
     # Whether it solves SAA problems, whose duals are the shadow prices of its result.
-    has_prices = False
+    has_duals = False
 
     def check(self, problem: Problem, options: Options) -> None:  # noqa: B027
         """Refuse what the method cannot do, before any work is done."""
@@ -43,7 +43,11 @@ class Method(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Auto:
-    """Self-tuning SCPB, then a finish by SAA. Either can be left out, to compare them."""
+    """The default method: self-tuning SCPB, then sample average approximation (SAA).
+
+    scpb: whether SCPB runs first.
+    finish: whether SAA follows, on growing samples. Either part can be left out, to compare them.
+    """
 
     scpb: bool = True
     finish: bool = True
@@ -56,7 +60,10 @@ class Auto:
 
 @dataclass(frozen=True)
 class SAA:
-    """Sample average approximation: the optimum of one sample, of a size to suit the problem."""
+    """Sample average approximation: the optimum of one sample.
+
+    scenarios: the size of the sample. By default it suits the problem and `max_samples`.
+    """
 
     scenarios: int | None = None
     name: ClassVar[str] = "saa"
@@ -68,7 +75,10 @@ class SAA:
 
 @dataclass(frozen=True)
 class Extensive:
-    """All scenarios of a finite distribution, in one model."""
+    """The extensive form, or deterministic equivalent: all scenarios in one model.
+
+    It needs a finite distribution.
+    """
 
     name: ClassVar[str] = "extensive"
 

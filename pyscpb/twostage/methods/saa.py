@@ -27,8 +27,10 @@ _ITERATIONS = 32  # that a budget is expected to cover, from a cold start
 
 @dataclass(frozen=True)
 class SAAMethod(Method):
+    """Solves one sample, and draws it again only if its solution overlooks a rare event."""
+
     settings: SAA
-    has_prices = True
+    has_duals = True
 
     def check(self, problem: Problem, options: Options) -> None:
         size, most = self.settings.scenarios or 0, largest_sample(problem)

@@ -25,15 +25,13 @@ from pyscpb.uncertainty.sampler import ScenarioSet
 
 _FEW_CORNERS = 8  # tried while nothing has been infeasible
 _SCREENED = 4096  # scenarios; a decision that survives them fails in about one of as many
-
-
 _NEAR_ZERO = 0.1  # standard deviations; a rough mean within them may well be 0
 
 
 def screen(
     context: Context, feasible_set: FeasibleSet, point: Array, number: int = 0, budget: float = 0
 ) -> tuple[Array, int]:
-    """Return the point, or the nearest one that passes the screening, and the samples spent.
+    """Screen a point for feasibility, and repair it if it fails. Also return the samples spent.
 
     The corners of the support are always tried. Once something has been infeasible, the run's
     screening sample with this number is too, as far as the budget goes.
@@ -63,7 +61,10 @@ def screen(
 @storable
 @dataclass(frozen=True)
 class Round:
-    """`gain` is how much better than the start the solution is, on the round's sample."""
+    """The `solution` of one sample, with a rough summary of its `objective`.
+
+    `gain` is how much better than the start the solution is, on that sample.
+    """
 
     solution: SAASolution
     gain: float
@@ -105,7 +106,9 @@ def solve_round(
         point, objective = start, _rough_summary(scenarios, at_start.totals, at_start.value)
         while True:
             rule = StoppingRule(
-                tolerance_for(objective), budget=sample.spent + end - incumbent.samples, priced=True
+                tolerance_for(objective),
+                budget=sample.spent + end - incumbent.samples,
+                wants_duals=True,
             )
             found = solve_saa(sample, feasible_set, point, rule, radius, observe)
             if held is not None and held.value < found.value and feasible_set.contains(held.point):
@@ -134,7 +137,7 @@ def solve_round(
     inputs = [start, size, number, incumbent.cuts, radius, budget, gaps, context.proposal]
     outcome = context.step("round", inputs, compute)
     incumbent.add_cuts(outcome.solution.cuts)
-    incumbent.note_duals(outcome.solution.point, outcome.solution.rates, outcome.solution.slope)
+    incumbent.note_duals(outcome.solution.point, outcome.solution.duals, outcome.solution.slope)
     return outcome
 
 

@@ -50,7 +50,10 @@ def batch_size(size: int, bias: float, target: float, variables: int) -> int:
 
 
 def bias_from_gain(gain: float, previous_size: int, size: int, target: float) -> float:
-    """The gain on a fresh sample is the start's own gap plus the bias of that sample."""
+    """Estimate the bias constant from what a fresh sample's solution gains over its start.
+
+    That gain is the start's own gap plus the bias of that sample.
+    """
     # A start that was infeasible tells nothing.
     gain = max(gain, 0.0) if math.isfinite(gain) else 2 * _ACCEPTED * target
     return gain / (1 / (previous_size or size) + 1 / size)
@@ -62,5 +65,8 @@ def hoped_bias(size: int, target: float) -> float:
 
 
 def bias_from_test(mean_gap: float, jump: float, size: int, batch: int) -> float:
-    """The mean gap of a test is the decision's own gap plus the bias of a batch."""
+    """Estimate the bias constant from the mean gap of a test.
+
+    That mean is the decision's own gap plus the bias of a batch.
+    """
     return (mean_gap + _JUMP * jump / batch) / (1 / size + 1 / batch)

@@ -34,6 +34,7 @@ _MAKERS: dict[type, Callable[[Any], Method]] = {
 
 
 def settings_from(given: object) -> Settings:
+    """Return the settings that a value of `method=` stands for, or refuse it."""
     if isinstance(given, Settings):
         return given
     if isinstance(given, str) and given.lower() in METHODS:
@@ -45,7 +46,10 @@ def settings_from(given: object) -> Settings:
 
 
 def method_for(settings: Settings, problem: Problem, options: Options) -> Method:
-    """By default, a problem is solved exactly if it has few scenarios and the budget allows."""
+    """Return the method for these settings.
+
+    By default, a problem is solved exactly if it has few scenarios and the budget allows.
+    """
     if settings == Auto() and is_enumerable(problem):
         count = problem.sampler.scenario_count or 0
         if options.max_samples is None or count <= options.max_samples:

@@ -14,7 +14,10 @@ from pyscpb.twostage.sa.scpb import Iterate
 
 
 def robust_sa(oracle: Oracle, prox: Prox, start: Array, stepsize: float) -> Iterator[Iterate]:
-    """Proximal subgradient steps of one size. In SCPB's terms, each is a cycle of its own."""
+    """Yield the iterates of robust stochastic approximation (Nemirovski et al., 2009).
+
+    They are proximal subgradient steps of one size. In SCPB's terms, each is a cycle of its own.
+    """
     x = start
     for iteration in count(1):
         value, subgradient = oracle(x)
@@ -23,9 +26,10 @@ def robust_sa(oracle: Oracle, prox: Prox, start: Array, stepsize: float) -> Iter
 
 
 def dual_averaging(oracle: Oracle, prox: Prox, start: Array, stepsize: float) -> Iterator[Iterate]:
-    """Iteration j steps from `start` along the mean of all subgradients, by `stepsize` × √j.
+    """Yield the iterates of stochastic dual averaging (Nesterov, 2009).
 
-    Every iterate enters the output, so each is marked as the end of a cycle.
+    Iteration j steps from `start` along the mean of all subgradients, by `stepsize` × √j. Every
+    iterate enters the output, so each is marked as the end of a cycle.
     """
     x, total = start, np.zeros(len(start))
     for iteration in count(1):

@@ -17,7 +17,6 @@ Oracle = Callable[[Array], tuple[float, Array]]
 # (point, stepsize) → the u that minimises h(u) + ‖u − point‖² / (2 stepsize).
 Prox = Callable[[Array, float], Array]
 
-
 # The pilot's distance grows about as exp(2√calls), so this many cross any scale of a double.
 MOST_CALLS = 1000
 SHARE = 10  # at most one call in this many goes to the pilot
@@ -47,7 +46,7 @@ class Composite:
 
 
 def pilot_distance(composite: Composite) -> float:
-    """Twice the distance that a short pilot run gets from the start.
+    """Estimate the distance to the optimum, as twice what a short pilot run gets from the start.
 
     The pilot steps by its distance so far over the root of its summed squared subgradients
     (Ivgi, Hinder and Carmon's DoG), which needs no scale and levels off near the optimum.
@@ -81,7 +80,7 @@ def pilot_distance(composite: Composite) -> float:
 
 
 def vector(name: str, given: Any, size: int | None = None) -> Array:
-    """A finite copy of `given`. One number counts as a vector of one."""
+    """Return a user's vector as a new array, if it is finite. One number is a vector of one."""
     try:
         values = np.array(given, dtype=float, ndmin=1)
     except (TypeError, ValueError) as error:
@@ -97,7 +96,7 @@ def vector(name: str, given: Any, size: int | None = None) -> Array:
 
 @dataclass
 class CallableOracle:
-    """Draws ξ and calls `oracle(x, ξ)`."""
+    """A stochastic oracle from a user's functions: it draws ξ and checks `oracle(x, ξ)`."""
 
     oracle: Callable[[Array, Any], Any]
     sample: Callable[[np.random.Generator], Any]
@@ -124,6 +123,8 @@ class CallableOracle:
 
 
 def checked_prox(prox: Prox) -> Prox:
+    """Return a user's proximal operator, with a check of every point that it returns."""
+
     def checked(point: Array, stepsize: float) -> Array:
         return vector("The point that prox returned", prox(point.copy(), stepsize), len(point))
 

@@ -1,4 +1,4 @@
-"""Running the paper's methods: their constants, their budget, and their averaged output."""
+"""Running SCPB and its two baselines as in the paper: constants, budget and averaged output."""
 
 from __future__ import annotations
 
@@ -23,8 +23,6 @@ from pyscpb.twostage.sa.settings import RSA, SCPB, SDA, PaperMethod
 # The fewest still place the start of the last half within about 3% of the run's length.
 _KEPT_NUMBERS = 2**21
 _FEWEST_BLOCKS, _MOST_BLOCKS = 16, 4096
-
-
 DEFAULT_LENGTH = 1000  # cycles or iterations, as in most of the paper's experiments
 DEFAULT_BETA = {"practical": 10.0, "theory": 1.0}
 # The paper estimates M from 10,000 calls, which cost more than its runs. A maximum grows slowly.

@@ -18,7 +18,7 @@ from pyscpb.twostage.sa.composite import Oracle, Prox
 
 
 class Iterate(NamedTuple):
-    """Iteration j. `value` is F(x_{j−1}, ξ_{j−1}); where the cycle ends, `y` is ŷ_k."""
+    """Iteration j of SCPB. `value` is F(x_{j−1}, ξ_{j−1}); where the cycle ends, `y` is ŷ_k."""
 
     cycle: int
     x: Array
@@ -36,7 +36,7 @@ def iterates(
     tau: float,
     threshold: float,
 ) -> Iterator[Iterate]:
-    """SCPB under cycle rule (B1) or (B2), without end. Each iterate costs one oracle call."""
+    """Yield the iterates of SCPB under cycle rule (B1) or (B2), each for one oracle call."""
     x = start
     for cycle in count(1):
         centre = x
@@ -61,7 +61,7 @@ def iterates(
 
 
 def cycle_lengths(cycles: int, stepsize: float, tau: float, threshold: float) -> Array:
-    """The lengths of the first cycles under rule (B1), which are known before the run."""
+    """Return the lengths of the first cycles under rule (B1), which are known before the run."""
     cycle_stepsize = stepsize * np.arange(1, cycles + 1)
     age = np.ceil(np.log(cycle_stepsize / threshold) / -math.log(tau)).clip(min=0)
     # At a tie the logarithms can round to the other side of the rule itself.

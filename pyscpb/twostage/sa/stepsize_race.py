@@ -27,14 +27,14 @@ _THRESHOLD = 1.0  # R over λ: cycle k has about 1 + 4.5 ln k iterations
 _FACTORS = (0.25, 1.0, 4.0)
 _FIRST_LENGTH = 16
 _FIRST_STEP = 0.05  # of the start's length
-_JUDGED = 4  # iterations for each scenario on which an epoch's outputs are compared
+_COMPARED = 4  # iterations for each scenario on which an epoch's outputs are compared
 _RUNAWAY = 1e9  # times the start's length
 
 
 @storable
 @dataclass(frozen=True)
 class Entrant:
-    """The output of one run of SCPB, and its mean cost on the scenarios that judge the race."""
+    """The output of one run of SCPB, and its mean cost on the scenarios that decide the race."""
 
     point: Array
     value: float
@@ -44,17 +44,20 @@ class Entrant:
 
 def _cost(length: int) -> int:
     """Return the second-stage solves of an epoch of this many iterations."""
-    return len(_FACTORS) * length + (len(_FACTORS) + 1) * _judged(length)
+    return len(_FACTORS) * length + (len(_FACTORS) + 1) * _compared(length)
 
 
-def _judged(length: int) -> int:
-    return max(length // _JUDGED, 4)
+def _compared(length: int) -> int:
+    return max(length // _COMPARED, 4)
 
 
 def tuned_scpb(
     context: Context, point: Array, budget: int, worthwhile: float | None = None
 ) -> Array:
-    """Run epochs until the budget ends, or one gains less than `worthwhile` of the cost."""
+    """Improve a point by self-tuning SCPB, within a budget of second-stage solves.
+
+    It ends early once an epoch gains less than the share `worthwhile` of the cost.
+    """
     incumbent = context.incumbent
     end, scale = incumbent.samples + budget, max(float(np.linalg.norm(point)), 1.0)
     stepsize, length = 0.0, _FIRST_LENGTH
@@ -124,7 +127,7 @@ def _enter(
     length: int,
     cuts: FeasibilityCuts,
     seed: Seed,
-    judging_seed: Seed,
+    comparison_seed: Seed,
     proposal: Proposal,
 ) -> Entrant:
     """One run of SCPB1, and its output's cost on other scenarios. A stepsize of 0 stays put."""
@@ -143,11 +146,11 @@ def _enter(
         point = feasible_set.project(
             sum((step.y for step in last_half), 0 * point) / (length - length // 2)
         )
-    oracle.scenarios = stream(problem, judging_seed, _judged(length), proposal)
+    oracle.scenarios = stream(problem, comparison_seed, _compared(length), proposal)
     value = square = 0.0
-    for _ in range(_judged(length)):
+    for _ in range(_compared(length)):
         cost, slope = oracle(point)
         value, square = value + cost, square + float(slope @ slope)
     return Entrant(
-        point, value / _judged(length), math.sqrt(square / _judged(length)), feasible_set.cuts
+        point, value / _compared(length), math.sqrt(square / _compared(length)), feasible_set.cuts
     )

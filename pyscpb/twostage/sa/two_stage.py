@@ -1,8 +1,4 @@
-"""The paper's methods on a two-stage problem, whose second stage is their stochastic oracle.
-
-The paper's methods are cheap but for their oracle. Given the same answers they take the same
-steps, so the answers are all that need be kept.
-"""
+"""SCPB and its baselines on a two-stage problem, whose second stage is their stochastic oracle."""
 
 from __future__ import annotations
 
@@ -39,26 +35,25 @@ from pyscpb.twostage.start import with_best_threshold
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
 
 _REPLAYED_BLOCK = 1024  # answers; one cold solve among so many costs little
-
-
 _BLOCK, _BLOCK_NUMBERS = 1024, 1_000_000  # scenarios, and numbers, that are drawn together
-
-
 _NONE = np.zeros((0, 0))
-
-
 _REPORTS = 1.25  # the factor by which the samples grow between two lines of history
 
 
 class ReplayedSolves:
-    """Each block starts from a fresh solver, so a replayed one before it changes nothing."""
+    """Second-stage solves that a checkpoint keeps in blocks, and replays when a run resumes.
+
+    The methods are cheap but for their oracle, and given the same answers they take the same steps,
+    so the answers are all that need be kept. Each block starts from a fresh solver, so a replayed
+    one before it changes nothing.
+    """
 
     def __init__(self, problem: Problem, journal: Journal, inputs: object) -> None:
         self._problem, self._journal, self._inputs = problem, journal, inputs
         self._calls = 0
 
     def solve(self, point: Array, features: Array) -> Solution:
-        """The value and the subgradient."""
+        """Return the second stage's value and subgradient in one scenario."""
         block, place = divmod(self._calls, _REPLAYED_BLOCK)
         self._calls += 1
         if not place:
@@ -88,7 +83,7 @@ def stream(
 
 
 class StochasticOracle:
-    """The total cost and its subgradient in the next scenario.
+    """Gives the total cost at a point, and its subgradient, in the next scenario of a stream.
 
     An infeasible point is cut off, and the nearest point that is feasible answers for it.
     """
@@ -122,7 +117,10 @@ class StochasticOracle:
 
 @dataclass(frozen=True)
 class StochasticApproximation(Method):
-    """It works in the user's units, so that stepsizes, D and M mean what the user expects."""
+    """Runs SCPB, RSA or SDA as the method of a solve.
+
+    It works in the user's units, so that stepsizes, D and M mean what the user expects.
+    """
 
     settings: PaperMethod
     keeps_units = True

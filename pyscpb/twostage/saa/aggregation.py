@@ -24,7 +24,10 @@ _TAIL_GROUPS = 16  # for the scenarios near and beyond CVaR's threshold
 
 
 class Aggregation(Protocol):
-    """It is fixed at the first evaluation, which shows the scenarios that are alike."""
+    """A grouping of the recourse cost into the master problem's `count` variables θ.
+
+    It is fixed at the first evaluation, which shows the scenarios that are alike.
+    """
 
     count: int
     ties: Entries  # rows over x and then θ, each at most 0, that hold beside the cuts
@@ -35,6 +38,7 @@ class Aggregation(Protocol):
 
 
 def aggregation_for(sample: SampleAverage, found: Evaluation) -> Aggregation:
+    """Choose the aggregation for a sample, given its first evaluation."""
     if sample.blocks is None:
         return ByScenario(sample, found)
     if sample.problem.aversion is not None:
@@ -45,6 +49,7 @@ def aggregation_for(sample: SampleAverage, found: Evaluation) -> Aggregation:
 
 
 def groups_for(sample: SampleAverage, blocks: Blocks) -> int:
+    """Return the number of groups of scenarios that each block gets."""
     most = _MOST_GROUPS_WITH_INTEGERS if len(sample.problem.first.integers) else len(sample)
     return max(min(len(sample), most, _GROUPS_OF_ALL_BLOCKS // blocks.count), 1)
 
@@ -68,7 +73,7 @@ class ByScenario:
 
 
 class ByBlock:
-    """Each θ stands for one block, in a group of scenarios in which that block's cost is similar.
+    """Cuts by block: each θ stands for one block, in a group of scenarios of similar cost.
 
     Its cuts are sparse, and the master combines any cut of one block with any cut of another.
     """
@@ -111,10 +116,10 @@ class ByBlock:
 
 
 class ByBlockWithTail:
-    """Under CVaR, all blocks share their groups, and each group has one more θ for its excess.
+    """Cuts by block under CVaR: blocks share their groups, and each has a θ for its excess.
 
-    A tie keeps that θ above the excess of the group's total over the threshold. That is exact
-    unless the threshold splits the group, so only such a group needs a dense cut.
+    A row in `ties` keeps that θ above the excess of the group's total over the threshold. That is
+    exact unless the threshold splits the group, so only such a group needs a dense cut.
     """
 
     def __init__(self, sample: SampleAverage, blocks: Blocks, found: Evaluation) -> None:
@@ -154,10 +159,10 @@ class ByBlockWithTail:
         split = (np.bincount(self._group, beyond) > 0) & (np.bincount(self._group, ~beyond) > 0)
         chosen = np.flatnonzero(beyond & split[self._group])
         excess = found.values - self._aversion.neutral_costs(found.point, found.values)
-        rates = found.slopes[chosen]
-        rates[:, :-1] *= weight / (1 + weight)
+        chosen_slopes = found.slopes[chosen]
+        chosen_slopes[:, :-1] *= weight / (1 + weight)
         sums = self._sums[:, chosen]
-        tail_slopes = sp.csr_array(sums @ rates)
+        tail_slopes = sp.csr_array(sums @ chosen_slopes)
         return np.append(factor * values, sums @ excess[chosen]), sp.vstack(
             [slopes, tail_slopes], format="csr"
         )

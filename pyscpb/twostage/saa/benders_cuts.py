@@ -24,7 +24,7 @@ _NUDGE = 1e-4
 
 
 class NotConvex(Exception):
-    """A value lies below another point's cut."""
+    """The recourse function is not convex: a value lies below another point's cut."""
 
 
 class Exhausted(Exception):
@@ -75,7 +75,7 @@ class BendersCuts:
         return found
 
     def visit(self, point: Array, is_decision: bool = True) -> Evaluation:
-        """Add the cuts at a point. Without `is_decision` it may lie outside the first stage."""
+        """Evaluate a point and add its cuts. Unless `is_decision`, it may break the first stage."""
         self._count_iteration()
         found = self.sample.at(point)
         if found.value < math.inf:

@@ -22,10 +22,11 @@ from pyscpb.reformulation.problem import Problem
 
 
 class Blocks:
-    """Each block depends on the decision through its rows in `links`, and through no square.
+    """The split of a second stage's rows and variables into `count` independent blocks.
 
-    The last block is the rest of the objective: its constant, the costs of the decision itself, and
-    the parts of the stage that no decision enters.
+    A block depends on the decision through its rows in `links`, and through no square. The last
+    block is the rest of the objective: its constant, the costs of the decision itself, and the
+    parts of the stage that no decision enters.
     """
 
     def __init__(self, stage: Stage) -> None:

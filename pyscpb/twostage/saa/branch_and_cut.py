@@ -24,7 +24,7 @@ _INTEGRAL = 1e-6
 
 @dataclass(order=True)
 class Node:
-    """Bounds on the decision, and a lower bound on the objective within them."""
+    """A tree node: bounds on the decision, and a lower bound on the objective within them."""
 
     bound: float
     lower: Array = field(compare=False)
@@ -34,7 +34,10 @@ class Node:
 
 
 class BranchAndCut:
-    """Best bound first, diving from each node, and branching by pseudo-costs."""
+    """A branch-and-bound tree that adds Benders cuts at its nodes, from a root with this `bound`.
+
+    It takes the best bound first, dives from each node, and branches by pseudo-costs.
+    """
 
     def __init__(self, cuts: BendersCuts, rule: StoppingRule, bound: float) -> None:
         self._cuts, self._rule, self._integers = cuts, rule, cuts.first.integers
@@ -46,11 +49,15 @@ class BranchAndCut:
 
     @property
     def bound(self) -> float:
+        """The lower bound on the optimum: the least bound of any open or closed node."""
         waiting = [*self._open[:1], *([self._current] if self._current else [])]
         return min([self._closed, *(node.bound for node in waiting)])
 
     def search(self, relaxed: Array, on_trial: bool = True) -> None:
-        """A search that is `on_trial` gives up early if it is slow."""
+        """Branch until the rule is met or the nodes run out, given the `relaxed` optimum.
+
+        A search that is `on_trial` gives up early if it is slow.
+        """
         cuts = self._cuts
         cuts.master.keeps_dropped_cuts = True
         while cuts.best is None:

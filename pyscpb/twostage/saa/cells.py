@@ -17,7 +17,7 @@ _ALIKE = 1e-9  # relative; slopes or costs that differ by less are the same
 
 
 def jensen_holds(problem: Problem) -> bool:
-    """Tell whether the mean of any scenarios costs no more than they do on average.
+    """Tell whether Jensen's inequality holds: a mean scenario costs at most the mean cost.
 
     That is so if the second stage is linear, and its variables have fixed costs and coefficients.
     """
@@ -29,7 +29,7 @@ def jensen_holds(problem: Problem) -> bool:
 
 @dataclass(frozen=True)
 class Cells:
-    """Scenario s is in the cell `of[s]`. No cell is empty."""
+    """A partition of scenarios, in which scenario s is in the cell `of[s]`. No cell is empty."""
 
     scenarios: ScenarioSet
     of: Array
@@ -43,6 +43,7 @@ class Cells:
 
     @property
     def masses(self) -> Array:
+        """The probability of each cell."""
         return np.bincount(self.of, self.scenarios.weights)
 
     def form(self, first: Stage, second: Stage) -> Stage:

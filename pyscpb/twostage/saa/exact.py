@@ -21,16 +21,19 @@ from pyscpb.twostage.saa.routes import is_enumerable, route_for
 from pyscpb.twostage.saa.sample_average import SampleAverage, unobserved
 from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
 
-# The shares of the requested gap to which a dear problem is solved: in a search, which leaves room
-# for rounding, and for the certificate of a decision that has a gap of its own.
+# The shares of the requested gap to which an expensive problem is solved: in a search, which leaves
+# room for rounding, and for the certificate of a decision that has a gap of its own.
 _SEARCHED, _CERTIFIED = 0.99, 0.25
 
 
 def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAASolution:
-    """Find the optimum within the search's limits. `extensive` insists on the extensive form."""
+    """Solve the problem over all its scenarios, within the search's limits.
+
+    `extensive` insists on the extensive form.
+    """
     problem, incumbent, limit = context.problem, context.incumbent, context.options.max_samples
     budget = math.inf if limit is None else max(limit - incumbent.samples, 0)
-    rule = replace(_rule(context, _SEARCHED, budget), priced=True)
+    rule = replace(_rule(context, _SEARCHED, budget), wants_duals=True)
 
     def observe(point: Array, value: float) -> None:
         incumbent.move_to(point)
@@ -45,7 +48,7 @@ def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAA
             return _solve_exactly(SAATask(sample, feasible_set, start, rule, observe=observe))
 
     found = context.step("exact", [start, incumbent.cuts, extensive, limit, rule], compute)
-    incumbent.note_duals(found.point, found.rates, found.slope)
+    incumbent.note_duals(found.point, found.duals, found.slope)
     return found
 
 
@@ -62,7 +65,7 @@ def exact_lower_bound(context: Context, start: Array) -> float:
 
 
 def raise_bound_quickly(context: Context, start: Array, deadline: Deadline) -> None:
-    """Give an incumbent without a bound that of the relaxed mean scenario, where it holds."""
+    """Give a run that has no lower bound Jensen's bound on its relaxation, where that holds."""
     problem = context.problem
     if context.gap_test.lower_bound > -math.inf or not is_enumerable(problem):
         return

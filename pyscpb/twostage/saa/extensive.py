@@ -105,9 +105,8 @@ def solve_with_binding_cuts(
     cuts = feasible_set.cuts
     if np.all(cuts.slopes @ found.point <= cuts.limits + _ON_A_CUT * (1 + np.abs(cuts.limits))):
         return replace(found, cuts=cuts)
-    return solve_in_one_call(
-        sample, feasible_set, Branching(rule.tolerance)
-    )  # a cut went to its worst case
+    # A cut went to its worst case, and so cuts the optimum off.
+    return solve_in_one_call(sample, feasible_set, Branching(rule.tolerance))
 
 
 def _solve_extensive(
@@ -141,9 +140,9 @@ def _solve_extensive(
         sample.raise_bound(found.bound)
         if problem.has_integer_recourse:
             return _polished(sample, feasible_set, stage, found)
-        rates = rates_at(stage, found, problem.first)
+        duals = rates_at(stage, found, problem.first)
         return SAASolution(
-            found.point[:count], found.value, found.bound, feasible_set.cuts, rates=rates
+            found.point[:count], found.value, found.bound, feasible_set.cuts, duals=duals
         )
     # Feasibility cuts find the scenario to blame, and an unbounded second stage shows on the way.
     point = feasible_set.nearest_decision(np.zeros(count))
@@ -196,7 +195,7 @@ def _polished(
         bound,
         feasible_set.cuts,
         totals=whole.totals,
-        rates=rates_at(form, found, problem.first),
+        duals=rates_at(form, found, problem.first),
     )
 
 
@@ -231,6 +230,7 @@ def _add_binding_cuts(
 
 
 def suits_stack(problem: Problem, count: int, first: Stage) -> bool:
+    """Tell whether the interior-point method on arrays takes this extensive form."""
     capabilities = capabilities_of(problem)
     if capabilities.kind != "quadratic" or count < capabilities.smallest_batch:
         return False

@@ -43,7 +43,10 @@ def solve_by_integer_lshaped(
     observe: Observer,
     on_trial: bool,
 ) -> SAASolution:
-    """Every linked variable must be an integer. The value is +inf if no decision was found."""
+    """Solve an SAA problem with integer recourse, whose linked variables are all integers.
+
+    The value is +inf if no decision was found. A search that is `on_trial` gives up if it is slow.
+    """
     trees: list[_Tree] = []
 
     def go_on(cuts: BendersCuts, bound: float) -> None:
@@ -67,7 +70,7 @@ def solve_by_integer_lshaped(
 
 
 class _Tree(BranchAndCut):
-    """Its master holds the relaxation's cuts, and its incumbent has the true cost."""
+    """A tree whose master holds the relaxation's cuts, and whose incumbent has its true cost."""
 
     def __init__(
         self,

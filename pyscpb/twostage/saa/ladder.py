@@ -46,29 +46,30 @@ def climb(
     observe: Observer,
     is_mere_start: bool,
 ) -> Array:
-    """Solve each rung from the best decision so far, and return the best.
+    """Solve ever larger subsamples, each from the best decision so far, and return the best.
 
-    Linear stages are judged on the whole sample. For others that would take as long as the solve
-    that follows, so the larger sample wins.
+    With a linear second stage, decisions are compared on the whole sample. For others that would
+    take as long as the solve that follows, so the larger subsample wins. `is_mere_start` says that
+    no search has produced `start`, so that even a decision that was never evaluated may replace it.
     """
     problem, best = sample.problem, start
-    judged = problem.second.kind == "linear"
+    evaluates = problem.second.kind == "linear"
     rng, value = generator((0, Purpose.START)), math.inf
     for number, count in enumerate(_rungs(sample)):
-        if judged and not number:
+        if evaluates and not number:
             value = sample.at(start).value
         chosen = rng.choice(len(sample), count, p=sample.weights)
         rung = sample.of(problem, ScenarioSet.equally_likely(sample.features[chosen]))
         tolerance = _ROUGH * abs(value - problem.constant) if math.isfinite(value) else 0.0
-        # What a stopped rung has found is not judged, so it replaces no more than a mere start.
+        # What a stopped rung has found is not evaluated, so it replaces no more than a mere start.
         stopped = observe if is_mere_start and best is start else unobserved
         found = solve_in_one_call(
             rung, feasible_set, Branching(tolerance, nodes=_NODES), best, stopped
         )
         if not math.isfinite(found.value):  # a sample may be unbounded though the problem is not
             continue
-        cost = sample.at(found.point).value if judged else found.value
-        if not judged or cost < value or value == math.inf:
+        cost = sample.at(found.point).value if evaluates else found.value
+        if not evaluates or cost < value or value == math.inf:
             best, value = found.point, cost
             observe(best, value)
     return best

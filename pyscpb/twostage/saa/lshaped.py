@@ -39,9 +39,10 @@ def solve_by_lshaped(
     observe: Observer = unobserved,
     then: Callable[[BendersCuts, float], None] = lambda cuts, bound: None,
 ) -> SAASolution:
-    """Solve from `start`, in a trust region of this radius, or of one to suit it if that is 0.
+    """Solve an SAA problem by the L-shaped method, with branch and cut if it has integers.
 
-    After branch and cut, `then` may go on from its cuts and its bound.
+    The trust region begins with this `radius`, or with one to suit `start` if that is 0. After
+    branch and cut, `then` may go on from its cuts and its bound.
     """
     cuts = BendersCuts(sample, feasible_set, rule.budget, observe)
     return search_by_cuts(cuts, start, rule, radius, then)
@@ -54,7 +55,7 @@ def search_by_cuts(
     radius: float = 0.0,
     then: Callable[[BendersCuts, float], None] = lambda cuts, bound: None,
 ) -> SAASolution:
-    """Run the method with this source of cuts."""
+    """Run the L-shaped method with this source of cuts. See `solve_by_lshaped`."""
     sample, feasible_set = cuts.sample, cuts.feasible_set
     first, rule = feasible_set.stage, replace(rule, constant=sample.problem.constant)
     trust = TrustRegion(cuts, first.lower.base, first.upper.base, radius)
@@ -95,8 +96,8 @@ def search_by_cuts(
     next_radius = min(trust.radius, float(np.abs(best.point - start).max()) / 4) or trust.radius
     bound = min(bound, best.value)
     found = SAASolution(best.point, best.value, bound, feasible_set.cuts, next_radius, best.totals)
-    if rule.priced and not len(first.integers):
+    if rule.wants_duals and not len(first.integers):
         with suppress(Failure):
             if math.isfinite(cuts.master.solve(first.lower.base, first.upper.base).value):
-                return replace(found, rates=cuts.master.rates(sample.problem.first))
+                return replace(found, duals=cuts.master.first_stage_duals(sample.problem.first))
     return found

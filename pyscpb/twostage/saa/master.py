@@ -26,7 +26,11 @@ _NEW = 1e-10  # relative; a cut that rises less above the others adds nothing
 
 
 class Master:
-    """Minimises the first-stage cost plus the mean of one θ for each group of scenarios."""
+    """The master problem for any convex first stage, solved anew each time.
+
+    It minimises the first-stage cost plus the mean of one θ for each of the `groups`. `ties` are
+    further rows over the decision and θ, each at most 0.
+    """
 
     keeps_dropped_cuts = False
 
@@ -65,7 +69,7 @@ class Master:
         """Return the duals of the last solve, which begin with those of the first stage's rows."""
         return self._last[1].duals
 
-    def rates(self, first: Stage) -> Array:
+    def first_stage_duals(self, first: Stage) -> Array:
         """Return the last solve's duals of the rows of `first`, and then its reduced costs."""
         return rates_at(*self._last, first)
 
@@ -135,9 +139,9 @@ class LinearMaster(Master):
     def duals(self) -> Array:
         return np.array(self._highs.getSolution().row_dual) if self._proved else super().duals()
 
-    def rates(self, first: Stage) -> Array:
+    def first_stage_duals(self, first: Stage) -> Array:
         if not self._proved:
-            return super().rates(first)
+            return super().first_stage_duals(first)
         return np.append(self.duals()[: first.rows], self.reduced_costs()[: first.variables])
 
     def recall(self, point: Array, least: float) -> bool:
@@ -181,4 +185,5 @@ class LinearMaster(Master):
 
 
 def master_for(first: Stage, groups: int, ties: Entries, deadline: Deadline) -> Master:
+    """Return the master problem that suits the first stage."""
     return (LinearMaster if first.kind == "linear" else Master)(first, groups, ties, deadline)

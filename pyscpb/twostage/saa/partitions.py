@@ -59,7 +59,10 @@ def solve_by_partitions(
     rule: StoppingRule,
     observe: Observer,
 ) -> SAASolution:
-    """The value is +inf if no decision was found. Another route must then say why."""
+    """Solve an SAA problem by adaptive partitions.
+
+    The value is +inf if no decision was found. Another route must then say why.
+    """
     search = _Search(sample, feasible_set, rule, observe)
     with suppress(Exhausted):
         search.run(start)
@@ -81,6 +84,8 @@ def unexplained_share(problem: Problem, deadline: Deadline) -> float:
 
 
 class _Search:
+    """The state of one solve: its partition, its cuts, its bound and its `best` decision."""
+
     def __init__(
         self,
         sample: SampleAverage,
@@ -99,6 +104,7 @@ class _Search:
         self.best: Evaluation | None = None
 
     def run(self, start: Array) -> None:
+        """Tighten the relaxation, then branch and refine the partition until the gap is closed."""
         if self._feasible_set.contains(start):
             self._visit(start)
         relaxed = self._tighten_relaxation()
@@ -112,7 +118,10 @@ class _Search:
             self._tighten_relaxation()
 
     def unexplained_share(self) -> float:
-        """Where a scenario is infeasible, nothing speaks against the master, and the share is 0."""
+        """Return the share of the cost at the master's relaxed optimum that the master misses.
+
+        Where a scenario is infeasible, nothing speaks against the master, and the share is 0.
+        """
         for _ in range(_PROBING_PASSES):
             optimum = self._solve(self._master().relaxed(), Branching())
             self._add_penalty_cuts(optimum)

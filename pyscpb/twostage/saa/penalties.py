@@ -29,12 +29,10 @@ from pyscpb.solvers.linear.highs_oracle import LinearOracle
 from pyscpb.solvers.oracle import Batch
 from pyscpb.twostage.saa.sample_average import SampleAverage
 
-_AVERAGED = 64  # scenarios, whose mean gives the ordinary prices
-_EXPENSIVE = 2.0  # a penalty costs at least this many times what its rows' ordinary prices come to
-_ZERO = 1e-9  # relative to the largest penalty; a smaller dual or price is rounding
+_AVERAGED = 64  # scenarios, whose mean gives the ordinary duals
+_EXPENSIVE = 2.0  # a penalty costs at least this many times what its rows' ordinary duals come to
+_ZERO = 1e-9  # relative to the largest penalty; a smaller dual is rounding
 _AT_THE_BOUND = 1e-7
-
-
 _MOST_SETS = 128  # of penalties, that get cuts at one point
 # The cut from only the largest shortfalls is the tangent at a safer decision. Each further cut of
 # a set keeps this share of them, so one evaluation traces the whole tail.
@@ -46,10 +44,11 @@ _SMALL = 1e-10  # a slope that HiGHS would drop
 
 @dataclass(frozen=True)
 class Shortfalls:
-    """In `scenario[e]`, the penalties in `support[e]` cost at least `level[e] + slope[e] @ x`.
+    """Lower bounds on the penalties of single scenarios, which are affine in the decision x.
 
-    They cost `size[e]` at the decision where the shortfall was found. Two shortfalls that were
-    found together in one scenario mark no penalty in common.
+    In `scenario[e]`, the penalties in `support[e]` cost at least `level[e] + slope[e] @ x`. They
+    cost `size[e]` at the decision where the shortfall was found. Two shortfalls that were found
+    together in one scenario mark no penalty in common.
     """
 
     scenario: Array
@@ -64,7 +63,7 @@ class Shortfalls:
 
 @dataclass(frozen=True)
 class Penalties:
-    """Each of the second stage's `variables` costs `cost` for a unit above `lower`.
+    """The second-stage `variables` that are penalties, each at `cost` for a unit above `lower`.
 
     In `problem`, the second stage has no other cost.
     """
@@ -82,10 +81,10 @@ class Penalties:
         assert found.variables is not None
         stage, count = self.problem.second, len(scenarios)
         own, links, nodes = stage.own_matrix, stage.links, stage.rows + stage.variables
-        priced = np.abs(found.duals) > _ZERO * self.cost.max()
+        has_dual = np.abs(found.duals) > _ZERO * self.cost.max()
 
         # Each scenario has a graph in which the rows with a dual are joined to their variables.
-        scenario, entry = np.nonzero(priced[:, own.row])
+        scenario, entry = np.nonzero(has_dual[:, own.row])
         row_node = scenario * nodes + own.row[entry]
         variable_node = scenario * nodes + stage.rows + own.column[entry]
         terms = found.duals[scenario, own.row[entry]] * _values(
@@ -94,8 +93,8 @@ class Penalties:
         graph = sp.csr_array((np.ones(len(entry)), (row_node, variable_node)), (count * nodes,) * 2)
         part = connected_components(graph, directed=False)[1].reshape(count, nodes)
 
-        prices = np.bincount(variable_node, terms, count * nodes).reshape(count, nodes)
-        scenario, penalty = np.nonzero(prices[:, stage.rows + self.variables] > _ZERO * self.cost)
+        worth = np.bincount(variable_node, terms, count * nodes).reshape(count, nodes)
+        scenario, penalty = np.nonzero(worth[:, stage.rows + self.variables] > _ZERO * self.cost)
         parts, first, shortfall = np.unique(
             part[scenario, stage.rows + self.variables[penalty]], True, True
         )
@@ -104,7 +103,7 @@ class Penalties:
         marks = np.ones(len(penalty)), (shortfall, penalty)
         support, owners = sp.csr_array(marks, (len(parts), len(self.variables))), scenario[first]
 
-        scenario, entry = np.nonzero(priced[:, links.row])
+        scenario, entry = np.nonzero(has_dual[:, links.row])
         kept = np.isin(part[scenario, links.row[entry]], parts)
         scenario, entry = scenario[kept], entry[kept]
         rows = links.row[entry]
@@ -127,7 +126,7 @@ _KNOWN: WeakKeyDictionary[Problem, Penalties | None] = WeakKeyDictionary()
 
 
 def penalties_of(problem: Problem, deadline: Deadline) -> Penalties | None:
-    """Find the variables that the mean-value problem leaves unused, since they are so dear."""
+    """Find the penalties: variables so expensive that the mean-value problem leaves them unused."""
     problem = as_solved(problem)
     if problem not in _KNOWN:
         _KNOWN[problem] = _penalties(problem, deadline)
@@ -142,10 +141,10 @@ def _penalties(problem: Problem, deadline: Deadline) -> Penalties | None:
     if not np.isfinite(found.value):
         return None
     terms = np.abs(form.matrix.value.base * found.duals[form.matrix.row])
-    prices = np.bincount(form.matrix.column, terms, form.columns)[first.variables :]
+    worth = np.bincount(form.matrix.column, terms, form.columns)[first.variables :]
     cost, lower = form.cost.base[first.variables :], second.lower.base
     unused = found.variables[first.variables :] - lower <= _AT_THE_BOUND
-    chosen = np.flatnonzero((cost > _EXPENSIVE * prices) & unused & ~second.lower.random)
+    chosen = np.flatnonzero((cost > _EXPENSIVE * worth) & unused & ~second.lower.random)
     if not len(chosen):
         return None
     only = np.zeros(second.columns)

@@ -113,6 +113,7 @@ class Route(ABC):
         return found
 
     def solve(self, task: SAATask) -> SAASolution:
+        """Solve until the task's rule is met: by the attempt, and then by the fallback."""
         return self.fallback(task, self.attempt(task))
 
     def solve_exactly(self, task: SAATask) -> SAASolution:

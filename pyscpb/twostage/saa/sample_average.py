@@ -35,7 +35,10 @@ class BlockOutcomes(NamedTuple):
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Every scenario's second stage at one point. `value` is +inf if one is infeasible."""
+    """Every scenario's second stage at one point: its optimal `values`, and their `slopes`.
+
+    `value` is `first_cost` plus their mean, and +inf if a scenario is infeasible.
+    """
 
     point: Array
     value: float
@@ -47,6 +50,7 @@ class Evaluation:
 
     @property
     def totals(self) -> Array:
+        """Each scenario's cost of both stages."""
         return self.first_cost + self.values
 
 
@@ -58,11 +62,11 @@ def unobserved(point: Array, value: float) -> None:
 
 
 class SampleAverage:
-    """Evaluates the same scenarios at point after point, each from its own last basis.
+    """The objective of an SAA problem, which is evaluated at point after point.
 
-    With `workers`, an evaluation is split into tasks. `spent` counts the second-stage solves, and
-    `on_spend` hears of them as they are made. A solver leaves its best lower bound in `bound`,
-    where it outlasts a deadline.
+    Each scenario starts from its own last basis. With `workers`, an evaluation is split into tasks.
+    `spent` counts the second-stage solves, and `on_spend` hears of them as they are made. A solver
+    leaves its best lower bound in `bound`, where it outlasts a deadline.
     """
 
     def __init__(
@@ -128,13 +132,14 @@ class SampleAverage:
         return Batch(values, None, None, variables, bounds=bounds)
 
     def record(self, point: Array, values: Array, variables: Array | None) -> Evaluation:
-        """Take in the costs of integer recourse at a point."""
+        """Keep the costs of integer recourse at a point, as that point's evaluation."""
         cost, slopes = self._first.cost(point)[0], np.zeros((len(self), 0))
         value = cost + float(self.weights @ values)
         return self._keep(Evaluation(point, value, cost, values, slopes, variables=variables))
 
     @property
     def least_value(self) -> float:
+        """The value of the best integral point so far, or +inf."""
         return math.inf if self.best is None else self.best.value
 
     @cached_property
@@ -181,6 +186,7 @@ class SampleAverage:
         return self.features[sample.at(point).values == math.inf]
 
     def spend(self, count: int) -> None:
+        """Count so many second-stage solves."""
         self.spent += count
         self._on_spend(count)
 

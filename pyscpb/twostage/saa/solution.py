@@ -18,7 +18,7 @@ _CLOSED = 1e-7  # a relative gap that the solvers' tolerances cannot tell from 0
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """A solve stops once its best value is within `tolerance` of its lower bound.
+    """When an SAA solve stops: once its best value is within `tolerance` of its lower bound.
 
     It also stops once the bound is at least `enough`, or is within `share` of the gain that the
     best value has made over the value `reference`. `budget` limits the second-stage solves.
@@ -26,8 +26,7 @@ class StoppingRule:
     is kept out of the least gap, which is relative.
 
     With `relaxed`, the bound of the relaxation will do. A rule that is not `patient` gives up on
-    a gap that branching has left far too wide. One that is `priced` asks for the first stage's
-    duals.
+    a gap that branching has left far too wide. `wants_duals` asks for the first stage's duals.
     """
 
     tolerance: float = 0.0
@@ -41,7 +40,7 @@ class StoppingRule:
     constant: float = 0.0
     relaxed: bool = False
     patient: bool = True
-    priced: bool = False
+    wants_duals: bool = False
 
     def slack(self, value: float, spent: int = 0) -> float:
         """Return how far below `value` the bound may stay, after so many second-stage solves."""
@@ -67,10 +66,10 @@ class SAASolution:
     cuts: FeasibilityCuts
     radius: float = 0.0  # of a trust region that suits the next solve
     totals: Array = field(default_factory=lambda: np.zeros(0))  # each scenario's cost, if known
-    rates: Array = field(default_factory=lambda: np.zeros(0))  # the duals, then the reduced costs
-    slope: Array = field(
-        default_factory=lambda: np.zeros(0)
-    )  # or the mean recourse cost's gradient
+    # For shadow prices: the first stage's duals and then its reduced costs, or else the gradient of
+    # the mean recourse cost.
+    duals: Array = field(default_factory=lambda: np.zeros(0))
+    slope: Array = field(default_factory=lambda: np.zeros(0))
 
     def is_exact(self, constant: float) -> bool:
         """Tell whether the bound meets the value, of which `constant` is the fixed part."""

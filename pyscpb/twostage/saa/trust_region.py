@@ -28,11 +28,15 @@ NEAR_ENOUGH, _PROGRESS, _IDLE, _STUCK = 3, 0.9, 3, 25
 
 
 class Ray(Exception):
-    """The value falls without limit along the step in `args`."""
+    """The SAA problem is unbounded: its value falls without limit along the step in `args`."""
 
 
 class TrustRegion:
-    """Minimises within given bounds, integrality relaxed. `bound` holds for all of that box."""
+    """Minimises the SAA objective between `lower` and `upper`, with integrality relaxed.
+
+    Each step solves the master problem in a box around the best point. The lower bound `bound`
+    holds between `lower` and `upper`, and not only in that box.
+    """
 
     def __init__(self, cuts: BendersCuts, lower: Array, upper: Array, radius: float = 0.0) -> None:
         self._cuts, self._lower, self._upper = cuts, lower, upper

@@ -147,7 +147,7 @@ class LagrangianSolver:
             return replace(last, point=found.point, cost=found.value, bound=found.bound)
         best, duals = cuts.best, np.zeros(0)
         if math.isfinite(cuts.master.solve(*pinned(cuts.first, found.point)).value):
-            duals = cuts.master.inner.rates(self._sample.problem.first)
+            duals = cuts.master.inner.first_stage_duals(self._sample.problem.first)
         figures = best.cost, found.bound, best.levels, cuts.multipliers, limits.penalties
         return LagrangianSolution(best.point, *figures, found.radius, duals=duals)
 
@@ -272,7 +272,7 @@ def solve_within_limits(
     """
     if not len(upper):
         found = solve_saa(
-            sample, feasible_set, last.point, replace(rule, priced=True), last.radius, observe
+            sample, feasible_set, last.point, replace(rule, wants_duals=True), last.radius, observe
         )
         return replace(
             last,
@@ -280,7 +280,7 @@ def solve_within_limits(
             cost=found.value,
             bound=found.bound,
             radius=found.radius,
-            duals=found.rates,
+            duals=found.duals,
         )
     solver = LagrangianSolver(sample, feasible_set, rule, observe)
     asked = Limits.fixed(lower, upper, np.full(len(upper), np.inf))

@@ -181,8 +181,10 @@ def _dcap(scenarios, resources=2, tasks=3, periods=3):
     m.fits = pyo.Constraint(
         m.R,
         m.T,
-        rule=lambda m, r, t: sum(m.need[j, t] * m.assigned[r, j, t] for j in m.J)
-        <= sum(m.added[r, s] for s in m.T if s <= t),
+        rule=lambda m, r, t: (
+            sum(m.need[j, t] * m.assigned[r, j, t] for j in m.J)
+            <= sum(m.added[r, s] for s in m.T if s <= t)
+        ),
     )
     m.once = pyo.Constraint(
         m.J, m.T, rule=lambda m, j, t: sum(m.assigned[:, j, t]) + m.dropped[j, t] == 1

@@ -28,7 +28,7 @@ from tests.statistics.planning import FUEL, RENTS, SHED, SIZES, commitment, comm
 
 HOURS = 5
 CHOICES = np.array(list(itertools.product([0, 1], repeat=4)))
-DEAR = {"laddered_integer_form": 0, "exact_extensive_form": 0, "fallback_integer_form": 0}
+EXPENSIVE = {"laddered_integer_form": 0, "exact_extensive_form": 0, "fallback_integer_form": 0}
 
 
 def with_history(random_fuel=False):
@@ -61,11 +61,11 @@ def whole_form(sample):
 
 
 @pytest.mark.parametrize("random_fuel", [False, True])
-def test_a_dear_problem_stops_at_its_gap_with_a_true_bound(monkeypatch, random_fuel):
+def test_an_expensive_problem_stops_at_its_gap_with_a_true_bound(monkeypatch, random_fuel):
     monkeypatch.setattr("pyscpb.twostage.saa.continuous_routes.solve_in_one_call", pytest.fail)
     program, optimum = with_history(random_fuel)
     assert jensen_holds(program._compile()) != random_fuel
-    result = tuned(program, **DEAR, fallback_extensive_form=0).solve(gap=0.08)
+    result = tuned(program, **EXPENSIVE, fallback_extensive_form=0).solve(gap=0.08)
     assert result.status in ("gap_reached", "optimal")
     assert result.gap <= 0.08
     assert result.objective.mean - result.absolute_gap <= optimum * (1 + 1e-9)
@@ -75,7 +75,7 @@ def test_a_dear_problem_stops_at_its_gap_with_a_true_bound(monkeypatch, random_f
 @pytest.mark.parametrize("random_fuel", [False, True])
 def test_a_gap_of_zero_insists_on_the_optimum(random_fuel):
     program, optimum = with_history(random_fuel)
-    result = tuned(program, **DEAR, fallback_extensive_form=0).solve(gap=0)
+    result = tuned(program, **EXPENSIVE, fallback_extensive_form=0).solve(gap=0)
     assert result.status == "optimal"
     assert result.objective.mean == approx(optimum)
 

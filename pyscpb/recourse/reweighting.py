@@ -18,7 +18,7 @@ from pyscpb.solvers.oracle import Batch, Solution
 
 
 def reweighting_of(problem: Problem) -> Aversion | None:
-    """Return the problem's aversion to risk, if its scenarios are solved in the neutral stage."""
+    """Return how to reweight solves of the risk-neutral stage, or None if they are not used."""
     linear = problem.second.kind == "linear" and problem.tuning.solver != "ipopt"
     return problem.aversion if linear and not is_doubtful(problem) else None
 
@@ -30,7 +30,7 @@ def as_solved(problem: Problem) -> Problem:
 
 
 def reweighted_solution(aversion: Aversion, point: Array, found: Solution) -> Solution:
-    """Return the risk-averse stage's solution, which has one more variable and one more row."""
+    """Turn a risk-neutral solution into the risk-averse one, with the excess and its row."""
     if not math.isfinite(found.value):
         return found
     excess = max(found.value - aversion.threshold(point), 0.0)
@@ -44,7 +44,7 @@ def reweighted_solution(aversion: Aversion, point: Array, found: Solution) -> So
 
 
 def reweighted_batch(aversion: Aversion, point: Array, found: Batch) -> Batch:
-    """Return the risk-averse values and slopes. The variables and duals stay the neutral ones."""
+    """Turn risk-neutral values and slopes into risk-averse ones. Variables and duals stay."""
     weights = aversion.tail_weight * (found.values > aversion.threshold(point))
     slopes = found.subgradients
     if slopes is not None:

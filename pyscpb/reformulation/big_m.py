@@ -29,19 +29,20 @@ _WORTH_SHRINKING = 4.0  # the factor that an M must lose
 _SPARE = 1.0625  # a shrunk M keeps this much room, so that its row binds nowhere by rounding
 _ROUNDS = 12  # of propagation; each carries a bound through one more row
 _ROUNDING = 1e-14  # relative, of a sum; every bound is widened by it
-# A joint law need not be at its extremes where all its uniform numbers are, so the range of this
-# many draws is widened by this many times its own width.
+# A joint distribution need not be at its extremes where all its uniform numbers are, so the range
+# of this many draws is widened by this many times its own width.
 _DRAWS, _WIDENING = 1024, 3.0
 
 
 def has_large_switches(stage: Stage, integer_columns: Array) -> bool:
+    """Tell whether an integer column has a big-M that may be worth shrinking."""
     matrix = stage.matrix
     large = np.abs(matrix.value.base) > _LARGE
     return bool(len(integer_columns) and np.isin(matrix.column[large], integer_columns).any())
 
 
 def with_second_stage_shrunk(problem: Problem) -> Problem:
-    """Return a problem with the same recourse cost for every decision of the first stage."""
+    """Shrink the big-Ms of the second stage. Every decision keeps its recourse cost."""
     first, second = problem.first, problem.second
     if not has_large_switches(second, problem.integer_columns):
         return problem
@@ -51,7 +52,7 @@ def with_second_stage_shrunk(problem: Problem) -> Problem:
 
 
 def with_first_stage_shrunk(problem: Problem) -> Problem:
-    """Return a problem with the same optimum. It may exclude decisions that are not optimal."""
+    """Shrink the big-Ms of the first stage. The optimum stays, but other decisions may not."""
     first, second = problem.first, problem.second
     if not has_large_switches(first, first.integers):
         return problem
@@ -95,6 +96,7 @@ def feature_range(problem: Problem) -> Range:
 
 
 def range_of(vector: Affine, features: Range) -> Range:
+    """Return the least and the largest value of each entry, over a range of the features."""
     slope = vector.slope.tocoo()
     ends = [_times(slope.data, end[slope.col]) for end in features]
     return (
@@ -127,6 +129,7 @@ class _Inequalities:
         )
 
     def terms(self, bounds: Range) -> Range:
+        """Return the range of each entry's slope times its column, within these bounds."""
         products = [_times(slope, end[self.column]) for slope in self.slope for end in bounds]
         return np.min(products, axis=0), np.max(products, axis=0)
 
@@ -144,7 +147,8 @@ class _Inequalities:
 def implied_bounds(stage: Stage, features: Range = NO_RANGE, free: Array | None = None) -> Range:
     """Return bounds within which a stage without inputs has an optimum.
 
-    The costs may bound only the `free` variables, by default all. Integers keep their bounds.
+    They come from bound propagation and dual bound strengthening, in turns. The costs may bound
+    only the `free` variables, by default all. Integers keep their bounds.
     """
     rows = _Inequalities.of(stage, features)
     column, (least_slope, largest_slope) = rows.column, rows.slope
@@ -162,7 +166,7 @@ def implied_bounds(stage: Stage, features: Range = NO_RANGE, free: Array | None 
 
     for _ in range(_ROUNDS):
         before = np.concatenate([lower, upper])
-        # No term can take more than the side leaves when all other terms are at their least.
+        # Bound propagation: a x + rest ≤ b implies a x ≤ b − least rest.
         room = rows.limit[1][rows.side] - rows.others(rows.terms((lower, upper))[0], -1.0)
         down_to, up_to = over_slopes(room)
         chosen = continuous[column] & (least_slope > 0)
@@ -170,8 +174,9 @@ def implied_bounds(stage: Stage, features: Range = NO_RANGE, free: Array | None 
         chosen = continuous[column] & (largest_slope < 0)
         np.fmax.at(lower, column[chosen], down_to[chosen])
 
-        # A variable that costs need not pass the value at which it satisfies, all alone, every
-        # side that it helps.
+        # Dual bound strengthening. If x has a cost of at least 0, only rows a x + rest ≤ b with
+        # a < 0 hold it up. All of them are met once x ≥ max (b − largest rest) / a, so some optimum
+        # has x no higher. A cost of at most 0 gives a lower bound in the same way.
         room = rows.limit[0][rows.side] - rows.others(rows.terms((lower, upper))[1], 1.0)
         down_to, up_to = over_slopes(room)
         enough, helps = np.maximum(lower, highest_lower), least_slope < 0

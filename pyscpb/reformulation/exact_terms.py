@@ -19,10 +19,10 @@ _AGREED = 8.0  # standard errors
 
 
 def with_exact_terms(problem: Problem) -> Problem:
-    """Put the mean in place of each distribution that changes nothing but such costs.
+    """Replace a distribution by its mean if it enters only the constant and the decision's costs.
 
-    Every decision keeps its expected cost. Distributions are independent, so the noise that goes
-    was no hedge for the noise that stays.
+    The objective is linear in such values, so every decision keeps its expected cost.
+    Distributions are independent, so the noise that goes was no hedge for the noise that stays.
     """
     sampler, elsewhere = problem.sampler, _used_elsewhere(problem)
     sources = [
@@ -49,7 +49,7 @@ def _used_elsewhere(problem: Problem) -> Array:
 
 
 def _at_its_mean(source: Source, names: tuple[str, ...]) -> Source:
-    """A distribution stays if it has no formula for its mean, or one that its draws contradict."""
+    """Return the point mass at the mean, if there is a formula for it that draws confirm."""
     mean = means(source)
     if np.isnan(mean).any() or (isinstance(source, Finite) and len(source.values) == 1):
         return source

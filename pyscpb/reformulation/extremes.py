@@ -1,6 +1,7 @@
-"""Relaxations of a stage that leave out the numbers that a solver cannot hold beside the others.
+"""Stages without their extreme numbers, and stages with given values put in.
 
-Each gives a lower bound, and its optimum is the true one if it passes the check on the true stage.
+Leaving out a number that a solver cannot hold beside the others is a relaxation. It gives a lower
+bound, and its optimum is the true one if it passes the check on the true stage.
 The thresholds are in scaled units, where a variable is about 30 and a cost about 1.
 """
 
@@ -160,4 +161,5 @@ def largest_number(stage: Stage) -> float:
 
 
 def has_extreme_costs(stage: Stage) -> bool:
+    """Tell whether some cost is so large that its rounding errors hide the others."""
     return bool(np.abs(stage.cost.base).max(initial=0.0) > EXTREME)

@@ -1,7 +1,4 @@
-"""The extensive form (deterministic equivalent) of a problem, and the elastic form of a stage.
-
-It is the first stage and a copy of the second for each scenario, as one `Stage`.
-"""
+"""The extensive, wait-and-see and elastic forms, each of which is one `Stage`."""
 
 from __future__ import annotations
 
@@ -16,7 +13,11 @@ from pyscpb.reformulation.extremes import limits_at
 
 
 def extensive_form(first: Stage, second: Stage, features: Array, weights: Array) -> Stage:
-    """The variables and the rows are the first stage's, then each scenario's in turn."""
+    """Return the extensive form (deterministic equivalent) of these weighted scenarios.
+
+    It is the first stage with a copy of the second for each row of `features`. The variables and
+    the rows are the first stage's, then each scenario's in turn.
+    """
     inputs, each = second.inputs, np.arange(len(features))[:, None]
 
     def columns(column: Array) -> Array:
@@ -71,7 +72,7 @@ def extensive_form(first: Stage, second: Stage, features: Array, weights: Array)
 
 
 def with_foresight(first: Stage, second: Stage) -> Stage:
-    """Both stages as one random stage: the decision is made with the scenario in hand."""
+    """Return the wait-and-see problem: both stages as one, decided with the scenario known."""
 
     def moved(owner: Array) -> Array:
         return np.where(owner == OBJECTIVE, OBJECTIVE, first.rows + owner)
@@ -92,10 +93,10 @@ def with_foresight(first: Stage, second: Stage) -> Stage:
 
 
 def elastic(stage: Stage) -> tuple[Stage, Array]:
-    """The elastic stage, and what each of its rows stands for.
+    """Return the phase-one problem, which minimises the violation of rows, and its rows' sources.
 
-    That is a row of `stage`, or `stage.rows` plus a variable whose bounds might cross. Each side
-    becomes a row of its own, since the two sides of a random range can cross as well.
+    A source is a row of `stage`, or `stage.rows` plus a variable whose bounds might cross. Each
+    side becomes a row of its own, since the two sides of a random range can cross as well.
     """
     crossing = stage.lower.random | stage.upper.random | (stage.lower.base > stage.upper.base)
     moved, kept = np.flatnonzero(crossing), ~crossing

@@ -36,7 +36,10 @@ def may_be_far(stage: Stage) -> bool:
 
 
 def far_variables(stage: Stage, point: Array) -> Array:
-    """Return which variables of a deterministic stage are large at a point, and cancel there."""
+    """Mark the variables of a deterministic stage that are far from 0 at a point.
+
+    Such a variable's large terms cancel in a square, or it shares a row with one whose terms do.
+    """
     forms, matrix, functions = stage.squares.forms, stage.matrix, Functions(stage)
     slopes = sp.vstack([functions.rows(point)[1], sp.csr_array(functions.cost(point)[1][None])])
     owners = stage.squares.owner[forms.row] % (stage.rows + 1)

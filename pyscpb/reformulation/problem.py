@@ -23,7 +23,7 @@ AT_FIRST_USE = -1  # in place of the period in which a random value is revealed
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise the first stage's objective plus the mean optimum of the second.
+    """A two-stage program: minimise the first stage's objective plus the second's mean optimum.
 
     The inputs of `second` are the variables of `first`. The user's objective is `sign` times
     ours, so that the inside always minimises.
@@ -71,12 +71,12 @@ class Problem:
         return float(self.first.constant.base[0])
 
     def scenarios(self, seed: Seed, count: int) -> Array:
-        """The features of `count` scenarios. Different seeds give independent samples."""
+        """Draw `count` scenarios and return their features. Each seed is an independent sample."""
         drawn = self.sampler.draw(generator(seed), count)
         return self.features.of(drawn, self.sampler)
 
     def sample(self, seed: Seed, count: int, proposal: Proposal = TRUE_DISTRIBUTION) -> ScenarioSet:
-        """Draw `count` scenarios from a proposal, weighted so that they stand for the true law."""
+        """Draw `count` scenarios from a proposal distribution, weighted by likelihood ratios."""
         drawn = self.sampler.sample(generator(seed), count, proposal)
         return replace(drawn, features=self.features.of(drawn.features, self.sampler))
 
@@ -95,20 +95,22 @@ class Problem:
 
     @property
     def decision_units(self) -> Array:
+        """The units of the first-stage variables, without those that we added."""
         units = np.broadcast_to(self.units, self.first.variables)
         return units[: len(self.first_labels.variables)]
 
     def named(self, point: Array) -> dict[str, float]:
-        """A first-stage point as the user knows it, without the variables that we added."""
+        """Return the user's first-stage variables at a point, by name and in the user's units."""
         names = [variable.name for variable in self.first_labels.own]
         return dict(zip(names, self.decision_at(point).tolist(), strict=False))
 
 
 @dataclass(frozen=True, eq=False)
 class Aversion:
-    """How a risk-averse problem's recourse cost follows from the cost Q of the `neutral` one.
+    """The recourse cost under a mean plus CVaR, as a function of the risk-neutral cost Q.
 
-    It is Q + `tail_weight` (Q − η)⁺, where η is `unit` times the last first-stage variable.
+    Q is the recourse cost of the `neutral` problem, and `level` is CVaR's. The risk-averse cost
+    is Q + `tail_weight` (Q − η)⁺, where η is `unit` times the last first-stage variable.
     """
 
     neutral: Problem
@@ -117,9 +119,11 @@ class Aversion:
     unit: float
 
     def threshold(self, point: Array) -> float:
+        """Return η at a point of the risk-averse problem."""
         return self.unit * float(point[-1])
 
     def averse_costs(self, point: Array, costs: Array) -> Array:
+        """Return the risk-averse recourse costs that follow from these Q."""
         return costs + self.tail_weight * (costs - self.threshold(point)).clip(min=0)
 
     def neutral_costs(self, point: Array, costs: Array) -> Array:
@@ -130,9 +134,11 @@ class Aversion:
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """The whole model is the second stage of `problem`, whose first stage is empty.
+    """A multistage program as it was read: one model of all periods, and when what is known.
 
-    Period p has two *moments*: 2p before its random values are seen, and 2p + 1 after.
+    The model is the second stage of `problem`, whose first stage is empty. Period p has two
+    decision epochs: 2p before its random values are seen, and 2p + 1 after. Nonanticipativity lets
+    a variable depend only on the values that are revealed before its epoch.
     """
 
     problem: Problem
@@ -143,5 +149,5 @@ class Horizon:
     openings: tuple[int, ...] = ()  # the columns whose time index comes before the first period
 
     def period_at(self, epoch: int) -> str:
-        """`period 3`, for a message."""
+        """Name the period of a decision epoch for a message, as in `period 3`."""
         return f"period {self.periods[epoch // 2]}"

@@ -57,7 +57,10 @@ class Scaled:
 
 
 def scaled(problem: Problem, keep_decision: bool = False) -> Scaled:
-    """With `keep_decision`, the first-stage variables keep the user's units."""
+    """Scale a problem so that its coefficients are near 1.
+
+    With `keep_decision`, the first-stage variables keep the user's units.
+    """
     first, second = problem.first, problem.second
     probes = problem.scenarios((0, Purpose.SCALE), _PROBES)
     both = extensive_form(first, _typical(second, probes), probes[:1], np.ones(1))
@@ -107,7 +110,7 @@ def in_units(problem: Problem, units: Array, factors: Array, doubtful: bool) -> 
 
 
 def _typical(stage: Stage, probes: Array) -> Stage:
-    """The stage with each random number replaced by its mean magnitude, stand-ins aside."""
+    """Return the stage with each random number at its mean magnitude, but for stand-ins for ∞."""
 
     def size(vector: Affine, way: float = 0.0) -> Affine:
         if not vector.slope.nnz:
@@ -202,7 +205,7 @@ def _without_big_m(both: Stage, kept: Array, random: Array, late: Array) -> Stag
 
 
 def _without_stand_ins(both: Stage, random: Array) -> Stage:
-    """The stage without the limits that only stand for infinity, such as `x + y <= 1e15`.
+    """Return the stage without the limits that only stand for infinity, such as `x + y <= 1e15`.
 
     Any limit that is not firm is judged in the units that the firm ones give.
     """

@@ -21,8 +21,6 @@ TYPICAL = 32.0  # a scaled variable: far above the tolerances, with room for lar
 _LARGEST_TERM = 1024.0  # of the scaled objective, so that much smaller costs still count
 _NEIGHBOURS = 6  # steps from row to variable to row; what lies further off keeps its unit
 _NEGLIGIBLE = 2.0**-24  # a row is no smaller than this share of its largest possible term
-
-
 _DEAD_ZONE = 3.0  # log2 of the deviation that is left alone; networks keep their ±1 entries
 _HINT = 0.05  # the weight of a cost or a bound, which may be a penalty or a stand-in for infinity
 _RIDGE = 1e-6  # holds an exponent that no number speaks of at 0
@@ -54,7 +52,7 @@ class Sizes:
 
 
 def sizes_at(check: Check, findings: Findings) -> Sizes:
-    """Return the sizes at a checked point of a stage without randomness."""
+    """Return the sizes of the columns and rows at a solution of a stage without randomness."""
     stage = check.stage
     matrix = stage.matrix[(stage.matrix.value.base != 0) & ~check.integer[stage.matrix.column]]
     row, column, slope = matrix.row, matrix.column, np.abs(matrix.value.base)
@@ -112,12 +110,16 @@ def _median(groups: Array, values: Array, count: int) -> Array:
 
 
 def exponents_of(stage: Stage, kept: Array) -> tuple[Array, Array]:
-    """log2 of each column's unit, and of each row's factor with the objective's last."""
+    """Fit scale factors to a stage's numbers by least squares (Curtis and Reid, 1972).
+
+    Returns log2 of each column's unit, and of each row's factor with the objective's last. The
+    `kept` columns keep the unit 1.
+    """
     columns, rows = stage.columns, stage.rows
-    row, column, power, wanted, weight = _wishes(stage)
+    row, column, power, wanted, weight = _equations(stage)
     free = np.ones(columns + 1, dtype=bool)
     free[kept] = free[columns] = False
-    # The unknowns are the columns' exponents and then the rows'. Each wish holds one of each.
+    # The unknowns are the columns' exponents and then the rows'. Each equation holds one of each.
     places = np.array([column, columns + 1 + row])
     slopes = np.array([power * free[column], row <= rows], dtype=float)
     fit, trust = np.zeros(columns + rows + 3), weight
@@ -162,35 +164,35 @@ def _rounded(exponents: Array) -> Array:
     return np.where(np.abs(exponents - common) > _DEAD_ZONE, np.round(exponents), common)
 
 
-def _wishes(stage: Stage) -> tuple[Array, ...]:
-    """Equations `row factor + power × column unit = wanted` in log2, and their weights.
+def _equations(stage: Stage) -> tuple[Array, ...]:
+    """Return the equations `row factor + power × column unit = wanted` in log2, and their weights.
 
     The row `stage.rows` is the objective. The row after it, and the column `stage.columns`, are
     stand-ins for "none".
     """
     columns, rows = np.arange(stage.columns), np.arange(stage.rows)
-    no_row, no_column, wishes = stage.rows + 1, stage.columns, []
+    no_row, no_column, equations = stage.rows + 1, stage.columns, []
 
-    def wish(
+    def require(
         row: Array | int, column: Array | int, power: int, *, size: Array, weight: float
     ) -> None:
-        """That `size`, once scaled, be 1."""
+        """Add the equations which say that `size` is 1 once it is scaled."""
         usable = np.isfinite(size) & (size != 0)
         row = np.where(row == OBJECTIVE, stage.rows, row)
         parts = np.broadcast_arrays(row, column, power, np.abs(size), weight)
-        wishes.append([part[usable] for part in parts])
+        equations.append([part[usable] for part in parts])
 
     typical, matrix, squares = TYPICAL, stage.matrix, stage.squares
-    wish(matrix.row, matrix.column, 1, size=matrix.value.base, weight=1.0)
-    wish(OBJECTIVE, columns, 1, size=stage.cost.base, weight=_HINT)
+    require(matrix.row, matrix.column, 1, size=matrix.value.base, weight=1.0)
+    require(OBJECTIVE, columns, 1, size=stage.cost.base, weight=_HINT)
     for side in (stage.row_lower, stage.row_upper):
-        wish(rows, no_column, 1, size=side.base / typical, weight=0.5)
+        require(rows, no_column, 1, size=side.base / typical, weight=0.5)
     for bound in (stage.lower, stage.upper):
-        wish(no_row, columns, -1, size=bound.base / typical, weight=_HINT)
+        require(no_row, columns, -1, size=bound.base / typical, weight=_HINT)
     forms = squares.forms
     slopes = forms.value.base**2 * typical
-    wish(squares.owner[forms.row], forms.column, 2, size=slopes, weight=_HINT)
-    wish(squares.owner, no_column, 1, size=squares.offset.base**2 / typical, weight=_HINT)
+    require(squares.owner[forms.row], forms.column, 2, size=slopes, weight=_HINT)
+    require(squares.owner, no_column, 1, size=squares.offset.base**2 / typical, weight=_HINT)
     # A smooth term's size shows only in its values, so it is tried at two points.
     lower, upper = stage.lower.base, stage.upper.base
     for part in stage.smooth:
@@ -200,7 +202,9 @@ def _wishes(stage: Stage) -> tuple[Array, ...]:
         )
         with np.errstate(invalid="ignore"):  # a term may be infinite at both
             change = (np.array(far, dtype=float) - np.array(near, dtype=float)) * part.weight
-        wish(part.owner, no_column, 1, size=change, weight=_HINT)
-        wish(no_row, part.column, -1, size=np.ones(len(part.column)), weight=_HINT / 10)
-    row, column, power, size, weight = (np.concatenate(part) for part in zip(*wishes, strict=True))
+        require(part.owner, no_column, 1, size=change, weight=_HINT)
+        require(no_row, part.column, -1, size=np.ones(len(part.column)), weight=_HINT / 10)
+    row, column, power, size, weight = (
+        np.concatenate(part) for part in zip(*equations, strict=True)
+    )
     return row, column, power, -np.log2(size), weight

@@ -20,7 +20,8 @@ _FEWEST_IN_TAIL = 10  # scenarios beyond CVaR's level, for their spread to mean 
 class Costs:
     """A policy's total cost in each scenario, which is +inf where the policy fails.
 
-    A sample has a row of values for each independent batch. A list of all scenarios has one axis.
+    A sample has a row of values for each independent batch. A list of all scenarios is
+    `exhaustive`, and has one axis.
     """
 
     values: Array
@@ -32,14 +33,14 @@ class Costs:
     controls: Array | None = None  # a control variate: its mean is 0, and it moves with the cost
 
     def summary(self, values: Array, confidence: float) -> Summary:
-        """Summarise `values`, which belong to the same scenarios as the costs."""
+        """Estimate the mean of `values`, which belong to the same scenarios as the costs."""
         if self.exhaustive:
             assert self.weights is not None
             return exact_summary(values, self.weights)
         return summarise(values, confidence, self.weights, self.constant)
 
     def objective(self, risk: RiskMeasure | None, confidence: float) -> Summary:
-        """Summarise the objective. It has no finite interval if CVaR's tail was barely seen."""
+        """Estimate the mean or the risk. The interval is infinite if the tail was barely seen."""
         values = risk_adjusted(risk, self.values, self.weights)
         if risk is None and self.controls is not None and np.isfinite(self.controls).all():
             values = values - self.controls
@@ -53,12 +54,12 @@ class Costs:
         return replace(self, values=self.values[kept], weights=weights, controls=None)
 
     def of_output(self, values: Array, confidence: float) -> Summary:
-        """Summarise another figure of the scenarios that are feasible."""
+        """Estimate the mean of another figure, over the scenarios that are feasible."""
         feasible = np.where(np.isfinite(self.values), values, np.inf)
         return replace(self, constant=0.0).summary(feasible, confidence)
 
     def risk_figures(self, risk: RiskMeasure | None, confidence: float) -> list[Summary] | None:
-        """Summarise the mean and, under a mean plus CVaR, the CVaR and the value at risk."""
+        """Estimate the mean and, under a mean plus CVaR, the CVaR and the value at risk."""
         finite = np.isfinite(self.values)
         if risk is None or not finite.any():
             return None
@@ -75,7 +76,7 @@ class Costs:
         return [self.summary(self.values, confidence), tail, replace(tail, mean=at, margin=margin)]
 
     def excess_over(self, other: Costs, confidence: float) -> Summary:
-        """Summarise how much dearer these costs are than others of the same scenarios."""
+        """Estimate the mean of these costs less another policy's, on the same scenarios."""
         finite = np.isfinite(self.values) & np.isfinite(other.values)
         excess = np.subtract(self.values, other.values, np.full(finite.shape, np.inf), where=finite)
         return replace(self, constant=0.0).summary(excess, confidence)
@@ -94,6 +95,7 @@ class Costs:
         return bool(np.count_nonzero(self.values[finite] >= at) >= _FEWEST_IN_TAIL)
 
     def percentiles(self) -> Array:
+        """Return the 101 percentiles of the finite costs, or none if no cost is finite."""
         finite = np.isfinite(self.values)
         if not finite.any():
             return np.zeros(0)

@@ -1,4 +1,4 @@
-"""Confidence bounds from independent batches.
+"""Confidence intervals for a mean, by Student's t on the means of independent batches.
 
 The points of a Sobol batch are not independent, so the error is read from the spread between
 batches. That spread can miss a rare jump: every batch may happen to hold it equally often. So each
@@ -26,14 +26,14 @@ _WINSORISED, _CENTRAL_VALUES = 0.01, 2048  # the share on each side, and the val
 @storable
 @dataclass(frozen=True)
 class Summary:
-    """The mean of the finite values and the half-width of its interval, in our own units."""
+    """An estimate of the mean of the finite values, in the scaled problem's units."""
 
     mean: float
-    margin: float
+    margin: float  # the half-width of the confidence interval
     spread: float  # the standard deviation of one value
-    largest_deviation: float
+    largest_deviation: float  # of one value from the mean
     samples: int
-    infeasible: float  # a share
+    infeasible: float  # the share of scenarios whose value is infinite
     exhaustive: bool = False  # whether the values are those of all scenarios
     central_spread: float = 0.0  # the standard deviation without outliers
 
@@ -51,6 +51,7 @@ class Summary:
         return self.magnitude or self.central_spread
 
     def for_user(self, factor: float, confidence: float) -> Estimate:
+        """Return the estimate in the user's units and sense, which are `factor` times ours."""
         if math.isnan(self.mean) and not self.samples:
             return Estimate(math.nan, -math.inf, math.inf, confidence)
         mean, margin = factor * self.mean + 0.0, abs(factor) * self.margin
@@ -63,7 +64,7 @@ UNKNOWN = Summary(math.nan, math.inf, 0.0, 0.0, 0, 0.0)  # there was no time for
 
 
 def exact_summary(values: Array, probabilities: Array) -> Summary:
-    """Summarise the values of all scenarios."""
+    """Return the exact mean over all scenarios, whose interval has no width."""
     finite = np.isfinite(values)
     if not finite.any():
         return Summary(math.nan, math.inf, 0.0, 0.0, values.size, 1.0, exhaustive=True)
@@ -78,7 +79,7 @@ def exact_summary(values: Array, probabilities: Array) -> Summary:
 def summarise(
     values: Array, confidence: float, ratios: Array | None = None, constant: float = 0.0
 ) -> Summary:
-    """Summarise a sample that has a row of values for each independent batch.
+    """Estimate a mean and its interval from a row of values for each independent batch.
 
     Under importance sampling, the likelihood `ratios` weight each value's deviation from the mean,
     so that a constant in the values adds no noise. The solvers' error is a share of the mean
@@ -124,12 +125,16 @@ def central_spread(values: Array, weights: Array | None) -> float:
     return math.sqrt(shares @ (clipped - shares @ clipped) ** 2)
 
 
-def margin_of(means: Array, jump: float, count: int, risk: float) -> float:
-    """How far the truth can lie to one side of the batches' mean, but for the chance `risk`."""
-    student = stdtrit(len(means) - 1, 1 - risk) * means.std(ddof=1) / math.sqrt(len(means))
-    return float(student + math.log(1 / risk) * jump / count)
+def margin_of(means: Array, jump: float, count: int, alpha: float) -> float:
+    """Return the margin of a one-sided confidence bound with the error probability `alpha`.
+
+    `means` are those of the batches. They hold `count` values, of which none was seen to deviate by
+    more than `jump`.
+    """
+    student = stdtrit(len(means) - 1, 1 - alpha) * means.std(ddof=1) / math.sqrt(len(means))
+    return float(student + math.log(1 / alpha) * jump / count)
 
 
 def chance_bound(seen: float, trials: int, confidence: float) -> float:
-    """Clopper and Pearson's upper bound on a probability."""
+    """Return Clopper and Pearson's upper bound on the probability of an event seen so often."""
     return 1.0 if seen >= trials else float(betaincinv(seen + 1, trials - seen, confidence))

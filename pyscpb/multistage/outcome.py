@@ -24,7 +24,7 @@ from pyscpb.multistage.storage.policy import policy_data
 from pyscpb.results import digits
 from pyscpb.results.record import FAN_LEVELS, Fan
 from pyscpb.results.result import Result
-from pyscpb.results.wording import NESTED, UNSEARCHED
+from pyscpb.results.wording import NESTED, UNSEARCHED, nested_measure
 from pyscpb.statistics.intervals import chance_bound
 
 _MOST_STATE_FANS, _MOST_FANS = 8, 24
@@ -170,7 +170,8 @@ def _notes(
                 " No policy has a better nested risk than "
                 f"{digits.number(graph.factor * denoised(lower, 1.0))}."
             )
+        measure = nested_measure(context.risk.as_data() if context.risk else None)
         notes.append(
-            f"The policy is trained for nested CVaR, and the objective is its plain mean.{bound}"
+            f"The policy is trained for {measure}, and the objective is its plain mean.{bound}"
         )
     return notes

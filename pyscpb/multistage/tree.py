@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyscpb.core.arrays import Array, indices
+from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import LimitError
 from pyscpb.core.stage.affine import Affine, Entries
-from pyscpb.core.stage.stage import NOTHING, OBJECTIVE, Stage
+from pyscpb.core.stage.stage import NOTHING, Stage
 from pyscpb.multistage.graph.node import Layer, ancestors
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import Level
 from pyscpb.reformulation.forms import extensive_form, with_foresight
+from pyscpb.reformulation.risk.epigraph import Epigraph, RiskNode, with_cost_as_variable
 from pyscpb.reformulation.risk.mean_cvar import MeanCVaR
 from pyscpb.reformulation.risk.measure import RiskMeasure, form_of, outcome_weights
 from pyscpb.results.record import Status
@@ -25,11 +26,11 @@ from pyscpb.solvers.continuous import Optimum
 from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.solvers.oracle import Failure
+from pyscpb.solvers.risk_cuts import CLOSED, RiskCuts
 from pyscpb.uncertainty.processes import ScenarioTree
 
 _MOST_CELLS = 20_000_000  # paths times the numbers on each
-
-
+_RISK_FIRST = 1e4  # the weight of the nested risk beside the mean that breaks its ties
 _NODES = 2000  # of branch and bound, after which the requested gap is enough
 
 
@@ -65,14 +66,14 @@ def nested_value(layers: list[Layer], costs: Array, risk: RiskMeasure) -> float:
 class TreeForm:
     """The extensive form. Each node has its own copy of the states that its parent passes on."""
 
-    def __init__(self, graph: PolicyGraph, layers: list[Layer], risk: MeanCVaR | None) -> None:
+    def __init__(self, graph: PolicyGraph, layers: list[Layer], risk: RiskMeasure | None) -> None:
         self._graph, self._layers = graph, layers
         self._columns: list[Array] = []  # for each stage, a row of its columns for each node
         form, passed = NOTHING, np.zeros((1, 0), dtype=int)
         for node, layer in zip(graph.nodes, layers, strict=True):
             inputs, endless = node.stage.inputs, np.full(node.stage.inputs, np.inf)
             stage = node.stage.with_inputs_freed(-endless, endless)
-            stage = stage if risk is None else _with_cost_as_variable(stage)
+            stage = stage if risk is None else with_cost_as_variable(stage)
             copies = extensive_form(NOTHING, stage, node.features_of(layer.values), layer.weights)
             columns = form.variables + np.arange(copies.variables).reshape(
                 len(layer.parents), stage.variables
@@ -84,7 +85,17 @@ class TreeForm:
             self._columns.append(columns[:, inputs:])
             passed = self._columns[-1][:, node.subproblem.states]
         self.neutral_cost = form.cost.base
-        self.stage = form if risk is None else self._nested(form, risk)
+        self.stage, self._mean_cvar, self._cuts = form, form_of(risk), None
+        if self._mean_cvar is not None:
+            self.stage = self._nested(form, self._mean_cvar)
+        elif risk is not None:
+            self.stage, epigraph = self._with_totals(form, risk)
+            self._cuts = RiskCuts(self.stage, epigraph, graph.problem.tuning)
+
+    def solve(self, deadline: Deadline, branching: Branching) -> Optimum:
+        if self._cuts is not None:
+            return self._cuts.solve(deadline, branching)
+        return solve_deterministic(self.stage, deadline, self._graph.problem.tuning, branching)
 
     def levels(self, point: Array) -> list[Level]:
         return [
@@ -94,17 +105,42 @@ class TreeForm:
             )
         ]
 
-    def with_ties_broken(self, value: float) -> Stage:
-        """Return the form that has the least mean among the solutions with this nested risk."""
-        stage = self.stage
-        limit = value + 1e-9 * (1 + abs(value))
+    def with_ties_broken(self, best: Optimum, deadline: Deadline) -> Array:
+        """Return the point with the least mean among those with the optimum's nested risk.
+
+        A node that the measure gives no weight would otherwise be decided at random.
+        """
+        stage, cuts, branching = self.stage, self._cuts, Branching(nodes=_NODES)
+        mean = np.pad(self.neutral_cost, (0, stage.columns - len(self.neutral_cost)))
+        if cuts is not None and cuts.epigraph.ignores_some(best.point):
+            cuts.form = replace(cuts.form, cost=Affine.fixed(mean + _RISK_FIRST * stage.cost.base))
+            found, limit = (
+                cuts.solve(deadline, branching),
+                best.value + CLOSED * (1 + abs(best.value)),
+            )
+            is_tied = math.isfinite(found.value) and stage.cost.base @ found.point <= limit
+            return found.point if is_tied else best.point
+        if self._mean_cvar is None or self._mean_cvar.mean_weight:
+            return best.point
+        limit = best.value + 1e-9 * (1 + abs(best.value))
         stage = stage.with_rows(Entries.of(stage.cost.base[None]), [-math.inf], [limit])
-        return replace(
-            stage,
-            cost=Affine.fixed(
-                np.pad(self.neutral_cost, (0, stage.columns - len(self.neutral_cost)))
-            ),
-        )
+        stage = replace(stage, cost=Affine.fixed(mean))
+        found = solve_deterministic(stage, deadline, self._graph.problem.tuning, branching)
+        return found.point if math.isfinite(found.value) else best.point
+
+    def _with_totals(self, form: Stage, risk: RiskMeasure) -> tuple[Stage, Epigraph]:
+        """Give each node a variable for its own cost plus the risk of later ones, for cuts."""
+        later = self._columns[-1][:, -1]
+        nodes: list[RiskNode] = []
+        for layer, columns in zip(self._layers[:0:-1], self._columns[-2::-1], strict=True):
+            totals = form.variables + np.arange(len(columns))
+            form = form.with_variables(np.zeros(len(totals)), -np.inf, np.inf)
+            ends = np.flatnonzero(np.diff(layer.parents)) + 1
+            children, chances = np.split(later, ends), np.split(layer.chances, ends)
+            nodes += map(RiskNode, totals.tolist(), columns[:, -1:], children, chances)
+            later = totals
+        form = replace(form, cost=Affine.fixed(np.arange(form.columns) == later[0]))
+        return form, Epigraph(risk, nodes)
 
     def _nested(self, form: Stage, risk: MeanCVaR) -> Stage:
         """Give each node a variable for its own cost plus the risk of all later ones."""
@@ -145,29 +181,6 @@ class TreeForm:
         return replace(form, cost=Affine.fixed(np.arange(form.columns) == later[0]))
 
 
-def _with_cost_as_variable(stage: Stage) -> Stage:
-    """Return the stage whose objective is a new variable that bounds the old objective."""
-    row, used = stage.rows, np.flatnonzero((stage.cost.base != 0) | stage.cost.random)
-    entries = Entries(
-        np.zeros(len(used) + 1, dtype=int),
-        indices([*used, stage.columns]),
-        Affine.join(stage.cost[used], [-1.0]),
-    )
-
-    def moved(owner: Array) -> Array:
-        return np.where(owner == OBJECTIVE, row, owner)
-
-    return replace(
-        stage.with_variables(np.ones(1), -np.inf, np.inf).with_rows(
-            entries, [-np.inf], stage.constant.times(-1.0)
-        ),
-        cost=Affine.fixed(np.arange(stage.columns + 1) == stage.columns),
-        constant=Affine.fixed(0.0),
-        squares=replace(stage.squares, owner=moved(stage.squares.owner)),
-        smooth=tuple(replace(part, owner=moved(part.owner)) for part in stage.smooth),
-    )
-
-
 @dataclass(frozen=True)
 class WholeSolution:
     levels: list[Level]
@@ -200,16 +213,11 @@ def solve_whole(
     deadline: Deadline,
 ) -> WholeSolution | float:
     """Return the best solution. Without one, return +inf or -inf, or NaN if time ran out."""
-    risk = form_of(options.risk)
-    form, tuning = TreeForm(graph, layers, risk), graph.problem.tuning
+    form = TreeForm(graph, layers, options.risk)
     found: list[Optimum] = []
     status: Status = "optimal"
     try:
-        found.append(
-            solve_deterministic(
-                form.stage, deadline, tuning, Branching(nodes=_NODES, on_stop=found.append)
-            )
-        )
+        found.append(form.solve(deadline, Branching(nodes=_NODES, on_stop=found.append)))
         first = found[0]
         if math.isfinite(first.value) and first.value - first.bound > 1e-6 * (1 + abs(first.value)):
             tolerance = (options.absolute_gap or 0.0) / graph.objective_unit
@@ -217,7 +225,7 @@ def solve_whole(
             if first.value - first.bound > max(tolerance, gap * abs(first.value)):
                 hint = first.point[form.stage.integers]
                 rule = Branching(tolerance, hint, on_stop=found.append, gap=gap)
-                found.append(solve_deterministic(form.stage, deadline, tuning, rule))
+                found.append(form.solve(deadline, rule))
     except (Expired, KeyboardInterrupt) as stop:
         status = "time_limit" if isinstance(stop, Expired) else "interrupted"
         if not any(math.isfinite(each.value) for each in found):
@@ -228,12 +236,7 @@ def solve_whole(
     if not math.isfinite(best.value):
         return best.value
     point = best.point
-    if (
-        risk is not None and not risk.mean_weight and status == "optimal"
-    ):  # else only the tail is decided well
+    if status == "optimal":
         with suppress(Expired, Failure):
-            second = solve_deterministic(
-                form.with_ties_broken(best.value), deadline, tuning, Branching(nodes=_NODES)
-            )
-            point = second.point if math.isfinite(second.value) else point
+            point = form.with_ties_broken(best, deadline)
     return WholeSolution(form.levels(point), max(each.bound for each in found), status)

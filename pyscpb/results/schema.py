@@ -74,11 +74,25 @@ class _Risk:
     mean_weight: _Finite = 1.0
 
 
+@dataclasses.dataclass
+class _NamedRisk:
+    measure: str
+    parameters: dict[str, _Finite]
+
+
 def _with_readable_risk(settings: dict[str, Any]) -> dict[str, Any]:
     """The settings are free in form, but for the risk, which a summary puts in words."""
     if risk := settings.get("risk"):
-        _RISK.validate_python({"risk": risk})
+        (_NAMED_RISK if _is_named(risk) else _RISK).validate_python({"risk": risk})
+    if (nested := settings.get("nested_risk")) and (
+        _is_named(nested) or not isinstance(nested, dict)
+    ):
+        _NAMED_RISK.validate_python({"nested_risk": nested})
     return settings
+
+
+def _is_named(risk: Any) -> bool:
+    return isinstance(risk, dict) and "measure" in risk
 
 
 # The fields of which a file must keep more than their declared types say.
@@ -92,5 +106,5 @@ _NARROWER: dict[type, dict[str, Any]] = {
         "fans": tuple[Annotated[Fan, AfterValidator(_whole_fan)], ...],
     },
 }
-_RISK = TypeAdapter(dict[str, _Risk])
+_RISK, _NAMED_RISK = TypeAdapter(dict[str, _Risk]), TypeAdapter(dict[str, _NamedRisk])
 _RECORD: TypeAdapter[Record] = TypeAdapter(_stored(Record))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from itertools import islice
+from typing import Any
 
 from pyscpb.core.errors import listed
 from pyscpb.results import digits
@@ -17,6 +18,7 @@ UNCOVERED = "uncovered"  # the key in `details` of the note that no decision cov
 UNSEARCHED = "unsearched"  # and that of the flag that the decision is only a start
 UNCONFIRMED = "unconfirmed"  # and that of the constraints that the decision may not meet
 NESTED = "mean_beside_nested_risk"  # and that of the mean, if the objective is a nested risk
+MEAN = "mean_beside_risk"  # and that of the mean, under another measure than a mean plus CVaR
 POLICY_HINT = "Later decisions follow what is observed: see decide() and simulate()."
 MEASURES = {"mean": "mean", "cvar": "CVaR", "chance": "probability", "shortfall": "mean shortfall"}
 _SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
@@ -161,8 +163,9 @@ def remarks(record: Record) -> list[str]:
     if record.settings.get("risk"):
         lines.append(_risk_remark(record))
     if isinstance(mean := record.details.get(NESTED), float):
+        measure = nested_measure(record.settings.get("nested_risk"))
         lines.append(
-            f"The risk-adjusted {noun(record)} is nested CVaR. The expected {noun(record)} is "
+            f"The risk-adjusted {noun(record)} is {measure}. The expected {noun(record)} is "
             f"{digits.number(mean)}."
         )
     if is_conditional(record):
@@ -184,8 +187,24 @@ def remarks(record: Record) -> list[str]:
     return lines + [note for note in map(_one_line, record.notes) if note != warning(record)]
 
 
+def nested_measure(risk: dict[str, Any] | None) -> str:
+    """Name the stored risk measure of a multistage solve."""
+    return f"nested {_as_called(risk) if risk and 'measure' in risk else 'CVaR'}"
+
+
+def _as_called(risk: dict[str, Any]) -> str:
+    """Write a stored measure as the call that made it."""
+    arguments = ", ".join(f"{name}={value:g}" for name, value in risk["parameters"].items())
+    return printable(f"{risk['measure']}({arguments})")
+
+
 def _risk_remark(record: Record) -> str:
     risk, what = record.settings["risk"], noun(record)
+    if "measure" in risk:
+        line = f"The risk-adjusted {what} is {_as_called(risk)}."
+        if isinstance(expected := record.details.get(MEAN), float):
+            line += f" The expected {what} is {digits.number(expected)}."
+        return line
     tail = (
         f"the average {what} in the worst {digits.number(100 * (1 - risk['level']))}% of "
         "scenarios (CVaR)"

@@ -17,7 +17,7 @@ from pyscpb.results import digits
 from pyscpb.results.noise import denoised_estimate
 from pyscpb.results.record import Estimate, RiskFigures, Status
 from pyscpb.results.result import Result
-from pyscpb.results.wording import UNCOVERED, UNSEARCHED
+from pyscpb.results.wording import MEAN, UNCOVERED, UNSEARCHED
 from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
 from pyscpb.runtime.run import Answer, Search
 from pyscpb.statistics.intervals import chance_bound
@@ -138,6 +138,8 @@ class TwoStageSearch(Search):
             details[UNSEARCHED] = True
         duals, reduced_costs = named_duals(context.problem, scaled_duals)
         risk = [each.for_user(base.factor, confidence) for each in found.risk or ()]
+        if len(risk) == 1:  # the measure has no CVaR and no value at risk to show
+            details[MEAN] = risk.pop().mean
         return replace(
             result,
             sense="minimize" if base.sign > 0 else "maximize",

@@ -17,6 +17,7 @@ from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.reformulation.problem import Problem
 from pyscpb.results.record import Estimate
 from pyscpb.results.result import Result
+from pyscpb.results.wording import MEAN
 from pyscpb.runtime.options import Options
 from pyscpb.statistics.costs import Costs
 from pyscpb.statistics.evaluator import Evaluator
@@ -35,7 +36,7 @@ def with_breakdown(
 ) -> Result:
     """Add the objective by stage and by its named `parts`, and the estimates of the indicators."""
     decision = original.first_labels.completed(np.array(list(result.decision.values())))
-    total = result.objective if result.risk is None else result.risk.mean
+    total = _mean_cost(result)
     first = original.sign * Functions(original.first).cost(decision)[0] + 0.0
     second = replace(total, mean=total.mean - first, low=total.low - first, high=total.high - first)
     stages = {FIRST_STAGE: Estimate(first, first, first, total.confidence), SECOND_STAGE: second}
@@ -61,6 +62,17 @@ def with_breakdown(
             found = figure_estimates(costs, named, options.confidence)
             result = replace(result, indicators=dict(zip(named.names, found, strict=True)))
     return replace(result, seconds=result.seconds + now() - began)
+
+
+def _mean_cost(result: Result) -> Estimate:
+    """Return the estimate of the plain mean, also where the objective is a risk."""
+    if result.risk is not None:
+        return result.risk.mean
+    objective = result.objective
+    if (mean := result.details.get(MEAN)) is None:
+        return objective
+    margin = objective.high - objective.mean  # 0 on all scenarios, and otherwise infinite
+    return replace(objective, mean=mean, low=mean - margin, high=mean + margin)
 
 
 def _costs(

@@ -55,8 +55,8 @@ def _with_a_level_for_the_worst(
 ) -> tuple[Problem, float]:
     """Return the problem and a level at which its CVaR is the worst case.
 
-    That holds once the tail is lighter than any scenario.
-    Where the probabilities need not be kept, equal ones are best conditioned.
+    That holds once the tail is lighter than any scenario. Where the probabilities need not be
+    kept, equal ones are best conditioned.
     """
     tables = [source for source in problem.sampler.sources if isinstance(source, Finite)]
     if not keep_probabilities:

@@ -35,7 +35,7 @@ class RiskMeasure(ABC):
         """Return the probabilities under which the mean of these costs is their risk.
 
         Each outcome has a finite cost and a probability above 0. A higher cost is worse, also in a
-        model that maximises. The unit and the origin of the costs are arbitrary.
+        model that maximises. The costs are scaled and shifted, and are not all equal.
         """
 
     def extensive_form(self) -> MeanCVaR | None:
@@ -113,16 +113,18 @@ def risk_adjusted(
 
 
 def _checked_probabilities(risk: RiskMeasure, costs: Array, probabilities: Array) -> Array:
-    deviations = costs - probabilities @ costs
     if not (spread := np.ptp(costs)):
         return probabilities
-    found = risk.adjusted_probabilities(deviations / spread, probabilities)
+    # The least cost goes first, since the mean of nearly equal costs is all rounding error.
+    deviations = (costs - costs.min()) / spread
+    deviations -= probabilities @ deviations
+    found = risk.adjusted_probabilities(deviations, probabilities)
     if not (found.min() >= -_ROUNDING and abs(found.sum() - 1) <= _ROUNDING):
         raise ModelError(
             f"{risk.name}'s adjusted probabilities must be at least 0 and sum to 1. The least is "
             f"{found.min():.3g}, and their sum is {found.sum():.9g}."
         )
-    if found @ deviations < -_ROUNDING * spread:
+    if found @ deviations < -_ROUNDING:
         raise ModelError(
             f"{risk.name}'s adjusted probabilities lower the mean cost. They must favour the "
             "higher costs, also in a model that maximises."

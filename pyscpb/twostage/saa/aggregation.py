@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from pyscpb.core.arrays import Array
 from pyscpb.core.cuts import Slopes
 from pyscpb.core.stage.affine import Entries
+from pyscpb.reformulation.risk.measure import outcome_weights
 from pyscpb.twostage.saa.blocks import Blocks
 from pyscpb.twostage.saa.sample_average import Evaluation, SampleAverage
 
@@ -21,6 +22,9 @@ _GROUPS_PER_VARIABLE, _MOST_GROUPS = 20, 2048  # past these the master costs mor
 _MOST_GROUPS_WITH_INTEGERS = 8  # branch and cut solves the master thousands of times
 _GROUPS_OF_ALL_BLOCKS = 256  # more save iterations, and slow the master by more than that
 _TAIL_GROUPS = 16  # for the scenarios near and beyond CVaR's threshold
+# Under another measure, each cut on the risk holds every θ, so there are fewer groups. Blocks get
+# more θ in all, since only narrow groups have a nearly constant q / p.
+_MOST_UNDER_RISK, _BLOCKS_UNDER_RISK = 64, 1536
 
 
 class Aggregation(Protocol):
@@ -39,6 +43,8 @@ class Aggregation(Protocol):
 
 def aggregation_for(sample: SampleAverage, found: Evaluation) -> Aggregation:
     """Choose the aggregation for a sample, given its first evaluation."""
+    if sample.problem.risk is not None:
+        return UnderRisk(sample, found)
     if sample.blocks is None:
         return ByScenario(sample, found)
     if sample.problem.aversion is not None:
@@ -59,13 +65,14 @@ class ByScenario:
 
     ties = Entries.fixed()
 
-    def __init__(self, sample: SampleAverage, found: Evaluation) -> None:
+    def __init__(self, sample: SampleAverage, found: Evaluation, most: int = _MOST_GROUPS) -> None:
         scenarios, variables = found.slopes.shape
         # Scenarios with the same slope gain nothing from cuts of their own.
         distinct = len(np.unique((found.slopes @ np.sqrt(2 + np.arange(variables))).round(9)))
-        most = _MOST_GROUPS_WITH_INTEGERS if len(sample.problem.first.integers) else _MOST_GROUPS
+        most = _MOST_GROUPS_WITH_INTEGERS if len(sample.problem.first.integers) else most
         self.count = min(scenarios, most, _GROUPS_PER_VARIABLE * variables, max(2 * distinct, 16))
-        places = groups_by_cost(found.values, self.count), np.arange(scenarios)
+        self.group = groups_by_cost(found.values, self.count)
+        places = self.group, np.arange(scenarios)
         self._sums = sp.csr_array((self.count * sample.weights, places), (self.count, scenarios))
 
     def cuts(self, found: Evaluation) -> tuple[Array, Slopes]:
@@ -166,6 +173,46 @@ class ByBlockWithTail:
         return np.append(factor * values, sums @ excess[chosen]), sp.vstack(
             [slopes, tail_slopes], format="csr"
         )
+
+
+class UnderRisk:
+    """Under a measure without an extensive form, the θ are group means that bound the risk.
+
+    Let q be the adjusted probabilities at a point, and λ the least q / p in a scenario's group.
+    Then the risk is at least Σ λ p Q + Σ (q − λ p) Q. The first sum is one of θ, and gains from all
+    their cuts, old and new. The second is convex, and is replaced by its tangent. It is small,
+    since scenarios of similar cost have similar q / p.
+    """
+
+    ties = Entries.fixed()
+
+    def __init__(self, sample: SampleAverage, found: Evaluation) -> None:
+        self._sample, blocks = sample, sample.blocks
+        self._means: Aggregation
+        if blocks is None:
+            self._means = by_scenario = ByScenario(sample, found, _MOST_UNDER_RISK)
+            self._group, self._blocks = by_scenario.group, 1
+        else:
+            groups = min(len(sample), _MOST_UNDER_RISK, _BLOCKS_UNDER_RISK // blocks.count)
+            self._group = groups_by_cost(found.values, max(groups, groups_for(sample, blocks)))
+            self._blocks = blocks.count
+            self._means = ByBlock(sample, blocks, np.repeat(self._group[:, None], blocks.count, 1))
+        self.count = self._means.count
+
+    def cuts(self, found: Evaluation) -> tuple[Array, Slopes]:
+        return self._means.cuts(found)
+
+    def risk_cut(self, found: Evaluation) -> tuple[Array, float]:
+        """Return the slopes over x and θ and the limit of the cut that is tight at the point."""
+        true = self._sample.weights
+        adjusted = outcome_weights(self._sample.problem.risk, found.values, true)
+        least, possible = np.full(self.count // self._blocks, np.inf), true > 0
+        np.minimum.at(least, self._group[possible], adjusted[possible] / true[possible])
+        least[np.isinf(least)] = 0.0
+        rest = adjusted - least[self._group] * true
+        slope = rest @ found.slopes
+        shares = np.repeat(least, self._blocks) / self.count
+        return np.append(slope, shares), slope @ found.point - rest @ found.values
 
 
 def groups_by_cost(costs: Array, groups: int) -> Array:

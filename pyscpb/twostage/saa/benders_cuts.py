@@ -13,7 +13,7 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.stage.stage import Stage
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
-from pyscpb.twostage.saa.aggregation import aggregation_for
+from pyscpb.twostage.saa.aggregation import UnderRisk, aggregation_for
 from pyscpb.twostage.saa.master import Master, master_for
 from pyscpb.twostage.saa.sample_average import Evaluation, Observer, SampleAverage
 
@@ -70,6 +70,7 @@ class BendersCuts:
             self._aggregation.count,
             self._aggregation.ties,
             self.sample.deadline,
+            has_risk=self.sample.problem.risk is not None,
         )
         self._add_optimality_cuts(found, is_decision=True)
         return found
@@ -98,6 +99,8 @@ class BendersCuts:
             if excess.max() > BROKEN_CUT * (1 + np.abs(values).max()):
                 raise NotConvex
         added = self.master.add_optimality_cuts(found.point, values, slopes)
+        if isinstance(self._aggregation, UnderRisk):
+            added += self.master.add_risk_cut(found.point, *self._aggregation.risk_cut(found))
         if not is_decision:
             return
         better = self.best is None or found.value < self.best.value

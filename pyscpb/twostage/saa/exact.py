@@ -69,7 +69,7 @@ def raise_bound_quickly(context: Context, start: Array, deadline: Deadline) -> N
     problem = context.problem
     if context.gap_test.lower_bound > -math.inf or not is_enumerable(problem):
         return
-    if jensen_holds(relaxation_of(problem)) and suits_partitions(problem):
+    if problem.risk is None and jensen_holds(relaxation_of(problem)) and suits_partitions(problem):
         feasible_set = FeasibleSet(problem, context.incumbent.cuts, deadline)
         with _all_scenarios(context, deadline) as sample:
             relaxed = sample.relaxed if problem.has_integer_recourse else sample

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscpb.core.arrays import Array
+from pyscpb.core.arrays import Array, indices
 from pyscpb.core.deadline import Expired
 from pyscpb.core.errors import SolverError
+from pyscpb.core.stage.affine import Affine
 from pyscpb.core.stage.stage import Stage
 from pyscpb.recourse.checking import is_doubtful
 from pyscpb.recourse.feasibility.diagnosis import no_whole_recourse
@@ -20,6 +21,7 @@ from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.reformulation.extremes import with_integers_fixed
 from pyscpb.reformulation.forms import extensive_form
 from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk.epigraph import Epigraph, RiskNode, with_cost_as_variable
 from pyscpb.reformulation.valid_inequalities import with_covers
 from pyscpb.solvers.continuous import Optimum
 from pyscpb.solvers.deterministic import rates_at, solve_deterministic
@@ -27,6 +29,7 @@ from pyscpb.solvers.integer.outer_approximation import TO_OPTIMALITY, Branching
 from pyscpb.solvers.nonlinear.interior_point import Stacker, solve_block_angular
 from pyscpb.solvers.nonlinear.piqp_oracle import overflows_ordering
 from pyscpb.solvers.nonlinear.standard_form import lifted
+from pyscpb.solvers.risk_cuts import RiskCuts
 from pyscpb.twostage.saa.lshaped import solve_by_lshaped
 from pyscpb.twostage.saa.sample_average import Observer, SampleAverage, unobserved
 from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
@@ -124,7 +127,8 @@ def _solve_extensive(
     problem, count = sample.problem, feasible_set.stage.variables
     if _set_up_seconds(problem, len(sample)) > sample.deadline.remaining:
         raise Expired
-    stage = extensive_form(feasible_set.stage, problem.second, sample.features, sample.weights)
+    second = problem.second if problem.risk is None else with_cost_as_variable(problem.second)
+    stage = extensive_form(feasible_set.stage, second, sample.features, sample.weights)
     if problem.has_integer_recourse:
         stage = with_covers(stage, feasible_set.stage)
     floors = None if problem.conditioning is None else problem.conditioning.first_floors
@@ -135,10 +139,13 @@ def _solve_extensive(
             observe(found.point[:count], found.value)
 
     branching = replace(branching, hint=_hint(sample, start), on_stop=hand_over)
-    found = solve_deterministic(stage, sample.deadline, problem.tuning, branching, floors)
+    if problem.risk is None:
+        found = solve_deterministic(stage, sample.deadline, problem.tuning, branching, floors)
+    else:
+        stage, found = _solve_under_risk(sample, stage, branching, floors)
     if math.isfinite(found.value):
         sample.raise_bound(found.bound)
-        if problem.has_integer_recourse:
+        if problem.has_integer_recourse and problem.risk is None:
             return _polished(sample, feasible_set, stage, found)
         duals = rates_at(stage, found, problem.first)
         return SAASolution(
@@ -154,6 +161,33 @@ def _solve_extensive(
         raise no_whole_recourse(problem, point, failing)
     # It was infeasible by rounding alone.
     return solve_by_lshaped(sample, feasible_set, point, StoppingRule(branching.tolerance))
+
+
+def _solve_under_risk(
+    sample: SampleAverage, form: Stage, branching: Branching, floors: Array | None
+) -> tuple[Stage, Optimum]:
+    """Minimise the risk in place of the mean of the scenarios' last variables, their costs.
+
+    Returns the form with its cuts on the risk, and its optimum.
+    """
+    problem, count = sample.problem, sample.problem.first.variables
+    assert problem.risk is not None
+    costs = count - 1 + (problem.second.variables + 1) * np.arange(1, len(sample) + 1)
+    epigraph = Epigraph(problem.risk, [RiskNode(form.variables, indices(), costs, sample.weights)])
+    objective = form.cost.base.copy()
+    objective[costs] = 0.0
+    form = replace(form, cost=Affine.fixed(objective)).with_variables(1.0, -np.inf, np.inf)
+
+    uncounted = SampleAverage(problem, sample.scenarios, sample.deadline)
+
+    def with_best_recourse(point: Array) -> Array:
+        point = point.copy()
+        point[costs] = np.minimum(point[costs], uncounted.at(point[:count]).values)
+        return point
+
+    cuts = RiskCuts(form, epigraph, problem.tuning, floors)
+    found = cuts.solve(sample.deadline, branching, with_best_recourse)
+    return cuts.form, found
 
 
 def _hint(sample: SampleAverage, start: Array | None) -> Array | None:
@@ -233,6 +267,8 @@ def suits_stack(problem: Problem, count: int, first: Stage) -> bool:
     """Tell whether the interior-point method on arrays takes this extensive form."""
     capabilities = capabilities_of(problem)
     if capabilities.kind != "quadratic" or count < capabilities.smallest_batch:
+        return False
+    if problem.risk is not None:
         return False
     if first.kind not in ("linear", "quadratic") or len(first.integers) or is_doubtful(problem):
         return False

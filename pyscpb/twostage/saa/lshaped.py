@@ -89,6 +89,8 @@ def search_by_cuts(
     except Ray as ray:
         return SAASolution(ray.args[0], -math.inf, -math.inf, feasible_set.cuts)
 
+    if sample.problem.risk is not None and branching is None and hasattr(cuts, "master"):
+        trust.last_bound(sample.deadline)  # cuts on a smooth measure may stall just short of it
     best, bound = cuts.best, trust.bound if branching is None else branching.bound
     sample.raise_bound(bound if best is None else min(bound, best.value))
     if best is None:

@@ -30,16 +30,23 @@ class Master:
 
     It minimises the first-stage cost plus the mean of one θ for each of the `groups`. `ties` are
     further rows over the decision and θ, each at most 0.
+
+    A master that `has_risk` has a measure without an extensive form in place of that mean. One more
+    variable t stands for it, and `add_risk_cut` bounds t by the θ.
     """
 
     keeps_dropped_cuts = False
 
-    def __init__(self, first: Stage, groups: int, ties: Entries, deadline: Deadline) -> None:
+    def __init__(
+        self, first: Stage, groups: int, ties: Entries, deadline: Deadline, has_risk: bool
+    ) -> None:
         self._count, self._groups, self.deadline = first.variables, groups, deadline
-        self._stage = first.with_variables(np.full(groups, 1 / groups), -np.inf, np.inf)
+        costs = np.append(np.zeros(groups), 1.0) if has_risk else np.full(groups, 1 / groups)
+        self._stage = first.with_variables(costs, -np.inf, np.inf)
         if count := len(np.unique(ties.row)):
             self._stage = self._stage.with_rows(ties, np.full(count, -np.inf), np.zeros(count))
         self.cuts = CutPool.empty(first.variables)
+        self._risk_cuts = np.zeros((0, first.variables + groups + 1))  # the slopes, then the limit
 
     def heights(self, point: Array) -> Array:
         """Return the highest cut of each group at a point."""
@@ -50,6 +57,17 @@ class Master:
         new = np.flatnonzero(values > self.heights(point) + _NEW * (1 + np.abs(values)))
         self.add(CutPool(slopes[new], slopes[new] @ point - values[new], new))
         return len(new)
+
+    def add_risk_cut(self, point: Array, slopes: Array, limit: float) -> bool:
+        """Add the cut `slopes @ (x, θ) - t <= limit` if it raises t at a point, and tell if so."""
+        columns = np.append(point, self.heights(point))
+        value = slopes @ columns - limit
+        known = (self._risk_cuts @ np.append(columns, -1.0)).max(initial=-np.inf)
+        if value <= known + _NEW * (1 + abs(value)):
+            return False
+        self._risk_cuts = np.vstack([self._risk_cuts, np.append(slopes, limit)])
+        self._add_row(Entries.of(np.append(slopes, -1.0)[None]), limit)
+        return True
 
     def add_feasibility_cuts(self, cuts: FeasibilityCuts) -> None:
         self.add(CutPool(cuts.slopes, cuts.limits, np.full(len(cuts), NO_GROUP)))
@@ -83,6 +101,9 @@ class Master:
     def add(self, cuts: CutPool) -> None:
         self.cuts += cuts
 
+    def _add_row(self, entries: Entries, limit: float) -> None:
+        self._stage = self._stage.with_rows(entries, [-np.inf], [limit])
+
     def _as_stage(self, lower: Array, upper: Array) -> Stage:
         cuts = self.cuts
         stage = self._stage.with_rows(cuts.entries(), np.full(len(cuts), -np.inf), cuts.limits)
@@ -92,8 +113,10 @@ class Master:
 class LinearMaster(Master):
     """A master in one live HiGHS model, whose basis carries over from solve to solve."""
 
-    def __init__(self, first: Stage, groups: int, ties: Entries, deadline: Deadline) -> None:
-        super().__init__(first, groups, ties, deadline)
+    def __init__(
+        self, first: Stage, groups: int, ties: Entries, deadline: Deadline, has_risk: bool
+    ) -> None:
+        super().__init__(first, groups, ties, deadline, has_risk)
         options = {
             "presolve": "off",
             "simplex_dual_edge_weight_strategy": 1,
@@ -102,6 +125,7 @@ class LinearMaster(Master):
         self._highs = highs.load(highs.model_of(self._stage.relaxed()), options)
         self._columns = np.arange(self._count, dtype=np.int32)
         self._idle = np.zeros(0, dtype=int)
+        self._in_pool = np.zeros(self._stage.rows, dtype=bool)  # which rows of HiGHS are `cuts`
         self._dropped = CutPool.empty(first.variables)
         self._steep = bool(np.abs(first.matrix.value.base).max(initial=0.0) > _STEEP)
         self._proved = True  # the last answer of HiGHS
@@ -121,7 +145,7 @@ class LinearMaster(Master):
             value = math.inf if status == highs.INFEASIBLE else -math.inf
             return Optimum(value, value, np.zeros(0))
         solution = solver.getSolution()
-        self._idle[np.array(solution.row_dual[self._stage.rows :]) != 0] = 0
+        self._idle[np.array(solution.row_dual)[self._in_pool] != 0] = 0
         value = solver.getObjectiveValue() + float(self._stage.constant.base[0])
         return Optimum(value, value, np.array(solution.col_value[: self._count]).clip(lower, upper))
 
@@ -129,7 +153,8 @@ class LinearMaster(Master):
         """Tell whether the duals of the last solve prove its value to be the least."""
         check, solution = Check(self._as_stage(lower, upper)), self._highs.getSolution()
         findings = check.at(np.array(solution.col_value))
-        return check.shortfall(findings, np.array(solution.row_dual)) <= findings.value_tolerance
+        duals = np.array(solution.row_dual)[np.argsort(self._in_pool, kind="stable")]
+        return check.shortfall(findings, duals) <= findings.value_tolerance
 
     def reduced_costs(self) -> Array:
         if not self._proved:
@@ -164,8 +189,11 @@ class LinearMaster(Master):
             return
         # Only a basic row can go without spoiling the basis.
         basic = self._highs.getBasicVariables()[1]
-        stale &= np.isin(self._stage.rows + np.arange(len(stale)), -1 - basic)
-        rows = (self._stage.rows + np.flatnonzero(stale)).astype(np.int32)
+        rows = np.flatnonzero(self._in_pool).astype(np.int32)
+        stale &= np.isin(rows, -1 - basic)
+        stale &= np.isin(self.cuts.group, self.cuts.group[~stale])  # no θ is left without a cut
+        rows = rows[stale]
+        self._in_pool = np.delete(self._in_pool, rows)
         self._highs.deleteRows(len(rows), rows)
         if self.keeps_dropped_cuts:
             self._dropped += self.cuts[stale]
@@ -173,17 +201,28 @@ class LinearMaster(Master):
 
     def add(self, cuts: CutPool) -> None:
         super().add(cuts)
-        count, entries = len(cuts), cuts.entries()
+        self._idle = np.concatenate([self._idle, np.zeros(len(cuts), dtype=int)])
+        self._load_rows(cuts.entries(), cuts.limits, in_pool=True)
+
+    def _add_row(self, entries: Entries, limit: float) -> None:
+        super()._add_row(entries, limit)
+        self._load_rows(entries, np.array([limit]), in_pool=False)
+
+    def _load_rows(self, entries: Entries, limits: Array, in_pool: bool) -> None:
+        count = len(limits)
         self._steep |= bool(np.abs(entries.value.base).max(initial=0.0) > _STEEP)
-        self._idle = np.concatenate([self._idle, np.zeros(count, dtype=int)])
+        self._in_pool = np.append(self._in_pool, np.full(count, in_pool))
         lower = np.full(count, -np.inf)
         starts = entries.row.searchsorted(np.arange(count)).astype(np.int32)
         columns, values = entries.column.astype(np.int32), entries.value.base
         highs.accepted(
-            self._highs.addRows(count, lower, cuts.limits, len(entries), starts, columns, values)
+            self._highs.addRows(count, lower, limits, len(entries), starts, columns, values)
         )
 
 
-def master_for(first: Stage, groups: int, ties: Entries, deadline: Deadline) -> Master:
+def master_for(
+    first: Stage, groups: int, ties: Entries, deadline: Deadline, has_risk: bool = False
+) -> Master:
     """Return the master problem that suits the first stage."""
-    return (LinearMaster if first.kind == "linear" else Master)(first, groups, ties, deadline)
+    kind = LinearMaster if first.kind == "linear" else Master
+    return kind(first, groups, ties, deadline, has_risk)

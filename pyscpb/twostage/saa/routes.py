@@ -26,6 +26,7 @@ from pyscpb.twostage.saa.integer_routes import (
     IntegerLShaped,
     RelaxedPartitions,
 )
+from pyscpb.twostage.saa.risk_route import RiskAdjusted
 from pyscpb.twostage.saa.route import Route, SAATask
 from pyscpb.twostage.saa.sample_average import Observer, SampleAverage, unobserved
 from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
@@ -49,6 +50,7 @@ def solve_saa(
 
 # The first route that applies and pays is taken.
 ROUTES: tuple[Route, ...] = (
+    RiskAdjusted(),
     Partitions(),
     ExtensiveForm(),
     BendersBranchAndCut(),
@@ -62,9 +64,9 @@ ROUTES: tuple[Route, ...] = (
 def route_for(problem: Problem, count: int, budget: float = math.inf) -> Route:
     """Choose the route for `count` scenarios, within a budget of second-stage solves.
 
-    The route that `Tuning.route` names is taken wherever it applies.
+    The route that `Tuning.route` names is taken wherever it applies. Only one heeds `Problem.risk`.
     """
-    if (name := problem.tuning.route) is not None:
+    if (name := problem.tuning.route) is not None and problem.risk is None:
         forced = {route.name: route for route in ROUTES}[name]
         if forced.applies(problem, count):
             return forced

@@ -18,6 +18,7 @@ from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.recourse.sizes import slice_size
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk.mean_cvar import threshold
+from pyscpb.reformulation.risk.measure import outcome_weights
 from pyscpb.runtime.workers import Workers
 from pyscpb.solvers.oracle import Batch
 from pyscpb.twostage.saa.blocks import blocks_for_cuts
@@ -113,7 +114,7 @@ class SampleAverage:
         values = np.concatenate([batch.values for batch in batches])
         slopes = np.concatenate([np.asarray(batch.subgradients) for batch in batches])
         cost = self._first.cost(point)[0]
-        value, by_block = cost + float(self.weights @ values), None
+        value, by_block = cost + self.recourse_value(values), None
         if self.blocks is not None:
             variables = np.concatenate([np.asarray(batch.variables) for batch in batches])
             duals = np.concatenate([np.asarray(batch.duals) for batch in batches])
@@ -134,8 +135,16 @@ class SampleAverage:
     def record(self, point: Array, values: Array, variables: Array | None) -> Evaluation:
         """Keep the costs of integer recourse at a point, as that point's evaluation."""
         cost, slopes = self._first.cost(point)[0], np.zeros((len(self), 0))
-        value = cost + float(self.weights @ values)
+        value = cost + self.recourse_value(values)
         return self._keep(Evaluation(point, value, cost, values, slopes, variables=variables))
+
+    def recourse_value(self, costs: Array) -> float:
+        """Return the mean of the scenarios' recourse costs, or their `Problem.risk`."""
+        if self.problem.risk is None:
+            return float(self.weights @ costs)
+        if not np.isfinite(costs).all():
+            return math.inf
+        return float(outcome_weights(self.problem.risk, costs, self.weights) @ costs)
 
     @property
     def least_value(self) -> float:

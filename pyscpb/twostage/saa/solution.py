@@ -41,11 +41,12 @@ class StoppingRule:
     relaxed: bool = False
     patient: bool = True
     wants_duals: bool = False
+    least_gap: float = EXACT  # relative; a smaller one counts as none
 
     def slack(self, value: float, spent: int = 0) -> float:
         """Return how far below `value` the bound may stay, after so many second-stage solves."""
         gain = self.share * max(self.reference - value, 0.0) if self.share else 0.0
-        least = relative_tolerance(EXACT, value, self.constant)
+        least = relative_tolerance(self.least_gap, value, self.constant)
         if spent >= self.exact_budget:
             least = max(least, self.gap * abs(value), self.absolute_gap)
         return max(self.tolerance, gain, value - self.enough, least)

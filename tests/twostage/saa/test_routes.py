@@ -39,7 +39,11 @@ def optimum(whole_packs):
     return (PRICES * stocks + rushed).min(axis=0).sum()
 
 
-@pytest.mark.parametrize("route", ROUTES, ids=lambda route: route.name)
+# The route for other risk measures than CVaR is tested with them, in tests/docs.
+FOR_THE_MEAN = [route for route in ROUTES if route.name != "risk-adjusted"]
+
+
+@pytest.mark.parametrize("route", FOR_THE_MEAN, ids=lambda route: route.name)
 def test_a_forced_route_reaches_the_optimum(route, monkeypatch):
     kinds = [kind for kind in KINDS if route.applies(stocking(*kind)._compile(), len(DEMANDS))]
     assert kinds

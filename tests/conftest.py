@@ -2,6 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pyscpb  # noqa: F401  (before highspy, whose C++ library is too old for conda's Ipopt)
+from tests.clocks import Clock, Solvers
 from tests.support import has_ipopt, require, smps_folder
 
 settings.register_profile(
@@ -12,6 +13,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    return Clock(monkeypatch)
+
+
+@pytest.fixture
+def solvers(monkeypatch, clock):
+    return Solvers(monkeypatch, clock)
 
 
 @pytest.fixture(scope="session")

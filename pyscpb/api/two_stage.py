@@ -46,6 +46,7 @@ from pyscpb.runtime.options import Executor, Options
 from pyscpb.runtime.threads import leaving_highs_free
 from pyscpb.twostage.methods.method import Settings
 from pyscpb.twostage.methods.select import settings_from
+from pyscpb.twostage.outcome import Finish
 from pyscpb.twostage.solve import certify, check_risk, solve
 from pyscpb.uncertainty.designs import Design
 from pyscpb.uncertainty.empirical import Empirical, History
@@ -195,7 +196,7 @@ class TwoStageProgram(Program[_Definition]):
         _check_worst_case(problem, options)
         point = None if start is None else self._decision(problem, start, partial=True)
         finish = self._finishing(problem, options, indicators)
-        result = finish(solve(problem, chosen, options, point))
+        result = solve(problem, chosen, options, point, finish)
         self._definition.load(np.array(list(result.decision.values())))
         self._definition.load_duals(result.duals, result.reduced_costs)
         return result
@@ -272,7 +273,7 @@ class TwoStageProgram(Program[_Definition]):
         problem = self._compile()
         _check_worst_case(problem, options)
         finish = self._finishing(problem, options, indicators)
-        return finish(certify(problem, self._decision(problem, decision), options))
+        return certify(problem, self._decision(problem, decision), options, finish)
 
     def evaluate(
         self,
@@ -439,14 +440,12 @@ class TwoStageProgram(Program[_Definition]):
         listed, history = self._definition.on_rows(self._as_history(problem, rows))
         return replace(listed, tuning=problem.tuning), history
 
-    def _finishing(
-        self, problem: Problem, options: Options, targets: Any
-    ) -> Callable[[Result], Result]:
+    def _finishing(self, problem: Problem, options: Options, targets: Any) -> Finish:
         """Read what a result is to show now, so that a fault in it costs no solve."""
         named, parts = self._indicators(targets), self._definition.objective_parts()
         captions = self._definition.captions(as_targets(targets))
-        return lambda result: with_breakdown(
-            problem, replace(result, captions=captions), options, parts, named
+        return lambda result, deadline: with_breakdown(
+            problem, replace(result, captions=captions), options, parts, named, deadline
         )
 
 

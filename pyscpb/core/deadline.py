@@ -1,9 +1,13 @@
-"""The time limit of a run, which loops check between solves."""
+"""What stops a run: its time limit, which loops check between solves, and Ctrl-C."""
 
 from __future__ import annotations
 
 import math
+import signal
+import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -30,6 +34,10 @@ class Deadline:
     def remaining(self) -> float:
         return max(self._end - now(), 0.0)
 
+    def share(self, share: float) -> Deadline:
+        """Return the deadline after this share of the time that remains."""
+        return Deadline(share * self.remaining)
+
     def check(self) -> None:
         """Raise `Expired` if the time is up."""
         if now() >= self._end:
@@ -41,3 +49,24 @@ class Deadline:
 
 
 NEVER = Deadline()
+
+
+@contextmanager
+def deferred_ctrl_c() -> Iterator[Callable[[], bool] | None]:
+    """Hold back Ctrl-C until the block ends, since an exception must not unwind through a solver.
+
+    This yields a function that tells whether it was pressed, for the solver's callback. It yields
+    None where Ctrl-C raises nothing: on other threads, and under a handler of the user's.
+    """
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield None
+        return
+    pressed: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, frame: pressed.append(number))
+    try:
+        yield lambda: bool(pressed)
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed:
+            raise KeyboardInterrupt

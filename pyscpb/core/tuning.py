@@ -154,6 +154,7 @@ class Tuning:
     training_work: float = 1.5e9  # the default budget of SDDP: its solves times their size
 
     # --- Shares of a `time_limit`: the search leaves time to assess its decision ---
+    pilot_share: float = 0.3  # for the pilot problem of the scaling, which a run can do without
     search_share: float = 0.7
     late_share: float = 0.87  # for a search that has a bound of its own, or needs none
     assessment_share: float = 0.97

@@ -1,7 +1,8 @@
 """The problem as the solvers get it: scaled, and with each big-M of the second stage shrunk.
 
 Where the coefficients alone leave the units or the origin in doubt, a pilot problem of a few
-scenarios is solved, and both are corrected to where its solution lives.
+scenarios is solved, and both are corrected to where its solution lives. If the pilot
+does not end by its deadline, the coefficients decide alone.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import NEVER
+from pyscpb.core.deadline import NEVER, Deadline, Expired
 from pyscpb.core.seeds import Purpose
 from pyscpb.core.stage.affine import NO_FEATURES
 from pyscpb.core.stage.check import Check
@@ -58,43 +59,45 @@ class _Pilot:
         return np.hstack([np.tile(values[:shared], (self.scenarios, 1)), own])
 
 
-def prepared(problem: Problem, keep_decision: bool = False) -> Problem:
+def prepared(problem: Problem, keep_decision: bool = False, deadline: Deadline = NEVER) -> Problem:
     """Scale the problem and tighten each big-M of its second stage, ready for the solvers.
 
     With `keep_decision`, the first-stage variables keep the user's units and origin.
     """
-    return with_second_stage_shrunk(well_scaled(problem, keep_decision).problem)
+    return with_second_stage_shrunk(well_scaled(problem, keep_decision, deadline).problem)
 
 
-def well_scaled(problem: Problem, keep_decision: bool = False) -> Scaled:
+def well_scaled(
+    problem: Problem, keep_decision: bool = False, deadline: Deadline = NEVER
+) -> Scaled:
     """Scale the problem, and shift the variables that lie far from 0.
 
     Unlike in `prepared`, the second stage and its duals stay equivalent to the user's at any
     decision.
     """
-    scaling = _in_proper_units(problem, keep_decision)
+    scaling = _in_proper_units(problem, keep_decision, deadline)
     if not (may_be_far(problem.first) or may_be_far(problem.second)):
         return scaling
-    origin, count = _origin(problem, scaling), problem.first.variables
+    origin, count = _origin(problem, scaling, deadline), problem.first.variables
     origin[kept_columns(problem, keep_decision)] = 0.0
     if not origin.any():
         return scaling
     first, second = (with_limits_opened(s, INFINITE) for s in (problem.first, problem.second))
     moved = replace(problem, first=moved_to(first, origin[:count]), second=moved_to(second, origin))
-    scaling = _in_proper_units(moved, keep_decision)
+    scaling = _in_proper_units(moved, keep_decision, deadline)
     assert scaling.problem.conditioning is not None
     conditioning = replace(scaling.problem.conditioning, first=first, second=second)
     result = replace(scaling.problem, origin=origin[:count], conditioning=conditioning)
     return replace(scaling, problem=result, variable_origin=origin[count:])
 
 
-def _in_proper_units(problem: Problem, keep_decision: bool) -> Scaled:
+def _in_proper_units(problem: Problem, keep_decision: bool, deadline: Deadline) -> Scaled:
     fitted = scaled(problem, keep_decision)
     if not is_doubtful(fitted.problem):
         return fitted
     first, second = fitted.problem.first, fitted.problem.second
     units, factors = np.ones(len(fitted.units)), np.ones(len(fitted.factors))
-    if (pilot := _solve_pilot(fitted.problem)) is None:
+    if (pilot := _solve_pilot(fitted.problem, deadline)) is None:
         # No penalty is known to be paid, so no cost may vanish beside one.
         costs = np.abs(np.append(first.cost.base, second.cost.base))
         least = costs.min(initial=_SMALL_COST, where=costs > 0)
@@ -113,16 +116,18 @@ def _in_proper_units(problem: Problem, keep_decision: bool) -> Scaled:
     return in_units(problem, fitted.units * units, fitted.factors * factors, doubtful=True)
 
 
-def _solve_pilot(problem: Problem) -> _Pilot | None:
+def _solve_pilot(problem: Problem, deadline: Deadline) -> _Pilot | None:
     """Solve the relaxed extensive form of a few scenarios. Return None if no optimum is found."""
+    if not deadline.remaining:
+        return None
     count = _SCENARIOS if problem.second.size <= _SIZE else 2
     features = problem.scenarios((0, Purpose.SCALE), count)
     stage = extensive_form(problem.first, problem.second, features, np.full(count, 1 / count))
     big = stage.matrix.row[big_m_entries(stage, stage.integers)]
     relaxed = Check(without_rows(stage, big).relaxed())
     try:
-        found = solve_rescaled(relaxed, NO_FEATURES, NEVER, DEFAULT_TUNING).solution
-    except Failure:
+        found = solve_rescaled(relaxed, NO_FEATURES, deadline, DEFAULT_TUNING).solution
+    except (Failure, Expired):
         return None
     return _Pilot(stage, count, big, found.variables) if math.isfinite(found.value) else None
 
@@ -142,10 +147,10 @@ def _sizes(pilot: _Pilot, first: Stage) -> Sizes:
     return Sizes(columns, pilot.by_scenario(sizes.rows, first.rows).max(axis=0), sizes.objective)
 
 
-def _origin(problem: Problem, scaling: Scaled) -> Array:
+def _origin(problem: Problem, scaling: Scaled, deadline: Deadline) -> Array:
     """Return for both stages' variables the user's value from which each is best measured."""
     first, second = problem.first, problem.second
-    if (pilot := _solve_pilot(scaling.problem)) is None:
+    if (pilot := _solve_pilot(scaling.problem, deadline)) is None:
         return np.zeros(second.columns)
     far = pilot.by_scenario(far_variables(pilot.stage, pilot.point), first.variables).all(axis=0)
     values = pilot.by_scenario(pilot.point, first.variables) * scaling.units

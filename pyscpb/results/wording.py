@@ -73,6 +73,11 @@ def is_conditional(record: Record) -> bool:
     return record.infeasibility is not None or record.objective.infeasible > 0
 
 
+def is_unvalued(record: Record) -> bool:
+    """Tell whether the run ended before it could estimate the objective on any scenario."""
+    return math.isnan(record.objective.mean) and not record.objective.infeasible
+
+
 def has_interval(record: Record) -> bool:
     objective = record.objective
     finite = digits.finite(objective.mean, objective.low, objective.high)
@@ -102,6 +107,8 @@ def warning(record: Record) -> str | None:
         faults.append(
             "was not optimised, since the run ended before the search improved on its start"
         )
+    if is_unvalued(record):
+        faults.append("was not valued, since there was no time to solve even a few scenarios")
     if isinstance(names := record.details.get(UNCONFIRMED), list) and names:
         faults.append(
             f"is not confirmed to meet {printable(listed([str(name) for name in names]))}"
@@ -124,7 +131,7 @@ def headline(record: Record) -> str:
 def _figures(record: Record) -> str:
     """`Expected cost 254,312 ± 9, within 0.1% of optimal with 95% confidence`."""
     start = f"{subject(record)} {amount(record)}"
-    if is_conditional(record):
+    if is_conditional(record) and not math.isnan(record.objective.mean):
         start += " where feasible"
     if is_exact(record):
         return f"{start}, the exact optimum"
@@ -220,7 +227,7 @@ def _risk_remark(record: Record) -> str:
         tail if weight == 1 and not mean_weight else f"{digits.number(weight)} times {tail}"
     )
     line = f"The risk-adjusted {what} is {' plus '.join(terms)}."
-    if record.risk is None:
+    if record.risk is None or math.isnan(record.risk.mean.mean):
         return line
     mean, cvar, var = (amount_of(each) for each in vars(record.risk).values())
     if risk["level"] == 1:

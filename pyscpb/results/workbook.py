@@ -176,6 +176,8 @@ def _put(cell: Any, value: Any) -> None:
         # Given a float, openpyxl writes 16 digits, and it takes 17 to read the same one back.
         cell.value = repr(float(value))
         cell.data_type = "n"
+    elif isinstance(value, float) and math.isnan(value):
+        cell.value = "unknown"
     else:
         cell.value = to_cell(str(value))
         cell.data_type = "s"

@@ -13,7 +13,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import metadata
 
@@ -128,11 +128,15 @@ class Run:
         with _errors_carrying_the_decision(search):
             status = self._within_limits(search)
             try:
-                answer = search.answer(status)
+                return self._concluded(search, status)
             except KeyboardInterrupt:
-                status, self.overtime = "interrupted", Deadline(0.0)
-                answer = search.answer(status)
-            return search.described(self._result(answer, _final_status(status, answer)))
+                self.overtime = Deadline(0.0)
+                return self._concluded(search, "interrupted")
+
+    def _concluded(self, search: Search, status: Status) -> Result:
+        answer = search.answer(status)
+        result = search.described(self._result(answer, _final_status(status, answer)))
+        return replace(result, seconds=self.monitor.seconds)
 
     def _within_limits(self, search: Search) -> Status:
         try:

@@ -102,6 +102,8 @@ class RiskCuts:
             found = solve_deterministic(form, deadline, self._tuning, Branching(), self._floors)
             return replace(found, bound=-math.inf)
         if len(form.integers) and found.value < math.inf:
-            fixed = solve_deterministic(with_integers_fixed(form, found.point), tuning=self._tuning)
+            fixed = solve_deterministic(
+                with_integers_fixed(form, found.point), deadline, self._tuning
+            )
             return replace(fixed, bound=found.bound) if math.isfinite(fixed.value) else found
         return found

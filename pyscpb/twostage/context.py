@@ -36,6 +36,8 @@ from pyscpb.uncertainty.proposal import Proposal
 
 Outcome = TypeVar("Outcome")
 
+_LAST_RESORT = 0.5  # seconds, even if a solver was slow to stop and has used up the overtime
+
 
 class Incumbent:
     """The best decision of a run so far, with its feasibility cuts and the samples spent.
@@ -136,6 +138,11 @@ class Context:
         return 1.0 if limit is None else limit / self.base.tuning.usual_limit
 
     @property
+    def last_resort(self) -> Deadline:
+        """Return the deadline for satisfying the first stage, without which there is no answer."""
+        return Deadline(max(self.run.overtime.remaining, _LAST_RESORT))
+
+    @property
     def proposal(self) -> Proposal:
         """Return the distribution that the next sample is drawn from."""
         return self.rare_events.proposal
@@ -151,9 +158,9 @@ class Context:
             return replace(self, base=problem, problem=problem)
         return replace(self, base=starting_near(self.base, self.decision(point)), problem=problem)
 
-    def feasible_set(self) -> FeasibleSet:
-        """Return the feasible set as far as it is known, with no deadline on its solves."""
-        return FeasibleSet(self.problem, self.incumbent.cuts)
+    def feasible_set(self, deadline: Deadline | None = None) -> FeasibleSet:
+        """Return the feasible set as far as it is known, by default with the run's `deadline`."""
+        return FeasibleSet(self.problem, self.incumbent.cuts, deadline or self.deadline)
 
     def seed(self, purpose: Purpose, *counters: int) -> Seed:
         """Return the seed of the random stream for this purpose and these counters."""
@@ -227,11 +234,14 @@ def context_of(
     `posed` is a form that is already scaled and holds the risk, and is solved as it is.
     """
     options, tuning, averaged = run.options, original.tuning, averaged or original
-    # Any step may depend on these without naming them among its inputs.
-    settings = [options.seed, options.risk, options.confidence, original.sampler.design, tuning]
-    settings.append(averaged is original)
+    pilot_deadline = run.deadline_at(tuning.pilot_share)
+    base = problem = posed or prepared(averaged, keep_units, pilot_deadline)
+    # Any step may depend on these without naming them among its inputs. The units differ between
+    # runs if a time limit has stopped the pilot of one.
+    settings: list[object] = [options.seed, options.risk, options.confidence]
+    settings += [original.sampler.design, tuning, averaged is original]
+    settings += [base.units, base.origin, base.objective_unit]
     journal = Journal(run.checkpoint, original, settings, keep_units)
-    base = problem = posed or prepared(averaged, keep_units)
     risk = None if posed else in_effect(options.risk)
     if posed is None:
         problem = with_implied_bounds(with_first_stage_shrunk(base))

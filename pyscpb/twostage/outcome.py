@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pyscpb.core.arrays import Array
-from pyscpb.core.errors import InfeasibleError, denoised, listed
-from pyscpb.recourse.feasibility.diagnosis import conflict
+from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.errors import InfeasibleError, LimitError, denoised, listed
+from pyscpb.recourse.feasibility.diagnosis import conflict, repaired_decision
 from pyscpb.recourse.feasibility.separation import MOST_CORNERS, Separator
 from pyscpb.recourse.feasibility.uncovered_tail import TailSearch, UncoveredTail
 from pyscpb.recourse.ranges import Ranges
+from pyscpb.reformulation.risk.measure import form_of
 from pyscpb.results import digits
 from pyscpb.results.noise import denoised_estimate
 from pyscpb.results.record import Estimate, RiskFigures, Status
@@ -20,9 +25,10 @@ from pyscpb.results.result import Result
 from pyscpb.results.wording import MEAN, UNCOVERED, UNSEARCHED
 from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
 from pyscpb.runtime.run import Answer, Search
-from pyscpb.statistics.intervals import chance_bound
+from pyscpb.statistics.intervals import UNKNOWN, chance_bound
 from pyscpb.twostage.certificate.importance import missed_events, search_is_unfinished
 from pyscpb.twostage.certificate.objective import Assessment
+from pyscpb.twostage.certificate.quick_estimate import FEW
 from pyscpb.twostage.context import Context
 from pyscpb.twostage.shadow_prices import named_duals
 
@@ -31,13 +37,17 @@ def report_uncovered_tail(context: Context, infeasible: Array) -> bool:
     """Note a tail of a distribution that no decision covers, and tell whether that voids the gap.
 
     It does if the run has met that tail: its draws hold the incumbent back, or are among the
-    `infeasible` features. A tail that is too thin for that gets a note.
+    `infeasible` features. A tail that is too thin for that gets a note. If there is no time to
+    tell, the gap is void too.
     """
     if context.base.sampler.scenario_count is not None:
         return False
     incumbent, monitor = context.incumbent, context.monitor
-    search = TailSearch(context.base, context.decision(incumbent.point))
-    met = search.met_by(incumbent.cuts, infeasible)
+    search = TailSearch(context.base, context.decision(incumbent.point), context.run.overtime)
+    try:
+        met = search.met_by(incumbent.cuts, infeasible)
+    except Expired:
+        return True
     if met is not None and met.certain:
         monitor.details[UNCOVERED] = (
             f"No decision covers every scenario: {_fault(met)}. {_remedy(met)}"
@@ -49,11 +59,14 @@ def report_uncovered_tail(context: Context, infeasible: Array) -> bool:
             f"If {met.value} has no {met.side} limit, no decision covers every scenario: "
             f"{_fault(met)}. The decision then only follows the furthest draw. {_remedy(met)}"
         )
-    elif (thin := search.anywhere()) is not None:
-        monitor.notes.append(
-            f"Whatever the decision, {_fault(thin)}. This decision met no such scenario, and the "
-            "figures leave them out. A truncated distribution has none."
-        )
+        return False
+    with suppress(Expired):
+        context.run.overtime.check()
+        if (thin := search.anywhere()) is not None:
+            monitor.notes.append(
+                f"Whatever the decision, {_fault(thin)}. This decision met no such scenario, and "
+                "the figures leave them out. A truncated distribution has none."
+            )
     return False
 
 
@@ -67,6 +80,15 @@ def _remedy(tail: UncoveredTail) -> str:
         "for example with scipy.stats.truncnorm. If the row is a service level, pass it to "
         "chance_constraint(), expectation_constraint() or cvar_constraint()."
     )
+
+
+# Adds to a result, by this deadline, what only the caller knows how to compute.
+Finish = Callable[[Result, Deadline], Result]
+
+
+def as_it_is(result: Result, deadline: Deadline) -> Result:
+    """The `Finish` that adds nothing."""
+    return result
 
 
 class TwoStageSearch(Search):
@@ -88,15 +110,33 @@ class TwoStageSearch(Search):
     def advice(self) -> str:
         return f"Look for an objective with no lower limit. {Ranges(self.context.base).cause()}"
 
+    def make_feasible(self) -> bool:
+        """See that there is an incumbent which satisfies the first stage. Tell if it had to move.
+
+        A run that had no time even for a start takes the decision that is nearest to 0.
+        """
+        context, incumbent = self.context, self.context.incumbent
+        try:
+            if not incumbent.exists:
+                origin = np.zeros(context.problem.first.variables)
+                nearest = context.feasible_set(context.last_resort).nearest_decision(origin)
+                incumbent.move_to(nearest, searched=False)
+            point, cuts = incumbent.point, incumbent.cuts
+            repaired = repaired_decision(context.problem, point, cuts, context.last_resort)
+        except Expired:
+            raise LimitError(
+                "The time ran out before any decision was found that satisfies the first stage, "
+                "though there may well be one. Give the run more time, or pass one as start=."
+            ) from None
+        if repaired is not None:
+            incumbent.move_to(repaired, incumbent.searched)
+        return repaired is not None
+
     def answer_from(self, found: Assessment, status: Status) -> Answer:
         """Return an assessed decision in the user's units, and keep it in the checkpoint."""
         context, incumbent, objective = self.context, self.context.incumbent, found.objective
         if objective.infeasible == 1:
-            raise InfeasibleError(
-                "The run ended before it found a decision that is feasible: "
-                f"{conflict(context.base, context.decision(found.point), found.infeasible[0])}. "
-                "Give it more samples or more time."
-            )
+            self._report_no_feasible_decision(found, status)
         if report_uncovered_tail(context, found.infeasible):
             # A problem that has no solution has no gap, and more samples would not give it one.
             found = replace(found, bound=math.inf)
@@ -115,12 +155,24 @@ class TwoStageSearch(Search):
             incumbent.samples,
         )
 
+    def _report_no_feasible_decision(self, found: Assessment, status: Status) -> None:
+        """Add a note if a limit has stopped the search, and otherwise raise an error."""
+        context, decision = self.context, self.context.decision(found.point)
+        fault = conflict(context.base, decision, found.infeasible[0], context.run.overtime)
+        message = f"The run ended before it found a decision that is feasible: {fault}."
+        if status not in ("time_limit", "sample_limit", "interrupted"):
+            raise InfeasibleError(f"{message} Give it more samples or more time.")
+        more = "samples" if status == "sample_limit" else "time"
+        context.monitor.notes.append(f"{message} With more {more}, it may find one.")
+
     def described_with(self, result: Result, scaled_duals: Array) -> Result:
         """Add the fields that any two-stage result has, given the first stage's scaled duals."""
         context, base, found = self.context, self.context.base, self.found
         assert found is not None
         confidence = context.options.confidence
-        chance, missed = missed_events(context, found.point, found.objective)
+        chance, missed = 1.0, None
+        if found.objective.exhaustive or found.objective.samples >= FEW:
+            chance, missed = missed_events(context, found.point, found.objective)
         notes = [
             *base.sampler.notes(),
             *result.notes,
@@ -129,7 +181,7 @@ class TwoStageSearch(Search):
         ]
         rare_events = {"found": len(context.proposal.events), "may_have_missed_below": chance}
         details = {**result.details, "rare_events": rare_events}
-        if found.integrality is not None:
+        if found.integrality is not None and math.isfinite(found.objective.mean):
             cost = found.integrality.for_user(base.objective_unit, confidence)
             details["integrality"] = {"mean": cost.mean, "low": cost.low, "high": cost.high}
             notes.append(_integrality_note(cost, abs(result.objective.mean), base.objective_unit))
@@ -137,7 +189,10 @@ class TwoStageSearch(Search):
         if is_stopped and not context.incumbent.searched and self._method != "certify":
             details[UNSEARCHED] = True
         duals, reduced_costs = named_duals(context.problem, scaled_duals)
-        risk = [each.for_user(base.factor, confidence) for each in found.risk or ()]
+        figures = found.risk
+        if math.isnan(found.objective.mean) and form_of(context.options.risk) is not None:
+            figures = [UNKNOWN] * 3
+        risk = [each.for_user(base.factor, confidence) for each in figures or ()]
         if len(risk) == 1:  # the measure has no CVaR and no value at risk to show
             details[MEAN] = risk.pop().mean
         return replace(
@@ -169,22 +224,24 @@ def _notes(context: Context, found: Assessment) -> Iterator[str]:
             "code has changed. The objective and the gap were computed anew. If it has changed, "
             "delete the checkpoint: a new search may find a better decision."
         )
-    if not objective.spread and not objective.exhaustive and base.coupling is None:
+    is_sampled = math.isfinite(objective.mean) and not objective.exhaustive
+    if is_sampled and not objective.spread and base.coupling is None:
         yield "Every sampled scenario had the same cost. A rarer one may not."
 
 
 def _infeasibility(context: Context, assessment: Assessment) -> float | None:
     """Bound the chance of an infeasible second stage, where that is in question."""
     objective = assessment.objective
-    if objective.exhaustive:
+    if objective.exhaustive or not objective.samples:
         return objective.infeasible or None
     if not objective.infeasible:
         if not len(cuts := context.incumbent.cuts):
             return None
-        separator = Separator(context.problem)
-        broken, complete = separator.probe(assessment.point, cuts.scenarios[0], MOST_CORNERS)
-        if complete and not len(broken):
-            return None
+        separator = Separator(context.problem, context.run.overtime)
+        with suppress(Expired):
+            broken, complete = separator.probe(assessment.point, cuts.scenarios[0], MOST_CORNERS)
+            if complete and not len(broken):
+                return None
     ordinary = objective.samples // (2 if context.proposal else 1)  # from the true distribution
     return chance_bound(objective.infeasible * ordinary, ordinary, context.options.confidence)
 

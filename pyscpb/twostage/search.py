@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -12,11 +13,12 @@ import numpy as np
 from pyscpb.core.arrays import Array, power_below
 from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import listed, warn
-from pyscpb.recourse.feasibility.diagnosis import repaired_decision
 from pyscpb.recourse.feasibility.uncovered_tail import follows_the_draws
 from pyscpb.results.record import Status
 from pyscpb.results.result import Result
 from pyscpb.runtime.run import Answer
+from pyscpb.statistics.intervals import Summary
+from pyscpb.twostage.certificate.quick_estimate import QuickEstimate
 from pyscpb.twostage.certificate.replications import Test
 from pyscpb.twostage.certificate.sequential import SequentialSampling
 from pyscpb.twostage.context import Context
@@ -29,6 +31,7 @@ from pyscpb.twostage.shadow_prices import shadow_prices
 
 _LOOSE_TARGET = 0.01  # of the objective
 _FEW = 16  # scenarios in a batch, however short the time limit
+_FIRST_ESTIMATES = 2  # quick ones, which stand in if there is no time for the usual one
 
 
 class MethodSearch(TwoStageSearch):
@@ -49,6 +52,7 @@ class MethodSearch(TwoStageSearch):
         self.sequential, self._incumbent = SequentialSampling(context), context.incumbent
         self._find_start, self._searcher = find_start, method
         self._start: Array | None = None
+        self._quick: dict[bytes, QuickEstimate] = {}
 
     def search(self) -> Status:
         try:
@@ -60,6 +64,9 @@ class MethodSearch(TwoStageSearch):
 
     def wind_up(self, status: Status, deadline: Deadline) -> None:
         self._keep_saved_decision()
+        self.make_feasible()
+        if self.sequential.tightest is None:
+            self._value_quickly()
         if status == "interrupted":
             self.sequential.return_to_tightest()
             if self.context.options.certifies:
@@ -73,16 +80,11 @@ class MethodSearch(TwoStageSearch):
             self._give_up_the_certificate()
 
     def answer(self, status: Status) -> Answer:
-        context, sequential, incumbent = self.context, self.sequential, self._incumbent
-        if not incumbent.exists:  # there was no time even for a start
-            origin = np.zeros(context.problem.first.variables)
-            incumbent.move_to(context.feasible_set().nearest_decision(origin), searched=False)
-        repaired = repaired_decision(context.problem, incumbent.point, incumbent.cuts)
-        if repaired is not None:  # no bound holds for the new decision
-            incumbent.move_to(repaired)
+        sequential, incumbent = self.sequential, self._incumbent
+        is_moved = self.make_feasible()  # then no bound holds for the decision
         if sequential.latest_of(incumbent.point) is None:
-            sequential.estimate_objective(incumbent.point, quick=True)
-        if status in ("time_limit", "interrupted") and repaired is None:
+            sequential.adopt(self._quick_estimate(incumbent.point).improve())
+        if status in ("time_limit", "interrupted") and not is_moved:
             sequential.take_proved_bound(incumbent.point)
         return self.answer_from(sequential.assess(incumbent.point), status)
 
@@ -90,8 +92,10 @@ class MethodSearch(TwoStageSearch):
         duals = np.zeros(0)
         has_duals = self._searcher.has_duals and self._incumbent.searched
         if result.status == "optimal" or (has_duals and result.status != "interrupted"):
-            with suppress(KeyboardInterrupt):
+            try:
                 duals = shadow_prices(self.context, self._incumbent.point)
+            except KeyboardInterrupt:
+                self.context.run.overtime.expire()
         return self.described_with(result, duals)
 
     def _begin(self, start: Array) -> None:
@@ -113,7 +117,9 @@ class MethodSearch(TwoStageSearch):
 
     def _can_have_a_gap(self) -> bool:
         context, incumbent = self.context, self._incumbent
-        return not follows_the_draws(context.base, incumbent.point, incumbent.cuts)
+        return not follows_the_draws(
+            context.base, incumbent.point, incumbent.cuts, context.deadline
+        )
 
     def _keep_saved_decision(self) -> None:
         """Go back to the checkpoint's decision, if the run was stopped before it got as far."""
@@ -125,9 +131,27 @@ class MethodSearch(TwoStageSearch):
         ):
             self._incumbent.move_to(self._start)
 
-    def _use_remaining_time(self) -> None:
-        if not self._incumbent.exists:
+    def _quick_estimate(self, point: Array) -> QuickEstimate:
+        return self._quick.setdefault(point.tobytes(), QuickEstimate(self.context, point))
+
+    def _value_quickly(self) -> None:
+        """Value the incumbent on a few scenarios, and return to the start if it is surely better.
+
+        With integer recourse, the incumbent may be whatever a stopped branch and bound had found.
+        """
+        incumbent, start = self._incumbent, self._start
+        if self.sequential.latest_of(incumbent.point) is not None:
             return
+        ours = self._quick_estimate(incumbent.point).improve(_FIRST_ESTIMATES)
+        if self.context.base.has_integer_recourse and start is not None and incumbent.searched:
+            theirs = self._quick_estimate(start).improve(_FIRST_ESTIMATES)
+            if _is_surely_better(theirs.objective, ours.objective):
+                incumbent.move_to(start, searched=False)
+        if (estimate := self._quick_estimate(incumbent.point)).is_exact:
+            self.sequential.adopt(estimate.best)
+
+    def _use_remaining_time(self) -> None:
+        self.context.deadline.check()
         sequential, point = self.sequential, self._incumbent.point
         objective = sequential.assess(point).objective
         if not self.context.options.certifies or not self._can_have_a_gap():
@@ -151,4 +175,11 @@ class MethodSearch(TwoStageSearch):
         self.context.monitor.notes.append(note)
         warn(note)
         self.sequential.withdraw_bounds()
-        self.sequential.estimate_objective(self._incumbent.point)
+        with suppress(Expired):
+            self.sequential.estimate_objective(self._incumbent.point)
+
+
+def _is_surely_better(one: Summary, other: Summary) -> bool:
+    if one.infeasible or one.margin == math.inf:
+        return False
+    return other.infeasible == 1 or one.mean + one.margin < other.mean - other.margin

@@ -31,7 +31,7 @@ from pyscpb.twostage.saa.solution import StoppingRule
 
 _SECONDS, _FEWEST, _MOST = 0.5, 64, 2048  # of a sample that is solved for its duals alone
 _GAP, _PASSES = 1e-6, 60
-_OVERTIME, _SHARE_OF_LIMIT = 0.5, 0.04  # that a run which is out of time may still take
+_TIME_SHARE = 0.5  # of the time that is left; the breakdown of the objective has the rest
 _NEARBY = 1e-2  # in scaled units, where a variable is about 30
 _NOISE = 1e-7  # a scaled dual that is only the solvers' error
 
@@ -43,20 +43,21 @@ def shadow_prices(context: Context, point: Array) -> Array:
     fixed. The result is empty if there is no time for that, or if it fails.
     """
     scaled, slope = context.incumbent.duals_at(point) or (np.zeros(0), np.zeros(0))
+    deadline = context.run.overtime.share(_TIME_SHARE)
     with suppress(Expired, Error, Failure, NotConvex):
         if not len(scaled) and not len(slope) and not context.problem.has_integer_recourse:
             inputs = [point, context.incumbent.cuts, context.proposal]
             scaled, slope = context.step(
-                "prices", inputs, lambda: _solved_for_duals(context, point)
+                "prices", inputs, lambda: _solved_for_duals(context, point, deadline)
             )
         if len(slope):
-            return _from_slope(context, point, slope)
+            return _from_slope(context, point, slope, deadline)
     return scaled
 
 
-def _solved_for_duals(context: Context, point: Array) -> tuple[Array, Array]:
-    problem, first, limit = context.problem, context.problem.first, context.options.time_limit
-    deadline = Deadline(context.deadline.remaining + _OVERTIME + _SHARE_OF_LIMIT * (limit or 0.0))
+def _solved_for_duals(context: Context, point: Array, deadline: Deadline) -> tuple[Array, Array]:
+    deadline.check()
+    problem, first = context.problem, context.problem.first
     lower, upper = pinned(first, point)
     problem = replace(problem, first=within(first.relaxed(), lower, upper))
     free = int(np.count_nonzero((lower < upper)[np.unique(problem.second.links.column)]))
@@ -81,7 +82,7 @@ def _solved_for_duals(context: Context, point: Array) -> tuple[Array, Array]:
     return found.duals, found.slope
 
 
-def _from_slope(context: Context, point: Array, slope: Array) -> Array:
+def _from_slope(context: Context, point: Array, slope: Array, deadline: Deadline) -> Array:
     """Return the first stage's duals, with a smooth recourse cost replaced by its gradient."""
     first = context.problem.first
     stage = context.incumbent.cuts.on(replace(first, cost=Affine.fixed(first.cost.base + slope)))
@@ -90,7 +91,7 @@ def _from_slope(context: Context, point: Array, slope: Array) -> Array:
         np.minimum(first.upper.base, point + _NEARBY),
     )
     stage = within(stage, lower, upper)
-    return rates_at(stage, solve_deterministic(stage, tuning=context.problem.tuning), first)
+    return rates_at(stage, solve_deterministic(stage, deadline, context.problem.tuning), first)
 
 
 def named_duals(problem: Problem, scaled: Array) -> tuple[dict[str, float], dict[str, float]]:

@@ -20,17 +20,24 @@ from pyscpb.twostage.context import Context, context_of
 from pyscpb.twostage.methods.exact import ExactMethod
 from pyscpb.twostage.methods.method import Auto, Method, Settings
 from pyscpb.twostage.methods.select import method_for
+from pyscpb.twostage.outcome import Finish, as_it_is
 from pyscpb.twostage.saa.routes import is_enumerable
 from pyscpb.twostage.search import MethodSearch
 from pyscpb.twostage.service_levels.solve import solve_constrained
 from pyscpb.twostage.start import saved_point, starting_point, with_best_threshold
 
 
-def solve(problem: Problem, settings: Settings, options: Options, start: Array | None) -> Result:
+def solve(
+    problem: Problem,
+    settings: Settings,
+    options: Options,
+    start: Array | None,
+    finish: Finish = as_it_is,
+) -> Result:
     """Find a decision and bound its gap. `start` is in the user's units."""
     check_risk(problem, options.risk)
     if problem.requirements:
-        return solve_constrained(problem, settings, options, start)
+        return solve_constrained(problem, settings, options, start, finish)
     averaged = _averaged(problem, options) if settings == Auto() else problem
     method = method_for(settings, averaged, options)
     _check_method(method, options.risk)
@@ -47,14 +54,16 @@ def solve(problem: Problem, settings: Settings, options: Options, start: Array |
     with Run(options, capabilities_of(problem).releases_gil) as run:
         context = context_of(run, problem, method.keeps_units, averaged)
         search = MethodSearch(context, find_start, method, settings.name, asdict(settings))
-        return run.carry_out(search)
+        return finish(run.carry_out(search), run.overtime)
 
 
-def certify(problem: Problem, decision: Array, options: Options) -> Result:
+def certify(
+    problem: Problem, decision: Array, options: Options, finish: Finish = as_it_is
+) -> Result:
     """Bound the gap of a decision, which is in the user's units."""
     check_risk(problem, options.risk)
     if problem.requirements:
-        return solve_constrained(problem, None, options, decision)
+        return solve_constrained(problem, None, options, decision, finish)
 
     def find_start(context: Context) -> Array:
         point = check_decision(context.base, context.base.point_at(decision))
@@ -62,7 +71,8 @@ def certify(problem: Problem, decision: Array, options: Options) -> Result:
 
     with Run(options, capabilities_of(problem).releases_gil) as run:
         context = context_of(run, problem, averaged=_averaged(problem, options))
-        return run.carry_out(MethodSearch(context, find_start, _StayAtTheStart(), "certify", {}))
+        search = MethodSearch(context, find_start, _StayAtTheStart(), "certify", {})
+        return finish(run.carry_out(search), run.overtime)
 
 
 def check_risk(problem: Problem, risk: RiskMeasure | None) -> None:
@@ -109,8 +119,9 @@ class _StayAtTheStart(Method):
         found = sequential.estimate_objective(start)
         share = found.objective.infeasible
         if share > (0 if found.objective.exhaustive else TOO_OFTEN):
+            decision, deadline = context.decision(start), context.run.overtime
             raise InfeasibleError(
                 f"The decision is infeasible in {100 * share:.3g}% of scenarios, so it has no gap: "
-                f"{conflict(context.base, context.decision(start), found.infeasible[0])}."
+                f"{conflict(context.base, decision, found.infeasible[0], deadline)}."
             )
         return "finished"

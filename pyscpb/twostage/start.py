@@ -77,22 +77,26 @@ def starting_point(context: Context, given: Array | None) -> Array:
                 if math.isfinite(found.value):
                     return found.point[: base.first.variables]
             point = np.zeros(base.first.variables)
-        return FeasibleSet(base, FeasibilityCuts()).nearest_decision(point)
+        return FeasibleSet(base, FeasibilityCuts(), context.last_resort).nearest_decision(point)
 
     return with_risk(context, context.step("start", given, compute), _ROUGH_THRESHOLD)
 
 
 def _rough_mean_value_solution(context: Context) -> Optimum:
     """Solve the mean-value problem roughly. What a stopped solve has found is the incumbent."""
-    base = context.base
+    base, least = context.base, math.inf
 
     def keep(found: Optimum) -> None:
-        if found.value < math.inf:
+        nonlocal least
+        if found.value < least:
+            least = found.value
             decision, risk = found.point[: base.first.variables], context.risk
             point = decision if risk is None else with_threshold(context.problem, decision, 0.0)
             context.incumbent.move_to(point, searched=False)
 
-    solve = partial(solve_deterministic, deadline=context.search_deadline, tuning=base.tuning)
+    # Until there is a start, there is nothing to leave time for.
+    deadline = context.run.deadline_at(base.tuning.late_share)
+    solve = partial(solve_deterministic, deadline=deadline, tuning=base.tuning)
     # A mean, such as half a customer, may leave integer recourse no solution.
     posed = relaxation_of(base) if relaxation_has_costs(base) else base
     stage, branching = _mean_value_problem(posed, _DRAWS), Branching(on_stop=keep)
@@ -105,6 +109,11 @@ def _rough_mean_value_solution(context: Context) -> Optimum:
         rounded = solve(within(stage, *whole_at(stage, relaxed.point)), branching=branching)
         if rounded.value <= relaxed.value + _ROUNDING_LOSS * tolerance:
             return rounded
+        try:
+            return solve(stage, branching=branching)
+        except (Expired, KeyboardInterrupt):
+            keep(rounded)
+            raise
     return solve(stage, branching=branching)
 
 
@@ -115,9 +124,8 @@ def saved_point(context: Context, saved: SavedDecision) -> Array:
     try:
         decision = check_decision(context.base, decision)
     except InfeasibleError:  # such as an iterate of SCPB, with integrality relaxed
-        decision = FeasibleSet(context.base, saved.cuts_for(context.base)).nearest_decision(
-            decision
-        )
+        feasible_set = FeasibleSet(context.base, saved.cuts_for(context.base), context.last_resort)
+        decision = feasible_set.nearest_decision(decision)
     return with_best_threshold(context, decision)
 
 
@@ -132,12 +140,8 @@ def with_risk(context: Context, decision: Array, samples: int) -> Array:
     if (form := form_of(context.risk)) is None:
         return decision
 
-    with suppress(Expired):  # even then, the decision must become a point
-        seek_rare_events(context, decision)
-    proposal = context.proposal
-
     def compute() -> Array:
-        evaluator = context.evaluator(context.seed(Purpose.THRESHOLD), samples, NEVER)
+        evaluator = context.evaluator(context.seed(Purpose.THRESHOLD), samples, context.deadline)
         costs = evaluator.costs(context.base, FixedDecision(decision))
         known = np.isfinite(costs.values)
         if not known.any():
@@ -146,4 +150,8 @@ def with_risk(context: Context, decision: Array, samples: int) -> Array:
         recourse = costs.values[known] - Functions(context.base.first).cost(decision)[0]
         return with_threshold(context.problem, decision, threshold(form.level, recourse, weights))
 
-    return context.step("threshold", [decision, samples, proposal], compute)
+    try:
+        seek_rare_events(context, decision)
+        return context.step("threshold", [decision, samples, context.proposal], compute)
+    except Expired:  # the run ends with this decision, whose estimate finds a threshold of its own
+        return with_threshold(context.problem, decision, 0.0)

@@ -41,7 +41,8 @@ def test_an_extensive_form_beyond_the_sample_limit_is_refused():
 
 @pytest.mark.parametrize("seconds", [0, 0.05])
 @pytest.mark.parametrize("method", METHODS)
-def test_a_time_limit_gives_a_usable_decision(method, seconds):
+def test_a_time_limit_gives_a_usable_decision(clock, method, seconds):
+    clock.tick = 1e-4
     result = depots().solve(method, gap=1e-9, time_limit=seconds)
     assert result.status == "time_limit"
     assert all(0 <= stock <= 30 for stock in result.decision.values())
@@ -66,7 +67,7 @@ def after_reports(monkeypatch, count, action):
 @pytest.mark.parametrize(
     ("method", "workers"), [("auto", 1), ("auto", 2), ("saa", 2), ("scpb1", 1), ("sda", 2)]
 )
-def test_ctrl_c_returns_the_best_decision(monkeypatch, method, workers):
+def test_ctrl_c_returns_the_best_decision(monkeypatch, clock, method, workers):
     timer = threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))
     after_reports(monkeypatch, 2, timer.start)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

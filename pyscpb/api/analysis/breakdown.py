@@ -10,7 +10,7 @@ import numpy as np
 
 from pyscpb.api.analysis.evaluation import Subject, evaluating, figure_estimates
 from pyscpb.api.analysis.plans import Given, plan_of, scaled_for_evaluation
-from pyscpb.core.deadline import NEVER, Deadline, Expired, now
+from pyscpb.core.deadline import Deadline, Expired, now
 from pyscpb.core.stage.functions import Functions
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.recourse.sizes import scenarios_in
@@ -27,40 +27,49 @@ FIRST_STAGE, SECOND_STAGE, OTHER_TERMS = "first stage", "second stage", "other t
 _SECONDS, _FEWEST, _MOST = 0.3, 256, 2048  # of the sample for the parts
 _INDICATOR_SECONDS, _MOST_FOR_INDICATORS = 2.0, 16_384
 _QUICK = 32  # scenarios
-_OVERTIME, _SHARE_OF_LIMIT = 0.3, 0.02  # that a run which is out of time may still take
+_PILOT_SHARE, _USUAL_SHARE = 0.3, 0.5  # of the time that is left
 _NOTHING = 1e-7  # relative; a rest of the objective that is only the solvers' error
 
 
 def with_breakdown(
-    original: Problem, result: Result, options: Options, parts: Indicators, named: Indicators
+    original: Problem,
+    result: Result,
+    options: Options,
+    parts: Indicators,
+    named: Indicators,
+    deadline: Deadline,
 ) -> Result:
-    """Add the objective by stage and by its named `parts`, and the estimates of the indicators."""
+    """Add the objective by stage and by its named `parts`, and the estimates of the indicators.
+
+    What the deadline or Ctrl-C leaves no time for is unknown.
+    """
     decision = original.first_labels.completed(np.array(list(result.decision.values())))
     total = _mean_cost(result)
     first = original.sign * Functions(original.first).cost(decision)[0] + 0.0
     second = replace(total, mean=total.mean - first, low=total.low - first, high=total.high - first)
     stages = {FIRST_STAGE: Estimate(first, first, first, total.confidence), SECOND_STAGE: second}
     result = replace(result, stages=stages)
-    if not len(parts) + len(named) or not math.isfinite(total.mean):
+    unknown = Estimate(math.nan, -math.inf, math.inf, total.confidence)
+    result = replace(result, indicators=dict.fromkeys(named.names, unknown))
+    if not len(parts) + len(named) or not math.isfinite(total.mean) or not deadline.remaining:
         return result
     began, is_stopped = now(), result.status == "interrupted"
-    deadline = NEVER
-    if options.time_limit is not None:
-        left = max(options.time_limit - result.seconds, 0.0)
-        deadline = Deadline(left + _OVERTIME + _SHARE_OF_LIMIT * options.time_limit)
     has_rare_events = bool(result.details["rare_events"]["found"])
     own = replace(options, risk=None, executor=None if is_stopped else options.executor)
-    plan = plan_of(scaled_for_evaluation(original), original, Given(decision, result.multipliers))
-    with evaluating(plan.subject(), own, _QUICK) as evaluator:
-        evaluator = replace(evaluator, deadline=Deadline(0.0) if is_stopped else deadline)
-        if len(parts):
-            costs = _costs(evaluator, plan.subject(parts), _SECONDS, _MOST, has_rare_events)
-            result = replace(result, parts=_parts(plan.problem, costs, parts, total))
-        if len(named):
-            sizes = _INDICATOR_SECONDS, _MOST_FOR_INDICATORS
-            costs = _costs(evaluator, plan.subject(named), *sizes, has_rare_events)
-            found = figure_estimates(costs, named, options.confidence)
-            result = replace(result, indicators=dict(zip(named.names, found, strict=True)))
+    with suppress(Expired, KeyboardInterrupt):
+        scaling = scaled_for_evaluation(original, deadline.share(_PILOT_SHARE))
+        given = Given(decision, result.multipliers)
+        plan = plan_of(scaling, original, given, deadline.share(_PILOT_SHARE))
+        with evaluating(plan.subject(), own, _QUICK) as evaluator:
+            evaluator = replace(evaluator, deadline=deadline)
+            if len(named):
+                sizes = _INDICATOR_SECONDS, _MOST_FOR_INDICATORS
+                costs = _costs(evaluator, plan.subject(named), *sizes, has_rare_events)
+                found = figure_estimates(costs, named, options.confidence)
+                result = replace(result, indicators=dict(zip(named.names, found, strict=True)))
+            if len(parts):
+                costs = _costs(evaluator, plan.subject(parts), _SECONDS, _MOST, has_rare_events)
+                result = replace(result, parts=_parts(plan.problem, costs, parts, total))
     return replace(result, seconds=result.seconds + now() - began)
 
 
@@ -85,10 +94,10 @@ def _costs(
     if is_enumerable(problem):
         samples = problem.sampler.scenario_count or 0
     with suppress(Expired):
-        usual = replace(evaluator, samples=samples)
+        usual = replace(evaluator, samples=samples, deadline=evaluator.deadline.share(_USUAL_SHARE))
         return (usual.seeking_rare_events(subject) if has_rare_events else usual).costs(*subject)
     few = _QUICK // 8 if problem.has_integer_recourse else _QUICK
-    return replace(evaluator, samples=few, deadline=NEVER).costs(*subject)
+    return replace(evaluator, samples=few).costs(*subject)
 
 
 def _parts(

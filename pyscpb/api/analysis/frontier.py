@@ -26,7 +26,7 @@ def trace_frontier(
 ) -> Iterator[Result]:
     """Yield the result under `CVaR(level, weight)` for each weight, each started from the last.
 
-    Ctrl-C ends the frontier with the point that it interrupts.
+    Ctrl-C ends the frontier with the point that it interrupts, if that has a decision.
     """
     if (
         isinstance(weights, str)
@@ -38,7 +38,12 @@ def trace_frontier(
         )
     start = None
     for risk in risks:
-        result = solve(problem, Auto(), replace(options, risk=risk), start)
+        try:
+            result = solve(problem, Auto(), replace(options, risk=risk), start)
+        except KeyboardInterrupt:
+            if start is None:
+                raise
+            return
         yield replace(result, captions=captions)
         if result.status == "interrupted":
             return

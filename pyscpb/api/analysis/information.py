@@ -35,7 +35,7 @@ from pyscpb.twostage.solve import solve
 from pyscpb.twostage.start import mean_value_solution
 
 _DRAWS = 2**18  # Sobol points give the mean of a smooth distribution to about six digits
-_SOLVE_SHARE = 0.5  # of a time limit
+_PILOT_SHARE, _SOLVE_SHARE = 0.1, 0.5  # of a time limit
 _FEWEST = 4  # scenarios, with which an estimate under a time limit begins
 
 
@@ -86,10 +86,11 @@ def value_of_information(
         )
     limit = math.inf if options.time_limit is None else options.time_limit
     deadline = Deadline(problem.tuning.assessment_share * limit)
-    scaled = scaled_for_evaluation(problem).problem
+    scaled = scaled_for_evaluation(problem, deadline.share(_PILOT_SHARE)).problem
     with evaluating((scaled, FixedDecision(np.zeros(0))), options, samples) as evaluator:
         if known is None:
-            result = solve(problem, Auto(), replace(options, time_limit=_SOLVE_SHARE * limit), None)
+            seconds = min(_SOLVE_SHARE * limit, deadline.remaining)
+            result = solve(problem, Auto(), replace(options, time_limit=seconds), None)
             if result.status == "interrupted":
                 raise KeyboardInterrupt
             known = result, problem.first_labels.completed(np.array(list(result.decision.values())))
@@ -106,7 +107,7 @@ def _gains(
 ) -> ValueOfInformation:
     """Estimate both gains. Under a time limit, integer scenarios are solved only to the gap."""
     is_timed, tolerance = options.time_limit is not None, 0.0
-    if is_timed and len(problem.integer_columns):
+    if is_timed and len(problem.integer_columns) and math.isfinite(result.objective.mean):
         tolerance = max(options.gap or 0.0, result.gap or 0.0) * abs(result.objective.mean)
     branching = Branching(tolerance / problem.objective_unit)
     gap = math.inf if result.absolute_gap is None else result.absolute_gap
@@ -115,14 +116,14 @@ def _gains(
     vss = evpi = unknown
     mean_value = None
     with suppress(Expired):
-        found = mean_value_solution(
-            problem, _DRAWS, _share_of(evaluator.deadline, 1 / 3), branching
-        )
+        evaluator.deadline.check()
+        found = mean_value_solution(problem, _DRAWS, evaluator.deadline.share(1 / 3), branching)
         mean_value = found.point if math.isfinite(found.value) else None
         if mean_value is None:
             vss = Estimate(math.inf, math.inf, math.inf, options.confidence)
     with suppress(Expired):
         rivals = [] if mean_value is None else [(problem, FixedDecision(mean_value))]
+        evaluator.deadline.check()
         evaluator = evaluator.seeking_rare_events(best, *rivals)
     ours: dict[int, Costs] = {}
 
@@ -133,8 +134,14 @@ def _gains(
             sizes.insert(0, max(sizes[0] // 4, _FEWEST))
         with suppress(Expired), np.errstate(invalid="ignore"):
             for size in sizes:
+                deadline.check()
                 own = replace(evaluator, samples=size, deadline=deadline)
-                costs = ours[size] = ours.get(size) or feasible_costs(own, best, options, True)
+                if size not in ours:
+                    ours[size] = (
+                        own.costs(*best) if is_timed else feasible_costs(own, best, options, True)
+                    )
+                if np.isinf((costs := ours[size]).values).all():  # the solve was stopped early
+                    continue
                 other = own.costs(problem, rival)
                 if np.isinf(other.values[np.isfinite(costs.values)]).any():
                     return Estimate(
@@ -145,7 +152,7 @@ def _gains(
         return found
 
     if mean_value is not None:
-        vss = gain(FixedDecision(mean_value), 1.0, _share_of(evaluator.deadline, 1 / 3))
+        vss = gain(FixedDecision(mean_value), 1.0, evaluator.deadline.share(1 / 3))
     evpi = gain(_Foresight(best[1].point, branching=branching), -1.0, evaluator.deadline)
     return ValueOfInformation(
         replace(vss, high=vss.high + gap),
@@ -155,10 +162,6 @@ def _gains(
         None if mean_value is None else problem.named(mean_value),
         result,
     )
-
-
-def _share_of(deadline: Deadline, share: float) -> Deadline:
-    return Deadline(share * deadline.remaining)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -156,20 +156,20 @@ class _WithIndicators(FixedDecision):
         return self.plain.rare_events(model, axes, risk, seed, deadline)
 
 
-def scaled_for_evaluation(original: Problem) -> Scaled:
+def scaled_for_evaluation(original: Problem, deadline: Deadline = NEVER) -> Scaled:
     """Return the problem scaled, with the big-Ms of its second stage shrunk."""
-    scaling = well_scaled(original)
+    scaling = well_scaled(original, deadline=deadline)
     return replace(scaling, problem=with_second_stage_shrunk(scaling.problem))
 
 
-def plan_of(scaling: Scaled, original: Problem, given: Given) -> Plan:
+def plan_of(scaling: Scaled, original: Problem, given: Given, deadline: Deadline = NEVER) -> Plan:
     """Check a given decision, and return it as a plan.
 
     Without service levels it is in the units of `scaling`. With them, the problem is scaled anew,
     and the recourse rule is read from the given multipliers.
     """
     if original.requirements:
-        scaling = coupled(original, risk_from(given.multipliers["risk"]))
+        scaling = coupled(original, risk_from(given.multipliers["risk"]), deadline)
     point = check_decision(scaling.problem, scaling.problem.point_at(given.decision))
     if not original.requirements:
         return Plan(scaling, point)

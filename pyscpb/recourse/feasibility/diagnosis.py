@@ -9,7 +9,7 @@ import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.cuts import FeasibilityCuts
-from pyscpb.core.deadline import NEVER
+from pyscpb.core.deadline import NEVER, Deadline, Expired
 from pyscpb.core.errors import InfeasibleError, SolverError, UnboundedError, denoised, listed
 from pyscpb.core.stage.affine import NO_FEATURES, Entries
 from pyscpb.core.stage.check import TOLERANCE, Check
@@ -28,14 +28,18 @@ from pyscpb.solvers.select import oracle_for
 _BINDING = 1e-6  # a dual of the elastic stage; the largest are 1
 
 
-def conflict(problem: Problem, point: Array, features: Array) -> str:
+def conflict(problem: Problem, point: Array, features: Array, deadline: Deadline = NEVER) -> str:
     """Say which rows make a second stage infeasible, from the duals of its elastic form.
 
     For example: `capacity[north] cannot hold when demand[north] = 412.7 and build[north] = 300`.
+    If there is no time to find the rows, only the scenario is named.
     """
-    separator = Separator(problem)
+    separator = Separator(problem, deadline)
+    try:
+        violation = separator.violation(point, features)
+    except Expired:
+        return f"the rows of the second stage cannot hold{when(problem, features)}"
     stage, meaning = separator.elastic
-    violation = separator.violation(point, features)
     if problem.has_integer_recourse and violation.value <= _BINDING:
         names = listed([problem.second_labels.variables[j].name for j in problem.second.integers])
         return f"the rows hold for no whole numbers of {names}{when(problem, features)}"
@@ -59,18 +63,31 @@ def conflict(problem: Problem, point: Array, features: Array) -> str:
     return fault + (f" when {condition}" if condition else "")
 
 
-def no_decision(problem: Problem, cuts: FeasibilityCuts) -> InfeasibleError:
+def no_decision(problem: Problem, cuts: FeasibilityCuts, deadline: Deadline) -> InfeasibleError:
     """Return the error that says why no decision satisfies the first stage and these cuts."""
+    try:
+        return _no_decision(problem, cuts, deadline)
+    except Expired:
+        return InfeasibleError(
+            "No decision satisfies the first stage and leaves every scenario feasible. With a "
+            "larger time_limit, this message names the rows that conflict."
+        )
+
+
+def _no_decision(problem: Problem, cuts: FeasibilityCuts, deadline: Deadline) -> InfeasibleError:
     first = problem.first.without_objective()
     each = np.arange(len(cuts))
     soft = cuts.on(first).with_variables(np.ones(len(cuts)), 0.0, np.inf)
     slacks = Entries.fixed(first.rows + each, first.columns + each, -1.0)
-    nearest = solve_deterministic(replace(soft, matrix=Entries.join([soft.matrix, slacks])))
+    nearest = solve_deterministic(
+        replace(soft, matrix=Entries.join([soft.matrix, slacks])), deadline
+    )
     if nearest.value == math.inf or not len(cuts):
-        return _empty_first_stage(problem)
+        return _empty_first_stage(problem, deadline)
     point, excess = np.split(nearest.point, [first.variables])
+    fault = conflict(problem, point, cuts.scenarios[np.argmax(excess)], deadline)
     return InfeasibleError(
-        f"{conflict(problem, point, cuts.scenarios[np.argmax(excess)])}, and no first-stage "
+        f"{fault}, and no first-stage "
         "decision covers every scenario. Add a shortage variable with a penalty. If that value "
         "should never be drawn, truncate its distribution, for example with scipy.stats.truncnorm. "
         "If the row is a service level, pass it to chance_constraint(), expectation_constraint() "
@@ -78,12 +95,14 @@ def no_decision(problem: Problem, cuts: FeasibilityCuts) -> InfeasibleError:
     )
 
 
-def no_whole_recourse(problem: Problem, point: Array, features: Array) -> InfeasibleError:
+def no_whole_recourse(
+    problem: Problem, point: Array, features: Array, deadline: Deadline
+) -> InfeasibleError:
     """Return the error for scenarios that some decision covers only with the integers relaxed."""
     return InfeasibleError(
         "No first-stage decision leaves every scenario a second stage in whole numbers. For one "
-        f"that would do with fractions, {conflict(problem, point, features)}. Add a shortage or a "
-        "surplus variable with a penalty."
+        f"that would do with fractions, {conflict(problem, point, features, deadline)}. Add a "
+        "shortage or a surplus variable with a penalty."
     )
 
 
@@ -96,9 +115,9 @@ def unbounded(problem: Problem, direction: Array) -> UnboundedError:
     )
 
 
-def _empty_first_stage(problem: Problem) -> InfeasibleError:
+def _empty_first_stage(problem: Problem, deadline: Deadline) -> InfeasibleError:
     stage, meaning = elastic(problem.first)
-    solution = oracle_for(stage).solve(NO_FEATURES, NO_FEATURES)
+    solution = oracle_for(stage, deadline).solve(NO_FEATURES, NO_FEATURES)
     if solution.value <= _BINDING and len(problem.first.integers):
         names = listed([problem.first_labels.variables[j].name for j in problem.first.integers])
         return InfeasibleError(f"No whole numbers for {names} satisfy the first stage. Relax it.")
@@ -150,7 +169,9 @@ def check_decision(problem: Problem, point: Array) -> Array:
     return faults.cleaned
 
 
-def repaired_decision(problem: Problem, point: Array, cuts: FeasibilityCuts) -> Array | None:
+def repaired_decision(
+    problem: Problem, point: Array, cuts: FeasibilityCuts, deadline: Deadline
+) -> Array | None:
     """Check a decision that is to be returned, and repair it if it breaks the first stage.
 
     Return the nearest feasible decision, or None if the given one needs no repair.
@@ -160,7 +181,7 @@ def repaired_decision(problem: Problem, point: Array, cuts: FeasibilityCuts) -> 
     if not (faults := _faults(problem, point)):
         return None
     floors = None if problem.conditioning is None else problem.conditioning.first_floors
-    found = nearest_integer_point(cuts.on(problem.first), point, NEVER, floors)
+    found = nearest_integer_point(cuts.on(problem.first), point, deadline, floors)
     nearest = found.point[: len(point)]
     if math.isfinite(found.value) and not (faults := _faults(problem, nearest)):
         return nearest

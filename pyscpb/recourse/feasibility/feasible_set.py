@@ -42,7 +42,7 @@ class FeasibleSet:
     @property
     def projection(self) -> Projection:
         if self._projection is None:
-            self._projection = projection_for(self.stage, self._problem.tuning)
+            self._projection = projection_for(self.stage, self._problem.tuning, self._deadline)
         return self._projection
 
     def contains(self, point: Array) -> bool:
@@ -94,4 +94,4 @@ class FeasibleSet:
 
     def empty(self) -> Exception:
         """Return the error that says why the set is empty."""
-        return no_decision(self._problem, self.cuts)
+        return no_decision(self._problem, self.cuts, self._deadline)

@@ -122,7 +122,7 @@ class Separator:
     """
 
     def __init__(self, problem: Problem, deadline: Deadline = NEVER) -> None:
-        self._problem, self._deadline = relaxation_of(problem), deadline
+        self._problem, self.deadline = relaxation_of(problem), deadline
 
     @cached_property
     def elastic(self) -> tuple[Stage, Array]:
@@ -131,7 +131,7 @@ class Separator:
 
     @cached_property
     def _oracle(self) -> Oracle:
-        return oracle_for(self.elastic[0], self._deadline)
+        return oracle_for(self.elastic[0], self.deadline)
 
     @cached_property
     def _support(self) -> Support:
@@ -139,7 +139,7 @@ class Separator:
 
     def violation(self, point: Array, features: Array) -> Solution:
         """Solve the elastic second stage, whose value is the least total violation of the rows."""
-        self._deadline.check()
+        self.deadline.check()
         try:
             solution = self._oracle.solve(point, features)
         except Failure as failure:
@@ -150,7 +150,7 @@ class Separator:
 
     def separable(self, point: Array, infeasible: Array) -> Array:
         """Return the rows of features that the point fails in also with the integers relaxed."""
-        values = SecondStage(self._problem, self._deadline).solve_many(point, infeasible).values
+        values = SecondStage(self._problem, self.deadline).solve_many(point, infeasible).values
         return infeasible[values == np.inf]
 
     def cuts(self, point: Array, infeasible: Array) -> FeasibilityCuts:
@@ -164,7 +164,7 @@ class Separator:
 
     def _beyond_the_rows(self, point: Array, infeasible: Array) -> FeasibilityCuts:
         """The rows can hold, so a term such as a logarithm must be undefined wherever they do."""
-        oracle, cuts = SecondStage(self._problem, self._deadline), FeasibilityCuts()
+        oracle, cuts = SecondStage(self._problem, self.deadline), FeasibilityCuts()
         for features in infeasible:
             if (found := oracle.solve(point, features)).excess:
                 cuts += _normalised(

@@ -265,7 +265,7 @@ class TailProof:
         for sign in (1.0, -1.0):
             entries = Entries.join([magnitudes, Entries.fixed(each, each, sign)])
             both = both.with_rows(entries, 0 * ones, np.inf * ones)
-        return solve_deterministic(both).value
+        return solve_deterministic(both, self._separator.deadline).value
 
 
 def _linear_rows(stage: Stage) -> Stage:

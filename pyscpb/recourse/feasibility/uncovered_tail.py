@@ -14,6 +14,7 @@ import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.cuts import FeasibilityCuts
+from pyscpb.core.deadline import Deadline
 from pyscpb.core.errors import ModelError, SolverError
 from pyscpb.core.seeds import Purpose, generator
 from pyscpb.recourse.feasibility.diagnosis import named_rows
@@ -46,21 +47,24 @@ class UncoveredTail:
     certain: bool
 
 
-def follows_the_draws(problem: Problem, point: Array, cuts: FeasibilityCuts) -> bool:
+def follows_the_draws(
+    problem: Problem, point: Array, cuts: FeasibilityCuts, deadline: Deadline
+) -> bool:
     """Tell whether a decision is set by the sample's most extreme draw in an uncovered tail.
 
     More draws would then only move it further.
     """
-    found = TailSearch(problem, point[: problem.first.variables]).met_by(cuts, np.zeros((0, 0)))
+    search = TailSearch(problem, point[: problem.first.variables], deadline)
+    found = search.met_by(cuts, np.zeros((0, 0)))
     return found is not None and found.certain
 
 
 class TailSearch:
     """Finds an uncovered tail of a problem, for a decision in that problem's units."""
 
-    def __init__(self, problem: Problem, decision: Array) -> None:
+    def __init__(self, problem: Problem, decision: Array, deadline: Deadline) -> None:
         self._problem, self._decision = relaxation_of(problem), decision
-        self._separator = Separator(problem)
+        self._separator = Separator(problem, deadline)
         self._tails_solved = 0
 
     def met_by(self, cuts: FeasibilityCuts, infeasible: Array) -> UncoveredTail | None:

@@ -5,8 +5,6 @@ HiGHS always runs in the calling thread alone, so that `workers` is the number o
 
 from __future__ import annotations
 
-import signal
-import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -16,11 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.deadline import Deadline, Expired, deferred_ctrl_c
 from pyscpb.core.stage.stage import Stage
 from pyscpb.solvers.oracle import Failure
 
-_BRIEF = 20_000  # nonzeros and rows; so small an LP ends in less time than anyone waits
+_BRIEF = 20_000  # nonzeros and rows
 _Callback = highspy.cb.HighsCallbackType
 _POLLS = (
     _Callback.kCallbackSimplexInterrupt,
@@ -68,33 +66,30 @@ _RETRIES = (
 
 @contextmanager
 def interruptible(highs: Any) -> Iterator[None]:
-    """Let Ctrl-C stop a run of HiGHS, and raise `KeyboardInterrupt` after it.
+    """Let Ctrl-C end a run of HiGHS. Python sees the signal only while a callback runs."""
+    with deferred_ctrl_c() as is_pressed:
+        if is_pressed is None:
+            yield
+            return
 
-    Python sees a signal only while it runs, and an exception must not unwind through HiGHS.
-    """
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed: list[int] = []
+        def poll(kind: Any, message: str, state: Any, reply: Any, data: Any) -> None:
+            reply.user_interrupt = is_pressed()
 
-    def poll(kind: Any, message: str, state: Any, reply: Any, data: Any) -> None:
-        reply.user_interrupt = bool(pressed)
-
-    highs.setCallback(poll, pressed)
-    # Polling slows every pivot. Branch and bound can be long at any size.
-    polls = _POLLS if highs.getNumNz() + highs.getNumRow() > _BRIEF else _POLLS[-1:]
-    for kind in polls:
-        highs.startCallback(kind)
-    signal.signal(signal.SIGINT, lambda number, frame: pressed.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        highs.setCallback(poll, is_pressed)
+        # Polling slows every pivot. Branch and bound can be long at any size.
+        polls = _POLLS[-1:] if is_brief(highs) else _POLLS
         for kind in polls:
-            highs.stopCallback(kind)
-        if pressed:
-            raise KeyboardInterrupt
+            highs.startCallback(kind)
+        try:
+            yield
+        finally:
+            for kind in polls:
+                highs.stopCallback(kind)
+
+
+def is_brief(highs: Highs) -> bool:
+    """Tell whether a model is so small that its LP is solved in less time than anyone waits."""
+    return bool(highs.getNumNz() + highs.getNumRow() <= _BRIEF)
 
 
 class Model(NamedTuple):

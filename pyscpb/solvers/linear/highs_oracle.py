@@ -59,6 +59,8 @@ class LinearOracle(Oracle):
         pivots = 1000 + 20 * (stage.rows + stage.variables)
         options = {**highs.WARM, "simplex_iteration_limit": pivots}
         self._highs = highs.load(self._lp.model, options)
+        # Between brief solves, a look at the clock is enough.
+        self._solve_deadline = None if highs.is_brief(self._highs) else deadline
         self._bunching = Bunching(self._lp) if stage.size < tuning.tiny_lp else None
         self._fixed_start: highs.HighsStart | None = None
 
@@ -195,8 +197,11 @@ class LinearOracle(Oracle):
             for place, value in zip(lp.places, numbers[lp.coefficient], strict=True):
                 replies.append(solver.changeCoeff(*place, value))
         highs.accepted(*replies)
-        status = highs.run(solver)
-        if status == highs.INFEASIBLE and highs.run_with(solver, _LENIENT) != highs.OPTIMAL:
+        status = highs.run(solver, self._solve_deadline)
+        if (
+            status == highs.INFEASIBLE
+            and highs.run_with(solver, _LENIENT, self._solve_deadline) != highs.OPTIMAL
+        ):
             return math.inf
         return -math.inf if status == highs.UNBOUNDED else solver.getObjectiveValue()
 

@@ -10,7 +10,7 @@ import clarabel
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import NEVER, Deadline, Expired
+from pyscpb.core.deadline import NEVER, Deadline, Expired, deferred_ctrl_c
 from pyscpb.core.stage.affine import Pattern
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
@@ -126,7 +126,9 @@ class ConicOracle(InteriorOracle):
             return solution(found, 1.0)
         for attempt, divisor in product(_ATTEMPTS, divisors):
             problem = (hessian if divisor == 1 else hessian / divisor, cost / divisor, *rows)
-            found = clarabel.DefaultSolver(*problem, self._cones, self._settings(attempt)).solve()
+            found = self._run(
+                clarabel.DefaultSolver(*problem, self._cones, self._settings(attempt))
+            )
             status = str(found.status)
             if status in ("Solved", "AlmostSolved"):
                 return solution(found, divisor)
@@ -155,10 +157,23 @@ class ConicOracle(InteriorOracle):
         else:
             lists = {"P": hessian.data, "q": cost, "A": matrix.data, "b": sides}
             self._live.update(**{name: values.tolist() for name, values in lists.items()})
-        found = self._live.solve()
+        found = self._run(self._live)
         solved = found.status == clarabel.SolverStatus.Solved
         self._credit += 1 if solved else -2
         return found if solved else None
+
+    def _run(self, solver: Any) -> Any:
+        """Solve. A large problem heeds the deadline and Ctrl-C after each iteration."""
+        if self.stage.size <= self.tuning.uninterrupted_qp:
+            return solver.solve()
+        deadline = self.deadline
+        with deferred_ctrl_c() as is_pressed:
+            solver.set_termination_callback(
+                lambda state: not deadline.remaining or bool(is_pressed and is_pressed())
+            )
+            found = solver.solve()
+        deadline.check()
+        return found
 
     def _unbounded(self, inputs: Array, features: Array, ray: Array) -> Solution:
         """Return the ray if the stage is feasible. Until that is known, a ray proves nothing."""

@@ -12,7 +12,7 @@ import daqp
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import Deadline
+from pyscpb.core.deadline import NEVER, Deadline, Expired
 from pyscpb.core.stage.affine import NO_FEATURES, Affine, Entries
 from pyscpb.core.stage.stage import OBJECTIVE, Squares, Stage
 from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
@@ -38,7 +38,7 @@ class ConvexSet:
     It minimises ‖u‖² − 2 u·point, which differs from ‖u − point‖² by a constant.
     """
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
         count, each = stage.variables, np.arange(stage.variables)
         rows = stage.relaxed().without_objective()
         distance = Squares(
@@ -49,7 +49,7 @@ class ConvexSet:
             np.zeros(count), Entries.fixed(each, each, -2.0).at(NO_FEATURES, (count, count))
         )
         nearest = replace(rows, cost=cost, squares=Squares.join([rows.squares, distance]))
-        self._oracle = oracle_for(nearest)
+        self._oracle = oracle_for(nearest, deadline)
 
     def __str__(self) -> str:
         return f"a convex set, by {self._oracle.solver}"
@@ -64,19 +64,29 @@ class ConvexSet:
 def nearest_integer_point(
     stage: Stage, point: Array, deadline: Deadline, floors: Array | None = None
 ) -> Optimum:
-    """Return the point of the set, integrality included, that is nearest in the 1-norm."""
+    """Return the point of the set, integrality included, that is nearest in the 1-norm.
+
+    At the deadline, any point that has been found will do.
+    """
     count, each = stage.variables, np.arange(stage.variables)
     entries = [Entries.fixed(each, block * count + each, s) for block, s in enumerate((1, -1, 1))]
     near = stage.without_objective().with_variables(np.ones(2 * count), 0.0, np.inf)
     near = near.with_rows(Entries.join(entries), point, point)
-    return solve_deterministic(near, deadline, branching=Branching(0.5), floors=floors)
+    stopped: list[Optimum] = []
+    branching = Branching(0.5, on_stop=stopped.append)
+    try:
+        return solve_deterministic(near, deadline, branching=branching, floors=floors)
+    except Expired:
+        if stopped and stopped[0].value < math.inf:
+            return stopped[0]
+        raise
 
 
 class Polyhedron:
     """Projection onto a small polyhedron, by DAQP's warm-started active-set method."""
 
-    def __init__(self, stage: Stage) -> None:
-        self._stage, count = stage, stage.variables
+    def __init__(self, stage: Stage, deadline: Deadline = NEVER) -> None:
+        self._stage, self._deadline, count = stage, deadline, stage.variables
         self._matrix = stage.matrix.at(NO_FEATURES, (stage.rows, count)).toarray()
         # DAQP takes the bounds as rows that come first.
         self._lower = np.concatenate([stage.lower.base, stage.row_lower.base]).clip(min=-INFINITY)
@@ -114,7 +124,7 @@ class Polyhedron:
 
     @cached_property
     def _fallback(self) -> ConvexSet:
-        return ConvexSet(self._stage)
+        return ConvexSet(self._stage, self._deadline)
 
 
 class Projection(Protocol):
@@ -124,18 +134,20 @@ class Projection(Protocol):
         """Return the nearest point of the set. Raises `Empty` if there is none."""
 
 
-def projection_for(stage: Stage, tuning: Tuning = DEFAULT_TUNING) -> Projection:
+def projection_for(
+    stage: Stage, tuning: Tuning = DEFAULT_TUNING, deadline: Deadline = NEVER
+) -> Projection:
     """Return a projection onto the stage's feasible set, with integrality relaxed."""
     stage = stage.without_objective()
     lower, upper = stage.lower.base, stage.upper.base
     if (lower > upper).any():
-        return ConvexSet(stage)
+        return ConvexSet(stage, deadline)
     for recognise in CLOSED_FORMS:
         if (projection := recognise(stage)) is not None:
             return projection
     small = stage.variables <= tuning.dense_projection_variables
     small &= stage.variables * stage.rows <= tuning.dense_projection_cells
-    return Polyhedron(stage) if small and stage.kind == "linear" else ConvexSet(stage)
+    return (Polyhedron if small and stage.kind == "linear" else ConvexSet)(stage, deadline)
 
 
 def described(projection: Projection) -> str:

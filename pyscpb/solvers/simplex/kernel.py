@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import threading
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -30,6 +31,7 @@ from pyscpb.solvers.simplex.records import (
     Start,
     Work,
 )
+from pyscpb.solvers.simplex.stopping import call_until, may_take_long
 
 # Scenarios times the stage's size, in one call of the machine code. That takes some hundredths of
 # a second, after which a deadline or Ctrl-C is seen.
@@ -82,6 +84,7 @@ class _Form:
         statuses = np.array([AT_ZERO, BASIC], dtype=np.int8)
         self.slack_basis = StartBasis(np.repeat(statuses, [stage.variables, stage.rows]))
         self.usable = all(map(is_well_posed, self.blocks.records))
+        self.may_take_long = may_take_long(self.blocks.records)
         self._by_thread = threading.local()
 
     def room(self) -> tuple[PointerTable[Block], PointerTable[Work]]:
@@ -207,7 +210,11 @@ class Kernel:
             self.begin_at(self._form.slack_basis)
         assert self._starts is not None  # the slack basis is never singular
         blocks, work = self._form.room()
-        self._run(SOLVE_SCENARIOS, (blocks, self._starts, self._form.dependence, work, scenarios))
+        tables = (blocks, self._starts, self._form.dependence, work, scenarios)
+        if self._form.may_take_long:
+            call_until(self._deadline, work.records[0], partial(self._run, SOLVE_SCENARIOS, tables))
+        else:
+            self._run(SOLVE_SCENARIOS, tables)
 
     def _factorised(self, start: StartBasis) -> PointerTable[Start] | None:
         with _SHARING:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,6 +18,7 @@ from pyscpb.solvers.simplex import machine_code, memory
 from pyscpb.solvers.simplex.blocks import dependence_of, is_well_posed, whole_block
 from pyscpb.solvers.simplex.machine_code import PointerTable
 from pyscpb.solvers.simplex.records import SOLVE_LAZILY, Block, LazyRows, Start, Work
+from pyscpb.solvers.simplex.stopping import call_until, may_take_long
 
 _SPARE_SLOTS = 6  # beyond one for each column, which is as many rows as can bind
 _MOST_SLOTS = 64  # a solve in which more bind is left to HiGHS
@@ -86,7 +88,11 @@ class LazyKernel:
                 lazy=lazy,
             )
             block, start, work = self._room()
-            run(SOLVE_LAZILY, (block, start, self._dependence, work, PointerTable(found)))
+            tables = (block, start, self._dependence, work, PointerTable(found))
+            if may_take_long(block.records):
+                call_until(deadline, work.records[0], partial(run, SOLVE_LAZILY, tables))
+            else:
+                run(SOLVE_LAZILY, tables)
             batch.values[rows] = np.where(found.proved, found.values, np.nan)
             if batch.subgradients is not None:
                 batch.subgradients[rows] = found.subgradients.reshape(count, slotted.inputs)

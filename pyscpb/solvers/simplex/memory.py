@@ -51,6 +51,7 @@ def new_work(blocks: Sequence[Block]) -> Work:
         infeasible=_bits(rows),
         holds_start=_integers(1),
         pivots=_integers(1),
+        stop=_integers(1),
         factors=_factors(rows, room),
         updates=Updates(
             length=_integers(1),

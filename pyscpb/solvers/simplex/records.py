@@ -183,6 +183,7 @@ class Work(NamedTuple):
     infeasible: Bits  # the positions whose variable may be out of its bounds
     holds_start: Integers  # one number: whether L and U are still the start's
     pivots: Integers  # one number, which only grows
+    stop: Integers  # one number, which another thread sets to make every solve give up
     factors: Factors
     updates: Updates
     column: Vector

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, replace
 
 from pyscpb.core.arrays import Array, power_above, power_below
-from pyscpb.core.deadline import NEVER
 from pyscpb.core.records import storable
 from pyscpb.core.seeds import Seed
 from pyscpb.recourse.integer import has_large_trees, relaxation_has_costs
@@ -26,7 +25,7 @@ from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION
 _FEWEST = 1024  # scenarios; they miss a 1-in-200 event once in 170 runs
 _BESIDE_BRANCHING = 8  # first samples; the interval of so many takes far less than one search
 _WIDE = 0.02  # of the objective; an interval that is wider, also than the gap, says too little
-_QUICK, _QUICK_TREES = 64, 16  # scenarios when time is up, and those with integers
+_FEWEST_IN_TIME = 64  # scenarios of integer recourse, however short the time limit
 _LIMIT_SHARE = 0.25  # of a time limit, that the objective of integer recourse may take
 
 
@@ -53,14 +52,8 @@ def fewest_scenarios(context: Context) -> int:
         size_for_estimate(base, context.proposal, context.risk),
     )
     if base.has_integer_recourse and (limit := context.options.time_limit) is not None:
-        wanted = min(wanted, scenarios_in(base, _LIMIT_SHARE * limit, _QUICK))
+        wanted = min(wanted, scenarios_in(base, _LIMIT_SHARE * limit, _FEWEST_IN_TIME))
     return max(wanted, (base.sampler.scenario_count or 0) if is_enumerable(base) else 0)
-
-
-def quick_scenarios(problem: Problem) -> int:
-    """Return the size of the sample for an objective once the time is up."""
-    fewest = _QUICK_TREES if problem.has_integer_recourse else _QUICK
-    return scenarios_in(problem, problem.tuning.quick_objective_seconds, fewest)
 
 
 def scenarios_to_sharpen(context: Context, objective: Summary) -> int:
@@ -73,39 +66,49 @@ def scenarios_to_sharpen(context: Context, objective: Summary) -> int:
     return samples if samples >= 4 * objective.samples else 0
 
 
-def assessment_of(
-    context: Context, point: Array, seed: Seed, samples: int, quick: bool
-) -> Assessment:
-    """Estimate the objective as a step of the run. A `quick` estimate has no deadline."""
-    base, decision = context.base, context.decision(point)
-    evaluator = context.evaluator(seed, samples, NEVER if quick else context.deadline)
+def assessment_of(context: Context, point: Array, seed: Seed, samples: int) -> Assessment:
+    """Estimate the objective as a step of the run."""
+    evaluator = context.evaluator(seed, samples, context.deadline)
 
     def compute() -> Assessment:
-        if base.has_integer_recourse and relaxation_has_costs(base):
-            costs, objective, integrality = _in_whole_numbers(context, evaluator, decision)
-        else:
-            costs, integrality = evaluator.costs(base, FixedDecision(decision)), None
-            objective = costs.objective(context.risk, context.options.confidence)
-        context.report("objective", objective.mean)
-        shown = costs
-        if (whole := context.whole) is not None:  # the percentiles show all of the spread
-            count = min(samples, _FEWEST) if quick else _usual_scenarios(whole)
-            plain = replace(evaluator, samples=count, proposal=TRUE_DISTRIBUTION)
-            shown = plain.costs(whole, FixedDecision(decision))
-        risk = shown.risk_figures(context.options.risk, context.options.confidence)
-        infeasible = infeasible_scenarios(base, costs)
-        return Assessment(
-            point, objective, shown.percentiles(), infeasible, math.inf, integrality, risk
-        )
+        shown = 0 if context.whole is None else _usual_scenarios(context.whole)
+        found = assessment_by(evaluator, context, point, shown)
+        context.report("objective", found.objective.mean)
+        return found
 
     inputs = [point, seed, samples, context.proposal]
-    if has_large_trees(base):  # their tolerance follows the gaps
+    if has_large_trees(context.base):  # their tolerance follows the gaps
         inputs += [context.options.gap, context.options.absolute_gap]
     return context.step("objective", inputs, compute)
 
 
+def assessment_by(
+    evaluator: Evaluator, context: Context, point: Array, shown: int, tree_gap: float = 0.0
+) -> Assessment:
+    """Estimate the objective on the evaluator's scenarios.
+
+    If means stand in for random values, the percentiles come from `shown` scenarios with all of
+    the spread. Integer recourse need only be solved to the relative `tree_gap`.
+    """
+    base, decision = context.base, context.decision(point)
+    if base.has_integer_recourse and relaxation_has_costs(base):
+        costs, objective, integrality = _in_whole_numbers(context, evaluator, decision, tree_gap)
+    else:
+        costs, integrality = evaluator.costs(base, FixedDecision(decision)), None
+        objective = costs.objective(context.risk, context.options.confidence)
+    spread = costs
+    if context.whole is not None:
+        plain = replace(evaluator, samples=shown, proposal=TRUE_DISTRIBUTION)
+        spread = plain.costs(context.whole, FixedDecision(decision))
+    risk = spread.risk_figures(context.options.risk, context.options.confidence)
+    infeasible = infeasible_scenarios(base, costs)
+    return Assessment(
+        point, objective, spread.percentiles(), infeasible, math.inf, integrality, risk
+    )
+
+
 def _in_whole_numbers(
-    context: Context, evaluator: Evaluator, decision: Array
+    context: Context, evaluator: Evaluator, decision: Array, tree_gap: float
 ) -> tuple[Costs, Summary, Summary]:
     """Return the costs of integer recourse, their objective, and their excess over the relaxed.
 
@@ -116,6 +119,8 @@ def _in_whole_numbers(
     rough = relaxed.summary(relaxed.values, confidence)
     if has_large_trees(context.base) and not rough.exhaustive and math.isfinite(rough.margin):
         tolerance = TREE_GAP * max(context.gap_test.target(rough), rough.margin)
+    if math.isfinite(rough.mean):
+        tolerance = max(tolerance, tree_gap * abs(rough.mean - context.base.constant))
     costs = evaluator.costs(context.base, FixedDecision(decision, tolerance))
     objective = costs.objective(context.risk, confidence)
     excess = costs.excess_over(relaxed, confidence)

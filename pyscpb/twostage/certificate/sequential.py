@@ -20,7 +20,6 @@ from pyscpb.twostage.certificate.objective import (
     Assessment,
     assessment_of,
     fewest_scenarios,
-    quick_scenarios,
     scenarios_to_sharpen,
 )
 from pyscpb.twostage.certificate.replications import (
@@ -76,18 +75,20 @@ class SequentialSampling:
         """Return the latest assessment if it is of this point, and otherwise make one."""
         return self.latest_of(point) or self.estimate_objective(point, samples)
 
-    def estimate_objective(self, point: Array, samples: int = 0, quick: bool = False) -> Assessment:
-        """Estimate the objective on at least `samples` scenarios, or on a few if `quick`."""
+    def estimate_objective(self, point: Array, samples: int = 0) -> Assessment:
+        """Estimate the objective on at least `samples` scenarios."""
         context = self._context
-        if quick:
-            samples = quick_scenarios(context.base)
-        else:
-            seek_rare_events(context, point)
-            samples = max(samples, fewest_scenarios(context))
+        seek_rare_events(context, point)
+        samples = max(samples, fewest_scenarios(context))
         self._estimates += 1
         seed = context.seed(Purpose.OBJECTIVE, self._estimates)
-        self.latest = assessment_of(context, point, seed, samples, quick)
+        self.latest = assessment_of(context, point, seed, samples)
         return self.latest
+
+    def adopt(self, assessment: Assessment) -> None:
+        """Make an estimate from outside the run's steps the latest."""
+        self.latest = assessment
+        self._context.report("objective", assessment.objective.mean)
 
     def least_batch(self, objective: Summary) -> int:
         """Return the smallest batch with which a test can meet the target."""

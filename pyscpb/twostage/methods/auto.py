@@ -77,7 +77,7 @@ class _Search:
 
     def run(self, start: Array) -> Status:
         """Run SCPB, then solve ever larger samples, and test each decision that is promising."""
-        options = self._context.options
+        context, options = self._context, self._context.options
         if self._saved_decision_suffices(start):
             return "gap_reached"
         if self._context.rare_events.axes.has_rare_switch or not self._settings.finish:
@@ -90,7 +90,7 @@ class _Search:
                 break
             point = outcome.solution.point
             self._context.incumbent.move_to(point)
-            if follows_the_draws(self._context.base, point, self._context.incumbent.cuts):
+            if follows_the_draws(context.base, point, context.incumbent.cuts, context.deadline):
                 return "finished"
             target = self._target(outcome.objective)
             self._learn_bias(outcome, size, target)

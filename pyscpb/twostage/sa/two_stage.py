@@ -12,7 +12,7 @@ import numpy as np
 
 from pyscpb.core.arrays import Array, power_below
 from pyscpb.core.cuts import FeasibilityCuts
-from pyscpb.core.deadline import NEVER, Deadline, Expired
+from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import ModelError, listed
 from pyscpb.core.seeds import Purpose, Seed, generator
 from pyscpb.core.stage.functions import Functions
@@ -48,9 +48,11 @@ class ReplayedSolves:
     one before it changes nothing.
     """
 
-    def __init__(self, problem: Problem, journal: Journal, inputs: object) -> None:
+    def __init__(
+        self, problem: Problem, journal: Journal, inputs: object, deadline: Deadline
+    ) -> None:
         self._problem, self._journal, self._inputs = problem, journal, inputs
-        self._calls = 0
+        self._deadline, self._calls = deadline, 0
 
     def solve(self, point: Array, features: Array) -> Solution:
         """Return the second stage's value and subgradient in one scenario."""
@@ -60,7 +62,7 @@ class ReplayedSolves:
             self._key = self._journal.key("answers", [self._inputs, block, point, features])
             known = self._key in self._journal
             self._kept = list(self._journal[self._key]) if known else []
-            self._solver = None if known else SecondStage(self._problem)
+            self._solver = None if known else SecondStage(self._problem, self._deadline)
         if self._solver is None:
             return Solution(float(self._kept[place][0]), self._kept[place][1:])
         solution = self._solver.solve(point, features, variables=False)
@@ -170,9 +172,12 @@ class StochasticApproximation(Method):
         self, context: Context, feasible_set: FeasibleSet, start: Array, inputs: object
     ) -> Composite:
         problem, incumbent, name = context.problem, context.incumbent, self.settings.name
-        unit, answers = problem.objective_unit, ReplayedSolves(problem, context.journal, inputs)
+        # At the search's deadline the method ends itself, with its averaged output. The later one
+        # stops a solve that takes long.
+        unit, deadline = problem.objective_unit, context.deadline
+        answers = ReplayedSolves(problem, context.journal, inputs, deadline)
         scenarios = stream(problem, context.seed(Purpose.STEP))
-        scaled_oracle = StochasticOracle(problem, NEVER, feasible_set, scenarios, answers.solve)
+        scaled_oracle = StochasticOracle(problem, deadline, feasible_set, scenarios, answers.solve)
         extent = Extent(feasible_set.projection, start, generator(context.seed(Purpose.GEOMETRY)))
         counted = reported = 0
 

@@ -13,7 +13,7 @@ from pyscpb.core.deadline import Expired
 from pyscpb.core.errors import SolverError
 from pyscpb.core.stage.affine import Affine
 from pyscpb.core.stage.stage import Stage
-from pyscpb.recourse.checking import is_doubtful
+from pyscpb.recourse.checking import is_doubtful, suits_cuts
 from pyscpb.recourse.feasibility.diagnosis import no_whole_recourse
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.recourse.feasibility.tail_proof import threats_to
@@ -122,10 +122,14 @@ def _solve_extensive(
     """Solve by a general solver.
 
     It begins with the integers of `start`. If it is stopped, `observe` hears of its best decision,
-    unless one that the sample has evaluated is better.
+    unless one that the sample has evaluated is better. If there is no time to set the solver up,
+    the L-shaped method improves on `start` until the deadline.
     """
     problem, count = sample.problem, feasible_set.stage.variables
+    sample.deadline.check()
     if _set_up_seconds(problem, len(sample)) > sample.deadline.remaining:
+        if start is not None and suits_cuts(problem) and not problem.has_integer_recourse:
+            solve_by_lshaped(sample, feasible_set, start, StoppingRule(), observe=observe)
         raise Expired
     second = problem.second if problem.risk is None else with_cost_as_variable(problem.second)
     stage = extensive_form(feasible_set.stage, second, sample.features, sample.weights)
@@ -146,7 +150,11 @@ def _solve_extensive(
     if math.isfinite(found.value):
         sample.raise_bound(found.bound)
         if problem.has_integer_recourse and problem.risk is None:
-            return _polished(sample, feasible_set, stage, found)
+            try:
+                return _polished(sample, feasible_set, stage, found)
+            except (Expired, KeyboardInterrupt):
+                hand_over(found)
+                raise
         duals = rates_at(stage, found, problem.first)
         return SAASolution(
             found.point[:count], found.value, found.bound, feasible_set.cuts, duals=duals
@@ -158,7 +166,7 @@ def _solve_extensive(
         return SAASolution(found.point[:count], -math.inf, -math.inf, feasible_set.cuts)
     if problem.has_integer_recourse:
         failing = sample.features[sample.at(point).values.argmax()]
-        raise no_whole_recourse(problem, point, failing)
+        raise no_whole_recourse(problem, point, failing, sample.deadline)
     # It was infeasible by rounding alone.
     return solve_by_lshaped(sample, feasible_set, point, StoppingRule(branching.tolerance))
 
@@ -214,7 +222,9 @@ def _polished(
     that point by the solver's tolerance would have to pay for it.
     """
     problem, count = sample.problem, feasible_set.stage.variables
-    fixed = solve_deterministic(with_integers_fixed(form, found.point), tuning=problem.tuning)
+    fixed = solve_deterministic(
+        with_integers_fixed(form, found.point), sample.deadline, problem.tuning
+    )
     found = replace(fixed, bound=found.bound) if math.isfinite(fixed.value) else found
     point, variables = found.point[:count], found.point[count:].reshape(len(sample), -1)
     cost = problem.second.cost.at(sample.features)

@@ -7,7 +7,6 @@ cut goes on from the same master problem.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -15,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.deadline import Deadline, Expired, now
 from pyscpb.core.stage.check import relative_tolerance
 from pyscpb.recourse.checking import is_doubtful
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
@@ -28,6 +27,7 @@ from pyscpb.twostage.saa.trust_region import Ray, TrustRegion
 
 _RELAXED = 1e-5  # relative; a relaxation is solved for its cuts and its bound, not for its point
 _LAST_BOUND = 0.1  # of the time so far, that the bound of a stopped solve may take
+_AFTER_CTRL_C = 0.2  # seconds, the most that it may take then
 
 
 def solve_by_lshaped(
@@ -59,7 +59,7 @@ def search_by_cuts(
     sample, feasible_set = cuts.sample, cuts.feasible_set
     first, rule = feasible_set.stage, replace(rule, constant=sample.problem.constant)
     trust = TrustRegion(cuts, first.lower.base, first.upper.base, radius)
-    branching, began = None, time.monotonic()
+    branching, began = None, now()
 
     def relaxed_slack(value: float) -> float:
         least = relative_tolerance(_RELAXED, value, rule.constant)
@@ -75,11 +75,12 @@ def search_by_cuts(
                     then(cuts, branching.bound)
             else:
                 trust.descend(cuts.begin(start), lambda value: rule.slack(value, sample.spent))
-    except (Expired, KeyboardInterrupt):
+    except (Expired, KeyboardInterrupt) as stop:
         if branching is not None:
             sample.raise_bound(branching.bound)
         elif sample.scenarios.exhaustive and hasattr(cuts, "master"):
-            sample.raise_bound(trust.last_bound(Deadline(_LAST_BOUND * (time.monotonic() - began))))
+            most = math.inf if isinstance(stop, Expired) else _AFTER_CTRL_C
+            sample.raise_bound(trust.last_bound(Deadline(min(_LAST_BOUND * (now() - began), most))))
         raise
     except Failure:
         if cuts.best is None or not is_doubtful(sample.problem):

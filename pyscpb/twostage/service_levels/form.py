@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyscpb.core.arrays import Array, indices
+from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.errors import ModelError, listed
 from pyscpb.core.stage.affine import Affine, Entries
 from pyscpb.core.stage.requirements import Coupling, Requirement
@@ -26,10 +27,11 @@ _COSTLIEST = 2.0**12  # a first penalty need be no higher
 _PROBABILITY = 1e-9  # and that of a probability
 
 
-def coupled(original: Problem, risk: RiskMeasure | None) -> Scaled:
+def coupled(original: Problem, risk: RiskMeasure | None, deadline: Deadline = NEVER) -> Scaled:
     """Scale a problem, and replace its requirements by a `Coupling` of limits on mean levels.
 
     The decision is followed by the threshold of the risk, and then by that of each CVaR limit.
+    The `deadline` is that of the scaling's pilot.
     """
     if original.has_integer_recourse:
         names = [original.second_labels.variables[j].name for j in original.second.integers]
@@ -38,7 +40,7 @@ def coupled(original: Problem, risk: RiskMeasure | None) -> Scaled:
             "CVaR or chance constraints. Make them continuous. A binary that only marks a failure "
             "is not needed: pass the rows themselves to chance_constraint()."
         )
-    scaling, risk = well_scaled(original), in_effect(risk)
+    scaling, risk = well_scaled(original, deadline=deadline), in_effect(risk)
     problem = _strengthened(scaling.problem)
     neutral = problem
     if risk is not None:

@@ -19,8 +19,9 @@ from pyscpb.reformulation.risk.cvar import CVaR
 from pyscpb.reformulation.risk.mean_cvar import finite_threshold
 from pyscpb.reformulation.risk.measure import RiskMeasure, form_of, risk_adjusted
 from pyscpb.statistics.costs import Costs
-from pyscpb.statistics.intervals import Summary
+from pyscpb.statistics.intervals import UNKNOWN, Summary
 from pyscpb.twostage.certificate.objective import Assessment
+from pyscpb.twostage.certificate.quick_estimate import unvalued
 from pyscpb.twostage.decision import FixedDecision, infeasible_scenarios
 from pyscpb.twostage.service_levels.figures import missed_limits
 from pyscpb.twostage.service_levels.form import coupling_of
@@ -132,6 +133,13 @@ def measurement_of(
         costs.summary(risk_adjusted(risk, costs.values, costs.weights) + term, confidence),
         at,
     )
+
+
+def unmeasured(problem: Problem, point: Array) -> Measurement:
+    """Return the measurement of a decision for which there was no time. It confirms no level."""
+    count = len(coupling_of(problem).requirements)
+    margins = np.full(count, np.nan)
+    return Measurement(unvalued(point), [UNKNOWN] * count, margins, UNKNOWN, UNKNOWN, 0.0)
 
 
 def level_summaries(problem: Problem, costs: Costs, confidence: float) -> list[Summary]:

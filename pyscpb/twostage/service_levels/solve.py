@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import compress
 
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import Deadline
+from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import ModelError
 from pyscpb.core.seeds import Purpose
-from pyscpb.recourse.feasibility.diagnosis import check_decision, repaired_decision
+from pyscpb.recourse.feasibility.diagnosis import check_decision
 from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.reformulation.problem import Problem
 from pyscpb.results.record import Status
@@ -20,25 +21,30 @@ from pyscpb.results.result import Result
 from pyscpb.results.wording import UNCONFIRMED
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.run import Answer, Run
-from pyscpb.twostage.certificate.objective import quick_scenarios
+from pyscpb.twostage.certificate.quick_estimate import quick_sizes, without_false_precision
 from pyscpb.twostage.context import Context, context_of
 from pyscpb.twostage.methods.exact import ExactMethod
 from pyscpb.twostage.methods.method import Auto, Extensive, Settings
-from pyscpb.twostage.outcome import TwoStageSearch
+from pyscpb.twostage.outcome import Finish, TwoStageSearch
 from pyscpb.twostage.saa.routes import is_enumerable, probed
 from pyscpb.twostage.service_levels.figures import constraint_levels, multipliers_of
 from pyscpb.twostage.service_levels.finite import FiniteSearch
 from pyscpb.twostage.service_levels.form import coupled, coupling_of
-from pyscpb.twostage.service_levels.measuring import unconfirmed
+from pyscpb.twostage.service_levels.measuring import Measurement, unconfirmed, unmeasured
 from pyscpb.twostage.service_levels.sample_solve import Candidate
 from pyscpb.twostage.service_levels.search import MeasuredCandidate, SampledSearch
 from pyscpb.twostage.service_levels.steps import Steps, padded, rough_start
 
 _QUICK = 4  # times the usual scenarios when time is up, since levels need more than a cost
+_FEWEST_TO_CONFIRM = 256  # scenarios, unless those are all
 
 
 def solve_constrained(
-    original: Problem, settings: Settings | None, options: Options, start: Array | None
+    original: Problem,
+    settings: Settings | None,
+    options: Options,
+    start: Array | None,
+    finish: Finish,
 ) -> Result:
     """Solve a program with service levels. If `settings` is None, only certify `start`."""
     if isinstance(settings, Extensive):
@@ -49,12 +55,12 @@ def solve_constrained(
             f'"extensive" for finitely many scenarios, and not by {settings!r}.'
         )
     with Run(options, capabilities_of(original).releases_gil) as run:
-        context = context_of(run, original, posed=coupled(original, options.risk).problem)
+        pilot_deadline = run.deadline_at(original.tuning.pilot_share)
+        posed = coupled(original, options.risk, pilot_deadline).problem
+        context = context_of(run, original, posed=posed)
         result = run.carry_out(ServiceLevelSearch(context, settings, start))
-    return replace(
-        result,
-        constraints={each.name: result.constraints[each.name] for each in original.requirements},
-    )
+        in_order = {each.name: result.constraints[each.name] for each in original.requirements}
+        return finish(replace(result, constraints=in_order), run.overtime)
 
 
 class ServiceLevelSearch(TwoStageSearch):
@@ -66,6 +72,7 @@ class ServiceLevelSearch(TwoStageSearch):
         self._is_given, self._insists = settings is None, isinstance(settings, Extensive)
         self._start, self._steps = start, Steps(context)
         self._search: SampledSearch | FiniteSearch | None = None
+        self._best: MeasuredCandidate | None = None
 
     def search(self) -> Status:
         context, given = self.context, None
@@ -87,20 +94,25 @@ class ServiceLevelSearch(TwoStageSearch):
         """Do nothing, since each round has already measured and bounded its decision."""
 
     def answer(self, status: Status) -> Answer:
-        self._best = best = (self._search and self._search.best) or _quick_outcome(self._steps)
-        problem, incumbent, measured = self.context.problem, self.context.incumbent, best.measured
-        point, bound = best.candidate.point, best.bound
-        if (repaired := repaired_decision(problem, point, incumbent.cuts)) is not None:
-            point, bound = repaired, math.inf
-        incumbent.move_to(point)
+        problem, incumbent = self.context.problem, self.context.incumbent
+        best = self._best or (self._search.best if self._search else None)
+        if best is None:
+            self.make_feasible()
+            best = _quick_outcome(self._steps)
+        self._best, measured = best, best.measured
+        incumbent.move_to(best.candidate.point)
+        bound = math.inf if self.make_feasible() else best.bound
         if not best.confirmed:
             missed = unconfirmed(problem, measured.means, measured.margins)
             names = [each.name for each in coupling_of(problem).requirements]
             self.context.monitor.details[UNCONFIRMED] = list(compress(names, missed))
-        return self.answer_from(replace(measured.assessment, point=point, bound=bound), status)
+        return self.answer_from(
+            replace(measured.assessment, point=incumbent.point, bound=bound), status
+        )
 
     def described(self, result: Result) -> Result:
         problem, options, best = self.context.problem, self.context.options, self._best
+        assert best is not None
         candidate, point = best.candidate, self.context.incumbent.point
         multipliers = (
             best.multipliers if math.isfinite(candidate.cost) and candidate.attainable else None
@@ -125,11 +137,11 @@ def _start(context: Context, start: Array | None, given: Array | None) -> Array:
 
     def compute() -> Array:
         point = (
-            rough_start(problem, context.search_deadline)
+            rough_start(problem, context.run.deadline_at(problem.tuning.late_share))
             if start is None
             else padded(problem, problem.point_at(start))
         )
-        return context.feasible_set().nearest_decision(point)
+        return context.feasible_set(context.last_resort).nearest_decision(point)
 
     context.incumbent.move_to(context.step("start", start, compute), searched=saved is not None)
     context.report("start", None)
@@ -137,14 +149,31 @@ def _start(context: Context, start: Array | None, given: Array | None) -> Array:
 
 
 def _quick_outcome(steps: Steps) -> MeasuredCandidate:
-    """Measure the incumbent of a run that was stopped before it had measured any decision."""
+    """Measure the incumbent of a run that was stopped before it had measured any decision.
+
+    The samples grow while the overtime lasts. Only a full one can confirm a service level.
+    """
     context, problem, incumbent = steps.context, steps.problem, steps.context.incumbent
-    if not incumbent.exists:
-        origin = padded(problem, problem.first.lower.base[:0])
-        incumbent.move_to(context.feasible_set().nearest_decision(origin), searched=False)
     candidate = steps.latest or Candidate.at(problem, incumbent.point, incumbent.cuts)
-    seed, samples = context.seed(Purpose.EVALUATE, 0), _QUICK * quick_scenarios(problem)
-    alpha = (1 - context.options.confidence) / 2
-    measured = steps.measure(candidate, candidate.multipliers, seed, samples, alpha, quick=True)
+    seed, alpha = context.seed(Purpose.EVALUATE, 0), (1 - context.options.confidence) / 2
+    measured, sizes = unmeasured(problem, candidate.point), quick_sizes(problem, _QUICK)
+    with suppress(Expired):
+        for size in sizes:
+            context.run.overtime.check()
+            found = steps.measurement(
+                candidate, candidate.multipliers, seed, size, alpha, context.run.overtime
+            )
+            measured = found if size >= min(sizes[-1], _FEWEST_TO_CONFIRM) else _rough(found)
+    context.report("objective", measured.assessment.objective.mean)
     confirmed = not unconfirmed(problem, measured.means, measured.margins).any()
     return MeasuredCandidate(candidate, measured, candidate.multipliers, confirmed)
+
+
+def _rough(measured: Measurement) -> Measurement:
+    """Return a measurement whose levels have no intervals, and so confirm nothing."""
+    return replace(
+        measured,
+        assessment=without_false_precision(measured.assessment),
+        levels=[replace(level, margin=math.inf) for level in measured.levels],
+        margins=np.full(len(measured.levels), np.nan),
+    )

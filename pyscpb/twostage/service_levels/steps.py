@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import NEVER, Deadline
+from pyscpb.core.deadline import Deadline
 from pyscpb.core.errors import InfeasibleError, ModelError
 from pyscpb.core.seeds import Purpose, Seed
 from pyscpb.core.stage.affine import Affine, Entries
@@ -186,37 +186,43 @@ class Steps:
         return self.context.evaluator(seed, samples, deadline).costs(self.problem, policy)
 
     def measure(
+        self, candidate: Candidate, multipliers: Array, seed: Seed, samples: int, alpha: float
+    ) -> Measurement:
+        """Make a `measurement` as a step of the run."""
+        context = self.context
+
+        def compute() -> Measurement:
+            found = self.measurement(candidate, multipliers, seed, samples, alpha, context.deadline)
+            context.report("objective", found.assessment.objective.mean)
+            return found
+
+        return context.step(
+            "levels", [candidate, multipliers, seed, samples, alpha, context.proposal], compute
+        )
+
+    def measurement(
         self,
         candidate: Candidate,
         multipliers: Array,
         seed: Seed,
         samples: int,
         alpha: float,
-        quick: bool = False,
+        deadline: Deadline,
     ) -> Measurement:
         """Estimate a candidate's objective and levels on a fresh sample.
 
-        `alpha` is the error probability of the levels' test. A `quick` estimate has no deadline.
+        `alpha` is the error probability of the levels' test.
         """
         context, options = self.context, self.context.options
-
-        def compute() -> Measurement:
-            context.monitor.show(context.incumbent.samples, "service levels")
-            costs = self.costs(candidate, seed, samples, NEVER if quick else context.deadline)
-            found = measurement_of(
-                self.problem,
-                candidate.point,
-                costs,
-                multipliers,
-                options.risk,
-                options.confidence,
-                (alpha, alpha / 2),
-            )
-            context.report("objective", found.assessment.objective.mean)
-            return found
-
-        return context.step(
-            "levels", [candidate, multipliers, seed, samples, alpha, context.proposal], compute
+        context.monitor.show(context.incumbent.samples, "service levels")
+        return measurement_of(
+            self.problem,
+            candidate.point,
+            self.costs(candidate, seed, samples, deadline),
+            multipliers,
+            options.risk,
+            options.confidence,
+            (alpha, alpha / 2),
         )
 
     def seek_rare_events(self, candidate: Candidate) -> bool:

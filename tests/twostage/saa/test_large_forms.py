@@ -111,10 +111,12 @@ def test_piqp_stops_at_a_deadline_and_otherwise_gives_the_same_answer():
         solve(Running(1e-9))
 
 
-def test_a_form_with_no_time_for_its_set_up_is_not_built(monkeypatch):
+def test_a_form_with_no_time_for_its_set_up_leaves_the_time_to_cuts(monkeypatch, clock):
     monkeypatch.setattr(extensive, "extensive_form", lambda *_: pytest.fail("it was built"))
     program = tuned(stockists(20), uninterrupted_qp=0, piqp_set_up_rate=1)
-    assert program.solve("extensive", time_limit=100).status == "time_limit"
+    result = program.solve("extensive", time_limit=100)
+    assert result.status == "gap_reached"
+    assert marginal_savings(result, 20).mean() == approx(10, abs=0.1)
 
 
 def test_the_ladder_leaves_a_decision_when_the_time_ends(monkeypatch):

@@ -70,6 +70,8 @@ def dual_simplex(block: Block, start: Start, work: Work, most_pivots: int) -> bo
     for variable in range(block.size):
         work.weight[variable] = 1.0
     for _ in range(most_pivots):
+        if work.stop[0]:
+            return False
         position = _choose_leaving_position(block, work)
         if position < 0:
             return True

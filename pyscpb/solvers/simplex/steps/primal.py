@@ -26,6 +26,8 @@ def primal_simplex(block: Block, start: Start, work: Work, most_pivots: int) -> 
     False if the scenario is for HiGHS: the method stalls, or B is singular.
     """
     for _ in range(most_pivots):
+        if work.stop[0]:
+            return False
         entering = _choose_entering_variable(block, work)
         if entering < 0:
             return True

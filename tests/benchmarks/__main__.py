@@ -1,4 +1,4 @@
-"""python -m tests.benchmarks [SECTION ...] [--only INSTANCE ...] [--quick] [--cap SECONDS]"""
+"""python -m tests.benchmarks [SECTION ...] [--only INSTANCE ...] [OPTION ...]"""
 
 import argparse
 import importlib
@@ -9,7 +9,7 @@ import traceback
 
 from tests.benchmarks import tables
 from tests.benchmarks.instances import INSTANCES, MODELS, WORKLOADS, Plan
-from tests.benchmarks.sections import multistage, routes, scale
+from tests.benchmarks.sections import limits, multistage, routes, scale
 from tests.readers.smps.published import INTEGER_OPTIMA
 
 SECTIONS = (
@@ -22,6 +22,7 @@ SECTIONS = (
     "integer",
     "service",
     "multistage",
+    "limits",
     "first_use",
     "routes",
     "quality",
@@ -39,6 +40,7 @@ def main():
             *WORKLOADS,
             *scale.MODELS,
             *multistage.NAMES,
+            *limits.NAMES,
             *(case.problem for case in routes.CASES.values()),
             "fast starts",
             *INTEGER_OPTIMA,
@@ -47,12 +49,14 @@ def main():
     parser.add_argument("--only", nargs="+", default=[], choices=names, metavar="INSTANCE")
     parser.add_argument("--quick", action="store_true", help="tiny sizes; writes nothing")
     parser.add_argument("--cap", type=float, default=Plan.cap, help="seconds for a peer's run")
+    parser.add_argument("--limits", nargs="+", type=float, default=Plan.limits, metavar="SECONDS")
+    parser.add_argument("--pairs", action="store_true", help="in limits, two problems at a time")
     given = parser.parse_args()
     if unknown := set(given.sections) - set(SECTIONS):
         parser.error(f"no section {', '.join(unknown)}: choose from {', '.join(SECTIONS)}")
     # A measurement has a process group of its own, which only unwinding ends.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    plan = Plan(tuple(given.only), given.quick, given.cap)
+    plan = Plan(tuple(given.only), given.quick, given.cap, tuple(given.limits), given.pairs)
     return int(sum(_run(section, plan) for section in given.sections or SECTIONS) > 0)
 
 

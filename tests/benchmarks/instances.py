@@ -56,6 +56,8 @@ class Plan:
     only: tuple[str, ...] = ()
     quick: bool = False
     cap: float = 1200.0  # seconds, for one run of a peer
+    limits: tuple[float, ...] = (5, 20, 60)  # seconds, in the section `limits`
+    pairs: bool = False  # whether that section solves two problems at a time, with a worker each
 
     def among(self, names):
         return [name for name in names if not self.only or name in self.only]

@@ -239,7 +239,7 @@ def _joined(
 
 def samples_for_each_event(proposal: Proposal, draws: float, most: int) -> int:
     """Return the size of a sample that holds each of a proposal's events so many times."""
-    return min(power_above(draws / proposal.shares.min()), most) if proposal else 0
+    return min(power_above(draws / proposal.least_frequency), most) if proposal else 0
 
 
 def samples_to_show(

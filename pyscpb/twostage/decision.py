@@ -14,6 +14,7 @@ from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.feasibility.diagnosis import conflict
 from pyscpb.recourse.integer import relaxation_of
 from pyscpb.recourse.rare_events.axes import Axes
+from pyscpb.recourse.rare_events.figures import Figures
 from pyscpb.recourse.rare_events.pilot import RecourseProbe
 from pyscpb.recourse.rare_events.search import EventsFound, find_rare_events
 from pyscpb.recourse.second_stage import SecondStage, capabilities_of
@@ -73,6 +74,17 @@ class FixedDecision(Policy[Problem]):
         self, model: Problem, axes: Axes, risk: RiskMeasure | None, seed: Seed, deadline: Deadline
     ) -> EventsFound:
         return find_rare_events(RecourseProbe(model, self.point, deadline), axes, risk, seed)
+
+    def figures(self, model: Problem, deadline: Deadline) -> Figures:
+        """Return the further figures of a subclass, for the search for their rare events."""
+
+        def function(scenarios: Array) -> Array:
+            features = model.features.of(scenarios, model.sampler)
+            costs, outputs = self.costs_in(model, deadline, features)
+            defined = np.where(np.isfinite(np.asarray(outputs)), np.asarray(outputs), np.nan)
+            return np.where((costs == math.inf)[:, None], math.inf, defined)
+
+        return Figures(model.sampler, function, model.second.columns, deadline)
 
 
 def infeasible_scenarios(problem: Problem, costs: Costs) -> Array:

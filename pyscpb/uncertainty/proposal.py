@@ -2,7 +2,8 @@
 
 The true distribution is the uniform density. A proposal is a defensive mixture (Hesterberg, 1995):
 at least half of it is the true distribution, so no likelihood ratio exceeds 2. Each other part
-makes one rare event common.
+makes one rare event common. An event inside a sampler has no place on the cube: it is a stratum,
+which `Sampler.with_outliers` draws.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from scipy.special import ndtr, ndtri
 from pyscpb.core.arrays import Array, indices
 from pyscpb.core.records import storable
 from pyscpb.uncertainty.designs import EDGE
+from pyscpb.uncertainty.strata import Stratum
 
 # The events' share of a proposal is one of these, at which a Sobol design splits evenly.
 _SHARES = (1 / 8, 1 / 4, 1 / 2)
@@ -106,19 +108,36 @@ class RareEvent:
     """A rare event, given by the tilts on separate coordinates that together make it common.
 
     `importance` is the event's probability times its effect, in standard deviations of the cost.
+    An event inside a sampler has a `stratum` in place of tilts.
     """
 
     tilts: Sequence[Tilt]
     importance: float
+    stratum: Stratum | None = None
+
+    @staticmethod
+    def average(events: Sequence[RareEvent]) -> RareEvent:
+        """Return the average of the tilts of like events, in the last one's directions."""
+        tilts = [
+            replace(alike[-1], masses=np.mean([tilt.masses for tilt in alike], axis=0))
+            for alike in zip(*(event.tilts for event in events), strict=True)
+        ]
+        return replace(events[-1], tilts=tilts, importance=max(e.importance for e in events))
 
     def is_like(self, other: RareEvent) -> bool:
         """Tell whether the two events have about the same tilts, pair by pair."""
+        if self.stratum is not None:
+            return self.covers(other) and other.covers(self)
         if len(self.tilts) != len(other.tilts) or self.coordinates.isdisjoint(other.coordinates):
             return False
         return all(ours.is_like(theirs) for ours, theirs in self._pairs(other))
 
     def covers(self, other: RareEvent) -> bool:
         """Tell whether this event's draws already hold the other event often enough."""
+        if self.stratum is not None and other.stratum is not None:
+            return self.stratum.covers(other.stratum)
+        if self.stratum is not None or other.stratum is not None:
+            return False
         if not self.coordinates <= other.coordinates and not self.is_like(other):
             return False
         unmatched = [
@@ -128,13 +147,6 @@ class RareEvent:
         ]
         all_matched = len(other.tilts) - len(unmatched) == len(self.tilts)
         return all_matched and all(tilt.is_mild for tilt in unmatched)
-
-    def updated(self, newer: RareEvent) -> RareEvent:
-        """Return the average of this event's tilts and those of a newer event like it."""
-        tilts = [
-            replace(new, masses=(old.masses + new.masses) / 2) for old, new in self._pairs(newer)
-        ]
-        return RareEvent(tilts, max(self.importance, newer.importance))
 
     def _pairs(self, other: RareEvent) -> Iterator[tuple[Tilt, Tilt]]:
         return zip(self.tilts, other.tilts, strict=True)
@@ -171,6 +183,32 @@ class Proposal:
         total = next((share for share in allowed if share >= wanted), allowed[-1])
         return total / 2 * (importance / importance.sum() + 1 / len(importance))
 
+    @cached_property
+    def strata(self) -> dict[str, list[tuple[Stratum, float]]]:
+        """The strata with their shares, by the name of their source's first value."""
+        found: dict[str, list[tuple[Stratum, float]]] = {}
+        for event, share in zip(self.events, self.shares if self else (), strict=True):
+            if event.stratum is not None:
+                found.setdefault(event.stratum.value, []).append((event.stratum, float(share)))
+        return found
+
+    def oversampling(self, value: str) -> float:
+        """Return how many draws of the source of these strata a sample makes for each scenario."""
+        strata = self.strata[value]
+        wanted = max(share / stratum.probability for stratum, share in strata)
+        affordable = max(stratum.affordable for stratum, _ in strata) / len(self.strata)
+        return max(min(wanted, affordable), 1.0)
+
+    @cached_property
+    def least_frequency(self) -> float:
+        """The share of a sample's scenarios that hold its most seldom drawn event."""
+        of_strata = [
+            stratum.probability * self.oversampling(value)
+            for value, strata in self.strata.items()
+            for stratum, _ in strata
+        ]
+        return min([float(self.shares.min()), *of_strata])
+
     def covers(self, event: RareEvent) -> bool:
         """Tell whether the proposal already draws this event often enough."""
         return any(known.covers(event) for known in self.events)
@@ -180,10 +218,10 @@ class Proposal:
         merged = list(self.events)
         for event in events:
             place = next((k for k, known in enumerate(merged) if known.is_like(event)), None)
-            if place is None:
+            if place is not None:
+                merged[place] = RareEvent.average([merged[place], event])
+            elif event.stratum is None or not self.covers(event):
                 merged.append(event)
-            else:
-                merged[place] = merged[place].updated(event)
         return Proposal(merged)
 
     def transform(self, uniforms: Array) -> tuple[Array, Array]:

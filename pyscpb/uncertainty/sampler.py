@@ -15,6 +15,9 @@ from pyscpb.core.errors import Error, ModelError, listed
 from pyscpb.uncertainty.designs import SOBOL_DIMENSIONS, Design, uniforms
 from pyscpb.uncertainty.proposal import Proposal
 from pyscpb.uncertainty.sources import Finite, Source, Tables
+from pyscpb.uncertainty.strata import Stratum
+
+_CHUNK, _FEWEST_IN_CHUNK = 2**16, 1024  # numbers that stay in the processor's cache, and draws
 
 
 @dataclass(frozen=True)
@@ -71,29 +74,71 @@ class Sampler:
         if not proposal:
             return ScenarioSet.equally_likely(self.draw(rng, count))
         cube, ratios = proposal.transform(uniforms(self.design, rng, count, 1 + self.dimensions))
-        return ScenarioSet.with_ratios(self.at(cube, rng), ratios)
+        return self.with_outliers(self.at(cube, rng), ratios, proposal, rng)
+
+    def with_outliers(
+        self, scenarios: Array, ratios: Array, proposal: Proposal, rng: np.random.Generator
+    ) -> ScenarioSet:
+        """Put draws from the proposal's strata into some of the scenarios, and weight them all.
+
+        `ratios` are the likelihood ratios so far. A source's draws in the scenarios and many more
+        form a pool, of which each scenario holds a random member. Some are replaced by members of
+        a stratum, and the weights lead back to the pool, whose mean is unbiased.
+        """
+        if not proposal.strata:
+            return ScenarioSet.with_ratios(scenarios, ratios)
+        count, pools = len(scenarios), []
+        for source, span in self.spans():
+            if (value := self.names[span.start]) not in proposal.strata:
+                continue
+            strata, shares = zip(*proposal.strata[value], strict=True)
+            size = int(count * proposal.oversampling(value))
+            members = self._members(source, span, rng, scenarios[:, span], size, strata)
+            pools += [(span, size, *each) for each in zip(strata, shares, members, strict=True)]
+        free, parts = rng.permutation(count)[: count // 2], []
+        for span, size, stratum, share, own in pools:
+            # No member is used twice, so the largest weighted value shows what one draw can move.
+            rows, free = np.split(free, [min(len(own), int(share * count + rng.random()))])
+            scenarios[rows, span] = rng.permutation(own)[: len(rows)]
+            parts.append((span, stratum, len(rows) / count, size / max(len(own), 1)))
+        density = np.ones(count)
+        for span, stratum, share, height in parts:
+            density += share * (height * stratum.holds(scenarios[:, span]) - 1)
+        return ScenarioSet.with_ratios(scenarios, ratios / density)
+
+    def _members(
+        self,
+        source: Source,
+        span: slice,
+        rng: np.random.Generator,
+        first: Array,
+        size: int,
+        strata: Sequence[Stratum],
+    ) -> list[Array]:
+        """Return each stratum's members among `size` draws, which begin with the `first` ones."""
+        found = [[first[stratum.holds(first)]] for stratum in strata]
+        chunk = max(_CHUNK // source.size, _FEWEST_IN_CHUNK)
+        for start in range(len(first), size, chunk):
+            draws = self.draws_of(source, span, rng, min(chunk, size - start))
+            for own, stratum in zip(found, strata, strict=True):
+                own.append(draws[np.flatnonzero(stratum.holds(draws))])
+        return [np.vstack(own) for own in found]
+
+    def draws_of(self, source: Source, span: slice, rng: np.random.Generator, count: int) -> Array:
+        """Return checked draws of one source that has no inverse CDF, which fills this span."""
+        draws = self._values(source, span, np.zeros((count, 0)), rng)
+        check_finite(draws, self.names[span])
+        return draws
 
     def at(self, cube: Array, rng: np.random.Generator) -> Array:
         """Transform points of the unit cube into scenarios.
 
         Sources that have no inverse CDF draw from `rng` instead.
         """
-        count = len(cube)
-        scenarios, used = np.empty((count, self.size)), 0
+        scenarios, used = np.empty((len(cube), self.size)), 0
         for source, span in self._merged:
-            try:
-                if source.uniforms:
-                    values = source.transform(cube[:, used : used + source.uniforms])
-                else:
-                    values = source.draw(rng, count)
-            except Error:
-                raise
-            except Exception as error:
-                raise ModelError(
-                    f"The distribution of {self._named(span)} raised {error!r} when asked for "
-                    f"{count} draws. A sampler is called as sampler(rng, size)."
-                ) from error
-            scenarios[:, span] = self._shaped(values, count, span)
+            own = cube[:, used : used + source.uniforms]
+            scenarios[:, span] = self._values(source, span, own, rng)
             used += source.uniforms
         check_finite(scenarios, self.names)
         return scenarios
@@ -149,6 +194,18 @@ class Sampler:
 
     def _named(self, span: slice) -> str:
         return listed(list(self.names[span]))
+
+    def _values(self, source: Source, span: slice, cube: Array, rng: np.random.Generator) -> Array:
+        try:
+            values = source.transform(cube) if source.uniforms else source.draw(rng, len(cube))
+        except Error:
+            raise
+        except Exception as error:
+            raise ModelError(
+                f"The distribution of {self._named(span)} raised {error!r} when asked for "
+                f"{len(cube)} draws. A sampler is called as sampler(rng, size)."
+            ) from error
+        return self._shaped(values, len(cube), span)
 
     def _shaped(self, values: Array, count: int, span: slice) -> Array:
         width = span.stop - span.start

@@ -64,7 +64,7 @@ def with_breakdown(
             evaluator = replace(evaluator, deadline=deadline)
             if len(named):
                 sizes = _INDICATOR_SECONDS, _MOST_FOR_INDICATORS
-                costs = _costs(evaluator, plan.subject(named), *sizes, has_rare_events)
+                costs = _costs(evaluator, plan.subject(named), *sizes, seeks=True)
                 found = figure_estimates(costs, named, options.confidence)
                 result = replace(result, indicators=dict(zip(named.names, found, strict=True)))
             if len(parts):
@@ -84,10 +84,11 @@ def _mean_cost(result: Result) -> Estimate:
     return replace(objective, mean=mean, low=mean - margin, high=mean + margin)
 
 
-def _costs(
-    evaluator: Evaluator, subject: Subject, seconds: float, most: int, has_rare_events: bool
-) -> Costs:
-    """Value a sample that takes so many seconds, or a few scenarios if time is short."""
+def _costs(evaluator: Evaluator, subject: Subject, seconds: float, most: int, seeks: bool) -> Costs:
+    """Value a sample that takes so many seconds, or a few scenarios if time is short.
+
+    If it `seeks` rare events, the sample holds those that matter to the figures.
+    """
     problem = subject[0]
     fewest = _QUICK if problem.has_integer_recourse else _FEWEST
     samples = min(scenarios_in(problem, seconds, fewest), most)
@@ -95,7 +96,9 @@ def _costs(
         samples = problem.sampler.scenario_count or 0
     with suppress(Expired):
         usual = replace(evaluator, samples=samples, deadline=evaluator.deadline.share(_USUAL_SHARE))
-        return (usual.seeking_rare_events(subject) if has_rare_events else usual).costs(*subject)
+        usual = usual.seeking_rare_events(subject) if seeks else usual
+        evaluator = replace(evaluator, proposal=usual.proposal)
+        return usual.costs(*subject)
     few = _QUICK // 8 if problem.has_integer_recourse else _QUICK
     return replace(evaluator, samples=few).costs(*subject)
 

@@ -18,7 +18,8 @@ from pyscpb.core.stage.indicators import Indicators
 from pyscpb.recourse.checking import is_doubtful
 from pyscpb.recourse.feasibility.diagnosis import check_decision, conflict
 from pyscpb.recourse.preparation import well_scaled
-from pyscpb.recourse.rare_events.axes import Axes
+from pyscpb.recourse.rare_events.axes import Axes, axes_of
+from pyscpb.recourse.rare_events.figures import find_events_of_figures
 from pyscpb.recourse.rare_events.search import EventsFound
 from pyscpb.recourse.second_stage import SecondStage, capabilities_of
 from pyscpb.recourse.sizes import scenarios_in
@@ -31,6 +32,7 @@ from pyscpb.runtime.options import Options
 from pyscpb.runtime.workers import Workers
 from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.solvers.oracle import Batch
+from pyscpb.twostage.certificate.importance import size_for_estimate
 from pyscpb.twostage.decision import FixedDecision
 from pyscpb.twostage.saa.routes import is_enumerable
 from pyscpb.twostage.saa.sample_average import SampleAverage
@@ -42,6 +44,8 @@ from pyscpb.twostage.service_levels.measuring import DecisionWithRule, first_sta
 from pyscpb.twostage.service_levels.recourse_rule import RecourseRule, follow
 from pyscpb.twostage.service_levels.sample_solve import Candidate, SampleSolver
 from pyscpb.twostage.service_levels.steps import holding, padded
+from pyscpb.uncertainty.proposal import Proposal
+from pyscpb.uncertainty.sampler import ScenarioSet
 
 _FITTING_SECONDS, _FEWEST_FITTED, _MOST_FITTED = 2.0, 256, 32_768  # a bare decision's own sample
 _FITTED_GAP = 1e-7
@@ -153,7 +157,9 @@ class _WithIndicators(FixedDecision):
     def rare_events(
         self, model: Problem, axes: Axes, risk: RiskMeasure | None, seed: Seed, deadline: Deadline
     ) -> EventsFound:
-        return self.plain.rare_events(model, axes, risk, seed, deadline)
+        """Search the indicators, and the cost, whose events may make the decision infeasible."""
+        own = find_events_of_figures(self.figures(model, deadline), axes, seed)
+        return EventsFound.joined([self.plain.rare_events(model, axes, risk, seed, deadline), own])
 
 
 def scaled_for_evaluation(original: Problem, deadline: Deadline = NEVER) -> Scaled:
@@ -186,10 +192,8 @@ def with_multipliers(original: Problem, given: Given, options: Options) -> Given
     problem = coupled(original, options.risk).problem
     decision = check_decision(problem, problem.point_at(given.decision))
     held, coupling = holding(problem, decision), coupling_of(problem)
-    size = min(scenarios_in(problem, _FITTING_SECONDS, _FEWEST_FITTED), _MOST_FITTED)
-    seed = (options.seed, Purpose.EVALUATE, Purpose.SAMPLE, 0)
-    scenarios = problem.all_scenarios() if is_enumerable(problem) else problem.sample(seed, size)
     start = Candidate.at(problem, padded(problem, decision), FeasibilityCuts())
+    scenarios = _fitting_scenarios(problem, start, options)
     costs = follow(problem, NEVER, start.point, start.recourse_rule, scenarios.features).values
     if np.isinf(costs).all():
         raise InfeasibleError(
@@ -207,6 +211,19 @@ def with_multipliers(original: Problem, given: Given, options: Options) -> Given
     return replace(
         given, multipliers=multipliers_of(problem, found.point, found.recourse_rule, options.risk)
     )
+
+
+def _fitting_scenarios(problem: Problem, start: Candidate, options: Options) -> ScenarioSet:
+    """Return all scenarios, or a sample with the rare events that matter at the start."""
+    if is_enumerable(problem):
+        return problem.all_scenarios()
+    seed = (options.seed, Purpose.EVALUATE, Purpose.SAMPLE, 0)
+    policy = DecisionWithRule(start.point, recourse_rule=start.recourse_rule)
+    found = policy.rare_events(problem, axes_of(problem.sampler), None, (*seed, 0), NEVER)
+    proposal = Proposal(found.events)
+    size = scenarios_in(problem, _FITTING_SECONDS, _FEWEST_FITTED)
+    size = max(size, size_for_estimate(problem, proposal, None))
+    return problem.sample(seed, min(size, _MOST_FITTED), proposal)
 
 
 def solutions(

@@ -8,6 +8,7 @@ atom whose depth is not 0.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,8 @@ from pyscpb.core.arrays import Array, indices
 from pyscpb.uncertainty.designs import EDGE
 from pyscpb.uncertainty.proposal import Tilt
 from pyscpb.uncertainty.sampler import Sampler
-from pyscpb.uncertainty.sources import Coupled, Finite, Normal, StudentT
+from pyscpb.uncertainty.sources import Coupled, Finite, Normal, Source, StudentT
+from pyscpb.uncertainty.survey import Survey
 
 RAREST = 1e-12  # the least probability that is sought out; a uniform number resolves 1e-16
 _RARE = 0.1  # an atom; three of them together are as rare as an ordinary sample can see
@@ -31,7 +33,8 @@ _MOST_ATOMS = 64  # of one table, that are tried one by one
 class Axes:
     """The tails and rare atoms of a joint distribution.
 
-    The upper tails come first, then the lower tails in the same order, then the atoms.
+    The upper tails come first, then the lower tails in the same order, then the atoms. A source
+    that has no inverse CDF has no axis, and is surveyed instead.
     """
 
     directions: sp.csr_array  # a row of length 1 for each tail, in the cube's normal scores
@@ -39,6 +42,13 @@ class Axes:
     cell: Array  # the interval of that coordinate in which each atom is drawn
     switches: Array  # the axes of atoms that no tail stands for, such as a failure
     centre: Array  # the normal scores of the usual scenario: medians, and the switches' modes
+    drawn: dict[Source, list[slice]]  # the sources with no inverse CDF, and where each one's go
+    surveys: dict[Source, Survey]  # of those, once a search has made them
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is nothing to search."""
+        return not len(self) and not self.drawn
 
     @property
     def tails(self) -> int:
@@ -94,10 +104,10 @@ class Axes:
         return tilts
 
 
-def axes_of(sampler: Sampler) -> Axes:
+def axes_of(sampler: Sampler, surveys: dict[Source, Survey] | None = None) -> Axes:
     """List the tails and rare atoms of a sampler's distributions.
 
-    A value that only a function can draw has no axis.
+    Samplers that share their `surveys`, such as those of the periods, survey each source once.
     """
     upper_tails: list[tuple[Array, Array]] = []  # the coordinates and the entries of each
     coordinate: list[int] = []
@@ -128,13 +138,25 @@ def axes_of(sampler: Sampler) -> Axes:
     starts = np.cumsum([0, *(len(column) for column, _ in upper_tails * 2)])
     compressed = np.append(entries, -entries), np.tile(columns, 2), starts
     directions = sp.csr_array(compressed, shape=(2 * len(upper_tails), sampler.dimensions))
+    drawn: dict[Source, list[slice]] = {}
+    for source, span in sampler.spans():
+        if not source.uniforms:
+            drawn.setdefault(source, []).append(span)
     return Axes(
         directions,
         indices(coordinate),
         np.vstack(cells),
         len(starts) - 1 + indices(switches),
         centre,
+        drawn,
+        {} if surveys is None else surveys,
     )
+
+
+def blocks_of(axes: Array) -> list[Array]:
+    """Split axes into blocks so small that ordinary effects do not add up to an outlier."""
+    size = max(int(math.sqrt(len(axes)) / 2), 1)
+    return [axes[first : first + size] for first in range(0, len(axes), size)]
 
 
 def _tails_of(normal: Normal, coordinates: Array) -> list[tuple[Array, Array]]:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import Deadline
+from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.errors import Error
 from pyscpb.core.seeds import Seed, generator
 from pyscpb.core.stage.functions import Functions
@@ -22,13 +24,13 @@ from pyscpb.uncertainty.proposal import RareEvent
 from pyscpb.uncertainty.sampler import Sampler
 
 OUTLIER = 12.0  # standard deviations. The ordinary margins cover the events that move less
-_ORDINARY = 48  # scenarios of the true distribution, which give the standard deviations
+ORDINARY = 48  # scenarios of the true distribution, which give the standard deviations
 _CHUNK = 1_000_000  # numbers in the scenarios that are solved together
 _ROUNDING = 1e-7  # relative; the least standard deviation of a cost that does not vary
 _LEAST_SLOPE = 0.25  # of the first-stage costs: the least standard deviation of the subgradient
 _UNUSUAL = 3.0  # standard deviations, past which the scenario of all medians is no typical one
 _CONFIRMING, _FEWEST_OUTLIERS = 32, 6  # draws of an event; about half of a true one's stand out
-_INFEASIBLE = 1e6  # the effect of an atom that makes the second stage infeasible
+INFEASIBLE = 1e6  # the effect of an atom that makes the second stage infeasible
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,15 @@ class Probe(ABC):
         constant: The fixed part of the cost, which rounding does not grow with.
         other_costs: What the objective holds beside this cost, such as the first stage's.
         cost_slope: The length of the gradient of those other costs.
+        least_spread: A standard deviation that the cost is taken to have at least.
+        deadline: That of the run, by which the survey of a slow sampler is sized.
     """
 
     sampler: Sampler
     slopes: int
     columns: int
-    constant = other_costs = cost_slope = 0.0
+    constant = other_costs = cost_slope = least_spread = 0.0
+    deadline = NEVER
 
     @abstractmethod
     def solve(self, scenarios: Array) -> PilotCosts:
@@ -65,7 +70,7 @@ class RecourseProbe(Probe):
     """The recourse cost of a two-stage problem at the decision `point`."""
 
     def __init__(self, problem: Problem, point: Array, deadline: Deadline) -> None:
-        self._problem, self._point = problem, point
+        self._problem, self._point, self.deadline = problem, point, deadline
         self.sampler, self.slopes, self.columns = (
             problem.sampler,
             len(point),
@@ -103,7 +108,7 @@ class Pilot:
         self.threshold, self.tail_weight = math.inf, 0.0
 
         sampler = probe.sampler
-        cube = uniforms("sobol", self.rng, _ORDINARY, sampler.dimensions)
+        cube = uniforms("sobol", self.rng, ORDINARY, sampler.dimensions)
         scenarios = sampler.at(cube, self.rng)
         # Values that only a function can draw stay at their most central draw in every trial.
         self._drawn = np.repeat(
@@ -120,7 +125,16 @@ class Pilot:
     @property
     def is_usable(self) -> bool:
         """Whether most ordinary scenarios are feasible, so that there is a cost to compare with."""
-        return 2 * len(self.ordinary_costs) > _ORDINARY
+        return 2 * len(self.ordinary_costs) > ORDINARY
+
+    @cached_property
+    def usual_scenario(self) -> Array:
+        """The scenario from which every trial starts."""
+        return self._scenarios_at(self.axes.points(np.zeros((1, len(self.axes.centre)))))[0]
+
+    def solve(self, scenarios: Array) -> PilotCosts:
+        """Solve these scenarios. One that raises an error has the cost NaN."""
+        return self._answered(self.probe.solve, scenarios)
 
     def at_scores(self, scores: Array, trials: Array | None = None) -> PilotCosts:
         """Solve the scenarios that have these normal scores, and the atoms of the trials."""
@@ -139,7 +153,7 @@ class Pilot:
         """
         outcomes = self.at_scores(self.axes.scores(trials), trials)
         declared = ~trials[:, : self.axes.tails].any(axis=1) & (outcomes.costs == math.inf)
-        return np.where(declared, _INFEASIBLE, self.effects(outcomes))
+        return np.where(declared, INFEASIBLE, self.effects(outcomes))
 
     def confirms(self, event: RareEvent) -> bool:
         """Tell whether an event is still an outlier when the other values are drawn at random.
@@ -177,20 +191,28 @@ class Pilot:
             self._usual = _joined([self._usual, centre], len(slope))
         size = abs(self.median - self.probe.constant)
         self.spread = _typical(np.abs(ordinary.costs - self.median)) + _ROUNDING * (1 + size)
+        self.spread = max(self.spread, self.probe.least_spread)
         size = max(self.probe.cost_slope, float(np.linalg.norm(slope)), 1.0)
         turns = np.linalg.norm(ordinary.slopes - slope, axis=1)
         self._slope_spread = _typical(turns) + _LEAST_SLOPE * size
 
     def _solve_points(self, cube: Array) -> PilotCosts:
+        return self._answered(lambda rows: self.probe.solve(self._scenarios_at(rows)), cube)
+
+    def _scenarios_at(self, cube: Array) -> Array:
+        scenarios = self.probe.sampler.at(cube, self.rng)
+        scenarios[:, self._drawn] = self._central
+        return scenarios
+
+    def _answered(self, solve: Callable[[Array], PilotCosts], rows: Array) -> PilotCosts:
+        """Solve the rows together, or else in halves until those that raise an error are alone."""
         try:
-            scenarios = self.probe.sampler.at(cube, self.rng)
-            scenarios[:, self._drawn] = self._central
-            return self.probe.solve(scenarios)
+            return solve(rows)
         except Error:
-            if len(cube) == 1:
+            if len(rows) == 1:
                 return PilotCosts(np.full(1, np.nan), np.zeros((1, self.probe.slopes)))
-        halves = np.array_split(cube, 2)
-        return _joined([self._solve_points(half) for half in halves], self.probe.slopes)
+        halves = np.array_split(rows, 2)
+        return _joined([self._answered(solve, half) for half in halves], self.probe.slopes)
 
 
 def _joined(parts: list[PilotCosts], variables: int) -> PilotCosts:

@@ -2,7 +2,8 @@
 
 An event matters if it is an outlier, and its probability times its effect is not negligible. The
 search tries each tail and atom alone, then many of them together, and then the directions in which
-the cost rises fastest. Where nothing matters, it takes about a hundred second stages.
+the cost rises fastest. Of a sampler, it tries the extremes of millions of draws. Where nothing
+matters, it takes about a hundred second stages.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from scipy.special import ndtri
 from pyscpb.core.arrays import Array
 from pyscpb.core.records import storable
 from pyscpb.core.seeds import Seed
-from pyscpb.recourse.rare_events.axes import Axes, axes_of
+from pyscpb.recourse.rare_events.axes import RAREST, Axes, axes_of, blocks_of
 from pyscpb.recourse.rare_events.extremes import (
     DEEPEST,
     coincidence_of,
@@ -28,6 +29,7 @@ from pyscpb.recourse.rare_events.extremes import (
     reduced,
     steepest_direction,
 )
+from pyscpb.recourse.rare_events.outliers import events_in_survey, surveys_for
 from pyscpb.recourse.rare_events.pilot import OUTLIER, Pilot, Probe
 from pyscpb.reformulation.risk.mean_cvar import MeanCVaR
 from pyscpb.reformulation.risk.measure import RiskMeasure, form_of
@@ -57,11 +59,34 @@ class EventsFound:
     `unfinished` says that the search stopped at its limit on the number of events.
 
     A decision that was made without events of the importance `urgent` must be made again.
+    `draws` is the size of the smallest survey of a sampler, and infinite if there is none.
     """
 
     events: Sequence[RareEvent] = ()
     urgent: float = math.inf
     unfinished: bool = False
+    draws: float = math.inf
+
+    @staticmethod
+    def joined(findings: Sequence[EventsFound]) -> EventsFound:
+        """Return the findings of several searches as one. Like events are averaged evenly."""
+        groups: list[list[RareEvent]] = []
+        for event in (event for found in findings for event in found.events):
+            if any(known.covers(event) for group in groups for known in group):
+                continue
+            if (group := next((each for each in groups if each[0].is_like(event)), None)) is None:
+                groups.append(group := [])
+            group.append(event)
+        return EventsFound(
+            [RareEvent.average(group) for group in groups],
+            min(found.urgent for found in findings),
+            any(found.unfinished for found in findings),
+            min(found.draws for found in findings),
+        )
+
+    def missed_below(self, confidence: float) -> float:
+        """Return the probability of an event that the search finds with this confidence."""
+        return max(-math.log(1 - confidence) / self.draws, RAREST)
 
 
 def find_rare_events(
@@ -76,20 +101,19 @@ def find_rare_events(
     `target_for` gives the absolute gap that is sought at a total cost. An event that is negligible
     beside it is left out.
     """
-    if not len(axes) or not (pilot := Pilot(probe, axes, seed)).is_usable:
+    if axes.is_empty or not (pilot := Pilot(probe, axes, seed)).is_usable:
         return EventsFound()
     target = target_for(probe.other_costs + pilot.median)
     least = min(_NEGLIGIBLE, _SHARE_OF_TARGET * target / pilot.spread) if target else _NEGLIGIBLE
     search = _Search(pilot, least)
     if (form := form_of(risk)) is not None and form.weight:
         search.weigh_the_tail(form)
-    search.try_single_axes()
-    trials = group_trials(axes, search.deepest, pilot.rng)
-    effects = search.unexplained_effects(trials)
-    finished = search.try_directions(trials, effects)
-    finished &= search.try_coincidences(trials, effects)
+    finished, draws = not len(axes) or search.try_axes(), math.inf
+    for survey, spans in surveys_for(pilot, seed[0]):
+        search.events += events_in_survey(pilot, survey, spans, least)
+        draws = min(draws, survey.draws)
     urgent = min(target / pilot.spread, _URGENT) if target else _URGENT
-    return EventsFound(search.events, urgent, not finished)
+    return EventsFound(search.events, urgent, not finished, draws)
 
 
 class _Search:
@@ -122,6 +146,14 @@ class _Search:
         pilot.threshold, pilot.tail_weight = threshold, form.weight / (1 - form.level)
         if direction is not None:
             self._keep(event_along(pilot, direction))
+
+    def try_axes(self) -> bool:
+        """Try the axes alone and together. Tell whether all events were found."""
+        self.try_single_axes()
+        trials = group_trials(self._axes, self.deepest, self._pilot.rng)
+        effects = self.unexplained_effects(trials)
+        finished = self.try_directions(trials, effects)
+        return self.try_coincidences(trials, effects) and finished
 
     def try_single_axes(self) -> None:
         """Try the axes in small blocks, and then one by one those of each block that stands out."""
@@ -203,7 +235,7 @@ class _Search:
     def _suspect_tails(self) -> Array:
         """Return the tails whose block is an outlier, at the deepest depth with an answer."""
         values = self._axes.tails // 2
-        blocks = [*_blocks(np.arange(values)), *_blocks(values + np.arange(values))]
+        blocks = [*blocks_of(np.arange(values)), *blocks_of(values + np.arange(values))]
         suspects = [np.zeros(0, dtype=int)]
         for depth in _RETREATS:
             effects = self._effects_of_blocks(blocks, [depth] * len(blocks))
@@ -221,7 +253,7 @@ class _Search:
         # The atoms of a block must be of different values: all first atoms, all second, and so on.
         rank = np.arange(len(axes.coordinate)) - axes.coordinate.searchsorted(axes.coordinate)
         blocks = [
-            b for r in np.unique(rank) for b in _blocks(axes.tails + np.flatnonzero(rank == r))
+            b for r in np.unique(rank) for b in blocks_of(axes.tails + np.flatnonzero(rank == r))
         ]
         effects = self._effects_of_blocks(blocks, [1.0] * len(blocks))
         suspects = [
@@ -251,12 +283,6 @@ class _Search:
                 return False
             self.events.append(event)
         return True
-
-
-def _blocks(axes: Array) -> list[Array]:
-    """Split axes into blocks so small that ordinary effects do not add up to an outlier."""
-    size = max(int(math.sqrt(len(axes)) / 2), 1)
-    return [axes[first : first + size] for first in range(0, len(axes), size)]
 
 
 class KnownEvents:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.errors import listed
-from pyscpb.core.seeds import Purpose
-from pyscpb.recourse.rare_events.axes import RAREST
+from pyscpb.core.seeds import Purpose, Seed
 from pyscpb.recourse.rare_events.pilot import RecourseProbe
 from pyscpb.recourse.rare_events.search import EventsFound, find_rare_events
 from pyscpb.recourse.sizes import guard_scenarios
@@ -20,21 +21,25 @@ from pyscpb.twostage.saa.routes import is_enumerable
 from pyscpb.uncertainty.proposal import Proposal
 
 
-def seek_rare_events(context: Context, point: Array) -> bool:
+def seek_rare_events(
+    context: Context, point: Array, also: Callable[[Seed], EventsFound] | None = None
+) -> bool:
     """Seek rare events at a decision, unless that was done, and add them to the proposal.
 
-    Return whether the new events matter so much that the decision should be made again.
+    Return whether the new events matter so much that the decision should be made again. `also` is
+    a further search, for the events that matter to other figures than the cost.
     """
     base, options, known = context.base, context.options, context.rare_events
     decision = context.decision(point)
-    if not len(known.axes) or is_enumerable(base) or known.at(decision) is not None:
+    if known.axes.is_empty or is_enumerable(base) or known.at(decision) is not None:
         return False
     seed = context.seed(Purpose.PILOT, known.searches)
 
     def compute() -> EventsFound:
         context.monitor.show(context.incumbent.samples, "rare events")
         probe = RecourseProbe(base, decision, context.deadline)
-        return find_rare_events(probe, known.axes, context.risk, seed, context.gap_test.target_at)
+        found = find_rare_events(probe, known.axes, context.risk, seed, context.gap_test.target_at)
+        return found if also is None else EventsFound.joined([found, also(seed)])
 
     findings = context.step(
         "rare events", [decision, seed, options.gap, options.absolute_gap], compute
@@ -65,15 +70,27 @@ def missed_events(context: Context, point: Array, objective: Summary) -> tuple[f
     # An event this likely escapes the objective's sample only with the error probability.
     ordinary = objective.samples * (1 - context.proposal.shares.sum() if context.proposal else 1)
     chance = min(-math.log(1 - context.options.confidence) / ordinary, 1.0)
-    known = context.rare_events
-    if drawn := _only_drawn(context.base):
-        reason = f"Rare values of {listed(drawn)} cannot be sought out without an inverse CDF."
-    elif search_is_unfinished(context, point):
+    known, proposal = context.rare_events, context.proposal
+    findings = known.at(context.decision(point))
+    if search_is_unfinished(context, point):
         reason = "There were too many rare events to find them all, so the gap is not certified."
-    elif len(known.axes) and known.at(context.decision(point)) is None:
+    elif known.axes.is_empty:
+        return chance, None
+    elif findings is None:
         reason = "There was no time to seek out rare events at this decision."
+    elif not known.axes.drawn:
+        return findings.missed_below(context.options.confidence), None
+    elif findings.draws == math.inf:
+        reason = f"Rare values of {listed(_only_drawn(context.base))} could not be sought out."
     else:
-        return (RAREST if len(known.axes) else chance), None
+        # The objective's own sample must have drawn enough to meet what the survey found.
+        pools = [objective.samples * proposal.oversampling(value) for value in proposal.strata]
+        findings = replace(findings, draws=min([findings.draws, *pools]))
+        chance = min(chance, findings.missed_below(context.options.confidence))
+        reason = (
+            f"Rare values of {listed(_only_drawn(context.base))} were sought among "
+            f"{findings.draws:,.0f} draws, since there is no inverse CDF to search along."
+        )
     odds = float(f"{1 / chance:.2g}")
     return chance, f"{reason} An event rarer than about 1 in {odds:,.0f} may have been missed."
 

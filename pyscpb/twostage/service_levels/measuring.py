@@ -13,6 +13,7 @@ from pyscpb.core.records import storable
 from pyscpb.core.seeds import Seed
 from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.rare_events.axes import Axes
+from pyscpb.recourse.rare_events.figures import Figures, find_events_of_figures
 from pyscpb.recourse.rare_events.search import EventsFound
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk.cvar import CVaR
@@ -25,10 +26,20 @@ from pyscpb.twostage.certificate.quick_estimate import unvalued
 from pyscpb.twostage.decision import FixedDecision, infeasible_scenarios
 from pyscpb.twostage.service_levels.figures import missed_limits
 from pyscpb.twostage.service_levels.form import coupling_of
-from pyscpb.twostage.service_levels.recourse_rule import RecourseRule, follow, levels_in, tailed
+from pyscpb.twostage.service_levels.recourse_rule import (
+    VIOLATED,
+    RecourseRule,
+    allowed_failures,
+    follow,
+    levels_in,
+    tailed,
+)
 from pyscpb.twostage.service_levels.responses import boxed, lagrangian_of
 
 _SURELY = 3.0  # margins beyond a limit; the multipliers' own sample may account for fewer
+# For a figure that hardly varies, these shares stand in for a standard deviation in the search for
+# rare events: of a level's distance from its limit, and of the total cost.
+_SHARE_OF_SLACK, _SHARE_OF_COST = 0.1, 1e-3
 
 
 @storable
@@ -79,9 +90,37 @@ class DecisionWithRule(FixedDecision):
     def rare_events(
         self, model: Problem, axes: Axes, risk: RiskMeasure | None, seed: Seed, deadline: Deadline
     ) -> EventsFound:
-        """Search the Lagrangian problem, whose cost shows the events that matter to the levels."""
+        """Search the figures, and the Lagrangian problem, whose subgradient shows more events."""
         lagrangian = boxed(lagrangian_of(model, self.recourse_rule.mean_multipliers, whole=True))
-        return super().rare_events(lagrangian, axes, risk, seed, deadline)
+        found = super().rare_events(lagrangian, axes, risk, seed, deadline)
+        own = find_events_of_figures(self.figures(model, deadline), axes, seed)
+        return EventsFound.joined([found, own])
+
+    def figures(self, model: Problem, deadline: Deadline) -> Figures:
+        """Return the levels and then the cost, for the search for their rare events.
+
+        A chance constraint's figure is 1 in a failure and rises with the violation, which gives
+        the search a direction. Its standard deviation is about the root of the allowed failures.
+        """
+        coupling, allowed = coupling_of(model), allowed_failures(model)
+        chances = coupling.priced + np.arange(len(allowed))
+
+        def function(scenarios: Array) -> Array:
+            features = model.features.of(scenarios, model.sampler)
+            batch = follow(model, deadline, self.point, self.recourse_rule, features)
+            levels = levels_in(model, self.point, batch, features)
+            violations = np.asarray(batch.variables)[:, coupling.violations]
+            levels[:, chances] = (violations > VIOLATED) * (2 - 1 / (1 + violations.clip(min=0)))
+            figures = np.column_stack([levels, batch.values])
+            return np.where((batch.values == math.inf)[:, None], math.inf, figures)
+
+        def least_spreads(usual: Array) -> Array:
+            least = _SHARE_OF_SLACK * np.abs(usual)
+            least[chances] = np.sqrt(allowed)
+            least[-1] = _SHARE_OF_COST * abs(usual[-1] + first_stage_cost(model, self.point))
+            return least
+
+        return Figures(model.sampler, function, model.second.columns, deadline, least_spreads)
 
     def missed_limits(self, model: Problem, costs: Costs, confidence: float) -> str:
         levels = level_summaries(model, costs, confidence)

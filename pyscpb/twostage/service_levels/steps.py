@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from pyscpb.core.seeds import Purpose, Seed
 from pyscpb.core.stage.affine import Affine, Entries
 from pyscpb.core.stage.stage import Squares
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
+from pyscpb.recourse.rare_events.figures import find_events_of_figures
 from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.deterministic import solve_deterministic, within
 from pyscpb.solvers.oracle import Failure
@@ -226,16 +228,20 @@ class Steps:
         )
 
     def seek_rare_events(self, candidate: Candidate) -> bool:
-        """Seek rare events in the Lagrangian problem, and tell whether to solve again.
+        """Seek the rare events of the cost and of each level, and tell whether to solve again.
 
-        A limit whose multiplier is 0 takes its penalty in place of it.
+        The Lagrangian problem is searched too, for its subgradient. There a limit whose multiplier
+        is 0 takes its penalty in place of it.
         """
         count = coupling_of(self.problem).priced
         multipliers = np.where(
             candidate.multipliers == 0, candidate.penalties, candidate.multipliers
         )[:count]
         lagrangian = boxed(lagrangian_of(self.problem, multipliers, whole=True))
-        return seek_rare_events(replace(self.context, base=lagrangian), candidate.point)
+        policy = DecisionWithRule(candidate.point, recourse_rule=candidate.recourse_rule)
+        figures = policy.figures(self.problem, self.context.deadline)
+        also = partial(find_events_of_figures, figures, self.context.rare_events.axes)
+        return seek_rare_events(replace(self.context, base=lagrangian), candidate.point, also)
 
     def gap_estimate(
         self,

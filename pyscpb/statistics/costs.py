@@ -31,13 +31,15 @@ class Costs:
     constant: float = 0.0  # the fixed part of every value
     outputs: Array | None = None  # further figures of each scenario, along one more axis
     controls: Array | None = None  # a control variate: its mean is 0, and it moves with the cost
+    shows_events: bool = True  # whether the sample is large enough to meet each known rare event
 
     def summary(self, values: Array, confidence: float) -> Summary:
         """Estimate the mean of `values`, which belong to the same scenarios as the costs."""
         if self.exhaustive:
             assert self.weights is not None
             return exact_summary(values, self.weights)
-        return summarise(values, confidence, self.weights, self.constant)
+        summary = summarise(values, confidence, self.weights, self.constant)
+        return summary if self.shows_events else replace(summary, margin=math.inf)
 
     def objective(self, risk: RiskMeasure | None, confidence: float) -> Summary:
         """Estimate the mean or the risk. The interval is infinite if the tail was barely seen."""

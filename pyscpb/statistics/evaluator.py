@@ -200,7 +200,8 @@ class Evaluator:
         )
         values, failures, outputs, controls = _joined(parts, (batches,))
         weights = np.concatenate(ratios).reshape(batches, size) if self.proposal else None
-        return Costs(values, weights, False, failures, model.constant, outputs, controls)
+        shown = self.proposal.meets_strata(values.size)
+        return Costs(values, weights, False, failures, model.constant, outputs, controls, shown)
 
 
 def _follow_listed(model: Any, deadline: Deadline, policy: Policy, scenarios: Array) -> Followed:

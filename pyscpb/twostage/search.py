@@ -90,7 +90,10 @@ class MethodSearch(TwoStageSearch):
 
     def described(self, result: Result) -> Result:
         duals = np.zeros(0)
-        has_duals = self._searcher.has_duals and self._incumbent.searched
+        # A search may end at its start, as when a bound holds the decision there.
+        incumbent, is_stopped = self._incumbent, result.status == "time_limit"
+        is_solved = incumbent.searched or incumbent.duals_at(incumbent.point) is not None
+        has_duals = self._searcher.has_duals and (is_solved or not is_stopped)
         if result.status == "optimal" or (has_duals and result.status != "interrupted"):
             try:
                 duals = shadow_prices(self.context, self._incumbent.point)

@@ -27,6 +27,7 @@ _SAME_DIRECTION = 0.95  # a cosine
 _MILD = 20.0  # up to this density, plain sampling draws a piece often enough
 _MOST = 0.9  # the share of a tilt's mass that counts as most of it
 _COVERED = 0.25  # the least ratio of densities at which one event can stand in for another
+_FEWEST_MET = 4.0  # draws of a stratum, on average; a sample then has none once in 55
 
 
 @storable
@@ -202,12 +203,16 @@ class Proposal:
     @cached_property
     def least_frequency(self) -> float:
         """The share of a sample's scenarios that hold its most seldom drawn event."""
-        of_strata = [
-            stratum.probability * self.oversampling(value)
-            for value, strata in self.strata.items()
-            for stratum, _ in strata
-        ]
-        return min([float(self.shares.min()), *of_strata])
+        return min([float(self.shares.min()), *self._frequencies()])
+
+    def meets_strata(self, scenarios: int) -> bool:
+        """Tell whether a sample of so many scenarios will almost surely draw from each stratum."""
+        return all(scenarios * frequency >= _FEWEST_MET for frequency in self._frequencies())
+
+    def _frequencies(self) -> Iterator[float]:
+        for value, strata in self.strata.items():
+            oversampling = self.oversampling(value)
+            yield from (stratum.probability * oversampling for stratum, _ in strata)
 
     def covers(self, event: RareEvent) -> bool:
         """Tell whether the proposal already draws this event often enough."""

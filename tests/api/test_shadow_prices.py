@@ -8,7 +8,7 @@ import scipy.stats
 
 import pyscpb
 from tests.programs import tuned
-from tests.statistics.known import normal_excess
+from tests.statistics.known import normal_excess, stocking
 
 MEANS, DEVIATIONS = np.array([100.0, 60, 80]), np.array([20.0, 15, 30])
 COSTS, PRICES, VOLUMES = np.array([4.0, 6, 30]), np.array([10.0, 15, 25]), np.array([1.0, 2, 1.5])
@@ -109,3 +109,12 @@ def test_a_concave_row_and_a_service_level_keep_the_users_signs():
 def test_a_decision_that_was_not_optimised_has_none():
     program = shelf(scipy.stats.norm(MEANS, DEVIATIONS))[1]
     assert program.certify({"stock": [90, 50, 0], "open": 1}, gap=0.5).duals == {}
+
+
+@pytest.mark.parametrize("method", ["auto", "saa"])
+@pytest.mark.parametrize("start", [None, {"stock": {0: 90}}])
+def test_a_cap_that_binds_from_the_start_has_its_price(method, start):
+    """The slope at the cap is 1 − 4 P(demand > 90)."""
+    m, program = stocking([1], [4], budget=90)
+    program.random(m.demand, scipy.stats.uniform(50, 100))
+    assert program.solve(method, start=start).duals["budget"] == pytest.approx(-1.4, abs=0.05)

@@ -2,8 +2,7 @@
 
 `python -m tests.differential.extreme_programs COUNT SEED` checks COUNT programs, from the seed SEED
 on. Each one agrees with its reference, is refused with an error that names the numerical cause,
-differs after a warning that its own numbers were rounded off, or is wrong in silence. The command
-fails if one is wrong, or if 1% or more do not agree.
+or is wrong in silence. The command fails if one is wrong, or if 1% or more do not agree.
 """
 
 import math
@@ -15,7 +14,7 @@ from copy import copy
 
 import numpy as np
 
-from pyscpb.core.errors import InfeasibleError, SolverError, UnboundedError
+from pyscpb.core.errors import InfeasibleError, ModelError, SolverError, UnboundedError
 from tests.differential import enumeration
 from tests.differential.extreme_recipes import ExtremeRecipe
 from tests.differential.programs import solved
@@ -23,8 +22,8 @@ from tests.programs import tuned
 
 TOLERANCE = 1e-6  # relative, and absolute in the plain units of costs from 1 to 60
 NAMES_THE_CAUSE = "The widest ranges of numbers"
-NAMES_LOST_DIGITS = "A big-M has rounded off"
-VERDICTS = ("agrees", "refused", "warned", "wrong")
+NAMES_LOST_DIGITS = "rounds the rest of its side"
+VERDICTS = ("agrees", "refused", "wrong")
 
 
 def slack_of(recipe, cost):
@@ -108,16 +107,13 @@ def verdict_of(seed):
     """Return one of the `VERDICTS`, and what the checks that did not pass have said."""
     recipe, optimum = case_of(seed)
     verdict, faults, program = "agrees", [], recipe.program()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        program._compile()
-    warned = any(NAMES_LOST_DIGITS in str(each.message) for each in caught)
     for check in checks_of(seed, recipe):
         try:
             check(recipe, program, optimum)
         except Exception as error:
             named = isinstance(error, SolverError) and NAMES_THE_CAUSE in str(error)
-            failed = "refused" if named else "warned" if warned else "wrong"
+            named |= isinstance(error, ModelError) and NAMES_LOST_DIGITS in str(error)
+            failed = "refused" if named else "wrong"
             verdict = max(verdict, failed, key=VERDICTS.index)
             faults.append(f"{check.__name__}: {error!r}")
     return verdict, faults

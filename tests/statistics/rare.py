@@ -122,6 +122,43 @@ def modules():
     )
 
 
+def sampled_shock(chance=1e-5):
+    """A function draws the demand, with a shock that costs 1,000 and is not worth stocking for."""
+    model, program = stocking([1], [1000])
+    size = 1 / chance
+
+    def demand(rng, n):
+        draws = rng.uniform(90, 110, n)
+        draws[rng.choice(n, rng.binomial(n, chance), replace=False)] += size
+        return draws
+
+    program.random(model.demand, demand)
+
+    def cost(stock):
+        calm = max(110 - stock[0], 0) ** 2 / 40 if stock[0] > 90 else 100 - stock[0]
+        return stock[0] + 1000 * ((1 - chance) * calm + chance * (100 + size - stock[0]))
+
+    return Known(program, cost, least(lambda stock: cost([stock]), 90, 120))
+
+
+def sampled_outage():
+    """A function draws a loss of 100 to 200 once in 100,000. The best stock covers most of it."""
+    model, program = stocking([1], [5e5])
+
+    def demand(rng, n):
+        draws = rng.random(n)
+        return np.where(draws < 1e-5, 100 + 1e7 * draws, 50 * draws)
+
+    program.random(model.demand, demand)
+
+    def cost(stock):
+        calm = max(50 - stock[0], 0) ** 2 / 100
+        struck = max(200 - stock[0], 0) ** 2 / 200 if stock[0] > 100 else 150 - stock[0]
+        return stock[0] + 5e5 * (calm + 1e-5 * struck)
+
+    return Known(program, cost, cost([180]))
+
+
 PROBLEMS = {
     f.__name__: f for f in (outage, two_failures, poisson_count, mixture, far_cvar, modules)
 }

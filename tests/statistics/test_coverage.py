@@ -3,7 +3,7 @@
 import pytest
 import scipy.stats
 
-from tests.statistics import limits
+from tests.statistics import limits, surges
 from tests.statistics.coverage import coverage
 
 # With 40 seeds, a coverage of 95% passes 99 times in 100, and one of 70% fails 97 times in 100.
@@ -29,3 +29,12 @@ def test_a_limit_and_its_gap_hold_as_often_as_promised(name):
     counts, least = limits.coverage(name, 10), scipy.stats.binom.ppf(0.01, 10, 0.95)
     assert counts["gap_reached"] == 10
     assert min(counts["limit holds"], counts["gap holds"]) >= least
+
+
+@pytest.mark.parametrize(
+    ("name", "seeds"),
+    [("expectation", 6), ("cvar", 4), ("sampled_shock", 4), ("sampled_outage", 2)],,
+)
+def test_every_statement_holds_under_a_rare_surge(name, seeds):
+    counts = surges.coverage(name, seeds)
+    assert min(counts.values()) >= scipy.stats.binom.ppf(0.01, seeds, 0.95)

@@ -122,11 +122,11 @@ def test_describe_points_at_the_rows():
     assert "Badly" not in depots(100).describe()
 
 
-def switched_limit(limit, big):
+def switched_limit(limit, big, side=lambda limit, big, on: limit + big * (1 - on)):
     m = pyo.ConcreteModel()
     m.demand = pyo.Param(mutable=True, initialize=1)
     m.on, m.made, m.short = pyo.Var(within=pyo.Binary), pyo.Var(), pyo.Var(bounds=(0, None))
-    m.capped = pyo.Constraint(expr=m.made <= limit + big * (1 - m.on))
+    m.capped = pyo.Constraint(expr=m.made <= side(limit, big, m.on))
     m.met = pyo.Constraint(expr=m.made + m.short >= m.demand)
     m.cost = pyo.Objective(expr=m.short - 100 * m.on)
     program = pyscpb.TwoStageProgram.from_model(m, [m.on])
@@ -134,9 +134,39 @@ def switched_limit(limit, big):
     return program
 
 
-def test_an_m_that_rounds_off_the_side_is_named():
-    with pytest.warns(UserWarning, match=r"rounded off .* capped \(to 0.00100004"):
-        switched_limit(0.001, 1e9).solve()
+SIDES = {
+    "added": lambda limit, big, on: limit + big * (1 - on),
+    "in the coefficient": lambda limit, big, on: limit * on + big * (1 - on),
+    "scaled": lambda limit, big, on: (2 * limit - 2 * big * (on - 1)) / 2,
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("big", [1e9, 1e12, 1e15, 1e19])
+@pytest.mark.parametrize("side", SIDES)
+def test_an_m_that_rounds_off_the_side_is_refused_with_a_cure(side, big):
+    with pytest.raises(pyscpb.ModelError, match=r"capped has a big-M .* from 0.001 to") as refusal:
+        switched_limit(0.001, big, SIDES[side]).solve()
+    advised = float(str(refusal.value).split()[-1].rstrip("."))
+    cost = switched_limit(0.001, advised, SIDES[side]).solve().objective.mean
+    assert cost == approx(50 - 0.001 - 100, abs=1e-7)
+
+
+def test_a_side_that_python_has_rounded_is_refused():
+    with pytest.raises(pyscpb.ModelError, match="capped has a big-M"):
+        switched_limit(0.001, 1e9, lambda limit, big, on: limit + big - big * on).solve()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [1, 1e9])
+def test_the_residue_of_arithmetic_on_an_m_is_no_loss(scale):
+    program = switched_limit(0, 0, lambda _, __, on: 0.8 * scale - (0.1 + 0.7) * scale * on)
+    assert program.solve().objective.mean == approx(50 - 100)
+
+
+def test_a_random_limit_keeps_its_digits_beside_an_m():
+    program = switched_limit(0, 0, lambda _, __, on: 1e-5 * on.model().demand + 1e15 * (1 - on))
+    assert program.solve().objective.mean == approx(50 - 50e-5 - 100, abs=1e-7)
 
 
 @pytest.mark.filterwarnings("error")

@@ -20,10 +20,16 @@ from pyscpb.readers.pyomo.convexity.terms import Convexity
 from pyscpb.readers.pyomo.copies.parameters import Copies
 from pyscpb.readers.pyomo.copies.search import ties_of
 from pyscpb.readers.pyomo.expressions import algebra
-from pyscpb.readers.pyomo.expressions.coefficients import Coefficient, Random, Space, is_finite
+from pyscpb.readers.pyomo.expressions.coefficients import (
+    Coefficient,
+    Random,
+    Space,
+    fixed_part,
+    is_finite,
+)
 from pyscpb.readers.pyomo.expressions.forms import Form, Refusal, Sum
 from pyscpb.readers.pyomo.layout import Layout
-from pyscpb.readers.pyomo.lost_digits import warn_of_lost_digits
+from pyscpb.readers.pyomo.lost_digits import check_digits
 from pyscpb.readers.pyomo.randomness import (
     Declaration,
     check_entry,
@@ -37,6 +43,8 @@ from pyscpb.reformulation.extremes import INFINITE
 from pyscpb.reformulation.problem import Problem
 
 FIRST, SECOND = 0, 1
+
+_NO_LOWER, _NO_UPPER = Form(-math.inf), Form(math.inf)
 
 
 @dataclass(frozen=True)
@@ -108,23 +116,29 @@ class Compiler:
 
     def _sides(self, row: Any) -> Iterator[tuple[str, Coefficient, Form, Coefficient]]:
         """The row as `lower <= body <= upper`. A range with a variable side is two rows."""
+        for suffix, lower, body, upper in self._forms_of(row):
+            for side in (lower, upper):
+                check_digits(body, side, lambda number: self._variables.domain(number).integer)
+            yield suffix, lower.constant, body, upper.constant
+
+    def _forms_of(self, row: Any) -> Iterator[tuple[str, Form, Form, Form]]:
         if id(row) in self._rewritten:
             for number, inequality in enumerate(self._rewritten[id(row)]):
                 left, right = map(self._reader.form, inequality.args)
                 body = Sum().add(left).add(right, -1.0).form()
-                yield f" ({number + 1})" * bool(number), -math.inf, body, 0.0
+                yield f" ({number + 1})" * bool(number), _NO_LOWER, body, Form()
             return
         ranged = isinstance(row.expr, RangedExpression)
         lower, expression, upper = row.expr.args if ranged else row.to_bounded_expression()
         body = self._reader.form(expression)
-        low = Form(-math.inf) if lower is None else self._reader.form(lower)
-        high = Form(math.inf) if upper is None else self._reader.form(upper)
+        low = _NO_LOWER if lower is None else self._reader.form(lower)
+        high = _NO_UPPER if upper is None else self._reader.form(upper)
         if low.is_constant and high.is_constant:
-            yield "", low.constant, body, high.constant
+            yield "", low, body, high
             return
         both = lower is not None and upper is not None
-        yield " (lower)" * both, 0.0, Sum().add(body).add(low, -1.0).form(), math.inf
-        yield " (upper)" * both, -math.inf, Sum().add(body).add(high, -1.0).form(), 0.0
+        yield " (lower)" * both, Form(), Sum().add(body).add(low, -1.0).form(), _NO_UPPER
+        yield " (upper)" * both, _NO_LOWER, Sum().add(body).add(high, -1.0).form(), Form()
 
     def _add_required_row(self, row: Any, name: str) -> None:
         """Add a service level's row to the second stage, whatever variables it holds.
@@ -143,16 +157,16 @@ class Compiler:
         is_named = is_named and getattr(row.body, "is_named_expression_type", bool)()
         for suffix, lower, body, upper in sides:
             lower, upper = (
-                way * math.inf if abs(_fixed_part(side)) >= INFINITE else side
+                way * math.inf if abs(fixed_part(side)) >= INFINITE else side
                 for way, side in ((-1, lower), (1, upper))
             )
             number, moved = (
                 len(self._row_names[SECOND]),
-                0.0 if is_named else _fixed_part(body.constant),
+                0.0 if is_named else fixed_part(body.constant),
             )
             self._add_row(SECOND, name + suffix, lower, body, upper, is_required=True)
             if len(self._row_names[SECOND]) > number:
-                limits = (_fixed_part(side) - moved for side in (lower, upper))
+                limits = (fixed_part(side) - moved for side in (lower, upper))
                 self._book.note(row, name + suffix, number, next(limits), next(limits), moved)
 
     def _add_row(
@@ -290,9 +304,6 @@ class Compiler:
             check_entry(self._declarations, self.entering())
         labels = [self._labels(stage, [items[n] for n in numbers[stage]]) for stage in (0, 1)]
         _refuse_curved_integers(second, labels[SECOND])
-        warn_of_lost_digits(first, labels[FIRST], first.integers)
-        switches = np.append(first.integers, first.variables + second.integers)
-        warn_of_lost_digits(second, labels[SECOND], switches)
         problem = Problem(
             first, second, sampler, labels[0], labels[1], layout.sign, features, (*self._unproved,)
         )
@@ -357,10 +368,6 @@ def _reading(place: str) -> Iterator[None]:
         yield
     except Refusal as refusal:
         raise ModelError(f"{place[0].upper()}{place[1:]} {refusal}") from None
-
-
-def _fixed_part(value: Coefficient) -> float:
-    return value.base if isinstance(value, Random) else value
 
 
 def _random_part(value: Coefficient) -> dict[int, float]:

@@ -1,4 +1,4 @@
-"""The warning for a big-M that has rounded off the rest of its row's side.
+"""Refuses a row in which a big-M has rounded off the rest of the side.
 
 A solver gets `y <= 0.001 + 1e9 * (1 - x)` as `y + 1e9 * x <= 1000000000.001`. That side keeps
 only four digits of 0.001, and nothing that is done later can bring the others back.
@@ -6,31 +6,43 @@ only four digits of 0.001, and nothing that is done later can bring the others b
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from collections.abc import Callable
 
-from pyscpb.core.arrays import Array
-from pyscpb.core.errors import listed, warn
 from pyscpb.core.stage.check import TOLERANCE
-from pyscpb.core.stage.labels import Labels
-from pyscpb.core.stage.stage import Stage
+from pyscpb.readers.pyomo.expressions.coefficients import Random, fixed_part
+from pyscpb.readers.pyomo.expressions.forms import CONSTANT, LARGE, Form, Refusal
 
 _BIG = 1e-3  # of the side; a smaller coefficient of an integer takes no part in the cancellation
+_HARMLESS = 1e-9  # times the row's other coefficients; no solver tells so small a change
+_RESIDUE = 8  # units in the last place, that arithmetic on the big-Ms themselves may leave
 
 
-def warn_of_lost_digits(stage: Stage, labels: Labels, integer_columns: Array) -> None:
-    """Warn of the rows in which the side, less the big-Ms, is not known to six digits."""
-    switches = stage.matrix[np.isin(stage.matrix.column, integer_columns)]
-    rounded = []
-    for side in (stage.row_lower.base, stage.row_upper.base) if len(switches) else ():
-        side = np.where(np.isfinite(side), side, 0.0)
-        big = switches.value.base * np.sign(side[switches.row]) > _BIG * np.abs(side[switches.row])
-        rest = side - np.bincount(switches.row, big * switches.value.base, stage.rows)
-        rounding = np.spacing(np.abs(side)) / 2
-        for row in np.flatnonzero(rounding > TOLERANCE * np.abs(rest)).tolist():
-            if float(f"{rest[row]:.4g}") != rest[row]:  # 30 + 1e12 is exact
-                rounded.append(f"{labels.rows[row]} (to {abs(rest[row]):.9g})")
-    if rounded:
-        warn(
-            f"A big-M has rounded off the rest of the side in {listed(rounded)}. A number holds "
-            "only 16 digits, so the row is solved with that value. Make the M smaller."
+def check_digits(body: Form, side: Form, is_integer: Callable[[int], bool]) -> None:
+    """Raise a `Refusal` if a row's side, less its big-Ms, is not known to six digits."""
+    constants = [fixed_part(side.constant), -fixed_part(body.constant)]
+    if not LARGE <= abs(total := sum(constants)) < math.inf:
+        return
+    big = {
+        variable: value
+        for variable, value in body.linear.items()
+        if not isinstance(value, Random) and value / total > _BIG and is_integer(variable)
+    }
+    if not big:
+        return
+    others = [abs(fixed_part(value)) for each, value in body.linear.items() if each not in big]
+    unit, switched = max(others, default=1.0) or 1.0, [-value for value in big.values()]
+    residues = [-body.residues.get(place, 0.0) for place in (CONSTANT, *big)]
+    kept = math.fsum([total, *switched])
+    written = math.fsum([*constants, *switched, *residues, side.residues.get(CONSTANT, 0.0)])
+    lost, last_place = abs(written - kept), math.ulp(total)
+    # Python adds plain numbers before Pyomo sees them. Then only the odd digits show the loss.
+    if not lost and abs(kept) > _RESIDUE * last_place and float(f"{kept:.4g}") != kept:
+        lost = last_place / 2
+    size = abs(written) if abs(written) > _HARMLESS * unit else unit
+    if lost > max(TOLERANCE * size, _HARMLESS * unit):
+        raise Refusal(
+            f"has a big-M of {abs(total):.3g}, which rounds the rest of its side from "
+            f"{abs(written):.4g} to {abs(kept):.9g}, since a number holds only 16 digits. Make "
+            f"the M smaller than {10 ** math.floor(math.log10(size / TOLERANCE * 1e3)):g}."
         )

@@ -16,7 +16,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.seeds import Seed, generator
 from pyscpb.recourse.rare_events.axes import Axes
-from pyscpb.recourse.rare_events.pilot import ORDINARY, PilotCosts, Probe
+from pyscpb.recourse.rare_events.pilot import ORDINARY, PilotCosts, Probe, typical_deviation
 from pyscpb.recourse.rare_events.search import EventsFound, find_rare_events
 from pyscpb.uncertainty.designs import uniforms
 from pyscpb.uncertainty.sampler import Sampler
@@ -68,7 +68,8 @@ def find_events_of_figures(figures: Figures, axes: Axes, seed: Seed) -> EventsFo
     known = np.where(np.isfinite(ordinary), ordinary, np.nan)
     usual, spreads = np.zeros((2, known.shape[1]))
     usual[defined] = np.nanmedian(known[:, defined], axis=0)
-    spreads[defined] = np.nanstd(known[:, defined], axis=0)
+    deviations = np.nan_to_num(np.abs(known - usual))
+    spreads[defined] = [typical_deviation(deviations[:, figure]) for figure in defined]
     least = figures.least_spreads(usual) + _ROUNDING * (1 + np.abs(usual))
     varies = spreads[defined] > least[defined]
     probes = [

@@ -190,11 +190,13 @@ class Pilot:
         if np.isfinite((centre := self.at_scores(np.zeros((1, len(self.axes.centre))))).costs[0]):
             self._usual = _joined([self._usual, centre], len(slope))
         size = abs(self.median - self.probe.constant)
-        self.spread = _typical(np.abs(ordinary.costs - self.median)) + _ROUNDING * (1 + size)
+        self.spread = typical_deviation(np.abs(ordinary.costs - self.median)) + _ROUNDING * (
+            1 + size
+        )
         self.spread = max(self.spread, self.probe.least_spread)
         size = max(self.probe.cost_slope, float(np.linalg.norm(slope)), 1.0)
         turns = np.linalg.norm(ordinary.slopes - slope, axis=1)
-        self._slope_spread = _typical(turns) + _LEAST_SLOPE * size
+        self._slope_spread = typical_deviation(turns) + _LEAST_SLOPE * size
 
     def _solve_points(self, cube: Array) -> PilotCosts:
         return self._answered(lambda rows: self.probe.solve(self._scenarios_at(rows)), cube)
@@ -222,7 +224,7 @@ def _joined(parts: list[PilotCosts], variables: int) -> PilotCosts:
     )
 
 
-def _typical(deviations: Array) -> float:
+def typical_deviation(deviations: Array) -> float:
     """Return their root mean square, which one or two outliers may no more than double."""
     squares = np.sort(deviations) ** 2
     return math.sqrt(min(squares.mean(), 4 * squares[:-2].mean()))

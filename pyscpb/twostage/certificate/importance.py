@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.errors import listed
@@ -70,7 +69,7 @@ def missed_events(context: Context, point: Array, objective: Summary) -> tuple[f
     # An event this likely escapes the objective's sample only with the error probability.
     ordinary = objective.samples * (1 - context.proposal.shares.sum() if context.proposal else 1)
     chance = min(-math.log(1 - context.options.confidence) / ordinary, 1.0)
-    known, proposal = context.rare_events, context.proposal
+    known = context.rare_events
     findings = known.at(context.decision(point))
     if search_is_unfinished(context, point):
         reason = "There were too many rare events to find them all, so the gap is not certified."
@@ -83,9 +82,6 @@ def missed_events(context: Context, point: Array, objective: Summary) -> tuple[f
     elif findings.draws == math.inf:
         reason = f"Rare values of {listed(_only_drawn(context.base))} could not be sought out."
     else:
-        # The objective's own sample must have drawn enough to meet what the survey found.
-        pools = [objective.samples * proposal.oversampling(value) for value in proposal.strata]
-        findings = replace(findings, draws=min([findings.draws, *pools]))
         chance = min(chance, findings.missed_below(context.options.confidence))
         reason = (
             f"Rare values of {listed(_only_drawn(context.base))} were sought among "

@@ -244,8 +244,8 @@ def test_an_unusual_median_scenario_hides_no_rare_event():
 def test_the_result_says_how_rare_an_event_of_a_function_could_be():
     result = known.hidden_shock().program.solve(gap=0.05)
     chance = result.details["rare_events"]["may_have_missed_below"]
-    assert 1 / result.objective.samples < chance < 10 / result.objective.samples
-    assert "Rare values of shock cannot be sought out" in str(result)
+    assert chance == approx(-np.log(0.05) / 2**22)
+    assert "rarer than about 1 in 1,400,000 may have been missed" in str(result)
 
 
 def test_a_search_that_runs_out_withholds_the_status(monkeypatch):

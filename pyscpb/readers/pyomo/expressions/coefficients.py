@@ -76,6 +76,11 @@ def total(terms: Iterable[Coefficient]) -> Coefficient:
     return Random(space, base, weights) if weights else base
 
 
+def fixed_part(value: Coefficient) -> float:
+    """Return a coefficient without its random terms."""
+    return value.base if isinstance(value, Random) else value
+
+
 def is_finite(value: Coefficient) -> bool:
     if isinstance(value, Random):
         return math.isfinite(value.base + sum(value.weights.values()))

@@ -7,12 +7,21 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyscpb.readers.pyomo.expressions.coefficients import Coefficient, Random, is_finite, key, total
+from pyscpb.readers.pyomo.expressions.coefficients import (
+    Coefficient,
+    Random,
+    fixed_part,
+    is_finite,
+    key,
+    total,
+)
 
 # Multiplying out more terms than this takes seconds, and their dense factor far longer.
 MOST_EXPANDED_TERMS = 4_000_000
 # Coefficients that differ by this share, a few roundings, are proportional or cancel.
 _SAME = 1e-14
+LARGE = 2.0**20  # a sum below this is rounded by less than any solver can tell
+CONSTANT = -1  # in place of a variable's number
 
 Pair = tuple[int, int]  # two variables, the smaller number first
 
@@ -35,7 +44,8 @@ class Form:
     """An expression as a sum of terms, over variables that go by number.
 
     `pairs` are products of two variables, `squares` weighted squares of affine forms, and `atoms`
-    all other nonlinear terms. No coefficient is zero.
+    all other nonlinear terms. No coefficient is zero. `residues` holds what rounding has taken from
+    a large constant or linear coefficient as its terms were added up.
     """
 
     constant: Coefficient = 0.0
@@ -43,6 +53,7 @@ class Form:
     pairs: dict[Pair, Coefficient] = field(default_factory=dict)
     squares: tuple[tuple[Coefficient, Form], ...] = ()
     atoms: dict[Atom, Coefficient] = field(default_factory=dict)
+    residues: dict[int, float] = field(default_factory=dict, compare=False)
 
     @property
     def is_affine(self) -> bool:
@@ -72,7 +83,7 @@ class Form:
 class Sum:
     """Collects terms into a form, in time linear in their number."""
 
-    __slots__ = ("atoms", "constants", "linear", "pairs", "squares")
+    __slots__ = ("atoms", "constants", "linear", "pairs", "residues", "squares")
 
     def __init__(self) -> None:
         self.constants: list[Coefficient] = []
@@ -80,11 +91,14 @@ class Sum:
         self.pairs: list[tuple[Pair, Coefficient]] = []
         self.squares: list[tuple[Coefficient, Form]] = []
         self.atoms: list[tuple[Atom, Coefficient]] = []
+        self.residues: dict[int, float] = {}
 
     def add(self, form: Form, factor: Coefficient = 1.0) -> Sum:
         if form.constant:
             self.constants.append(factor * form.constant)
         self._add_linear(form, factor)
+        for place, residue in form.residues.items():
+            self._note(place, fixed_part(factor) * residue)
         if not form.is_affine:
             self.pairs += [(pair, factor * value) for pair, value in form.pairs.items()]
             self.squares += [(factor * weight, base) for weight, base in form.squares]
@@ -117,10 +131,22 @@ class Sum:
 
     def form(self) -> Form:
         squares = tuple(square for square in self.squares if _checked(square[0]))
-        constant = total(self.constants)
-        return Form(
-            constant, _merged(self.linear), _merged(self.pairs), squares, _merged(self.atoms)
-        )
+        constant, linear = total(self.constants), _merged(self.linear)
+        if len(self.constants) > 1 and _is_large(constant):
+            self._note(CONSTANT, _residue(self.constants, constant))
+        if len(linear) < len(self.linear):
+            large: dict[int, list[Coefficient]] = {i: [] for i in linear if _is_large(linear[i])}
+            for variable, value in self.linear if large else ():
+                if variable in large:
+                    large[variable].append(value)
+            for variable, terms in large.items():
+                self._note(variable, _residue(terms, linear[variable]))
+        pairs, atoms = _merged(self.pairs), _merged(self.atoms)
+        return Form(constant, linear, pairs, squares, atoms, self.residues)
+
+    def _note(self, place: int, residue: float) -> None:
+        if residue:
+            self.residues[place] = self.residues.get(place, 0.0) + residue
 
     def _add_linear(self, form: Form, factor: Coefficient) -> None:
         self.linear += [(variable, factor * value) for variable, value in form.linear.items()]
@@ -158,6 +184,15 @@ def _flat(terms: dict[Any, Coefficient]) -> dict[Hashable, float]:
         if value:
             flat[place, None] = value
     return flat
+
+
+def _is_large(value: Coefficient) -> bool:
+    return LARGE <= abs(fixed_part(value)) < math.inf
+
+
+def _residue(terms: list[Coefficient], rounded: Coefficient) -> float:
+    """Return the exact sum of the terms' fixed parts, less their rounded one."""
+    return math.fsum([*map(fixed_part, terms), -fixed_part(rounded)])
 
 
 def _merged(terms: list[tuple[Any, Coefficient]]) -> dict[Any, Coefficient]:

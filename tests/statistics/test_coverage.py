@@ -33,7 +33,7 @@ def test_a_limit_and_its_gap_hold_as_often_as_promised(name):
 
 @pytest.mark.parametrize(
     ("name", "seeds"),
-    [("expectation", 6), ("cvar", 4), ("sampled_shock", 4), ("sampled_outage", 2)],,
+    [("expectation", 6), ("cvar", 4), ("sampled_shock", 4), ("sampled_outage", 2)],
 )
 def test_every_statement_holds_under_a_rare_surge(name, seeds):
     counts = surges.coverage(name, seeds)

@@ -16,7 +16,7 @@ from scipy.special import ndtr
 
 from pyscpb.core.arrays import Array, indices
 from pyscpb.recourse.rare_events.axes import Axes
-from pyscpb.recourse.rare_events.pilot import OUTLIER, Pilot
+from pyscpb.recourse.rare_events.pilot import OUTLIER, Pilot, is_gentle
 from pyscpb.uncertainty.proposal import RareEvent, Tilt
 
 DEEPEST = 7.0  # a normal score, beyond which lies a probability of about 1e-12
@@ -50,7 +50,7 @@ def event_along(pilot: Pilot, direction: Array, trial: Array | None = None) -> R
     """
     trials = None if trial is None else np.tile(trial, (len(_DEPTHS) - 1, 1))
     effects = pilot.effects(pilot.at_scores(np.outer(_DEPTHS[1:], direction), trials))
-    return _event_from(direction, effects)
+    return _event_from(pilot, direction, effects)
 
 
 def events_in_tails(pilot: Pilot, tails: Array) -> Iterator[RareEvent | None]:
@@ -59,13 +59,17 @@ def events_in_tails(pilot: Pilot, tails: Array) -> Iterator[RareEvent | None]:
     for first in range(0, len(tails), each):
         directions = pilot.axes.directions[tails[first : first + each]].toarray()
         effects = pilot.effects(pilot.at_scores(np.kron(directions, _DEPTHS[1:, None])))
-        yield from map(_event_from, directions, effects.reshape(len(directions), -1))
+        for direction, own in zip(directions, effects.reshape(len(directions), -1), strict=True):
+            yield _event_from(pilot, direction, own)
 
 
-def _event_from(direction: Array, effects: Array) -> RareEvent | None:
-    answered = ~np.isnan(effects.cumsum())
-    importance = np.where(answered & (effects > OUTLIER), effects, 0.0) * -np.diff(ndtr(-_DEPTHS))
-    if not importance.any():
+def _event_from(pilot: Pilot, direction: Array, effects: Array) -> RareEvent | None:
+    outlying, bands = ~np.isnan(effects.cumsum()) & (effects > OUTLIER), -np.diff(ndtr(-_DEPTHS))
+    importance, inner = np.where(outlying, effects, 0.0) * bands, np.append(0.0, effects[:-1])
+    if not importance.any() or (
+        pilot.probe.skips_gentle_tails
+        and is_gentle(bands[outlying], effects[outlying], inner[outlying])
+    ):
         return None
     masses = np.convolve(importance, _INWARD)[len(_INWARD) - 1 :]
     coordinates = np.flatnonzero(direction)

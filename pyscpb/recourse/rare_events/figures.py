@@ -83,6 +83,8 @@ def find_events_of_figures(figures: Figures, axes: Axes, seed: Seed) -> EventsFo
 class _GroupProbe(Probe):
     """One figure in standard deviations, or the distance of a few from their usual values."""
 
+    skips_gentle_tails = True
+
     def __init__(
         self, figures: Figures, group: Array, usual: Array, spreads: Array, least: Array
     ) -> None:

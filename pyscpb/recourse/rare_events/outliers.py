@@ -11,7 +11,7 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.seeds import Purpose, generator
 from pyscpb.recourse.rare_events.axes import blocks_of
-from pyscpb.recourse.rare_events.pilot import INFEASIBLE, OUTLIER, Pilot
+from pyscpb.recourse.rare_events.pilot import INFEASIBLE, JUMP, OUTLIER, Pilot, is_gentle
 from pyscpb.uncertainty.proposal import RareEvent
 from pyscpb.uncertainty.strata import Stratum
 from pyscpb.uncertainty.survey import Ladder, Survey, survey_of, survey_size
@@ -21,9 +21,7 @@ _SURVEY_STREAM = 2**31  # beyond the number of any pilot
 _SCREENED = (0, 4)  # the rungs that tell whether a ladder is solved in full
 _COMMON = 0.05  # a probability at which plain sampling draws a stratum often enough
 _SAME_STRATUM = 8.0  # the factor within which the effects of one stratum lie
-_JUMP = 4.0  # a factor between neighbouring rungs that no smooth tail shows
-# A smooth tail that adds less than this share to the variance is within any sample's margin.
-_LEAST_VARIANCE = 0.25
+_WIDER = 4.0  # times as probable, up to which a stratum stands in for one in another direction
 _ROUNDING = 1e-9  # relative; a threshold stays clear of the many draws that may tie with its rung
 # So many scenarios may draw as much as the survey did. A stage of more than so many columns takes
 # longer to solve, and may draw in proportion, up to this factor.
@@ -62,7 +60,7 @@ def events_in_survey(
                 threshold = float(below + _ROUNDING * (1 + abs(below)))
                 # A shock that moves many values shows in the direction of each.
                 if not any(
-                    each.probability <= _JUMP * probability
+                    each.probability <= _WIDER * probability
                     and each.holds(ladder.draws[rungs]).all()
                     for each in kept
                 ):
@@ -116,7 +114,7 @@ def _effects(pilot: Pilot, trials: list[tuple[list[slice], Ladder, int]]) -> Arr
 
 def _is_beyond_a_jump(ladder: Ladder, rung: int) -> bool:
     scores = ladder.scores[rung:]
-    return bool(((scores[:-1] > OUTLIER) & (scores[:-1] > _JUMP * scores[1:])).any())
+    return bool(((scores[:-1] > OUTLIER) & (scores[:-1] > JUMP * scores[1:])).any())
 
 
 def _important_rungs(ladder: Ladder, effects: Array, least: float) -> Iterator[tuple[slice, float]]:
@@ -129,7 +127,5 @@ def _important_rungs(ladder: Ladder, effects: Array, least: float) -> Iterator[t
         is_alike = is_outlier[start:] & (_SAME_STRATUM * effects[start:] >= effects[start])
         rungs = slice(start, start + int(is_alike.argmin()))
         importance, start = float(masses[rungs] @ effects[rungs]), rungs.stop
-        is_smooth = effects[start - 1] < _JUMP * effects[start]
-        variance = masses[rungs] @ effects[rungs] ** 2
-        if importance >= least and (variance >= _LEAST_VARIANCE or not is_smooth):
+        if importance >= least and not is_gentle(masses[rungs], effects[rungs], effects[1:][rungs]):
             yield rungs, importance

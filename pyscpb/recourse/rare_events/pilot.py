@@ -31,6 +31,8 @@ _LEAST_SLOPE = 0.25  # of the first-stage costs: the least standard deviation of
 _UNUSUAL = 3.0  # standard deviations, past which the scenario of all medians is no typical one
 _CONFIRMING, _FEWEST_OUTLIERS = 32, 6  # draws of an event; about half of a true one's stand out
 INFEASIBLE = 1e6  # the effect of an atom that makes the second stage infeasible
+JUMP = 4.0  # a factor between the effects of neighbouring depths that no smooth tail shows
+_GENTLE = 0.25  # of the variance; a smooth tail that adds less is within any sample's margin
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Probe(ABC):
         other_costs: What the objective holds beside this cost, such as the first stage's.
         cost_slope: The length of the gradient of those other costs.
         least_spread: A standard deviation that the cost is taken to have at least.
+        skips_gentle_tails: Whether a tail that `is_gentle` is left to ordinary sampling.
         deadline: That of the run, by which the survey of a slow sampler is sized.
     """
 
@@ -59,7 +62,7 @@ class Probe(ABC):
     slopes: int
     columns: int
     constant = other_costs = cost_slope = least_spread = 0.0
-    deadline = NEVER
+    skips_gentle_tails, deadline = False, NEVER
 
     @abstractmethod
     def solve(self, scenarios: Array) -> PilotCosts:
@@ -215,6 +218,14 @@ class Pilot:
                 return PilotCosts(np.full(1, np.nan), np.zeros((1, self.probe.slopes)))
         halves = np.array_split(rows, 2)
         return _joined([self._answered(solve, half) for half in halves], self.probe.slopes)
+
+
+def is_gentle(masses: Array, effects: Array, inner: Array) -> bool:
+    """Tell whether the outlying bands of a tail rise smoothly, and add little to the variance.
+
+    The bands have these probabilities and effects, and their neighbours have the `inner` effects.
+    """
+    return bool((effects < JUMP * inner).all() and masses @ effects**2 < _GENTLE)
 
 
 def _joined(parts: list[PilotCosts], variables: int) -> PilotCosts:

@@ -96,6 +96,7 @@ def _rough_mean_value_solution(context: Context) -> Optimum:
 
     # Until there is a start, there is nothing to leave time for.
     deadline = context.run.deadline_at(base.tuning.late_share)
+    deadline.check()
     solve = partial(solve_deterministic, deadline=deadline, tuning=base.tuning)
     # A mean, such as half a customer, may leave integer recourse no solution.
     posed = relaxation_of(base) if relaxation_has_costs(base) else base

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
@@ -12,11 +13,14 @@ from pytest import approx
 
 import pyscpb
 from models import facility_location, farmer, server_location
-from pyscpb.core.deadline import Expired
+from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.tuning import Tuning
 from pyscpb.recourse import preparation
+from pyscpb.recourse.integer import IntegerRecourse
 from pyscpb.solvers.linear import highs
+from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
 from pyscpb.twostage.saa import integer_routes
-from tests.programs import UNIFORM, depots, must_serve, newsvendor, profit
+from tests.programs import UNIFORM, depots, must_serve, newsvendor, profit, tuned
 from tests.twostage.service_levels.stocks import shop
 
 LIMIT, ALLOWED = 20.0, 2.0
@@ -181,6 +185,21 @@ def test_the_last_estimate_holds_the_true_profit(clock):
     assert result.objective.low < profit(100) < result.objective.high < math.inf
 
 
+def test_integer_scenarios_that_are_solved_roughly_widen_the_interval(monkeypatch, clock):
+    solve_many = IntegerRecourse.solve_many
+
+    def only_roughly(self, point, features, tolerance=0.0):
+        if not tolerance:
+            raise Expired
+        found = solve_many(self, point, features)
+        return replace(found, values=found.values + tolerance)
+
+    monkeypatch.setattr(IntegerRecourse, "solve_many", only_roughly)
+    program = tuned(trucks(whole_trips=True)[1], large_tree_effort=0)
+    objective = program.certify({"hired": 3}, time_limit=LIMIT).objective
+    assert objective.low - 1e-9 <= 70 < objective.mean < objective.high < 72
+
+
 def stopped(*arguments, **keywords):
     raise Expired
 
@@ -226,3 +245,12 @@ def test_a_checkpoint_replays_no_step_in_the_units_of_another_pilot(solvers, tmp
         program.solve(time_limit=LIMIT, checkpoint=path)
     result = program.solve(time_limit=LIMIT, checkpoint=path)
     assert result.decision["hired"] - 1e9 == approx(6) and result.objective.mean == approx(60)
+
+
+def test_a_large_solve_of_clarabel_heeds_the_deadline():
+    stage, deadline = newsvendor().program._compile().second, Deadline()
+    oracle = ConicOracle(stage, deadline, Tuning(uninterrupted_qp=0))
+    assert oracle.solve(np.array([80.0]), np.array([100.0])).value == approx(-25 * 80)
+    deadline.expire()
+    with pytest.raises(Expired):
+        oracle.solve(np.array([90.0]), np.array([100.0]))

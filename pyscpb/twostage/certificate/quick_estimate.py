@@ -27,7 +27,7 @@ _HANDFUL = 4
 _QUICK = 64  # scenarios of continuous recourse, however slow each is
 _MOST_SHOWN = 1024  # scenarios for the percentiles, where those need a sample of their own
 _LISTED = 4  # times the quick sample; up to here, a last estimate lists all scenarios
-_ROUGH_TREES = 0.01  # the relative gap to which large integer scenarios are solved at first
+_ROUGH, _FAIR = 0.05, 0.01  # relative gaps to which large integer scenarios are solved at first
 
 
 def quick_sizes(problem: Problem, factor: int = 1) -> list[int]:
@@ -64,7 +64,7 @@ class QuickEstimate:
         sizes = quick_sizes(context.base)
         self._left = [(size, 0.0) for size in sizes]  # each with the gap of its integer scenarios
         if has_large_trees(context.base):
-            self._left = [*((size, _ROUGH_TREES) for size in sizes), (sizes[-1], 0.0)]
+            self._left = [(size, _ROUGH) for size in sizes] + [(sizes[-1], _FAIR), (sizes[-1], 0.0)]
 
     @property
     def is_exact(self) -> bool:

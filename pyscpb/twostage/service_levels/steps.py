@@ -66,6 +66,7 @@ def padded(problem: Problem, decision: Array) -> Array:
 
 def rough_start(problem: Problem, deadline: Deadline) -> Array:
     """Return the optimum of a few scenarios with the integers relaxed, or else the origin."""
+    deadline.check()
     coupling, count = coupling_of(problem), coupling_of(problem).priced
     size = _START_SCENARIOS if _START_SCENARIOS * problem.second.size <= _START_SIZE else 1
     features = problem.scenarios((0, Purpose.START), 32 * size).reshape(32, size, -1)

@@ -24,7 +24,7 @@ from pyscpb.multistage.evaluation import SOLVER_ADVICE, PathPolicy
 from pyscpb.multistage.graph.policy_graph import PolicyGraph, policy_graph_of
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.solve import solve
-from pyscpb.multistage.storage.policy import epochs_of, policy_from
+from pyscpb.multistage.storage.policy import epochs_of, has_same_stages, policy_from
 from pyscpb.readers.inputs import Values, as_targets, observed_values, scenario_of
 from pyscpb.reformulation.problem import Horizon
 from pyscpb.reformulation.risk.measure import RiskMeasure
@@ -269,10 +269,10 @@ class MultistageProgram(Program[_Definition]):
         """Describe the stages, the states between them, and when each random value is revealed."""
         return describe(self._compile())
 
-    def _compile(self, also_at: Sequence[int] = ()) -> PolicyGraph:
+    def _compile(self, also_at: Sequence[int] = (), sums_big_ms: bool = False) -> PolicyGraph:
         horizon = self._definition.horizon()
         return policy_graph_of(
-            replace(horizon, problem=self._with_choices(horizon.problem)), also_at
+            replace(horizon, problem=self._with_choices(horizon.problem)), also_at, sums_big_ms
         )
 
     def _comparison(
@@ -291,7 +291,10 @@ class MultistageProgram(Program[_Definition]):
         A policy keeps its stages, also where a period's values have become certain since.
         """
         saved = [_policy_data(each) for each in results]
-        graph = self._compile([epoch for data in saved for epoch in epochs_of(data)])
+        epochs = [epoch for data in saved for epoch in epochs_of(data)]
+        graph = self._compile(epochs)
+        if not all(has_same_stages(graph, data) for data in saved):
+            graph = self._compile(epochs, sums_big_ms=True)
         return graph, [policy_from(graph, data) for data in saved]
 
     def _history(self, graph: PolicyGraph, rows: Any) -> History | None:

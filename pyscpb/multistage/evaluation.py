@@ -108,9 +108,8 @@ def failure_reason(graph: PolicyGraph, policy: MultistagePolicy, failed: Failed)
     path[0, graph.nodes[failed.number].reads] = failed.values
     seen = path[:, graph.nodes[failed.number].transitions.places]
     branch = branches_of(graph, failed.number, np.array([failed.regime]), seen)[0]
-    cost_to_go = policy.costs_to_go[graph.nodes[failed.number].child][
-        graph.nodes[failed.number].transitions.leads_to[branch]
-    ]
+    node = graph.nodes[failed.number]
+    cost_to_go = policy.cost_to_go(node, node.transitions.leads_to[branch])
     return StateSeparator(graph, failed.number, cost_to_go, NEVER).explanation(
         failed.states, failed.values
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,11 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from pyscpb.core.arrays import Array, indices
+from pyscpb.core.cuts import NO_GROUP, CutPool
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.errors import ModelError
 from pyscpb.multistage.cuts import CostToGo
+from pyscpb.multistage.graph.node import Node
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.stage_solver import StageSolutions, solver_of
+from pyscpb.multistage.stage_solver import StageSolutions, StageSolver, solver_of
+from pyscpb.solvers.oracle import Solution
 
 OFF_THE_TREE, _NO_PARENT = -1, -2
 _IMPOSSIBLE = 1e-12  # added to the distance of a branch that cannot follow the node
@@ -63,6 +67,12 @@ class MultistagePolicy:
     state_bound: float
     tree: Sequence[Level] = ()
 
+    def cost_to_go(self, node: Node, regime: int) -> CostToGo:
+        """Return the cuts under which a node is solved. A policy that is only a tree has none."""
+        if not self.costs_to_go:
+            return CostToGo.unknown(len(node.subproblem.states))
+        return self.costs_to_go[node.child][regime]
+
     def solve(
         self,
         graph: PolicyGraph,
@@ -75,10 +85,11 @@ class MultistagePolicy:
     ) -> StageSolutions:
         """Solve node `number` for each path, at its regime, incoming states and features.
 
-        With `for_values`, only the LP relaxation's values are wanted, and no decisions.
+        With `for_values`, only the LP relaxation's values are wanted. Otherwise the
+        solutions are decisions once they have been through `checked`.
         """
         node = graph.nodes[number]
-        solver, count = solver_of(node), len(regimes)
+        safeguards, count = node.safeguards, len(regimes)
         answers = StageSolutions(
             values=np.empty(count),
             slopes=np.empty(states.shape),
@@ -86,21 +97,76 @@ class MultistagePolicy:
             duals=np.empty((count, node.stage.rows)),
             is_held=np.empty(count, dtype=bool),
         )
-        for regime in np.unique(regimes).tolist():
-            rows, cost_to_go = (
-                np.flatnonzero(regimes == regime),
-                self.costs_to_go[node.child][regime],
-            )
-            found = solver.solve(
-                cost_to_go, states[rows], features[rows], self.state_bound, for_values, deadline
-            )
-            if len(node.stage.integers) and not for_values:
-                found = solver.in_whole_numbers(
-                    found, cost_to_go, states[rows], features[rows], self.state_bound, deadline
+
+        def fill(solver: StageSolver, chosen: Array) -> None:
+            for regime in np.unique(regimes[chosen]).tolist():
+                rows = np.flatnonzero(chosen & (regimes == regime))
+                posed = (
+                    self.cost_to_go(node, regime),
+                    states[rows],
+                    features[rows],
+                    self.state_bound,
                 )
-            for name, part in vars(found).items():
-                getattr(answers, name)[rows] = part
+                found = solver.solve(*posed, for_values, deadline)
+                if len(node.stage.integers) and not for_values:
+                    found = solver.in_whole_numbers(found, *posed, deadline)
+                answers.put_rows(rows, found)
+
+        fill(solver_of(node), np.ones(count, dtype=bool))
+        # The big-Ms were tightened for the declared distributions and for good earlier decisions.
+        if safeguards.written is not node.stage:
+            is_unforeseen = safeguards.is_beyond_range(features) | (answers.values == np.inf)
+            if is_unforeseen.any():
+                fill(solver_of(node, as_written=True), is_unforeseen)
         return answers
+
+    def checked(
+        self,
+        node: Node,
+        regimes: Array,
+        states: Array,
+        features: Array,
+        variables: Array,
+        deadline: Deadline,
+    ) -> tuple[Array, dict[int, Solution]]:
+        """Check each path's decision against the user's rows, and solve again where it fails.
+
+        Return the decisions, and by path the new solutions. One whose value is not finite leaves
+        its path without a decision. It does not matter whether the tree or a solver gave the first.
+        """
+        own, passing = len(node.subproblem.columns), node.subproblem.passing
+        variables[:, own:] = states[:, passing]
+        variables, holds = node.safeguards.check.at_many(variables, states, features)
+        known: dict[bytes, Solution] = {}
+        solved_again = {}
+        for row in np.flatnonzero(~holds).tolist():
+            path = int(regimes[row]), states[row], features[row], variables[row]
+            if (key := np.hstack(path).tobytes()) not in known:
+                known[key] = self._repaired(node, *path, deadline)
+            solved_again[row] = found = known[key]
+            if math.isfinite(found.value):
+                variables[row, :own] = found.variables[:own]
+        return variables, solved_again
+
+    def _repaired(
+        self,
+        node: Node,
+        regime: int,
+        states: Array,
+        features: Array,
+        variables: Array,
+        deadline: Deadline,
+    ) -> Solution:
+        solver, cost_to_go = solver_of(node, as_written=True), self.cost_to_go(node, regime)
+        posed = states, features, self.state_bound, deadline
+        if not self.costs_to_go:  # the later nodes of the tree count on the same outgoing states
+            passed, each = variables[node.subproblem.states], np.eye(len(node.subproblem.states))
+            groups = np.full(2 * len(passed), NO_GROUP)
+            pins = CutPool(np.vstack([each, -each]), np.append(passed, -passed), groups)
+            found = solver.solve_carefully(replace(cost_to_go, feasibility=pins), *posed)
+            if found.value < math.inf:
+                return found
+        return solver.solve_carefully(cost_to_go, *posed)
 
 
 def branches_of(graph: PolicyGraph, number: int, regimes: Array, seen_values: Array) -> Array:

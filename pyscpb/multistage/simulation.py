@@ -102,6 +102,18 @@ def walk(
                 ]
         if len(rows := np.flatnonzero(places != OFF_THE_TREE)):
             variables[rows], seen[rows] = policy.tree[number].variables[places[rows]], 0.0
+        rows = np.flatnonzero(np.isfinite(seen))
+        variables[rows], solved_again = policy.checked(
+            node, later[rows], states[rows], features[rows], variables[rows], deadline
+        )
+        for place, solution in solved_again.items():
+            row = rows[place]
+            if policy.costs_to_go:
+                places[row] = OFF_THE_TREE
+            if not np.isfinite(solution.value):
+                seen[row] = solution.value
+            elif with_duals and policy.costs_to_go:
+                found.duals[alive[row], subproblem.rows] = solution.duals[: len(subproblem.rows)]
         if (seen == -np.inf).any():
             shown = node.names.show(values[seen.argmin()])
             raise UnboundedError(

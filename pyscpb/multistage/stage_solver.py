@@ -2,12 +2,16 @@
 
 The first cuts may leave a stage unbounded, so a state without a bound gets an *artificial state
 bound*. A solution in which that bound has a nonzero dual gives no valid cut.
+
+Where the model's numbers are far apart, each relaxation that the oracle has not itself proved
+optimal goes through `CheckedOracle`, since one wrong cut would make the lower bound false.
 """
 
 from __future__ import annotations
 
 import math
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -17,13 +21,16 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.affine import Affine, Entries
-from pyscpb.core.stage.stage import NOTHING, Stage
+from pyscpb.core.stage.check import Check
+from pyscpb.core.stage.stage import Stage
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.node import Node
-from pyscpb.reformulation.forms import extensive_form
+from pyscpb.recourse.checking import CheckedOracle
+from pyscpb.reformulation.extremes import at_inputs, in_scenario
 from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.integer.branching import BranchingTogether
-from pyscpb.solvers.oracle import Batch, ExtraRows, Oracle
+from pyscpb.solvers.oracle import Batch, Capabilities, ExtraRows, Failure, Oracle, Solution
+from pyscpb.solvers.rescaling import solve_rescaled
 from pyscpb.solvers.select import oracle_for, oracle_type
 
 FIRST_STATE_BOUND = 2.0**13  # a few hundred times a typical scaled variable
@@ -48,15 +55,21 @@ class StageSolutions:
     duals: Array
     is_held: Array  # back by the artificial state bound
 
+    def put_rows(self, rows: Array, found: StageSolutions) -> None:
+        """Store other solutions in these rows."""
+        for name, part in vars(found).items():
+            getattr(self, name)[rows] = part
+
 
 class StageSolver:
     """Solves a node's subproblem with θ as a further variable. Threads may share one solver.
 
     The artificial state bound is a further input, so that its dual is a part of the subgradient.
+    `stage` is the node's, with its big-Ms tightened or as written.
     """
 
-    def __init__(self, node: Node) -> None:
-        stage, states = node.stage, node.subproblem.states
+    def __init__(self, node: Node, stage: Stage) -> None:
+        states, self._safeguards = node.subproblem.states, node.safeguards
         own = states[states < len(node.subproblem.columns)]
         above = own[~(stage.upper.base[own] < FIRST_STATE_BOUND)]
         below = own[~(stage.lower.base[own] > -FIRST_STATE_BOUND)]
@@ -118,12 +131,32 @@ class StageSolver:
         integers, cuts = self._stage.integers, ExtraRows(self._cut_columns, *cost_to_go.rows)
         values, variables = relaxed.values.copy(), relaxed.variables.copy()
         fractions = np.abs(variables[:, integers] - variables[:, integers].round()).max(axis=1)
-        if len(rows := np.flatnonzero(np.isfinite(values) & (fractions > _NONZERO))):
+        is_fractional = fractions > (0.0 if self._safeguards.is_doubtful else _NONZERO)
+        if len(rows := np.flatnonzero(np.isfinite(values) & is_fractional)):
             farthest = np.abs(variables[rows][:, self._open]).max(axis=1, initial=0.0)
             inputs = np.column_stack([states[rows], np.maximum(state_bound, 2 * farthest)])
             values[rows], variables[rows] = self._branch(cuts, inputs, features[rows], deadline)
         variables[:, integers] = variables[:, integers].round()
         return replace(relaxed, values=values, variables=variables, duals=relaxed.duals * np.nan)
+
+    def solve_carefully(
+        self,
+        cost_to_go: CostToGo,
+        states: Array,
+        features: Array,
+        state_bound: float,
+        deadline: Deadline,
+    ) -> Solution:
+        """Solve for one path, with any integers, until the solution passes the check.
+
+        This is slow. It leaves θ out of the variables, and raises `Failure` if no solution passes.
+        """
+        stage = ExtraRows(self._cut_columns, *cost_to_go.rows).on(self._stage)
+        for factor in (1.0, *_WIDER) if len(self._open) else (1.0,):
+            inputs = np.append(states, state_bound * factor)
+            if (found := self._checked_optimum(stage, inputs, features, deadline)).value < math.inf:
+                break
+        return replace(found, variables=found.variables[:-1], duals=found.duals[: self._rows])
 
     def _relaxation(
         self, cuts: ExtraRows, inputs: Array, features: Array, resume: bool, deadline: Deadline
@@ -134,14 +167,42 @@ class StageSolver:
                 inputs, features, starts, in_full=True, extra_rows=cuts, independent=not resume
             )
 
-        found = solve(self._oracle(deadline), cuts, inputs, features)
-        if not self._is_lenient and len(
+        if not self._safeguards.is_doubtful:
+            found = solve(self._oracle(deadline), cuts, inputs, features)
+        else:
+            found = Batch.unsolved(self._relaxed, len(inputs), [None] * len(inputs), in_full=True)
+            with suppress(Failure):
+                if self._capabilities.lazy_rows:
+                    found = solve(self._oracle(deadline), cuts, inputs, features)
+            self._check_the_unverified(found, cuts, inputs, features, resume, deadline)
+        if not self._capabilities.lenient and len(
             rows := np.flatnonzero((found.values == np.inf) & (found.excess == 0))
         ):
             oracle = oracle_for(_widened(self._relaxed), deadline, self._tuning)
             wide = replace(cuts, limits=cuts.limits + _LENIENT)
             found.put_rows(rows, solve(oracle, wide, inputs[rows], features[rows]))
         return found
+
+    def _check_the_unverified(
+        self,
+        batch: Batch,
+        cuts: ExtraRows,
+        inputs: Array,
+        features: Array,
+        resume: bool,
+        deadline: Deadline,
+    ) -> None:
+        """Solve each relaxation that is not proved optimal by itself, with the check."""
+        is_open = np.ones(len(inputs), dtype=bool) if batch.verified is None else ~batch.verified
+        if not is_open.any():
+            return
+        stage, floors, oracle = cuts.on(self._relaxed), self._safeguards.floors, None
+        for row in np.flatnonzero(is_open).tolist():
+            deadline.check()
+            if oracle is None or (not resume and stage.kind == "linear"):
+                oracle = CheckedOracle(stage, deadline, self._tuning, floors, None, doubtful=True)
+            found = oracle.solve(inputs[row], features[row])
+            batch.put(row, replace(found, duals=found.duals[: self._relaxed.rows]))
 
     def _oracle(self, deadline: Deadline) -> Oracle:
         """Return this thread's oracle, which is kept since many batches are of a few solves."""
@@ -151,9 +212,9 @@ class StageSolver:
         return self._by_thread.oracle
 
     @cached_property
-    def _is_lenient(self) -> bool:
+    def _capabilities(self) -> Capabilities:
         stage, tuning = self._relaxed, self._tuning
-        return oracle_type(stage, tuning).capabilities(stage, tuning).lenient
+        return oracle_type(stage, tuning).capabilities(stage, tuning)
 
     def _branch(
         self, cuts: ExtraRows, inputs: Array, features: Array, deadline: Deadline
@@ -161,18 +222,35 @@ class StageSolver:
         """Return the values and the variables of the mixed-integer optima."""
         given, width = self._stage.inputs, features.shape[1]
         as_features = Affine.features(width + np.arange(given))
-        stage = cuts.on(self._stage).with_inputs_freed(as_features, as_features)
-        numbers = np.hstack([features, inputs])
-        trees = BranchingTogether(stage, width + given, deadline, self._tuning).search(
-            np.zeros(0), numbers, 0.0
-        )
-        for row in np.flatnonzero(~trees.closed).tolist():
-            one = extensive_form(NOTHING, stage, numbers[[row]], np.ones(1))
-            found = solve_deterministic(one, deadline, self._tuning)
-            trees.values[row] = found.value
+        stage = cuts.on(self._stage)
+        values, is_open = np.empty(len(inputs)), np.ones(len(inputs), dtype=bool)
+        variables = np.zeros((len(inputs), stage.variables))
+        with suppress(Failure):
+            freed = stage.with_inputs_freed(as_features, as_features)
+            together = BranchingTogether(
+                freed, width + given, deadline, self._tuning, drop_leaks=True
+            )
+            trees = together.search(np.zeros(0), np.hstack([features, inputs]), 0.0)
+            values, variables, is_open = trees.values, trees.variables[:, given:], ~trees.closed
+            is_open |= (values == np.inf) & self._safeguards.is_doubtful
+        for row in np.flatnonzero(is_open).tolist():
+            found = self._checked_optimum(stage, inputs[row], features[row], deadline)
+            values[row] = found.value
             if math.isfinite(found.value):
-                trees.variables[row] = found.point
-        return trees.values, trees.variables[:, given:]
+                variables[row] = found.variables
+        return values, variables
+
+    def _checked_optimum(
+        self, stage: Stage, inputs: Array, features: Array, deadline: Deadline
+    ) -> Solution:
+        stage, floors = in_scenario(stage, features), self._safeguards.floors
+        if len(stage.integers):
+            found = solve_deterministic(
+                at_inputs(stage, inputs), deadline, self._tuning, floors=floors
+            )
+            return Solution(found.value, variables=found.point, duals=np.full(stage.rows, np.nan))
+        check = Check(stage, floors, self._safeguards.exact_inputs)
+        return solve_rescaled(check, inputs, deadline, self._tuning).solution
 
 
 def _widened(stage: Stage) -> Stage:
@@ -184,13 +262,18 @@ def _widened(stage: Stage) -> Stage:
     )
 
 
-_SOLVERS: WeakKeyDictionary[Node, StageSolver] = WeakKeyDictionary()
+_SOLVERS: WeakKeyDictionary[Node, dict[bool, StageSolver]] = WeakKeyDictionary()
 _SHARING = threading.Lock()
 
 
-def solver_of(node: Node) -> StageSolver:
-    """Return the node's solver, which is built once in each process."""
+def solver_of(node: Node, as_written: bool = False) -> StageSolver:
+    """Return the node's solver, which is built once in each process.
+
+    Its big-Ms are tightened, unless they are to be `as_written`.
+    """
     with _SHARING:
-        if node not in _SOLVERS:
-            _SOLVERS[node] = StageSolver(node)
-        return _SOLVERS[node]
+        known = _SOLVERS.setdefault(node, {})
+        if as_written not in known:
+            stage = node.safeguards.written if as_written else node.stage
+            known[as_written] = StageSolver(node, stage)
+        return known[as_written]

@@ -12,6 +12,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import LimitError
 from pyscpb.core.stage.affine import Affine, Entries
+from pyscpb.core.stage.check import TOLERANCE
 from pyscpb.core.stage.stage import NOTHING, Stage
 from pyscpb.multistage.graph.node import Layer, ancestors
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
@@ -70,6 +71,7 @@ class TreeForm:
         self._graph, self._layers = graph, layers
         self._columns: list[Array] = []  # for each stage, a row of its columns for each node
         form, passed = NOTHING, np.zeros((1, 0), dtype=int)
+        origins, floors = np.zeros(0, dtype=int), []  # for each column, the one that it copies
         for node, layer in zip(graph.nodes, layers, strict=True):
             inputs, endless = node.stage.inputs, np.full(node.stage.inputs, np.inf)
             stage = node.stage.with_inputs_freed(-endless, endless)
@@ -82,20 +84,28 @@ class TreeForm:
             ties = columns[:, :inputs].ravel(), passed[layer.parents].ravel()
             each, zeros = np.arange(len(ties[0])), np.zeros(len(ties[0]))
             form = form.with_rows(Entries.fixed([each, each], ties, [[1.0], [-1.0]]), zeros, zeros)
+            origins = np.append(origins, columns)
+            origins[ties[0]] = origins[ties[1]]
+            own = inputs + len(node.subproblem.columns) + np.arange(len(node.subproblem.passing))
+            origins[columns[:, own]] = origins[columns[:, node.subproblem.passing]]
+            own_floors = np.append(node.safeguards.floors, [TOLERANCE] * (risk is not None))
+            floors += [np.tile(own_floors, len(columns)), zeros + TOLERANCE]
             self._columns.append(columns[:, inputs:])
             passed = self._columns[-1][:, node.subproblem.states]
+        form, self._floors = _with_switches_direct(form, origins), np.concatenate(floors)
         self.neutral_cost = form.cost.base
         self.stage, self._mean_cvar, self._cuts = form, form_of(risk), None
         if self._mean_cvar is not None:
             self.stage = self._nested(form, self._mean_cvar)
         elif risk is not None:
             self.stage, epigraph = self._with_totals(form, risk)
-            self._cuts = RiskCuts(self.stage, epigraph, graph.problem.tuning)
+            self._cuts = RiskCuts(self.stage, epigraph, graph.problem.tuning, self._floors)
 
     def solve(self, deadline: Deadline, branching: Branching) -> Optimum:
         if self._cuts is not None:
             return self._cuts.solve(deadline, branching)
-        return solve_deterministic(self.stage, deadline, self._graph.problem.tuning, branching)
+        tuning = self._graph.problem.tuning
+        return solve_deterministic(self.stage, deadline, tuning, branching, self._floors)
 
     def levels(self, point: Array) -> list[Level]:
         return [
@@ -125,7 +135,9 @@ class TreeForm:
         limit = best.value + 1e-9 * (1 + abs(best.value))
         stage = stage.with_rows(Entries.of(stage.cost.base[None]), [-math.inf], [limit])
         stage = replace(stage, cost=Affine.fixed(mean))
-        found = solve_deterministic(stage, deadline, self._graph.problem.tuning, branching)
+        found = solve_deterministic(
+            stage, deadline, self._graph.problem.tuning, branching, self._floors
+        )
         return found.point if math.isfinite(found.value) else best.point
 
     def _with_totals(self, form: Stage, risk: RiskMeasure) -> tuple[Stage, Epigraph]:
@@ -179,6 +191,17 @@ class TreeForm:
             )
             later = totals
         return replace(form, cost=Affine.fixed(np.arange(form.columns) == later[0]))
+
+
+def _with_switches_direct(form: Stage, origins: Array) -> Stage:
+    """Move each coefficient above 1 from the copy of an integer state to the integer itself.
+
+    A big-M on a continuous copy would turn the tolerance of its tie into a real quantity.
+    """
+    matrix = form.matrix
+    moved = np.isin(origins, form.integers)[matrix.column] & (np.abs(matrix.value.base) > 1)
+    columns = np.where(moved, origins[matrix.column], matrix.column)
+    return replace(form, matrix=replace(matrix, column=columns))
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.affine import Affine, LinearMap
 from pyscpb.core.stage.check import Check
 from pyscpb.core.stage.stage import Stage
+from pyscpb.core.tuning import Tuning
 from pyscpb.reformulation.extremes import (
     EXTREME,
     INFINITE,
@@ -51,9 +52,10 @@ def checks_every_scenario(problem: Problem) -> bool:
     A solver is misled by an extreme penalty, or by a very large bound or right-hand side if the
     cost of moving towards it is nearly 0.
     """
-    if not is_doubtful(problem):
-        return False
-    stage = problem.second
+    return is_doubtful(problem) and _misleads(problem.second)
+
+
+def _misleads(stage: Stage) -> bool:
     has_far_limits = with_limits_opened(stage, _FAR) is not stage
     return has_extreme_costs(stage) or (has_far_limits and _least_cost(stage) < _FAINT)
 
@@ -73,23 +75,41 @@ def suits_cuts(problem: Problem) -> bool:
 
 
 class CheckedOracle:
-    """A second-stage oracle that checks each single solve, and a sample of each batch.
+    """An oracle of a stage that checks each single solve, and a sample of each batch.
 
     A scenario whose solution fails the check is solved again in other units.
 
     Once an answer in a batch has failed, every scenario is checked. So it is from the start under
     an extreme penalty: the oracle then gets a smaller one, which is right wherever it is not paid.
+
+    `floors` and `integer_inputs` are those of `Check`. `doubtful` says that the model is
+    ill-conditioned, so that neither a failure nor a verdict of "infeasible" is believed.
     """
 
-    def __init__(self, problem: Problem, deadline: Deadline) -> None:
-        self._problem, self._deadline, self._stage = problem, deadline, problem.second
-        self._doubtful = is_doubtful(problem)
-        self._checks_all = self._relaxed = checks_every_scenario(problem)
-        self._by_simplex = self._stage.kind == "linear" and problem.tuning.solver != "ipopt"
+    def __init__(
+        self,
+        stage: Stage,
+        deadline: Deadline,
+        tuning: Tuning,
+        floors: Array | None,
+        integer_inputs: Array | None,
+        doubtful: bool,
+    ) -> None:
+        self._stage, self._deadline, self._tuning = stage, deadline, tuning
+        self._floors, self._integer_inputs, self._doubtful = floors, integer_inputs, doubtful
+        self._checks_all = self._relaxed = doubtful and _misleads(stage)
+        self._by_simplex = stage.kind == "linear" and tuning.solver != "ipopt"
         # Where a penalty has set the units, the other costs make up tiny values that still count.
         self._cost_scale = _least_cost(self._stage) if self._doubtful else 1.0
         self._since_check = 0
         self._opened: tuple[Array, Oracle] | None = None  # the last rows left out, and that oracle
+
+    @staticmethod
+    def of(problem: Problem, deadline: Deadline) -> CheckedOracle:
+        """Return the oracle of a problem's second stage."""
+        floors = None if problem.conditioning is None else problem.conditioning.second_floors
+        integers, doubtful = problem.first.integers, is_doubtful(problem)
+        return CheckedOracle(problem.second, deadline, problem.tuning, floors, integers, doubtful)
 
     @cached_property
     def unchecked(self) -> Oracle:
@@ -97,7 +117,7 @@ class CheckedOracle:
         stage = self._stage
         if self._relaxed:
             stage = with_limits_opened(with_costs_capped(stage, _CAP), EXTREME)
-        return oracle_for(stage, self._deadline, self._problem.tuning)
+        return oracle_for(stage, self._deadline, self._tuning)
 
     def cut(self, point: Array, features: Array) -> Solution:
         """Return a value and a subgradient for a step of stochastic approximation.
@@ -120,8 +140,8 @@ class CheckedOracle:
                 if (passed := self._passed(found, point, features)) is not None:
                     return passed
         stage = in_scenario(self._stage, features)
-        check = Check(stage, self._check.floors, self._problem.first.integers)
-        return solve_rescaled(check, point, self._deadline, self._problem.tuning).solution
+        check = Check(stage, self._floors, self._integer_inputs)
+        return solve_rescaled(check, point, self._deadline, self._tuning).solution
 
     def solve_many(
         self, point: Array, features: Array, starts: list[Any] | None, in_full: bool = False
@@ -141,9 +161,7 @@ class CheckedOracle:
 
     @cached_property
     def _check(self) -> Check:
-        conditioning = self._problem.conditioning
-        floors = None if conditioning is None else conditioning.second_floors
-        return Check(self._stage, floors, self._problem.first.integers)
+        return Check(self._stage, self._floors, self._integer_inputs)
 
     def _passed(self, found: Solution, point: Array, features: Array) -> Solution | None:
         """Return the solution with its objective recomputed, or None if it fails the check."""
@@ -217,7 +235,7 @@ class CheckedOracle:
         rows = np.flatnonzero(far)
         if self._opened is None or not np.array_equal(rows, self._opened[0]):
             stage = without_rows(self.unchecked.stage, rows)
-            self._opened = rows, oracle_for(stage, self._deadline, self._problem.tuning)
+            self._opened = rows, oracle_for(stage, self._deadline, self._tuning)
         return self._opened[1]
 
     def _far_limits(self, point: Array, features: Array) -> Array:

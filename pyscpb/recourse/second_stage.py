@@ -53,7 +53,7 @@ class SecondStage:
 
     def __init__(self, problem: Problem, deadline: Deadline = NEVER) -> None:
         self._problem, self._aversion = as_solved(problem), reweighting_of(problem)
-        self._oracle = CheckedOracle(self._problem, deadline)
+        self._oracle = CheckedOracle.of(self._problem, deadline)
         self._integer = (
             IntegerRecourse(self._problem, deadline) if problem.has_integer_recourse else None
         )

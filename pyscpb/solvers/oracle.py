@@ -98,6 +98,7 @@ class Batch:
     duals: Array | None = None
     excess: Array | None = None
     bounds: Array | None = None  # with integers, a proved lower bound on each value
+    verified: Array | None = None  # marks the optima that the oracle has itself proved to be so
 
     @staticmethod
     def unsolved(

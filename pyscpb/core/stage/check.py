@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.stage.affine import NO_FEATURES
@@ -132,33 +133,61 @@ class Check:
     def at(
         self, variables: Array, inputs: Array = NO_FEATURES, features: Array = NO_FEATURES
     ) -> Findings:
-        """Check the values of the variables, given the stage's inputs and a scenario's features."""
-        stage, matrix = self.stage, self.stage.matrix
+        """Check one point, at these inputs and in the scenario that has these features."""
+        stage = self.stage
         cost = stage.cost.at(features)
         variables = self._cleaned(variables, cost[stage.inputs :], features)
         columns = np.concatenate([inputs, variables])
-
-        terms = matrix.value.at(features) * columns[matrix.column]
-        exact = np.where(self.integer[matrix.column], terms, 0.0)
         nonlinear, nonlinear_sizes = self._nonlinear_terms(columns, features)
-        activity = self._by_row(terms - exact) + nonlinear[:-1]
-        sizes = self._by_row(np.abs(terms - exact)) + nonlinear_sizes[:-1]
-        shift = self._by_row(exact)
+        rows = self._rows(columns, features, nonlinear[:-1], nonlinear_sizes[:-1])
+        value = stage.constant.at(features)[0] + (cost @ columns + nonlinear[-1])
+        size = np.abs(cost) @ np.abs(columns) + nonlinear_sizes[-1]
+        own = np.abs(cost[stage.inputs :])
+        least = float(own.min(initial=np.inf, where=own > 0))
+        return Findings(columns, float(value), float(size), least, *rows)
+
+    def at_many(self, variables: Array, inputs: Array, features: Array) -> tuple[Array, Array]:
+        """Check the rows at many points, each with its own inputs and features.
+
+        Return the variables, rounded and within their bounds, and whether each point is feasible.
+        """
+        stage = self.stage
+        variables = self._cleaned(variables, stage.cost.at(features)[:, stage.inputs :], features)
+        columns = np.hstack([inputs, variables])
+        if self._fixed_matrix is not None:  # the floors alone nearly always suffice, at less cost
+            activity = (self._fixed_matrix @ columns.T).T
+            holds = activity >= stage.row_lower.at(features) - self.floors
+            if (holds & (activity <= stage.row_upper.at(features) + self.floors)).all():
+                return variables, np.ones(len(columns), dtype=bool)
+        nonlinear = np.zeros((len(columns), 2, 1))
+        if len(stage.nonlinear_rows):
+            terms = list(map(self._nonlinear_terms, columns, features))
+            nonlinear = np.reshape(terms, (len(columns), 2, stage.rows + 1))[..., :-1]
+        above_lower, below_upper, _, tolerances = self._rows(
+            columns, features, nonlinear[:, 0], nonlinear[:, 1]
+        )
+        return variables, (np.minimum(above_lower, below_upper) >= -tolerances).all(axis=1)
+
+    def _rows(
+        self, columns: Array, features: Array, nonlinear: Array, nonlinear_sizes: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return the rows' fields of `Findings`, for one point or with a row for each of many."""
+        stage, matrix = self.stage, self.stage.matrix
+        terms = matrix.value.at(features) * columns[..., matrix.column]
+        shift = exact_sizes = np.zeros(1)
+        if self.integer.any():
+            exact = np.where(self.integer[matrix.column], terms, 0.0)
+            terms, shift = terms - exact, self._by_row(exact)
+            exact_sizes = self._by_row(np.abs(exact))
+        activity = self._by_row(terms) + nonlinear
+        sizes = self._by_row(np.abs(terms)) + nonlinear_sizes
         above_lower = activity - (lower := stage.row_lower.at(features) - shift)
         below_upper = (upper := stage.row_upper.at(features) - shift) - activity
         # A side that is not passed is no larger than the activity where it matters.
         sizes += np.abs(np.where(above_lower < 0, lower, np.where(below_upper < 0, upper, 0.0)))
         # The side of y <= 30.1 + 1e12 * (1 - x) has lost the last digits of 30.1.
-        lost = np.minimum(_ROUNDING * self._by_row(np.abs(exact)), _MOST_LOST * sizes)
-        tolerances = self.floors + TOLERANCE * sizes + lost
-
-        value = stage.constant.at(features)[0] + (cost @ columns + nonlinear[-1])
-        size = np.abs(cost) @ np.abs(columns) + nonlinear_sizes[-1]
-        own = np.abs(cost[stage.inputs :])
-        least = float(own.min(initial=np.inf, where=own > 0))
-        return Findings(
-            columns, float(value), float(size), least, above_lower, below_upper, sizes, tolerances
-        )
+        lost = np.minimum(_ROUNDING * exact_sizes, _MOST_LOST * sizes)
+        return above_lower, below_upper, sizes, self.floors + TOLERANCE * sizes + lost
 
     def shortfall(self, findings: Findings, duals: Array, features: Array = NO_FEATURES) -> float:
         """Return how far the Lagrangian bound of these duals lies below a linear stage's value.
@@ -189,11 +218,27 @@ class Check:
             cheapest = np.where(cost > 0, lower, upper)
             on_it = (np.abs(cost) >= _PENALTY) & (np.abs(variables - cheapest) <= _ON_THE_BOUND)
             variables = np.where(on_it, cheapest, variables)
-        variables[stage.integers] = variables[stage.integers].round() + 0.0
+        variables[..., stage.integers] = variables[..., stage.integers].round() + 0.0
         return variables
 
     def _by_row(self, terms: Array) -> Array:
+        if terms.ndim > 1:
+            return np.asarray(self._row_sums @ terms.T).T
         return np.bincount(self.stage.matrix.row, terms, self.stage.rows).astype(float, copy=False)
+
+    @cached_property
+    def _fixed_matrix(self) -> sp.csr_array | None:
+        """The matrix, if the rows are linear, and no coefficient is random or may be a big-M."""
+        stage = self.stage
+        if self.integer.any() or len(stage.nonlinear_rows) or stage.matrix.value.slope.nnz:
+            return None
+        return stage.matrix.at(NO_FEATURES, (stage.rows, stage.columns))
+
+    @cached_property
+    def _row_sums(self) -> sp.csr_array:
+        row = self.stage.matrix.row
+        places = row, np.arange(len(row))
+        return sp.csr_array((np.ones(len(row)), places), shape=(self.stage.rows, len(row)))
 
     def _nonlinear_terms(self, columns: Array, features: Array) -> tuple[Array, Array]:
         """Return the total of each row's nonlinear terms and its size, the objective's last."""

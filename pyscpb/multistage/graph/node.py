@@ -12,6 +12,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.tuning import Tuning
 from pyscpb.multistage.graph.lattice import Noise, Transitions
+from pyscpb.multistage.graph.safeguards import Safeguards
 from pyscpb.multistage.graph.splitting import Subproblem
 from pyscpb.uncertainty.features import Features
 from pyscpb.uncertainty.sampler import Sampler
@@ -32,6 +33,7 @@ class Node:
     order: Array  # the places of the piece's features among those
     names: Sampler
     tuning: Tuning
+    safeguards: Safeguards
 
     @property
     def stage(self) -> Stage:

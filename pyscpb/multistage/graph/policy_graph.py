@@ -11,7 +11,7 @@ random value, and may be empty. No node sees a later one's values, which is nona
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,6 +20,7 @@ import numpy as np
 from pyscpb.core.arrays import Array, indices
 from pyscpb.core.seeds import Seed, generator
 from pyscpb.core.stage.affine import Affine
+from pyscpb.core.stage.check import TOLERANCE, floors_for
 from pyscpb.core.stage.graph import Graph
 from pyscpb.core.stage.labels import Labels
 from pyscpb.core.stage.stage import Stage
@@ -27,8 +28,11 @@ from pyscpb.core.stage.terms import Uses, latest, with_smooth_costs_apart
 from pyscpb.multistage.graph.lattice import lattice_of
 from pyscpb.multistage.graph.node import Node, all_paths, layers_of
 from pyscpb.multistage.graph.running_sums import with_running_sums
-from pyscpb.multistage.graph.splitting import split
+from pyscpb.multistage.graph.safeguards import Safeguards, tightened
+from pyscpb.multistage.graph.splitting import Subproblem, split
 from pyscpb.multistage.graph.timing import Timing, timing_of
+from pyscpb.recourse import checking
+from pyscpb.reformulation.big_m import Range, has_large_switches
 from pyscpb.reformulation.problem import Horizon, Problem
 from pyscpb.reformulation.scaling import scaled
 from pyscpb.solvers.select import oracle_type
@@ -42,8 +46,8 @@ from pyscpb.uncertainty.sampler import Sampler, ScenarioSet
 class PolicyGraph:
     """The nodes of a multistage problem, with the whole model that they were cut from.
 
-    `whole` is that model, scaled and with its running sums. The user's variables are `units` times
-    its own.
+    `whole` is that model, scaled, with its running sums and with its big-Ms tightened. The user's
+    variables are `units` times its own.
     """
 
     horizon: Horizon
@@ -55,7 +59,7 @@ class PolicyGraph:
     objective_unit: float
     column_names: tuple[str, ...]
     row_sources: Array  # for each row of `whole`, a row of the model, or beyond them a variable
-    written: Stage  # the scaled model without the running sums
+    written: Stage  # the scaled model as the user wrote it
 
     @property
     def problem(self) -> Problem:
@@ -176,11 +180,16 @@ class PolicyGraph:
         return self.horizon.period_at(self.nodes[stage].epoch) if stage else "the start"
 
 
-def policy_graph_of(horizon: Horizon, also_at: Sequence[int] = ()) -> PolicyGraph:
-    """Cut the horizon into nodes: where values are revealed, and at the epochs `also_at`."""
+def policy_graph_of(
+    horizon: Horizon, also_at: Sequence[int] = (), sums_big_ms: bool = False
+) -> PolicyGraph:
+    """Cut the horizon into nodes: where values are revealed, and at the epochs `also_at`.
+
+    `sums_big_ms` is that of `with_running_sums`.
+    """
     problem = horizon.problem
     timing = timing_of(horizon, with_smooth_costs_apart(problem.second))
-    written, units, factors = _scaled(problem)
+    written, units, factors, is_doubtful = _scaled(problem)
     written = with_smooth_costs_apart(written)
     inside = [epoch for epoch in also_at if 0 < epoch < 2 * len(horizon.periods)]
     starts = np.union1d([0, *inside], timing.values).astype(int)
@@ -189,16 +198,24 @@ def policy_graph_of(horizon: Horizon, also_at: Sequence[int] = ()) -> PolicyGrap
         return starts.searchsorted(epochs, "right") - 1
 
     feature_stages = stages_at(timing.features)
-    summed = with_running_sums(written, stages_at(horizon.epochs), feature_stages)
+    summed = with_running_sums(written, stages_at(horizon.epochs), feature_stages, sums_big_ms)
     subproblems = list(split(summed.whole, summed.stages, feature_stages, len(starts)))
     needed = [np.unique(timing.origins[subproblem.features].indices) for subproblem in subproblems]
     last_use = np.zeros(problem.sampler.size, dtype=int)
     for number, values in enumerate(needed):
         last_use[values] = number
-    lattice = lattice_of(problem.sampler, stages_at(timing.values), last_use, len(starts))
+    lattice = list(lattice_of(problem.sampler, stages_at(timing.values), last_use, len(starts)))
+    whole, ranges = tightened(summed.whole, problem, [transitions for transitions, _ in lattice])
+    is_doubtful |= has_large_switches(whole, whole.integers)
+    floors = floors_for(np.append(factors[:-1], 1 / units)[summed.source])
+    safeguards = _safeguards(
+        subproblems, np.append(whole.integers, summed.drowned), floors, ranges, is_doubtful
+    )
+    if whole is not summed.whole:
+        subproblems = list(split(whole, summed.stages, feature_stages, len(starts)))
     nodes: list[Node] = []
-    for subproblem, epoch, values, (transitions, noise) in zip(
-        subproblems, starts, needed, lattice, strict=True
+    for subproblem, epoch, values, (transitions, noise), own_safeguards in zip(
+        subproblems, starts, needed, lattice, safeguards, strict=True
     ):
         reads = indices(np.unique(np.concatenate([values, transitions.places, noise.places])))
         names = Sampler(names=tuple(problem.sampler.names[value] for value in reads))
@@ -217,13 +234,14 @@ def policy_graph_of(horizon: Horizon, also_at: Sequence[int] = ()) -> PolicyGrap
                 order,
                 names,
                 problem.tuning,
+                own_safeguards,
             )
         )
     labels = problem.second_labels
     return PolicyGraph(
         horizon,
         timing,
-        summed.whole,
+        whole,
         tuple(nodes),
         np.append(units, 1 / np.append(factors[:-1], 1 / units)[summed.sums]),
         factors[:-1] / factors[-1],
@@ -237,17 +255,31 @@ def policy_graph_of(horizon: Horizon, also_at: Sequence[int] = ()) -> PolicyGrap
     )
 
 
+def _safeguards(
+    subproblems: list[Subproblem], exact: Array, floors: Array, ranges: Range, is_doubtful: bool
+) -> Iterator[Safeguards]:
+    """Give each subproblem its part of the whole model's floors and of the features' ranges."""
+    incoming = indices()
+    for each in subproblems:
+        own_floors = np.append(floors[each.rows], np.full(len(each.passing), TOLERANCE))
+        own_ranges = ranges[0][each.features], ranges[1][each.features]
+        own_exact = np.flatnonzero(np.isin(np.append(incoming, each.columns), exact))
+        yield Safeguards(each.stage, own_floors, own_exact, own_ranges, is_doubtful)
+        incoming = each.state_columns
+
+
 def _source_name(labels: Labels, source: int) -> str:
     if source < len(labels.rows):
         return labels.rows[source]
     return f"the bounds of {labels.variables[source - len(labels.rows)].name}"
 
 
-def _scaled(problem: Problem) -> tuple[Stage, Array, Array]:
+def _scaled(problem: Problem) -> tuple[Stage, Array, Array, bool]:
     found = scaled(problem)
     whole = found.problem.second
     constant = Affine(whole.constant.base + found.moved_constant, whole.constant.slope)
-    return replace(whole, constant=constant), found.units, found.factors
+    doubtful = checking.is_doubtful(found.problem)
+    return replace(whole, constant=constant), found.units, found.factors, doubtful
 
 
 def _features_of(problem: Problem, reads: Array, wanted: Array) -> tuple[Features, Array]:

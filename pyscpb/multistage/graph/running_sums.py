@@ -3,6 +3,7 @@
 They serve a row that uses an earlier random value, in which the cost to go need not be convex; a
 row over many stages, such as a yearly budget, whose variables would each become a state; and a row
 that alone needs several earlier variables, such as a stock and the order that joins it.
+A big-M term stays out of a sum, in which it would drown the others: its integer is a state itself.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from pyscpb.core.stage.stage import Stage
 from pyscpb.core.stage.terms import Uses
 
 _LONG = 3  # earlier stages, from which on a row counts as long
+_DROWNING = 2.0**16  # a scaled coefficient of an integer, where a variable is about 30
 _ONE = -1  # in place of a column or a feature
 _Term = tuple[int, int, float]  # a column times a feature times a number
 
@@ -31,9 +33,13 @@ class Summed:
     stages: Array  # of the variables
     source: Array  # a row of the model, or its number of rows plus a variable whose bound it is
     sums: Array  # the row for which each added variable sums
+    drowned: Array  # the added variables that hold a big-M term all the same
 
 
-def with_running_sums(whole: Stage, stages: Array, feature_stages: Array) -> Summed:
+def with_running_sums(
+    whole: Stage, stages: Array, feature_stages: Array, sums_big_ms: bool = False
+) -> Summed:
+    """Add the running sums. `sums_big_ms` gives the states that some saved policies have."""
     whole, source = _with_lags_in_rows(whole, stages, feature_stages)
     uses = Uses.of(whole, len(feature_stages))
     places = uses.epochs(stages, feature_stages)
@@ -45,15 +51,21 @@ def with_running_sums(whole: Stage, stages: Array, feature_stages: Array) -> Sum
     )
     chosen = np.unique(np.concatenate(kinds))
     if not len(chosen):
-        return Summed(whole, stages, source, chosen)
+        return Summed(whole, stages, source, chosen, chosen)
     new_rows: list[list[_Term]] = []  # each says that its terms add up to 0
-    new_stages, sums, kept = [], [], {}
+    new_stages, sums, drowned, kept = [], [], [], {}
+    integers = set(whole.integers.tolist())
     for row, terms in _terms(whole, chosen).items():
         by_stage: dict[int, list[_Term]] = defaultdict(list)
+        drowned_from = np.inf
         for column, feature, value in terms:
             stage = max(
                 stages[column] * (column != _ONE), 0 if feature == _ONE else feature_stages[feature]
             )
+            if column in integers and abs(value) > _DROWNING:
+                if feature == _ONE and not sums_big_ms:
+                    stage = row_stages[row]
+                drowned_from = min(drowned_from, stage)
             by_stage[stage].append((column, feature, value))
         carried: list[_Term] = []
         for stage in sorted(by_stage.keys() - {row_stages[row]}):
@@ -62,6 +74,8 @@ def with_running_sums(whole: Stage, stages: Array, feature_stages: Array) -> Sum
             carried = [(column, _ONE, 1.0)]
             new_stages.append(stage)
             sums.append(source[row])
+            if stage >= drowned_from:
+                drowned.append(column)
         kept[row] = [*by_stage[row_stages[row]], *carried]
     count = len(new_rows)
     whole = whole.with_variables(np.zeros(count), -np.inf, np.inf)
@@ -72,6 +86,7 @@ def with_running_sums(whole: Stage, stages: Array, feature_stages: Array) -> Sum
         np.append(stages, indices(new_stages)),
         np.append(source, indices(sums)),
         indices(sums),
+        indices(drowned),
     )
 
 

@@ -29,6 +29,7 @@ class Subproblem:
     features: Array
     states: Array  # the variables that it passes on, in ascending order
     state_columns: Array  # and their columns in the whole
+    passing: Array  # the input that each copy stands for
 
 
 def split(whole: Stage, stages: Array, feature_stages: Array, count: int) -> Iterator[Subproblem]:
@@ -110,4 +111,5 @@ def _piece(
         features,
         np.append(own, len(columns) + each),
         np.append(columns[own], incoming[passing]),
+        passing,
     )

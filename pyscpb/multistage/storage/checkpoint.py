@@ -10,7 +10,7 @@ from pyscpb.core.records import packed, unpacked
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.sddp import Trials
 from pyscpb.multistage.storage.identity import ordered_identity
-from pyscpb.multistage.storage.policy import policy_data, policy_from
+from pyscpb.multistage.storage.policy import has_same_stages, policy_data, policy_from
 from pyscpb.multistage.training import LARGEST_SIZE, Training
 from pyscpb.runtime.checkpoints.file import digest
 from pyscpb.runtime.checkpoints.fingerprint import Fingerprint
@@ -43,6 +43,8 @@ class TrainingCheckpoint:
             return
         with self._file.reading():
             saved = stored.data["steps"]["multistage"]
+            if not (stored.is_same_release or has_same_stages(graph, saved["policy"])):
+                return  # its states were sums that held a big-M, so the training begins anew
             policy, trials = policy_from(graph, saved["policy"]), self._trials(saved["points"])
             size, paths, solves = map(int, saved["progress"])
         training.resume(min(size, LARGEST_SIZE), paths, solves)

@@ -77,6 +77,13 @@ def epochs_of(data: dict[str, Any]) -> list[int]:
     return []
 
 
+def has_same_stages(graph: PolicyGraph, data: dict[str, Any]) -> bool:
+    """Tell whether a saved policy has the graph's stages and states."""
+    with suppress(LookupError, TypeError, ValueError):
+        return _has_same_stages(graph, data["stages"])
+    return False
+
+
 def policy_from(graph: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
     """Return a saved policy for this problem, whose distributions may have changed."""
     if not data:

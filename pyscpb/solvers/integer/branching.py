@@ -22,6 +22,7 @@ from pyscpb.solvers.continuous import EXACT
 from pyscpb.solvers.select import oracle_for
 
 _INTEGRAL = 1e-9  # so small that rounding moves no row past its tolerance
+_ORDINARY = 2.0**12  # an integer with a larger coefficient must be that much nearer to whole
 _NO_BOUND = 1e30  # as a feature, which must be finite
 _WIDTH = 8  # nodes of one tree that are split at once, after it has a solution
 
@@ -73,13 +74,21 @@ class _Nodes:
 
 
 class BranchingTogether:
-    """Branch and bound on the scenarios of a linear stage that has `width` features."""
+    """Branch and bound on the scenarios of a linear stage that has `width` features.
 
-    def __init__(self, stage: Stage, width: int, deadline: Deadline, tuning: Tuning) -> None:
-        self._stage, self._integers = stage, stage.integers
+    A node *leaks* if its solution passes an integer's bound within the solver's tolerance, and a
+    big-M turns that into a real quantity. Its tree then stays open. Such a node is nearly always
+    infeasible, so a caller that needs a good solution and no proof may ask to `drop_leaks`.
+    """
+
+    def __init__(
+        self, stage: Stage, width: int, deadline: Deadline, tuning: Tuning, drop_leaks: bool = False
+    ) -> None:
+        self._stage, self._integers, self._drop_leaks = stage, stage.integers, drop_leaks
         # Nodes need the simplex method's vertices and warm starts, however small the stage.
         by_simplex = replace(tuning, solver="auto", tiny_lp=0)
         self._oracle = oracle_for(_node_stage(stage, width), deadline, by_simplex)
+        self._weights = _fraction_weights(stage)
         self._most_nodes = min(tuning.tree_work // len(stage.integers), tuning.tree_nodes)
 
     def search(self, inputs: Array, features: Array, tolerance: float) -> Trees:
@@ -120,7 +129,12 @@ class BranchingTogether:
         trees.closed[nodes.scenario[found.values == -np.inf]] = False
         solved = np.isfinite(found.values)
         integers = found.variables[:, self._integers].clip(nodes.lower, nodes.upper)
-        fractions = np.abs(integers - integers.round())
+        beyond = np.abs(found.variables[:, self._integers] - integers) * self._weights
+        leaks = solved & ((beyond > _INTEGRAL) & (self._weights > 1)).any(axis=1)
+        solved &= ~leaks
+        if not self._drop_leaks:
+            trees.closed[nodes.scenario[leaks]] = False
+        fractions = np.abs(integers - integers.round()) * self._weights
         integral = solved & (fractions.max(axis=1) <= _INTEGRAL)
 
         better = np.flatnonzero(integral & (found.values < trees.values[nodes.scenario]))
@@ -135,6 +149,13 @@ class BranchingTogether:
         value = integers[np.arange(len(nodes)), place]
         nodes = replace(nodes, start=starts, bound=found.values, place=place, value=value)
         return nodes[solved & ~integral]
+
+
+def _fraction_weights(stage: Stage) -> Array:
+    """Return for each integer the factor by which a big-M magnifies its fractional part."""
+    value, largest = stage.matrix.value, np.full(stage.columns, _ORDINARY)
+    np.maximum.at(largest, stage.matrix.column, np.abs(value.base) + abs(value.slope).sum(axis=1))
+    return largest[stage.inputs + stage.integers] / _ORDINARY
 
 
 def _to_split(waiting: _Nodes, has_solution: Array) -> Array:

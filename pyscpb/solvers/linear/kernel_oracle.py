@@ -80,7 +80,8 @@ class KernelOracle(Oracle):
             lazy_kernel_for(self.stage, request.extra_rows.columns).fill(
                 batch, request, self.deadline
             )
-        elif request.is_plain:
+            return replace(batch, verified=~np.isnan(batch.values))
+        if request.is_plain:
             if not self._tiny or len(features) >= self.tuning.tiny_lp_scenarios:
                 self._fill_by_kernel(batch, np.arange(len(features)), inputs, features)
             if np.isnan(batch.values).any():

@@ -7,21 +7,28 @@ module sizes both samples.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyscpb.core.arrays import power_above, power_below
-from pyscpb.core.deadline import NEVER, Deadline, now
-from pyscpb.core.seeds import Purpose, Seed
+from pyscpb.core.deadline import Deadline, now
+from pyscpb.core.seeds import Purpose, Seed, generator
 from pyscpb.multistage.context import MultistageContext
+from pyscpb.multistage.corners import failures_at_corners
 from pyscpb.multistage.evaluation import COLD, PathPolicy, solves_per_path
 from pyscpb.multistage.lower_bound import sampled_bound
 from pyscpb.multistage.policy import MultistagePolicy
+from pyscpb.multistage.rare_events import HEAVY, find_path_events
+from pyscpb.multistage.simulation import CONTROL_DRAWS
 from pyscpb.multistage.training import LARGEST_SIZE, Training
 from pyscpb.multistage.tree import is_listable
+from pyscpb.recourse.rare_events.search import EventsFound
 from pyscpb.statistics.costs import Costs
-from pyscpb.statistics.evaluator import Evaluator
+from pyscpb.statistics.evaluator import Evaluator, samples_for_each_event
 from pyscpb.statistics.gap_test import NOISE, GapTest
 from pyscpb.statistics.intervals import Summary
+from pyscpb.uncertainty.proposal import Proposal
+from pyscpb.uncertainty.sources import Source
+from pyscpb.uncertainty.survey import Survey
 
 _FEWEST_PATHS, _MOST_PATHS, _QUICK_PATHS = 256, 131_072, 16  # of a simulation
 _KEPT_PATHS = 64  # of each batch, whose figures give the indicators and the fan charts
@@ -31,6 +38,9 @@ _FEWEST_POINTS = 64  # of a sweep, if the training has that many
 _POINTS_PER_OUTCOME = 4  # where time forces a choice between the two
 _ITERATIONS = 1.1  # the work on a tree over that of its sweep
 _TREES = 8
+_TREES_MARGIN, _SOBOL_RATE = 0.4, 0.85  # the share of the target; the power by which errors fall
+_DRAWS_OF_EACH = 4  # rare event, among the paths; their control variates draw many more
+_SEARCH_AGAIN = 4  # times the training's paths at the last search
 _TIMED_TREES = 6, 32  # that a time limit is planned for, and that are solved if the time allows
 _TREES_WORK = 3  # times the default budget of the training
 
@@ -50,13 +60,22 @@ class PolicyAssessment:
 
 
 class Certificate:
-    """Values the policies of a training, and bounds the optimum. `latest` is the newest value."""
+    """Values the policies of a training, and bounds the optimum.
+
+    Attributes:
+        latest: The assessment of the newest policy that has one.
+        events: What the last search for rare events found, or None if there was none.
+    """
 
     def __init__(self, context: MultistageContext, training: Training) -> None:
         self._context, self._training = context, training
         self._run, self._graph = run, graph = context.run, context.graph
         self.gap_test = GapTest(run.options, graph.factor, graph.constant, run.monitor)
         self.latest: PolicyAssessment | None = None
+        self.events: EventsFound | None = None
+        self._kept: PolicyAssessment | None = None
+        self._searched_at, self._left_out = 0, 0.0
+        self._surveys: dict[Source, Survey] = {}
         self._tree_size, self._paths = 0, _FEWEST_PATHS
         self._samples_drawn, self._assessed_at, self._bounded_at = 0, -1, -1
 
@@ -68,9 +87,20 @@ class Certificate:
         return self.gap_test.lower_bound
 
     @property
+    def proposal(self) -> Proposal:
+        """The rare events that have been found."""
+        return self._training.proposal
+
+    @property
+    def best(self) -> PolicyAssessment | None:
+        """The latest assessment, unless one that was kept has a lower upper limit."""
+        known = [each for each in (self.latest, self._kept) if each is not None]
+        return min(known, key=_upper_limit, default=None)
+
+    @property
     def gap(self) -> float:
-        """The absolute gap of the latest policy. One that can fail has none."""
-        latest = self.latest
+        """The absolute gap of the best policy. One that can fail has none."""
+        latest = self.best
         if (
             latest is None
             or latest.tested is None
@@ -97,7 +127,45 @@ class Certificate:
 
     @property
     def is_met(self) -> bool:
-        return self.latest is not None and self.gap_test.is_met(self.latest.objective, self.gap)
+        """Whether the best policy is within the gap, and the search for rare events is done."""
+        if (best := self.best) is None or not self.gap_test.is_met(best.objective, self.gap):
+            return False
+        return best.objective.exhaustive or (self.events is not None and not self.events.unfinished)
+
+    def keep(self, found: PolicyAssessment | None) -> None:
+        """Keep an assessment, in case that no later policy is shown to be better."""
+        known = [each for each in (found, self._kept) if each is not None]
+        self._kept = min(known, key=_upper_limit, default=None)
+
+    def seek_rare_events(self, deadline: Deadline) -> bool:
+        """Search at the newest policy, if that is due.
+
+        Tell whether it was trained without a heavy event, so that no estimate holds.
+        """
+        training, paths = self._training, max(self._training.paths, 1)
+        if self.events is not None and paths < _SEARCH_AGAIN * self._searched_at:
+            return False
+        self._run.monitor.show(training.solves, "rare events")
+        seed, indicators = (self._run.options.seed, Purpose.PILOT, paths), self._context.indicators
+        target = self.target if self._context.certifies else _LOOSE * self.scale
+        search = find_path_events(
+            self._graph, training.policy(), indicators, seed, deadline, self._surveys, target
+        )
+        self.events, self._left_out, self._searched_at = search.found, search.left_out, paths
+        if not training.take_in(search, HEAVY * target, deadline):
+            return False
+        # The new policy is searched too, since it may meet other events.
+        self.latest, self._assessed_at, self._searched_at = None, -1, 0
+        if self._kept is not None and not self._kept.objective.exhaustive:
+            self._kept = None
+        if not training.is_exact:
+            self.gap_test.lower_bound = -math.inf
+        return True
+
+    def lists_all_paths(self, seconds: float = math.inf) -> bool:
+        """Tell whether a policy is valued on every path, if there are so many seconds for it."""
+        solves = COLD * sum(self._graph.tree_nodes)
+        return is_listable(self._graph) and solves <= self._training.solves_in(seconds)
 
     def assess(self, deadline: Deadline, seconds: float = math.inf) -> None:
         """Value the newest policy, on more paths while its margin is what holds the gap up."""
@@ -107,11 +175,13 @@ class Certificate:
         policy, affordable = training.policy(), training.solves_in(seconds)
         ends = now() + seconds
         self._run.monitor.show(training.solves, "simulation")
-        if is_listable(graph) and COLD * sum(graph.tree_nodes) <= affordable:
+        if self.lists_all_paths(seconds):
             self._take(self.on_all_paths(policy, deadline))
             return
         each, alpha = solves_per_path(graph, controlled=True), self._begin_upper_test()
-        paths = power_below(max(min(affordable / each / 4, self._paths), _QUICK_PATHS))
+        guard = PathPolicy(policy, self._context.shown, True).workload(graph).guard
+        wanted = max(self._paths, samples_for_each_event(training.proposal, _DRAWS_OF_EACH, guard))
+        paths = power_below(max(min(affordable / each / 4, wanted), _QUICK_PATHS))
         while True:
             began = now()
             self._take(found := self._simulated(policy, paths, alpha, deadline))
@@ -127,7 +197,8 @@ class Certificate:
 
     def sharpen(self, deadline: Deadline) -> None:
         """Simulate more paths if that may meet the gap, since new trees would cost more."""
-        assert self.latest is not None
+        if self.latest is None or self.latest is not self.best:
+            return
         policy, tested = self.latest.policy, self.latest.tested
         if (
             tested
@@ -138,9 +209,11 @@ class Certificate:
             self._take(self._simulated(policy, paths, self._begin_upper_test(), deadline))
 
     def assess_quickly(self) -> None:
-        """Value the newest policy on a few paths, however late it is."""
+        """Value the newest policy on a few paths, in the run's overtime."""
         policy, alpha = self._training.policy(), self._begin_upper_test()
-        self._take(self._simulated(policy, _QUICK_PATHS, alpha, NEVER, controlled=False))
+        self._take(
+            self._simulated(policy, _QUICK_PATHS, alpha, self._run.overtime, controlled=False)
+        )
 
     def on_all_paths(self, policy: MultistagePolicy, deadline: Deadline) -> PolicyAssessment:
         """Value a policy exactly, on every path of a tree that can be listed."""
@@ -158,7 +231,9 @@ class Certificate:
         costs_to_go = training.method.costs_to_go
         cuts = max(sum(len(each.optimality) for each in node) for node in costs_to_go)
         points = max(min(cuts, max(training.paths // 2, _FEWEST_POINTS)), 4)
-        size = min(max(2 * training.size, self._tree_size), 4 * training.size)
+        size = min(
+            max(2 * training.size, self._tree_size or self._first_tree_size()), 4 * training.size
+        )
         solves = training.solves_in(seconds)
         if math.isinf(solves):
             usual = graph.problem.tuning.training_work / graph.size
@@ -176,12 +251,30 @@ class Certificate:
         run.monitor.show(training.solves, "lower bound")
         seed, alpha = self._seed(Purpose.CERTIFICATE), self.gap_test.begin("lower")
         mean, margin = sampled_bound(
-            training.method, seed, size, points, alpha, most, run.workers.map, deadline
+            training.method,
+            training.proposals,
+            seed,
+            size,
+            points,
+            alpha,
+            most,
+            run.workers.map,
+            deadline,
         )
         self.gap_test.raise_bound(mean - margin)
         self._bounded_at = training.solves
         self._tree_size = size * power_above(min(max(margin / (_MARGIN * self.target), 1), 4))
         self._record("lower bound")
+
+    def _first_tree_size(self) -> int:
+        """Return the outcomes for each node at which the trees' margin should be small enough.
+
+        A path's control variate errs as a tree does whose nodes have as few outcomes as it draws.
+        The margin of eight trees is about the standard deviation of one.
+        """
+        spread = 0.0 if self.best is None else self.best.objective.spread
+        ratio = max(spread / (_TREES_MARGIN * self.target), 1.0)
+        return power_above(CONTROL_DRAWS * min(ratio, LARGEST_SIZE) ** (1 / _SOBOL_RATE))
 
     def _begin_upper_test(self) -> float:
         """Return the error probability of a simulation. Cuts on all outcomes need none of it."""
@@ -195,13 +288,22 @@ class Certificate:
         deadline: Deadline,
         controlled: bool = True,
     ) -> PolicyAssessment:
-        evaluator = Evaluator(self._run.workers, self._seed(Purpose.OBJECTIVE), paths, deadline)
+        seed, proposal = self._seed(Purpose.OBJECTIVE), self._training.proposal
+        evaluator = Evaluator(self._run.workers, seed, paths, deadline, proposal)
         followed = PathPolicy(policy, self._context.shown, controlled, _KEPT_PATHS)
-        return self._assessment(policy, evaluator.costs(self._graph, followed), alpha)
+        costs = evaluator.costs(self._graph, followed)
+        if controlled and not costs.failures:
+            rng = generator((*seed, Purpose.GEOMETRY, 0))
+            costs = replace(costs, failures=failures_at_corners(self._graph, policy, rng, deadline))
+        return self._assessment(policy, costs, alpha)
 
     def _assessment(self, policy: MultistagePolicy, costs: Costs, alpha: float) -> PolicyAssessment:
-        objective = costs.objective(None, self._run.options.confidence)
-        tested = None if self._context.risk else costs.objective(None, 1 - 2 * alpha)
+        def summary(confidence: float) -> Summary:
+            found = costs.objective(None, confidence)
+            return replace(found, margin=found.margin + self._left_out * (not costs.exhaustive))
+
+        objective = summary(self._run.options.confidence)
+        tested = None if self._context.risk else summary(1 - 2 * alpha)
         return PolicyAssessment(policy, costs, objective, tested)
 
     def _seed(self, purpose: Purpose) -> Seed:
@@ -214,6 +316,13 @@ class Certificate:
         self._record("simulation")
 
     def _record(self, phase: str) -> None:
-        assert self.latest is not None
-        objective = self.latest.objective
+        assert self.best is not None
+        objective = self.best.objective
         self.gap_test.record(self._training.solves, phase, objective, self.gap, self.bound)
+
+
+def _upper_limit(found: PolicyAssessment) -> float:
+    """Return what a policy is known to cost at most."""
+    if found.tested is None or found.costs.failures:
+        return math.inf
+    return found.tested.mean + found.tested.margin

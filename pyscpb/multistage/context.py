@@ -12,10 +12,15 @@ from pyscpb.runtime.run import Run
 
 @dataclass(frozen=True)
 class MultistageContext:
-    """A run on a policy graph. `shown` are the figures that are kept of simulated paths."""
+    """A run on a policy graph.
+
+    `indicators` are the figures that the user asked for. `shown` are those and then the states,
+    which are all kept of simulated paths.
+    """
 
     run: Run
     graph: PolicyGraph
+    indicators: Indicators
     shown: Indicators
 
     @property

@@ -9,19 +9,25 @@ import numpy as np
 
 from pyscpb.core.arrays import Array, power_below
 from pyscpb.core.deadline import NEVER, Deadline
-from pyscpb.core.seeds import generator
+from pyscpb.core.seeds import Seed, generator
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.infeasibility import StateSeparator
 from pyscpb.multistage.policy import MultistagePolicy, branches_of
-from pyscpb.multistage.simulation import CONTROL_DRAWS, Failed, Walk, walk
+from pyscpb.multistage.rare_events import find_path_events
+from pyscpb.multistage.simulation import CONTROL_DRAWS, ControlDraws, Failed, figures_of, walk
 from pyscpb.multistage.tree import is_listable
+from pyscpb.recourse.rare_events.axes import Axes
+from pyscpb.recourse.rare_events.search import EventsFound
+from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.statistics.evaluator import LARGEST_DRAW, Draw, Followed, Policy, Workload
+from pyscpb.uncertainty.proposal import Proposal
 
 COLD = 8  # solves in training that take as long as one of the policy's own
 _TASK_WORK = 8e6  # in the units of `Stage.size`
 _CELLS_AT_ONCE = 2_000_000  # paths times the numbers on each
 _CONTROLLED_AT_ONCE = 256  # paths, each of which has many more draws
+_WEIGHTY = 0.05  # the importance of rare events, in standard deviations of a stage's cost
 _GUARD_SHARE = 0.25  # of the training's default budget
 SOLVER_ADVICE = (
     "Look for a logarithm or a root whose argument can reach 0, and for numbers that are far apart."
@@ -35,7 +41,8 @@ class PathPolicy(Policy[PolicyGraph]):
     Attributes:
         indicators: The further figures of each path.
         controlled: Whether drawn paths get a control variate. In each stage, that is the value seen
-            less an estimate of its conditional mean.
+            less an estimate of its conditional mean. They get one in any case if rare events weigh
+            much, since no path holds two of those, and the estimates do.
         kept: Of each drawn batch, only so many paths keep their figures.
     """
 
@@ -61,7 +68,8 @@ class PathPolicy(Policy[PolicyGraph]):
         self, model: PolicyGraph, deadline: Deadline, scenarios: Array, draw: Draw | None = None
     ) -> Followed:
         seeds = draw.seeds if draw else ()
-        count, controlled = len(scenarios), self.controlled and len(seeds) > 0
+        count, proposals = len(scenarios), model.noise_proposals(draw.proposal) if draw else []
+        controlled = draw is not None and (self.controlled or _has_weighty_events(draw.proposal))
         batch, place = np.divmod(np.arange(count), count // max(len(seeds), 1))
         is_kept = place < (self.kept if seeds and self.kept is not None else count)
         streams = [generator((*seed, 0)) for seed in seeds]
@@ -69,7 +77,7 @@ class PathPolicy(Policy[PolicyGraph]):
         size = min(size, _CONTROLLED_AT_ONCE) if controlled else size
         values, controls, figures, failures = [], [], [], []
         for rows in (slice(first, first + size) for first in range(0, count, size)):
-            own = [streams[k] for k in batch[rows]] if controlled else None
+            own = ControlDraws([streams[k] for k in batch[rows]], proposals) if controlled else None
             found = walk(model, self.rule, scenarios[rows], deadline, own)
             values.append(found.costs.sum(axis=1))
             controls.append(found.controls)
@@ -81,25 +89,27 @@ class PathPolicy(Policy[PolicyGraph]):
     def fault(self, model: PolicyGraph, failure: Failed) -> str:
         return failure_reason(model, self.rule, failure)
 
+    def rare_events(
+        self,
+        model: PolicyGraph,
+        axes: Axes,
+        risk: RiskMeasure | None,
+        seed: Seed,
+        deadline: Deadline,
+    ) -> EventsFound:
+        if not self.rule.costs_to_go:  # it decides on its own tree alone
+            return EventsFound()
+        search = find_path_events(model, self.rule, self.indicators, seed, deadline, axes.surveys)
+        return search.found
+
+
+def _has_weighty_events(proposal: Proposal) -> bool:
+    return sum(event.importance for event in proposal.events) > _WEIGHTY
+
 
 def solves_per_path(graph: PolicyGraph, controlled: bool) -> int:
     """Return about how many solves in training take as long as following a policy on one path."""
     return len(graph.nodes) * (COLD + 2 * CONTROL_DRAWS * controlled)
-
-
-def figures_of(graph: PolicyGraph, found: Walk, indicators: Indicators) -> Array:
-    """Return the indicators of each path, in the user's units."""
-    own, duals = graph.written.columns, np.zeros((len(found.paths), 0))
-    if found.duals.size:
-        rows = graph.written.rows
-        is_own = np.arange(graph.whole.rows) < graph.whole.rows - (graph.whole.columns - own)
-        is_own &= graph.row_sources < rows
-        duals = np.zeros((len(found.paths), rows))
-        np.add.at(duals.T, graph.row_sources[is_own], found.duals[:, is_own].T)
-        duals *= graph.problem.sign * graph.dual_units
-        duals[:, sorted(graph.problem.second_labels.negated)] *= -1
-    variables = found.variables[:, :own] * graph.units[:own]
-    return indicators.at(np.hstack([variables, found.paths, duals])) + 0.0
 
 
 def failure_reason(graph: PolicyGraph, policy: MultistagePolicy, failed: Failed) -> str:

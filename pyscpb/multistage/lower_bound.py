@@ -11,9 +11,10 @@ from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.seeds import Seed, generator
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.outcomes import outcomes_of
+from pyscpb.multistage.outcomes import sampled_outcomes
 from pyscpb.multistage.sddp import SDDP, Map, Trials
 from pyscpb.statistics.intervals import margin_of
+from pyscpb.uncertainty.proposal import Proposal
 
 _FEWEST_TREES = 3  # that give a bound, if time runs out
 
@@ -27,10 +28,12 @@ def bound_of_fresh_tree(
     costs_to_go: list[list[CostToGo]],
     state_bound: float,
     paths: int,
+    proposals: list[Proposal],
 ) -> float:
     """Return a bound on a newly sampled tree's optimum, from cuts at the trained states."""
     rng = generator(seed)
-    method = SDDP(graph, [outcomes_of(node, size, rng) for node in graph.nodes], None, rng)
+    outcomes = sampled_outcomes(graph, size, rng, proposals, deadline)
+    method = SDDP(graph, outcomes, None, rng)
     method.costs_to_go, method.state_bound, method.deadline = (
         [list(each) for each in costs_to_go],
         state_bound,
@@ -44,6 +47,7 @@ def bound_of_fresh_tree(
 
 def sampled_bound(
     method: SDDP,
+    proposals: list[Proposal],
     seed: Seed,
     size: int,
     points: int,
@@ -66,7 +70,7 @@ def sampled_bound(
         method.state_bound,
         min(max(points // 4, 4), 32),
     )
-    tasks, bounds = [((*seed, k), *shared) for k in range(trees)], []
+    tasks, bounds = [((*seed, k), *shared, proposals) for k in range(trees)], []
     with suppress(Expired):
         for bound in run(bound_of_fresh_tree, method.graph, deadline, tasks):
             bounds.append(bound)

@@ -13,7 +13,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import NEVER
 from pyscpb.core.errors import denoised, listed
 from pyscpb.core.stage.indicators import IndicatorList, Indicators
-from pyscpb.multistage.certificate import PolicyAssessment
+from pyscpb.multistage.certificate import Certificate, PolicyAssessment
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.evaluation import failure_reason
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
@@ -26,6 +26,7 @@ from pyscpb.results.record import FAN_LEVELS, Fan
 from pyscpb.results.result import Result
 from pyscpb.results.wording import NESTED, UNSEARCHED, nested_measure
 from pyscpb.statistics.intervals import chance_bound
+from pyscpb.statistics.missed_events import missed_events
 
 _MOST_STATE_FANS, _MOST_FANS = 8, 24
 
@@ -46,34 +47,23 @@ def shown_figures(graph: PolicyGraph, chosen: Indicators) -> Indicators:
 
 
 def described(
-    context: MultistageContext, found: PolicyAssessment, bound: float, chosen: int, result: Result
+    context: MultistageContext, certificate: Certificate, policy: MultistagePolicy, result: Result
 ) -> Result:
-    """Add the policy and its figures to a result.
-
-    `bound` holds for the optimum. The first `chosen` of the figures that the run shows are the
-    user's indicators.
-    """
-    graph, risk, shown, policy = context.graph, context.risk, context.shown, found.policy
-    factor, confidence = graph.factor, context.run.options.confidence
+    """Add the policy, its bound and its figures to a result."""
+    graph, risk, found, bound = context.graph, context.risk, certificate.best, certificate.bound
     details: dict[str, Any] = {
         "stages": len(graph.nodes),
         "periods": [str(label) for label in graph.horizon.periods],
-        "bound": factor * bound if math.isfinite(bound) else None,
+        "bound": graph.factor * bound if math.isfinite(bound) else None,
     }
-    if risk is not None and found.tested is not None:
-        details[NESTED] = factor * found.objective.mean
     if not policy.tree and not policy.costs_to_go[0][0].is_bounded:
         details[UNSEARCHED] = True
-    costs, kept = found.costs, found.costs.with_outputs_alone()
-    figures = np.moveaxis(np.asarray(kept.outputs), -1, 0)
-    percentiles = _quantiles(factor * costs.values, costs.weights, np.linspace(0, 1, 101))
     variables = graph.problem.second_labels.own
-    return replace(
+    result = replace(
         result,
-        sense="minimize" if factor > 0 else "maximize",
-        infeasibility=_infeasibility(found, confidence),
-        percentiles=tuple(percentiles.tolist()),
-        notes=(*result.notes, *_notes(context, found, bound, result.absolute_gap is not None)),
+        sense="minimize" if graph.factor > 0 else "maximize",
+        method="extensive" if policy.tree else "sddp",
+        notes=(*graph.sampler.notes(), *result.notes),
         settings={
             **result.settings,
             "sampling": graph.sampler.design,
@@ -82,12 +72,39 @@ def described(
         },
         variables=tuple(variables[k] for k in _first_columns(graph)),
         details={**result.details, **details},
+        policy=policy_data(graph, policy),
+    )
+    return result if found is None else _with_figures(context, certificate, found, result)
+
+
+def _with_figures(
+    context: MultistageContext, certificate: Certificate, found: PolicyAssessment, result: Result
+) -> Result:
+    """Add what the policy's assessment shows, beyond its objective."""
+    graph, confidence = context.graph, context.run.options.confidence
+    costs, kept = found.costs, found.costs.with_outputs_alone()
+    figures = np.moveaxis(np.asarray(kept.outputs), -1, 0)
+    percentiles = _quantiles(graph.factor * costs.values, costs.weights, np.linspace(0, 1, 101))
+    details, notes = (
+        dict(result.details),
+        _notes(context, found, certificate.bound, result.absolute_gap is not None),
+    )
+    if context.risk is not None and found.tested is not None:
+        details[NESTED] = graph.factor * found.objective.mean
+    details["rare_events"], missed = missed_events(
+        graph.sampler, certificate.proposal, certificate.events, found.objective, confidence
+    )
+    return replace(
+        result,
+        infeasibility=_infeasibility(found, confidence),
+        percentiles=tuple(percentiles.tolist()),
+        notes=(*result.notes, *notes, *missed),
+        details=details,
         indicators={
             name: kept.of_output(figure, confidence).for_user(1.0, confidence)
-            for name, figure in zip(shown.names[:chosen], figures, strict=False)
+            for name, figure in zip(context.indicators.names, figures, strict=False)
         },
-        policy=policy_data(graph, policy),
-        fans=_fans(graph, shown, figures, kept.weights),
+        fans=_fans(graph, context.shown, figures, kept.weights),
     )
 
 
@@ -146,7 +163,7 @@ def _notes(
     context: MultistageContext, found: PolicyAssessment, lower: float, has_gap: bool
 ) -> list[str]:
     graph, own = context.graph, context.graph.problem
-    notes = own.sampler.notes()
+    notes = []
     if own.unproved and has_gap:
         notes.append(
             f"The gap holds if {listed(list(own.unproved))} is convex in each stage. No "

@@ -1,27 +1,56 @@
-"""The finite set of outcomes that stands for a stage's laws: all of them, or a sample."""
+"""The finite set of outcomes that stands for a node's noise: all of them, or a sample."""
 
 from __future__ import annotations
 
-from itertools import product
+from dataclasses import replace
 
 import numpy as np
 
-from pyscpb.core.arrays import Array, indices
+from pyscpb.core.arrays import Array, indices, power_below
+from pyscpb.core.deadline import Deadline
 from pyscpb.multistage.graph.node import Node, Outcomes
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.statistics.evaluator import samples_for_each_event
+from pyscpb.uncertainty.designs import uniforms
+from pyscpb.uncertainty.proposal import Proposal
 from pyscpb.uncertainty.sampler import Sampler
 from pyscpb.uncertainty.sources import Finite
 
 _MOST_LISTED = 256  # outcomes of finite noise that are used in full, however small the sample
 _MOST_CROSSED = 8  # outcomes of finite sources, each of which gets the whole sample of the others
-_MOST_CORNERS = 64
+_DRAWS_OF_EACH, _MOST_FOR_EVENTS = 2, 1024  # rare event in a node's sample, and its size for that
+_POOL = 32  # times as many draws for a stratum, since each outcome is solved at many states
 _MOST_TOURED = 1024
 
 
-def outcomes_of(node: Node, count: int, rng: np.random.Generator, toured: bool = True) -> Outcomes:
-    """Return every outcome if they are few, and otherwise an unbiased sample of about `count`."""
-    noise, weights, is_exact = noise_of(node.noise.sampler, count, 1, rng)
-    order = _tour(noise[0]) if toured else np.arange(len(weights))
-    return Outcomes(node, noise[0][order], weights[order], is_exact)
+def sampled_outcomes(
+    graph: PolicyGraph,
+    count: int,
+    rng: np.random.Generator,
+    proposals: list[Proposal],
+    deadline: Deadline,
+) -> list[Outcomes]:
+    """Return the outcomes of every node, each from its own proposal."""
+    found = []
+    for node, proposal in zip(graph.nodes, proposals, strict=True):
+        deadline.check()
+        found.append(outcomes_of(node, count, rng, proposal))
+    return found
+
+
+def outcomes_of(
+    node: Node, count: int, rng: np.random.Generator, proposal: Proposal, toured: bool = True
+) -> Outcomes:
+    """Return every outcome of a node if they are few, and otherwise a sample of about `count`.
+
+    The rare events of the `proposal` get outcomes of their own in it.
+    """
+    proposal = proposal.affording(_POOL)
+    count = max(count, samples_for_each_event(proposal, _DRAWS_OF_EACH, _MOST_FOR_EVENTS))
+    [noise], [weights], is_exact = noise_of(node.noise.sampler, count, 1, rng, proposal)
+    order = _tour(noise) if toured else np.arange(len(weights))
+    weights = weights / weights.sum() if proposal else weights
+    return Outcomes(node, noise[order], weights[order], is_exact)
 
 
 def noise_of(
@@ -29,21 +58,26 @@ def noise_of(
     count: int,
     copies: int,
     rng: np.random.Generator,
+    proposal: Proposal,
     most_listed: int = _MOST_LISTED,
 ) -> tuple[Array, Array, bool]:
-    """Return so many even samples, their common weights, and whether they are exact.
+    """Return so many samples of a node's noise, their unbiased weights, and whether they are exact.
 
     Finite sources with few outcomes, such as an outage, are listed in full beside the sample.
     """
     total = sampler.scenario_count
     if total is not None and total <= max(count, most_listed):
         values, weights = sampler.enumerate()
-        return np.broadcast_to(values, (copies, *values.shape)), weights, True
+        return np.tile(values, (copies, 1, 1)), np.tile(weights, (copies, 1)), True
     spans, listed, combined = sampler.spans(), [], 1
+    # The source behind each coordinate of the cube. An event along a direction needs them all.
+    owners = np.repeat(np.arange(len(spans)), [source.uniforms for source, _ in spans])
+    tilts = [tilt for event in proposal.events for tilt in event.tilts]
+    slanted = {k for tilt in tilts if len(tilt.coordinates) > 1 for k in owners[tilt.coordinates]}
     finite = [
         (source.probabilities.min(), k)
         for k, (source, _) in enumerate(spans)
-        if isinstance(source, Finite)
+        if isinstance(source, Finite) and k not in slanted
     ]
     for _, k in sorted(finite):  # the rarest first
         source = spans[k][0]
@@ -54,10 +88,48 @@ def noise_of(
     drawn = [k for k in range(len(spans)) if k not in listed]
     (few, few_places), (rest, rest_places) = _part(sampler, listed), _part(sampler, drawn)
     values, weights = few.enumerate()
-    noise = np.empty((copies, combined, count, sampler.size))
-    noise[..., few_places] = values[:, None, :]
-    noise[..., rest_places] = rest.draw(rng, copies * count).reshape(copies, 1, count, -1)
-    return noise.reshape(copies, -1, sampler.size), np.repeat(weights / count, count), False
+    sample, chances = _samples(
+        rest, count, copies, rng, _on_coordinates(proposal, np.isin(owners, drawn))
+    )
+    noise = np.empty((copies, combined, sample.shape[1], sampler.size))
+    noise[..., few_places], noise[..., rest_places] = values[:, None, :], sample[:, None]
+    weights = weights[:, None] * chances[:, None]
+    return noise.reshape(copies, -1, sampler.size), weights.reshape(copies, -1), False
+
+
+def _samples(
+    sampler: Sampler, count: int, copies: int, rng: np.random.Generator, proposal: Proposal
+) -> tuple[Array, Array]:
+    """Return so many samples of `count` ordinary draws and some of the events, with their weights.
+
+    Each kind has a design of its own, which keeps the ordinary draws as even as without events. The
+    weights are those of the balance heuristic (Veach and Guibas, 1995).
+    """
+    if not proposal:
+        return sampler.draw(rng, copies * count).reshape(copies, count, -1), np.full(
+            (copies, count), 1 / count
+        )
+    share, width = proposal.shares.sum(), 1 + sampler.dimensions
+    extra = power_below(max(count * share / (1 - share), 1))
+    ordinary = np.insert(uniforms(sampler.design, rng, copies * count, width - 1), 0, 1.0, axis=1)
+    of_events = uniforms(sampler.design, rng, copies * extra, width)
+    of_events[:, 0] *= share
+    both = np.hstack([each.reshape(copies, -1, width) for each in (ordinary, of_events)])
+    cube, ratios = proposal.transform(both.reshape(-1, width))
+    density_of_events = (1 / ratios - (1 - share)).reshape(copies, -1) / share
+    drawn = sampler.with_outliers(sampler.at(cube, rng), np.ones(len(cube)), proposal, rng)
+    weights = drawn.ratios.reshape(copies, -1) / (count + extra * density_of_events)
+    return drawn.features.reshape(copies, count + extra, -1), weights
+
+
+def _on_coordinates(proposal: Proposal, is_kept: Array) -> Proposal:
+    """Return the proposal on the marked coordinates. An event keeps its tilts of those."""
+    events = [
+        replace(event, tilts=[tilt for tilt in event.tilts if is_kept[tilt.coordinates].all()])
+        for event in proposal.events
+    ]
+    places = is_kept.cumsum() - 1
+    return Proposal([event.moved(places) for event in events if event.tilts or event.stratum])
 
 
 def _part(sampler: Sampler, chosen: list[int]) -> tuple[Sampler, Array]:
@@ -65,19 +137,6 @@ def _part(sampler: Sampler, chosen: list[int]) -> tuple[Sampler, Array]:
     places = indices([p for k in chosen for p in range(spans[k][1].start, spans[k][1].stop)])
     names = tuple(sampler.names[place] for place in places)
     return Sampler(tuple(spans[k][0] for k in chosen), names, sampler.design), places
-
-
-def corners(node: Node, rng: np.random.Generator) -> Array:
-    """Return corners of the noise's support. A value without an end there keeps a drawn one."""
-    sampler = node.noise.sampler
-    ends = np.array(sampler.ends())
-    ends = np.where(np.isfinite(ends), ends, sampler.draw(rng, 1))
-    if 2**sampler.size <= _MOST_CORNERS:
-        sides = indices(list(product((0, 1), repeat=sampler.size)))
-    else:
-        sides = rng.integers(2, size=(_MOST_CORNERS, sampler.size))
-        sides[0], sides[1] = 0, 1
-    return np.unique(ends[sides, np.arange(sampler.size)], axis=0)
 
 
 def _tour(points: Array) -> Array:

@@ -1,4 +1,12 @@
-"""The rounds of a solve by SDDP. Each doubles the training, and tests the gap if that may pass."""
+"""The rounds of a solve by SDDP. Each doubles the training, and tests the gap if that may pass.
+
+Write T for the gap that is asked for, G for the certified gap, and S for the *shortfall*: how far
+the cuts fall short along a path. It estimates the policy's gap on the training's own sample.
+
+- The gap is tested once a round raises the bound by at most T, and S <= 1.5 T.
+- The sample of the distributions is doubled once S <= 0.4 G, since the rest of G is its fault.
+- The run gives up after three tests in which G stays, where no more training can help.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +20,15 @@ from pyscpb.multistage.training import LARGEST_SIZE, Training
 from pyscpb.results.record import Status
 
 _FIRST_PATHS = 16
-_NEAR = 1.5  # times the target; while the cuts fall short by more, no test of the gap can pass
-_SETTLED = 0.4  # of the gap; if they fall short by less, the sample of the laws is too small
+_TESTED_WITHIN, _RESAMPLED_WITHIN = 1.5, 0.4  # the shares of T and G in those rules
 _FLAT = 1e-4  # of the bound; a round that gains less ends a run that asks for no gap
 _MOST_FUTILE_ROUNDS, _MOST_REPAIRS, _REPAIRED_AT_ONCE = 3, 6, 64
 # Shares of a time limit for the rounds, with and without sampled trees to come after them.
 _WITH_TREES, _WITHOUT_TREES = 0.4, 0.85
+_FIRST_PASS = 0.9  # of a time limit, until which the first backward pass may go on
+_LEFT_OVER = 0.05  # of a time limit; with more than this left, there are more rounds
+_EARLY_SEARCH = 0.02  # of the default budget, after which rare events are sought without a test
+_MOST_RESTARTS = 6  # for rare events; later ones are taken in as the samples grow
 _ROUNDING = 1e-9  # relative
 
 
@@ -31,34 +42,52 @@ class Rounds:
         options, graph = context.run.options, context.graph
         usual = graph.problem.tuning.training_work / graph.size
         self._budget = options.max_samples or (usual if options.time_limit is None else math.inf)
-        self._futile, self._repairs, self._narrowest = 0, 0, math.inf
+        self._early_search = _EARLY_SEARCH * usual
+        self._futile, self._repairs, self._restarts, self._narrowest = 0, 0, 0, math.inf
 
     @property
     def _needs_trees(self) -> bool:
         return self._context.certifies and not self._training.is_exact
 
     def run(self) -> Status:
-        """Run the rounds. Under a time limit they expire early, and leave the rest to `finish`."""
+        """Run the rounds. Under a time limit they expire early, and leave the rest to `wind_up`."""
         deadline = self._context.run.deadline_at(1.0)
+        status = self._rounds(deadline)
+        if status != "gap_reached":
+            self._finish(deadline)
+        return status
+
+    def wind_up(self, deadline: Deadline, goes_on: bool) -> None:
+        """Value and bound the last policy. If the run `goes_on`, any time left buys more rounds."""
+        certificate, limit = self._certificate, self._context.run.options.time_limit or 0.0
+        self._finish(deadline, goes_on)
+        while goes_on and not certificate.is_met and deadline.remaining > _LEFT_OVER * limit:
+            certificate.keep(certificate.latest)
+            with suppress(Expired):
+                self._rounds(deadline)
+                goes_on = False  # more rounds would not help
+            self._finish(deadline)
+
+    def _rounds(self, deadline: Deadline) -> Status:
+        """Run rounds for a share of the time that is left."""
         share = _WITH_TREES if self._needs_trees else _WITHOUT_TREES
         rounds, status = Deadline(share * deadline.remaining), None
         while status is None:
             status = self._round(rounds)
-        if status != "gap_reached":
-            self.finish(deadline, with_trees=True)
         return status
 
     def _round(self, deadline: Deadline) -> Status | None:
-        certificate, training, before = (
-            self._certificate,
-            self._training,
-            self._training.method.bound,
-        )
-        training.run(max(2 * training.paths, _FIRST_PATHS), self._budget, deadline)
+        """Double the training, and test the gap if that may pass. A status ends the run."""
+        certificate, training = self._certificate, self._training
+        before, first_pass = training.method.bound, self._context.run.deadline_at(_FIRST_PASS)
+        paths = max(2 * training.paths, _FIRST_PATHS)
+        training.run(paths, self._budget, deadline, first_pass=first_pass)
         if training.solves >= self._budget:
             return "sample_limit"
         gain = training.method.bound - before
-        if not self._is_worth_a_test(gain):
+        is_tested = self._is_worth_a_test(gain)
+        is_overdue = certificate.events is None and training.solves > self._early_search
+        if ((is_tested or is_overdue) and self._overlooked_rare_events(deadline)) or not is_tested:
             return None
         certificate.assess(deadline)
         assert certificate.latest is not None
@@ -68,25 +97,41 @@ class Rounds:
                 return "finished"
             training.repair(failures[:: 1 + len(failures) // _REPAIRED_AT_ONCE], deadline)
             return None
-        if not self._context.certifies:
-            return "finished"
-        objective, target = (
-            certificate.latest.tested or certificate.latest.objective,
-            certificate.target,
-        )
-        apart = objective.mean - training.method.bound
-        may_pass = apart + objective.margin <= target or training.shortfall <= target / 2
+        return self._test(gain, deadline) if self._context.certifies else "finished"
+
+    def _test(self, gain: float, deadline: Deadline) -> Status | None:
+        """Bound the gap of the policy just valued. If it is too wide, refine the sample."""
+        certificate, training = self._certificate, self._training
+        assert certificate.latest is not None and certificate.latest.tested is not None
+        cost, target = certificate.latest.tested, certificate.target
+        excess = cost.mean - training.method.bound
+        may_pass = excess + cost.margin <= target or training.shortfall <= target / 2
         if may_pass and not training.is_exact:
             certificate.raise_bound(deadline)
             certificate.sharpen(deadline)
         if certificate.is_met:
             return "gap_reached"
-        is_settled = training.shortfall <= _SETTLED * (certificate.gap if may_pass else apart)
-        if self._is_futile(gain, is_settled):
+        if (
+            certificate.events is not None
+            and certificate.events.unfinished
+            and certificate.gap <= target
+        ):
             return "finished"
-        if is_settled and not training.is_exact and training.size < LARGEST_SIZE:
+        gap = certificate.gap if may_pass else excess
+        is_trained = training.shortfall <= _RESAMPLED_WITHIN * gap
+        if self._is_futile(gain, is_trained):
+            return "finished"
+        if is_trained and not training.is_exact and training.size < LARGEST_SIZE:
             training.resample(2 * training.size, deadline)
         return None
+
+    def _overlooked_rare_events(self, deadline: Deadline, seconds: float = math.inf) -> bool:
+        """Seek rare events, unless every path is valued. Tell whether the training lacked one."""
+        if self._certificate.lists_all_paths(seconds) and self._training.is_exact:
+            return False
+        overlooked = self._certificate.seek_rare_events(deadline)
+        self._restarts += overlooked
+        return overlooked and self._restarts <= _MOST_RESTARTS
 
     def _is_worth_a_test(self, gain: float) -> bool:
         certificate, training, gap = (
@@ -97,34 +142,34 @@ class Rounds:
         if not self._context.certifies:
             flat = (_FLAT if gap is None else gap / 10) * certificate.scale + _ROUNDING
             return gain <= flat and training.shortfall <= 10 * flat
-        is_near = training.shortfall <= _NEAR * certificate.target
+        is_near = training.shortfall <= _TESTED_WITHIN * certificate.target
         return gain <= certificate.target and (is_near or training.method.has_feasibility_cuts)
 
-    def _is_futile(self, gain: float, is_settled: bool) -> bool:
-        """Neither what whole numbers cost nor what rounding leaves can be trained away."""
+    def _is_futile(self, gain: float, is_trained: bool) -> bool:
+        """Tell whether the gap has stalled. No training removes what integers or rounding leave."""
         certificate, has_integers = self._certificate, len(self._context.graph.whole.integers) > 0
         is_stuck = gain <= _ROUNDING * certificate.scale and self._training.is_exact
-        is_stuck |= is_settled and has_integers
+        is_stuck |= is_trained and has_integers
         self._futile = (
             self._futile + 1 if is_stuck and certificate.gap > 0.95 * self._narrowest else 0
         )
         self._narrowest = min(self._narrowest, certificate.gap)
         return self._futile >= _MOST_FUTILE_ROUNDS
 
-    def finish(self, deadline: Deadline, with_trees: bool) -> None:
-        """Assess the last policy and bound its gap, as well as the time that is left allows."""
+    def _finish(self, deadline: Deadline, with_trees: bool = True) -> None:
+        """Value the last policy and bound its gap, as well as the time that is left allows."""
         certificate, with_trees = self._certificate, with_trees and self._needs_trees
+        share = 0.25 if with_trees else 0.7  # of the time, for the simulation
         with suppress(Expired):
-            certificate.assess(deadline, (0.25 if with_trees else 0.7) * deadline.remaining)
-        if certificate.latest is None:
-            certificate.assess_quickly()
-        assert certificate.latest is not None
-        is_of_use = (
-            math.isfinite(self._training.method.bound) and not certificate.latest.costs.failures
-        )
-        if with_trees and is_of_use and not certificate.is_met:
+            self._overlooked_rare_events(
+                Deadline(0.3 * deadline.remaining), share * deadline.remaining
+            )
+        with suppress(Expired):
+            certificate.assess(deadline, share * deadline.remaining)
+        if certificate.best is None or certificate.best.costs.failures or certificate.is_met:
+            return
+        if with_trees and math.isfinite(self._training.method.bound):
             with suppress(Expired):
-                certificate.raise_bound(
-                    Deadline(0.97 * deadline.remaining), 0.85 * deadline.remaining
-                )
+                seconds = deadline.remaining
+                certificate.raise_bound(Deadline(0.97 * seconds), 0.85 * seconds)
                 certificate.sharpen(Deadline(0.9 * deadline.remaining))

@@ -11,10 +11,12 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.errors import ModelError, UnboundedError
+from pyscpb.core.stage.indicators import Indicators
 from pyscpb.core.stage.terms import cost_terms
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.outcomes import noise_of
 from pyscpb.multistage.policy import OFF_THE_TREE, MultistagePolicy, branches_of
+from pyscpb.uncertainty.proposal import Proposal
 
 CONTROL_DRAWS = 16  # for each path and stage, to estimate the conditional mean
 _FAILURES_KEPT = 4  # of each stage
@@ -38,8 +40,17 @@ class Walk:
     costs: Array  # by stage
     variables: Array  # of the whole model
     duals: Array
+    branches: Array  # of the lattice, by stage
     controls: Array  # their mean is 0; NaN where one is not defined
     failures: list[Failed] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class ControlDraws:
+    """What the control variate is drawn from: each path's stream, and each node's proposal."""
+
+    streams: Sequence[np.random.Generator]
+    proposals: Sequence[Proposal]
 
 
 def walk(
@@ -47,13 +58,13 @@ def walk(
     policy: MultistagePolicy,
     paths: Array,
     deadline: Deadline,
-    controls: Sequence[np.random.Generator] | None = None,
+    controls: ControlDraws | None = None,
     with_duals: bool = False,
     stages: int | None = None,
 ) -> Walk:
     """Follow a policy along `paths`, each a row of all random values, for the first `stages`.
 
-    With `controls`, which has the random stream of each path's batch, they get a control variate.
+    With `controls`, they get a control variate.
     """
     count, whole = len(paths), graph.whole
     found = Walk(
@@ -61,14 +72,17 @@ def walk(
         np.full((count, len(graph.nodes)), np.inf),
         np.full((count, whole.columns), np.nan),
         np.full((count, whole.rows * with_duals), np.nan),
+        np.zeros((count, len(graph.nodes)), dtype=int),
         np.zeros(count),
     )
     alive, states = np.arange(count), np.zeros((count, 0))
     regimes, places = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
     for number, node in enumerate(graph.nodes[:stages]):
+        deadline.check()
         transitions, subproblem = node.transitions, node.subproblem
         own = np.ix_(alive, transitions.places)
         branches = branches_of(graph, number, regimes, found.paths[own])
+        found.branches[alive, number] = branches
         found.paths[own] = np.where(
             np.isnan(found.paths[own]), transitions.values[branches], found.paths[own]
         )
@@ -130,7 +144,8 @@ def walk(
                 number,
                 regimes,
                 states,
-                [controls[k] for k in alive.tolist()],
+                [controls.streams[k] for k in alive.tolist()],
+                controls.proposals[number],
                 deadline,
             )
             found.failures += failures
@@ -169,6 +184,7 @@ def _conditional_means(
     regimes: Array,
     states: Array,
     streams: list[np.random.Generator],
+    proposal: Proposal,
     deadline: Deadline,
 ) -> tuple[Array, list[Failed]]:
     """Estimate without bias the mean value of a stage, with its cost to go, at each path's states.
@@ -178,17 +194,39 @@ def _conditional_means(
     node = graph.nodes[number]
     # The paths of one batch share a design, and other batches stay independent of them.
     drawn = [
-        noise_of(node.noise.sampler, CONTROL_DRAWS, len(list(own)), rng, 2 * CONTROL_DRAWS)
+        noise_of(
+            node.noise.sampler, CONTROL_DRAWS, len(list(own)), rng, proposal, 2 * CONTROL_DRAWS
+        )
         for rng, own in groupby(streams)
     ]
-    noise, weights = np.concatenate([each[0] for each in drawn]), drawn[0][1]
+    noise, weights = (np.concatenate([each[k] for each in drawn]) for k in (0, 1))
     moves = node.transitions.chances[regimes].tocoo()
-    path, branch = (np.repeat(each, len(weights)) for each in (moves.row, moves.col))
+    path, branch = (np.repeat(each, weights.shape[1]) for each in (moves.row, moves.col))
     values = node.values_of(branch, noise[moves.row].reshape(len(path), noise.shape[2]))
     later, features = node.transitions.leads_to[branch], node.features_of(values)
     found = policy.solve(graph, number, later, states[path], features, deadline, for_values=True)
     failing = np.flatnonzero(found.values == np.inf)[:_FAILURES_KEPT]
     failures = [Failed(number, int(regimes[path[k]]), states[path[k]], values[k]) for k in failing]
-    return np.bincount(
-        path, np.outer(moves.data, weights).ravel() * found.values, len(regimes)
-    ), failures
+    # Importance weights need not sum to 1. Taken from the cuts' own value, that adds no noise.
+    expected = np.zeros(len(regimes))
+    for regime in np.unique(regimes).tolist() if proposal else ():
+        if (cuts := policy.costs_to_go[number][regime]).is_bounded:
+            expected[regimes == regime] = cuts.at(states[regimes == regime])
+    chances = (moves.data[:, None] * weights[moves.row]).ravel()
+    deviations = np.bincount(path, chances * (found.values - expected[path]), len(regimes))
+    return expected + deviations, failures
+
+
+def figures_of(graph: PolicyGraph, found: Walk, indicators: Indicators) -> Array:
+    """Return the indicators of each path, in the user's units."""
+    own, duals = graph.written.columns, np.zeros((len(found.paths), 0))
+    if found.duals.size:
+        rows = graph.written.rows
+        is_own = np.arange(graph.whole.rows) < graph.whole.rows - (graph.whole.columns - own)
+        is_own &= graph.row_sources < rows
+        duals = np.zeros((len(found.paths), rows))
+        np.add.at(duals.T, graph.row_sources[is_own], found.duals[:, is_own].T)
+        duals *= graph.problem.sign * graph.dual_units
+        duals[:, sorted(graph.problem.second_labels.negated)] *= -1
+    variables = found.variables[:, :own] * graph.units[:own]
+    return indicators.at(np.hstack([variables, found.paths, duals])) + 0.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NoReturn
@@ -16,7 +17,7 @@ from pyscpb.multistage.evaluation import SOLVER_ADVICE, failure_reason
 from pyscpb.multistage.graph.node import Layer, layers_of
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.outcome import described, first_decision, shown_figures
-from pyscpb.multistage.policy import MultistagePolicy
+from pyscpb.multistage.policy import Level, MultistagePolicy
 from pyscpb.multistage.rounds import Rounds
 from pyscpb.multistage.simulation import walk
 from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND
@@ -34,136 +35,157 @@ from pyscpb.results.result import Result
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.run import Answer, Run, Search
 from pyscpb.solvers.oracle import Failure
+from pyscpb.statistics.intervals import UNKNOWN
 
 _SPARE_PATHS, _SPARE_WORK = 128, 2e7  # of the training for values that are not on a solved tree
 _PATHS_TO_EXPLAIN = 1024
 # A node of less probability vanishes in a solver's tolerances, and is better decided by the cuts.
 _FAINT = 1e-7
-_FOR_THE_TREE = 0.7  # of a time limit
+_BEFORE_THE_TREE, _FOR_THE_TREE = 0.15, 0.7  # the shares of a time limit at which each ends
 
 
 def solve(graph: PolicyGraph, method: str, options: Options, chosen: Indicators) -> Result:
     """Find a policy and bound its gap. `chosen` are the indicators that the result is to show."""
     is_whole = is_solved_whole(graph, method)
     with Run(options, threads_pay=graph.is_compiled) as run:
-        context = MultistageContext(run, graph, shown_figures(graph, chosen))
-        return run.carry_out(MultistageSearch(context, is_whole, len(chosen)))
+        context = MultistageContext(run, graph, chosen, shown_figures(graph, chosen))
+        return run.carry_out(MultistageSearch(context, is_whole))
 
 
 class MultistageSearch(Search):
     """Solves a small scenario tree as one extensive form, and any other graph by SDDP."""
 
-    def __init__(self, context: MultistageContext, is_whole: bool, indicators: int) -> None:
-        self._context, self._is_whole, self._indicators = context, is_whole, indicators
+    def __init__(self, context: MultistageContext, is_whole: bool) -> None:
+        self._context, self._is_whole = context, is_whole
         self._graph, self._training = context.graph, Training(context)
         self._certificate = Certificate(context, self._training)
         self._rounds = Rounds(context, self._training, self._certificate)
-        self._tree_solves: int | None = None  # once the policy is that of the whole tree
+        self._checkpoint = TrainingCheckpoint(context, self._training)
+        self._training.after_iteration = self._checkpoint.changed
+
+    @property
+    def _policy(self) -> MultistagePolicy:
+        """The best policy that has been valued, or else the newest."""
+        best = self._certificate.best
+        return self._training.policy() if best is None else best.policy
 
     def search(self) -> Status:
-        checkpoint = TrainingCheckpoint(self._context, self._training)
-        self._training.after_iteration = checkpoint.changed
         try:
-            checkpoint.resume()
+            self._checkpoint.resume()
             return (self._solve_whole() if self._is_whole else None) or self._rounds.run()
         finally:
-            checkpoint.changed()
+            self._checkpoint.changed()
 
     def decision(self) -> dict[str, float] | None:
-        if (
-            latest := self._certificate.latest
-        ) is None and self._training.method.bound == -math.inf:
-            return None
-        with suppress(Error, Failure):
-            return first_decision(self._graph, latest.policy if latest else self._training.policy())
+        if self._certificate.best is not None or self._training.method.bound > -math.inf:
+            with suppress(Error, Failure):
+                return first_decision(self._graph, self._policy)
         return None
 
     def wind_up(self, status: Status, deadline: Deadline) -> None:
-        if self._tree_solves is None:
-            self._rounds.finish(deadline, with_trees=status == "time_limit")
+        self._rounds.wind_up(deadline, goes_on=status == "time_limit")
 
     def answer(self, status: Status) -> Answer:
         graph, certificate = self._graph, self._certificate
-        if certificate.latest is None:
-            certificate.assess_quickly()
-        found = certificate.latest
-        assert found is not None
-        if found.objective.infeasible == 1:
-            raise InfeasibleError(
-                "The run ended without a policy that is feasible: "
-                f"{failure_reason(graph, found.policy, found.costs.failures[0])}."
-            )
-        objective = found.tested if self._context.risk and found.tested else found.objective
+        if certificate.best is None:
+            with suppress(Expired):
+                certificate.assess_quickly()
+        found, objective = certificate.best, UNKNOWN
+        if found is not None:
+            objective = found.tested if self._context.risk and found.tested else found.objective
+            if objective.infeasible == 1 and status not in ("time_limit", "interrupted"):
+                raise InfeasibleError(
+                    "The run ended without a policy that is feasible: "
+                    f"{failure_reason(graph, found.policy, found.costs.failures[0])}."
+                )
         return Answer(
-            first_decision(graph, found.policy),
+            first_decision(graph, self._policy),
             objective.for_user(graph.factor, self._context.run.options.confidence),
             certificate.gap * graph.objective_unit,
             certificate.is_met,
-            self._tree_solves or self._training.solves,
+            int(sum(graph.tree_nodes)) if self._policy.tree else self._training.solves,
         )
 
     def described(self, result: Result) -> Result:
-        found, bound = self._certificate.latest, self._certificate.bound
-        assert found is not None
-        result = replace(result, method="sddp" if self._tree_solves is None else "extensive")
-        return described(self._context, found, bound, self._indicators, result)
+        return described(self._context, self._certificate, self._policy, result)
 
     def advice(self) -> str:
         return SOLVER_ADVICE
 
     def _solve_whole(self) -> Status | None:
-        """Solve the scenario tree. Return None if the time ran out before there was a solution."""
-        graph, run = self._graph, self._context.run
-        layers, deadline = layers_of(graph.nodes), run.deadline_at(1.0)
+        """Solve the scenario tree. Return None if the time ran out before there was a solution.
+
+        With integers that can take long, so SDDP goes first. If the solve is stopped, its incumbent
+        competes with SDDP's policy.
+        """
+        graph, run, certificate = self._graph, self._context.run, self._certificate
+        layers, has_integers = layers_of(graph.nodes), len(graph.whole.integers) > 0
+        if self._checkpoint.tree:
+            certificate.keep(self._assessed(self._checkpoint.tree, layers))
+        if has_integers:
+            self._train_briefly(run.deadline_at(_BEFORE_THE_TREE))
+            if run.options.time_limit is not None and self._training.method.bound > -math.inf:
+                with suppress(Failure, Error):
+                    self._rounds.wind_up(run.deadline_at(2.5 * _BEFORE_THE_TREE), goes_on=False)
+                certificate.keep(certificate.latest)
         run.monitor.show(0, "whole tree")
-        found = solve_whole(graph, layers, run.options, run.deadline_at(_FOR_THE_TREE))
+        deadline = run.deadline_at(_FOR_THE_TREE)
+        found = solve_whole(graph, layers, run.options, deadline, self._checkpoint.tree)
         if not isinstance(found, WholeSolution):
-            return None if math.isnan(found) else self._explain(found, deadline)
-        policy = MultistagePolicy([], FIRST_STATE_BOUND, found.levels)
-        if not has_listed_scenarios(graph) and found.status != "interrupted":
-            enough, spare = (
-                found.bound - 1e-9 * abs(found.bound),
-                Deadline(0.8 * deadline.remaining),
-            )
-            with suppress(Expired, Failure, Error):  # the tree's own decisions stand without cuts
-                self._training.run(_SPARE_PATHS, _SPARE_WORK / graph.size, spare, enough)
-            policy = replace(self._training.policy(), tree=found.levels)
-        certificate = self._certificate
+            return None if math.isnan(found) else self._explain(found, run.deadline_at(1.0))
+        self._checkpoint.keep_tree(found.levels)
         certificate.gap_test.raise_bound(found.bound)
-        certificate.latest = best = self._assessed(policy, layers)
-        self._tree_solves = int(sum(graph.tree_nodes))
+        certificate.latest = self._assessed(found.levels, layers)
+        if found.status in ("time_limit", "interrupted"):
+            certificate.keep(certificate.latest)
+            raise Expired if found.status == "time_limit" else KeyboardInterrupt
+        if not has_integers:
+            self._train_briefly(run.deadline_at(0.95), found.bound - 1e-9 * abs(found.bound))
+            certificate.latest = self._with_cuts(certificate.latest, layers)
+        value = certificate.latest.tested or certificate.latest.objective
         run.monitor.history.clear()
-        value = best.tested or best.objective
-        certificate.gap_test.record(
-            self._tree_solves, "whole tree", value, certificate.gap, certificate.bound
-        )
+        nodes = int(sum(graph.tree_nodes))
+        certificate.gap_test.record(nodes, "whole tree", value, certificate.gap, certificate.bound)
         return found.status
 
-    def _assessed(self, policy: MultistagePolicy, layers: list[Layer]) -> PolicyAssessment:
-        """Value a solved tree. Its cuts decide the faintest nodes, if that is no worse."""
-        graph, risk = self._graph, self._context.risk
+    def _train_briefly(self, deadline: Deadline, enough: float = math.inf) -> None:
+        """Make the cuts that decide off the tree. A list of scenarios has nothing off it."""
+        if not has_listed_scenarios(self._graph):
+            with suppress(Expired, Failure, Error):  # the tree's own decisions stand without cuts
+                self._training.run(_SPARE_PATHS, _SPARE_WORK / self._graph.size, deadline, enough)
+
+    def _assessed(self, tree: Sequence[Level], layers: list[Layer]) -> PolicyAssessment:
+        """Value a solution of the tree. That only looks decisions up, and needs no deadline."""
+        graph, risk, policy = self._graph, self._context.risk, self._policy_on(tree)
         found = self._certificate.on_all_paths(policy, NEVER)
-        if risk is not None:
-            costs = walk(graph, policy, graph.all_scenarios().features, NEVER).costs
-            return replace(
-                found, tested=replace(found.objective, mean=nested_value(layers, costs, risk))
-            )
-        if (
-            not policy.costs_to_go
-            or layers[-1].weights.min() >= _FAINT
-            or len(graph.whole.integers)
-        ):
+        if risk is None:
+            return found
+        costs = walk(graph, policy, graph.all_scenarios().features, NEVER).costs
+        return replace(
+            found, tested=replace(found.objective, mean=nested_value(layers, costs, risk))
+        )
+
+    def _policy_on(self, tree: Sequence[Level]) -> MultistagePolicy:
+        if has_listed_scenarios(self._graph):
+            return MultistagePolicy([], FIRST_STATE_BOUND, tree)
+        return replace(self._training.policy(), tree=tree)
+
+    def _with_cuts(self, found: PolicyAssessment, layers: list[Layer]) -> PolicyAssessment:
+        """Add the newest cuts to a solved tree. They decide its faintest nodes, unless worse."""
+        policy = self._policy_on(found.policy.tree)
+        found = replace(found, policy=policy)
+        if not policy.costs_to_go or self._context.risk or layers[-1].weights.min() >= _FAINT:
             return found
         levels = [
             level.without(layer.weights < _FAINT)
             for level, layer in zip(policy.tree, layers, strict=True)
         ]
-        other, cost = (
-            self._certificate.on_all_paths(replace(policy, tree=levels), NEVER),
-            found.objective.mean,
-        )
-        is_no_worse = other.objective.mean <= cost + _FAINT * abs(cost)
-        return other if is_no_worse and not other.costs.failures else found
+        with suppress(Expired):
+            deadline, cost = self._context.run.overtime, found.objective.mean
+            other = self._certificate.on_all_paths(replace(policy, tree=levels), deadline)
+            if other.objective.mean <= cost + _FAINT * abs(cost) and not other.costs.failures:
+                return other
+        return found
 
     def _explain(self, value: float, deadline: Deadline) -> NoReturn:
         """Raise the error of a tree whose optimum has this infinite value."""

@@ -15,26 +15,27 @@ from dataclasses import replace
 import numpy as np
 
 from pyscpb.core.arrays import power_above, power_below
-from pyscpb.core.deadline import Deadline, now
+from pyscpb.core.deadline import NEVER, Deadline, Expired, now
 from pyscpb.core.seeds import Purpose, generator
 from pyscpb.multistage.context import MultistageContext
+from pyscpb.multistage.corners import corners
 from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.outcomes import corners, outcomes_of
+from pyscpb.multistage.outcomes import outcomes_of, sampled_outcomes
 from pyscpb.multistage.policy import MultistagePolicy, branches_of
+from pyscpb.multistage.rare_events import PathEvents
 from pyscpb.multistage.sddp import SDDP, Trials, distinct_rows
 from pyscpb.multistage.simulation import Failed
 from pyscpb.solvers.oracle import Failure
 from pyscpb.solvers.select import oracle_for
+from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
 
 _HINDSIGHT_PATHS, _HINDSIGHT_WORK = 32, 300_000  # the paths times the size of the whole model
-
-
 PHASE = "training"
 FIRST_SIZE, LARGEST_SIZE = 32, 2048  # of a stage's sample
 _FEWEST_PATHS, _MOST_PATHS = 4, 64  # of one iteration
 _PATHS_PER_ITERATION = 1 / 16  # of those so far
-_ROOM = 16.0  # the first reach over the largest state in hindsight
+_ROOM = 16.0  # the first artificial state bound, over the largest state in hindsight
 _IDLE_PATHS = 64  # without a new cut, after which a round ends
 
 
@@ -66,29 +67,43 @@ def trials_in_hindsight(graph: PolicyGraph, rng: np.random.Generator, deadline: 
 
 
 class Training:
-    """`size` is that of each stage's sample of the laws, and `paths` counts the forward paths."""
+    """Grows a policy by SDDP on ever finer samples of the distributions.
+
+    Attributes:
+        method: The cuts on the current sample.
+        size: How many outcomes each node's sample has.
+        paths: How many forward paths have been taken.
+        proposal: The rare events of a path that have been found. New samples hold them.
+    """
 
     def __init__(self, context: MultistageContext) -> None:
         self._graph, self._risk, self._run = context.graph, context.risk, context.run
         self._seed = context.run.options.seed
         self._earlier, self._timed_solves, self._seconds = 0, 0, 0.0
         self._guards: list[tuple[int, np.ndarray]] = []
-        self.size, self.paths = FIRST_SIZE, 0
+        self.size, self.paths, self.proposal = FIRST_SIZE, 0, TRUE_DISTRIBUTION
         # How far the cuts fall short along a path. It estimates the gap on the own outcomes.
         self.shortfall = math.inf
         self.after_iteration: Callable[[], None] = lambda: None
-        self.method = self._new_method(self.size)
+        self.method = self._new_method(self.size, NEVER)
 
     @property
     def is_exact(self) -> bool:
-        """Whether the laws are used in full, so that the cuts bound the true optimum."""
+        """Whether the distributions are used in full, so that the cuts bound the true optimum."""
         return all(each.is_exact for each in self.method.outcomes)
 
     @property
+    def proposals(self) -> list[Proposal]:
+        """The rare events in each node's noise."""
+        return self._graph.noise_proposals(self.proposal)
+
+    @property
     def solves(self) -> int:
+        """How many stages the training has solved."""
         return self._earlier + self.method.solves
 
     def policy(self) -> MultistagePolicy:
+        """Return the policy of the cuts as they are now."""
         return MultistagePolicy(
             [list(stage) for stage in self.method.costs_to_go], self.method.state_bound
         )
@@ -98,22 +113,33 @@ class Training:
         return seconds * max(self._timed_solves, 1) / max(self._seconds, 1e-3)
 
     def run(
-        self, paths: float, solves: float, deadline: Deadline, enough: float = math.inf
+        self,
+        paths: float,
+        solves: float,
+        deadline: Deadline,
+        enough: float = math.inf,
+        first_pass: Deadline | None = None,
     ) -> None:
-        """Iterate until so many paths or solves are spent in all, or the bound is `enough`."""
+        """Iterate until so many paths or solves are spent in all, or the bound is `enough`.
+
+        There is no policy until a backward pass reaches the root, so `first_pass` limits that.
+        """
         began, before = now(), self.solves
         try:
-            self._iterate(paths, solves, deadline, enough)
+            self._iterate(paths, solves, deadline, enough, first_pass or deadline)
         finally:
             if self.solves - before >= self._timed_solves / 4:
                 self._timed_solves, self._seconds = self.solves - before, now() - began
 
-    def _iterate(self, paths: float, solves: float, deadline: Deadline, enough: float) -> None:
+    def _iterate(
+        self, paths: float, solves: float, deadline: Deadline, enough: float, first_pass: Deadline
+    ) -> None:
         method, idle, rises = self.method, 0, []
-        method.deadline, wide = deadline, self._wide_sample()
+        method.deadline = deadline if math.isfinite(method.bound) else first_pass
+        wide = self._wide_sample()
         if not self.paths and not math.isfinite(method.bound):
             trials = trials_in_hindsight(
-                self._graph, generator((self._seed, Purpose.START)), deadline
+                self._graph, generator((self._seed, Purpose.START)), method.deadline
             )
             sizes = [np.abs(own).max(initial=1.0) for stage in trials for own in stage.values()]
             method.state_bound = max(
@@ -125,7 +151,8 @@ class Training:
         ):
             if self.solves >= solves and math.isfinite(method.bound):
                 return
-            deadline.check()
+            method.deadline = deadline if math.isfinite(method.bound) else first_pass
+            method.deadline.check()
             count = power_below(max(self.paths * _PATHS_PER_ITERATION, _FEWEST_PATHS))
             count, changes, rise = min(count, _MOST_PATHS), method.changes, method.rise
             method.iterate(count, None if method.has_feasibility_cuts else wide)
@@ -138,12 +165,13 @@ class Training:
             self.after_iteration()
         if self.paths >= paths and not idle and 1.5 * self.solves < solves:
             # Old cuts rest on an older cost to go, so new ones at their states gain the most.
+            method.deadline = deadline
             method.sweep(method.trials(self.paths // 2))
             self._report()
 
     def resample(self, size: int, deadline: Deadline, trials: Trials | None = None) -> None:
         """Make the cuts anew for a sample of this size. If time runs out, the old ones stay."""
-        old, new = self.method, self._new_method(size)
+        old, new = self.method, self._new_method(size, deadline)
         new.costs_to_go = [
             [each.without_optimality_cuts() for each in stage] for stage in old.costs_to_go
         ]
@@ -154,9 +182,23 @@ class Training:
         self._earlier, self.method, self.size = self.solves, new, size
         self._report()
 
-    def resume(self, size: int, paths: int, solves: int) -> None:
-        self.size, self.paths, self._earlier = size, paths, solves
-        self.method = self._new_method(size)
+    def resume(self, size: int, paths: int, solves: int, proposal: Proposal) -> None:
+        """Take over the progress of a stored training, without its cuts."""
+        self.size, self.paths, self._earlier, self.proposal = size, paths, solves, proposal
+        self.method = self._new_method(size, NEVER)
+
+    def take_in(self, search: PathEvents, heavy: float, deadline: Deadline) -> bool:
+        """Draw these rare events in every new sample. Tell whether the new ones weigh over `heavy`.
+
+        Cuts that were made without such events are made anew.
+        """
+        pairs = zip(search.found.events, search.weights, strict=True)
+        weight = sum(weight for event, weight in pairs if not self.proposal.covers(event))
+        self.proposal = self.proposal.with_events(search.found.events)
+        if weight > heavy and not self.is_exact:
+            with suppress(Expired):
+                self.resample(self.size, deadline)
+        return weight > heavy
 
     def repair(self, failures: list[Failed], deadline: Deadline) -> None:
         """Cut off the states at which the policy failed, and guard against those draws."""
@@ -175,12 +217,12 @@ class Training:
         self.method.sweep(trials)
 
     def _wide_sample(self) -> list[Outcomes]:
-        """Return outcomes for the forward passes, so that the cuts lie where the true laws lead."""
+        """Return outcomes for the forward passes, so that cuts lie where the true paths lead."""
         rng = generator((self._seed, Purpose.CONTINUED, self.paths))
         size = power_above(min(max(self.paths, FIRST_SIZE), LARGEST_SIZE))
         return [
-            own if own.is_exact else outcomes_of(own.node, size, rng, toured=False)
-            for own in self.method.outcomes
+            own if own.is_exact else outcomes_of(own.node, size, rng, proposal, toured=False)
+            for own, proposal in zip(self.method.outcomes, self.proposals, strict=True)
         ]
 
     def _guard_corners(self) -> None:
@@ -193,9 +235,9 @@ class Training:
         self._guards.append((number, noise))
         self.method.guard(number, noise)
 
-    def _new_method(self, size: int) -> SDDP:
+    def _new_method(self, size: int, deadline: Deadline) -> SDDP:
         rng = generator((self._seed, Purpose.SAMPLE, size))
-        outcomes = [outcomes_of(node, size, rng) for node in self._graph.nodes]
+        outcomes = sampled_outcomes(self._graph, size, rng, self.proposals, deadline)
         rng = generator((self._seed, Purpose.STEP, self.paths))
         return SDDP(self._graph, outcomes, self._risk, rng, self._run.threads.map)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -114,6 +115,15 @@ class TreeForm:
                 self._graph.nodes, self._layers, self._columns, strict=True
             )
         ]
+
+    def integers_of(self, levels: Sequence[Level]) -> Array | None:
+        """Return the values that a solution of the tree gives to the form's integers, if any."""
+        if not levels or not len(self.stage.integers):
+            return None
+        point = np.zeros(self.stage.variables)
+        for level, columns in zip(levels, self._columns, strict=True):
+            point[columns[:, : level.variables.shape[1]]] = level.variables
+        return point[self.stage.integers].round()
 
     def with_ties_broken(self, best: Optimum, deadline: Deadline) -> Array:
         """Return the point with the least mean among those with the optimum's nested risk.
@@ -234,13 +244,15 @@ def solve_whole(
     layers: list[Layer],
     options: Options,
     deadline: Deadline,
+    start: Sequence[Level] = (),
 ) -> WholeSolution | float:
     """Return the best solution. Without one, return +inf or -inf, or NaN if time ran out."""
     form = TreeForm(graph, layers, options.risk)
     found: list[Optimum] = []
     status: Status = "optimal"
     try:
-        found.append(form.solve(deadline, Branching(nodes=_NODES, on_stop=found.append)))
+        hint = form.integers_of(start)
+        found.append(form.solve(deadline, Branching(0.0, hint, _NODES, found.append)))
         first = found[0]
         if math.isfinite(first.value) and first.value - first.bound > 1e-6 * (1 + abs(first.value)):
             tolerance = (options.absolute_gap or 0.0) / graph.objective_unit

@@ -41,11 +41,15 @@ class Costs:
         summary = summarise(values, confidence, self.weights, self.constant)
         return summary if self.shows_events else replace(summary, margin=math.inf)
 
+    @property
+    def controlled(self) -> Array:
+        """The values less their control variate, where all have one. They have the same mean."""
+        is_usable = self.controls is not None and np.isfinite(self.controls).all()
+        return self.values - self.controls if is_usable else self.values
+
     def objective(self, risk: RiskMeasure | None, confidence: float) -> Summary:
         """Estimate the mean or the risk. The interval is infinite if the tail was barely seen."""
-        values = risk_adjusted(risk, self.values, self.weights)
-        if risk is None and self.controls is not None and np.isfinite(self.controls).all():
-            values = values - self.controls
+        values = risk_adjusted(risk, self.controlled, self.weights)
         summary = self.summary(values, confidence)
         return summary if self.shows_tail(risk) else replace(summary, margin=math.inf)
 

@@ -26,9 +26,9 @@ from pyscpb.results.wording import MEAN, UNCOVERED, UNSEARCHED
 from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
 from pyscpb.runtime.run import Answer, Search
 from pyscpb.statistics.intervals import UNKNOWN, chance_bound
-from pyscpb.twostage.certificate.importance import missed_events, search_is_unfinished
+from pyscpb.statistics.missed_events import missed_events
+from pyscpb.twostage.certificate.importance import search_is_unfinished
 from pyscpb.twostage.certificate.objective import Assessment
-from pyscpb.twostage.certificate.quick_estimate import FEW
 from pyscpb.twostage.context import Context
 from pyscpb.twostage.shadow_prices import named_duals
 
@@ -170,16 +170,11 @@ class TwoStageSearch(Search):
         context, base, found = self.context, self.context.base, self.found
         assert found is not None
         confidence = context.options.confidence
-        chance, missed = 1.0, None
-        if found.objective.exhaustive or found.objective.samples >= FEW:
-            chance, missed = missed_events(context, found.point, found.objective)
-        notes = [
-            *base.sampler.notes(),
-            *result.notes,
-            *_notes(context, found),
-            *filter(None, [missed]),
-        ]
-        rare_events = {"found": len(context.proposal.events), "may_have_missed_below": chance}
+        search = context.rare_events.at(context.decision(found.point))
+        rare_events, missed = missed_events(
+            base.sampler, context.proposal, search, found.objective, confidence
+        )
+        notes = [*base.sampler.notes(), *result.notes, *_notes(context, found), *missed]
         details = {**result.details, "rare_events": rare_events}
         if found.integrality is not None and math.isfinite(found.objective.mean):
             cost = found.integrality.for_user(base.objective_unit, confidence)

@@ -149,6 +149,12 @@ class RareEvent:
         all_matched = len(other.tilts) - len(unmatched) == len(self.tilts)
         return all_matched and all(tilt.is_mild for tilt in unmatched)
 
+    def moved(self, places: Array | int) -> RareEvent:
+        """Return the event on another cube, where coordinate k is `places[k]`, or `places + k`."""
+        new = (lambda own: places + own) if isinstance(places, int) else places.__getitem__
+        tilts = [replace(tilt, coordinates=new(tilt.coordinates)) for tilt in self.tilts]
+        return replace(self, tilts=tilts)
+
     def _pairs(self, other: RareEvent) -> Iterator[tuple[Tilt, Tilt]]:
         return zip(self.tilts, other.tilts, strict=True)
 
@@ -199,6 +205,16 @@ class Proposal:
         wanted = max(share / stratum.probability for stratum, share in strata)
         affordable = max(stratum.affordable for stratum, _ in strata) / len(self.strata)
         return max(min(wanted, affordable), 1.0)
+
+    def affording(self, factor: float) -> Proposal:
+        """Return the proposal whose samples may make so many times the draws for their strata."""
+        events = [
+            replace(each, stratum=replace(own, affordable=factor * own.affordable))
+            if (own := each.stratum)
+            else each
+            for each in self.events
+        ]
+        return Proposal(events) if self.strata else self
 
     @cached_property
     def least_frequency(self) -> float:

@@ -60,7 +60,7 @@ def evaluate(
     costs = feasible_costs(evaluator, subject, options, conditional)
     if indicators is not None:
         return Estimates(indicators, figure_estimates(costs, indicators, options.confidence))
-    values = risk_adjusted(options.risk, costs.values, costs.weights)
+    values = risk_adjusted(options.risk, costs.controlled, costs.weights)
     return estimate(values, costs, subject[0].factor, options)
 
 
@@ -75,7 +75,7 @@ def compare(
     if not both.any():
         raise InfeasibleError(f"There is no scenario in which both {first[1].noun}s are feasible.")
     ours, theirs = (
-        risk_adjusted(options.risk, np.where(both, costs.values, np.inf), costs.weights)
+        risk_adjusted(options.risk, np.where(both, costs.controlled, np.inf), costs.weights)
         for costs in (one, other)
     )
     with np.errstate(invalid="ignore"):
@@ -88,7 +88,7 @@ def feasible_costs(
     """Return a policy's costs. An infeasible scenario is an error, unless `conditional`."""
     (model, policy), costs = subject, evaluator.costs(*subject)
     name, infeasible = f"{which} {policy.noun}", np.isinf(costs.values)
-    if costs.failures and (infeasible.all() or not conditional):
+    if infeasible.all() or (infeasible.any() and not conditional):
         share = np.average(infeasible, weights=costs.weights)
         raise InfeasibleError(
             f"{name} is infeasible in {100 * share:.3g}% of scenarios: "

@@ -14,12 +14,12 @@ from pyscpb.core.seeds import Purpose, generator
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.core.stage.terms import Uses, cost_terms
 from pyscpb.multistage import tree
-from pyscpb.multistage.evaluation import failure_reason, figures_of
+from pyscpb.multistage.evaluation import failure_reason
 from pyscpb.multistage.graph.node import layers_of
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.series import periods_of, series_names, value_periods
-from pyscpb.multistage.simulation import Walk, walk
+from pyscpb.multistage.simulation import Walk, figures_of, walk
 from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.results.record import Estimate
 from pyscpb.uncertainty.empirical import History

@@ -38,6 +38,22 @@ class Transitions:
     def regimes(self) -> int:
         return self.chances.shape[0]
 
+    def by_chance(self, regime: int) -> tuple[Array, Array]:
+        """Return the branches that can follow a regime, the rarest first, and their chances."""
+        own = slice(self.chances.indptr[regime], self.chances.indptr[regime + 1])
+        order = np.argsort(self.chances.data[own], kind="stable")
+        order = order[self.chances.data[own][order] > 0]
+        return self.chances.indices[own][order], self.chances.data[own][order]
+
+    def drawn(self, regimes: Array, uniforms: Array) -> Array:
+        """Return the branch that each uniform number picks after its regime."""
+        found = np.zeros(len(regimes), dtype=int)
+        for regime in np.unique(regimes).tolist() if len(self.leads_to) > 1 else ():
+            rows, (branches, chances) = regimes == regime, self.by_chance(regime)
+            ends = chances.cumsum() / chances.sum()
+            found[rows] = branches[ends[:-1].searchsorted(uniforms[rows], "right")]
+        return found
+
 
 @dataclass(frozen=True)
 class Noise:

@@ -11,9 +11,11 @@ random value, and may be empty. No node sees a later one's values, which is nona
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -36,9 +38,10 @@ from pyscpb.reformulation.big_m import Range, has_large_switches
 from pyscpb.reformulation.problem import Horizon, Problem
 from pyscpb.reformulation.scaling import scaled
 from pyscpb.solvers.select import oracle_type
+from pyscpb.uncertainty.designs import uniforms
 from pyscpb.uncertainty.features import Features
 from pyscpb.uncertainty.processes import Process
-from pyscpb.uncertainty.proposal import Proposal
+from pyscpb.uncertainty.proposal import Proposal, RareEvent
 from pyscpb.uncertainty.sampler import Sampler, ScenarioSet
 
 
@@ -82,7 +85,42 @@ class PolicyGraph:
 
     def sample(self, seed: Seed, count: int, proposal: Proposal) -> ScenarioSet:
         """Draw `count` paths from a proposal, weighted so that they stand for the true ones."""
-        return self.sampler.sample(generator(seed), count, proposal)
+        rng = generator(seed)
+        if not proposal:
+            return ScenarioSet.equally_likely(self.sampler.draw(rng, count))
+        starts = self.cube_starts
+        cube, ratios = proposal.transform(uniforms(self.sampler.design, rng, count, 1 + starts[-1]))
+        paths, regimes = np.tile(self.timing.constants, (count, 1)), np.zeros(count, dtype=int)
+        for node, (first, end) in zip(self.nodes, pairwise(starts), strict=True):
+            branches = node.transitions.drawn(regimes, cube[:, first])
+            paths[:, node.transitions.places] = node.transitions.values[branches]
+            paths[:, node.noise.places] = node.noise.sampler.at(cube[:, first + 1 : end], rng)
+            regimes = node.transitions.leads_to[branches]
+        return self.sampler.with_outliers(paths, ratios, proposal, rng)
+
+    @cached_property
+    def cube_starts(self) -> list[int]:
+        """Where each node's coordinates begin in the cube of a proposal, and where the last ends.
+
+        A node's first coordinate picks its branch, and the others give its noise.
+        """
+        return [0, *accumulate(1 + node.noise.sampler.dimensions for node in self.nodes)]
+
+    def noise_proposals(self, proposal: Proposal) -> list[Proposal]:
+        """Return for each node the events of a path's proposal that lie in its noise."""
+        found: list[list[RareEvent]] = [[] for _ in self.nodes]
+        for event in proposal.events:
+            if event.stratum is not None:
+                found[self._node_of_noise[event.stratum.value]].append(event)
+                continue
+            number = bisect_right(self.cube_starts, min(event.coordinates)) - 1
+            if (first := self.cube_starts[number]) not in event.coordinates:
+                found[number].append(event.moved(-first - 1))
+        return [Proposal(events) for events in found]
+
+    @cached_property
+    def _node_of_noise(self) -> dict[str, int]:
+        return {name: k for k, node in enumerate(self.nodes) for name in node.noise.sampler.names}
 
     def all_scenarios(self) -> ScenarioSet:
         """List every path of the scenario tree, with its probability."""

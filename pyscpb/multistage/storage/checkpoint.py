@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from pyscpb.core.records import packed, unpacked
+from pyscpb.core.records import decode, encode, packed, unpacked
 from pyscpb.multistage.context import MultistageContext
+from pyscpb.multistage.policy import Level, MultistagePolicy
 from pyscpb.multistage.sddp import Trials
 from pyscpb.multistage.storage.identity import ordered_identity
 from pyscpb.multistage.storage.policy import has_same_stages, policy_data, policy_from
 from pyscpb.multistage.training import LARGEST_SIZE, Training
 from pyscpb.runtime.checkpoints.file import digest
 from pyscpb.runtime.checkpoints.fingerprint import Fingerprint
+from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION
 
 
 class TrainingCheckpoint:
     """Keeps a training in the run's checkpoint, and resumes it from there.
 
     Cuts are taken as they are only for the same distributions, sample and risk. Otherwise they are
-    made anew at their trial points.
+    made anew at their trial points. `tree` is the best solution of the whole tree, if there is one.
     """
 
     def __init__(self, context: MultistageContext, training: Training) -> None:
@@ -31,6 +34,7 @@ class TrainingCheckpoint:
             [self._run.options.seed, graph.sampler.design, risk and risk.as_data()]
         )
         self._saved_at = 0
+        self.tree: Sequence[Level] = ()
 
     def resume(self) -> None:
         """Open the checkpoint, and take over the training that it holds."""
@@ -47,10 +51,14 @@ class TrainingCheckpoint:
                 return  # its states were sums that held a big-M, so the training begins anew
             policy, trials = policy_from(graph, saved["policy"]), self._trials(saved["points"])
             size, paths, solves = map(int, saved["progress"])
-        training.resume(min(size, LARGEST_SIZE), paths, solves)
+            if "tree" in saved:
+                self.tree = policy_from(graph, saved["tree"]).tree
+            is_same = stored.has_same_distributions and saved["settings"] == self._settings
+            is_same &= stored.is_same_release
+            proposal = decode(saved["rare_events"]) if is_same else TRUE_DISTRIBUTION
+        training.resume(min(size, LARGEST_SIZE), paths, solves, proposal)
         training.method.state_bound = policy.state_bound
-        is_same = stored.has_same_distributions and saved["settings"] == self._settings
-        if is_same and stored.is_same_release:
+        if is_same:
             for own, saved_cuts, points in zip(
                 training.method.costs_to_go, policy.costs_to_go, trials, strict=False
             ):
@@ -65,9 +73,15 @@ class TrainingCheckpoint:
             self._saved_at = self._training.solves
             self._file.changed()
 
+    def keep_tree(self, tree: Sequence[Level]) -> None:
+        """Keep a solution of the whole tree, from which its next solve can start."""
+        self.tree = tree
+        self._file.changed()
+
     def _content(self) -> dict[str, Any]:
         training = self._training
-        saved = {
+        saved: dict[str, Any] = {
+            "rare_events": encode(training.proposal),
             "settings": self._settings,
             "progress": [training.size, training.paths, training.solves],
             "policy": policy_data(self._graph, training.policy()),
@@ -76,6 +90,8 @@ class TrainingCheckpoint:
                 for stage, unit in zip(training.method.costs_to_go[:-1], self._units, strict=True)
             ],
         }
+        if self.tree:
+            saved["tree"] = policy_data(self._graph, MultistagePolicy([], 0.0, self.tree))
         return {"steps": {"multistage": saved}}
 
     def _trials(self, saved: list[list[dict[str, Any]]]) -> Trials:

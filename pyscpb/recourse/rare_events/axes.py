@@ -24,7 +24,7 @@ from pyscpb.uncertainty.survey import Survey
 
 RAREST = 1e-12  # the least probability that is sought out; a uniform number resolves 1e-16
 _RARE = 0.1  # an atom; three of them together are as rare as an ordinary sample can see
-_SELDOM_DRAWN = 0.011  # an atom of 1% counts, whatever its rounding
+SELDOM_DRAWN = 0.011  # an atom of 1% counts, whatever its rounding
 _FEW_ATOMS = 4  # a distribution with more rare atoms than these has tails too
 _MOST_ATOMS = 64  # of one table, that are tried one by one
 
@@ -65,7 +65,7 @@ class Axes:
     @property
     def has_rare_switch(self) -> bool:
         """Tell whether the user declared an outcome that a small sample would probably miss."""
-        return bool((self.probabilities(self.switches) < _SELDOM_DRAWN).any())
+        return bool((self.probabilities(self.switches) < SELDOM_DRAWN).any())
 
     def probabilities(self, atoms: Array) -> Array:
         """Return the probability of each of these atoms, which are numbered as axes."""

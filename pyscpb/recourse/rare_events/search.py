@@ -37,7 +37,7 @@ from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal, RareEvent
 from pyscpb.uncertainty.sampler import Sampler
 
 # An importance below this is a small part of the margin of an interval on ten thousand scenarios.
-_NEGLIGIBLE = 1e-4
+NEGLIGIBLE = 1e-4
 _SHARE_OF_TARGET = 0.05  # and it must be below this share of the target gap too
 _URGENT = 0.05  # an importance that calls for a new decision, however loose the target
 _RETREATS = (DEEPEST, 5.5, 4.5, 3.5, 2.5)  # a tail is tried at these depths until it has an answer
@@ -60,12 +60,14 @@ class EventsFound:
 
     A decision that was made without events of the importance `urgent` must be made again.
     `draws` is the size of the smallest survey of a sampler, and infinite if there is none.
+    `spread` is the standard deviation of the cost, which is the unit of importance.
     """
 
     events: Sequence[RareEvent] = ()
     urgent: float = math.inf
     unfinished: bool = False
     draws: float = math.inf
+    spread: float = 0.0
 
     @staticmethod
     def joined(findings: Sequence[EventsFound]) -> EventsFound:
@@ -104,7 +106,7 @@ def find_rare_events(
     if axes.is_empty or not (pilot := Pilot(probe, axes, seed)).is_usable:
         return EventsFound()
     target = target_for(probe.other_costs + pilot.median)
-    least = min(_NEGLIGIBLE, _SHARE_OF_TARGET * target / pilot.spread) if target else _NEGLIGIBLE
+    least = min(NEGLIGIBLE, _SHARE_OF_TARGET * target / pilot.spread) if target else NEGLIGIBLE
     search = _Search(pilot, least)
     if (form := form_of(risk)) is not None and form.weight:
         search.weigh_the_tail(form)
@@ -113,7 +115,7 @@ def find_rare_events(
         search.events += events_in_survey(pilot, survey, spans, least)
         draws = min(draws, survey.draws)
     urgent = min(target / pilot.spread, _URGENT) if target else _URGENT
-    return EventsFound(search.events, urgent, not finished, draws)
+    return EventsFound(search.events, urgent, not finished, draws, pilot.spread)
 
 
 class _Search:

@@ -161,7 +161,7 @@ def per_iteration(stages):
     """Return the mean time of the second to the eighth iteration, each of which has four paths."""
     graph = brazil.continuous(stages)._compile()
     with Run(Options(workers=1, progress=False), threads_pay=False) as run:
-        context = MultistageContext(run, graph, None, IndicatorList().finished())
+        context = MultistageContext(run, graph, None, *[IndicatorList().finished()] * 2)
         Training(context).run(32, math.inf, NEVER)
     times = [line.seconds for line in run.monitor.history]
     return {"seconds": (times[7] - times[0]) / 7}

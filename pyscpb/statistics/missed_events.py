@@ -47,7 +47,7 @@ def missed_events(
                 f"Rare values of {listed(drawn)} were sought among {search.draws:,.0f} draws, "
                 "since there is no inverse CDF to search along."
             )
-    details = {"found": len(proposal.events), "may_have_missed_below": chance}
+    details = {"found": len(proposal.events), "may_have_missed_below": float(chance)}
     if not reason:
         return details, []
     odds = float(f"{1 / chance:.2g}")

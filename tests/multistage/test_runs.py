@@ -91,7 +91,7 @@ def test_a_checkpoint_of_another_model_is_left_alone(tmp_path):
 
 
 def test_the_bound_and_the_interval_hold():
-    counts = policies.coverage(12)  # at 95%, fewer than 10 of 12 happens in 2% of all trials
+    counts = policies.coverage("inventory", 12)  # at 95%, under 10 of 12 happens 2 times in 100
     assert counts["gap_reached"] == 12 and min(counts.values()) >= 10
 
 

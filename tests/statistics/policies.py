@@ -1,4 +1,4 @@
-"""How often a multistage run tells the truth: python -m tests.statistics.policies [SEEDS]"""
+"""How often a multistage run tells the truth: python -m tests.statistics.policies [SEEDS [NAME]]"""
 
 import sys
 from collections import Counter
@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from models import inventory
+from tests.multistage import reserves
 from tests.multistage.known import DEMAND, inventory_optimum, period_cost
 
 PERIODS = 4
@@ -26,18 +27,27 @@ def true_cost(program, result):
     return total
 
 
-def coverage(seeds):
-    program, optimum, counts = inventory.build(PERIODS), inventory_optimum(PERIODS), Counter()
+def problem(name):
+    """Return a program, the function that gives a result's true cost, and the optimum."""
+    if name == "inventory":
+        program = inventory.build(PERIODS)
+        return program, lambda result: true_cost(program, result), inventory_optimum(PERIODS)
+    known = reserves.PROBLEMS[name]()
+    return known.program, lambda result: known.cost(result["reserve"]), known.optimum
+
+
+def coverage(name, seeds):
+    (program, truth_of, optimum), counts = problem(name), Counter()
     for seed in range(seeds):
-        result = program.solve(seed=seed, progress=False)
-        truth = true_cost(program, result)
+        result = program.solve(gap=0.01, seed=seed, workers=1, progress=False)
+        truth, gap = truth_of(result), result.absolute_gap
         counts["gap_reached"] += result.status == "gap_reached"
-        counts["gap holds"] += bool(
-            truth - optimum <= result.absolute_gap and result.details["bound"] <= optimum
-        )
+        counts["gap holds"] += gap is not None and bool(truth - optimum <= gap)
+        counts["bound holds"] += gap is not None and bool(result.details["bound"] <= optimum)
         counts["interval holds"] += bool(result.objective.low <= truth <= result.objective.high)
     return dict(counts)
 
 
 if __name__ == "__main__":
-    print(coverage(int(sys.argv[1]) if sys.argv[1:] else 200))
+    for name in sys.argv[2:] or ["inventory", "poisson_count", "mixture", "two_outages"]:
+        print(name, coverage(name, int(sys.argv[1]) if sys.argv[1:] else 200), flush=True)

@@ -181,8 +181,12 @@ class _Search:
         self._alone[self._alone <= OUTLIER] = 0.0
 
     def unexplained_effects(self, trials: Array) -> Array:
+        """Return each trial's effect beyond those that its members have alone.
+
+        At a kink even the usual scenario may come back with another subgradient, which is no event.
+        """
         explained = _EXPLAINED * ((trials > 0) @ self._alone)
-        return np.nan_to_num(self._pilot.trial_effects(trials)) - explained
+        return np.nan_to_num(self._pilot.trial_effects(trials)) * trials.any(axis=1) - explained
 
     def try_directions(self, trials: Array, effects: Array) -> bool:
         """Find events to which many values add a little each. Tell whether all were found."""

@@ -16,8 +16,9 @@ from pyscpb.uncertainty.designs import SOBOL_DIMENSIONS, Design, uniforms
 from pyscpb.uncertainty.proposal import Proposal
 from pyscpb.uncertainty.sources import Finite, Source, Tables
 from pyscpb.uncertainty.strata import Stratum
+from pyscpb.uncertainty.survey import chunk_size
 
-_CHUNK, _FEWEST_IN_CHUNK = 2**16, 1024  # numbers that stay in the processor's cache, and draws
+_LARGEST_POOL = 2**15  # scenarios, past which a pool grows no more, since nothing interrupts it
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class Sampler:
             if (value := self.names[span.start]) not in proposal.strata:
                 continue
             strata, shares = zip(*proposal.strata[value], strict=True)
-            size = int(count * proposal.oversampling(value))
+            size = max(int(min(count, _LARGEST_POOL) * proposal.oversampling(value)), count)
             members = self._members(source, span, rng, scenarios[:, span], size, strata)
             pools += [(span, size, *each) for each in zip(strata, shares, members, strict=True)]
         free, parts = rng.permutation(count)[: count // 2], []
@@ -117,7 +118,7 @@ class Sampler:
     ) -> list[Array]:
         """Return each stratum's members among `size` draws, which begin with the `first` ones."""
         found = [[first[stratum.holds(first)]] for stratum in strata]
-        chunk = max(_CHUNK // source.size, _FEWEST_IN_CHUNK)
+        chunk = chunk_size(source.size)
         for start in range(len(first), size, chunk):
             draws = self.draws_of(source, span, rng, min(chunk, size - start))
             for own, stratum in zip(found, strata, strict=True):

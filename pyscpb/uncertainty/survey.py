@@ -56,17 +56,28 @@ def survey_size(values: int) -> int:
     )
 
 
+def chunk_size(width: int) -> int:
+    """Return how many rows to ask of a sampler at once: no more than when it was first checked."""
+    return min(max(power_below(_CHUNK / width), _BLOCK), _FIRST_DRAWS)
+
+
 def survey_of(draw: Callable[[int], Array], width: int, count: int, seconds: float) -> Survey:
     """Survey `count` rows of `width` values, which `draw` returns when it is asked for so many.
 
     A function that would take more than the `seconds` gets a quarter of them, or a sixteenth, and
     so on. The steps are so coarse that the clock seldom changes a run.
     """
-    began = now()
-    first = draw(min(max(power_below(_FIRST_NUMBERS / width), _BLOCK), _FIRST_DRAWS, count)).copy()
-    scores, chunk = _directions(first), max(power_below(_CHUNK / width), _BLOCK)
+    began, first = now(), draw(_BLOCK).copy()
+
+    def has_time() -> bool:
+        return _GROWTH * (now() - began) < seconds
+
+    wanted = min(power_below(_FIRST_NUMBERS / width), _FIRST_DRAWS, count)
+    while len(first) < wanted and has_time():
+        first = np.vstack([first, draw(min(_GROWTH * len(first), wanted) - len(first))])
+    scores, chunk = _directions(first), chunk_size(width)
     extremes, drawn = [_block_extremes(scores, first)], len(first)
-    while drawn < count and _GROWTH * (now() - began) < seconds:
+    while drawn < count and has_time():
         end = min(_GROWTH * drawn, count)
         for start in range(drawn, end, chunk):
             extremes.append(_block_extremes(scores, draw(min(chunk, end - start))))

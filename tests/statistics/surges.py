@@ -37,7 +37,7 @@ def stock_cost(stock):
     return stock[0] + HANDLING * ((1 - CHANCE) * USUAL[0] + CHANCE * SURGE[0])
 
 
-def surging_shop():
+def surging_shop(demand=None):
     """Return a model with its rows switched off, and its program."""
     m = pyo.ConcreteModel()
     m.demand = pyo.Param(mutable=True, initialize=100)
@@ -50,7 +50,7 @@ def surging_shop():
     m.cost = pyo.Objective(expr=m.stock + HANDLING * m.demand)
     program = pyscpb.TwoStageProgram.from_model(m, [m.stock])
     parts = [scipy.stats.Normal(mu=mean, sigma=deviation) for mean, deviation in (USUAL, SURGE)]
-    program.random(m.demand, scipy.stats.Mixture(parts, weights=[1 - CHANCE, CHANCE]))
+    program.random(m.demand, demand or scipy.stats.Mixture(parts, weights=[1 - CHANCE, CHANCE]))
     return m, program
 
 
@@ -71,11 +71,11 @@ def expectation():
 
 
 def cvar():
-    """The surge raises the mean of the worst 5% of the demand from 141 to 341."""
+    """The surge raises the mean of the worst 10% of the demand from 135 to 235."""
     m, program = surging_shop()
     m.covered.activate()
-    program.cvar_constraint(m.covered, 0.95)
-    best = cvar_of_demand(0.95)
+    program.cvar_constraint(m.covered, 0.9)
+    best = cvar_of_demand(0.9)
     return Limited(program, stock_cost, stock_cost([best]), level=lambda stock: best - stock)
 
 

@@ -79,3 +79,15 @@ def test_a_surge_counts_against_a_chance_constraint():
     result = program.solve(gap=0.02)
     least = brentq(lambda x: scipy.stats.norm(*surges.USUAL).sf(x) + 1e-5 - 1e-4, 100, 300)
     assert least <= result["stock"] <= 1.03 * least
+
+
+def test_a_surge_inside_a_sampler_counts_in_a_mean():
+    """It makes 1 of the mean shortage of 12 that is allowed."""
+    m, program = surges.surging_shop(
+        lambda rng, size: rng.normal(100, 20, size) + 1e4 * (rng.random(size) < 1e-4)
+    )
+    m.served.activate()
+    m.mean.activate()
+    program.expectation_constraint(m.mean)
+    stock = program.solve(gap=0.02)["stock"]
+    assert 11 < 0.9999 * normal_excess(stock, 100, 20) + 1e-4 * (10_100 - stock) <= 12

@@ -125,3 +125,10 @@ def test_a_run_with_strata_is_the_same_with_any_workers():
     alone = program.solve(gap=0.01, workers=1)
     assert alone.details["rare_events"]["found"]
     assert numbers(program.solve(gap=0.01, workers=2)) == numbers(alone)
+
+
+def test_a_sampler_is_asked_for_no_more_rows_than_at_its_check():
+    rows = np.linspace(0, 1, 20_000)
+    program = exposed(lambda rng, size: rng.choice(rows, size, replace=False), 1, lambda v: v, 2)
+    estimate = program.evaluate({"cover": 0}, 1024, confidence=0.999)
+    assert estimate.low <= 101 <= estimate.high

@@ -112,7 +112,7 @@ class Certificate:
 
     @property
     def scale(self) -> float:
-        """What a relative gap refers to."""
+        """The size of the objective, to which a relative gap refers."""
         if self.latest is not None and not self.latest.objective.infeasible:
             return self.latest.objective.scale
         bound = self._training.method.bound
@@ -138,9 +138,10 @@ class Certificate:
         self._kept = min(known, key=_upper_limit, default=None)
 
     def seek_rare_events(self, deadline: Deadline) -> bool:
-        """Search at the newest policy, if that is due.
+        """Search for the rare events of the newest policy, if a search is due.
 
-        Tell whether it was trained without a heavy event, so that no estimate holds.
+        Tell whether the training lacked an event that adds much to the cost. The estimates that
+        were sampled without it are then dropped.
         """
         training, paths = self._training, max(self._training.paths, 1)
         if self.events is not None and paths < _SEARCH_AGAIN * self._searched_at:
@@ -168,7 +169,10 @@ class Certificate:
         return is_listable(self._graph) and solves <= self._training.solves_in(seconds)
 
     def assess(self, deadline: Deadline, seconds: float = math.inf) -> None:
-        """Value the newest policy, on more paths while its margin is what holds the gap up."""
+        """Estimate the newest policy's cost, on more paths until the margin is small enough.
+
+        The number of paths is planned for `seconds`.
+        """
         graph, training = self._graph, self._training
         if self._assessed_at == training.solves:
             return
@@ -224,7 +228,10 @@ class Certificate:
         return self._assessment(policy, costs, 0.0)
 
     def raise_bound(self, deadline: Deadline, seconds: float = math.inf) -> None:
-        """Bound the optimum by fresh trees. Their samples grow while their margin is wide."""
+        """Raise the lower bound by independently sampled trees, planned for `seconds`.
+
+        Their samples grow from call to call while their margin is wide.
+        """
         run, training, graph = self._run, self._training, self._graph
         if self._bounded_at == training.solves:
             return

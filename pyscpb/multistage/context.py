@@ -12,10 +12,10 @@ from pyscpb.runtime.run import Run
 
 @dataclass(frozen=True)
 class MultistageContext:
-    """A run on a policy graph.
+    """The run, the policy graph and the indicators of one multistage solve.
 
-    `indicators` are the figures that the user asked for. `shown` are those and then the states,
-    which are all kept of simulated paths.
+    `indicators` are the figures that the user asked for. `shown` are those and then the states that
+    get a fan chart. A simulated path keeps only these.
     """
 
     run: Run

@@ -23,9 +23,9 @@ _INSIDE = 1e-6  # of the way from a corner to an ordinary draw
 
 
 def corners(node: Node, rng: np.random.Generator) -> Array:
-    """Return corners of the noise's support. A value without an end there keeps a drawn one.
+    """Return corners of the support of a node's noise. An unbounded side gets a drawn value.
 
-    Of many corners, some are chosen at random, beside those that tighten the node's rows most.
+    If there are many, some are chosen at random, beside those that tighten the node's rows most.
     """
     sampler = node.noise.sampler
     ends = np.array(sampler.ends())

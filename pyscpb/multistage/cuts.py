@@ -1,4 +1,4 @@
-"""The cuts on the cost to go from one node, with the selection of those that still count."""
+"""The cutting-plane model of a cost-to-go function, with cut selection."""
 
 from __future__ import annotations
 
@@ -16,37 +16,41 @@ _MOST_POINTS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class CostToGo:
-    """A lower model of the expected cost of a stage and all later ones, in the incoming states.
+    """Cuts that bound a cost-to-go function from below, and feasibility cuts on its domain.
 
-    A cut stays while it is the highest at some trial point, which is the limited-memory level 1
-    selection (de Matos, Philpott and Finardi, 2015; Guigues, 2017).
+    The function is the expected cost of a stage and all later ones, in the incoming states. A cut
+    stays while it is the highest at some trial point, which is the limited-memory level 1 selection
+    (de Matos, Philpott and Finardi, 2015; Guigues, 2017).
     """
 
     optimality: CutPool
     feasibility: CutPool
     reasons: tuple[str, ...]  # what each feasibility cut prevents
-    points: Array
+    points: Array  # the trial points
     heights: Array  # of the model at each point
     highest: Array  # and the cut that has it
 
     @staticmethod
     def of(optimality: CutPool, feasibility: CutPool, reasons: tuple[str, ...] = ()) -> CostToGo:
+        """Return the model with these cuts and no trial points."""
         points = np.zeros((0, optimality.slopes.shape[1]))
         return CostToGo(optimality, feasibility, reasons, points, np.zeros(0), np.zeros(0, int))
 
     @staticmethod
     def unknown(states: int) -> CostToGo:
+        """Return the model without any cut, for this number of states."""
         return CostToGo.of(CutPool.empty(states), CutPool.empty(states))
 
     @property
     def is_bounded(self) -> bool:
+        """Whether there is an optimality cut."""
         return len(self.optimality) > 0
 
     @cached_property
     def rows(self) -> tuple[Array, Array]:
-        """The cuts as rows over the states and θ, and their limits.
+        """The cuts as rows over the states and θ, and their upper limits.
 
-        Without any, θ is at least 0.
+        Without an optimality cut, θ is at least 0.
         """
         cuts = self.optimality[np.arange(len(self.optimality))[::-1]]
         if not self.is_bounded:
@@ -55,14 +59,12 @@ class CostToGo:
         return np.column_stack([cuts.slopes, -1.0 * (cuts.group != NO_GROUP)]), cuts.limits
 
     def at(self, points: Array) -> Array:
+        """Return the value of the highest cut at each point."""
         cuts = self.optimality
         return (points @ cuts.slopes.T - cuts.limits).max(axis=1, initial=-np.inf)
 
-    def telling_points(self) -> Array:
-        """Return one trial point for each cut, at which it is the highest.
-
-        The newest come first.
-        """
+    def active_points(self) -> Array:
+        """Return for each cut one trial point at which it is the highest, the newest first."""
         newest = np.unique(self.highest[::-1], return_index=True)[1]
         return self.points[::-1][np.sort(newest)]
 
@@ -84,16 +86,21 @@ class CostToGo:
         return CostToGo(cuts[chosen], self.feasibility, self.reasons, points, heights, highest)
 
     def with_points(self, points: Array) -> CostToGo:
+        """Return the model with these trial points in place of its own."""
         heights = points @ self.optimality.slopes.T - self.optimality.limits
         return replace(
             self, points=points, heights=heights.max(axis=1), highest=heights.argmax(axis=1)
         )
 
     def with_feasibility_cut(self, slope: Array, limit: float, reason: str) -> CostToGo:
+        """Return the model with the cut `slope @ states <= limit`, which prevents `reason`."""
         cuts = self.feasibility + CutPool(slope[None], np.array([limit]), np.array([NO_GROUP]))
         reasons = (*self.reasons, reason)
         return CostToGo(self.optimality, cuts, reasons, self.points, self.heights, self.highest)
 
     def without_optimality_cuts(self) -> CostToGo:
-        """Feasibility cuts hold for the true laws, and so for any other sample of them."""
+        """Return the model with only its feasibility cuts.
+
+        Those hold for the true distributions, and so for any other sample of them.
+        """
         return CostToGo.of(CutPool.empty(self.points.shape[1]), self.feasibility, self.reasons)

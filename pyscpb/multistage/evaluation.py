@@ -36,13 +36,15 @@ SOLVER_ADVICE = (
 
 @dataclass(frozen=True, eq=False)
 class PathPolicy(Policy[PolicyGraph]):
-    """Follows a `rule` along paths, stage by stage. A failure is a `Failed` stage.
+    """A multistage policy, the `rule`, in the form that the `Evaluator` simulates.
+
+    A scenario is a whole path, and a failure is a `Failed` stage.
 
     Attributes:
         indicators: The further figures of each path.
         controlled: Whether drawn paths get a control variate. In each stage, that is the value seen
             less an estimate of its conditional mean. They get one in any case if rare events weigh
-            much, since no path holds two of those, and the estimates do.
+            much, since no path holds two such events, and the estimates do.
         kept: Of each drawn batch, only so many paths keep their figures.
     """
 

@@ -17,12 +17,12 @@ from pyscpb.solvers.oracle import Solution
 from pyscpb.solvers.select import oracle_for
 
 _BINDING = 1e-7  # the dual of a row that takes part in the conflict
-_FLAT = 1e-9  # a slope by which no state can mend the violation
+_FLAT = 1e-9  # a slope by which no state can repair the violation
 
 
 @dataclass(frozen=True)
 class Violation:
-    """The states x must keep `slope @ x <= limit`. The point at hand is `excess` beyond that."""
+    """A feasibility cut `slope @ states <= limit`, which the trial point misses by `excess`."""
 
     slope: Array
     limit: float
@@ -31,7 +31,11 @@ class Violation:
 
 
 class StateSeparator:
-    """It explains why a stage is infeasible, under the feasibility cuts of its `cost_to_go`."""
+    """Makes feasibility cuts for a stage, and says why it is infeasible.
+
+    Both come from the duals of the stage's elastic form, which includes the feasibility cuts of its
+    `cost_to_go`.
+    """
 
     def __init__(
         self, graph: PolicyGraph, number: int, cost_to_go: CostToGo, deadline: Deadline
@@ -49,6 +53,10 @@ class StateSeparator:
         self._oracle = oracle_for(stage, deadline, node.tuning)
 
     def violation(self, point: Array, values: Array) -> Violation:
+        """Return a feasibility cut that excludes the states `point`, given the random `values`.
+
+        Raise `InfeasibleError` if no states would make the stage feasible.
+        """
         node = self._node
         features = node.features_of(values[None])[0]
         found = self._oracle.solve(point, features)
@@ -76,6 +84,7 @@ class StateSeparator:
         return Violation(slope, float(slope @ point - excess / size), excess / size, reason)
 
     def explanation(self, point: Array, values: Array) -> str:
+        """Say which rows cannot hold at the states `point`, given the random `values`."""
         found = self._oracle.solve(point, self._node.features_of(values[None])[0])
         binding = self._binding(found)
         is_fractional = len(self._node.stage.integers) > 0 and found.value <= _BINDING
@@ -88,7 +97,7 @@ class StateSeparator:
         return np.unique(self._meaning[np.flatnonzero(np.abs(found.duals) > _BINDING)])
 
     def _reason(self, binding: Array, values: Array) -> str:
-        """The conflict of the latest stage is the cause of those before it."""
+        """Name the rows in conflict. If a feasibility cut is among them, give its own reason."""
         graph, subproblem, rows = self._graph, self._node.subproblem, self._node.stage.rows
         cuts = len(self._cost_to_go.feasibility)
         if len(later := binding[(binding >= rows) & (binding < rows + cuts)]):

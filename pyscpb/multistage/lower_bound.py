@@ -30,7 +30,11 @@ def bound_of_fresh_tree(
     paths: int,
     proposals: list[Proposal],
 ) -> float:
-    """Return a bound on a newly sampled tree's optimum, from cuts at the trained states."""
+    """Sample a new tree, and return a lower bound on its optimum.
+
+    Each node gets `size` outcomes. SDDP makes one backward pass at the states `trials`, and then
+    about `paths` forward paths. `costs_to_go` holds the feasibility cuts that it starts from.
+    """
     rng = generator(seed)
     outcomes = sampled_outcomes(graph, size, rng, proposals, deadline)
     method = SDDP(graph, outcomes, None, rng)
@@ -56,9 +60,13 @@ def sampled_bound(
     run: Map,
     deadline: Deadline,
 ) -> tuple[float, float]:
-    """Return the mean bound of independent trees, and its margin at the error chance `alpha`.
+    """Return the mean lower bound of independently sampled trees, and its margin.
 
     The optimum of a sampled tree is too low on average (Shapiro, 2003), and so is any bound on it.
+    The mean less the margin thus bounds the true optimum, with the error probability `alpha`.
+
+    Up to `trees` trees are solved. Each has `size` outcomes at a node, and gets its first cuts at
+    up to `points` of each stage's trial points in `method`.
     """
     costs_to_go = [
         [each.without_optimality_cuts() for each in stage] for stage in method.costs_to_go

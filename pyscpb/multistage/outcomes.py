@@ -61,9 +61,11 @@ def noise_of(
     proposal: Proposal,
     most_listed: int = _MOST_LISTED,
 ) -> tuple[Array, Array, bool]:
-    """Return so many samples of a node's noise, their unbiased weights, and whether they are exact.
+    """Draw `copies` samples of a node's noise, each of about `count` rows.
 
-    Finite sources with few outcomes, such as an outage, are listed in full beside the sample.
+    Return them, their unbiased weights, and whether they are the whole distribution. They are if it
+    has at most `count` or `most_listed` outcomes. Otherwise finite sources with few outcomes, such
+    as an outage, are listed in full and crossed with the sample of the others.
     """
     total = sampler.scenario_count
     if total is not None and total <= max(count, most_listed):

@@ -20,7 +20,7 @@ from pyscpb.multistage.stage_solver import StageSolutions, StageSolver, solver_o
 from pyscpb.solvers.oracle import Solution
 
 OFF_THE_TREE, _NO_PARENT = -1, -2
-_IMPOSSIBLE = 1e-12  # added to the distance of a branch that cannot follow the node
+_IMPOSSIBLE = 1e-12  # added to the distance of a branch that cannot follow the regime
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,8 @@ class Level:
     parents: Array
     values: Array  # the random values that the stage reads
     variables: Array
-    # For a tree that was saved under other distributions: from what a path reads, and the lattice
-    # node that it reaches, to a row like those of `values`.
+    # For a tree that was saved under other distributions: from what a path reads, and the regime
+    # that it leads to, to a row like those of `values`.
     translate: Callable[[Array, Array], Array] | None = None
 
     @cached_property

@@ -1,6 +1,6 @@
 """The search for the rare events that matter to a multistage policy.
 
-The pilot runs on each node's cost plus its cost to go, at a few states that the policy visits. It
+The pilot runs on each node's cost plus its cost-to-go, at a few states that the policy visits. It
 runs again at the states that the previous node's events lead to, since an outage may be harmless
 unless it follows another. The events are returned on the cube of a whole path.
 """
@@ -156,7 +156,7 @@ class _PathSearch:
     def _visits_after(
         self, probe: _NodeProbe, events: Proposal, rng: np.random.Generator
     ) -> _Visits:
-        """Return the first visit's way on, after draws of the node's most important events."""
+        """Return the states that the node's most important events lead to from its first visit."""
         node, sampler = probe.node, probe.sampler
         cube = rng.random((_AFTER_EVENTS, sampler.dimensions))
         important = sorted(events.events, key=lambda event: -event.importance)
@@ -215,7 +215,7 @@ class _NodeProbe(Probe):
         self.columns = len(visits.rows) * self.node.stage.columns
 
     def solve(self, scenarios: Array, branches: Array | None = None) -> PilotCosts:
-        """Without a branch for each scenario, each visit keeps its own."""
+        """Return the mean cost of each scenario. Without `branches`, each visit keeps its own."""
         count = len(self.visits.rows)
         chosen = np.repeat(np.arange(count), len(scenarios))
         taken = self.visits.branches[chosen] if branches is None else np.tile(branches, count)

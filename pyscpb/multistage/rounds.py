@@ -50,7 +50,10 @@ class Rounds:
         return self._context.certifies and not self._training.is_exact
 
     def run(self) -> Status:
-        """Run the rounds. Under a time limit they expire early, and leave the rest to `wind_up`."""
+        """Run rounds until one gives a status, and return it.
+
+        Under a time limit they raise `Expired` early, and leave the rest of the time to `wind_up`.
+        """
         deadline = self._context.run.deadline_at(1.0)
         status = self._rounds(deadline)
         if status != "gap_reached":

@@ -19,7 +19,7 @@ from pyscpb.multistage.infeasibility import StateSeparator
 from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND, solver_of
 from pyscpb.reformulation.risk.measure import RiskMeasure, outcome_weights
 
-Trials = list[dict[int, Array]]  # for each stage, incoming states by the node that they are at
+Trials = list[dict[int, Array]]  # for each stage, the trial points by regime
 Map = Callable[[Callable[..., Any], PolicyGraph, Deadline, list[tuple[Any, ...]]], Iterable[Any]]
 # It yields the work that must be done before it can go on, which nests as deep as there are stages.
 _Work = Generator["_Work", None, None]
@@ -41,6 +41,7 @@ def in_turn(
     deadline: Deadline,
     arguments: list[tuple[Any, ...]],
 ) -> list[Any]:
+    """Run the tasks one after another in this thread. It is the serial `Map`."""
     return [task(graph, deadline, *each) for each in arguments]
 
 
@@ -54,7 +55,11 @@ def solve_outcomes(
     features: Array,
     regimes: Array,
 ) -> Array:
-    """Return each solve's value, whether the reach held it, its slopes and its new states."""
+    """Solve the relaxation of node `number` for each row of states, features and regimes.
+
+    A row of the answer has the value, whether the artificial state bound binds, the slopes in the
+    incoming states, and the outgoing states.
+    """
     node, inputs = graph.nodes[number], states.shape[1]
     answers = np.empty((len(states), 2 + inputs + len(node.subproblem.states)))
     for regime in np.unique(regimes).tolist() if len(costs_to_go) > 1 else [0]:
@@ -94,6 +99,7 @@ class SDDP:
 
     @property
     def bound(self) -> float:
+        """The lower bound on the optimum for these outcomes, or -inf before the first cut."""
         return float(self.costs_to_go[0][0].at(np.zeros((1, 0)))[0])
 
     @property
@@ -101,12 +107,15 @@ class SDDP:
         return any(len(each.feasibility) for stage in self.costs_to_go for each in stage)
 
     def iterate(self, paths: int, distributions: Sequence[Outcomes] | None = None) -> None:
-        """Add cuts along so many paths, which are drawn from `laws` or from the own outcomes."""
+        """Make one forward pass along so many paths, and one backward pass.
+
+        The paths are drawn from `distributions`, or else from the outcomes that the cuts are for.
+        """
         start = np.zeros(paths, dtype=int), np.zeros((paths, 0))
         self.sweep(self._forward(0, *start, distributions or self.outcomes))
 
     def sweep(self, trials: Trials) -> None:
-        """Add a cut at each of these states, from the last stage to the first."""
+        """Make a backward pass: add a cut at each trial point, from the last stage to the first."""
         pending = [self._sweep([{0: np.zeros((1, 0))}, *trials[1:]])]
         while pending:
             if (first := next(pending[-1], None)) is None:
@@ -115,11 +124,11 @@ class SDDP:
                 pending.append(first)
 
     def trials(self, most: int) -> Trials:
-        """Return at most so many of each stage's states at which its cuts count, old and new."""
+        """Return about `most` trial points of each stage, spread over its old and new cuts."""
         found = []
         for stage in self.costs_to_go[:-1]:
             points = {
-                regime: each.telling_points()
+                regime: each.active_points()
                 for regime, each in enumerate(stage)
                 if len(each.points)
             }
@@ -135,6 +144,7 @@ class SDDP:
         return found
 
     def guard(self, number: int, noise: Array) -> None:
+        """Require node `number` to be feasible for these rows of noise too."""
         self.outcomes[number] = self.outcomes[number].with_guards(noise)
         self._sharing.clear()
 
@@ -162,8 +172,8 @@ class SDDP:
         return trials
 
     def _sweep(self, trials: Trials) -> _Work:
-        for number, by_node in reversed(list(enumerate(trials))):
-            for regime, points in by_node.items():
+        for number, by_regime in reversed(list(enumerate(trials))):
+            for regime, points in by_regime.items():
                 size = max(_SOLVES_AT_ONCE // len(self.outcomes[number].after(regime)[0]), 1)
                 for first in range(0, len(points), size):
                     yield self._backward(number, regime, points[first : first + size])
@@ -200,7 +210,7 @@ class SDDP:
             points = points[~is_sure]
 
     def _explore(self, number: int, regimes: Array, states: Array, attempts: int) -> _Work:
-        """Refine a stage at states that it has no good cuts for, or widen the reach if it has."""
+        """Add cuts at states that lack good ones, or else widen the artificial state bound."""
         far = {}
         for regime in np.unique(regimes).tolist():
             own = distinct_rows(states[regimes == regime])
@@ -246,7 +256,7 @@ class SDDP:
         return answers
 
     def _shared(self, number: int, regime: int) -> list[tuple[int, Array]]:
-        """Return the nodes that can share this one's solves, each with its chances of them."""
+        """Return the regimes that can share this one's solves, each with its probabilities."""
         if (number, regime) not in self._sharing:
             outcomes = self.outcomes[number]
             chances = outcomes.node.transitions.chances

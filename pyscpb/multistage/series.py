@@ -1,4 +1,7 @@
-"""Figures over time: `stock[north,3]` is the series `stock[north]` in its period."""
+"""The grouping of indexed names into time series, for tables and fan charts.
+
+For example, `stock[north,3]` is the series `stock[north]` in period 3.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +23,7 @@ _ROLE = re.compile(r"^stage\d+\.")  # of a name that the models of several stage
 
 
 def value_periods(graph: PolicyGraph) -> Array:
+    """Return the period of each random value."""
     return np.maximum(graph.timing.values // 2, graph.horizon.revealed)
 
 

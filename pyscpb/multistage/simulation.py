@@ -34,7 +34,10 @@ class Failed:
 
 @dataclass
 class Walk:
-    """A row for each path. From a stage that fails on, its costs are +inf and the rest is NaN."""
+    """The simulation of a policy, with a row for each path.
+
+    From a stage that fails on, a path's costs are +inf and the rest is NaN.
+    """
 
     paths: Array  # with the labels of chains filled in
     costs: Array  # by stage

@@ -1,4 +1,4 @@
-"""The course of a multistage solve: a small tree whole, and any other by SDDP."""
+"""The multistage solve: a small scenario tree as one extensive form, and all else by SDDP."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.evaluation import SOLVER_ADVICE, failure_reason
 from pyscpb.multistage.graph.node import Layer, layers_of
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.outcome import described, first_decision, shown_figures
 from pyscpb.multistage.policy import Level, MultistagePolicy
+from pyscpb.multistage.result import described, first_decision, shown_figures
 from pyscpb.multistage.rounds import Rounds
 from pyscpb.multistage.simulation import walk
 from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND
@@ -188,7 +188,7 @@ class MultistageSearch(Search):
         return found
 
     def _explain(self, value: float, deadline: Deadline) -> NoReturn:
-        """Raise the error of a tree whose optimum has this infinite value."""
+        """Raise the error for a tree that is infeasible (`value` is +inf) or unbounded (-inf)."""
         with suppress(Expired):  # the errors of SDDP name the stage and the rows
             self._training.run(_PATHS_TO_EXPLAIN, math.inf, deadline)
         if value < 0:

@@ -1,7 +1,8 @@
-"""Training a policy: first trial states, iterations of SDDP, finer samples, and repairs.
+"""The training of a policy by SDDP: first trial points, iterations, resampling and repairs.
 
 The first cuts are so rough that a forward pass under them runs to states which no good policy
-visits. Plans made in hindsight lie where the cuts will be needed, and differ as the paths do.
+visits. So the first trial points are the states of perfect-foresight solutions, which lie where the
+cuts will be needed, and differ as the paths do.
 """
 
 from __future__ import annotations
@@ -40,6 +41,7 @@ _IDLE_PATHS = 64  # without a new cut, after which a round ends
 
 
 def trials_in_hindsight(graph: PolicyGraph, rng: np.random.Generator, deadline: Deadline) -> Trials:
+    """Return first trial points: the states of the perfect-foresight solutions of a few paths."""
     own, whole = graph.problem, graph.whole.relaxed()
     size = whole.size + (0 if graph.is_compiled else 2 * own.tuning.curved_stage_overhead)
     paths = own.sampler.draw(rng, min(_HINDSIGHT_WORK // size, _HINDSIGHT_PATHS))
@@ -120,9 +122,10 @@ class Training:
         enough: float = math.inf,
         first_pass: Deadline | None = None,
     ) -> None:
-        """Iterate until so many paths or solves are spent in all, or the bound is `enough`.
+        """Iterate until the totals reach `paths` or `solves`, or the lower bound is `enough`.
 
-        There is no policy until a backward pass reaches the root, so `first_pass` limits that.
+        It also ends when the paths yield no new cuts. There is no policy until a backward pass
+        reaches the root, so that pass has the later deadline `first_pass`.
         """
         began, before = now(), self.solves
         try:
@@ -188,9 +191,10 @@ class Training:
         self.method = self._new_method(size, NEVER)
 
     def take_in(self, search: PathEvents, heavy: float, deadline: Deadline) -> bool:
-        """Draw these rare events in every new sample. Tell whether the new ones weigh over `heavy`.
+        """Add the rare events that a search has found to every later sample.
 
-        Cuts that were made without such events are made anew.
+        Tell whether the new ones add more than `heavy` to the mean cost. Cuts on a sample that
+        lacks such events are then made anew.
         """
         pairs = zip(search.found.events, search.weights, strict=True)
         weight = sum(weight for event, weight in pairs if not self.proposal.covers(event))
@@ -201,7 +205,7 @@ class Training:
         return weight > heavy
 
     def repair(self, failures: list[Failed], deadline: Deadline) -> None:
-        """Cut off the states at which the policy failed, and guard against those draws."""
+        """Add feasibility cuts where the policy failed, and keep those draws as guards."""
         trials: Trials = [{} for _ in self._graph.nodes]
         if not self._guards:
             self._guard_corners()

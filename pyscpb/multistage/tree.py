@@ -47,6 +47,7 @@ def is_listable(graph: PolicyGraph) -> bool:
 
 
 def tree_size(graph: PolicyGraph) -> float:
+    """Return the size of the extensive form, in the units of `Stage.size`."""
     return sum(
         count * max(node.stage.size, 1)
         for count, node in zip(graph.tree_nodes, graph.nodes, strict=True)
@@ -54,7 +55,10 @@ def tree_size(graph: PolicyGraph) -> float:
 
 
 def nested_value(layers: list[Layer], costs: Array, risk: RiskMeasure) -> float:
-    """`costs` has a row for each of `all_paths`, and a column for each stage."""
+    """Return the nested risk of the costs on a scenario tree, by backward recursion.
+
+    `costs` has a row for each of `all_paths`, and a column for each stage.
+    """
     to_go = np.zeros(len(costs))
     for layer, nodes, own in list(zip(layers, ancestors(layers), costs.T, strict=True))[::-1]:
         values = to_go.copy()
@@ -66,7 +70,11 @@ def nested_value(layers: list[Layer], costs: Array, risk: RiskMeasure) -> float:
 
 
 class TreeForm:
-    """The extensive form. Each node has its own copy of the states that its parent passes on."""
+    """The extensive form of a scenario tree, under the mean or a nested risk measure.
+
+    Each node of the tree has one set of variables, which gives nonanticipativity, and its own copy
+    of the states that its parent passes on.
+    """
 
     def __init__(self, graph: PolicyGraph, layers: list[Layer], risk: RiskMeasure | None) -> None:
         self._graph, self._layers = graph, layers
@@ -103,12 +111,14 @@ class TreeForm:
             self._cuts = RiskCuts(self.stage, epigraph, graph.problem.tuning, self._floors)
 
     def solve(self, deadline: Deadline, branching: Branching) -> Optimum:
+        """Solve the form, by cuts on the risk measure if that has no linear formulation."""
         if self._cuts is not None:
             return self._cuts.solve(deadline, branching)
         tuning = self._graph.problem.tuning
         return solve_deterministic(self.stage, deadline, tuning, branching, self._floors)
 
     def levels(self, point: Array) -> list[Level]:
+        """Split a solution of the form into the decisions at each node of the tree."""
         return [
             Level(layer.parents, layer.values, point[columns[:, : node.stage.variables]] + 0.0)
             for node, layer, columns in zip(
@@ -216,22 +226,25 @@ def _with_switches_direct(form: Stage, origins: Array) -> Stage:
 
 @dataclass(frozen=True)
 class WholeSolution:
+    """The best solution found of an extensive form, with a lower bound on its optimum."""
+
     levels: list[Level]
     bound: float
     status: Status
 
 
 def has_listed_scenarios(graph: PolicyGraph) -> bool:
+    """Tell whether the distributions include an explicit scenario tree."""
     return any(isinstance(source, ScenarioTree) for source in graph.problem.sampler.sources)
 
 
 def is_solved_whole(graph: PolicyGraph, method: str = "auto") -> bool:
+    """Tell whether `method` solves this graph as one extensive form, and not by SDDP."""
     tuning, size = graph.problem.tuning, tree_size(graph)
     if method == "extensive" and size > tuning.largest_tree:
         raise LimitError(
-            "The scenario tree is too large to solve whole: its variables, rows and "
-            "nonzeros are more "
-            f'than {tuning.largest_tree:,}. Use method="auto".'
+            "The scenario tree is too large to solve whole: its variables, rows and nonzeros are "
+            f'more than {tuning.largest_tree:,}. Use method="auto".'
         )
     if method != "auto":
         return method == "extensive"
@@ -246,7 +259,12 @@ def solve_whole(
     deadline: Deadline,
     start: Sequence[Level] = (),
 ) -> WholeSolution | float:
-    """Return the best solution. Without one, return +inf or -inf, or NaN if time ran out."""
+    """Solve the extensive form of a scenario tree, with the integers of `start` as a hint.
+
+    Branch and bound seeks the optimum for some nodes, and then only the gap that is asked for.
+    Without a solution, return +inf if the form is infeasible, -inf if it is unbounded, and NaN if
+    time ran out.
+    """
     form = TreeForm(graph, layers, options.risk)
     found: list[Optimum] = []
     status: Status = "optimal"

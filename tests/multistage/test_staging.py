@@ -24,9 +24,9 @@ def shop(periods=3):
     return m
 
 
-def program_of(m, law=EITHER):
+def program_of(m, distribution=EITHER):
     program = MultistageProgram.from_model(m, time=m.T, before=[m.early])
-    program.random(m.demand, law)
+    program.random(m.demand, distribution)
     return program
 
 
@@ -154,10 +154,10 @@ def test_a_piecewise_cost_stays_in_its_period():
     assert optimum(program_of(m)) == pytest.approx(2 * 1.25)
 
 
-def with_row(rule, law=EITHER):
+def with_row(rule, distribution=EITHER):
     m = shop()
     m.odd = pyo.Constraint(expr=rule(m))
-    return program_of(m, law)
+    return program_of(m, distribution)
 
 
 def with_two_indices():
@@ -185,9 +185,12 @@ def with_a_late_bound():
         (with_two_indices, r"sent\[1,2\] has two indices in the time set T"),
         (
             lambda: program_of(shop(), stats.multivariate_normal([2] * 3, np.eye(3) + 1)),
-            "joint law.*autoregression.*MarkovChain",
+            "joint distribution.*autoregression.*MarkovChain",
         ),
-        (lambda: program_of(shop(), pyscpb.Empirical([[1, 2, 3], [3, 2, 1]])), "joint law"),
+        (
+            lambda: program_of(shop(), pyscpb.Empirical([[1, 2, 3], [3, 2, 1]])),
+            "joint distribution",
+        ),
         (
             lambda: with_row(lambda m: m.demand[1] * m.late[3] >= 1, stats.uniform(1, 2)),
             r"demand\[1\] has infinitely many",
@@ -224,22 +227,22 @@ def test_a_fault_is_named(build, message):
         build().solve()
 
 
-def must_serve(room, law):
+def must_serve(room, distribution):
     m = shop()
     m.late.fix(0)
     m.early[3].setub(room)
-    return program_of(m, law)
+    return program_of(m, distribution)
 
 
-@pytest.mark.parametrize("law", [EITHER, stats.uniform(1, 2)])
-def test_a_stage_that_no_decision_can_make_feasible(law):
+@pytest.mark.parametrize("distribution", [EITHER, stats.uniform(1, 2)])
+def test_a_stage_that_no_decision_can_make_feasible(distribution):
     with pytest.raises(
         pyscpb.InfeasibleError, match=r"in period 3, served\[3\] cannot hold when demand\[3\] = "
     ):
-        must_serve(2.5, law).solve()
+        must_serve(2.5, distribution).solve()
 
 
-def test_feasibility_cuts_reach_the_end_of_a_bounded_law():
+def test_feasibility_cuts_reach_the_end_of_a_bounded_distribution():
     result = must_serve(10, stats.uniform(1, 2)).solve()
     assert result.status == "gap_reached" and result.objective.mean == pytest.approx(9)
 
@@ -250,14 +253,14 @@ def test_a_hard_row_against_an_endless_tail_makes_the_result_conditional():
     assert result.infeasibility >= failing and "where feasible" in repr(result)
 
 
-@pytest.mark.parametrize("law", [EITHER, stats.uniform(1, 2)])
-def test_an_unbounded_model(law):
+@pytest.mark.parametrize("distribution", [EITHER, stats.uniform(1, 2)])
+def test_an_unbounded_model(distribution):
     m = shop()
     m.sale = pyo.Var(m.T, bounds=(0, None))
     m.resale = pyo.Constraint(expr=m.sale[3] <= m.early[1])
     m.cost.expr -= 2 * m.sale[3]
     with pytest.raises(pyscpb.UnboundedError, match=r"early\[1\]"):
-        program_of(m, law).solve()
+        program_of(m, distribution).solve()
 
 
 def test_a_chain_can_be_replaced():

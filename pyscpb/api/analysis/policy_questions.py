@@ -52,7 +52,11 @@ def simulate(
     indicators: Indicators,
     history: History | None,
 ) -> Any:
-    """Return a DataFrame with a row for each path and period."""
+    """Follow a policy along paths, and return a DataFrame with a row for each path and period.
+
+    The paths are those of `history`, or else `samples` drawn ones. The columns are the random
+    values, the period's part of the objective, and the `indicators`.
+    """
     import pandas
 
     sampler = graph.problem.sampler

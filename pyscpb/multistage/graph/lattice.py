@@ -1,8 +1,9 @@
-"""What a stage can reveal: a branch of the lattice, and noise that is independent of the past.
+"""The lattice of Markov states, and the stagewise independent noise beside it.
 
-A *node* holds all of the past that bears on the future, apart from the states: where each Markov
-chain or scenario tree stands, and the earlier values that a later coefficient uses. With
-independent stages, each stage has one node and one branch.
+A *regime* is a Markov state. It holds all of the past that bears on later stages, apart from the
+state variables: where each Markov chain or scenario tree stands, and the earlier random values that
+a later coefficient uses. A *branch* sets some of a stage's random values, and leads to the next
+regime. With independent stages, each stage has one regime and one branch.
 """
 
 from __future__ import annotations
@@ -22,20 +23,29 @@ from pyscpb.uncertainty.processes import Outlook, Process
 from pyscpb.uncertainty.sampler import Sampler
 from pyscpb.uncertainty.sources import Finite, Source, selected
 
-_MOST_MOVES = 200_000  # from the nodes of one stage to its branches
+_MOST_MOVES = 200_000  # from the regimes of one stage to its branches
 
 
 @dataclass(frozen=True)
 class Transitions:
-    """`chances` has a row for each node before the stage, and a column for each branch."""
+    """The branches of one stage of the lattice, with their probabilities.
 
-    places: Array  # the random values that a branch sets
+    Attributes:
+        places: The positions in a path of the random values that a branch sets.
+        values: Those values, with a row for each branch.
+        chances: The probabilities, with a row for each regime before the stage and a column for
+            each branch.
+        leads_to: The regime after each branch.
+    """
+
+    places: Array
     values: Array
     chances: sp.csr_array
-    leads_to: Array  # the node after each branch
+    leads_to: Array
 
     @property
     def regimes(self) -> int:
+        """The number of regimes before the stage."""
         return self.chances.shape[0]
 
     def by_chance(self, regime: int) -> tuple[Array, Array]:
@@ -57,13 +67,15 @@ class Transitions:
 
 @dataclass(frozen=True)
 class Noise:
+    """A stage's random values that are independent of the past, and their positions in a path."""
+
     places: Array
     sampler: Sampler
 
 
 @dataclass(frozen=True)
 class _Move:
-    """A step of one source, which `slot` of a node's memory follows."""
+    """One step of a source with memory. `slot` is where a regime keeps that source's state."""
 
     slot: int
     places: Array
@@ -73,7 +85,11 @@ class _Move:
 def lattice_of(
     sampler: Sampler, stages: Array, last_use: Array, count: int
 ) -> Iterator[tuple[Transitions, Noise]]:
-    """`stages` has that in which each value is revealed, which is 0 if it is certain."""
+    """Split the distribution of a path into the transitions and the noise of `count` stages.
+
+    For each random value, `stages` has the stage that reveals it, or 0 if it is certain. `last_use`
+    has the last stage that uses it.
+    """
     moves: list[list[_Move]] = [[] for _ in range(count)]
     noise: list[list[tuple[Source, Array]]] = [[] for _ in range(count)]
     memory: list[Hashable] = []
@@ -151,10 +167,8 @@ def _branched(
 
 def _not_finite(name: str) -> ModelError:
     return ModelError(
-        f"{name} has infinitely many values, and a later stage uses it in a coefficient, "
-        "a cost or a "
-        "nonlinear term of its own. The cost to go need not be convex in it. Give it a "
-        "finite law or "
-        "a pyscpb.MarkovChain, or index it by the period that uses it. If it is only added to "
-        "variables, copy it to a variable in its own period and use that."
+        f"{name} has infinitely many values, and a later stage uses it in a coefficient, a cost "
+        "or a nonlinear term of its own. The cost to go need not be convex in it. Give it a finite "
+        "distribution or a pyscpb.MarkovChain, or index it by the period that uses it. If it is "
+        "only added to variables, copy it to a variable in its own period and use that."
     )

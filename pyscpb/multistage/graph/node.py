@@ -30,8 +30,8 @@ class Node:
     transitions: Transitions
     noise: Noise
     features: Features  # of the values that it reads
-    order: Array  # the places of the piece's features among those
-    names: Sampler
+    order: Array  # the places of the subproblem's features among those
+    names: Sampler  # holds only the names of the values that it reads
     tuning: Tuning
     safeguards: Safeguards
 
@@ -40,6 +40,7 @@ class Node:
         return self.subproblem.stage
 
     def features_of(self, values: Array) -> Array:
+        """Return the subproblem's features for each row of the values that the node reads."""
         return self.features.of(values, self.names)[:, self.order]
 
     def values_of(self, branches: Array, noise: Array) -> Array:
@@ -54,9 +55,10 @@ class Node:
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Each branch of the stage goes with each row of `noise`, which has the chance `weights`.
+    """The finite set of outcomes on which a node is solved: each branch with each noise.
 
-    A row of weight 0 is a *guard*: it only has to be feasible.
+    `weights` has the probability of each row of `noise`. A row of weight 0 is a *guard*, which only
+    has to be feasible. `is_exact` says that the rows are the whole distribution, and not a sample.
     """
 
     node: Node
@@ -66,6 +68,7 @@ class Outcomes:
 
     @cached_property
     def values(self) -> Array:
+        """The random values that the node reads, with a row for each outcome."""
         branches = np.repeat(np.arange(len(self.node.transitions.leads_to)), len(self.noise))
         return self.node.values_of(
             branches, np.tile(self.noise, (len(self.node.transitions.leads_to), 1))
@@ -77,16 +80,18 @@ class Outcomes:
 
     @cached_property
     def leads_to(self) -> Array:
+        """The regime after each outcome."""
         return np.repeat(self.node.transitions.leads_to, len(self.noise))
 
     def after(self, regime: int) -> tuple[Array, Array]:
-        """Return the outcomes that can follow a node, and their chances."""
+        """Return the outcomes that can follow a regime, and their probabilities."""
         chances, count = self.node.transitions.chances, len(self.noise)
         own = slice(chances.indptr[regime], chances.indptr[regime + 1])
         chosen = (chances.indices[own, None] * count + np.arange(count)).ravel()
         return chosen, np.outer(chances.data[own], self.weights).ravel()
 
     def with_guards(self, noise: Array) -> Outcomes:
+        """Return the outcomes with these rows of noise added as guards, unless they are exact."""
         if self.is_exact or not len(noise):
             return self
         weights = np.append(self.weights, np.zeros(len(noise)))
@@ -95,7 +100,7 @@ class Outcomes:
 
 @dataclass(frozen=True)
 class Layer:
-    """The nodes of one stage. Those with the same parent follow each other."""
+    """The nodes of one stage of a scenario tree. Those with the same parent are adjacent."""
 
     parents: Array
     chances: Array  # given the parent
@@ -121,7 +126,7 @@ def layers_of(nodes: Sequence[Node]) -> list[Layer]:
 
 
 def ancestors(layers: list[Layer]) -> list[Array]:
-    """Return for each stage the node that each path goes through."""
+    """Return for each stage the node of the scenario tree that each path goes through."""
     found = [np.arange(len(layers[-1].parents))]
     for layer in layers[:0:-1]:
         found.append(layer.parents[found[-1]])

@@ -70,7 +70,7 @@ class PolicyGraph:
 
     @property
     def factor(self) -> float:
-        """The user's objective over ours."""
+        """The user's objective over the scaled one, which is negative when maximising."""
         return self.problem.sign * self.objective_unit
 
     @property
@@ -84,7 +84,7 @@ class PolicyGraph:
         return self.problem.sampler
 
     def sample(self, seed: Seed, count: int, proposal: Proposal) -> ScenarioSet:
-        """Draw `count` paths from a proposal, weighted so that they stand for the true ones."""
+        """Draw `count` paths from a proposal, each weighted by its likelihood ratio."""
         rng = generator(seed)
         if not proposal:
             return ScenarioSet.equally_likely(self.sampler.draw(rng, count))
@@ -210,7 +210,7 @@ class PolicyGraph:
         )
 
     def variable_units(self, stage: int) -> Array:
-        """Return the user's values of a stage's variables over ours."""
+        """Return the factors that turn a stage's scaled variables into the user's units."""
         return self.units[self.variable_columns(stage)]
 
     def when(self, stage: int) -> str:
@@ -221,9 +221,10 @@ class PolicyGraph:
 def policy_graph_of(
     horizon: Horizon, also_at: Sequence[int] = (), sums_big_ms: bool = False
 ) -> PolicyGraph:
-    """Cut the horizon into nodes: where values are revealed, and at the epochs `also_at`.
+    """Build the policy graph of a model over all periods.
 
-    `sums_big_ms` is that of `with_running_sums`.
+    A node begins wherever random values are revealed, and at the decision epochs `also_at`.
+    `sums_big_ms` is passed to `with_running_sums`.
     """
     problem = horizon.problem
     timing = timing_of(horizon, with_smooth_costs_apart(problem.second))

@@ -27,7 +27,7 @@ _Term = tuple[int, int, float]  # a column times a feature times a number
 
 @dataclass(frozen=True)
 class Summed:
-    """The model with more rows and variables after its own. `source` names each row's origin."""
+    """The whole model with the rows and variables of its running sums after its own."""
 
     whole: Stage
     stages: Array  # of the variables
@@ -39,7 +39,11 @@ class Summed:
 def with_running_sums(
     whole: Stage, stages: Array, feature_stages: Array, sums_big_ms: bool = False
 ) -> Summed:
-    """Add the running sums. `sums_big_ms` gives the states that some saved policies have."""
+    """Return the model in which running sums carry what rows need of earlier stages.
+
+    `stages` and `feature_stages` have the stage of each variable and feature. With `sums_big_ms`,
+    big-M terms are summed too, which gives the states that some saved policies have.
+    """
     whole, source = _with_lags_in_rows(whole, stages, feature_stages)
     uses = Uses.of(whole, len(feature_stages))
     places = uses.epochs(stages, feature_stages)

@@ -52,7 +52,7 @@ class Safeguards:
         return self.exact_columns[self.exact_columns < self.written.inputs]
 
     def is_beyond_range(self, features: Array) -> Array:
-        """Mark the scenarios in which a tightened big-M may be too small."""
+        """Mark the rows of `features` for which a tightened big-M may be too small."""
         low, high = self.features
         return ((features < low) | (features > high)).any(axis=1)
 

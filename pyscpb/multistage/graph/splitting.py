@@ -1,4 +1,4 @@
-"""The whole model cut into one `Stage` for each stage, with the states that pass between them."""
+"""The split of the whole model into subproblems, and the states that pass between them."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from pyscpb.core.stage.terms import Uses
 
 @dataclass(frozen=True)
 class Subproblem:
-    """A stage, whose inputs are the states that the one before passes on.
+    """One stage's optimisation problem, whose inputs are the states of the stage before.
 
-    Its variables are the whole's `columns` and then copies of the states that only pass through.
-    Its rows are the whole's `rows` and then those that define the copies. Its numbers are in the
-    whole's `features`, which it numbers in that order.
+    Its variables are the whole model's `columns`, and then copies of the states that only pass
+    through. Its rows are the whole model's `rows`, and then those that define the copies. Its
+    random numbers are the whole model's `features`, renumbered in that order.
     """
 
     stage: Stage
@@ -33,21 +33,25 @@ class Subproblem:
 
 
 def split(whole: Stage, stages: Array, feature_stages: Array, count: int) -> Iterator[Subproblem]:
-    """`stages` has that of each variable. Each row and cost term goes to its latest stage."""
+    """Split the whole model into the subproblems of `count` stages.
+
+    `stages` and `feature_stages` have the stage of each variable and feature. Each row and cost
+    term goes to the latest stage of what it uses.
+    """
     uses = Uses.of(whole, len(feature_stages))
     places = uses.epochs(stages, feature_stages)
     marks, last_use = uses.columns.tocoo(), stages.copy()
     np.maximum.at(last_use, marks.col, places[marks.row])
     incoming = indices()
     for number in range(count):
-        subproblem = _piece(
+        subproblem = _subproblem(
             whole, uses, places == number, incoming, stages == number, last_use > number
         )
         incoming = subproblem.state_columns
         yield subproblem
 
 
-def _piece(
+def _subproblem(
     whole: Stage, uses: Uses, is_here: Array, incoming: Array, is_own: Array, is_needed: Array
 ) -> Subproblem:
     columns, rows = np.flatnonzero(is_own), np.flatnonzero(is_here[: whole.rows])

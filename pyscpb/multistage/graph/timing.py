@@ -1,7 +1,7 @@
-"""The moment to which each random value, row and cost term belongs.
+"""The decision epoch of each random value, and the refusal of rows that look ahead.
 
-A row or a term belongs to the latest moment of its variables and random values. A value without a
-period of its own is revealed in the first period that uses it.
+A row or a cost term belongs to the latest epoch of its variables and random values. A value without
+a period of its own is revealed in the first period that uses it.
 """
 
 from __future__ import annotations
@@ -24,7 +24,10 @@ from pyscpb.uncertainty.sources import Elementwise, Finite, Marginals, Normal, S
 
 @dataclass(frozen=True)
 class Timing:
-    """A certain value has the moment 0. `origins` marks the random values behind each feature."""
+    """The decision epochs at which the random `values` and the `features` become known.
+
+    A certain value has the epoch 0. `origins` marks the random values behind each feature.
+    """
 
     values: Array
     features: Array
@@ -33,7 +36,10 @@ class Timing:
 
 
 def timing_of(horizon: Horizon, whole: Stage) -> Timing:
-    """`whole` is the horizon's model, in any units."""
+    """Find when each random value is revealed, and refuse a model that needs one earlier.
+
+    `whole` is the horizon's model, in any units.
+    """
     sampler = horizon.problem.sampler
     origins, constants = horizon.problem.features.origin_marks(sampler.size), _constants(sampler)
     is_random = np.isnan(constants)
@@ -79,11 +85,11 @@ def _require_one_period(
         return
     names, other = horizon.problem.sampler.names, varying[(own != own[0]).argmax()]
     raise ModelError(
-        f"One joint law covers {names[varying[0]]} of {horizon.period_at(own[0])} and "
+        f"One joint distribution covers {names[varying[0]]} of {horizon.period_at(own[0])} and "
         f"{names[other]} of {horizon.period_at(epochs[other])}, and the stages must be "
-        "independent. Give each period a law of its own. For dependence over time, write an "
-        "autoregression as rows, such as inflow[t] == 0.8 * inflow[t - 1] + noise[t] with inflow a "
-        "variable, or use pyscpb.MarkovChain."
+        "independent. Give each period a distribution of its own. For dependence over time, write "
+        "an autoregression as rows, such as inflow[t] == 0.8 * inflow[t - 1] + noise[t] with "
+        "inflow a variable, or use pyscpb.MarkovChain."
     )
 
 
@@ -108,7 +114,10 @@ def _refuse_bounds_that_look_ahead(horizon: Horizon, whole: Stage, timing: Timin
 def _refuse_rows_that_look_ahead(
     horizon: Horizon, whole: Stage, uses: Uses, timing: Timing
 ) -> None:
-    """A row whose variables are decided before its values are seen must hold for any."""
+    """Refuse a row that no nonanticipative decision can meet.
+
+    A row whose variables are decided before its random values are seen must hold for all of them.
+    """
     sampler, rows = horizon.problem.sampler, slice(whole.rows)
     decided = latest(uses.columns[rows], horizon.epochs)
     early = np.flatnonzero(latest(uses.features[rows], timing.features) > decided)

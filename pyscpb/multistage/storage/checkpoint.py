@@ -1,4 +1,4 @@
-"""The checkpoint of a run of SDDP: its cuts and their trial points, in the usual file."""
+"""The checkpoint of a multistage run: its cuts, trial points, rare events and tree incumbent."""
 
 from __future__ import annotations
 
@@ -68,7 +68,10 @@ class TrainingCheckpoint:
             training.resample(training.size, self._run.deadline_at(1.0), trials)
 
     def changed(self) -> None:
-        """Note that the training has gone on. One without cuts must not replace a stored one."""
+        """Mark the checkpoint as due for writing, if the training has gone on.
+
+        A training that has no bound yet must not replace a stored one.
+        """
         if self._training.solves != self._saved_at and math.isfinite(self._training.method.bound):
             self._saved_at = self._training.solves
             self._file.changed()
@@ -86,7 +89,7 @@ class TrainingCheckpoint:
             "progress": [training.size, training.paths, training.solves],
             "policy": policy_data(self._graph, training.policy()),
             "points": [
-                [packed(each.telling_points() * unit) for each in stage]
+                [packed(each.active_points() * unit) for each in stage]
                 for stage, unit in zip(training.method.costs_to_go[:-1], self._units, strict=True)
             ],
         }

@@ -1,8 +1,9 @@
 """The lattice that a policy was solved on, and its match with that of other distributions.
 
-A policy has cuts for each node. The nodes are numbered in the order of a chain's states, which is
-the user's choice, so a saved node is known by the values that lead to it. Where equal values lead
-to several nodes, it is also known by the future that follows it.
+A policy has cuts for each regime. Regimes are numbered in the order of a chain's states, which is
+the user's choice, so a saved regime is recognised by the values that lead to it. Where equal values
+lead to several regimes, their *signatures* tell them apart. A signature is a number that depends
+only on the conditional distribution of all later values. Files hold it under the key "futures".
 """
 
 from __future__ import annotations
@@ -19,11 +20,11 @@ from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import Level, branches_of
 from pyscpb.multistage.storage.identity import numbers_from
 
-_ROUNDING = 1e-9  # by which the signatures of equal futures may differ
+_ROUNDING = 1e-9  # by which the signatures of equivalent regimes may differ
 
 
 def lattice_data(graph: PolicyGraph) -> list[dict[str, Any]]:
-    """Return each stage's branches as JSON data: their values, and the node after each."""
+    """Return each stage's branches as JSON data: their values, and the regime after each."""
     return [
         {**_branches(graph, number), "futures": packed(signatures[:, None])}
         for number, signatures in enumerate(_signatures(graph))
@@ -31,9 +32,9 @@ def lattice_data(graph: PolicyGraph) -> list[dict[str, Any]]:
 
 
 def is_same_lattice(own: list[dict[str, Any]], saved: list[dict[str, Any]]) -> bool:
-    """Tell whether two lattices have the same branches, in one order, and the same futures."""
+    """Tell whether two lattices have the same branches, in one order, and the same signatures."""
     return _has_same_branches(own, saved) and all(
-        np.allclose(_futures(one), _futures(other), rtol=0, atol=_ROUNDING)
+        np.allclose(_stored_signatures(one), _stored_signatures(other), rtol=0, atol=_ROUNDING)
         for one, other in zip(own, saved, strict=True)
     )
 
@@ -41,8 +42,11 @@ def is_same_lattice(own: list[dict[str, Any]], saved: list[dict[str, Any]]) -> b
 def matched_regimes(
     graph: PolicyGraph, own: list[dict[str, Any]], saved: list[dict[str, Any]]
 ) -> list[Array]:
-    """Return for each stage the saved node that stands for each of the problem's nodes after it."""
-    unchanged = [np.arange(len(_futures(stage))) for stage in own]
+    """Return for each stage the saved regime that stands for each of the graph's after it.
+
+    `own` and `saved` are the `lattice_data` of the graph and of the saved policy.
+    """
+    unchanged = [np.arange(len(_stored_signatures(stage))) for stage in own]
     if is_same_lattice(own, saved):
         return unchanged
     found = [_matched(one, other) for one, other in zip(own, saved, strict=True)]
@@ -59,7 +63,7 @@ def matched_regimes(
 
 
 def regimes_of_tree(graph: PolicyGraph, tree: Sequence[Level]) -> list[Array]:
-    """Return for each level of a tree the lattice node that follows each of its nodes."""
+    """Return for each level of a scenario tree the regime that follows each of its nodes."""
     found, regimes = [], np.zeros(1, dtype=int)
     for number, level in enumerate(tree):
         node = graph.nodes[number]
@@ -91,7 +95,7 @@ def _named_values(graph: PolicyGraph, number: int) -> tuple[list[str], Array]:
 
 
 def _signatures(graph: PolicyGraph) -> list[Array]:
-    """Return for each stage a number for each node after it, which is equal for equal futures."""
+    """Return for each stage the signature of each regime after it."""
     found = [np.zeros(1)]
     for number in reversed(range(1, len(graph.nodes))):
         transitions, (names, values) = graph.nodes[number].transitions, _named_values(graph, number)
@@ -100,7 +104,7 @@ def _signatures(graph: PolicyGraph) -> list[Array]:
     return found[::-1]
 
 
-def _futures(stage: dict[str, Any]) -> Array:
+def _stored_signatures(stage: dict[str, Any]) -> Array:
     return unpacked(stage["futures"], 1)[:, 0]
 
 
@@ -113,10 +117,11 @@ def _has_same_branches(own: list[dict[str, Any]], saved: list[dict[str, Any]]) -
 
 
 def _matched(own: dict[str, Any], saved: dict[str, Any]) -> Array | None:
-    """Return the saved node for each node after a stage, or None if some node has no single one."""
-    leads_to, futures, own_futures = indices(saved["leads_to"]), _futures(saved), _futures(own)
-    if len(futures) == 1:
-        return np.zeros(len(own_futures), dtype=int)
+    """Return the saved regime for each regime after a stage, or None if one has no sole match."""
+    leads_to = indices(saved["leads_to"])
+    signatures, own_signatures = _stored_signatures(saved), _stored_signatures(own)
+    if len(signatures) == 1:
+        return np.zeros(len(own_signatures), dtype=int)
     if not set(saved["names"]) <= set(own["names"]):
         return None
     order = [own["names"].index(name) for name in saved["names"]]
@@ -128,13 +133,11 @@ def _matched(own: dict[str, Any], saved: dict[str, Any]) -> Array | None:
         nearest = known[(((known - branch) / spread) ** 2).sum(axis=1).argmin()]
         regimes = leads_to[(known == nearest).all(axis=1)]
         if len(set(regimes.tolist())) > 1:
-            regimes = regimes[np.abs(futures[regimes] - own_futures[regime]) <= _ROUNDING]
+            regimes = regimes[np.abs(signatures[regimes] - own_signatures[regime]) <= _ROUNDING]
         if not len(regimes):
             return None
-        # Saved nodes with equal futures are as good as each other.
-        if (
-            abs(futures[found.setdefault(regime, int(regimes[0]))] - futures[regimes[0]])
-            > _ROUNDING
-        ):
+        # Saved regimes with equal signatures are as good as each other.
+        first = found.setdefault(regime, int(regimes[0]))
+        if abs(signatures[first] - signatures[regimes[0]]) > _ROUNDING:
             return None
-    return indices([found[regime] for regime in range(len(own_futures))])
+    return indices([found[regime] for regime in range(len(own_signatures))])

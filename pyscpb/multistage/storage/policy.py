@@ -29,9 +29,14 @@ FORMAT_VERSION = 2
 
 
 def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
-    """A cut is its slopes and then its limit: `slopes @ states - θ <= limit`, with θ a cost."""
+    """Return a policy as JSON data, in the user's units.
+
+    A cut is stored as its slopes and then its limit: `slopes @ states - θ <= limit`, with θ a cost.
+    Of the keys, "moment" is a decision epoch, "nodes" are regimes, and "reach" is the artificial
+    state bound.
+    """
     stages, lattice = [], lattice_data(graph)
-    tree_nodes = regimes_of_tree(graph, policy.tree)
+    tree_regimes = regimes_of_tree(graph, policy.tree)
     for number, node in enumerate(graph.nodes):
         columns = graph.incoming(number)
         units = np.append(1 / graph.units[columns], 1.0)
@@ -53,7 +58,7 @@ def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
                 "parents": level.parents.tolist(),
                 "reads": [graph.problem.sampler.names[k] for k in node.reads],
                 "values": packed(level.values),
-                "nodes": tree_nodes[number].tolist(),
+                "nodes": tree_regimes[number].tolist(),
                 "names": [graph.column_names[k] for k in graph.variable_columns(number)],
                 "variables": packed(level.variables * graph.variable_units(number)),
             }
@@ -71,7 +76,10 @@ def _table(cuts: CutPool) -> Array:
 
 
 def epochs_of(data: dict[str, Any]) -> list[int]:
-    """Return the moments at which a saved policy's stages begin. `policy_from` finds any damage."""
+    """Return the decision epochs at which a saved policy's stages begin.
+
+    Damaged data gives none, and `policy_from` reports the damage.
+    """
     with suppress(LookupError, TypeError, ValueError):
         return [int(stage["moment"]) for stage in data["stages"]]
     return []
@@ -85,7 +93,7 @@ def has_same_stages(graph: PolicyGraph, data: dict[str, Any]) -> bool:
 
 
 def policy_from(graph: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
-    """Return a saved policy for this problem, whose distributions may have changed."""
+    """Read a saved policy for this graph, whose distributions may have changed since."""
     if not data:
         raise ModelError("This result holds no policy. Pass one that a MultistageProgram returned.")
     try:
@@ -181,7 +189,7 @@ def _level(
     names, reads = graph.problem.sampler.names, graph.nodes[number].reads
     if has_same_lattice and data["reads"] == [names[k] for k in reads]:
         return Level(parents, values, variables)
-    # The numbers of a chain's states may have changed, so the node takes their place.
+    # The numbers of a chain's states may have changed, so the regime takes their place.
     saved = {name: place for place, name in enumerate(data["reads"])}
     shared = [
         k for k, value in enumerate(reads) if names[value] in saved and not graph.is_label[value]

@@ -41,7 +41,7 @@ def upgraded(graph: PolicyGraph, data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _graph_as_it_was(graph: PolicyGraph, model: str) -> PolicyGraph | None:
-    """Return the problem with the timing of this digest, or None if it is another model's.
+    """Return the graph with the timing of this digest, or None if it is another model's.
 
     Version 1 may have put a fixed opening value, such as `stock["init"]`, in the last period.
     """

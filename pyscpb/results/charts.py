@@ -78,21 +78,13 @@ def convergence(record: Record) -> Chart | None:
         Curve("Best decision so far", BLUE, estimates),
         Curve("Bound on the optimum", ORANGE, bounds),
     )
-    samples = [x for x, _ in estimates + bounds]
     caption = (
         "Each estimate comes from the scenarios that the search was working with, "
         "so it can differ from the final figure."
     )
     if bounds:
         caption += f" With {wording.confidence(record)}, no decision does better than the bound."
-    return Chart(
-        "Convergence",
-        "Scenarios evaluated",
-        wording.subject(record),
-        caption,
-        lines=tuple(line for line in lines if line.points),
-        logarithmic=0 < LOGARITHMIC_FROM * min(samples) <= max(samples),
-    )
+    return _over_samples(record, "Scenarios evaluated", caption, lines)
 
 
 def _converging_bounds(record: Record) -> Chart | None:
@@ -116,15 +108,19 @@ def _converging_bounds(record: Record) -> Chart | None:
             near([(h.samples, h.estimate) for h in history if h.phase == "training"]),
         ),
     )
-    samples = [x for line in lines for x, _ in line.points]
-    if len(set(samples)) < 2:
+    if len({x for line in lines for x, _ in line.points}) < 2:
         return None
     caption = "The optimum lies between the simulated policy and the bound."
     if lines[2].points:
         caption += " The cuts bound only the sample that the policy is trained on."
+    return _over_samples(record, "Stages solved in training", caption, lines)
+
+
+def _over_samples(record: Record, x_label: str, caption: str, lines: tuple[Curve, ...]) -> Chart:
+    samples = [x for line in lines for x, _ in line.points]
     return Chart(
         "Convergence",
-        "Stages solved in training",
+        x_label,
         wording.subject(record),
         caption,
         lines=tuple(line for line in lines if line.points),

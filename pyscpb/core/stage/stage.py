@@ -6,7 +6,7 @@ a `Stage`, so one set of oracles solves them all.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -154,6 +154,22 @@ class Stage:
             matrix=Entries.join([self.matrix, entries.shifted(rows=self.rows)]),
             row_lower=Affine.join(self.row_lower, lower),
             row_upper=Affine.join(self.row_upper, upper),
+        )
+
+    def with_numbers(self, change: Callable[[Affine], Affine]) -> Stage:
+        """The stage with `change` applied to all of its numbers, except those of smooth terms."""
+        squares = self.squares
+        forms = replace(squares.forms, value=change(squares.forms.value))
+        return replace(
+            self,
+            cost=change(self.cost),
+            constant=change(self.constant),
+            lower=change(self.lower),
+            upper=change(self.upper),
+            matrix=replace(self.matrix, value=change(self.matrix.value)),
+            row_lower=change(self.row_lower),
+            row_upper=change(self.row_upper),
+            squares=replace(squares, forms=forms, offset=change(squares.offset)),
         )
 
     def with_more_inputs(self, count: int) -> Stage:

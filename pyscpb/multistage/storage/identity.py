@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.stage.affine import Affine, Entries
+from pyscpb.core.stage.affine import Affine
 from pyscpb.core.stage.stage import Stage
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.reformulation.problem import Horizon, Problem
@@ -22,17 +22,17 @@ from pyscpb.uncertainty.features import Features
 from pyscpb.uncertainty.sampler import Sampler
 
 
-def identity(problem: PolicyGraph) -> str:
+def identity(graph: PolicyGraph) -> str:
     """Return a digest of the model and its timing, whatever its distributions and their order.
 
-    It is that of the model in which each random value is a number that its name determines. For a
-    linear model, the order of its variables and rows does not matter either.
+    Each random value is replaced by a number that its name determines. For a linear model, the
+    order of the variables and rows does not matter either.
     """
-    own = problem.problem
+    own = graph.problem
     certain = replace(own, second=_at(own.second, _probe(own)), features=Features())
     if certain.second.kind == "linear":
-        return _linear_identity(certain, problem.horizon.epochs)
-    return ordered_identity(replace(problem.horizon, problem=replace(certain, sampler=Sampler())))
+        return _linear_identity(certain, graph.horizon.epochs)
+    return ordered_identity(replace(graph.horizon, problem=replace(certain, sampler=Sampler())))
 
 
 def _linear_identity(problem: Problem, epochs: Array) -> str:
@@ -102,23 +102,11 @@ def _at(stage: Stage, features: Array) -> Stage:
             rounded = vector.at(features).astype(np.float32)
         return Affine.fixed(np.where(vector.random, rounded, vector.base))
 
-    def fixed_entries(entries: Entries) -> Entries:
-        return replace(entries, value=fixed(entries.value))
-
     def fixed_node(node: tuple) -> tuple:
         return ("number", float(np.float32(features[node[1]]))) if node[0] == "feature" else node
 
-    squares = stage.squares
     return replace(
-        stage,
-        cost=fixed(stage.cost),
-        constant=fixed(stage.constant),
-        lower=fixed(stage.lower),
-        upper=fixed(stage.upper),
-        matrix=fixed_entries(stage.matrix),
-        row_lower=fixed(stage.row_lower),
-        row_upper=fixed(stage.row_upper),
-        squares=replace(squares, forms=fixed_entries(squares.forms), offset=fixed(squares.offset)),
+        stage.with_numbers(fixed),
         smooth=tuple(
             replace(part, graph=replace(part.graph, nodes=tuple(map(fixed_node, part.graph.nodes))))
             for part in stage.smooth

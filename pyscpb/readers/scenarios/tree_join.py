@@ -223,18 +223,9 @@ def _with_features_moved(stage: Stage, places: Array, width: int) -> Stage:
         parts = slope.data, (vector.slope_rows, places[slope.indices])
         return Affine(vector.base, sp.csr_array(parts, shape=(len(vector), width)))
 
-    squares, numbers = stage.squares, dict(enumerate(places.tolist()))
-    forms = replace(squares.forms, value=moved(squares.forms.value))
+    numbers = dict(enumerate(places.tolist()))
     return replace(
-        stage,
-        cost=moved(stage.cost),
-        constant=moved(stage.constant),
-        lower=moved(stage.lower),
-        upper=moved(stage.upper),
-        matrix=replace(stage.matrix, value=moved(stage.matrix.value)),
-        row_lower=moved(stage.row_lower),
-        row_upper=moved(stage.row_upper),
-        squares=replace(squares, forms=forms, offset=moved(squares.offset)),
+        stage.with_numbers(moved),
         smooth=tuple(
             replace(part, graph=part.graph.renumbered("feature", numbers)) for part in stage.smooth
         ),

@@ -72,7 +72,7 @@ class DecisionWriter:
             )
         return parts
 
-    def _elements(self, group: table.Group) -> str:
+    def _elements(self, group: table.ElementValues) -> str:
         rows = [(", ".join(map(str, element.index)), value) for element, value in group]
         if len({name for name, _ in rows}) < len(rows):  # such as 1 beside "1"
             rows = [(element.name, value) for element, value in group]
@@ -155,7 +155,7 @@ class DecisionWriter:
         return kept
 
 
-def _grid_of(record: Record, group: table.Group) -> _Grid | None:
+def _grid_of(record: Record, group: table.ElementValues) -> _Grid | None:
     """Lay a variable out as a table, or return None if a list suits it better.
 
     Time runs across if a part of the index looks like it, and otherwise the last part that fits.

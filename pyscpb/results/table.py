@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 
 NAME, VALUE, VARIABLE = "name", "value", "variable"
 
-Group = list[tuple[Element, float]]
+ElementValues = list[tuple[Element, float]]
 
 
-def index_columns(group: Group) -> list[str]:
+def index_columns(group: ElementValues) -> list[str]:
     """Return the headings index_1, index_2 and so on, for the longest index in a group."""
     width = max((len(element.index) for element, _ in group), default=0)
     return [f"index_{position + 1}" for position in range(width)]
@@ -30,17 +30,19 @@ def padded(element: Element, width: int) -> list[Any]:
     return [*element.index, *[None] * (width - len(element.index))]
 
 
-def by_variable(record: Record) -> tuple[Group, dict[str, Group]]:
+def by_variable(record: Record) -> tuple[ElementValues, dict[str, ElementValues]]:
     """The scalar variables together, and each indexed variable by its name."""
-    scalars: Group = []
-    indexed: dict[str, Group] = {}
+    scalars: ElementValues = []
+    indexed: dict[str, ElementValues] = {}
     for element, value in entries(record):
         group = indexed.setdefault(element.component, []) if element.index else scalars
         group.append((element, value))
     return scalars, indexed
 
 
-def by_set(record: Record, group: Group, taken: list[str]) -> tuple[list[str], list[list[Any]]]:
+def by_set(
+    record: Record, group: ElementValues, taken: list[str]
+) -> tuple[list[str], list[list[Any]]]:
     """Return a heading for each named set, and each element's labels under those.
 
     No heading repeats, or is one of those `taken`.

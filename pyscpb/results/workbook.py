@@ -58,7 +58,7 @@ def write(record: Record) -> bytes:
     return file.getvalue()
 
 
-def _sheets(record: Record) -> list[tuple[str, table.Group]]:
+def _sheets(record: Record) -> list[tuple[str, table.ElementValues]]:
     scalars, indexed = table.by_variable(record)
     if len(scalars) > SCALAR_SHEETS:
         return [("Variables", scalars), *indexed.items()]
@@ -137,7 +137,7 @@ def _further_sheets(record: Record) -> list[tuple[str, list[list[Any]]]]:
     return [sheet for sheet in sheets if sheet[1]]
 
 
-def _write_variable(sheet: Any, record: Record, group: table.Group) -> None:
+def _write_variable(sheet: Any, record: Record, group: table.ElementValues) -> None:
     indices = table.index_columns(group)
     header = [*indices, table.VALUE, table.NAME]
     sets, labels = table.by_set(record, group, header)

@@ -29,7 +29,7 @@ from pyscpb.tables.names import (
     unfit_index,
 )
 from pyscpb.tables.numbers import blanks_in, complaint, say_dropped
-from pyscpb.tables.periods import PERIODS, TimeSeries
+from pyscpb.tables.periods import PERIODS, TimeAxis
 from pyscpb.tables.sheet import Sheet
 
 _TOTAL = re.compile(r"(grand|sub)?(total|sum|summe|gesamt)")
@@ -155,7 +155,7 @@ class _Rows:
 
     def __init__(self, table: Columns, keys: list[int], form: LongForm, decimal: str | None):
         self.table, self.rows, self.decimal = table, _data_rows(table, keys), decimal
-        self.series: TimeSeries | None = None
+        self.series: TimeAxis | None = None
         self.time = None if form.period is None else table.headings[keys[0]]
         coded = [Coded.of(table.names[key][self.rows]) for key in keys]
         if form.period is None:
@@ -163,7 +163,7 @@ class _Rows:
         else:
             first_rows, self.codes = self.rows[coded[0].rows], coded[0].codes
             stamps = timestamps_of(coded[0].cells, lambda k: table.where(first_rows[k], keys[0]))
-            self.series = TimeSeries(table.place, stamps, form.period, form.stamped)
+            self.series = TimeAxis(table.place, stamps, form.period, form.stamped)
 
     def search(self, others: list[int], elements: list[Element]) -> IndexSearch:
         return IndexSearch(

@@ -18,7 +18,7 @@ from pyscpb.tables.columns import is_quantity
 from pyscpb.tables.dates import clock_of, month_of, timestamps_of
 from pyscpb.tables.long_columns import Coded, Columns
 from pyscpb.tables.names import Matcher, Order, folded, meaning, spelled
-from pyscpb.tables.periods import Cut, TimeSeries
+from pyscpb.tables.periods import Cut, TimeAxis
 from pyscpb.tables.sheet import quoted
 
 HEADINGS = "columns"  # in an order, a part of the index that the headings of series hold
@@ -46,7 +46,7 @@ class IndexSearch:
     rows: Array
     others: list[int]
     elements: Sequence[Element]
-    series: TimeSeries | None = None
+    series: TimeAxis | None = None
     time: Any = None  # the heading of the timestamps
     stamps: Array | None = None  # each row's place in `series`
 

@@ -50,7 +50,7 @@ class Cut:
 
 
 @dataclass(frozen=True)
-class TimeSeries:
+class TimeAxis:
     """The distinct timestamps of a table, to be cut into periods such as days.
 
     `stamped` says whether they mark the "start" or the "end" of their steps, if the user said.

@@ -14,10 +14,10 @@ from pyscpb.uncertainty.distributions import sources_for
 from pyscpb.uncertainty.labelled import is_labelled
 from pyscpb.uncertainty.sources import Source
 
-Periods = Mapping[Hashable, Sequence[Element]]  # each period's elements, without their time index
+ElementsByPeriod = Mapping[Hashable, Sequence[Element]]  # each without its time index
 
 
-def sources_by_period(distribution: Any, periods: Periods, for_all: Error) -> list[Source]:
+def sources_by_period(distribution: Any, periods: ElementsByPeriod, for_all: Error) -> list[Source]:
     """Return the sources of a time-indexed parameter, period by period.
 
     Entries that are labelled by period go to that period, and anything else serves every period.
@@ -33,7 +33,7 @@ def sources_by_period(distribution: Any, periods: Periods, for_all: Error) -> li
     return [source for label in periods for source in sources_for(own[label], periods[label])]
 
 
-def _shared(distribution: Any, periods: Periods) -> list[Source]:
+def _shared(distribution: Any, periods: ElementsByPeriod) -> list[Source]:
     """Read the distribution once for all the periods that have the same elements."""
     read: dict[tuple[Element, ...], list[Source]] = {}
     for named in map(tuple, periods.values()):
@@ -42,7 +42,7 @@ def _shared(distribution: Any, periods: Periods) -> list[Source]:
     return [source for named in periods.values() for source in read[tuple(named)]]
 
 
-def _at_period(distribution: Any, label: Hashable, periods: Periods) -> Any:
+def _at_period(distribution: Any, label: Hashable, periods: ElementsByPeriod) -> Any:
     """Return the part of a distribution for one period, or itself if nothing goes by period."""
     if isinstance(distribution, Mapping):
         entries = {folded(key): entry for key, entry in distribution.items()}
@@ -69,7 +69,7 @@ def _at_period(distribution: Any, label: Hashable, periods: Periods) -> Any:
     return distribution if is_same else scalar.with_parameters(distribution, own)
 
 
-def _entry(data: Any, label: Hashable, periods: Periods) -> Any:
+def _entry(data: Any, label: Hashable, periods: ElementsByPeriod) -> Any:
     """Return a period's entry or row of a Series or a DataFrame that is labelled by period."""
     if not is_labelled(data):
         return data

@@ -19,7 +19,7 @@ from pyscpb.uncertainty.sources import Joint, Source
 _ROUNDED_SUM = 1e-6  # by which probabilities may miss 1
 
 
-Labels = list[Hashable] | None
+StateLabels = list[Hashable] | None
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class _ByState:
     """A table of numbers, with the labels that the user gave to its rows and its columns."""
 
     numbers: Array
-    rows: Labels = None
-    columns: Labels = None
+    rows: StateLabels = None
+    columns: StateLabels = None
 
 
 class MarkovChain(Joint):
@@ -126,12 +126,12 @@ def _in_order_of(values: list[_ByState], moves: list[_ByState]) -> tuple[Array, 
     return tuple(found)
 
 
-def _implied_labels(states: _ByState) -> list[Labels]:
+def _implied_labels(states: _ByState) -> list[StateLabels]:
     """Return the labels that states have by themselves: their values, and their numbers."""
     return [states.numbers[:, 0].tolist(), list(range(len(states.numbers)))]
 
 
-def _order(labels: list[Hashable], candidates: Sequence[Labels]) -> Array:
+def _order(labels: list[Hashable], candidates: Sequence[StateLabels]) -> Array:
     """Return the place in `labels` of each state, under the first naming that fits."""
     for names in candidates:
         if names is not None and set(names) == set(labels) and len(set(names)) == len(labels):
@@ -144,7 +144,7 @@ def _order(labels: list[Hashable], candidates: Sequence[Labels]) -> Array:
     )
 
 
-def _labels(given: Any, axis: int) -> Labels:
+def _labels(given: Any, axis: int) -> StateLabels:
     """Return the labels along an axis of a Series or a DataFrame, unless pandas numbered it."""
     labels = list(given.axes[axis]) if is_labelled(given) else []
     return None if labels == list(range(len(labels))) else labels

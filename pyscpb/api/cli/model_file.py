@@ -20,7 +20,7 @@ from pyscpb.api.two_stage import TwoStageProgram
 from pyscpb.core.errors import DataError, Error, ModelError, warn
 from pyscpb.core.files import checked_path
 
-Program = TwoStageProgram | MultistageProgram
+AnyProgram = TwoStageProgram | MultistageProgram
 
 
 @dataclass(frozen=True)
@@ -57,13 +57,17 @@ class ModelFile:
             if has_helper or (self._has_creator and has_options):
                 self.configuration = Configuration(getattr(self._module, "inparser_adder", None))
 
-    def program(self, choice: ScenarioChoice) -> Program:
+    def program(self, choice: ScenarioChoice) -> AnyProgram:
         """Return the file's program: its `program`, its `build()`, or its creator's scenarios."""
         program = getattr(self._module, "program", None)
         with self._running():
-            if not choice.is_made and not isinstance(program, Program) and self._defines("build"):
+            if (
+                not choice.is_made
+                and not isinstance(program, AnyProgram)
+                and self._defines("build")
+            ):
                 program = self._module.build()
-            if not choice.is_made and isinstance(program, Program):
+            if not choice.is_made and isinstance(program, AnyProgram):
                 return program
             if self._has_creator:
                 return _program_of(*self._scenarios(choice))
@@ -185,7 +189,7 @@ def _after_callback(
 
 def _program_of(
     creator: Callable[..., Any], names: list[Any], keywords: Mapping[str, Any]
-) -> Program:
+) -> AnyProgram:
     """Return a multistage program if any scenario lists more than one node."""
     from pyscpb.readers.scenarios.models import ManyStagesError, node_list
 

@@ -12,7 +12,7 @@ import numpy as np
 
 # ("number", value), ("variable", column), ("random", position), ("feature", position),
 # or an operation followed by the positions of earlier nodes.
-Node = tuple[Any, ...]
+ExpressionNode = tuple[Any, ...]
 LEAVES = ("number", "variable", "random", "feature")
 
 SMOOTH_FUNCTIONS = (
@@ -41,11 +41,11 @@ NUMPY: dict[str, Callable[..., Any]] = {
 class Graph:
     """An expression graph: `nodes` in the order of evaluation, of which `outputs` are results."""
 
-    nodes: tuple[Node, ...] = ()
+    nodes: tuple[ExpressionNode, ...] = ()
     outputs: tuple[int, ...] = ()
 
     @staticmethod
-    def extract(nodes: Sequence[Node], outputs: Iterable[int]) -> Graph:
+    def extract(nodes: Sequence[ExpressionNode], outputs: Iterable[int]) -> Graph:
         """The part of `nodes` that `outputs` need."""
         wanted = tuple(outputs)
         needed, pending = set(wanted), list(wanted)

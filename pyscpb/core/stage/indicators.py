@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.stage.graph import Graph, Node
+from pyscpb.core.stage.graph import ExpressionNode, Graph
 
 Linear = dict[int, float]  # coefficients by the place of a term; that of `CONSTANT` is the constant
 CONSTANT = -1
@@ -68,7 +68,7 @@ class Indicators:
 class IndicatorList:
     """Builds `Indicators`. Each is given as a linear form, or as the number of one of `nodes`."""
 
-    nodes: list[Node] = field(default_factory=list)
+    nodes: list[ExpressionNode] = field(default_factory=list)
     _forms: list[Linear] = field(default_factory=list)
     _found: dict[str, tuple[Hashable, bool, int]] = field(default_factory=dict)
 

@@ -13,7 +13,7 @@ import numpy as np
 from pyscpb.core.arrays import Array, indices
 from pyscpb.core.errors import InfeasibleError, ModelError, listed
 from pyscpb.core.stage.affine import Entries
-from pyscpb.core.stage.graph import Graph, Node
+from pyscpb.core.stage.graph import ExpressionNode, Graph
 from pyscpb.core.stage.stage import OBJECTIVE, Smooth, Squares, Stage
 from pyscpb.readers.pyomo.expressions.algebra import Algebra
 from pyscpb.readers.pyomo.expressions.coefficients import Coefficient, Random, Space, is_finite
@@ -239,7 +239,7 @@ class Assembly:
         variables = graph.leaves("variable")
         places = {variable: j for j, variable in enumerate(variables)}
 
-        def renumbered(node: Node) -> Node:
+        def renumbered(node: ExpressionNode) -> ExpressionNode:
             if node[0] == "feature":
                 return "feature", self._algebra.space.feature(node[1])
             return ("variable", places[node[1]]) if node[0] == "variable" else node

@@ -33,7 +33,7 @@ class ManyStagesError(ModelError):
 
 
 @dataclass(frozen=True)
-class Node:
+class NodeListing:
     """One scenario's list of the nonanticipative variables of a node.
 
     mpi-sppy's extensive form does not tie a *surrogate* across scenarios. Such a variable is listed
@@ -59,7 +59,7 @@ def node_list(model: Any) -> list[Any]:
     return sorted(nodes, key=lambda node: getattr(node, "stage", 0))
 
 
-def read_node(given: Any, scenario: str) -> tuple[Node, list[Any]]:
+def read_node(given: Any, scenario: str) -> tuple[NodeListing, list[Any]]:
     """Return the node by names, and the Pyomo variables that it ties."""
     variables = [*given.nonant_vardata_list, *getattr(given, "nonant_ef_suppl_vardata_list", ())]
     variables = list({id(each): each for each in variables}.values())
@@ -68,7 +68,7 @@ def read_node(given: Any, scenario: str) -> tuple[Node, list[Any]]:
     if odd := [each for each in variables if not each.is_variable_type()]:
         raise ModelError(f"The node {given.name} lists {odd[0].name}, which is not a variable.")
     surrogates = elements(each for each in variables if id(each) in untied)
-    node = Node(
+    node = NodeListing(
         str(given.name),
         scenario,
         tuple(elements(variables)),
@@ -77,7 +77,9 @@ def read_node(given: Any, scenario: str) -> tuple[Node, list[Any]]:
     return node, [each for each in variables if id(each) not in untied]
 
 
-def counterparts(first: Node, other: Node, in_use: set[str], role: str) -> dict[str, Element]:
+def counterparts(
+    first: NodeListing, other: NodeListing, in_use: set[str], role: str
+) -> dict[str, Element]:
     """Return the first scenario's variable for each that another calls by a different name.
 
     Variables are matched by name. Where the names differ, they are matched by their place in the
@@ -138,7 +140,7 @@ class ScenarioDefinition(ListedDefinition):
     ) -> None:
         chosen = None if first_stage is None else layout.as_list(first_stage)
 
-        def read(model: Any, name: str) -> tuple[Problem, Node | None]:
+        def read(model: Any, name: str) -> tuple[Problem, NodeListing | None]:
             if chosen is None:
                 root, variables = _root(model, name)
             else:
@@ -197,7 +199,7 @@ def _named(model: Any, chosen: list[Any]) -> list[Any]:
     return found
 
 
-def _root(model: Any, name: str) -> tuple[Node, list[Any]]:
+def _root(model: Any, name: str) -> tuple[NodeListing, list[Any]]:
     nodes = node_list(model)
     if not nodes:
         raise ModelError(
@@ -218,7 +220,9 @@ def _root(model: Any, name: str) -> tuple[Node, list[Any]]:
     return root, variables
 
 
-def _with_names_of(first_root: Node | None, root: Node | None, problem: Problem) -> Problem:
+def _with_names_of(
+    first_root: NodeListing | None, root: NodeListing | None, problem: Problem
+) -> Problem:
     """Return the problem whose first-stage variables are named as in the first scenario."""
     if first_root is None or root is None or root.listed == first_root.listed:
         return problem

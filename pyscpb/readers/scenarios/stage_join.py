@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from pyscpb.core.arrays import Array, indices
 from pyscpb.core.errors import LimitError, ModelError, distinct
 from pyscpb.core.stage.affine import Affine, Entries
-from pyscpb.core.stage.graph import Graph, Node
+from pyscpb.core.stage.graph import ExpressionNode, Graph
 from pyscpb.core.stage.labels import Element, Labels
 from pyscpb.core.stage.stage import OBJECTIVE, Smooth, Squares, Stage
 from pyscpb.uncertainty.sampler import Sampler
@@ -251,7 +251,7 @@ class StageJoin:
         ]
         if not (owners := list(dict.fromkeys(owner for each in outputs for owner in each))):
             return ()
-        nodes: dict[Node, int] = {}
+        nodes: dict[ExpressionNode, int] = {}
         columns: dict[int, int] = {}
 
         def require_alike(shapes: Sequence[object], owner: int) -> None:

@@ -23,7 +23,7 @@ from pyscpb.readers.pyomo.compiler import Compiler
 from pyscpb.readers.pyomo.components import Contents, elements, survey
 from pyscpb.readers.scenarios.models import (
     ListedDefinition,
-    Node,
+    NodeListing,
     counterparts,
     node_list,
     read_node,
@@ -39,7 +39,7 @@ class _Scenario:
     """One scenario's nodes, and its whole model as the second stage of `problem`."""
 
     problem: Problem
-    nodes: list[Node]
+    nodes: list[NodeListing]
 
 
 class TreeDefinition(ListedDefinition):
@@ -188,7 +188,7 @@ def _with_one_stage_for_each_name(
 
 def _with_common_names(scenarios: list[_Scenario]) -> tuple[list[Problem], list[dict[str, int]]]:
     """Name each node's variables as its first scenario does, and find the stage that lists them."""
-    first_lists: dict[str, Node] = {}
+    first_lists: dict[str, NodeListing] = {}
     problems, listings = [], []
     for scenario in scenarios:
         labels = scenario.problem.second_labels

@@ -9,11 +9,13 @@ from itertools import count
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.twostage.sa.composite import Oracle, Prox
+from pyscpb.twostage.sa.composite import Prox, SampledOracle
 from pyscpb.twostage.sa.scpb import Iterate
 
 
-def robust_sa(oracle: Oracle, prox: Prox, start: Array, stepsize: float) -> Iterator[Iterate]:
+def robust_sa(
+    oracle: SampledOracle, prox: Prox, start: Array, stepsize: float
+) -> Iterator[Iterate]:
     """Yield the iterates of robust stochastic approximation (Nemirovski et al., 2009).
 
     They are proximal subgradient steps of one size. In SCPB's terms, each is a cycle of its own.
@@ -25,7 +27,9 @@ def robust_sa(oracle: Oracle, prox: Prox, start: Array, stepsize: float) -> Iter
         yield Iterate(iteration, x, x, value, True)
 
 
-def dual_averaging(oracle: Oracle, prox: Prox, start: Array, stepsize: float) -> Iterator[Iterate]:
+def dual_averaging(
+    oracle: SampledOracle, prox: Prox, start: Array, stepsize: float
+) -> Iterator[Iterate]:
     """Yield the iterates of stochastic dual averaging (Nesterov, 2009).
 
     Iteration j steps from `start` along the mean of all subgradients, by `stepsize` × √j. Every

@@ -13,7 +13,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.errors import ModelError, UnboundedError, warn
 
 # x → F(x, ξ) and a subgradient, for a fresh ξ at each call.
-Oracle = Callable[[Array], tuple[float, Array]]
+SampledOracle = Callable[[Array], tuple[float, Array]]
 # (point, stepsize) → the u that minimises h(u) + ‖u − point‖² / (2 stepsize).
 Prox = Callable[[Array, float], Array]
 
@@ -35,7 +35,7 @@ class Composite:
     output so far.
     """
 
-    oracle: Oracle
+    oracle: SampledOracle
     prox: Prox
     start: Array
     diameter: Callable[[], float]

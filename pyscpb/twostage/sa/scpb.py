@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.twostage.sa.composite import Oracle, Prox
+from pyscpb.twostage.sa.composite import Prox, SampledOracle
 
 
 class Iterate(NamedTuple):
@@ -28,7 +28,7 @@ class Iterate(NamedTuple):
 
 
 def iterates(
-    oracle: Oracle,
+    oracle: SampledOracle,
     prox: Prox,
     start: Array,
     rule: int,

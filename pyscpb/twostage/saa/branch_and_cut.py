@@ -23,7 +23,7 @@ _INTEGRAL = 1e-6
 
 
 @dataclass(order=True)
-class Node:
+class SearchNode:
     """A tree node: bounds on the decision, and a lower bound on the objective within them."""
 
     bound: float
@@ -42,8 +42,8 @@ class BranchAndCut:
     def __init__(self, cuts: BendersCuts, rule: StoppingRule, bound: float) -> None:
         self._cuts, self._rule, self._integers = cuts, rule, cuts.first.integers
         lower, upper = cuts.first.lower.base, cuts.first.upper.base
-        self._open, self._closed = [Node(bound, lower, upper)], math.inf
-        self._current: Node | None = None
+        self._open, self._closed = [SearchNode(bound, lower, upper)], math.inf
+        self._current: SearchNode | None = None
         self._gains, self._counts = np.zeros((2, 2, len(lower)))
         self._visits: dict[bytes, int] = {}
 
@@ -89,7 +89,7 @@ class BranchAndCut:
     def _cutoff(self) -> float:
         return self._best_value - self._room
 
-    def _settle(self, node: Node) -> Optimum | None:
+    def _settle(self, node: SearchNode) -> Optimum | None:
         """Raise the node's bound. Returns its fractional optimum, unless it can be closed."""
         refined = False
         while True:
@@ -132,7 +132,7 @@ class BranchAndCut:
             cuts.visit(point)
         return True
 
-    def _closes_at(self, node: Node, point: Array) -> bool:
+    def _closes_at(self, node: SearchNode, point: Array) -> bool:
         """Deal with a node's integral optimum. If this does not close it, it is solved again.
 
         The point gets deep cuts first, and exact ones if it comes back.
@@ -149,7 +149,7 @@ class BranchAndCut:
             trust.descend(found, lambda value: max(self._room / 2, value - self._cutoff))
         return False
 
-    def _split(self, node: Node, found: Optimum) -> Node:
+    def _split(self, node: SearchNode, found: Optimum) -> SearchNode:
         """File one child, and return the nearer one."""
         point, integers, master = found.point, self._integers, self._cuts.master
         lower, upper = node.lower.copy(), node.upper.copy()
@@ -161,10 +161,12 @@ class BranchAndCut:
         lower[integers[held]] = upper[integers[held]] = point[integers[held]].round()
         self._closed = min(self._closed, rises[held].min(initial=math.inf))
 
-        def child(side: int, variable: int) -> Node:
+        def child(side: int, variable: int) -> SearchNode:
             ends = [lower.copy(), upper.copy()]
             ends[1 - side][variable] = end = math.floor(point[variable]) + side
-            return Node(node.bound, ends[0], ends[1], (side, variable, abs(end - point[variable])))
+            return SearchNode(
+                node.bound, ends[0], ends[1], (side, variable, abs(end - point[variable]))
+            )
 
         choices = integers[~integral]
         for side, variable in np.argwhere(self._counts[:, choices] == 0):

@@ -19,7 +19,7 @@ from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.recourse.sizes import slice_size
 from pyscpb.reformulation.problem import Problem
 from pyscpb.twostage.saa.benders_cuts import BendersCuts, Exhausted
-from pyscpb.twostage.saa.branch_and_cut import BranchAndCut, Node
+from pyscpb.twostage.saa.branch_and_cut import BranchAndCut, SearchNode
 from pyscpb.twostage.saa.lshaped import solve_by_lshaped
 from pyscpb.twostage.saa.sample_average import Evaluation, Observer, SampleAverage
 from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
@@ -147,7 +147,7 @@ class _Tree(BranchAndCut):
         weight = 0.0 if aversion is None else aversion.tail_weight * (1 - aversion.level)
         return self._room / 2 / (1 + weight)
 
-    def _closes_at(self, node: Node, point: Array) -> bool:
+    def _closes_at(self, node: SearchNode, point: Array) -> bool:
         key = point[self._linked].tobytes()
         most = 1 if self._sample.problem.aversion is None else _REFINEMENTS
         if (visits := self._visits.get(key, 0)) < most:
@@ -163,10 +163,10 @@ class _Tree(BranchAndCut):
             value = point[variable]
             for ends in ((lower[variable], value - 1), (value + 1, upper[variable])):
                 if ends[0] <= ends[1]:
-                    child = Node(node.bound, lower.copy(), upper.copy())
+                    child = SearchNode(node.bound, lower.copy(), upper.copy())
                     child.lower[variable], child.upper[variable] = ends
                     heapq.heappush(self._open, child)
             lower[variable] = upper[variable] = value
-        heapq.heappush(self._open, Node(node.bound, lower, upper))
+        heapq.heappush(self._open, SearchNode(node.bound, lower, upper))
         node.bound = math.inf
         return True

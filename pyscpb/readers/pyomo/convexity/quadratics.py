@@ -22,7 +22,8 @@ _SHIFT = 1e-12
 _SHORT_SQUARE = 8
 
 Square = tuple[Coefficient, Form]
-Block = dict[Pair, Coefficient]  # products of variables, connected by the variables they share
+# Products of variables, connected by the variables that they share.
+QuadraticBlock = dict[Pair, Coefficient]
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class SquareFactors:
 
     affine: Form
     squares: list[Square] = field(default_factory=list)
-    random: list[Block] = field(default_factory=list)
-    failed: list[Block] = field(default_factory=list)
+    random: list[QuadraticBlock] = field(default_factory=list)
+    failed: list[QuadraticBlock] = field(default_factory=list)
 
 
 def factor(form: Form, space: Space) -> SquareFactors:
@@ -75,11 +76,11 @@ def factor(form: Form, space: Space) -> SquareFactors:
     return found
 
 
-def variables_of(block: Block) -> list[int]:
+def variables_of(block: QuadraticBlock) -> list[int]:
     return sorted({variable for pair in block for variable in pair})
 
 
-def symmetric(block: Block) -> tuple[list[int], list[int], list[Coefficient]]:
+def symmetric(block: QuadraticBlock) -> tuple[list[int], list[int], list[Coefficient]]:
     """Return the rows, columns and values of a block's matrix, in the order of `variables_of`."""
     place = {variable: i for i, variable in enumerate(variables_of(block))}
     rows, columns, values = [], [], []
@@ -118,7 +119,7 @@ def _factor_blocks(form: Form, space: Space) -> SquareFactors:
     return found
 
 
-def _blocks(pairs: Block) -> list[Block]:
+def _blocks(pairs: QuadraticBlock) -> list[QuadraticBlock]:
     parent: dict[int, int] = {}
 
     def root(variable: int) -> int:
@@ -130,19 +131,21 @@ def _blocks(pairs: Block) -> list[Block]:
     for i, j in pairs:
         if i != j:
             parent[root(i)] = root(j)
-    blocks: dict[int, Block] = {}
+    blocks: dict[int, QuadraticBlock] = {}
     for pair, value in pairs.items():
         blocks.setdefault(root(pair[0]), {})[pair] = value
     return list(blocks.values())
 
 
-def _common_factor(block: Block, space: Space) -> tuple[Coefficient, Block | None]:
+def _common_factor(
+    block: QuadraticBlock, space: Space
+) -> tuple[Coefficient, QuadraticBlock | None]:
     """A usually positive coefficient and the block divided by it, if that leaves plain numbers."""
     if not any(isinstance(value, Random) for value in block.values()):
         return 1.0, block
     first = next(iter(block.values()))
     common = first * space.usual_sign(first)
-    numbers: Block = {}
+    numbers: QuadraticBlock = {}
     for pair, value in block.items():
         number = ratio({0: value}, {0: common})
         if number is None:
@@ -151,7 +154,7 @@ def _common_factor(block: Block, space: Space) -> tuple[Coefficient, Block | Non
     return common, numbers
 
 
-def _roots(block: Block) -> list[Form] | None:
+def _roots(block: QuadraticBlock) -> list[Form] | None:
     """Linear forms whose squares add up to a block of numbers, or None if it is not convex."""
     variables = variables_of(block)
     order = len(variables)

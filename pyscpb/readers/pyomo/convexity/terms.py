@@ -12,7 +12,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.stage.graph import Graph
 from pyscpb.readers.pyomo.assembly import Convex, Domain, Variables
 from pyscpb.readers.pyomo.convexity.quadratics import (
-    Block,
+    QuadraticBlock,
     SquareFactors,
     factor,
     symmetric,
@@ -131,7 +131,9 @@ class Convexity:
         smooth = self._algebra.curved_nodes(Form(atoms=form.atoms))
         return Convex(found.affine, self._squares(found, sign, place), tuple(smooth), not doubtful)
 
-    def _refute(self, form: Form, failed: list[Block], concave: list[Atom], sign: float) -> None:
+    def _refute(
+        self, form: Form, failed: list[QuadraticBlock], concave: list[Atom], sign: float
+    ) -> None:
         """Refuse a form whose bad terms nothing can make up for, or that a search disproves."""
         inside = {atom: self._algebra.contents(Form(atoms={atom: 1.0}))[0] for atom in form.atoms}
         counts = Counter(variable for variables in inside.values() for variable in variables)
@@ -162,7 +164,7 @@ class Convexity:
             squares += self._random_squares(block, self._term(Form(pairs=block), sign, place))
         return tuple(squares)
 
-    def _random_squares(self, block: Block, term: str) -> list[Form]:
+    def _random_squares(self, block: QuadraticBlock, term: str) -> list[Form]:
         variables = variables_of(block)
         order = len(variables)
         if order > MOST_RANDOM_ORDER:
@@ -189,7 +191,7 @@ class Convexity:
         return f"{'The' if sign > 0 else 'Minus the'} term {self._text(form, sign)} in {place}"
 
 
-def _telling(block: Block) -> Block:
+def _telling(block: QuadraticBlock) -> QuadraticBlock:
     """The block, starting with the terms most likely to be at fault."""
 
     def innocence(term: tuple[tuple[int, int], Coefficient]) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyscpb.core.stage.graph import LEAVES, NUMPY, Node
+from pyscpb.core.stage.graph import LEAVES, NUMPY, ExpressionNode
 
 # A message shows this much of an expression.
 _DEPTH_SHOWN = 6
@@ -31,8 +31,8 @@ class Nodes:
     """An expression graph in which equal subexpressions are stored once. Nodes go by position."""
 
     def __init__(self) -> None:
-        self.items: list[Node] = []
-        self._positions: dict[Node, int] = {}
+        self.items: list[ExpressionNode] = []
+        self._positions: dict[ExpressionNode, int] = {}
 
     def add(self, *node: Any) -> int:
         """Return the position of the node `(operation, *arguments)`, and add it if it is new."""

@@ -13,7 +13,7 @@ from pyscpb.core.arrays import Array, indices
 from pyscpb.core.stage.terms import Uses, with_smooth_costs_apart
 from pyscpb.reformulation.problem import Problem
 
-Labels = Sequence[Sequence[Hashable]]  # the index of each element of a component
+ElementIndices = Sequence[Sequence[Hashable]]  # the index of each element of a component
 
 NO_PERIOD = -1
 # With fewer periods, a capacity that lasts for two of them looks like a stock.
@@ -71,7 +71,7 @@ def _spans(owners: Array, periods: Array, count: int) -> Spans:
     return Spans(first, last)
 
 
-def positions_with_periods(labels: Labels, periods: Mapping[Hashable, int]) -> list[int]:
+def positions_with_periods(labels: ElementIndices, periods: Mapping[Hashable, int]) -> list[int]:
     """Return the parts of an index whose labels are mostly periods, and not just the first."""
     found = []
     for position, column in enumerate(zip(*labels, strict=True)):
@@ -83,7 +83,7 @@ def positions_with_periods(labels: Labels, periods: Mapping[Hashable, int]) -> l
 
 
 def time_positions(
-    labels: Labels, periods: Mapping[Hashable, int], first: Array, last: Array
+    labels: ElementIndices, periods: Mapping[Hashable, int], first: Array, last: Array
 ) -> list[int]:
     """Return the parts of an index that look like time, given each element's first and last use.
 
@@ -112,7 +112,7 @@ def time_positions(
 
 
 def _with_other_times(
-    found: list[int], labels: Labels, periods: Mapping[Hashable, int]
+    found: list[int], labels: ElementIndices, periods: Mapping[Hashable, int]
 ) -> list[int]:
     """Add each part that is never after the one found, or never before it, as a vintage is."""
     own = {

@@ -111,18 +111,18 @@ def parts() -> tuple[pyo.ConcreteModel, pyo.ConcreteModel, list[tuple[Any, Any]]
     """Both stages, and each random element with its own independent SciPy distribution."""
     first = first_stage()
     second = second_stage(first)
-    laws = [(second.gas_price, scipy.stats.lognorm(s=0.35, scale=GAS_PRICE))]
-    laws += [(second.peak[r], scipy.stats.lognorm(s=0.08, scale=PEAK[r])) for r in REGIONS]
-    laws += [
+    distributions = [(second.gas_price, scipy.stats.lognorm(s=0.35, scale=GAS_PRICE))]
+    distributions += [(second.peak[r], scipy.stats.lognorm(s=0.08, scale=PEAK[r])) for r in REGIONS]
+    distributions += [
         (second.wind[r, b], scipy.stats.beta(6 * MEAN_WIND[r], 6 * (1 - MEAN_WIND[r])))
         for r, b in second.wind
     ]
-    return first, second, laws
+    return first, second, distributions
 
 
 def build() -> pyscpb.TwoStageProgram:
-    first, second, laws = parts()
+    first, second, distributions = parts()
     program = pyscpb.TwoStageProgram(first, second)
-    for parameter, law in laws:
-        program.random(parameter, law)
+    for parameter, distribution in distributions:
+        program.random(parameter, distribution)
     return program

@@ -55,6 +55,6 @@ def build(
     )
 
     program = pyscpb.TwoStageProgram(first, second)
-    laws = {c: scipy.stats.lognorm(s=0.25, scale=typical[c]) for c in range(customers)}
-    program.random(second.demand, laws)
+    distributions = {c: scipy.stats.lognorm(s=0.25, scale=typical[c]) for c in range(customers)}
+    program.random(second.demand, distributions)
     return program

@@ -38,12 +38,16 @@ def parts(
     product = sum(second.xi[i] * z[i] for i in range(2 * n))
     second.cost = pyo.Objective(expr=0.5 * product**2 + sum(v**2 for v in z) + product)
 
-    laws = [(second.xi[i], scipy.stats.norm(means[i], deviations[i])) for i in range(2 * n)]
-    return first, second, laws
+    distributions = [
+        (second.xi[i], scipy.stats.norm(means[i], deviations[i])) for i in range(2 * n)
+    ]
+    return first, second, distributions
 
 
 def build(n: int = 50, seed: int = 0, total: float = 1.0) -> pyscpb.TwoStageProgram:
-    first, second, laws = parts(n, seed, total)
+    first, second, distributions = parts(n, seed, total)
     program = pyscpb.TwoStageProgram(first, second)
-    program.random(second.xi, {element.index(): law for element, law in laws})
+    program.random(
+        second.xi, {element.index(): distribution for element, distribution in distributions}
+    )
     return program

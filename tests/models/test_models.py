@@ -41,11 +41,11 @@ def test_capacity_is_feasible_with_nothing_built():
 
 
 def test_paper_a_has_the_papers_cost():
-    first, second, laws = paper_a.parts(n=3)
+    first, second, distributions = paper_a.parts(n=3)
     z = np.random.default_rng(0).uniform(size=6)
     first.x.set_values(dict(enumerate(z[:3])))
     second.y.set_values(dict(enumerate(z[3:])))
-    xi = np.array([law.mean() for _, law in laws])
+    xi = np.array([distribution.mean() for _, distribution in distributions])
     expected = 0.5 * z @ (np.outer(xi, xi) + 2 * np.eye(6)) @ z + xi @ z
     assert pyo.value(second.cost) == pytest.approx(expected)
 

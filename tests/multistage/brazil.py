@@ -100,7 +100,7 @@ def historical(stages=3):
 
 
 def continuous(stages=12, noise=None):
-    """`noise` may list for each stage the draws that stand in for its normal law."""
+    """`noise` may list for each stage the draws that stand in for its normal distribution."""
     d, m = data(), model(stages)
     m.noise = pyo.Param(m.R, m.T, mutable=True, initialize=0)
     m.inflow = pyo.Var(m.R, m.T)
@@ -115,6 +115,6 @@ def continuous(stages=12, noise=None):
 
     program = _program(m)
     for t in range(1, stages):
-        law = scipy.stats.multivariate_normal(np.zeros(4), d.sigma[t % 12])
-        program.random(m.noise[:, t], law if noise is None else pyscpb.Empirical(noise[t]))
+        distribution = scipy.stats.multivariate_normal(np.zeros(4), d.sigma[t % 12])
+        program.random(m.noise[:, t], distribution if noise is None else pyscpb.Empirical(noise[t]))
     return program

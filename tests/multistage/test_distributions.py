@@ -27,7 +27,7 @@ def regions(names, weight):
     return m, MultistageProgram.from_model(m, time=m.T)
 
 
-LAWS = [
+DISTRIBUTIONS = [
     EACH,
     {"n": EACH, "s": EACH},
     {3: EACH, 1: EACH, 2: EACH},
@@ -37,21 +37,21 @@ LAWS = [
 ]
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_a_positional_path_follows_the_order_of_its_param(law):
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_a_positional_path_follows_the_order_of_its_param(distribution):
     m, program = regions(["n", "s"], lambda r, _: 1 if r == "n" else 100)
-    program.random(m.d, law)
+    program.random(m.d, distribution)
     result, path = program.solve(gap=0.05, workers=1), [1, 2, 3, 10, 20, 30]
     assert program.evaluate(result, scenarios=[path]).mean == pytest.approx(6006)
     assert program.decide(result, {"d": path})["buy[s,1]"] == pytest.approx(10)
 
 
-@pytest.mark.parametrize("law", LAWS[1:])
-def test_a_policy_serves_other_distributions(law):
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS[1:])
+def test_a_policy_serves_other_distributions(distribution):
     m, program = regions(["n", "s"], lambda *_: 1)
     program.random(m.d, EACH)
     result = program.solve(gap=0.05, workers=1)
-    program.random(m.d, law, replace=True)
+    program.random(m.d, distribution, replace=True)
     assert program.evaluate(result, scenarios=[[1, 2, 3, 10, 20, 30]]).mean == pytest.approx(66)
 
 
@@ -59,7 +59,7 @@ BY_PERIOD = pd.Series({3: 3.0, 1: 1.0, 2: 2.0})
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [
         stats.uniform(BY_PERIOD - 0.5, 1),
         stats.uniform(pd.DataFrame(dict.fromkeys("cab", BY_PERIOD - 0.5)), 1),
@@ -67,9 +67,9 @@ BY_PERIOD = pd.Series({3: 3.0, 1: 1.0, 2: 2.0})
         {t: stats.uniform(t - 0.5, 1) for t in (3, 1, 2)},
     ],
 )
-def test_a_series_by_period_goes_to_the_periods(law):
+def test_a_series_by_period_goes_to_the_periods(distribution):
     m, program = regions(["a", "b", "c"], lambda _, t: 10**t)
-    program.random(m.d, law)
+    program.random(m.d, distribution)
     assert program.solve(workers=1).objective.mean == pytest.approx(3 * 3210, rel=0.01)
 
 

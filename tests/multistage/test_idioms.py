@@ -189,13 +189,13 @@ def staged(m, idiom, states, is_reversed):
     chain = pyscpb.MarkovChain(
         np.array(DEMANDS)[states], np.array(MOVES)[np.ix_(states, states)], np.array(FIRST)[states]
     )
-    laws = [(m.demand, chain), (m.fuel, pyscpb.Empirical(FUEL))]
+    distributions = [(m.demand, chain), (m.fuel, pyscpb.Empirical(FUEL))]
 
     def program(**keywords):
         time = list(m.T) if idiom.time_is_a_list else m.T
         found = pyscpb.MultistageProgram.from_model(m, time=time, **keywords)
-        for target, law in reversed(laws) if is_reversed else laws:
-            found.random(target, law)
+        for target, distribution in reversed(distributions) if is_reversed else distributions:
+            found.random(target, distribution)
         found.describe()
         return found
 

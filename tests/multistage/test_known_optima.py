@@ -97,7 +97,7 @@ def test_two_stages_through_both_classes():
     assert found[1].decision == pytest.approx(found[0].decision)
 
 
-def regulator(periods, law):
+def regulator(periods, distribution):
     """Steer x to 0 at the cost x² + u², where x[t] = x[t - 1] + u[t] + noise[t]."""
     m = pyo.ConcreteModel()
     m.T = pyo.RangeSet(periods)
@@ -108,7 +108,7 @@ def regulator(periods, law):
     )
     m.cost = pyo.Objective(expr=sum(m.x[t] ** 2 + m.u[t] ** 2 for t in m.T))
     program = pyscpb.MultistageProgram.from_model(m, time=m.T, before=[m.u])
-    program.random(m.noise, law)
+    program.random(m.noise, distribution)
     curvature = constant = 0.0
     for _ in range(periods):  # Riccati's recursion, for noise of variance 1
         constant += 1 + curvature

@@ -12,12 +12,14 @@ from tests.statistics.known import stocking
 
 
 def test_a_portfolio_is_solved_exactly_and_keeps_its_spread():
-    law, result = portfolio.returns(20), portfolio.build(20).solve()
-    stake = np.where(law.loc >= np.sort(law.loc)[-4], 0.25, 0)
+    distribution, result = portfolio.returns(20), portfolio.build(20).solve()
+    stake = np.where(distribution.loc >= np.sort(distribution.loc)[-4], 0.25, 0)
     assert result.status == "optimal"
     assert list(result.decision.values()) == approx(stake)
-    assert result.objective.low == result.objective.high == approx(law.loc @ stake)
-    outcome = scipy.stats.t(law.df, law.loc @ stake, np.sqrt(stake @ law.shape @ stake))
+    assert result.objective.low == result.objective.high == approx(distribution.loc @ stake)
+    outcome = scipy.stats.t(
+        distribution.df, distribution.loc @ stake, np.sqrt(stake @ distribution.shape @ stake)
+    )
     assert result.percentiles[10::20] == approx(outcome.ppf(np.arange(0.1, 1, 0.2)), abs=0.01)
 
 
@@ -48,8 +50,8 @@ def test_only_a_distribution_that_enters_nothing_else_is_replaced():
 
 def test_a_price_that_moves_with_the_demand_stays_random():
     m, program = priced(lambda m: m.price * m.stock[0])
-    law = scipy.stats.multivariate_normal([1, 100], [[0.01, 0.9], [0.9, 100]])
-    program.random([m.price, m.demand], law)
+    distribution = scipy.stats.multivariate_normal([1, 100], [[0.01, 0.9], [0.9, 100]])
+    program.random([m.price, m.demand], distribution)
     assert with_exact_terms(problem := program._compile()) is problem
 
 

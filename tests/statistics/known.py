@@ -64,13 +64,13 @@ def newsvendor():
 
 def long_tail():
     model, program = stocking([1], [50])
-    law = scipy.stats.lognorm(s=1.2, scale=100)
-    program.random(model.demand, law)
+    distribution = scipy.stats.lognorm(s=1.2, scale=100)
+    program.random(model.demand, distribution)
 
     def cost(stock):
         return stock[0] + 50 * lognormal_excess(stock[0], 100, 1.2)
 
-    return Known(program, cost, cost([law.ppf(1 - 1 / 50)]))
+    return Known(program, cost, cost([distribution.ppf(1 - 1 / 50)]))
 
 
 def shock(hidden=False):
@@ -78,8 +78,10 @@ def shock(hidden=False):
     chance, size, penalty = 1 / 200, 150, 220
     model, program = stocking([1], [penalty])
     program.random(model.demand, scipy.stats.norm(100, 10))
-    law = scipy.stats.rv_discrete(values=([0, size], [1 - chance, chance]))
-    program.random(model.shock, (lambda rng, n: size * (rng.random(n) < chance)) if hidden else law)
+    distribution = scipy.stats.rv_discrete(values=([0, size], [1 - chance, chance]))
+    program.random(
+        model.shock, (lambda rng, n: size * (rng.random(n) < chance)) if hidden else distribution
+    )
 
     def cost(stock):
         calm, struck = (normal_excess(stock[0], mean, 10) for mean in (100, 100 + size))

@@ -78,22 +78,27 @@ def exact_price():
     m.price = pyo.Param(mutable=True, initialize=1)
     m.cost.expr += m.price * m.stock[0]
     program.random(m.price, scipy.stats.expon())
-    program.random(m.demand, law := scipy.stats.lognorm(s=0.3, scale=100))
+    program.random(m.demand, distribution := scipy.stats.lognorm(s=0.3, scale=100))
 
     def cost(stock):
         return 2 * stock[0] + 5 * lognormal_excess(stock[0], 100, 0.3)
 
-    return Known(program, cost, cost([law.ppf(0.6)]))
+    return Known(program, cost, cost([distribution.ppf(0.6)]))
 
 
 def student_portfolio(assets=8):
     """The return of any portfolio is a Student's t, whose tail has a known mean."""
-    law, risk = portfolio.returns(assets), pyscpb.CVaR(0.95, 1)
-    edge = scipy.stats.t.ppf(risk.level, law.df)
-    tail = (law.df + edge**2) / (law.df - 1) * scipy.stats.t.pdf(edge, law.df) / (1 - risk.level)
+    distribution, risk = portfolio.returns(assets), pyscpb.CVaR(0.95, 1)
+    edge = scipy.stats.t.ppf(risk.level, distribution.df)
+    tail = (
+        (distribution.df + edge**2)
+        / (distribution.df - 1)
+        * scipy.stats.t.pdf(edge, distribution.df)
+        / (1 - risk.level)
+    )
 
     def gain(stake):
-        return 2 * law.loc @ stake - tail * np.sqrt(stake @ law.shape @ stake)
+        return 2 * distribution.loc @ stake - tail * np.sqrt(stake @ distribution.shape @ stake)
 
     best = scipy.optimize.minimize(
         lambda stake: -gain(stake),

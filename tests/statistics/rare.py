@@ -63,11 +63,11 @@ def two_failures():
 def poisson_count():
     """Spares against a count of mean 0.5. The optimum covers all but 1 scenario in 70,000."""
     model, program = stocking([1], [50_000])
-    law, counts = scipy.stats.poisson(0.5), np.arange(40)
-    program.random(model.demand, law)
+    distribution, counts = scipy.stats.poisson(0.5), np.arange(40)
+    program.random(model.demand, distribution)
 
     def cost(stock):
-        return stock[0] + 50_000 * law.pmf(counts) @ (counts - stock[0]).clip(min=0)
+        return stock[0] + 50_000 * distribution.pmf(counts) @ (counts - stock[0]).clip(min=0)
 
     return Known(program, cost, min(cost([count]) for count in counts))
 
@@ -87,11 +87,11 @@ def mixture():
 
 def far_cvar(level=0.999):
     model, program = stocking([1], [4])
-    law = scipy.stats.norm(100, 20)
-    program.random(model.demand, law)
+    distribution = scipy.stats.norm(100, 20)
+    program.random(model.demand, distribution)
 
     def cost(stock):
-        start = max(stock[0], law.ppf(level))  # of the shortages in the tail
+        start = max(stock[0], distribution.ppf(level))  # of the shortages in the tail
         tail = start - stock[0] + normal_excess(start, 100, 20) / (1 - level)
         return 2 * stock[0] + 4 * (normal_excess(stock[0], 100, 20) + tail)
 

@@ -106,7 +106,7 @@ def test_a_limit_from_1e20_on_is_none(limit, profit, random):
             assert ask().mean == approx(profit / (1 + random))
 
 
-def stock(law, constant, stage):
+def stock(distribution, constant, stage):
     """Three products at 2 each, whose shortage costs 10: the best stock is the 0.8 quantile."""
     first, second, each = pyo.ConcreteModel(), pyo.ConcreteModel(), range(3)
     first.stock = pyo.Var(each, bounds=(0, 900))
@@ -116,7 +116,7 @@ def stock(law, constant, stage):
     second.met = pyo.Constraint(each, rule=lambda m, i: first.stock[i] + m.short[i] >= m.demand[i])
     second.cost = pyo.Objective(expr=constant * (stage == 2) + 10 * sum(second.short.values()))
     program = pyscpb.TwoStageProgram(first, second)
-    program.random(second.demand, law)
+    program.random(second.demand, distribution)
     return program
 
 
@@ -149,7 +149,7 @@ def test_nor_a_sampled_gap(stage):
     assert list(by_saa.decision.values()) == approx([80] * 3, abs=1)  # within a few strata
 
 
-def tracking(origin, form, law):
+def tracking(origin, form, distribution):
     """Both a setting and a later correction cost their square. The best setting is 2/3 the mean."""
     m = pyo.ConcreteModel()
     m.wanted = pyo.Param(mutable=True, initialize=9)
@@ -165,7 +165,7 @@ def tracking(origin, form, law):
         m.bounded, later = pyo.Constraint(expr=later <= m.effort), m.effort
     m.cost = pyo.Objective(expr=square(m.setting) / 2 + later)
     program = pyscpb.TwoStageProgram.from_model(m, [m.setting])
-    program.random(m.wanted, law)
+    program.random(m.wanted, distribution)
     return program
 
 

@@ -198,12 +198,12 @@ def test_a_draw_outside_the_domain_that_breaks_the_model_is_shown():
 
 
 @pytest.mark.parametrize(
-    "law", [scipy.stats.halfcauchy(), lambda rng, size: abs(rng.standard_cauchy(size))]
+    "demand", [scipy.stats.halfcauchy(), lambda rng, size: abs(rng.standard_cauchy(size))]
 )
-def test_a_distribution_without_a_mean_does_not_pass_in_silence(law):
+def test_a_distribution_without_a_mean_does_not_pass_in_silence(demand):
     with warnings.catch_warnings(), pytest.raises((pyscpb.Error, UserWarning), match="mean"):
         warnings.simplefilter("error")
-        newsvendor(law).program.solve()
+        newsvendor(demand).program.solve()
 
 
 def test_bounded_demand_is_covered_at_its_worst():
@@ -213,9 +213,9 @@ def test_bounded_demand_is_covered_at_its_worst():
 
 
 def test_unbounded_demand_gets_a_bound_on_the_chance_of_failure():
-    law = scipy.stats.expon(50, 10)
-    result = must_serve(law, most=None).program.solve(gap=0.05)
-    assert law.sf(result.decision["order"]) <= result.infeasibility < 0.01
+    demand = scipy.stats.expon(50, 10)
+    result = must_serve(demand, most=None).program.solve(gap=0.05)
+    assert demand.sf(result.decision["order"]) <= result.infeasibility < 0.01
 
 
 def test_a_second_stage_that_no_decision_can_satisfy():

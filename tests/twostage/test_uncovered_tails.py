@@ -15,7 +15,7 @@ NORMAL, LOGNORMAL = stats.norm(100, 20), stats.lognorm(0.3, scale=100)
 FIRST_WORDS = "No decision covers every scenario: "
 
 
-def plant(row, law=NORMAL, most=None, domain=pyo.NonNegativeReals, price=1, bend=0):
+def plant(row, distribution=NORMAL, most=None, domain=pyo.NonNegativeReals, price=1, bend=0):
     """Capacity is built first. What it makes must then satisfy `row`, whatever the need is."""
     m = pyo.ConcreteModel()
     m.need = pyo.Param(mutable=True, initialize=100)
@@ -25,7 +25,7 @@ def plant(row, law=NORMAL, most=None, domain=pyo.NonNegativeReals, price=1, bend
     m.served = pyo.Constraint(rule=row)
     m.cost = pyo.Objective(expr=price * m.built + 0.1 * m.made + (bend and bend * m.made**2))
     program = pyscpb.TwoStageProgram.from_model(m, [m.built])
-    program.random(m.need, law)
+    program.random(m.need, distribution)
     return program
 
 
@@ -37,7 +37,7 @@ def capped(limit):
     return lambda m: m.made >= pyo.Expr_if(m.need <= limit, m.need, limit)
 
 
-def usage(law=LOGNORMAL):
+def usage(distribution=LOGNORMAL):
     """Each of the 10 units that must be made takes a random amount of the capacity."""
     m = pyo.ConcreteModel()
     m.need = pyo.Param(mutable=True, initialize=100)
@@ -46,18 +46,18 @@ def usage(law=LOGNORMAL):
     m.served = pyo.Constraint(expr=m.need * m.made <= m.built)
     m.cost = pyo.Objective(expr=m.built + m.made)
     program = pyscpb.TwoStageProgram.from_model(m, [m.built])
-    program.random(m.need, law)
+    program.random(m.need, distribution)
     return program
 
 
-def regions(law, row):
+def regions(distribution, row):
     m = pyo.ConcreteModel()
     m.need = pyo.Param(range(2), mutable=True, initialize=100)
     m.built = pyo.Var(within=pyo.NonNegativeReals)
     m.served = pyo.Constraint(rule=row)
     m.cost = pyo.Objective(expr=m.built)
     program = pyscpb.TwoStageProgram.from_model(m, [m.built])
-    program.random(m.need, law)
+    program.random(m.need, distribution)
     return program
 
 
@@ -114,7 +114,7 @@ def test_a_yield_that_comes_as_near_to_zero_as_one_likes():
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [
         stats.multivariate_normal([100, 50], [[400, 100], [100, 100]]),
         stats.multivariate_normal([100, 50], [[400, 200], [200, 100]], allow_singular=True),
@@ -122,8 +122,8 @@ def test_a_yield_that_comes_as_near_to_zero_as_one_likes():
         pyscpb.GaussianCopula([LOGNORMAL, stats.uniform(0, 50)], 0.5),
     ],
 )
-def test_joint_distributions(law):
-    result = regions(law, lambda m: m.built >= m.need[0] + m.need[1]).solve()
+def test_joint_distributions(distribution):
+    result = regions(distribution, lambda m: m.built >= m.need[0] + m.need[1]).solve()
     assert_uncovered(result, value="need[0]")
 
 
@@ -195,9 +195,12 @@ def test_a_sampler_has_no_known_support_so_it_gets_a_note():
 
 def test_a_thin_tail_is_a_note_that_takes_no_solve(monkeypatch):
     monkeypatch.setattr(uncovered_tail, "Separator", lambda problem: None)
-    law = stats.norm(100, 12.5)
-    result = newsvendor(law).program.solve()
-    assert (result.status, result.decision["order"]) == ("gap_reached", approx(law.ppf(0.6), abs=2))
+    distribution = stats.norm(100, 12.5)
+    result = newsvendor(distribution).program.solve()
+    assert (result.status, result.decision["order"]) == (
+        "gap_reached",
+        approx(distribution.ppf(0.6), abs=2),
+    )
     assert str(result).startswith("Expected profit") and result.infeasibility is None
     [note] = result.notes
     assert "wanted cannot hold far in the lower tail of demand" in note

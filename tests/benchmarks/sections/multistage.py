@@ -126,11 +126,11 @@ def _tree_row(name, plan):
 
 
 def _noise(stages=12):
-    laws = [
+    distributions = [
         qmc.MultivariateNormalQMC(np.zeros(4), brazil.data().sigma[t % 12], seed=t)
         for t in range(stages)
     ]
-    return [law.random(_OUTCOMES) for law in laws]
+    return [distribution.random(_OUTCOMES) for distribution in distributions]
 
 
 def by_plain_loop(seconds):

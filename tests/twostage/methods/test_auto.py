@@ -34,7 +34,7 @@ def test_scpb_finds_its_scale_from_a_start_at_zero():
     assert problem.of(result) <= 1.05 * problem.optimum
 
 
-def example_4_2(first_law, second_law):
+def example_4_2(first_distribution, second_distribution):
     """Birge and Louveaux's: at least 80% of each demand must be met."""
     model = pyo.ConcreteModel()
     model.x = pyo.Var([1, 2], within=pyo.NonNegativeReals)
@@ -45,13 +45,13 @@ def example_4_2(first_law, second_law):
     model.served = pyo.Constraint([1, 2], rule=lambda m, i: (0.8 * m.demand[i], y[i], m.demand[i]))
     model.cost = pyo.Objective(expr=3 * model.x[1] + 2 * model.x[2] - 15 * y[1] - 12 * y[2])
     program = pyscpb.TwoStageProgram.from_model(model, first_stage=[model.x])
-    program.random(model.demand, {1: first_law, 2: second_law})
+    program.random(model.demand, {1: first_distribution, 2: second_distribution})
     return program
 
 
 def test_example_4_2_has_the_textbook_optimum():
-    laws = (scipy.stats.rv_discrete(values=([4, high], [0.5, 0.5])) for high in (6, 8))
-    result = example_4_2(*laws).solve()
+    distributions = (scipy.stats.rv_discrete(values=([4, high], [0.5, 0.5])) for high in (6, 8))
+    result = example_4_2(*distributions).solve()
     assert (result.status, result.objective.mean) == ("optimal", pytest.approx(30.94))
 
 
@@ -79,7 +79,7 @@ def test_units_change_neither_the_status_nor_the_quality(cost, unit):
     terms = (price[i] * units[i] * model.stock[i] + penalty[i] * model.short[i] for i in range(3))
     model.cost = pyo.Objective(expr=cost * sum(terms))
     program = pyscpb.TwoStageProgram.from_model(model, first_stage=[model.stock])
-    program.random(model.demand, law := scipy.stats.lognorm(s=0.3, scale=median))
+    program.random(model.demand, distribution := scipy.stats.lognorm(s=0.3, scale=median))
 
     def true_cost(stock):
         return price @ stock + penalty @ known.lognormal_excess(stock, median, 0.3)
@@ -87,7 +87,7 @@ def test_units_change_neither_the_status_nor_the_quality(cost, unit):
     result = program.solve()
     assert result.status == "gap_reached"
     stock = np.array(list(result.decision.values())) * units
-    assert true_cost(stock) <= 1.0002 * true_cost(law.isf(price / penalty))
+    assert true_cost(stock) <= 1.0002 * true_cost(distribution.isf(price / penalty))
 
 
 @pytest.mark.parametrize(

@@ -66,12 +66,12 @@ class Facilities:
         freight = sum(self.freight[s, c] * ship[s, c] for s, c in ship)
         return freight + 25 * sum(block.short.values())
 
-    def program(self, law=None):
+    def program(self, distribution=None):
         model = pyo.ConcreteModel()
         model.demand = pyo.Param(CUSTOMERS, mutable=True, initialize=1)
         model.cost = pyo.Objective(expr=self.first(model) + self.second(model, model, model.demand))
         program = pyscpb.TwoStageProgram.from_model(model, [model.open, model.extra])
-        program.random(model.demand, law or pyscpb.Empirical(self.demands))
+        program.random(model.demand, distribution or pyscpb.Empirical(self.demands))
         return program
 
     def optimum(self):

@@ -26,7 +26,7 @@ class Clock:
     """Times a block of a measured function. The cap counts from the start of the latest block."""
 
     def __enter__(self):
-        self._cpu_start = time.process_time()
+        self._cpu_start = _cpu_seconds(psutil.Process())
         Path(_STARTED).write_text(str(self._cpu_start))
         self._resident = psutil.Process().memory_info().rss
         self._start = time.perf_counter()
@@ -34,7 +34,7 @@ class Clock:
 
     def __exit__(self, *error):
         self.seconds = time.perf_counter() - self._start
-        self.cpu_seconds = time.process_time() - self._cpu_start
+        self.cpu_seconds = _cpu_seconds(psutil.Process()) - self._cpu_start
         self.growth = (_peak() - self._resident) / _MEGABYTE
 
 
@@ -89,7 +89,7 @@ def _watch(process, started, cap, cpu):
 
     def elapsed():
         if cpu:
-            return sum(top.cpu_times()[:2]) - float(started.read_text() or "inf")
+            return _cpu_seconds(top) - float(started.read_text() or "inf")
         return time.time() - started.stat().st_mtime
 
     while not (started.exists() and elapsed() > cap()):
@@ -99,6 +99,15 @@ def _watch(process, started, cap, cpu):
         with suppress(psutil.Error):
             memory = max(memory, *(p.memory_info().rss for p in [top, *top.children(True)]))
     return memory
+
+
+def _cpu_seconds(process):
+    """Return the processor time of a process and its children, such as the kernel's compiler."""
+    total = 0.0
+    for each in [process, *process.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            total += sum(each.cpu_times()[:4])
+    return total
 
 
 def _peak():

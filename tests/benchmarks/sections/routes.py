@@ -1,5 +1,6 @@
 """What each route gains: the processor time of a solve with it, and with it switched off."""
 
+import os
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -25,14 +26,15 @@ _NEVER = 10**12
 _STOPPED_AT, _LEAST_CAP = 2, 3.0  # times the run with the route, and seconds
 _SHORT, _SEEDS = 5.0, 3  # a pair of runs within these seconds is repeated, with other seeds
 _STOCKISTS, _GOOD = (2000, 200), 0.01  # scenarios and items, and a good decision's relative loss
-_EVALUATED = 2**19
+_DCAP = {"dcap, 1,000 scenarios": 1000, "dcap, 3,000 scenarios": 3000}
+_EVALUATED, _SCPB_SAMPLES = 2**19, 2000
 
 
 @dataclass(frozen=True)
 class Case:
     """A route is switched off by fields of `Tuning`, and by stand-ins for functions of pyscpb.
 
-    `task` is "solve" to the gap, "evaluate", or "decide", which ends at the first good decision.
+    The protocol describes each `task`.
     """
 
     problem: str
@@ -81,15 +83,19 @@ CASES = {
     "the integer L-shaped method": Case("sslp_5_25-50", 1e-3, _INTEGER_EXTENSIVE),
     "relaxed partitions": Case("fast starts", 5e-2, {"many_integers": _NEVER}),
     "groups": Case("dcap, 1,000 scenarios", 1e-2, {"fallback_integer_form": _NEVER}),
+    "groups, on a larger form": Case(
+        "dcap, 3,000 scenarios", 5e-2, {"fallback_integer_form": _NEVER}
+    ),
     "covers": Case(
         "dcap233-200", 1e-3, stand_ins={"twostage.saa.extensive.with_covers": _unchanged}
     ),
-    "branching on many scenarios together": Case("sslp_5_25-50", 1e-3, {"tree_nodes": 0}),
-    "the kernel": Case("storm", 1e-3, {"kernel_work": _NEVER}),
-    "bunching": Case("lands", tuning={"tiny_lp": 0}, task="evaluate"),
+    "branching on many scenarios together": Case("server_location", 1e-2, {"tree_nodes": 0}),
+    "the kernel": Case("ssn", 0.1, {"kernel_work": _NEVER}),
+    "bunching": Case("lands", 1e-3, {"tiny_lp": 0}, task="first solve"),
+    "bunching, once the kernel is compiled": Case("lands", tuning={"tiny_lp": 0}, task="evaluate"),
     "the interior-point method on arrays": Case("paper_a", 1e-2, {"stack_scenarios": _NEVER}),
     "Newton steps (SQP) before Ipopt": Case("dispatch", 1e-2, {"sqp_variables": 0}),
-    "projection by DAQP": Case("20term", 1e-3, {"dense_projection_variables": 0}),
+    "projection by DAQP": Case("storm", tuning={"dense_projection_variables": 0}, task="scpb1"),
 }
 
 
@@ -121,7 +127,10 @@ def _pair(route, seed):
 def run(route, off, seed):
     case = CASES[route]
     model, settings = _program(case.problem), {"seed": seed, "workers": 1}
-    ours.load_kernel()
+    if case.task == "first solve":  # the working folder is empty
+        os.environ.update(NUMBA_CACHE_DIR=os.getcwd(), XDG_CACHE_HOME=os.getcwd())
+    else:
+        ours.load_kernel()
     if case.task == "evaluate":
         decision = _program(case.problem).solve(**settings).decision
     with ExitStack() as patches:
@@ -135,6 +144,8 @@ def run(route, off, seed):
         with Clock() as clock, suppress(_Good):
             if case.task == "evaluate":
                 model.evaluate(decision, _EVALUATED, **settings)
+            elif case.task == "scpb1":
+                model.solve("scpb1", gap=None, max_samples=_SCPB_SAMPLES, **settings)
             else:
                 result = model.solve(gap=case.gap, risk=case.risk, **settings)
                 reached = result.status in ("gap_reached", "optimal")
@@ -146,7 +157,7 @@ def _program(name):
         return integer_program(smps_folder(), name)
     if name == "stockists":
         return stockists(*_STOCKISTS)
-    return _dcap(1000) if name == "dcap, 1,000 scenarios" else program(name)
+    return _dcap(_DCAP[name]) if name in _DCAP else program(name)
 
 
 class _Good(BaseException):
@@ -163,6 +174,8 @@ def _stop_if_good():
     least = sum(minimize_scalar(cost, bounds=(0, 100), args=(need,)).fun for need in table.T)
 
     def report(context, *line):
+        if not context.incumbent.exists:
+            return
         if cost(context.problem.decision_at(context.incumbent.point), table) <= (1 + _GOOD) * least:
             raise _Good
 

@@ -3,9 +3,11 @@
 import math
 from types import SimpleNamespace
 
+import numpy as np
+
 from pyscpb.core import deadline as deadlines
 from pyscpb.solvers.linear import highs
-from pyscpb.solvers.simplex import kernel, machine_code
+from pyscpb.solvers.simplex import kernel, lazy_kernel, machine_code
 
 
 class Clock:
@@ -25,6 +27,7 @@ class Solvers:
     """HiGHS and the kernel, whose calls take no time until `hang_from` says otherwise.
 
     Every call counts as one that may be long, so each must come with a deadline.
+    `latest_end` is the latest of those so far.
     """
 
     def __init__(self, monkeypatch, clock):
@@ -42,8 +45,9 @@ class Solvers:
 
         monkeypatch.setattr(highs, "is_brief", lambda solver: False)
         monkeypatch.setattr(highs, "_run", by_highs)
-        monkeypatch.setattr(kernel, "may_take_long", lambda blocks: True)
-        monkeypatch.setattr(kernel, "call_until", by_kernel)
+        for module in (kernel, lazy_kernel):
+            monkeypatch.setattr(module, "may_take_long", lambda blocks: True)
+            monkeypatch.setattr(module, "call_until", by_kernel)
 
     def hang_from(self, call, ctrl_c=False):
         """Start over. From the call with this number on, each takes until its deadline.
@@ -51,15 +55,22 @@ class Solvers:
         With `ctrl_c`, the first of them is interrupted instead.
         """
         self._first, self._ctrl_c, self.calls = call, ctrl_c, 0
-        self._clock.seconds = 0.0
+        self._clock.seconds = self.latest_end = 0.0
+
+    def some_calls(self):
+        """Return the numbers of the first call, of the last, and of some between."""
+        between = np.geomspace(1, self.calls, 5).astype(int)[:-1].tolist()
+        return sorted({0, *between, self.calls - 1})
 
     def _call(self, deadline):
         self.calls += 1
+        left = math.inf if deadline is None else deadline.remaining
+        self.latest_end = max(self.latest_end, self._clock.seconds + left)
         if self.calls <= self._first:
             return
         if self._ctrl_c:
             self._ctrl_c = False
             raise KeyboardInterrupt
-        assert deadline is not None and deadline.remaining < math.inf, "a solve has no deadline"
-        self._clock.seconds += deadline.remaining + 1e-9
+        assert left < math.inf, "a solve has no deadline"
+        self._clock.seconds += left + 1e-9
         raise deadlines.Expired

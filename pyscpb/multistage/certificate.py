@@ -18,7 +18,7 @@ from pyscpb.multistage.evaluation import COLD, PathPolicy, solves_per_path
 from pyscpb.multistage.lower_bound import sampled_bound
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.rare_events import HEAVY, find_path_events
-from pyscpb.multistage.simulation import CONTROL_DRAWS
+from pyscpb.multistage.simulation import CONTROL_DRAWS, first_decision
 from pyscpb.multistage.training import LARGEST_SIZE, Training
 from pyscpb.multistage.tree import is_listable
 from pyscpb.recourse.rare_events.search import EventsFound
@@ -47,13 +47,14 @@ _TREES_WORK = 3  # times the default budget of the training
 
 @dataclass(frozen=True)
 class PolicyAssessment:
-    """A policy's costs on paths that did not shape it.
+    """A policy, its first `decision`, and its costs on paths that did not shape it.
 
     `objective` has the interval that is reported. `tested` has the margin at the error probability
     of this test, from which the gap follows. Under nested risk it is None, unless that is known.
     """
 
     policy: MultistagePolicy
+    decision: dict[str, float]
     costs: Costs
     objective: Summary
     tested: Summary | None
@@ -193,7 +194,7 @@ class Certificate:
             excess = found.objective.mean - training.method.bound
             gap = max(self.target, excess) if self._context.certifies else _LOOSE * self.scale
             most = min(max(2 * training.solves / each, 2 * _FEWEST_PATHS), _MOST_PATHS)
-            most = min(most, paths * (ends - now()) / (now() - began))
+            most = min(most, paths * (ends - now()) / max(now() - began, 1e-9))
             if found.costs.failures or margin <= _MARGIN * gap or most < 2 * paths:
                 return
             growth = (margin / max(_MARGIN * gap, margin / 8)) ** 1.5
@@ -225,7 +226,7 @@ class Certificate:
             self._run.workers, (), 0, deadline, scenarios=self._graph.all_scenarios()
         )
         costs = evaluator.costs(self._graph, PathPolicy(policy, self._context.shown))
-        return self._assessment(policy, costs, 0.0)
+        return self._assessment(policy, costs, 0.0, deadline)
 
     def raise_bound(self, deadline: Deadline, seconds: float = math.inf) -> None:
         """Raise the lower bound by independently sampled trees, planned for `seconds`.
@@ -302,16 +303,19 @@ class Certificate:
         if controlled and not costs.failures:
             rng = generator((*seed, Purpose.GEOMETRY, 0))
             costs = replace(costs, failures=failures_at_corners(self._graph, policy, rng, deadline))
-        return self._assessment(policy, costs, alpha)
+        return self._assessment(policy, costs, alpha, deadline)
 
-    def _assessment(self, policy: MultistagePolicy, costs: Costs, alpha: float) -> PolicyAssessment:
+    def _assessment(
+        self, policy: MultistagePolicy, costs: Costs, alpha: float, deadline: Deadline
+    ) -> PolicyAssessment:
         def summary(confidence: float) -> Summary:
             found = costs.objective(None, confidence)
             return replace(found, margin=found.margin + self._left_out * (not costs.exhaustive))
 
         objective = summary(self._run.options.confidence)
         tested = None if self._context.risk else summary(1 - 2 * alpha)
-        return PolicyAssessment(policy, costs, objective, tested)
+        decision = first_decision(self._graph, policy, deadline)
+        return PolicyAssessment(policy, decision, costs, objective, tested)
 
     def _seed(self, purpose: Purpose) -> Seed:
         """Return the seed of a new sample, also in a run that resumes from a checkpoint."""

@@ -114,14 +114,16 @@ def solves_per_path(graph: PolicyGraph, controlled: bool) -> int:
     return len(graph.nodes) * (COLD + 2 * CONTROL_DRAWS * controlled)
 
 
-def failure_reason(graph: PolicyGraph, policy: MultistagePolicy, failed: Failed) -> str:
-    """Say which rows cannot hold in a stage that has failed, and at which values."""
+def failure_reason(
+    graph: PolicyGraph, policy: MultistagePolicy, failed: Failed, deadline: Deadline = NEVER
+) -> str:
+    """Say at which values a stage has failed and, if the time allows, which rows cannot hold."""
     path = np.full((1, graph.problem.sampler.size), np.nan)
     path[0, graph.nodes[failed.number].reads] = failed.values
     seen = path[:, graph.nodes[failed.number].transitions.places]
     branch = branches_of(graph, failed.number, np.array([failed.regime]), seen)[0]
     node = graph.nodes[failed.number]
     cost_to_go = policy.cost_to_go(node, node.transitions.leads_to[branch])
-    return StateSeparator(graph, failed.number, cost_to_go, NEVER).explanation(
+    return StateSeparator(graph, failed.number, cost_to_go, deadline).explanation(
         failed.states, failed.values
     )

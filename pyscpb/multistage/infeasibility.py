@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import Deadline
+from pyscpb.core.arrays import Array, indices
+from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import InfeasibleError, SolverError, listed
 from pyscpb.core.stage.affine import Entries
 from pyscpb.multistage.cuts import CostToGo
@@ -85,7 +85,10 @@ class StateSeparator:
 
     def explanation(self, point: Array, values: Array) -> str:
         """Say which rows cannot hold at the states `point`, given the random `values`."""
-        found = self._oracle.solve(point, self._node.features_of(values[None])[0])
+        try:
+            found = self._oracle.solve(point, self._node.features_of(values[None])[0])
+        except Expired:
+            return self._reason(indices(), values)
         binding = self._binding(found)
         is_fractional = len(self._node.stage.integers) > 0 and found.value <= _BINDING
         return (

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import NEVER
 from pyscpb.core.errors import denoised, listed
 from pyscpb.core.stage.indicators import IndicatorList, Indicators
 from pyscpb.multistage.certificate import Certificate, PolicyAssessment
@@ -19,7 +18,7 @@ from pyscpb.multistage.evaluation import failure_reason
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.series import periods_of, series_names
-from pyscpb.multistage.simulation import walk
+from pyscpb.multistage.simulation import first_columns
 from pyscpb.multistage.storage.policy import policy_data
 from pyscpb.results import digits
 from pyscpb.results.record import FAN_LEVELS, Fan
@@ -70,7 +69,7 @@ def described(
             "risk": None,
             "nested_risk": risk and risk.as_data(),
         },
-        variables=tuple(variables[k] for k in _first_columns(graph)),
+        variables=tuple(variables[k] for k in first_columns(graph)),
         details={**result.details, **details},
         policy=policy_data(graph, policy),
     )
@@ -106,20 +105,6 @@ def _with_figures(
         },
         fans=_fans(graph, context.shown, figures, kept.weights),
     )
-
-
-def first_decision(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, float]:
-    """Return what a policy decides before any random value, in the user's units."""
-    values = walk(graph, policy, graph.timing.constants[None], NEVER, stages=1).variables[0]
-    variables = graph.problem.second_labels.own
-    return {
-        variables[k].name: float(values[k] * graph.units[k]) + 0.0 for k in _first_columns(graph)
-    }
-
-
-def _first_columns(graph: PolicyGraph) -> list[int]:
-    count = len(graph.problem.second_labels.own)
-    return [k for k in graph.nodes[0].subproblem.columns.tolist() if k < count]
 
 
 def _infeasibility(found: PolicyAssessment, confidence: float) -> float | None:
@@ -170,9 +155,9 @@ def _notes(
             "rule proves that."
         )
     if found.costs.failures:
+        reason = failure_reason(graph, found.policy, found.costs.failures[0], context.run.overtime)
         notes.append(
-            "The policy can fail, so it has no gap: "
-            f"{failure_reason(graph, found.policy, found.costs.failures[0])}. "
+            f"The policy can fail, so it has no gap: {reason}. "
             "Add a shortage variable with a penalty, or truncate the distribution."
         )
     if len(graph.whole.integers) and not found.policy.tree:

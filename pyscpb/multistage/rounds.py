@@ -85,6 +85,7 @@ class Rounds:
         before, first_pass = training.method.bound, self._context.run.deadline_at(_FIRST_PASS)
         paths = max(2 * training.paths, _FIRST_PATHS)
         training.run(paths, self._budget, deadline, first_pass=first_pass)
+        training.decide(deadline)
         if training.solves >= self._budget:
             return "sample_limit"
         gain = training.method.bound - before
@@ -163,6 +164,7 @@ class Rounds:
         """Value the last policy and bound its gap, as well as the time that is left allows."""
         certificate, with_trees = self._certificate, with_trees and self._needs_trees
         share = 0.25 if with_trees else 0.7  # of the time, for the simulation
+        self._training.decide(deadline)
         with suppress(Expired):
             self._overlooked_rare_events(
                 Deadline(0.3 * deadline.remaining), share * deadline.remaining

@@ -173,6 +173,23 @@ def walk(
     return found
 
 
+def first_decision(
+    graph: PolicyGraph, policy: MultistagePolicy, deadline: Deadline
+) -> dict[str, float]:
+    """Return what a policy decides before any random value, in the user's units."""
+    values = walk(graph, policy, graph.timing.constants[None], deadline, stages=1).variables[0]
+    variables = graph.problem.second_labels.own
+    return {
+        variables[k].name: float(values[k] * graph.units[k]) + 0.0 for k in first_columns(graph)
+    }
+
+
+def first_columns(graph: PolicyGraph) -> list[int]:
+    """Return the columns of the user's variables that are decided at the start."""
+    count = len(graph.problem.second_labels.own)
+    return [k for k in graph.nodes[0].subproblem.columns.tolist() if k < count]
+
+
 def _first_of_each(rows: Array) -> tuple[Array, Array]:
     """Return the first of each group of equal rows, and the group of each row."""
     groups: dict[bytes, int] = {}

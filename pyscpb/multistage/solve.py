@@ -8,8 +8,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NoReturn
 
-from pyscpb.core.deadline import NEVER, Deadline, Expired
-from pyscpb.core.errors import Error, InfeasibleError, UnboundedError
+from pyscpb.core.deadline import Deadline, Expired
+from pyscpb.core.errors import Error, InfeasibleError, LimitError, UnboundedError
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.multistage.certificate import Certificate, PolicyAssessment
 from pyscpb.multistage.context import MultistageContext
@@ -17,7 +17,7 @@ from pyscpb.multistage.evaluation import SOLVER_ADVICE, failure_reason
 from pyscpb.multistage.graph.node import Layer, layers_of
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import Level, MultistagePolicy
-from pyscpb.multistage.result import described, first_decision, shown_figures
+from pyscpb.multistage.result import described, shown_figures
 from pyscpb.multistage.rounds import Rounds
 from pyscpb.multistage.simulation import walk
 from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND
@@ -41,7 +41,8 @@ _SPARE_PATHS, _SPARE_WORK = 128, 2e7  # of the training for values that are not 
 _PATHS_TO_EXPLAIN = 1024
 # A node of less probability vanishes in a solver's tolerances, and is better decided by the cuts.
 _FAINT = 1e-7
-_BEFORE_THE_TREE, _FOR_THE_TREE = 0.15, 0.7  # the shares of a time limit at which each ends
+# The shares of a time limit at which each ends
+_FOR_THE_START, _BEFORE_THE_TREE, _FOR_THE_TREE = 0.05, 0.15, 0.7
 
 
 def solve(graph: PolicyGraph, method: str, options: Options, chosen: Indicators) -> Result:
@@ -63,15 +64,13 @@ class MultistageSearch(Search):
         self._checkpoint = TrainingCheckpoint(context, self._training)
         self._training.after_iteration = self._checkpoint.changed
 
-    @property
-    def _policy(self) -> MultistagePolicy:
-        """The best policy that has been valued, or else the newest."""
-        best = self._certificate.best
-        return self._training.policy() if best is None else best.policy
-
     def search(self) -> Status:
+        run = self._context.run
         try:
             self._checkpoint.resume()
+            if run.options.time_limit is not None:
+                with suppress(Error, Failure):  # the training gives such errors their cause
+                    self._training.decide(run.deadline_at(_FOR_THE_START))
             return (self._solve_whole() if self._is_whole else None) or self._rounds.run()
         finally:
             self._checkpoint.changed()
@@ -79,7 +78,7 @@ class MultistageSearch(Search):
     def decision(self) -> dict[str, float] | None:
         if self._certificate.best is not None or self._training.method.bound > -math.inf:
             with suppress(Error, Failure):
-                return first_decision(self._graph, self._policy)
+                return self._best_policy()[1]
         return None
 
     def wind_up(self, status: Status, deadline: Deadline) -> None:
@@ -87,30 +86,44 @@ class MultistageSearch(Search):
 
     def answer(self, status: Status) -> Answer:
         graph, certificate = self._graph, self._certificate
+        overtime = self._context.run.overtime
         if certificate.best is None:
+            self._training.decide(overtime)  # first, since no result can do without it
             with suppress(Expired):
                 certificate.assess_quickly()
+        policy, decision = self._best_policy()
         found, objective = certificate.best, UNKNOWN
         if found is not None:
             objective = found.tested if self._context.risk and found.tested else found.objective
             if objective.infeasible == 1 and status not in ("time_limit", "interrupted"):
                 raise InfeasibleError(
                     "The run ended without a policy that is feasible: "
-                    f"{failure_reason(graph, found.policy, found.costs.failures[0])}."
+                    f"{failure_reason(graph, found.policy, found.costs.failures[0], overtime)}."
                 )
         return Answer(
-            first_decision(graph, self._policy),
+            decision,
             objective.for_user(graph.factor, self._context.run.options.confidence),
             certificate.gap * graph.objective_unit,
             certificate.is_met,
-            int(sum(graph.tree_nodes)) if self._policy.tree else self._training.solves,
+            int(sum(graph.tree_nodes)) if policy.tree else self._training.solves,
         )
 
     def described(self, result: Result) -> Result:
-        return described(self._context, self._certificate, self._policy, result)
+        return described(self._context, self._certificate, self._best_policy()[0], result)
 
     def advice(self) -> str:
         return SOLVER_ADVICE
+
+    def _best_policy(self) -> tuple[MultistagePolicy, dict[str, float]]:
+        """Return the best policy that has been valued, or else the newest, with its decision."""
+        if (best := self._certificate.best) is not None:
+            return best.policy, best.decision
+        self._training.decide(self._context.run.overtime)
+        if self._training.decided is None:
+            raise LimitError(
+                "The time ran out before the first stage was solved once. Give the run more time."
+            )
+        return self._training.decided
 
     def _solve_whole(self) -> Status | None:
         """Solve the scenario tree. Return None if the time ran out before there was a solution.
@@ -155,12 +168,13 @@ class MultistageSearch(Search):
                 self._training.run(_SPARE_PATHS, _SPARE_WORK / self._graph.size, deadline, enough)
 
     def _assessed(self, tree: Sequence[Level], layers: list[Layer]) -> PolicyAssessment:
-        """Value a solution of the tree. That only looks decisions up, and needs no deadline."""
+        """Value a solution of the tree. That looks its decisions up, and checks them."""
         graph, risk, policy = self._graph, self._context.risk, self._policy_on(tree)
-        found = self._certificate.on_all_paths(policy, NEVER)
+        deadline = self._context.run.overtime
+        found = self._certificate.on_all_paths(policy, deadline)
         if risk is None:
             return found
-        costs = walk(graph, policy, graph.all_scenarios().features, NEVER).costs
+        costs = walk(graph, policy, graph.all_scenarios().features, deadline).costs
         return replace(
             found, tested=replace(found.objective, mean=nested_value(layers, costs, risk))
         )

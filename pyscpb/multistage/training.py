@@ -26,7 +26,7 @@ from pyscpb.multistage.outcomes import outcomes_of, sampled_outcomes
 from pyscpb.multistage.policy import MultistagePolicy, branches_of
 from pyscpb.multistage.rare_events import PathEvents
 from pyscpb.multistage.sddp import SDDP, Trials, distinct_rows
-from pyscpb.multistage.simulation import Failed
+from pyscpb.multistage.simulation import Failed, first_decision
 from pyscpb.solvers.oracle import Failure
 from pyscpb.solvers.select import oracle_for
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
@@ -76,6 +76,8 @@ class Training:
         size: How many outcomes each node's sample has.
         paths: How many forward paths have been taken.
         proposal: The rare events of a path that have been found. New samples hold them.
+        decided: The newest policy whose first stage has been solved, with that decision. A run
+            that has no time left for another solve can still return it.
     """
 
     def __init__(self, context: MultistageContext) -> None:
@@ -86,6 +88,7 @@ class Training:
         self.size, self.paths, self.proposal = FIRST_SIZE, 0, TRUE_DISTRIBUTION
         # How far the cuts fall short along a path. It estimates the gap on the own outcomes.
         self.shortfall = math.inf
+        self.decided: tuple[MultistagePolicy, dict[str, float]] | None = None
         self.after_iteration: Callable[[], None] = lambda: None
         self.method = self._new_method(self.size, NEVER)
 
@@ -109,6 +112,13 @@ class Training:
         return MultistagePolicy(
             [list(stage) for stage in self.method.costs_to_go], self.method.state_bound
         )
+
+    def decide(self, deadline: Deadline) -> None:
+        """Make the present policy the `decided` one, if the time allows."""
+        policy = self.policy()
+        if self.decided is None or self.decided[0].costs_to_go != policy.costs_to_go:
+            with suppress(Expired):
+                self.decided = policy, first_decision(self._graph, policy, deadline)
 
     def solves_in(self, seconds: float) -> float:
         """Return how many solves fit into this time, at the pace of the last round."""

@@ -290,6 +290,9 @@ def solve_whole(
         return best.value
     point = best.point
     if status == "optimal":
-        with suppress(Expired, Failure):
-            point = form.with_ties_broken(best, deadline)
+        try:
+            with suppress(Expired, Failure):
+                point = form.with_ties_broken(best, deadline)
+        except KeyboardInterrupt:
+            status = "interrupted"
     return WholeSolution(form.levels(point), max(each.bound for each in found), status)

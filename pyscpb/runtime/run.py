@@ -147,9 +147,9 @@ class Run:
                     search.wind_up("time_limit", self.deadline_at(1.0))
                 return "time_limit"
         except KeyboardInterrupt:
+            self.overtime = Deadline(min(_WINDING_UP + _OVERTIME, self.overtime.remaining))
             if search.decision() is None:
                 raise
-            self.overtime = Deadline(min(_WINDING_UP + _OVERTIME, self.overtime.remaining))
             with suppress(Expired, KeyboardInterrupt):
                 search.wind_up("interrupted", Deadline(min(_WINDING_UP, self.overtime.remaining)))
             return "interrupted"

@@ -17,6 +17,7 @@ from pyscpb.core.errors import (
     SolverError,
     UnboundedError,
 )
+from pyscpb.reformulation.risk.chi_squared import ChiSquared
 from pyscpb.reformulation.risk.cvar import CVaR
 from pyscpb.reformulation.risk.nested_cvar import NestedCVaR
 from pyscpb.reformulation.risk.worst_case import WorstCase
@@ -39,6 +40,7 @@ __all__ = [
     "Ball",
     "Box",
     "CVaR",
+    "ChiSquared",
     "DataError",
     "Empirical",
     "Error",

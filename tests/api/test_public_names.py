@@ -14,7 +14,7 @@ ERRORS = {
 }
 NAMES = ERRORS | {
     *("TwoStageProgram", "read_smps", "minimize", "load_result"),
-    *("Empirical", "GaussianCopula", "CVaR", "WorstCase"),
+    *("Empirical", "GaussianCopula", "CVaR", "WorstCase", "ChiSquared"),
     *("MultistageProgram", "MarkovChain", "NestedCVaR"),
     *("Auto", "SCPB", "RSA", "SDA", "SAA"),
     *("Box", "Simplex", "Ball", "L1"),

@@ -75,6 +75,9 @@ class Tuning:
     enumerated_scenarios: int = 20_000
     # Up to this size, the extensive form reaches an exact optimum before the L-shaped method does.
     exact_extensive_form: int = 100_000
+    # Passes over all scenarios under a risk measure without an extensive form, after which the
+    # requested gap is enough. Most solves are exact by then, and the others need hundreds more.
+    exact_passes_under_risk: int = 80
     # A solver needs about 300 bytes for each unit of size.
     largest_extensive_form: int = 20_000_000
     # The size of extensive form that each kind of solver gets through in about a minute.

@@ -25,6 +25,9 @@ _TAIL_GROUPS = 16  # for the scenarios near and beyond CVaR's threshold
 # Under another measure, each cut on the risk holds every θ, so there are fewer groups. Blocks get
 # more θ in all, since only narrow groups have a nearly constant q / p.
 _MOST_UNDER_RISK, _BLOCKS_UNDER_RISK = 64, 1536
+# A group's cuts hold each first-stage variable once. With more entries in a round of cuts, the
+# master takes longer than the scenarios. With fewer groups, nearly all is left to the tangent.
+_ENTRIES_UNDER_RISK, _FEWEST_UNDER_RISK = 10_000, 4
 
 
 class Aggregation(Protocol):
@@ -193,7 +196,8 @@ class UnderRisk:
             self._means = by_scenario = ByScenario(sample, found, _MOST_UNDER_RISK)
             self._group, self._blocks = by_scenario.group, 1
         else:
-            groups = min(len(sample), _MOST_UNDER_RISK, _BLOCKS_UNDER_RISK // blocks.count)
+            room = min(_BLOCKS_UNDER_RISK // blocks.count, _ENTRIES_UNDER_RISK // len(found.point))
+            groups = min(len(sample), _MOST_UNDER_RISK, max(room, _FEWEST_UNDER_RISK))
             self._group = groups_by_cost(found.values, max(groups, groups_for(sample, blocks)))
             self._blocks = blocks.count
             self._means = ByBlock(sample, blocks, np.repeat(self._group[:, None], blocks.count, 1))

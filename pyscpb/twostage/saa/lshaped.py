@@ -65,6 +65,9 @@ def search_by_cuts(
         least = relative_tolerance(_RELAXED, value, rule.constant)
         return max(rule.tolerance, value - rule.enough, least)
 
+    def slack(value: float) -> float:
+        return rule.slack(value, sample.spent)
+
     try:
         with suppress(Exhausted):
             if len(first.integers):
@@ -74,7 +77,11 @@ def search_by_cuts(
                     branching.search(relaxed.point)
                     then(cuts, branching.bound)
             else:
-                trust.descend(cuts.begin(start), lambda value: rule.slack(value, sample.spent))
+                centre = trust.descend(cuts.begin(start), slack)
+                is_short = centre.value - trust.bound > slack(centre.value)
+                if is_short and sample.problem.risk and sample.spent >= rule.exact_budget:
+                    # An extensive form would have to find every cut on the risk again.
+                    trust.descend(centre, slack, near_enough=1)
     except (Expired, KeyboardInterrupt) as stop:
         if branching is not None:
             sample.raise_bound(branching.bound)

@@ -32,7 +32,16 @@ class RiskAdjusted(Route):
         tuning, size = problem.tuning, count * problem.second.size
         if problem.has_integer_recourse:
             return size > tuning.exact_integer_form
-        return not _suits_master(problem) and size > tuning.exact_extensive_form
+        is_wide = problem.first.variables > tuning.lshaped_variables
+        return (is_wide or not _suits_master(problem)) and size > tuning.exact_extensive_form
+
+    def solve_exactly(self, task: SAATask) -> SAASolution:
+        """Settle for the rule's gap if the cuts, which only approach a smooth measure, are slow."""
+        if len(task.problem.first.integers):  # the passes of branching say nothing of that
+            return self.solve(task)
+        budget = task.problem.tuning.exact_passes_under_risk * len(task.sample)
+        rule = replace(task.rule, exact_budget=min(task.rule.exact_budget, budget))
+        return self.solve(replace(task, rule=rule))
 
     def attempt(self, task: SAATask) -> SAASolution:
         if not _suits_master(task.problem):

@@ -43,7 +43,12 @@ class TrustRegion:
         self.radius, self.bound = radius, -math.inf
         self._nulls, self._growth = 0, 1
 
-    def descend(self, centre: Evaluation, slack_at: Callable[[float], float]) -> Evaluation:
+    def descend(
+        self,
+        centre: Evaluation,
+        slack_at: Callable[[float], float],
+        near_enough: float = NEAR_ENOUGH,
+    ) -> Evaluation:
         """Iterate until the bound is within the slack or stops rising, and return the centre."""
         self.radius = self.radius or _FIRST_RADIUS * _typical(centre.point)
         self._limit = _ENDLESS * _typical(centre.point)
@@ -55,7 +60,7 @@ class TrustRegion:
                 gap = centre.value - self._raise_bound()
                 idle = idle + 1 if _PROGRESS * narrowest < gap < math.inf else 0
                 narrowest = narrowest if idle else gap
-                if gap <= (NEAR_ENOUGH if idle >= _IDLE else 1) * slack or idle >= _STUCK:
+                if gap <= (near_enough if idle >= _IDLE else 1) * slack or idle >= _STUCK:
                     return centre
             # Where the master predicts next to no gain, its minimum lies further out.
             while predicted <= _WORTH_AN_ITERATION * slack:

@@ -150,6 +150,9 @@ class Tuning:
     # A scenario tree of at most this size, in the units of `Stage.size`, is solved whole. SDDP
     # takes about as long there, and its policy is not exact with integers.
     whole_tree: int = 150_000
+    # Under a risk measure without an extensive form, a larger tree is solved only to the requested
+    # gap. Each round of cuts solves it anew, and the last digits take a few seconds at this size.
+    exact_tree_under_risk: int = 5_000
     largest_tree: int = 20_000_000  # the same if its stages depend on each other, as in SMPS
     listed_paths: int = 50_000  # a policy is valued on every path of a tree with no more
     stage_overhead: int = 100  # of a linear stage's solve by the kernel, in those units

@@ -26,6 +26,7 @@ from pyscpb.multistage.training import Training
 from pyscpb.multistage.tree import (
     WholeSolution,
     has_listed_scenarios,
+    is_slow_to_close,
     is_solved_whole,
     nested_value,
     solve_whole,
@@ -50,14 +51,18 @@ def solve(graph: PolicyGraph, method: str, options: Options, chosen: Indicators)
     is_whole = is_solved_whole(graph, method)
     with Run(options, threads_pay=graph.is_compiled) as run:
         context = MultistageContext(run, graph, chosen, shown_figures(graph, chosen))
-        return run.carry_out(MultistageSearch(context, is_whole))
+        tries_sddp = method == "auto" and is_slow_to_close(graph, options.risk)
+        return run.carry_out(MultistageSearch(context, is_whole, tries_sddp))
 
 
 class MultistageSearch(Search):
-    """Solves a small scenario tree as one extensive form, and any other graph by SDDP."""
+    """Solves a small scenario tree as one extensive form, and any other graph by SDDP.
 
-    def __init__(self, context: MultistageContext, is_whole: bool) -> None:
-        self._context, self._is_whole = context, is_whole
+    With `tries_sddp`, the extensive form is solved only if a brief training misses the gap.
+    """
+
+    def __init__(self, context: MultistageContext, is_whole: bool, tries_sddp: bool) -> None:
+        self._context, self._is_whole, self._tries_sddp = context, is_whole, tries_sddp
         self._graph, self._training = context.graph, Training(context)
         self._certificate = Certificate(context, self._training)
         self._rounds = Rounds(context, self._training, self._certificate)
@@ -134,7 +139,9 @@ class MultistageSearch(Search):
         graph, run, certificate = self._graph, self._context.run, self._certificate
         layers, has_integers = layers_of(graph.nodes), len(graph.whole.integers) > 0
         if self._checkpoint.tree:
-            certificate.keep(self._assessed(self._checkpoint.tree, layers))
+            certificate.keep(self._assessed(self._policy_on(self._checkpoint.tree), layers))
+        if self._tries_sddp and not has_integers and self._cuts_meet_the_gap(layers):
+            return "gap_reached"
         if has_integers:
             self._train_briefly(run.deadline_at(_BEFORE_THE_TREE))
             if run.options.time_limit is not None and self._training.method.bound > -math.inf:
@@ -148,7 +155,7 @@ class MultistageSearch(Search):
             return None if math.isnan(found) else self._explain(found, run.deadline_at(1.0))
         self._checkpoint.keep_tree(found.levels)
         certificate.gap_test.raise_bound(found.bound)
-        certificate.latest = self._assessed(found.levels, layers)
+        certificate.latest = self._assessed(self._policy_on(found.levels), layers)
         if found.status in ("time_limit", "interrupted"):
             certificate.keep(certificate.latest)
             raise Expired if found.status == "time_limit" else KeyboardInterrupt
@@ -167,12 +174,20 @@ class MultistageSearch(Search):
             with suppress(Expired, Failure, Error):  # the tree's own decisions stand without cuts
                 self._training.run(_SPARE_PATHS, _SPARE_WORK / self._graph.size, deadline, enough)
 
-    def _assessed(self, tree: Sequence[Level], layers: list[Layer]) -> PolicyAssessment:
-        """Value a solution of the tree. That looks its decisions up, and checks them."""
-        graph, risk, policy = self._graph, self._context.risk, self._policy_on(tree)
+    def _cuts_meet_the_gap(self, layers: list[Layer]) -> bool:
+        """Train briefly, and test that policy's value on the whole tree against the cuts' bound."""
+        self._train_briefly(self._context.run.deadline_at(_BEFORE_THE_TREE))
+        if self._training.method.bound > -math.inf:
+            with suppress(Expired, Failure, Error):
+                self._certificate.keep(self._assessed(self._training.policy(), layers))
+        return self._certificate.is_met
+
+    def _assessed(self, policy: MultistagePolicy, layers: list[Layer]) -> PolicyAssessment:
+        """Value a policy on every path of the tree, and check its decisions."""
+        graph, risk = self._graph, self._context.risk
         deadline = self._context.run.overtime
         found = self._certificate.on_all_paths(policy, deadline)
-        if risk is None:
+        if risk is None or found.costs.failures:
             return found
         costs = walk(graph, policy, graph.all_scenarios().features, deadline).costs
         return replace(

@@ -135,19 +135,18 @@ class TreeForm:
             point[columns[:, : level.variables.shape[1]]] = level.variables
         return point[self.stage.integers].round()
 
-    def with_ties_broken(self, best: Optimum, deadline: Deadline) -> Array:
+    def with_ties_broken(self, best: Optimum, deadline: Deadline, slack: float = 0.0) -> Array:
         """Return the point with the least mean among those with the optimum's nested risk.
 
-        A node that the measure gives no weight would otherwise be decided at random.
+        A node that the measure gives no weight would otherwise be decided at random. Under cuts on
+        the measure, a risk within `slack` of the optimum's counts as the same.
         """
         stage, cuts, branching = self.stage, self._cuts, Branching(nodes=_NODES)
         mean = np.pad(self.neutral_cost, (0, stage.columns - len(self.neutral_cost)))
         if cuts is not None and cuts.epigraph.ignores_some(best.point):
             cuts.form = replace(cuts.form, cost=Affine.fixed(mean + _RISK_FIRST * stage.cost.base))
-            found, limit = (
-                cuts.solve(deadline, branching),
-                best.value + CLOSED * (1 + abs(best.value)),
-            )
+            found = cuts.solve(deadline, replace(branching, tolerance=_RISK_FIRST * slack))
+            limit = best.value + max(slack, CLOSED * (1 + abs(best.value)))
             is_tied = math.isfinite(found.value) and stage.cost.base @ found.point <= limit
             return found.point if is_tied else best.point
         if self._mean_cvar is None or self._mean_cvar.mean_weight:
@@ -252,6 +251,12 @@ def is_solved_whole(graph: PolicyGraph, method: str = "auto") -> bool:
     return size <= limit or graph.tree_nodes[-1] == 1
 
 
+def is_slow_to_close(graph: PolicyGraph, risk: RiskMeasure | None) -> bool:
+    """Tell whether the optimum would take many solves of a large form, each with new risk cuts."""
+    needs_cuts = risk is not None and form_of(risk) is None
+    return needs_cuts and tree_size(graph) > graph.problem.tuning.exact_tree_under_risk
+
+
 def solve_whole(
     graph: PolicyGraph,
     layers: list[Layer],
@@ -268,13 +273,17 @@ def solve_whole(
     form = TreeForm(graph, layers, options.risk)
     found: list[Optimum] = []
     status: Status = "optimal"
+    tolerance = (options.absolute_gap or 0.0) / graph.objective_unit
+    gap = (options.gap or 0.0) / (1 + (options.gap or 0.0))
+    # A form that is slow to close takes half of the gap at once, and leaves half for its ties.
+    share = 0.5 if is_slow_to_close(graph, options.risk) else 0.0
     try:
         hint = form.integers_of(start)
-        found.append(form.solve(deadline, Branching(0.0, hint, _NODES, found.append)))
+        rule = Branching(share * tolerance, hint, _NODES, found.append, share * gap)
+        found.append(form.solve(deadline, rule))
         first = found[0]
         if math.isfinite(first.value) and first.value - first.bound > 1e-6 * (1 + abs(first.value)):
-            tolerance = (options.absolute_gap or 0.0) / graph.objective_unit
-            gap, status = (options.gap or 0.0) / (1 + (options.gap or 0.0)), "gap_reached"
+            status = "gap_reached"
             if first.value - first.bound > max(tolerance, gap * abs(first.value)):
                 hint = first.point[form.stage.integers]
                 rule = Branching(tolerance, hint, on_stop=found.append, gap=gap)
@@ -288,11 +297,12 @@ def solve_whole(
     best = min(found, key=lambda each: each.value)
     if not math.isfinite(best.value):
         return best.value
-    point = best.point
-    if status == "optimal":
+    point, bound = best.point, max(each.bound for each in found)
+    room = max(max(tolerance, gap * abs(best.value)) - (best.value - bound), 0.0)
+    if status == "optimal" or (status == "gap_reached" and share):
         try:
             with suppress(Expired, Failure):
-                point = form.with_ties_broken(best, deadline)
+                point = form.with_ties_broken(best, deadline, 0.0 if status == "optimal" else room)
         except KeyboardInterrupt:
             status = "interrupted"
-    return WholeSolution(form.levels(point), max(each.bound for each in found), status)
+    return WholeSolution(form.levels(point), bound, status)

@@ -75,7 +75,7 @@ def depots(count=40, sampler=None):
 
 def tuned(subject, **thresholds):
     """The program or the compiled problem, with other thresholds for its routes."""
-    if isinstance(subject, pyscpb.TwoStageProgram):
+    if isinstance(subject, pyscpb.TwoStageProgram | pyscpb.MultistageProgram):
         subject._tuning = replace(subject._tuning, **thresholds)
         return subject
     return replace(subject, tuning=replace(subject.tuning, **thresholds))

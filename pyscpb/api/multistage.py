@@ -325,7 +325,8 @@ def _nested(risk: Any) -> RiskMeasure | None:
     """Return the risk measure, if it can be nested."""
     if risk is not None and not (isinstance(risk, RiskMeasure) and risk.with_many_stages):
         raise ModelError(
-            f"With many stages, risk must be pyscpb.NestedCVaR(level, share) or None, not {risk!r}."
+            "With many stages, risk must be pyscpb.NestedCVaR(level, share), "
+            f"pyscpb.ChiSquared(radius) or None, not {risk!r}."
         )
     return risk
 

@@ -88,6 +88,11 @@ class Certificate:
         return self.gap_test.lower_bound
 
     @property
+    def is_sampled(self) -> bool:
+        """Whether the training has a sample in place of some distribution."""
+        return not self._training.is_exact
+
+    @property
     def proposal(self) -> Proposal:
         """The rare events that have been found."""
         return self._training.proposal

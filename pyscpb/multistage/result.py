@@ -84,10 +84,8 @@ def _with_figures(
     costs, kept = found.costs, found.costs.with_outputs_alone()
     figures = np.moveaxis(np.asarray(kept.outputs), -1, 0)
     percentiles = _quantiles(graph.factor * costs.values, costs.weights, np.linspace(0, 1, 101))
-    details, notes = (
-        dict(result.details),
-        _notes(context, found, certificate.bound, result.absolute_gap is not None),
-    )
+    details = dict(result.details)
+    notes = _notes(context, certificate, found, result.absolute_gap is not None)
     if context.risk is not None and found.tested is not None:
         details[NESTED] = graph.factor * found.objective.mean
     details["rare_events"], missed = missed_events(
@@ -145,7 +143,7 @@ def _fans(
 
 
 def _notes(
-    context: MultistageContext, found: PolicyAssessment, lower: float, has_gap: bool
+    context: MultistageContext, certificate: Certificate, found: PolicyAssessment, has_gap: bool
 ) -> list[str]:
     graph, own = context.graph, context.graph.problem
     notes = []
@@ -167,11 +165,13 @@ def _notes(
         )
     if found.tested is None:
         bound = ""
-        if math.isfinite(lower):
+        if math.isfinite(lower := certificate.bound):
             bound = (
                 " No policy has a better nested risk than "
                 f"{digits.number(graph.factor * denoised(lower, 1.0))}."
             )
+        elif certificate.is_sampled:
+            bound = " The training weighs a sample of the outcomes, so that risk has no bound."
         measure = nested_measure(context.risk.as_data() if context.risk else None)
         notes.append(
             f"The policy is trained for {measure}, and the objective is its plain mean.{bound}"

@@ -20,6 +20,10 @@ UNCONFIRMED = "unconfirmed"  # and that of the constraints that the decision may
 NESTED = "mean_beside_nested_risk"  # and that of the mean, if the objective is a nested risk
 MEAN = "mean_beside_risk"  # and that of the mean, under another measure than a mean plus CVaR
 POLICY_HINT = "Later decisions follow what is observed: see decide() and simulate()."
+_MEANINGS = {
+    "ChiSquared": " (the worst mean under any probabilities within that chi-squared distance of "
+    "the given ones)"
+}
 MEASURES = {"mean": "mean", "cvar": "CVaR", "chance": "probability", "shortfall": "mean shortfall"}
 _SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
 _CONSTRAINTS_SHOWN, _GROUPS_SHOWN, _FIGURES_SHOWN = 6, 12, 6
@@ -200,9 +204,10 @@ def nested_measure(risk: dict[str, Any] | None) -> str:
 
 
 def _as_called(risk: dict[str, Any]) -> str:
-    """Write a stored measure as the call that made it."""
+    """Write a stored measure as the call that made it, with its meaning if that is known."""
     arguments = ", ".join(f"{name}={value:g}" for name, value in risk["parameters"].items())
-    return printable(f"{risk['measure']}({arguments})")
+    call = printable(f"{risk['measure']}({arguments})")
+    return call + _MEANINGS.get(risk["measure"], "")
 
 
 def _risk_remark(record: Record) -> str:

@@ -61,7 +61,8 @@ class Options:
         if not isinstance(self.risk, RiskMeasure | None):
             raise ModelError(
                 "risk must be pyscpb.CVaR(level, weight) or pyscpb.WorstCase() with two stages, "
-                f"pyscpb.NestedCVaR(level, share) with many, or None, not {self.risk!r}."
+                "pyscpb.NestedCVaR(level, share) with many, pyscpb.ChiSquared(radius) with "
+                f"either, or None, not {self.risk!r}."
             )
         usable = hasattr(self.executor, "submit") and not isinstance(self.executor, type)
         if self.executor is not None and not usable:

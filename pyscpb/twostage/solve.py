@@ -81,8 +81,8 @@ def check_risk(problem: Problem, risk: RiskMeasure | None) -> None:
         return
     if not risk.with_two_stages:
         raise ModelError(
-            "With two stages, risk must be pyscpb.CVaR(level, weight), pyscpb.WorstCase() or "
-            f"None, not {risk!r}."
+            "With two stages, risk must be pyscpb.CVaR(level, weight), pyscpb.WorstCase(), "
+            f"pyscpb.ChiSquared(radius) or None, not {risk!r}."
         )
     if risk.needs_all_scenarios and not is_enumerable(problem):
         count = problem.sampler.scenario_count

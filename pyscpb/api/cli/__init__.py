@@ -15,6 +15,7 @@ from pyscpb.api.cli.model_file import ScenarioChoice
 from pyscpb.api.two_stage import read_smps
 from pyscpb.core.checks import integer
 from pyscpb.core.errors import Error, InfeasibleError, ModelError, UnboundedError, optional_module
+from pyscpb.reformulation.risk.chi_squared import ChiSquared
 from pyscpb.reformulation.risk.cvar import CVaR
 from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.reformulation.risk.nested_cvar import NestedCVaR
@@ -119,6 +120,8 @@ def _risk(given: argparse.Namespace) -> RiskMeasure | None:
         raise ModelError("--mean-weight goes with --cvar or --worst-case.")
     if given.nested_cvar:
         return NestedCVaR(*given.nested_cvar)
+    if given.chi_squared is not None:
+        return ChiSquared(given.chi_squared)
     return WorstCase(**weights) if given.worst_case else None
 
 

@@ -122,6 +122,7 @@ def _parser(
         "--worst-case", action="store_true", help="of finitely many scenarios, in place of the mean"
     )
     risk("--nested-cvar", type=float, nargs=2, metavar=("LEVEL", "SHARE"), help="for many stages")
+    risk("--chi-squared", type=float, metavar="RADIUS", help="the worst mean of near probabilities")
     add("--mean-weight", type=float, metavar="W", help="of the mean beside a risk; 0 leaves it out")
     add("--seed", type=int, default=0, metavar="K")
     add("--workers", type=int, metavar="W", help="threads; by default all cores, where that pays")

@@ -20,7 +20,7 @@ from pyscpb.core.stage.check import Check
 from pyscpb.core.stage.stage import OBJECTIVE, Stage
 from pyscpb.core.tuning import DEFAULT_TUNING
 from pyscpb.recourse.checking import is_doubtful
-from pyscpb.reformulation.big_m import with_second_stage_shrunk
+from pyscpb.reformulation.big_m import switch_entries, with_second_stage_shrunk
 from pyscpb.reformulation.extremes import (
     EXTREME,
     INFINITE,
@@ -142,6 +142,9 @@ def _sizes(pilot: _Pilot, first: Stage) -> Sizes:
     )
     row_sizes = np.where(findings.row_sizes > _CANCELLED * terms, findings.row_sizes, 0.0)
     row_sizes[pilot.big_m_rows] = 0.0
+    # A row that is idle in one scenario must not take its size from its M.
+    amounts = matrix[~switch_entries(pilot.stage, pilot.stage.integers)]
+    check = Check(replace(check.stage, matrix=amounts), integer_inputs=first.integers)
     sizes = sizes_at(check, replace(findings, row_sizes=row_sizes))
     columns = pilot.by_scenario(sizes.columns, first.variables).max(axis=0)
     return Sizes(columns, pilot.by_scenario(sizes.rows, first.rows).max(axis=0), sizes.objective)

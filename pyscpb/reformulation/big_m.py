@@ -36,9 +36,13 @@ _DRAWS, _WIDENING = 1024, 3.0
 
 def has_large_switches(stage: Stage, integer_columns: Array) -> bool:
     """Tell whether an integer column has a big-M that may be worth shrinking."""
+    return bool(switch_entries(stage, integer_columns).any())
+
+
+def switch_entries(stage: Stage, integer_columns: Array) -> Array:
+    """Mark the matrix's large entries in these columns, which make those integers *switches*."""
     matrix = stage.matrix
-    large = np.abs(matrix.value.base) > _LARGE
-    return bool(len(integer_columns) and np.isin(matrix.column[large], integer_columns).any())
+    return (np.abs(matrix.value.base) > _LARGE) & np.isin(matrix.column, integer_columns)
 
 
 def with_second_stage_shrunk(problem: Problem) -> Problem:
@@ -148,16 +152,18 @@ def implied_bounds(stage: Stage, features: Range = NO_RANGE, free: Array | None 
     """Return bounds within which a stage without inputs has an optimum.
 
     They come from bound propagation and dual bound strengthening, in turns. The costs may bound
-    only the `free` variables, by default all. Integers keep their bounds.
+    only the `free` variables, by default all. Switches keep their bounds, since `shrunk` leaves
+    their rows as they are only at those.
     """
     rows = _Inequalities.of(stage, features)
     column, (least_slope, largest_slope) = rows.column, rows.slope
     lower, upper = range_of(stage.lower, features)[0], range_of(stage.upper, features)[1]
     highest_lower = range_of(stage.lower, features)[1]
     lowest_upper = range_of(stage.upper, features)[0]
-    continuous = np.ones(stage.columns, dtype=bool)
-    continuous[stage.integers] = False
-    movable = continuous & ~_in_nonlinear_terms(stage) & (True if free is None else free)
+    whole = np.isin(np.arange(stage.columns), stage.integers)
+    amount = np.ones(stage.columns, dtype=bool)
+    amount[stage.matrix.column[switch_entries(stage, stage.integers)]] = False
+    movable = amount & ~_in_nonlinear_terms(stage) & (True if free is None else free)
     least_cost, largest_cost = range_of(stage.cost, features)
 
     def over_slopes(values: Array) -> Range:
@@ -169,9 +175,9 @@ def implied_bounds(stage: Stage, features: Range = NO_RANGE, free: Array | None 
         # Bound propagation: a x + rest ≤ b implies a x ≤ b − least rest.
         room = rows.limit[1][rows.side] - rows.others(rows.terms((lower, upper))[0], -1.0)
         down_to, up_to = over_slopes(room)
-        chosen = continuous[column] & (least_slope > 0)
+        chosen = amount[column] & (least_slope > 0)
         np.fmin.at(upper, column[chosen], up_to[chosen])
-        chosen = continuous[column] & (largest_slope < 0)
+        chosen = amount[column] & (largest_slope < 0)
         np.fmax.at(lower, column[chosen], down_to[chosen])
 
         # Dual bound strengthening. If x has a cost of at least 0, only rows a x + rest ≤ b with
@@ -182,12 +188,14 @@ def implied_bounds(stage: Stage, features: Range = NO_RANGE, free: Array | None 
         enough, helps = np.maximum(lower, highest_lower), least_slope < 0
         needed = np.where((largest_slope < 0) & ~np.isnan(up_to), up_to, np.inf)
         np.maximum.at(enough, column[helps], needed[helps])
+        enough[whole] = np.ceil(enough[whole])
         upper = np.where(movable & (least_cost >= 0) & np.isfinite(enough), enough, upper).clip(
             max=upper
         )
         enough, helps = np.minimum(upper, lowest_upper), largest_slope > 0
         needed = np.where((least_slope > 0) & ~np.isnan(down_to), down_to, -np.inf)
         np.minimum.at(enough, column[helps], needed[helps])
+        enough[whole] = np.floor(enough[whole])
         lower = np.where(movable & (largest_cost <= 0) & np.isfinite(enough), enough, lower).clip(
             min=lower
         )
@@ -217,8 +225,8 @@ def shrunk(
     excess[stage.nonlinear_rows] = np.inf
 
     value, needed = matrix.value.base, np.maximum(_SPARE * excess[matrix.row], 1.0)
-    chosen = np.isin(matrix.column, integer_columns) & ~matrix.value.random
-    chosen &= (np.abs(value) > _LARGE) & (np.abs(value) > _WORTH_SHRINKING * needed)
+    chosen = switch_entries(stage, integer_columns) & ~matrix.value.random
+    chosen &= np.abs(value) > _WORTH_SHRINKING * needed
     if not chosen.any():
         return stage
     row, column = matrix.row[chosen], matrix.column[chosen]

@@ -186,7 +186,7 @@ def _without_big_m(both: Stage, kept: Array, random: Array, late: Array) -> Stag
     knapsack = np.bincount(matrix.row[np.isin(matrix.column, late)], minlength=both.rows) > 0
     overflow &= (knapsack & ~_firm(both, random))[matrix.row]
     mixed = np.bincount(matrix.row[~on_kept & ~overflow], minlength=both.rows) > 0
-    suspects = on_kept & mixed[matrix.row]
+    suspects = (on_kept & mixed[matrix.row]) | _dwarfs_an_integer(both)
     if not suspects.any():
         return both
     # A side that holds the M too, as in y >= demand - M * (1 - x), tells no size.
@@ -202,6 +202,17 @@ def _without_big_m(both: Stage, kept: Array, random: Array, late: Array) -> Stag
         return both
     sided = clean | (np.bincount(matrix.row[big], minlength=both.rows) == 0)
     return _keeping(replace(both, matrix=matrix[~(big | faint)]), sided, sided, True, True)
+
+
+def _dwarfs_an_integer(both: Stage) -> Array:
+    """Mark the entries of integers that dwarf another in their row, as in `trucks <= 1e9 * open`.
+
+    A row that was scaled to fit such an M would lose its other integers in the tolerances.
+    """
+    matrix, least = both.matrix, np.full(both.rows, np.inf)
+    sizes = np.abs(matrix.value.base) * np.isin(matrix.column, both.integers)
+    np.minimum.at(least, matrix.row[sizes > 0], sizes[sizes > 0])
+    return sizes > _DOUBTFUL**2 * least[matrix.row]
 
 
 def _without_stand_ins(both: Stage, random: Array) -> Stage:

@@ -187,3 +187,25 @@ def test_a_quadratic_second_stage_behind_a_big_m(opened, cost):
     program = pyscpb.TwoStageProgram.from_model(m, [m.on])
     program.random(m.demand, pyscpb.Empirical([40.0, 60.0]))
     assert program.evaluate({"on": opened}).mean == pytest.approx(cost)
+
+
+@pytest.mark.parametrize("whole_loads", [False, True])
+@pytest.mark.parametrize("big", [1e6, 1e9, 1e12])
+def test_a_switch_of_the_second_stage_that_is_idle_in_some_scenarios(big, whole_loads):
+    """A fleet of 3 leaves 0, 1 or 6 loads. Each costs 4, or 1 after a fee of 5."""
+    m = pyo.ConcreteModel()
+    domain = pyo.NonNegativeIntegers if whole_loads else pyo.NonNegativeReals
+    m.loads = pyo.Param(mutable=True, initialize=4)
+    m.fleet = pyo.Var(within=pyo.Integers, bounds=(0, 3))
+    m.hired, m.railed, m.by_rail = (
+        pyo.Var(within=domain),
+        pyo.Var(within=domain),
+        pyo.Var(within=pyo.Binary),
+    )
+    m.met = pyo.Constraint(expr=m.fleet + m.hired + m.railed >= m.loads)
+    m.switch = pyo.Constraint(expr=m.railed <= big * m.by_rail)
+    m.cost = pyo.Objective(expr=0.1 * m.fleet + 4 * m.hired + m.railed + 5 * m.by_rail)
+    program = pyscpb.TwoStageProgram.from_model(m, [m.fleet])
+    program.random(m.loads, pyscpb.Empirical([1, 4, 9]))
+    assert program.evaluate({"fleet": 3}).mean == approx(0.3 + (0 + 4 + 11) / 3)
+    assert program.solve().objective.mean == approx(0.3 + (0 + 4 + 11) / 3)

@@ -61,23 +61,33 @@ def chunk_size(width: int) -> int:
     return min(max(power_below(_CHUNK / width), _BLOCK), _FIRST_DRAWS)
 
 
-def survey_of(draw: Callable[[int], Array], width: int, count: int, seconds: float) -> Survey:
-    """Survey `count` rows of `width` values, which `draw` returns when it is asked for so many.
+def survey_of(
+    function: Callable[[int], Array], width: int, count: int, patience: float, seconds: float
+) -> Survey:
+    """Survey `count` rows of `width` values, which `function` returns when asked for so many.
 
-    A function that would take more than the `seconds` gets a quarter of them, or a sixteenth, and
-    so on. The steps are so coarse that the clock seldom changes a run.
+    A slow function gets a quarter of the rows, or a sixteenth, and so on. It is slow if they would
+    take more than the `patience` at the pace of its quickest call, which the load on the machine
+    does not change. The survey also ends within the `seconds` that a time limit leaves it.
     """
-    began, first = now(), draw(_BLOCK).copy()
+    began, pace = now(), math.inf
 
-    def has_time() -> bool:
-        return _GROWTH * (now() - began) < seconds
+    def draw(rows: int) -> Array:
+        nonlocal pace
+        before, draws = now(), function(rows)
+        pace = min(pace, (now() - before) / rows)
+        return draws
 
+    def has_time(drawn: int) -> bool:
+        return _GROWTH * drawn * pace < patience and _GROWTH * (now() - began) < seconds
+
+    first = draw(_BLOCK).copy()
     wanted = min(power_below(_FIRST_NUMBERS / width), _FIRST_DRAWS, count)
-    while len(first) < wanted and has_time():
+    while len(first) < wanted and has_time(len(first)):
         first = np.vstack([first, draw(min(_GROWTH * len(first), wanted) - len(first))])
     scores, chunk = _directions(first), chunk_size(width)
     extremes, drawn = [_block_extremes(scores, first)], len(first)
-    while drawn < count and has_time():
+    while drawn < count and has_time(drawn):
         end = min(_GROWTH * drawn, count)
         for start in range(drawn, end, chunk):
             extremes.append(_block_extremes(scores, draw(min(chunk, end - start))))

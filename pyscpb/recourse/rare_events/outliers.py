@@ -16,7 +16,8 @@ from pyscpb.uncertainty.proposal import RareEvent
 from pyscpb.uncertainty.strata import Stratum
 from pyscpb.uncertainty.survey import Ladder, Survey, survey_of, survey_size
 
-_SECONDS, _SHARE_OF_TIME_LEFT = 3.0, 0.05  # the most that the surveys of slow functions take
+# The most that the surveys of slow functions take. A function that uses NumPy stays far below it.
+_SECONDS, _SHARE_OF_TIME_LEFT = 5.0, 0.05
 _SURVEY_STREAM = 2**31  # beyond the number of any pilot
 _SCREENED = (0, 4)  # the rungs that tell whether a ladder is solved in full
 _COMMON = 0.05  # a probability at which plain sampling draws a stratum often enough
@@ -36,12 +37,14 @@ def surveys_for(pilot: Pilot, seed: int) -> list[tuple[Survey, list[slice]]]:
     sampler, known = pilot.probe.sampler, pilot.axes.surveys
     spans = pilot.axes.drawn
     count = survey_size(max(sum(source.size for source in spans), 1))
-    seconds = min(_SECONDS, _SHARE_OF_TIME_LEFT * pilot.probe.deadline.remaining)
+    seconds = _SHARE_OF_TIME_LEFT * pilot.probe.deadline.remaining
     for source, (span, *_) in spans.items():
         if source not in known:
             rng = generator((seed, Purpose.PILOT, _SURVEY_STREAM, span.start))
             draw = partial(sampler.draws_of, source, span, rng)
-            known[source] = survey_of(draw, source.size, count, seconds / len(spans))
+            known[source] = survey_of(
+                draw, source.size, count, _SECONDS / len(spans), seconds / len(spans)
+            )
     return [(known[source], own) for source, own in spans.items()]
 
 

@@ -132,3 +132,14 @@ def test_a_sampler_is_asked_for_no_more_rows_than_at_its_check():
     program = exposed(lambda rng, size: rng.choice(rows, size, replace=False), 1, lambda v: v, 2)
     estimate = program.evaluate({"cover": 0}, 1024, confidence=0.999)
     assert estimate.low <= 101 <= estimate.high
+
+
+def test_a_pause_of_the_machine_does_not_shorten_a_survey(monkeypatch):
+    seconds, rng = [0.0], np.random.default_rng(0)
+
+    def draw(rows):
+        seconds[0] += 1e-8 * rows + 10 * (rows == 3072)  # the second call is held up
+        return rng.random((rows, 1))
+
+    monkeypatch.setattr(survey, "now", lambda: seconds[0])
+    assert survey.survey_of(draw, 1, 2**16, 5.0, np.inf).draws == 2**16 and seconds[0] > 10

@@ -19,7 +19,7 @@ from pyscpb.statistics.intervals import Summary
 Side = Literal["both", "upper", "lower"]
 
 NOISE = 1e-7  # relative; below this the solvers' own tolerances decide
-_ROUNDING = 1e-9  # relative; the least gap that can be asked for
+_ROUNDING = 1e-9  # the least relative gap that can be asked for, unless an absolute one is
 _AGREED = 1e-6  # relative; ten times the tolerance of one solve
 _SURELY = 3.0  # margins by which a lower bound must pass a cost to be taken for a solver's error
 
@@ -60,7 +60,8 @@ class GapTest:
     def target_at(self, size: float) -> float:
         """Return the absolute gap that is asked for, where the objective has this size."""
         options = self._options
-        relative = max(options.gap or 0.0, _ROUNDING * options.certifies)
+        least = _ROUNDING if options.certifies and not options.absolute_gap else 0.0
+        relative = max(options.gap or 0.0, least)
         return max((options.absolute_gap or 0.0) / abs(self._factor), relative * abs(size))
 
     def is_met(self, objective: Summary, gap: float) -> bool:

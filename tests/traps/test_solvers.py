@@ -119,18 +119,18 @@ def test_a_failed_solve_is_tried_again(monkeypatch):
 
 
 def test_a_solve_that_keeps_failing_is_saved(monkeypatch, tmp_path):
-    program, real = newsvendor().program, pyscpb.reformulation.problem.Problem.scenarios
+    program, real = newsvendor().program, pyscpb.reformulation.problem.Problem.sample
 
-    def break_the_solver(problem, seed, count):
+    def break_the_solver(problem, seed, *arguments):
         if seed[1] == Purpose.OBJECTIVE:
             monkeypatch.setattr(highspy._core._Highs, "getModelStatus", broken)
-        return real(problem, seed, count)
+        return real(problem, seed, *arguments)
 
     def broken(solver):
         return highs.Status.kSolveError
 
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(pyscpb.reformulation.problem.Problem, "scenarios", break_the_solver)
+    monkeypatch.setattr(pyscpb.reformulation.problem.Problem, "sample", break_the_solver)
     with pytest.raises(pyscpb.SolverError, match="demand = ") as caught:
         program.solve()
     monkeypatch.undo()

@@ -194,7 +194,7 @@ def test_a_sampler_has_no_known_support_so_it_gets_a_note():
 
 
 def test_a_thin_tail_is_a_note_that_takes_no_solve(monkeypatch):
-    monkeypatch.setattr(uncovered_tail, "Separator", lambda problem: None)
+    monkeypatch.setattr(uncovered_tail, "Separator", lambda problem, deadline: None)
     distribution = stats.norm(100, 12.5)
     result = newsvendor(distribution).program.solve()
     assert (result.status, result.decision["order"]) == (
@@ -207,7 +207,7 @@ def test_a_thin_tail_is_a_note_that_takes_no_solve(monkeypatch):
 
 
 def test_a_shortage_variable_takes_neither_a_note_nor_a_solve(monkeypatch):
-    monkeypatch.setattr(uncovered_tail, "Separator", lambda problem: None)
+    monkeypatch.setattr(uncovered_tail, "Separator", lambda problem, deadline: None)
     shop = newsvendor(LOGNORMAL)
     shop.second.short = pyo.Var(within=pyo.NonNegativeReals)
     shop.second.wanted.set_value(shop.second.sold + shop.second.short == shop.second.demand)

@@ -8,6 +8,7 @@ from pytest import approx
 from scipy import stats
 
 import pyscpb
+from pyscpb.core.seeds import Purpose, generator
 from pyscpb.runtime.checkpoints import file
 from tests.programs import must_serve, newsvendor, numbers
 
@@ -26,14 +27,15 @@ def truncated(peak):
 
 
 class Changing:
-    """A sampler that changes unseen: only the fingerprint's own draws, of seed 0, stay the same."""
+    """A sampler that changes unseen: the draws for the fingerprint and the units stay the same."""
 
     def __init__(self, high):
         self.high = high
 
     def __call__(self, rng, size):
-        fingerprint = rng.bit_generator.state == np.random.default_rng(0).bit_generator.state
-        return rng.uniform(50, 150 if fingerprint else self.high, size)
+        probes = np.random.default_rng(0), generator((0, Purpose.SCALE))
+        is_probe = any(rng.bit_generator.state == each.bit_generator.state for each in probes)
+        return rng.uniform(50, 150 if is_probe else self.high, size)
 
 
 @pytest.mark.parametrize("distribution", [histogram, mixture, truncated])

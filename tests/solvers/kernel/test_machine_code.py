@@ -71,7 +71,7 @@ print("unchecked")
 def test_loading_needs_no_numba(code):
     script = """
 import sys
-from pyscpb.solvers.batch.simplex import machine_code
+from pyscpb.solvers.simplex import machine_code
 machine_code.compile_listeners.append(print)
 print(machine_code.runner() is not None, "numba" in sys.modules)
 """
@@ -134,7 +134,7 @@ sys.modules[export.__name__] = export
 WORKER = """
 import os, pathlib, sitecustomize
 from concurrent.futures import ThreadPoolExecutor
-from pyscpb.solvers.batch.simplex import machine_code
+from pyscpb.solvers.simplex import machine_code
 
 mark = pathlib.Path(sitecustomize.__file__).with_name(f"waiting {os.getpid()}")
 machine_code.compile_listeners.append(lambda _: mark.touch())

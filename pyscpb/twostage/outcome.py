@@ -207,7 +207,7 @@ class TwoStageSearch(Search):
 
 
 def _notes(context: Context, found: Assessment) -> Iterator[str]:
-    base, objective = context.base, found.objective
+    base = context.base
     if base.unproved and found.bound < math.inf:
         yield (
             f"The gap holds if {listed(list(base.unproved))} is convex. No rule proves that, and "
@@ -219,9 +219,6 @@ def _notes(context: Context, found: Assessment) -> Iterator[str]:
             "code has changed. The objective and the gap were computed anew. If it has changed, "
             "delete the checkpoint: a new search may find a better decision."
         )
-    is_sampled = math.isfinite(objective.mean) and not objective.exhaustive
-    if is_sampled and not objective.spread and base.coupling is None:
-        yield "Every sampled scenario had the same cost. A rarer one may not."
 
 
 def _infeasibility(context: Context, assessment: Assessment) -> float | None:

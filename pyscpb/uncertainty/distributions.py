@@ -254,9 +254,10 @@ def _multivariate(distribution: Any, elements: Sequence[Element]) -> Source:
         return _normal(
             np.array(distribution.mean, dtype=float), np.array(distribution.cov, dtype=float), who
         )
-    check_tail(_joint_tail_exponent(distribution), who)
+    is_student = type(distribution) is _MULTIVARIATE_T and math.isfinite(distribution.df)
+    check_tail(_joint_tail_exponent(distribution), who, has_quantiles=is_student)
     drawn = replace(drawn_by(partial(_variates, distribution), elements), distribution=distribution)
-    if type(distribution) is _MULTIVARIATE_T and math.isfinite(distribution.df):
+    if is_student:
         return StudentT(drawn.function, drawn.width, distribution)
     return drawn
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.errors import Error, ModelError, warn
+from pyscpb.core.errors import Error, ModelError
 from pyscpb.uncertainty import scalar
 from pyscpb.uncertainty.inversion import median
 
@@ -40,17 +40,22 @@ def checked(distribution: Any, names: Sequence[str]) -> Any:
     return distribution
 
 
-def check_tail(exponent: float, who: str) -> None:
-    """Refuse a tail exponent that means no finite mean, and warn of an infinite variance."""
+def check_tail(exponent: float, who: str, has_quantiles: bool = True) -> None:
+    """Refuse a power tail that has no mean, or a thousandth of it where no search reaches.
+
+    Beyond the probability p lies the share p ** (1 - 1 / exponent) of the mean. Rare events are
+    sought down to 1e-12 along quantiles, and to 1e-6 among draws.
+    """
     if exponent <= 1 + _ROUNDING:
         raise ModelError(
             f"The distribution of {who} has no finite mean, so an expected cost may not exist. "
             "Truncate it, or choose one with lighter tails."
         )
-    if exponent <= 2 + _ROUNDING:
-        warn(
-            f"The distribution of {who} has an infinite variance. If the cost grows with it, "
-            "intervals and gaps hold less often than they claim. Consider truncating it."
+    if exponent <= (4 / 3 if has_quantiles else 2) + _ROUNDING:
+        raise ModelError(
+            f"The distribution of {who} has so heavy a tail that part of its mean lies in events "
+            "too rare to find, and no interval would hold. Truncate it, or choose one with "
+            "lighter tails."
         )
 
 

@@ -156,8 +156,6 @@ OWN_GENERATOR = np.random.default_rng(0)
 @pytest.mark.parametrize(
     ("distribution", "message"),
     [
-        (stats.t(2), "infinite variance"),
-        (stats.make_distribution(stats.pareto)(b=1.5), "infinite variance"),
         (lambda rng, size: OWN_GENERATOR.random(size), "cannot be repeated"),
         (lambda rng, size: rng.standard_cauchy(size), "Cauchy"),
     ],

@@ -1,4 +1,4 @@
-"""Which distributions have a mean and a variance. The exponents follow from their formulas."""
+"""Which distributions have a mean that can be found. The exponents follow from their formulas."""
 
 import warnings
 
@@ -10,6 +10,8 @@ from pyscpb.core.errors import ModelError
 from pyscpb.uncertainty.distributions import sources_for
 from tests.tables.building import elements
 
+REFUSALS = NO_MEAN, HEAVY = "no finite mean", "so heavy a tail"
+
 
 def verdict(distribution, size=1):
     with warnings.catch_warnings(record=True) as caught:
@@ -17,9 +19,8 @@ def verdict(distribution, size=1):
         try:
             sources_for(distribution, elements(*range(size)))
         except ModelError as error:
-            return "no mean" if "no finite mean" in str(error) else str(error)
-    messages = [str(warning.message) for warning in caught]
-    return "no variance" if any("infinite variance" in m for m in messages) else messages or "fine"
+            return next((each for each in REFUSALS if each in str(error)), str(error))
+    return [str(warning.message) for warning in caught] or "fine"
 
 
 # Each makes a distribution of this many values, with infinite moments from the given order on.
@@ -39,8 +40,12 @@ def verdict(distribution, size=1):
     ],
 )
 def test_power_tails(make, size):
-    found = [verdict(make(order), size) for order in (2 / 3, 0.8, 1, 1.1, 2, 2.2, 5)]
-    assert found == ["no mean"] * 3 + ["no variance"] * 2 + ["fine"] * 2
+    found = [verdict(make(order), size) for order in (2 / 3, 0.8, 1, 1.1, 1.3, 1.4, 2, 2.2, 5)]
+    is_only_drawn = size > 1 and not hasattr(make(5), "ppf")
+    assert (
+        found
+        == [NO_MEAN] * 3 + [HEAVY] * 2 + [HEAVY if is_only_drawn else "fine"] * 2 + ["fine"] * 2
+    )
 
 
 @pytest.mark.parametrize(

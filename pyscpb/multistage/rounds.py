@@ -58,6 +58,8 @@ class Rounds:
         status = self._rounds(deadline)
         if status != "gap_reached":
             self._finish(deadline)
+        while status == "sample_limit" and self._repair(deadline):  # a policy that fails is no use
+            self._finish(deadline)
         return status
 
     def wind_up(self, deadline: Deadline, goes_on: bool) -> None:
@@ -95,13 +97,18 @@ class Rounds:
             return None
         certificate.assess(deadline)
         assert certificate.latest is not None
-        if failures := certificate.latest.costs.failures:
-            self._repairs += 1
-            if self._repairs > _MOST_REPAIRS:
-                return "finished"
-            training.repair(failures[:: 1 + len(failures) // _REPAIRED_AT_ONCE], deadline)
-            return None
+        if certificate.latest.costs.failures:
+            return None if self._repair(deadline) else "finished"
         return self._test(gain, deadline) if self._context.certifies else "finished"
+
+    def _repair(self, deadline: Deadline) -> bool:
+        """Cut off the states at which the newest policy has failed. Tell whether that was done."""
+        latest = self._certificate.latest
+        if latest is None or not latest.costs.failures or self._repairs >= _MOST_REPAIRS:
+            return False
+        self._repairs, failures = self._repairs + 1, latest.costs.failures
+        self._training.repair(failures[:: 1 + len(failures) // _REPAIRED_AT_ONCE], deadline)
+        return True
 
     def _test(self, gain: float, deadline: Deadline) -> Status | None:
         """Bound the gap of the policy just valued. If it is too wide, refine the sample."""

@@ -173,6 +173,7 @@ class MultistageSearch(Search):
         if not has_listed_scenarios(self._graph):
             with suppress(Expired, Failure, Error):  # the tree's own decisions stand without cuts
                 self._training.run(_SPARE_PATHS, _SPARE_WORK / self._graph.size, deadline, enough)
+                self._training.decide(deadline)  # Ctrl-C may come before the tree has an answer
 
     def _cuts_meet_the_gap(self, layers: list[Layer]) -> bool:
         """Train briefly, and test that policy's value on the whole tree against the cuts' bound."""

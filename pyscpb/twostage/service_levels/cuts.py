@@ -146,7 +146,7 @@ class LagrangianCuts(BendersCuts):
     ) -> None:
         super().__init__(sample, feasible_set, rule.budget, observe)
         self._rule, self._relaxation, self._responder = rule, relaxation, Responder(sample)
-        self._relaxed = None if relaxation is None else LinearOracle(relaxation)
+        self._relaxed = None if relaxation is None else LinearOracle(relaxation, sample.deadline)
         self._direct, self._constants = input_levels(sample.problem, sample.scenarios)
         self._first_cost = Functions(sample.problem.first)
         self._groups: _Groups | None = None
@@ -260,6 +260,7 @@ class LagrangianCuts(BendersCuts):
             groups.row_of_part,
             constants,
             self._limits,
+            self.sample.deadline,
         )
 
     def _add_cuts(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.affine import NO_FEATURES, Entries
 from pyscpb.core.stage.stage import NOTHING, Stage
 from pyscpb.solvers.linear.highs_oracle import LinearOracle
@@ -88,7 +89,13 @@ class Mix:
 
 
 def best_mix(
-    costs: Array, parts: Array, groups: Array, rows: Array, constants: Array, limits: Limits
+    costs: Array,
+    parts: Array,
+    groups: Array,
+    rows: Array,
+    constants: Array,
+    limits: Limits,
+    deadline: Deadline,
 ) -> Mix:
     """Solve the master problem of Dantzig and Wolfe (1960) over the responses found so far.
 
@@ -105,7 +112,7 @@ def best_mix(
     levels = Entries.fixed(rows, each * count + groups, changes)
     constants = constants + np.bincount(rows, parts[0], len(limits))
     stage = limits.on(stage, levels[levels.value.base != 0], constants)
-    found = LinearOracle(stage).solve(NO_FEATURES, NO_FEATURES)
+    found = LinearOracle(stage, deadline).solve(NO_FEATURES, NO_FEATURES)
     if not np.isfinite(found.value):
         raise Failure("no mix of the recourse decisions was found")
     weights = found.variables[: others * count].clip(min=0.0)

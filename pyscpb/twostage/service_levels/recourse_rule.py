@@ -93,7 +93,15 @@ def fit_multipliers(
         tried.append(trial)
         costs.append([cost])
         sums.append(part)
-        mix = best_mix(np.array(costs), np.array(sums), one_group, parts.row, constants, limits)
+        mix = best_mix(
+            np.array(costs),
+            np.array(sums),
+            one_group,
+            parts.row,
+            constants,
+            limits,
+            sample.deadline,
+        )
         multipliers = mix.multipliers
     assert mix is not None
     used = mix.shares[:, 0] > _LEAST_SHARE

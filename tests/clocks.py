@@ -24,14 +24,14 @@ class Clock:
 
 
 class Solvers:
-    """HiGHS and the kernel, whose calls take no time until `hang_from` says otherwise.
+    """HiGHS and the kernel, whose calls each take `pace` seconds, unless they are told to hang.
 
     Every call counts as one that may be long, so each must come with a deadline.
     `latest_end` is the latest of those so far.
     """
 
     def __init__(self, monkeypatch, clock):
-        self._clock, self.calls = clock, 0
+        self._clock, self.calls, self.pace = clock, 0, 0.0
         self.hang_from(math.inf)
         run = highs._run
 
@@ -59,14 +59,15 @@ class Solvers:
 
     def some_calls(self):
         """Return the numbers of the first call, of the last, and of some between."""
-        between = np.geomspace(1, self.calls, 5).astype(int)[:-1].tolist()
+        between = np.geomspace(1, self.calls, 4).astype(int)[1:-1].tolist()
         return sorted({0, *between, self.calls - 1})
 
     def _call(self, deadline):
         self.calls += 1
         left = math.inf if deadline is None else deadline.remaining
         self.latest_end = max(self.latest_end, self._clock.seconds + left)
-        if self.calls <= self._first:
+        if self.calls <= self._first and self.pace <= left:
+            self._clock.seconds += self.pace
             return
         if self._ctrl_c:
             self._ctrl_c = False

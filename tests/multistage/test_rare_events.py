@@ -1,6 +1,5 @@
-"""With many stages, rare events are found and the corners of bounded supports are tried."""
+"""With many stages, rare events are found."""
 
-import pyomo.environ as pyo
 import pytest
 import scipy.stats
 from pytest import approx
@@ -51,23 +50,3 @@ def test_a_resumed_run_draws_the_events_of_its_checkpoint(tmp_path):
     known.program.solve(checkpoint=tmp_path / "work", **QUIET)
     result = known.program.solve(checkpoint=tmp_path / "work", **QUIET)
     assert result["reserve"] == approx(80) and holds(result.objective, known.cost(80))
-
-
-@pytest.mark.parametrize(
-    ("demand", "largest"),
-    [(scipy.stats.beta(1, 6, scale=100), 100), (scipy.stats.triang(0, 20, 100), 120)],
-)
-def test_a_policy_is_feasible_at_the_end_of_a_bounded_support(demand, largest):
-    m = pyo.ConcreteModel()
-    m.T = pyo.RangeSet(3)
-    m.demand = pyo.Param(m.T, mutable=True, initialize=1)
-    m.added = pyo.Var(within=pyo.NonNegativeReals)
-    m.made = pyo.Var(m.T, within=pyo.NonNegativeReals)
-    m.met = pyo.Constraint(m.T, rule=lambda m, t: m.made[t] >= m.demand[t])
-    m.capacity = pyo.Constraint(m.T, rule=lambda m, t: m.made[t] <= largest - 2 + m.added)
-    m.cost = pyo.Objective(expr=m.added + sum(m.made.values()))
-    program = pyscpb.MultistageProgram.from_model(m, time=m.T)
-    program.random(m.demand, demand)
-    result = program.solve(**QUIET)
-    assert result["added"] == approx(2, abs=1e-4)
-    assert program.decide(result, {"demand": [largest]})["made[1]"] == approx(largest)

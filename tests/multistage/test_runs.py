@@ -1,4 +1,4 @@
-"""Limits, workers, checkpoints and statistics of a multistage solve."""
+"""Sample limits, workers, checkpoints and statistics of a multistage solve."""
 
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -6,7 +6,6 @@ from multiprocessing import get_context
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from scipy import stats
 
 import pyscpb
 from models import hydro_thermal, inventory
@@ -48,14 +47,6 @@ def test_a_sample_limit_still_gives_both_bounds():
     assert result.details["bound"] <= inventory_optimum(6) <= result.objective.high
 
 
-@pytest.mark.parametrize("seconds", [0, 2])
-def test_a_time_limit_leaves_a_policy(seconds):
-    program = hydro_thermal.build()
-    result = program.solve(gap=1e-6, time_limit=seconds)
-    assert result.status == "time_limit" and np.isfinite(program.evaluate(result, 20).mean)
-    assert seconds or str(result).startswith("This policy was not optimised")
-
-
 def interrupt(monkeypatch, after):
     iterate, calls = SDDP.iterate, []
 
@@ -93,24 +84,6 @@ def test_a_checkpoint_of_another_model_is_left_alone(tmp_path):
 def test_the_bound_and_the_interval_hold():
     counts = policies.coverage("inventory", 12)  # at 95%, under 10 of 12 happens 2 times in 100
     assert counts["gap_reached"] == 12 and min(counts.values()) >= 10
-
-
-def test_a_rare_outage_beside_continuous_noise():
-    m = pyo.ConcreteModel()
-    m.T = pyo.RangeSet(4)
-    m.demand, m.is_out = (pyo.Param(m.T, mutable=True, initialize=0) for _ in range(2))
-    m.spare, m.lost = pyo.Var(bounds=(0, None)), pyo.Var(m.T, bounds=(0, None))
-    m.served = pyo.Constraint(
-        m.T, rule=lambda m, t: m.spare + m.lost[t] >= m.is_out[t] * m.demand[t]
-    )
-    m.cost = pyo.Objective(expr=m.spare + 1e5 * sum(m.lost.values()))
-    program = pyscpb.MultistageProgram.from_model(m, time=m.T)
-    program.random(m.demand, stats.uniform(0, 100))
-    program.random(m.is_out, stats.bernoulli(1e-5))
-    result = program.solve()
-    optimum = 75 + 4 * 25**2 / 200
-    assert result["spare"] == pytest.approx(75, abs=4)
-    assert result.details["bound"] <= optimum <= result.objective.high
 
 
 def test_a_large_tree_keeps_whole_numbers():

@@ -10,9 +10,10 @@ from functools import cached_property
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy import stats
+from scipy import optimize, stats
 
 import pyscpb
+from pyscpb.core.stage.requirements import ConstraintType, Kind
 from pyscpb.reformulation.risk.measure import RiskMeasure
 
 MOST_STOCK, PRICE = 12, 4.0
@@ -48,7 +49,7 @@ class Reserve:
     whole_stock: bool = False
     whole_recourse: bool = False
     risk: RiskMeasure | None = None
-    service: str | None = None  # the kind of constraint on the shortage
+    service: Kind | None = None  # the kind of constraint on the shortage
     # The hazards
     switch: bool = False  # a big-M on a binary of each period if recourse is whole, or of the start
     outage: float = 0.0  # its probability in each period
@@ -111,12 +112,14 @@ class Reserve:
         program.random(m.demand, demand)
         if self.outage:
             program.random(m.outage, stats.bernoulli(self.outage))
-        if self.service == "expectation":
+        if self.service == "mean":
             program.expectation_constraint(m.service)
-        elif self.service == "CVaR":
+        elif self.service == "cvar":
             program.cvar_constraint(m.service, 1 - TAIL)
         elif self.service == "chance":
             program.chance_constraint(m.service, self.limit)
+        elif self.service == "shortfall":  # only SMPS files declare it
+            program._definition.add_requirement(m.service, ConstraintType("shortfall"))
         return program
 
     # --- The truth ---
@@ -141,14 +144,16 @@ class Reserve:
             return np.inf
         return self.periods * (cvar(costs, probabilities) if self.risk else probabilities @ costs)
 
-    def level(self, stock):
-        """What the service constraint measures."""
+    def level(self, stock, side=None):
+        """What the service constraint measures. A shortfall counts from its row's `side`."""
         if self.service == "chance":
             return float(self.demand.cdf(stock))
         demands, outages, probabilities = self._scenarios
         short = sum(self._shortages(stock, demands, outages))
+        if self.service == "shortfall":
+            short = (short - (self.limit if side is None else side)).clip(min=0)
         return float(
-            cvar(short, probabilities) if self.service == "CVaR" else probabilities @ short
+            cvar(short, probabilities) if self.service == "cvar" else probabilities @ short
         )
 
     @property
@@ -160,8 +165,10 @@ class Reserve:
             return 3
         return 10.5 if self.outage and self.service != "chance" else 9
 
-    @property
+    @cached_property
     def limit(self):
+        if self.service == "shortfall":  # the row's side is its limit too
+            return optimize.brentq(lambda side: self.level(self.least_stock, side) - side, 0, 99)
         return self.level(self.least_stock)
 
     @cached_property

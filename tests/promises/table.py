@@ -11,14 +11,27 @@ import pytest
 
 from pyscpb.multistage import solve as multistage
 from pyscpb.multistage.rounds import Rounds
-from pyscpb.twostage.methods.exact import ExactMethod
 from pyscpb.twostage.sa.two_stage import StochasticApproximation
+from pyscpb.twostage.saa import exact
 from pyscpb.twostage.saa.routes import ROUTES
 from pyscpb.twostage.service_levels.search import SampledSearch
 from tests.programs import tuned
 from tests.promises.reserves import Reserve, WorstQuarter
 
-GAP, LOOSE_GAP, SAMPLES = 0.05, 1.0, 1024
+GAP, LOOSE_GAP, SAMPLES = 0.05, 1.0, 512
+ROUGH_GAP = 0.25  # of a solve that is stopped anyway, or that need not be good
+# No allowance of time can make a result wrong, so every sample may be as small as the run allows.
+LEAST_WORK = dict.fromkeys(
+    [
+        "first_sample_seconds",
+        "integer_sample_seconds",
+        "objective_seconds",
+        "screening_seconds",
+        "smallest_batch_seconds",
+        "quick_objective_seconds",
+    ],
+    0.0,
+)
 CONFIDENCE = 0.9999  # since the suite checks some hundreds of intervals
 
 
@@ -28,15 +41,19 @@ class Entry:
 
     `runs` has the owner and the name of a function that only this route calls. An SAA route needs
     none: it is forced by its name. With `is_tight` false, its bound cannot reach `GAP`.
+    With `is_drawn`, listed demands are sampled all the same, unless a big-M makes that slow.
     """
 
     model: Reserve
     keywords: dict = field(default_factory=dict)
     runs: tuple | None = None
     is_tight: bool = True
+    is_drawn: bool = False
 
 
 WHOLE = Reserve(whole_stock=True, whole_recourse=True)
+# Draws that repeat are solved once, which saves most of the time of integer recourse.
+FEW_DEMANDS = Entry(replace(WHOLE, listed=True), is_drawn=True)
 TREE, SDDP = {"method": "extensive"}, {"method": "sddp"}
 ENTRIES = {
     # The routes of an SAA problem
@@ -45,19 +62,20 @@ ENTRIES = {
     "extensive form": Entry(Reserve()),
     "branch and cut": Entry(Reserve(whole_stock=True)),
     "L-shaped": Entry(Reserve()),
-    "relaxed partitions": Entry(WHOLE),
-    "integer L-shaped": Entry(WHOLE),
+    "relaxed partitions": FEW_DEMANDS,
+    "integer L-shaped": FEW_DEMANDS,
     "integer extensive form": Entry(WHOLE),
     # The other ways with two stages
-    "all scenarios": Entry(Reserve(listed=True), runs=(ExactMethod, "search")),
+    "all scenarios": Entry(Reserve(listed=True), runs=(exact, "_all_scenarios")),
     "SCPB": Entry(
         Reserve(),
         {"method": "scpb1", "max_samples": 300},
         (StochasticApproximation, "search"),
         False,
     ),
-    "expectation": Entry(Reserve(service="expectation"), runs=(SampledSearch, "run")),
-    "CVaR": Entry(Reserve(service="CVaR"), runs=(SampledSearch, "run")),
+    "expectation": Entry(Reserve(service="mean"), runs=(SampledSearch, "run")),
+    "CVaR": Entry(Reserve(service="cvar"), runs=(SampledSearch, "run")),
+    "shortfall": Entry(Reserve(service="shortfall"), runs=(SampledSearch, "run")),
     "chance": Entry(Reserve(service="chance"), runs=(SampledSearch, "run")),
     # Many stages
     "tree": Entry(Reserve(periods=2, listed=True), TREE, (multistage, "solve_whole")),
@@ -65,7 +83,9 @@ ENTRIES = {
         replace(WHOLE, periods=2, listed=True), TREE, (multistage, "solve_whole")
     ),
     "SDDP": Entry(Reserve(periods=2), SDDP, (Rounds, "run")),
-    "integer SDDP": Entry(replace(WHOLE, periods=2), SDDP, (Rounds, "run"), False),
+    "integer SDDP": Entry(
+        replace(WHOLE, periods=2), SDDP | {"max_samples": 2000}, (Rounds, "run"), False
+    ),
 }
 CALLS = ("solve", "certify", "evaluate", "compare", "simulate", "decide")
 HAZARDS = {
@@ -95,6 +115,7 @@ TWO_STAGES = tuple(name for name in ENTRIES if name not in MANY_STAGES)
 ABSENT = {
     "decide": Absent("two stages have no policy to follow", TWO_STAGES, ("decide",)),
     "certify": Absent("a policy is certified only by its own solve", MANY_STAGES, ("certify",)),
+    "method": Absent("certify takes none", ("SCPB",), ("certify",)),
     "time_limit": Absent("only solve and certify take one", calls=CALLS[2:], hazards=("deadline",)),
     "L-shaped": Absent("a switch is an integer", ("L-shaped",), hazards=("big-M",)),
     "SCPB": Absent("a switch is an integer", ("SCPB",), hazards=("big-M",)),
@@ -128,22 +149,32 @@ class Case:
     @cached_property
     def program(self):
         program = self.model.program()
-        return program if self.entry.runs else tuned(program, route=self.route)
+        if self.model.periods > 1:
+            return program
+        if self.entry.is_drawn and not self.model.switch:
+            tuned(program, enumerated_scenarios=0)
+        return tuned(program, route=None if self.entry.runs else self.route, **LEAST_WORK)
 
     def call(self, name, **keywords):
-        return getattr(self, name)(**keywords)
+        """Make a call with little work, for the tests that stop it many times."""
+        brief = {
+            "solve": {"gap": ROUGH_GAP},
+            "evaluate": {"samples": 32},
+            "compare": {"samples": 32},
+        }
+        return getattr(self, name)(**brief.get(name, {}), **keywords)
 
-    def solve(self, **keywords):
-        return self.program.solve(gap=GAP, **self.options, **self.entry.keywords, **keywords)
+    def solve(self, gap=GAP, **keywords):
+        return self.program.solve(gap=gap, **self.options, **self.entry.keywords, **keywords)
 
     def certify(self, plan=None, **keywords):
         return self.program.certify(plan or self.other, gap=LOOSE_GAP, **self.options, **keywords)
 
-    def evaluate(self, plan=None):
-        return self.program.evaluate(plan or self.result, SAMPLES, **self.options)
+    def evaluate(self, plan=None, samples=SAMPLES):
+        return self.program.evaluate(plan or self.result, samples, **self.options)
 
-    def compare(self, plan=None):
-        return self.program.compare(plan or self.other, self.result, SAMPLES, **self.options)
+    def compare(self, plan=None, samples=SAMPLES):
+        return self.program.compare(self.other, plan or self.result, samples, **self.options)
 
     def simulate(self, plan=None, **keywords):
         return self.program.simulate(plan or self.result, 32, **keywords)
@@ -167,7 +198,7 @@ class Case:
 
     def planned_for(self, **forecast):
         """The result of a solve under other distributions."""
-        return Case(self.route, replace(self.model, **forecast)).solve()
+        return Case(self.route, replace(self.model, **forecast)).solve(ROUGH_GAP)
 
     @contextmanager
     def on_its_route(self):

@@ -27,12 +27,11 @@ def test_a_search_returns_what_it_has(clock, solvers, case, call):
 @crossing("Ctrl-C", *CALLS[2:])
 def test_a_question_is_dropped_and_can_be_asked_again(solvers, case, call):
     # A tree looks its decisions up, so the questions are about a plan for other values.
-    plan = case.other if case.model.periods > 1 else case.result
-    assert case.result  # is solved now, so that only the question's solves are counted
+    plan = case.other
     solvers.hang_from(math.inf)
     answer = str(case.call(call, plan=plan))
     assert solvers.calls
-    for number in {0, solvers.calls - 1}:
+    for number in sorted({0, solvers.calls - 1}):
         solvers.hang_from(number, ctrl_c=True)
         with pytest.raises(KeyboardInterrupt):
             case.call(call, plan=plan)

@@ -11,6 +11,7 @@ LIMIT, ALLOWED = 20.0, 2.0
 
 @crossing("deadline")
 def test_the_limit_is_kept_whichever_solve_hangs(clock, solvers, case, call):
+    solvers.pace = 0.02 * (case.model.periods > 1)  # such a run sizes its work by the clock
     with case.on_its_route():
         case.call(call, time_limit=LIMIT)
     assert solvers.latest_end <= LIMIT + ALLOWED

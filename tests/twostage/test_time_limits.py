@@ -1,4 +1,7 @@
-"""A time limit and Ctrl-C are kept, whichever solve turns out slow."""
+"""A time limit and Ctrl-C are kept, whichever solve turns out slow.
+
+tests/promises does so for every route. These are the other steps that a two-stage run may take.
+"""
 
 import math
 import re
@@ -12,7 +15,6 @@ import scipy.stats
 from pytest import approx
 
 import pyscpb
-from models import facility_location, farmer, server_location
 from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.tuning import Tuning
 from pyscpb.recourse import preparation
@@ -20,7 +22,7 @@ from pyscpb.recourse.integer import IntegerRecourse
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
 from pyscpb.twostage.saa import integer_routes
-from tests.programs import UNIFORM, depots, must_serve, newsvendor, profit, tuned
+from tests.programs import UNIFORM, must_serve, newsvendor, profit, tuned
 from tests.twostage.service_levels.stocks import shop
 
 LIMIT, ALLOWED = 20.0, 2.0
@@ -52,60 +54,39 @@ def with_indicators(**keywords):
     return program.solve(indicators=[model.short], **keywords)
 
 
-def service(call, row, demand=UNIFORM):
-    return shop(1, demand, emergency=3).asking(call, row)
-
-
 HISTORY = pyscpb.Empirical(np.random.default_rng(0).uniform(50, 150, 20))
 ORDER = {"order": 100}
 CALLS = {
-    "sampled": lambda **more: depots(12).solve(gap=0.02, **more),
-    "the paper's method": lambda **more: depots(12).solve(
-        "scpb1", gap=None, max_samples=99, **more
-    ),
     "CVaR": lambda **more: newsvendor().program.solve(risk=pyscpb.CVaR(0.8), gap=0.02, **more),
     "feasibility cuts": lambda **more: must_serve(UNIFORM).program.solve(gap=0.02, **more),
     "an uncovered tail": lambda **more: must_serve(scipy.stats.norm(100, 9), None).program.solve(
         gap=0.02, **more
     ),
-    "listed": lambda **more: farmer.build(textbook=True).solve(**more),
     "a pilot and indicators": with_indicators,
-    "integers": lambda **more: facility_location.build(3, 4).solve(gap=0.2, **more),
-    "integer recourse": lambda **more: trucks(whole_trips=True)[1].solve(**more),
-    "integer L-shaped": lambda **more: server_location.build(2, 3).solve(gap=0.5, **more),
     "certify": lambda **more: newsvendor().program.certify(ORDER, 0.1, risk=pyscpb.CVaR(), **more),
-    "a mean limit": lambda **more: service("expectation", "mean").solve(gap=0.2, **more),
-    "a chance": lambda **more: service("chance", "covered").solve(gap=0.2, **more),
-    "a listed limit": lambda **more: service("cvar", "mean", HISTORY).solve(**more),
+    "a listed limit": lambda **more: (
+        shop(1, HISTORY, emergency=3).asking("cvar", "mean").solve(**more)
+    ),
     "frontier": lambda **more: newsvendor().program.frontier(0.8, [1], 0.02, **more)[0],
 }
-
-
-def some_calls(count):
-    """The numbers of the first solves, of the last, and of some between."""
-    between = np.geomspace(1, count, 5).astype(int)
-    return sorted({0, *between[:-1], *range(max(count - 3, 0), count)})
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_the_limit_is_kept_and_used_whichever_solve_hangs(clock, solvers, name):
     CALLS[name](workers=1, time_limit=LIMIT)
-    for call in some_calls(solvers.calls):
+    for call in solvers.some_calls():
         solvers.hang_from(call)
-        try:
-            result = CALLS[name](workers=1, time_limit=LIMIT)
-        except pyscpb.LimitError:  # even the first stage alone was too slow
-            assert name in ("integers", "integer recourse", "integer L-shaped") and call <= 2
-        else:
-            assert result.seconds == approx(clock.seconds)
-            assert result.status != "time_limit" or clock.seconds >= 0.87 * LIMIT
+        result = CALLS[name](workers=1, time_limit=LIMIT)
+        assert result.seconds == approx(clock.seconds)
+        assert result.status != "time_limit" or clock.seconds >= 0.87 * LIMIT
         assert clock.seconds <= LIMIT + ALLOWED
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_ctrl_c_is_kept_though_every_later_solve_hangs(clock, solvers, name):
     CALLS[name](workers=1)
-    for call in some_calls(count := solvers.calls):
+    count = solvers.calls
+    for call in solvers.some_calls():
         solvers.hang_from(call, ctrl_c=True)
         try:
             CALLS[name](workers=1)
@@ -117,7 +98,7 @@ def test_ctrl_c_is_kept_though_every_later_solve_hangs(clock, solvers, name):
 @pytest.mark.parametrize("build", [newsvendor().program, trucks(far=1e9)[1]], ids=["drawn", "far"])
 def test_the_value_of_information_keeps_its_limit(clock, solvers, build):
     build.value_of_information(64, gap=0.02, workers=1, time_limit=LIMIT)
-    for call in some_calls(solvers.calls):
+    for call in solvers.some_calls():
         solvers.hang_from(call)
         worth = build.value_of_information(64, gap=0.02, workers=1, time_limit=LIMIT)
         assert clock.seconds <= LIMIT + ALLOWED

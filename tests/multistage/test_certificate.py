@@ -1,0 +1,30 @@
+"""All tests of a multistage gap together are wrong no more often than the confidence allows."""
+
+import inspect
+
+from models import inventory
+from pyscpb.multistage import certificate
+from pyscpb.statistics.gap_test import error_share
+
+
+def test_the_shares_of_any_number_of_tests_sum_to_1():
+    assert 0.9999 < sum(map(error_share, range(1, 10_000))) <= 1
+
+
+def test_a_run_shares_its_error_probability_among_its_tests(monkeypatch):
+    spent = {"_simulated": set(), "sampled_bound": set()}
+
+    def watch(owner, name):
+        function = getattr(owner, name)
+
+        def watched(*given, **named):
+            spent[name].add(inspect.signature(function).bind(*given, **named).arguments["alpha"])
+            return function(*given, **named)
+
+        monkeypatch.setattr(owner, name, watched)
+
+    watch(certificate.Certificate, "_simulated")
+    watch(certificate, "sampled_bound")
+    inventory.build(2).solve(gap=1e-3, confidence=0.9, max_samples=50_000, workers=1)
+    assert all(len(each) >= 2 for each in spent.values())
+    assert sum(map(sum, spent.values())) <= 0.1

@@ -14,6 +14,8 @@ from pyscpb.api.analysis import policy_questions
 from pyscpb.api.analysis.evaluation import Subject
 from pyscpb.api.analysis.policy_description import describe
 from pyscpb.api.program import Comparison, ModelSource, Program
+from pyscpb.api.validation.cross_validation import cross_validated
+from pyscpb.api.validation.procedures import MultistageProcedure
 from pyscpb.core.checks import integer, one_of
 from pyscpb.core.errors import Error, ModelError
 from pyscpb.core.files import PathLike
@@ -34,8 +36,8 @@ from pyscpb.runtime.options import Executor, Options
 from pyscpb.runtime.run import solver_errors
 from pyscpb.runtime.threads import leaving_highs_free
 from pyscpb.uncertainty.designs import Design
-from pyscpb.uncertainty.empirical import History, history_of
-from pyscpb.uncertainty.sampler import ScenarioSet
+from pyscpb.uncertainty.empirical import history_of
+from pyscpb.uncertainty.history import History
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -144,13 +146,16 @@ class MultistageProgram(Program[_Definition]):
         *,
         indicators: Any = None,
         log: bool = False,
+        cross_validate: bool = True,
+        regularize: None = None,
     ) -> Result:
         """Find a policy, and bound its gap under the true distributions.
 
         `method` is "extensive" for the whole tree, "sddp", or "auto", which goes by the size. The
         other arguments are those of `TwoStageProgram.solve`. `max_samples` caps the stage solves of
         the training, and `indicators` also get fan charts. The result's `decision` holds what is
-        decided before any random value, which is loaded into the Pyomo variables.
+        decided before any random value, which is loaded into the Pyomo variables. `regularize` is
+        refused.
         """
         options = Options(
             gap,
@@ -167,12 +172,20 @@ class MultistageProgram(Program[_Definition]):
             log,
         )
         one_of("method", method, "auto", "extensive", "sddp")
+        one_of("cross_validate", cross_validate, True, False)
+        if regularize is not None:
+            raise ModelError(
+                "regularize is for two stages. With many, risk=pyscpb.ChiSquared(radius) guards "
+                "against a short history, and compare() judges it on rows that you hold out."
+            )
         graph, targets = self._compile(), as_targets(indicators)
         chosen, captions = (
             self._definition.indicators(targets, False),
             self._definition.captions(targets),
         )
         result = replace(solve(graph, method, options, chosen), captions=captions)
+        if cross_validate and options.risk is None:
+            result = cross_validated(MultistageProcedure(graph), result, options)
         self._definition.load_decision(result.decision)
         return result
 
@@ -280,9 +293,7 @@ class MultistageProgram(Program[_Definition]):
     ) -> tuple[Comparison, Indicators | None]:
         (graph, policies), indicators = self._with_policies(*decisions), self._indicators(of)
         subjects: list[Subject] = [(graph, PathPolicy(policy, indicators)) for policy in policies]
-        paths = None
-        if (history := self._history(graph, rows)) is not None:
-            paths = ScenarioSet(history.values, history.weights / history.weights.sum(), True)
+        paths = self._history(graph, rows)
         return Comparison(subjects, samples, paths), None if of is None else indicators
 
     def _with_policies(self, *results: Any) -> tuple[PolicyGraph, list[MultistagePolicy]]:

@@ -9,6 +9,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 from pyscpb.api.analysis import evaluation
 from pyscpb.api.analysis.evaluation import Subject
+from pyscpb.api.analysis.row_error import optimism_of, reaching
 from pyscpb.core.checks import one_of
 from pyscpb.core.errors import ModelError
 from pyscpb.core.stage.indicators import Indicators
@@ -21,7 +22,8 @@ from pyscpb.results.record import Estimate
 from pyscpb.runtime.options import Options
 from pyscpb.uncertainty.designs import DESIGNS, Design
 from pyscpb.uncertainty.empirical import Empirical
-from pyscpb.uncertainty.sampler import ScenarioSet
+from pyscpb.uncertainty.folds import sample_sizes
+from pyscpb.uncertainty.history import History
 
 
 class ModelSource(Protocol):
@@ -45,11 +47,11 @@ AnySource = TypeVar("AnySource", bound=ModelSource)
 
 @dataclass(frozen=True)
 class Comparison:
-    """Policies to be valued on so many `samples`, or on the given `scenarios`."""
+    """Policies to be valued on so many `samples`, or on the rows of a `backtest`."""
 
     subjects: list[Subject]
     samples: int
-    scenarios: ScenarioSet | None = None
+    backtest: History | None = None
 
 
 class Program(ABC, Generic[AnySource]):
@@ -85,8 +87,10 @@ class Program(ABC, Generic[AnySource]):
             )
         asked, indicators = self._comparison([decision], options, samples, of, rows)
         [subject] = asked.subjects
-        with evaluation.evaluating(subject, options, asked.samples, asked.scenarios) as evaluator:
-            found: Any = evaluation.evaluate(evaluator, subject, options, conditional, indicators)
+        with evaluation.evaluating(subject, options, asked.samples) as evaluator:
+            found: Any = evaluation.evaluate(
+                evaluator, subject, options, conditional, indicators, asked.backtest
+            )
         if indicators is not None and is_single(of, indicators):
             return found[indicators.names[0]]
         return found
@@ -96,8 +100,13 @@ class Program(ABC, Generic[AnySource]):
     ) -> Estimate:
         asked, _ = self._comparison([a, b], options, samples, None, rows)
         first, second = asked.subjects
-        with evaluation.evaluating(first, options, asked.samples, asked.scenarios) as evaluator:
-            return evaluation.compare(evaluator, first, second, options, conditional)
+        with evaluation.evaluating(first, options, asked.samples) as evaluator:
+            found = evaluation.compare(
+                evaluator, first, second, options, conditional, asked.backtest
+            )
+        if rows is not None or not sample_sizes(first[0].sampler):
+            return found
+        return reaching(found, optimism_of(a) - optimism_of(b))  # these rows may have shaped them
 
     def _start(self, definition: AnySource, sampling: Design, solver: Solver) -> Self:
         self._definition, self.sampling, self.solver = definition, sampling, solver

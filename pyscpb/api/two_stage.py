@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Protocol
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from pyscpb.api.analysis.plans import Given, plan_of, scaled_for_evaluation, wit
 from pyscpb.api.analysis.scenarios import Recourse, recourse, simulate
 from pyscpb.api.multistage import MultistageProgram
 from pyscpb.api.program import Comparison, ModelSource, Program
+from pyscpb.api.validation.cross_validation import cross_validated
+from pyscpb.api.validation.procedures import TwoStageProcedure
+from pyscpb.api.validation.regularization import regularized
 from pyscpb.core.arrays import Array
 from pyscpb.core.checks import integer, one_of, real, within
 from pyscpb.core.errors import ModelError
@@ -44,12 +48,13 @@ from pyscpb.results.record import Estimate
 from pyscpb.results.result import Result
 from pyscpb.runtime.options import Executor, Options
 from pyscpb.runtime.threads import leaving_highs_free
-from pyscpb.twostage.methods.method import Settings
+from pyscpb.twostage.methods.method import Auto, Settings
 from pyscpb.twostage.methods.select import settings_from
 from pyscpb.twostage.outcome import Finish
 from pyscpb.twostage.solve import certify, check_risk, solve
 from pyscpb.uncertainty.designs import Design
-from pyscpb.uncertainty.empirical import Empirical, History
+from pyscpb.uncertainty.empirical import Empirical
+from pyscpb.uncertainty.history import History
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -168,6 +173,8 @@ class TwoStageProgram(Program[_Definition]):
         *,
         indicators: Any = None,
         log: bool = False,
+        cross_validate: bool = True,
+        regularize: Literal["auto"] | None = None,
     ) -> Result:
         """Find a decision, bound its gap, and load it into the Pyomo variables.
 
@@ -177,6 +184,10 @@ class TwoStageProgram(Program[_Definition]):
         `concurrent.futures.Executor` or a Dask client. A run with the same `checkpoint` resumes.
         `indicators` lists variables or Expressions whose means the result and its report are to
         show. `log` writes a table of the progress to the logger "pyscpb".
+
+        Where a history is a sample, `result.out_of_sample` says what to expect on new data, unless
+        `cross_validate` is False. With `regularize="auto"`, the decision is the one that should do
+        best there, and not the history's optimum.
         """
         options = Options(
             gap=gap,
@@ -192,11 +203,21 @@ class TwoStageProgram(Program[_Definition]):
             progress=progress,
             log=log,
         )
+        one_of("cross_validate", cross_validate, True, False)
+        one_of("regularize", regularize, None, "auto")
+        if regularize and not cross_validate:
+            raise ModelError(
+                'regularize="auto" chooses by cross-validation. Leave out cross_validate=False.'
+            )
         chosen, problem = settings_from(method), self._compile()
         _check_worst_case(problem, options)
         point = None if start is None else self._decision(problem, start, partial=True)
         finish = self._finishing(problem, options, indicators)
         result = solve(problem, chosen, options, point, finish)
+        if regularize:
+            result = regularized(TwoStageProcedure(problem, chosen), result, options, finish)
+        elif cross_validate:
+            result = cross_validated(TwoStageProcedure(problem, chosen), result, options)
         self._definition.load(np.array(list(result.decision.values())))
         self._definition.load_duals(result.duals, result.reduced_costs)
         return result
@@ -294,7 +315,8 @@ class TwoStageProgram(Program[_Definition]):
         With no more scenarios than that, it is exact. An infeasible scenario is an error, unless
         `conditional` asks for the mean over the others. `of` asks for the mean of a variable or an
         Expression instead, or for a dict of them if it is indexed or a list. `scenarios` are rows
-        to use in place of the distributions, in any form that `Empirical` takes.
+        to use in place of the distributions, in any form that `Empirical` takes. If they are
+        a sample, the interval is that of their sampling.
         """
         options = Options(
             confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
@@ -315,7 +337,10 @@ class TwoStageProgram(Program[_Definition]):
         executor: Executor | None = None,
         scenarios: Any = None,
     ) -> Estimate:
-        """Estimate the objective of `a` minus that of `b`, on the same scenarios."""
+        """Estimate the objective of `a` minus that of `b`, on the same scenarios.
+
+        Where a history is a sample, the interval allows for the sampling of its rows.
+        """
         options = Options(
             confidence=confidence, seed=seed, risk=risk, workers=workers, executor=executor
         )
@@ -356,7 +381,8 @@ class TwoStageProgram(Program[_Definition]):
             )
         problem = self._compile()
         known = None if result is None else (result, self._decision(problem, result))
-        return information.value_of_information(problem, options, samples, known)
+        validate = partial(cross_validated, TwoStageProcedure(problem, Auto()))
+        return information.value_of_information(problem, options, samples, known, validate)
 
     @leaving_highs_free()
     def simulate(
@@ -423,7 +449,7 @@ class TwoStageProgram(Program[_Definition]):
         subjects: list[Subject] = [
             plan_of(scaling, problem, each).subject(indicators) for each in given
         ]
-        return Comparison(subjects, samples), indicators
+        return Comparison(subjects, samples, history), indicators
 
     def _decision(self, problem: Problem, given: Decision, partial: bool = False) -> Array:
         return decision_of(problem, given, self._definition.names_of, partial)

@@ -25,6 +25,7 @@ class Purpose(IntEnum):
     THRESHOLD = 10
     CONTINUED = 11
     PILOT = 12
+    ROWS = 13
 
 
 def generator(seed: Seed) -> np.random.Generator:

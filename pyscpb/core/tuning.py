@@ -62,6 +62,9 @@ class Tuning:
     quick_integer_form: int = 30_000
     quick_integers: int = 1024
     sample_nodes: int = 500
+    # Chance constraints that take at most so many binaries, one for each scenario and constraint,
+    # are solved to optimality by branching.
+    chance_binaries: int = 256
 
     # --- Projection: past these numbers a sparse solver is faster than the dense DAQP ---
     dense_projection_variables: int = 500
@@ -139,6 +142,8 @@ class Tuning:
     last_growth_seconds: float = 0.2  # and the size up to which those still grow
     guard_seconds: float = 30.0  # the most that a statistical guard may ask of one estimate
     design_seconds: float = 2.0  # one Sobol design of an estimate, which a task cannot split
+    folds_seconds: float = 0.7  # the solves of a cross-validation, if it has more than the fewest
+    held_out_seconds: float = 0.2  # scenarios that pair held-out rows with other random values
     # A task outweighs the cost of sending it, and still leaves work for the other workers.
     nonlinear_task_seconds: float = 0.1
     linear_task_seconds: float = 0.5  # by HiGHS. The kernel needs a tenth of that

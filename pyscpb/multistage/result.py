@@ -23,9 +23,11 @@ from pyscpb.multistage.storage.policy import policy_data
 from pyscpb.results import digits
 from pyscpb.results.record import FAN_LEVELS, Fan
 from pyscpb.results.result import Result
+from pyscpb.results.samples import SAMPLE
 from pyscpb.results.wording import NESTED, UNSEARCHED, nested_measure
 from pyscpb.statistics.intervals import chance_bound
 from pyscpb.statistics.missed_events import missed_events
+from pyscpb.uncertainty.folds import sample_sizes
 
 _MOST_STATE_FANS, _MOST_FANS = 8, 24
 
@@ -55,6 +57,8 @@ def described(
         "periods": [str(label) for label in graph.horizon.periods],
         "bound": graph.factor * bound if math.isfinite(bound) else None,
     }
+    if rows := sample_sizes(graph.sampler):
+        details[SAMPLE] = {"rows": rows}
     if not policy.tree and not policy.costs_to_go[0][0].is_bounded:
         details[UNSEARCHED] = True
     variables = graph.problem.second_labels.own

@@ -15,7 +15,8 @@ from pyscpb.core.stage.indicators import IndicatorList, Indicators
 from pyscpb.core.stage.labels import Caption, Element
 from pyscpb.core.stage.requirements import ConstraintType, Requirement
 from pyscpb.reformulation.problem import Problem
-from pyscpb.uncertainty.empirical import Empirical, History, history_of
+from pyscpb.uncertainty.empirical import Empirical, history_of
+from pyscpb.uncertainty.history import History
 
 
 def with_requirement(problem: Problem, rows: Any, constraint_type: ConstraintType) -> Problem:

@@ -8,7 +8,7 @@ from pyscpb.core.arrays import power_below
 from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.reformulation.problem import Problem
 
-_EFFORT_PER_SECOND = 6e6  # about what one core gets through, in the units of `Stage.size`
+EFFORT_PER_SECOND = 6e6  # about what one core gets through, in the units of `Stage.size`
 _SAMPLE_NUMBERS = 50_000_000  # 400 MB
 _LEAST_BUDGET, _LEAST_INTEGER_BUDGET = 8192, 2048  # second-stage solves, however slow each is
 _STACKED_TASK = 2048  # scenarios, for the interior-point method on arrays
@@ -24,7 +24,7 @@ def scenarios_in(problem: Problem, seconds: float, least: int = 1, extra: int = 
     `extra` is the effort of other work that goes with each.
     """
     effort = capabilities_of(problem).effort + extra
-    return max(least, power_below(seconds * _EFFORT_PER_SECOND / effort))
+    return max(least, power_below(seconds * EFFORT_PER_SECOND / effort))
 
 
 def default_budget(problem: Problem) -> int:

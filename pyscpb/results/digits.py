@@ -47,8 +47,11 @@ def ends(low: float, high: float) -> tuple[str, str]:
     return _show(_round(lower, place, ROUND_FLOOR)), _show(_round(upper, place, ROUND_CEILING))
 
 
-def interval(mean: float, low: float, high: float) -> str:
-    """Format a mean and its interval, as `254,312 ± 9`. What is shown contains the interval."""
+def interval(mean: float, low: float, high: float, lopsided: float = LOPSIDED) -> str:
+    """Format a mean and its interval, as `254,312 ± 9`. What is shown contains the interval.
+
+    Both ends are shown if one arm is more than `lopsided` times the other.
+    """
     if not finite(mean):
         return "unknown" if math.isnan(mean) else number(mean)
     if not finite(low, high):
@@ -59,7 +62,7 @@ def interval(mean: float, low: float, high: float) -> str:
     place = _interval_place(lower, upper)
     centre = _round(_decimal(mean), place, ROUND_HALF_EVEN)
     short, long = sorted((mean - low, high - mean))
-    if long > LOPSIDED * short + 10.0**place:
+    if long > lopsided * short + 10.0**place:
         return "{} (from {} to {})".format(_show(centre), *ends(low, high))
     with localcontext(_WIDE):
         half_width = max(upper - centre, centre - lower)

@@ -12,7 +12,7 @@ from pyscpb.core.files import PathLike
 from pyscpb.results.record import Record
 from pyscpb.results.tagging import tag, untag
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LARGEST_FILE = 250_000_000  # bytes; a decision of a million variables takes about half
 
 # The fields that version 1 lacks, as they are when a result has nothing to put in them.
@@ -69,9 +69,22 @@ def fields(data: dict[str, Any], path: PathLike) -> dict[str, Any]:
     try:
         if data["format_version"] == 1:
             data = {**data, **copy.deepcopy(_SINCE_VERSION_1)}
+        if data["format_version"] <= 2:
+            data = _without_figures_on_new_data(data)
         return dict(vars(checked_record(data)))
     except (ValueError, OverflowError, RecursionError) as error:
         raise DataError(f"{path} is damaged: {error}. Save the result again.") from error
+
+
+def _without_figures_on_new_data(data: dict[str, Any]) -> dict[str, Any]:
+    """Add the fields that version 2 lacks. What is damaged is left for the check to name."""
+
+    def added(part: Any) -> Any:
+        return {**part, "out_of_sample": None} if isinstance(part, dict) else part
+
+    if isinstance(constraints := data.get("constraints"), dict):
+        data = {**data, "constraints": {name: added(each) for name, each in constraints.items()}}
+    return added(data)
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

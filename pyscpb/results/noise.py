@@ -34,6 +34,7 @@ def without_noise(record: Record) -> Record:
         record,
         decision=_decision(record, least_size),
         objective=denoised_estimate(record.objective, cost_size),
+        out_of_sample=record.out_of_sample and denoised_estimate(record.out_of_sample, cost_size),
         gap=record.gap and denoised(record.gap, 1.0),
         absolute_gap=record.absolute_gap and denoised(record.absolute_gap, cost_size),
         percentiles=tuple(denoised(value, cost_size) for value in record.percentiles),
@@ -53,6 +54,8 @@ def without_noise(record: Record) -> Record:
             name: replace(
                 each,
                 estimate=denoised_estimate(each.estimate, least_size),
+                out_of_sample=each.out_of_sample
+                and denoised_estimate(each.out_of_sample, least_size),
                 price=each.price and denoised(each.price, least_size),
             )
             for name, each in record.constraints.items()

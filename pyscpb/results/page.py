@@ -6,7 +6,7 @@ import math
 import re
 from importlib import resources
 
-from pyscpb.results import charts, digits, figure, wording
+from pyscpb.results import charts, digits, figure, samples, wording
 from pyscpb.results.escaping import escape, folded, label, section, tag
 from pyscpb.results.grids import DecisionWriter, bar
 from pyscpb.results.noise import without_noise
@@ -30,7 +30,7 @@ def write(record: Record) -> bytes:
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        tag("title", f"Decision report: {wording.subject(record)} {wording.amount(record)}"),
+        tag("title", "Decision report: {} {}".format(*_objective_cards(record)[0])),
         f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
         '<div class="kicker">Decision report</div>',
         tag("h1", wording.opening(record)[0]),
@@ -185,13 +185,26 @@ def _component(name: str) -> str:
     )
 
 
+def _objective_cards(record: Record) -> list[tuple[str, str, bool]]:
+    """Return the objective's title, its value and whether it needs caution, on new data first."""
+    subject, is_conditional = wording.subject(record), wording.is_conditional(record)
+    if samples.history(record) is None:
+        return [(subject, wording.amount(record), is_conditional)]
+    if (new := record.out_of_sample) is None:
+        return [(f"{subject} on the history", wording.amount(record), True)]
+    return [
+        (f"{subject} on new data", wording.amount_of(new), new.infeasible > 0),
+        (f"{subject} on the history", wording.amount(record), is_conditional),
+    ]
+
+
 def _cards(record: Record) -> str:
     gap = wording.distance(record)
     exact = wording.is_exact(record)
     cards = [
-        (wording.subject(record), wording.amount(record), wording.is_conditional(record)),
+        *_objective_cards(record),
         (
-            "Distance from the best possible",
+            f"Distance from the best {'on the history' if samples.history(record) else 'possible'}",
             "None" if exact else "Not known" if gap is None else f"At most {gap}",
             not exact and gap is None,
         ),
@@ -212,7 +225,15 @@ def _cards(record: Record) -> str:
 def _explanation(record: Record) -> list[str]:
     objective, subject = record.objective, wording.subject(record).lower()
     confidence, answer = wording.confidence(record), wording.answer(record)
-    lines = []
+    lines, rows = [], samples.history(record)
+    if record.out_of_sample is not None:
+        lines.append(
+            f"The {answer} was fitted to {rows}, so it does better on them than it will on new "
+            "data. The figure for new data comes from solving without some rows, and trying the "
+            "outcome on those. More rows would narrow its interval."
+        )
+    if rows:
+        lines.append("Figures that are not marked as for new data are about the history.")
     if wording.has_interval(record):
         low, high = digits.ends(objective.low, objective.high)
         tested = f"{objective.samples:,} scenarios" if objective.samples else "scenarios"
@@ -224,9 +245,8 @@ def _explanation(record: Record) -> list[str]:
     elif not digits.finite(objective.mean, objective.low, objective.high):
         lines.append(f"The run gave no reliable estimate of the {subject} of this {answer}.")
     if wording.is_exact(record):
-        lines.append(
-            f"Every scenario was taken into account, and no {answer} has a better {subject}."
-        )
+        start = f"On {rows}," if rows else "Every scenario was taken into account, and"
+        lines.append(f"{start} no {answer} has a better {subject}.")
     elif wording.is_uncovered(record):
         lines.append(
             "The model as it is written has no best decision. This one covers the scenarios that "

@@ -67,7 +67,7 @@ class ConstraintLevel:
 
     `estimate` is the mean or the CVaR of the row, or the probability that the rows hold. `price` is
     the constraint's Lagrange multiplier: the derivative of the optimal objective in the `limit`, or
-    None where there is none.
+    None where there is none. `out_of_sample` is the same figure on new data, as in `Result`.
     """
 
     estimate: Estimate
@@ -76,6 +76,7 @@ class ConstraintLevel:
     kind: str = "mean"
     sense: str = "<="
     level: float | None = None  # of CVaR
+    out_of_sample: Estimate | None = None
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,8 @@ class Record:
     # With many stages: the policy as JSON data, and how the states and the indicators spread.
     policy: dict[str, Any] = field(default_factory=dict)
     fans: tuple[Fan, ...] = ()
+    # The objective on new data, by cross-validation, where a history is a sample.
+    out_of_sample: Estimate | None = None
 
 
 def entries(record: Record) -> list[tuple[Element, float]]:

@@ -34,6 +34,9 @@ class Result(Record):
 
     `gap` is `absolute_gap` over the smallest magnitude in the objective's interval, and None if
     that interval holds 0. Both are upper bounds at the confidence `objective.confidence`.
+
+    Where a history is a sample, those figures are about its rows, and `out_of_sample` is the
+    objective to expect on new data.
     """
 
     def save(self, path: PathLike) -> None:

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from pyscpb.core.errors import listed
-from pyscpb.results import digits
+from pyscpb.results import digits, samples
 from pyscpb.results.escaping import printable
 from pyscpb.results.record import Estimate, Record, Status, entries
 
@@ -117,6 +117,8 @@ def warning(record: Record) -> str | None:
         faults.append(
             f"is not confirmed to meet {printable(listed([str(name) for name in names]))}"
         )
+    elif missed := samples.missed_on_new_data(record):
+        faults.append(f"meets {missed} on the history, but will not on new data")
     if (share := record.objective.infeasible) > _OFTEN:
         faults.append(f"is infeasible in {digits.percent(share)} of the scenarios tried")
     return f"This {answer(record)} {', and it '.join(faults)}." if faults else None
@@ -124,7 +126,7 @@ def warning(record: Record) -> str | None:
 
 def opening(record: Record) -> list[str]:
     """The first lines of a result: its warning if it has one, then its figures."""
-    return [line for line in (warning(record), _figures(record)) if line]
+    return [line for line in (warning(record), _on_new_data(record), _figures(record)) if line]
 
 
 def headline(record: Record) -> str:
@@ -132,13 +134,27 @@ def headline(record: Record) -> str:
     return " ".join(opening(record))
 
 
+def _on_new_data(record: Record) -> str | None:
+    """`On new data: expected profit 68,000 ± 9,000 with 95% confidence.`"""
+    if (found := record.out_of_sample) is None:
+        return None
+    line = f"On new data: {subject(record).lower()} {amount_of(found)}"
+    if digits.finite(found.low, found.high) and found.low < found.high:
+        line += f" with {confidence(record)}"
+    if found.infeasible:
+        line += f" where feasible, and infeasible in {digits.percent(found.infeasible)} of cases"
+    return f"{line}."
+
+
 def _figures(record: Record) -> str:
     """`Expected cost 254,312 ± 9, within 0.1% of optimal with 95% confidence`."""
     start = f"{subject(record)} {amount(record)}"
+    if rows := samples.history(record):
+        start = f"On {rows}: {subject(record).lower()} {amount(record)}"
     if is_conditional(record) and not math.isnan(record.objective.mean):
         start += " where feasible"
     if is_exact(record):
-        return f"{start}, the exact optimum"
+        return f"{start}, {'their' if rows else 'the exact'} optimum"
     if (gap := distance(record)) is not None:
         return f"{start}, within {gap} of optimal with {confidence(record)}"
     if has_interval(record):
@@ -152,6 +168,10 @@ def ending(record: Record) -> str:
     """Return the status in words."""
     if is_uncovered(record) and record.status == "finished":
         return "Ended without a gap"
+    if record.status == "optimal" and samples.history(record):
+        return "Solved on the history"
+    if record.status == "finished" and samples.chosen_way(record):
+        return "Chosen for new data"
     return OUTCOMES[record.status]
 
 
@@ -195,6 +215,7 @@ def remarks(record: Record) -> list[str]:
                 f"{digits.percent(record.infeasibility)}, with {confidence(record)}."
             )
         lines.append(line)
+    lines += samples.remarks(record, answer(record))
     return lines + [note for note in map(_one_line, record.notes) if note != warning(record)]
 
 
@@ -256,6 +277,9 @@ def constraint_rows(record: Record) -> list[tuple[str, str, str, str, str]]:
     for name, each in sorted(record.constraints.items(), key=lambda pair: not pair[1].price):
         measure = MEASURES[each.kind] + ("" if each.level is None else f" at {each.level:g}")
         reached = amount_of(each.estimate)
+        if (new := each.out_of_sample) is not None:  # its ends are held against the limit
+            ends = digits.interval(new.mean, new.low, new.high, lopsided=0.0)
+            reached = f"{ends} on new data and {reached} on the history"
         price = "none" if each.price is None else digits.number(each.price, 3)
         rows.append(
             (

@@ -15,7 +15,7 @@ from pyscpb.core.errors import LimitError
 from pyscpb.results import table, wording
 from pyscpb.results.escaping import like_formula, printable, to_cell
 from pyscpb.results.noise import without_noise
-from pyscpb.results.record import Record
+from pyscpb.results.record import Estimate, Record
 
 # Excel's own limits.
 MAX_ROWS = 1_048_576
@@ -81,6 +81,7 @@ def _title(name: str, taken: set[str]) -> str:
 def _write_summary(sheet: Any, record: Record) -> None:
     objective = record.objective
     facts = [
+        *_on_new_data(f"{wording.subject(record)} on new data", record.out_of_sample),
         (wording.subject(record), objective.mean),
         ("Interval from", objective.low),
         ("Interval to", objective.high),
@@ -104,13 +105,22 @@ def _write_summary(sheet: Any, record: Record) -> None:
             each.sense,
             each.limit,
             each.price,
+            *(value for _, value in _on_new_data("", each.out_of_sample)),
         ]
         for name, each in record.constraints.items()
     ]
     if limits:
-        limits = [[], ["Constraint", "Reached", "From", "To", "Sense", "Limit", "Price"], *limits]
+        headings = ["Constraint", "Reached", "From", "To", "Sense", "Limit", "Price"]
+        headings += [name for name, _ in _on_new_data("On new data", record.out_of_sample)]
+        limits = [[], headings, *limits]
     _fill(sheet, [*([sentence] for sentence in sentences), [], *facts, *limits])
     sheet.column_dimensions["A"].width = sheet.column_dimensions["B"].width = 22
+
+
+def _on_new_data(name: str, found: Estimate | None) -> list[tuple[str, float]]:
+    if found is None:
+        return []
+    return [(name, found.mean), ("On new data from", found.low), ("On new data to", found.high)]
 
 
 def _further_sheets(record: Record) -> list[tuple[str, list[list[Any]]]]:

@@ -22,6 +22,7 @@ from pyscpb.results import digits
 from pyscpb.results.noise import denoised_estimate
 from pyscpb.results.record import Estimate, RiskFigures, Status
 from pyscpb.results.result import Result
+from pyscpb.results.samples import SAMPLE
 from pyscpb.results.wording import MEAN, UNCOVERED, UNSEARCHED
 from pyscpb.runtime.checkpoints.saved_decision import SavedDecision
 from pyscpb.runtime.run import Answer, Search
@@ -31,6 +32,7 @@ from pyscpb.twostage.certificate.importance import search_is_unfinished
 from pyscpb.twostage.certificate.objective import Assessment
 from pyscpb.twostage.context import Context
 from pyscpb.twostage.shadow_prices import named_duals
+from pyscpb.uncertainty.folds import sample_sizes
 
 
 def report_uncovered_tail(context: Context, infeasible: Array) -> bool:
@@ -176,6 +178,8 @@ class TwoStageSearch(Search):
         )
         notes = [*base.sampler.notes(), *result.notes, *_notes(context, found), *missed]
         details = {**result.details, "rare_events": rare_events}
+        if rows := sample_sizes((context.whole or base).sampler):
+            details[SAMPLE] = {"rows": rows}
         if found.integrality is not None and math.isfinite(found.objective.mean):
             cost = found.integrality.for_user(base.objective_unit, confidence)
             details["integrality"] = {"mean": cost.mean, "low": cost.low, "high": cost.high}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -31,28 +31,13 @@ from pyscpb.tables.names import (
 from pyscpb.tables.numbers import is_blank, parse_numbers, say_dropped
 from pyscpb.tables.reading import read_sheets
 from pyscpb.tables.sheet import Sheet, Where
+from pyscpb.uncertainty.history import History
 from pyscpb.uncertainty.labelled import entries, is_labelled
 from pyscpb.uncertainty.sources import Finite, Joint, positions_of
 from pyscpb.uncertainty.time_series import marked_if_series
 
 _ROUNDED_SUM = 0.011  # three probabilities of 0.33 are meant to sum to 1
-
-
-@dataclass(frozen=True)
-class History:
-    """The scenarios of a table in their own order, with their weights and any labels."""
-
-    values: Array
-    weights: Array
-    labels: Any = None
-
-    @property
-    def source(self) -> Finite:
-        """The finite distribution of the rows, with equal rows merged."""
-        rows, row_of = np.unique(self.values + 0.0, axis=0, return_inverse=True)
-        totals = np.bincount(row_of.ravel(), self.weights / self.weights.max())
-        probabilities = totals / totals.sum()
-        return Finite(rows[probabilities > 0], probabilities[probabilities > 0])
+_FEWEST_IN_A_SAMPLE = 10  # rows; fewer are more likely scenarios that somebody has chosen
 
 
 def history_of(data: Empirical, elements: Sequence[Element]) -> History:
@@ -88,6 +73,8 @@ class Empirical(Joint):
         stamped: Whether timestamps mark the "start" or the "end" of their hours, if that is open.
         missing: "drop" leaves out the scenarios that lack a value. By default they are an error.
         independent: Draw a time series as independent periods all the same.
+        exact: True if the rows are the whole distribution, and False if they are a sample of it.
+            By default, rows with `weights` are exact, and so are fewer than 10.
     """
 
     def __init__(
@@ -108,9 +95,12 @@ class Empirical(Joint):
         stamped: str | None = None,
         missing: str = "error",
         independent: bool = False,
+        exact: bool | None = None,
     ) -> None:
         one_of("missing", missing, "error", "drop")
-        self.independent = independent
+        one_of("exact", exact, None, True, False)
+        self.independent, self._exact = independent, exact
+        self._is_weighted = weights is not None
         self._drops = missing == "drop"
         self._long = LongForm.of(scenario, value, period, stamped, columns, weights)
         self._index = None if index is None else list(index) if np.ndim(index) else [index]
@@ -137,10 +127,20 @@ class Empirical(Joint):
 
     def _source(self, elements: Sequence[Element]) -> Finite:
         history = self._history(elements)
-        is_sample = not self.independent and np.ptp(history.weights) == 0
-        return marked_if_series(history.source, history.values) if is_sample else history.source
+        if self.independent or np.ptp(history.weights):
+            return history.source
+        return marked_if_series(history.source, history.values)
 
     def _history(self, elements: Sequence[Element]) -> History:
+        history, exact = self._only_reading(elements), self._exact
+        rows = int(np.count_nonzero(history.weights))
+        if exact is None:
+            exact = self._is_weighted or rows < _FEWEST_IN_A_SAMPLE
+        if not exact and rows < 2:
+            raise DataError("With exact=False, Empirical needs at least 2 rows, and it has 1.")
+        return replace(history, is_sample=not exact)
+
+    def _only_reading(self, elements: Sequence[Element]) -> History:
         """Read the table under each order of its levels of headings that makes sense."""
         data, long = self._data, self._long
         place = data.place if isinstance(data, Table) else data[0].path

@@ -12,14 +12,14 @@ import scipy.stats
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.errors import ModelError
-from pyscpb.uncertainty.sources import Finite
+from pyscpb.uncertainty.history import Observed, is_arranged
 
 _FALSE_ALARMS = 1e-4  # the share of independent samples that are taken for a time series
 _WEAKEST = 0.25  # a correlation between neighbours below this changes a policy little
 
 
 @dataclass(frozen=True)
-class TimeSeries(Finite):
+class TimeSeries(Observed):
     """An empirical distribution whose rows are clearly autocorrelated."""
 
     correlation: float = 0.0
@@ -44,7 +44,7 @@ class TimeSeries(Finite):
         )
 
 
-def marked_if_series(source: Finite, rows: Array) -> Finite:
+def marked_if_series(source: Observed, rows: Array) -> Observed:
     """Return the source as a `TimeSeries` if its rows, in their order, are clearly autocorrelated.
 
     The test is on the ranks at a lag of one, whose correlation has a standard deviation of about
@@ -59,18 +59,6 @@ def marked_if_series(source: Finite, rows: Array) -> Finite:
     ranks = scipy.stats.rankdata(rows, axis=0) - (len(rows) + 1) / 2
     correlations = (ranks[1:] * ranks[:-1]).sum(axis=0) / (ranks**2).sum(axis=0)
     strongest = float(correlations[np.abs(correlations).argmax()])
-    if abs(strongest) < max(least, _WEAKEST) or _is_arranged(rows):
+    if abs(strongest) < max(least, _WEAKEST) or is_arranged(rows):
         return source
-    return TimeSeries(source.values, source.probabilities, strongest)
-
-
-def _is_arranged(rows: Array) -> bool:
-    """Tell whether some column is sorted, or keeps each of a few values in one run."""
-    steps = np.diff(rows, axis=0)
-    if (steps >= 0).all(axis=0).any() or (steps <= 0).all(axis=0).any():
-        return True
-    runs = np.count_nonzero(steps, axis=0) + 1
-    return any(
-        2 * count <= len(rows) and count == len(np.unique(column))
-        for count, column in zip(runs, rows.T, strict=True)
-    )
+    return TimeSeries(source.values, source.probabilities, source.sample, strongest)

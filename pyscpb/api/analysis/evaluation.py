@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pyscpb.api.analysis.row_error import SampledRows, on_own_rows
 from pyscpb.core.arrays import Array
 from pyscpb.core.checks import integer
 from pyscpb.core.errors import InfeasibleError, listed, warn
@@ -21,6 +22,9 @@ from pyscpb.runtime.options import Options
 from pyscpb.runtime.workers import Workers
 from pyscpb.statistics.costs import Costs
 from pyscpb.statistics.evaluator import Evaluator, Policy
+from pyscpb.statistics.row_intervals import influence_of, shows_tail
+from pyscpb.uncertainty.folds import RowScenarios
+from pyscpb.uncertainty.history import History
 from pyscpb.uncertainty.sampler import ScenarioSet
 
 Subject = tuple[Any, Policy]  # a policy, after the `Problem` or `PolicyGraph` that it is for
@@ -48,38 +52,78 @@ def evaluating(
         yield Evaluator(workers, seed, integer("samples", samples), scenarios=scenarios)
 
 
+def on_backtest(
+    model: Any, evaluator: Evaluator, history: History
+) -> tuple[Evaluator, SampledRows | None]:
+    """Return the evaluator of a history's rows, and those rows if they are a sample."""
+    sampled = SampledRows.on(RowScenarios.of(history), model, evaluator)
+    return sampled.evaluator, sampled if history.is_sample else None
+
+
 def evaluate(
     evaluator: Evaluator,
     subject: Subject,
     options: Options,
     conditional: bool,
     indicators: Indicators | None,
+    backtest: History | None,
 ) -> Estimate | Estimates:
     """Estimate a policy's objective, or else the `indicators` that are its further figures."""
-    evaluator = evaluator.seeking_rare_events(subject, risk=options.risk)
+    model, risk, sampled = subject[0], options.risk, None
+    if backtest is not None:
+        evaluator, sampled = on_backtest(model, evaluator, backtest)
+    evaluator = evaluator.seeking_rare_events(subject, risk=risk)
     costs = feasible_costs(evaluator, subject, options, conditional)
     if indicators is not None:
-        return Estimates(indicators, figure_estimates(costs, indicators, options.confidence))
-    values = risk_adjusted(options.risk, costs.controlled, costs.weights)
-    return estimate(values, costs, subject[0].factor, options)
+        figures = figure_estimates(costs, indicators, options.confidence)
+        if sampled is not None:
+            outputs = np.where(np.isfinite(costs.values), np.asarray(costs.outputs).T, np.inf)
+            figures = [sampled.widened(*each, 1.0) for each in zip(figures, outputs, strict=True)]
+        return Estimates(indicators, figures)
+    values = risk_adjusted(risk, costs.controlled, costs.weights)
+    found = estimate(values, costs, model.factor, options)
+    if sampled is None:
+        return found
+    values = influence_of(risk, costs.values, sampled.rows.weights)
+    return sampled.widened(found, values, model.factor, not shows_tail(risk, sampled.rows))
 
 
 def compare(
-    evaluator: Evaluator, first: Subject, second: Subject, options: Options, conditional: bool
+    evaluator: Evaluator,
+    first: Subject,
+    second: Subject,
+    options: Options,
+    conditional: bool,
+    backtest: History | None,
 ) -> Estimate:
     """Estimate the objective of one policy less that of another, on the same scenarios."""
-    evaluator = evaluator.seeking_rare_events(first, second, risk=options.risk)
-    one = feasible_costs(evaluator, first, options, conditional, "The first")
-    other = feasible_costs(evaluator, second, options, conditional, "The second")
-    both = np.isfinite(one.values) & np.isfinite(other.values)
-    if not both.any():
-        raise InfeasibleError(f"There is no scenario in which both {first[1].noun}s are feasible.")
-    ours, theirs = (
-        risk_adjusted(options.risk, np.where(both, costs.controlled, np.inf), costs.weights)
-        for costs in (one, other)
-    )
+    model, risk = first[0], options.risk
+
+    def costs_by(own: Evaluator, conditional: bool) -> list[Costs]:
+        one = feasible_costs(own, first, options, conditional, "The first")
+        other = feasible_costs(own, second, options, conditional, "The second")
+        if not (both := np.isfinite(one.values) & np.isfinite(other.values)).any():
+            raise InfeasibleError(
+                f"There is no scenario in which both {first[1].noun}s are feasible."
+            )
+        return [replace(each, values=np.where(both, each.values, np.inf)) for each in (one, other)]
+
+    if backtest is None:
+        evaluator, sampled = on_own_rows(model, evaluator)
+    else:
+        evaluator, sampled = on_backtest(model, evaluator, backtest)
+    evaluator = evaluator.seeking_rare_events(first, second, risk=risk)
+    pair = costs_by(evaluator, conditional)
+    ours, theirs = (risk_adjusted(risk, each.controlled, each.weights) for each in pair)
     with np.errstate(invalid="ignore"):
-        return estimate(ours - theirs, one, first[0].factor, options)
+        found = estimate(ours - theirs, pair[0], model.factor, options)
+        if sampled is None:
+            return found
+        if not shows_tail(risk, sampled.rows):
+            return replace(found, low=-math.inf, high=math.inf)
+        pair = pair if sampled.evaluator is evaluator else costs_by(sampled.evaluator, True)
+        ours, theirs = (influence_of(risk, each.values, sampled.rows.weights) for each in pair)
+        return sampled.widened(found, ours - theirs, model.factor)
 
 
 def feasible_costs(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -10,15 +11,17 @@ import numpy as np
 
 from pyscpb.api.analysis.evaluation import estimate, evaluating, feasible_costs
 from pyscpb.api.analysis.plans import scaled_for_evaluation
+from pyscpb.api.analysis.row_error import on_own_rows, optimism_of, reaching
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline, Expired
-from pyscpb.core.errors import ModelError, SolverError
+from pyscpb.core.errors import ModelError, SolverError, denoised
 from pyscpb.core.stage.affine import NO_FEATURES
 from pyscpb.recourse.checking import is_doubtful
 from pyscpb.recourse.feasibility.diagnosis import check_decision
 from pyscpb.reformulation.forms import extensive_form, with_foresight
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk.stored import is_plain_mean
+from pyscpb.results import digits
 from pyscpb.results.noise import denoised_estimate
 from pyscpb.results.record import Estimate
 from pyscpb.results.result import Result
@@ -51,6 +54,9 @@ class ValueOfInformation:
     `evpi`, the expected value of perfect information, is what knowing the scenario before deciding
     gains over the optimum. `result` stands in for the optimum, and its gap widens both intervals.
     A gain that a time limit left no time for is NaN.
+
+    Where a history is a sample, the means are those on its rows. The intervals allow for the
+    sampling of the rows, and reach to what `result` gains on new data.
     """
 
     vss: Estimate
@@ -62,18 +68,30 @@ class ValueOfInformation:
         failing = "infinite, since the mean scenario gives no decision that is always feasible"
         size = abs(self.result.objective.mean)
         vss = failing if self.vss.mean == math.inf else denoised_estimate(self.vss, size)
-        return (
-            f"Value of the stochastic solution (VSS): {vss}\n"
-            f"Expected value of perfect information (EVPI): {denoised_estimate(self.evpi, size)}"
-        )
+        lines = [
+            f"Value of the stochastic solution (VSS): {vss}",
+            f"Expected value of perfect information (EVPI): {denoised_estimate(self.evpi, size)}",
+        ]
+        if (optimism := optimism_of(self.result)) and math.isfinite(self.vss.mean):
+            loss = optimism if self.result.sense == "minimize" else -optimism
+            lines.append(
+                "These means are those on the history. On new data, the VSS is about "
+                f"{digits.number(denoised(self.vss.mean - loss, size), 2)}."
+            )
+        return "\n".join(lines)
 
 
 def value_of_information(
-    problem: Problem, options: Options, samples: int, known: tuple[Result, Array] | None
+    problem: Problem,
+    options: Options,
+    samples: int,
+    known: tuple[Result, Array] | None,
+    validate: Callable[[Result, Options], Result],
 ) -> ValueOfInformation:
     """Estimate the VSS and the EVPI, on so many common scenarios.
 
     `known` is the result of an earlier solve with its decision, which saves solving again.
+    `validate` adds the figure for new data to a result.
     """
     if problem.requirements:
         raise ModelError(
@@ -90,9 +108,10 @@ def value_of_information(
     with evaluating((scaled, FixedDecision(np.zeros(0))), options, samples) as evaluator:
         if known is None:
             seconds = min(_SOLVE_SHARE * limit, deadline.remaining)
-            result = solve(problem, Auto(), replace(options, time_limit=seconds), None)
-            if result.status == "interrupted":
+            timed = replace(options, time_limit=seconds)
+            if (result := solve(problem, Auto(), timed, None)).status == "interrupted":
                 raise KeyboardInterrupt
+            result = validate(result, timed)
             known = result, problem.first_labels.completed(np.array(list(result.decision.values())))
         try:
             return _gains(replace(evaluator, deadline=deadline), scaled, options, *known)
@@ -126,16 +145,19 @@ def _gains(
         evaluator.deadline.check()
         evaluator = evaluator.seeking_rare_events(best, *rivals)
     ours: dict[int, Costs] = {}
+    listed, sampled = on_own_rows(problem, evaluator)
 
     def gain(rival: FixedDecision, sign: float, deadline: Deadline) -> Estimate:
         """Return the estimate on the largest sample that there is time for."""
         sizes, found = [evaluator.samples], unknown
+        factor, excess = sign * problem.objective_unit, None
         while is_timed and sizes[0] > _FEWEST:
             sizes.insert(0, max(sizes[0] // 4, _FEWEST))
         with suppress(Expired), np.errstate(invalid="ignore"):
             for size in sizes:
                 deadline.check()
-                own = replace(evaluator, samples=size, deadline=deadline)
+                usual = listed if size == sizes[-1] else evaluator
+                own = replace(usual, samples=size, deadline=deadline)
                 if size not in ours:
                     ours[size] = (
                         own.costs(*best) if is_timed else feasible_costs(own, best, options, True)
@@ -147,13 +169,22 @@ def _gains(
                     return Estimate(
                         math.inf, math.inf, math.inf, options.confidence, costs.values.size
                     )
-                factor = sign * problem.objective_unit
-                found = estimate(other.values - costs.values, costs, factor, options)
-        return found
+                excess = other.values - costs.values
+                found = estimate(excess, costs, factor, options)
+            if sampled is None or excess is None:
+                return found
+            if sampled.evaluator is not listed:
+                own = replace(sampled.evaluator, deadline=deadline)
+                excess = own.costs(problem, rival).values - own.costs(*best).values
+            return sampled.widened(found, excess, factor)
+        return found if sampled is None else replace(found, low=-math.inf, high=math.inf)
 
     if mean_value is not None:
         vss = gain(FixedDecision(mean_value), 1.0, evaluator.deadline.share(1 / 3))
     evpi = gain(_Foresight(best[1].point, branching=branching), -1.0, evaluator.deadline)
+    if sampled is not None:  # the rows have shaped the result, and not its rivals
+        optimism = problem.sign * optimism_of(result)
+        vss, evpi = reaching(vss, -optimism), reaching(evpi, optimism)
     return ValueOfInformation(
         replace(vss, high=vss.high + gap),
         evpi

@@ -22,7 +22,7 @@ from pyscpb.multistage.series import periods_of, series_names, value_periods
 from pyscpb.multistage.simulation import Walk, figures_of, walk
 from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.results.record import Estimate
-from pyscpb.uncertainty.empirical import History
+from pyscpb.uncertainty.history import History
 
 
 def nested_risk(

@@ -20,7 +20,7 @@ from pyscpb.recourse.feasibility.diagnosis import conflict
 from pyscpb.recourse.preparation import well_scaled
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.reformulation.problem import Problem
-from pyscpb.uncertainty.empirical import History
+from pyscpb.uncertainty.history import History
 
 _LARGEST_TABLE = 20_000_000  # cells; building it takes about 30 bytes for each
 _TERMS_AT_ONCE = 4_000_000  # scenarios times their terms

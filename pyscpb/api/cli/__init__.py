@@ -71,6 +71,8 @@ def _solve(given: argparse.Namespace) -> None:
             checkpoint=given.checkpoint,
             indicators=given.indicator,
             log=given.log,
+            cross_validate=given.cross_validate,
+            regularize=given.regularize,
             **_shared(given, executor),
         )
     try:
@@ -96,7 +98,7 @@ def _evaluate(given: argparse.Namespace) -> None:
 
 
 def _history(given: argparse.Namespace) -> Empirical | None:
-    names = ("scenario", "value", "index", "period", "stamped", "missing")
+    names = ("scenario", "value", "index", "period", "stamped", "missing", "exact")
     keywords = {name: value for name in names if (value := getattr(given, name)) is not None}
     if given.history is None and keywords:
         raise ModelError("The flags that describe a history need its file: --history FILE.")

@@ -147,6 +147,13 @@ def _parser(
     add("--time-limit", type=float, metavar="S", help="in seconds")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the work here, and resume from it")
     add("--indicator", action="append", metavar="NAME", help="a variable or Expression to report")
+    add(
+        "--no-cross-validate",
+        dest="cross_validate",
+        action="store_false",
+        help="leave out the figure for new data",
+    )
+    add("--regularize", choices=["auto"], help="the decision that should do best on new data")
     add("--log", action="store_true", help="write a table of the progress")
     add(
         "--output",
@@ -185,6 +192,11 @@ def _parser(
     )
     add("--period", choices=PERIODS, help="cut the timestamps of a history into such scenarios")
     add("--stamped", choices=("start", "end"), help="which end of its step a timestamp marks")
+    add(
+        "--exact",
+        action=argparse.BooleanOptionalAction,
+        help="whether the rows are the whole distribution, or a sample of it",
+    )
     add("--missing", choices=("error", "drop"), help="what a scenario that lacks a value is")
     if file is not None and file.configuration is not None:
         add_file_flags(commands.choices[words[0]], file.configuration, words[place + 1 :])

@@ -24,7 +24,8 @@ from pyscpb.readers.pyomo.indicators import indicators_of, objective_parts
 from pyscpb.readers.pyomo.randomness import Declaration, check_unchanged, replacing, require_once
 from pyscpb.readers.pyomo.required_rows import RequiredRowBook, RequiredRows
 from pyscpb.reformulation.problem import Problem
-from pyscpb.uncertainty.empirical import Empirical, History, history_of
+from pyscpb.uncertainty.empirical import Empirical, history_of
+from pyscpb.uncertainty.history import History
 
 
 class Definition:

@@ -27,14 +27,13 @@ from pyscpb.twostage.service_levels.steps import Steps, holding, unattainable
 
 _SHARE = 0.1  # of the gap, to which a large problem is solved; meeting the limits takes some more
 _AGREED = 1e-6  # relative; ten times the tolerance of one solve
-_FEW_BINARIES = 256  # one for each scenario and chance constraint, that HiGHS solves to the end
-_MOST_BINARIES, _NODES = 4096, 1000  # past which it is not tried, and its nodes in between
+_MOST_BINARIES, _NODES = 4096, 1000  # past which branching is not tried, and its nodes up to there
 
 
 def has_few_binaries(sample: SampleAverage) -> bool:
     """Tell whether the chance constraints are few enough to be solved exactly, by branching."""
     chances = len(coupling_of(sample.problem).chances)
-    return 0 < chances * len(sample) <= _FEW_BINARIES and is_small(sample)
+    return 0 < chances * len(sample) <= sample.problem.tuning.chance_binaries and is_small(sample)
 
 
 class FiniteSearch:

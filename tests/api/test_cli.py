@@ -157,3 +157,20 @@ def test_a_mistake_gets_one_message(run, tmp_path, source, arguments, message):
 def test_a_bad_command_line(run, line, message):
     status, out, err = run(line)
     assert status and not out and message in err and "Traceback" not in err
+
+
+def test_the_flags_for_a_history(run, tmp_path):
+    source = """
+from tests.statistics.histories import demands, products
+program = products(demands(0, 12, 1))[1]
+"""
+    (tmp_path / "short.py").write_text(source)
+    (tmp_path / "rows.csv").write_text("demand\n90\n120\n105\n")
+
+    def solved(*flags):
+        assert main(["solve", "short.py", "--output", "plan.json", *flags]) == 0
+        return pyscpb.load_result(tmp_path / "plan.json")
+
+    assert solved("--no-cross-validate").out_of_sample is None
+    assert "regularize" in solved("--regularize", "auto").details
+    assert solved().out_of_sample is not None

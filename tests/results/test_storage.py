@@ -37,7 +37,7 @@ def test_json_is_strict_and_loads_back(name, path):
     CASES[name].save(path)
     data = json.loads(path.read_text(encoding="utf-8"), parse_constant=pytest.fail)
     assert data.keys() == {"format_version"} | {field.name for field in dataclasses.fields(Result)}
-    assert (data["format_version"], data["decision"]) == (2, CASES[name].decision)
+    assert (data["format_version"], data["decision"]) == (3, CASES[name].decision)
     # Compared as text, since NaN equals nothing.
     assert repr(vars(load_result(path))) == repr(vars(CASES[name]))
 
@@ -105,7 +105,7 @@ def test_version_1_always_loads():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 3', "version 3.*Upgrade"),
+        ('"format_version": 1', '"format_version": 4', "version 4.*Upgrade"),
         ('"format_version": 1,', "", "not a result"),
         ('"status": "gap_reached",', "", "status is missing"),
         ('"gap_reached"', '"great"', "status should be 'gap_reached', .* but is 'great'"),

@@ -16,12 +16,15 @@ import pyomo.environ as pyo
 from scipy import signal, stats
 
 import pyscpb
+from models import inventory
 from pyscpb.api.validation import cross_validation
 from pyscpb.statistics.row_intervals import row_margins
+from tests.statistics import policies
 from tests.support import workloads_folder
 
 QUIET = {"workers": 1, "progress": False}
 FRESH_DAYS = 8192  # a wind bid's true value is its mean on so many. That errs by 3% of a margin
+LIMITS = {"expectation": 3.0, "cvar": 5.0}
 WORST_FIFTH = pyscpb.CVaR(0.8, mean_weight=0)
 
 
@@ -42,6 +45,35 @@ def capacities(rows, probability):
     program = _program(m, rows, {})
     program.chance_constraint(m.met, probability)
     return m, program
+
+
+def limited_shortage(rows, kind, flipped=False):
+    """The least stock under a limit on the mean shortage, or on the worst fifth of the excess."""
+    m = _stocks(rows)
+    m.short = pyo.Var(within=pyo.NonNegativeReals if kind == "expectation" else pyo.Reals)
+    m.met = pyo.Constraint(expr=m.stock[1] + m.short >= m.demand[1])
+    m.limit = pyo.Constraint(expr=-m.short >= -LIMITS[kind] if flipped else m.short <= LIMITS[kind])
+    m.cost = pyo.Objective(expr=m.stock[1] + 1e-3 * m.short)
+    program = _program(m, rows, {})
+    if kind == "expectation":
+        program.expectation_constraint(m.limit)
+    else:
+        program.cvar_constraint(m.limit, 0.8)
+    return m, program
+
+
+def true_limited(result, kind):
+    stock = result["stock[1]"]
+    worst_fifth = 100 + 20 * stats.norm.pdf(stats.norm.ppf(0.8)) / 0.2
+    return mean_shortage(stock) if kind == "expectation" else worst_fifth - stock
+
+
+def inventory_from(rows, periods=policies.PERIODS):
+    """The inventory whose demand is drawn from these rows in every period."""
+    program = inventory.build(periods)
+    [declared] = program._definition._declarations
+    program.random(declared.targets, pyscpb.Empirical(rows), replace=True)
+    return program
 
 
 def _stocks(rows):
@@ -136,6 +168,10 @@ PROBLEMS = {
     "products": _products(25, 10),
     "alike_rows": _products(100, 3, correlation=0.7),
     "capacities": _capacities(40, 12, 0.95),
+    "inventory": Known(
+        lambda seed: inventory_from(policies.DEMAND.rvs(30, random_state=seed)),
+        lambda result: policies.true_cost(inventory.build(policies.PERIODS), result),
+    ),
     "wind": _wind(),
     "wind_cvar": _wind(WORST_FIFTH),
 }

@@ -31,6 +31,7 @@ program.random(m.demand, pyscpb.Empirical(past, **LONG))
 result = program.solve(indicators=[m.fill_rate])
 result.save("plan.html")
 print(result[m.sent].unstack(), result.duals, sep="\n")
+print("Profit to expect in new weeks:", result.out_of_sample)
 
 backtest = program.evaluate(result, scenarios=pyscpb.Empirical(held_out, **LONG))
 print("Profit in the held-out weeks:", backtest)

@@ -1,4 +1,4 @@
-"""From a CSV file of past sales to a certified, risk-averse plan and its report."""
+"""From a CSV file of past sales to a risk-averse plan, its profit on new days, and a report."""
 
 from pathlib import Path
 
@@ -22,6 +22,6 @@ m.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
 # The plan. Each row of the file is a scenario, and its columns are matched to GOODS by name.
 program = pyscpb.TwoStageProgram.from_model(m, first_stage=[m.baked])
 program.random(m.demand, pyscpb.Empirical(Path(__file__).with_name("synthetic_sales.csv")))
-result = program.solve(risk=pyscpb.CVaR(level=0.9, weight=0.5))
+result = program.solve(risk=pyscpb.CVaR(level=0.8, weight=0.5))
 result.save("plan.html")
-print(result)
+print(result)  # first on new data, then on the file's own 40 days

@@ -72,7 +72,8 @@ def row_margins(
     low, high = support or (-_next_record(-influence), _next_record(influence))
     low, high, alpha = min(low, influence.min()), max(high, influence.max()), (1 - confidence) / 2
     below = mean + _upper_end(-influence, counts, -high, -low, alpha)
-    return max(below, 0.0), max(_upper_end(influence, counts, low, high, alpha) - mean, 0.0)
+    above = _upper_end(influence, counts, low, high, alpha) - mean
+    return max(float(below), 0.0), max(float(above), 0.0)
 
 
 def autocorrelation_time(deviations: Array) -> float:

@@ -55,7 +55,8 @@ def test_history_to_report(tmp_path):
     price, cost = ([names[table][good] for good in goods] for table in ("PRICE", "COST"))
     profits = np.sort(np.minimum(demand, baked) @ price - baked @ cost)
     assert result.status == "optimal"
-    assert result.objective.mean == pytest.approx(profits.mean() + 0.5 * profits[:4].mean())
+    assert result.objective.mean == pytest.approx(profits.mean() + 0.5 * profits[:8].mean())
+    assert result.out_of_sample.low < result.objective.mean < result.out_of_sample.high
     assert "baked" in (tmp_path / "plan.html").read_text(encoding="utf-8")
 
     lines = lines_of("history_to_report")

@@ -172,7 +172,7 @@ class MultistageProcedure(Procedure):
         horizon = self.graph.horizon
         graph = policy_graph_of(
             replace(horizon, problem=replace(horizon.problem, sampler=sampler)),
-            [node.epoch for node in self.graph.nodes],
+            timing=self.graph.timing,
         )
         if result.method == "sddp":
             budget = max(result.samples, 1)

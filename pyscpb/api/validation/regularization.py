@@ -38,7 +38,7 @@ from pyscpb.twostage.solve import certify
 from pyscpb.twostage.start import mean_value_solution
 from pyscpb.uncertainty.folds import sample_sizes
 
-_SUBSAMPLES = {"fifths": 5, "halves": 2}  # of the rows, whose optima bagging averages
+_SUBSAMPLES = {"tenths": 10, "fifths": 5, "halves": 2}  # of the rows, whose optima bagging averages
 _SHUFFLES = 2  # of the folds; each gives as many subsamples as there are folds
 _RADII = (2.0, 16.0)  # times 1 / rows, the order of the chi-squared distance to the truth
 _DRAWS = 4096  # for the mean of a declared distribution
@@ -130,9 +130,10 @@ def _candidates(procedure: TwoStageProcedure, study: Study) -> Iterator[Candidat
 
     yield Candidate("the mean-value solution", at_the_mean)
     rng = generator((study.options.seed, Purpose.ROWS, 1))
-    for name, parts in _SUBSAMPLES.items() if not len(problem.integer_columns) else ():
+    for name, parts in _SUBSAMPLES.items():
+        if len(problem.integer_columns) or not (size := count // parts):
+            continue
         orders = [rng.permutation(count) for _ in range(_SHUFFLES)]
-        size = max(count // parts, 1)
         runs = [
             np.roll(order, -first)[:size].tolist() for order in orders for first in range(count)
         ]

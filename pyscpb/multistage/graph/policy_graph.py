@@ -219,15 +219,19 @@ class PolicyGraph:
 
 
 def policy_graph_of(
-    horizon: Horizon, also_at: Sequence[int] = (), sums_big_ms: bool = False
+    horizon: Horizon,
+    also_at: Sequence[int] = (),
+    sums_big_ms: bool = False,
+    timing: Timing | None = None,
 ) -> PolicyGraph:
     """Build the policy graph of a model over all periods.
 
     A node begins wherever random values are revealed, and at the decision epochs `also_at`.
-    `sums_big_ms` is passed to `with_running_sums`.
+    `sums_big_ms` is passed to `with_running_sums`. With the `timing` of another graph of the same
+    model, the two have the same nodes and states, even if some value is certain in this one.
     """
     problem = horizon.problem
-    timing = timing_of(horizon, with_smooth_costs_apart(problem.second))
+    timing = timing or timing_of(horizon, with_smooth_costs_apart(problem.second))
     written, units, factors, is_doubtful = _scaled(problem)
     written = with_smooth_costs_apart(written)
     inside = [epoch for epoch in also_at if 0 < epoch < 2 * len(horizon.periods)]

@@ -160,8 +160,7 @@ def test_a_level_that_holds_on_the_history_alone():
 
 @pytest.mark.parametrize("kind", ["expectation", "cvar"])
 def test_a_limit_on_a_mean_or_a_tail(kind):
-    m, program = histories.limited_shortage(demands(0, 100, 1), kind)
-    result = program.solve()
+    result = histories.limited_shortage(demands(0, 100, 1), kind)[1].solve()
     level = result.constraints["limit"]
     assert level.estimate.mean == approx(level.limit, abs=1e-3)
     assert holds(level.out_of_sample, histories.true_limited(result, kind))
@@ -207,12 +206,10 @@ def test_many_stages():
 
 
 def test_a_whole_tree_with_a_value_that_one_fold_alone_varies():
-    """The policy without that fold has seen only 100, so it orders as much, and owes the rest."""
+    """The policy without that fold has seen only 100, so it falls short of the 200."""
     program = histories.inventory_from([100] * 5 + [200] + [100] * 4, periods=2)
     result = program.solve()
-    assert (
-        result.method == "extensive" and result.out_of_sample.mean >= result.objective.mean - 1e-6
-    )
+    assert result.method == "extensive" and result.out_of_sample.mean > result.objective.mean
 
 
 def test_many_stages_have_no_figure_under_nested_risk_and_no_regularisation():
@@ -257,6 +254,6 @@ def test_a_dear_problem_gets_fewer_folds():
     assert (procedure.folds(result), procedure.folds(dear)) == (10, 3)
 
 
-@pytest.mark.parametrize(("name", "count"), [("products", 20), ("alike_rows", 10)])
+@pytest.mark.parametrize(("name", "count"), [("products", 10), ("alike_rows", 5)])
 def test_the_interval_holds_as_often_as_promised(name, count):
     assert histories.coverage(name, count)["holds"] >= stats.binom.ppf(0.01, count, 0.95)

@@ -30,7 +30,7 @@ def fund(rows):
 
 
 def test_noise_is_not_taken_for_a_signal():
-    rows = np.random.default_rng(0).normal(size=(20, 100))
+    rows = np.random.default_rng(0).normal(size=(20, 40))
     m, program = fund(rows)
     plain, result = program.solve(cross_validate=False), program.solve(regularize="auto")
     stakes = stocks_of(result)

@@ -61,11 +61,12 @@ def test_a_comparison_on_the_programs_own_history(shop):
 
 
 def test_a_comparison_beside_a_declared_distribution():
+    """That distribution is known, so it adds no error."""
     m, program = products(demands(0, 30, 2))
     rows = demands(0, 30, 1)
     program.random(m.demand, {1: pyscpb.Empirical(rows), 2: stats.norm(100, 20)}, replace=True)
-    plain = 2 * 1.96 * stats.sem(10 * (rows.ravel() - 100).clip(0, 25))
-    assert 1 < width(program.compare(LOW, HIGH)) / plain < 2
+    alone = products(rows)[1].compare({"stock[1]": 100}, {"stock[1]": 125})
+    assert width(program.compare(LOW, HIGH)) == approx(width(alone), rel=0.2)
 
 
 def test_the_vss_and_the_evpi_reach_to_their_true_values():

@@ -39,6 +39,7 @@ _IN_TAIL, _LEAST_IN_TAIL, _MEASURED_IN_TAIL = 128, 4, 64  # that a sample should
 _TAIL_SECONDS = 4.0  # the most that a first sample grows to for that
 # A round's measurements take at most so many seconds at first, and so many in the end.
 _FIRST_SECONDS, _LAST_SECONDS = 1.0, 64.0
+_DRAW_EFFORT = 0.3  # of one draw from a sampler, in the units of `Stage.size`
 _LINEAR_SPEED = 8.0  # a linear stage is solved this much faster in bulk than its effort says
 _MOST_NUMBERS = 40_000_000  # that a measurement keeps
 _MARGINS_SHARE = 0.45  # of the target, that the margins may cost
@@ -138,8 +139,10 @@ class SampledSearch:
             self._context.pace, 1.0
         )
         speed = _LINEAR_SPEED if capabilities_of(problem).kind == "linear" else 1.0
+        proposal = self._context.proposal
+        draws = sum(map(proposal.oversampling, proposal.strata))  # for each scenario
         return min(
-            scenarios_in(problem, speed * seconds),
+            scenarios_in(problem, speed * seconds, extra=int(speed * _DRAW_EFFORT * draws)),
             power_below(_MOST_NUMBERS / (outputs_of(problem) + 6)),
         )
 

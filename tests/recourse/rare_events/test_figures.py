@@ -82,11 +82,12 @@ def test_a_surge_counts_against_a_chance_constraint():
 
 
 def test_a_surge_inside_a_sampler_counts_in_a_mean():
+    """It makes 1 of the mean shortage of 12 that is allowed."""
     m, program = surges.surging_shop(
         lambda rng, size: rng.normal(100, 20, size) + 1e5 * (rng.random(size) < 1e-5)
     )
     m.served.activate()
     m.mean.activate()
     program.expectation_constraint(m.mean)
-    level = program.certify({"stock": 200}, gap=None, confidence=0.99).constraints["mean"].estimate
-    assert 0.1 < level.low <= 1e-5 * (100_100 - 200) + normal_excess(200, 100, 20) <= level.high
+    stock = program.solve(gap=0.02)["stock"]
+    assert 11 < normal_excess(stock, 100, 20) + 1e-5 * (100_100 - stock) <= 12

@@ -1,19 +1,17 @@
-"""Integer recourse: its oracle, and the relaxation whose duals give cuts and subgradients."""
+"""The solver of second stages that have integer variables."""
 
 from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.recourse.checking import is_doubtful
-from pyscpb.reformulation.extremes import at_inputs, big_m_entries, in_scenario, without_rows
+from pyscpb.reformulation.extremes import at_inputs, in_scenario
 from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.continuous import Optimum
 from pyscpb.solvers.deterministic import solve_deterministic
@@ -26,7 +24,6 @@ _CHECKED_OVERHEAD = 20_000  # the same, where each goes to HiGHS
 # On a problem of one scenario, these take longer than the search that they would shorten.
 _HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 _OPTIONS = {"mip_detect_symmetry": False} | {f"mip_heuristic_run_{h}": False for h in _HEURISTICS}
-_KNOWN: WeakKeyDictionary[Problem, Problem] = WeakKeyDictionary()
 
 
 def integer_capabilities(problem: Problem) -> Capabilities:
@@ -42,7 +39,7 @@ def integer_capabilities(problem: Problem) -> Capabilities:
 
 
 def has_large_trees(problem: Problem) -> bool:
-    """Tell whether integer recourse takes milliseconds or more for each scenario."""
+    """Tell whether the estimated effort of an integer scenario exceeds `large_tree_effort`."""
     if not problem.has_integer_recourse:
         return False
     return integer_capabilities(problem).effort > problem.tuning.large_tree_effort
@@ -66,7 +63,7 @@ class IntegerRecourse:
     def solve_many(self, point: Array, features: Array, tolerance: float = 0.0) -> Batch:
         """Solve each distinct scenario, and return values, lower bounds and variables.
 
-        Each value is that of a solution, and is within `tolerance` of its bound.
+        Each value is that of a solution, and is within the absolute `tolerance` of its bound.
         """
         _, first, place = np.unique(features, axis=0, return_index=True, return_inverse=True)
         place = place.ravel()  # NumPy 2.0.0 returns a column
@@ -102,29 +99,3 @@ class IntegerRecourse:
         problem, stage = self._problem, at_inputs(in_scenario(self._stage, features), point)
         floors = None if problem.conditioning is None else problem.conditioning.second_floors
         return solve_deterministic(stage, self._deadline, problem.tuning, branching, floors)
-
-
-def relaxation_has_costs(problem: Problem) -> bool:
-    """Tell whether the continuous relaxation bounds the cost, and not only the feasible set.
-
-    No solver holds a big-M on a continuous variable, and without its row the cost may be unbounded.
-    """
-    stage = problem.second
-    return not big_m_entries(stage, stage.inputs + stage.integers).any()
-
-
-def relaxation_of(problem: Problem) -> Problem:
-    """Return the problem with its second-stage integers relaxed, or itself if it has none."""
-    if not problem.has_integer_recourse:
-        return problem
-    if problem.relaxation is not None:
-        return problem.relaxation
-    if problem not in _KNOWN:
-        stage, aversion = problem.second, problem.aversion
-        if not relaxation_has_costs(problem):
-            rows = stage.matrix.row[big_m_entries(stage, stage.inputs + stage.integers)]
-            stage, aversion = without_rows(stage, rows).without_objective(), None
-        if aversion is not None:
-            aversion = replace(aversion, neutral=relaxation_of(aversion.neutral))
-        _KNOWN[problem] = replace(problem, second=stage.relaxed(), aversion=aversion)
-    return _KNOWN[problem]

@@ -21,8 +21,9 @@ from pyscpb.core.files import write_atomically
 from pyscpb.core.seeds import Purpose
 from pyscpb.core.stage.labels import Element
 from pyscpb.recourse.checking import CheckedOracle, checks_every_scenario
-from pyscpb.recourse.integer import IntegerRecourse, integer_capabilities, relaxation_of
+from pyscpb.recourse.integer import IntegerRecourse, integer_capabilities
 from pyscpb.recourse.ranges import Ranges
+from pyscpb.recourse.relaxation import relaxation_of
 from pyscpb.recourse.reweighting import (
     as_solved,
     reweighted_batch,

@@ -20,7 +20,9 @@ def missed_events(
     objective: Summary,
     confidence: float,
 ) -> tuple[dict[str, Any], list[str]]:
-    """Return a result's `details["rare_events"]`, and a note if an event may have been missed.
+    """Return a result's `details["rare_events"]`, and a note if the search fell short.
+
+    It has if it was skipped, was left unfinished, or could only look among draws.
 
     `search` is the one at the result's decision, or None if there was none.
     """
@@ -39,7 +41,7 @@ def missed_events(
             )
         elif not drawn:
             chance = search.missed_below(confidence)
-        elif search.draws == math.inf:
+        elif search.draws == math.inf:  # no survey was made
             reason = f"Rare values of {listed(drawn)} could not be sought out."
         else:
             chance = min(chance, search.missed_below(confidence))

@@ -12,11 +12,11 @@ from pyscpb.core.deadline import Deadline
 from pyscpb.core.seeds import Seed
 from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.feasibility.diagnosis import conflict
-from pyscpb.recourse.integer import relaxation_of
 from pyscpb.recourse.rare_events.axes import Axes
 from pyscpb.recourse.rare_events.figures import Figures
 from pyscpb.recourse.rare_events.pilot import RecourseProbe
 from pyscpb.recourse.rare_events.search import EventsFound, find_rare_events
+from pyscpb.recourse.relaxation import relaxation_of
 from pyscpb.recourse.second_stage import SecondStage, capabilities_of
 from pyscpb.recourse.sizes import guard_scenarios, scenarios_in, task_size
 from pyscpb.reformulation.problem import Problem

@@ -17,7 +17,7 @@ from pyscpb.core.stage.functions import Functions
 from pyscpb.core.stage.stage import Stage
 from pyscpb.recourse.feasibility.diagnosis import check_decision
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
-from pyscpb.recourse.integer import relaxation_has_costs, relaxation_of
+from pyscpb.recourse.relaxation import relaxation_has_costs, relaxation_of
 from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.reformulation.forms import extensive_form
 from pyscpb.reformulation.problem import Problem

@@ -13,7 +13,7 @@ from pytest import approx
 import pyscpb
 from pyscpb.core.deadline import NEVER
 from pyscpb.multistage import stage_solver
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.solvers.oracle import Failure
 from pyscpb.solvers.simplex import machine_code
 from tests.multistage.known import hydro_thermal
@@ -94,7 +94,7 @@ def test_a_tree_without_cuts_is_repaired_too():
 
 
 def spoil_highs(monkeypatch, values=1.0, variables=1.0):
-    solve = LinearOracle.solve
+    solve = HighsOracle.solve
 
     def wrong(*arguments):
         found = solve(*arguments)
@@ -103,7 +103,7 @@ def spoil_highs(monkeypatch, values=1.0, variables=1.0):
         )
 
     monkeypatch.setattr(machine_code, "runner", lambda deadline: None)
-    monkeypatch.setattr(LinearOracle, "solve", wrong)
+    monkeypatch.setattr(HighsOracle, "solve", wrong)
 
 
 def test_a_wrong_decision_is_solved_again_and_then_an_error(monkeypatch):

@@ -17,7 +17,7 @@ from pyscpb.reformulation.risk.averse import risk_averse
 from pyscpb.reformulation.scaling import scaled
 from pyscpb.runtime import progress
 from pyscpb.solvers.linear import highs
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.solvers.linear.kernel_oracle import KernelOracle
 from pyscpb.solvers.oracle import Failure
 from pyscpb.solvers.simplex import machine_code
@@ -65,7 +65,7 @@ def test_values_are_the_same_and_subgradients_valid(seed, random_costs, route):
     posed = integer_valued(rng, random_costs)
     features = np.vstack([rng.integers(-2, 3, (30, 2)), rng.uniform(-2, 2, (30, 2))])
     points = [np.zeros(2), rng.integers(-1, 2, 2) * 1.0, rng.normal(size=2)]
-    alone = LinearOracle(posed)
+    alone = HighsOracle(posed)
     fresh = np.array([[alone.solve(x, row).value for row in features] for x in points])
     oracle, starts = KernelOracle(posed, tuning=ROUTES[route]), [None] * len(features)
     for x, values in zip(points, fresh, strict=True):
@@ -88,7 +88,7 @@ def test_a_few_bases_serve_thousands_of_scenarios(runs):
 def test_starting_from_a_central_basis_changes_no_value(smps):
     problem = read_problem(smps / "20term")
     point, features = mean_value_solution(problem, 16).point, problem.scenarios((0, 0), 24)
-    fresh = [LinearOracle(problem.second).solve(point, row).value for row in features]
+    fresh = [HighsOracle(problem.second).solve(point, row).value for row in features]
     for each in (problem, starting_near(problem, point)):
         assert SecondStage(each).solve_many(point, features).values == approx(fresh)
 
@@ -118,7 +118,7 @@ def test_the_kernel_solves_degenerate_blocks_without_highs(sizes, limit, runs):
         KernelOracle(posed, tuning=tuning).solve_many(x, features, [None] * 300) for x in points
     ]
     assert len(runs) <= 20
-    alone = LinearOracle(posed)
+    alone = HighsOracle(posed)
     fresh = np.array([[alone.solve(x, row).value for row in features] for x in points])
     for x, values, batch in zip(points, fresh, batches, strict=True):
         assert batch.values == approx(values, abs=1e-8)
@@ -157,7 +157,7 @@ def test_random_costs_and_coefficients_need_no_highs(risk, runs):
     values = oracle.solve_many(point, features).values
     singles = [oracle.solve(point, row) for row in features]
     assert len(runs) <= 4
-    alone, cost = LinearOracle(problem.second), problem.second.cost.at(features)
+    alone, cost = HighsOracle(problem.second), problem.second.cost.at(features)
     expected = [alone.solve(point, row).value for row in features]
     assert values == approx(expected, rel=1e-9)
     assert [each.value for each in singles] == approx(expected, rel=1e-9)

@@ -8,7 +8,7 @@ from pytest import approx
 
 from pyscpb.core.deadline import NEVER
 from pyscpb.core.tuning import Tuning
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.solvers.linear.kernel_oracle import KernelOracle
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
 from pyscpb.solvers.nonlinear.ipopt_oracle import NonlinearOracle
@@ -21,7 +21,7 @@ from tests.solvers.stages import INF, Instance, curved, stage
 KINDS = ("linear", "quadratic", "conic", "nonlinear")
 FORCED = partial(oracle_for, deadline=NEVER, tuning=Tuning(solver="ipopt"))
 CASES = {
-    "highs-linear": (LinearOracle, "linear"),
+    "highs-linear": (HighsOracle, "linear"),
     "kernel-linear": (KernelOracle, "linear"),
     **{f"piqp-{kind}": (QuadraticOracle, kind) for kind in KINDS[:2]},
     **{f"clarabel-{kind}": (ConicOracle, kind) for kind in KINDS[:3]},
@@ -139,7 +139,7 @@ def test_a_ray_does_not_hide_that_no_point_is_feasible(build):
 
 def test_no_variables(case, build):
     posed = stage([3], [], [], [[1]], [[0, 1]], [INF])
-    oracle = oracle_for(posed) if case[0] in (LinearOracle, KernelOracle) else build(posed)
+    oracle = oracle_for(posed) if case[0] in (HighsOracle, KernelOracle) else build(posed)
     found = oracle.solve(np.array([2.0]), np.array([1.0]))
     assert (found.value, *found.subgradient) == approx((6, 3), abs=1e-6)
     assert oracle.solve(np.array([2.0]), np.array([2.5])).value == INF

@@ -14,7 +14,7 @@ from pyscpb.core.stage.check import Check
 from pyscpb.core.stage.stage import Stage
 from pyscpb.solvers import rescaling
 from pyscpb.solvers.deterministic import solve_deterministic
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.twostage.methods import exact
 from tests.programs import newsvendor
 
@@ -64,7 +64,7 @@ def test_an_integer_within_the_tolerance_of_highs_is_not_whole(big, lifting):
 
 def oversell(monkeypatch):
     """Make the oracle of the newsvendor sell 1% more than it may."""
-    solve, solve_many = LinearOracle.solve, LinearOracle.solve_many
+    solve, solve_many = HighsOracle.solve, HighsOracle.solve_many
 
     def wrong(*arguments):
         found = solve(*arguments)
@@ -74,8 +74,8 @@ def oversell(monkeypatch):
         batch = solve_many(*arguments)
         return replace(batch, values=1.01 * batch.values)
 
-    monkeypatch.setattr(LinearOracle, "solve", wrong)
-    monkeypatch.setattr(LinearOracle, "solve_many", wrong_batch)
+    monkeypatch.setattr(HighsOracle, "solve", wrong)
+    monkeypatch.setattr(HighsOracle, "solve_many", wrong_batch)
 
 
 def test_a_wrong_second_stage_is_solved_again(monkeypatch):

@@ -37,12 +37,16 @@ from pyscpb.twostage.decision import FixedDecision
 from pyscpb.twostage.saa.routes import is_enumerable
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
-from pyscpb.twostage.service_levels.figures import multipliers_of, recourse_rule_from, suits
 from pyscpb.twostage.service_levels.finite import has_few_binaries
 from pyscpb.twostage.service_levels.form import coupled, coupling_of
 from pyscpb.twostage.service_levels.measuring import DecisionWithRule, first_stage_cost
 from pyscpb.twostage.service_levels.recourse_rule import RecourseRule, follow
 from pyscpb.twostage.service_levels.sample_solve import Candidate, SampleSolver
+from pyscpb.twostage.service_levels.saved_rule import (
+    matches_requirements,
+    recourse_rule_from,
+    rule_as_data,
+)
 from pyscpb.twostage.service_levels.steps import holding, padded
 from pyscpb.uncertainty.proposal import Proposal
 from pyscpb.uncertainty.sampler import ScenarioSet
@@ -187,7 +191,7 @@ def with_multipliers(original: Problem, given: Given, options: Options) -> Given
 
     They are fitted on a sample of their own, or on all scenarios.
     """
-    if not original.requirements or suits(original, given.multipliers):
+    if not original.requirements or matches_requirements(original, given.multipliers):
         return given
     problem = coupled(original, options.risk).problem
     decision = check_decision(problem, problem.point_at(given.decision))
@@ -209,7 +213,7 @@ def with_multipliers(original: Problem, given: Given, options: Options) -> Given
             solver.solve_exactly(Branching()) if has_few_binaries(sample) else None
         ) or solver.solve(())
     return replace(
-        given, multipliers=multipliers_of(problem, found.point, found.recourse_rule, options.risk)
+        given, multipliers=rule_as_data(problem, found.point, found.recourse_rule, options.risk)
     )
 
 

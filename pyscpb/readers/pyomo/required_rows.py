@@ -30,7 +30,8 @@ class RequiredRows:
                     f"one or a list of these, not {given}. Add the row to the model, and pass that."
                 )
         for row in self.rows:
-            if self.constraint_type.kind == "cvar" and row.expr.nargs() + row.equality > 2:
+            is_two_sided = row.expr.nargs() + row.equality > 2  # a range or an equality
+            if self.constraint_type.kind == "cvar" and is_two_sided:
                 raise self.constraint_type.two_sided(row.name)
 
     @property

@@ -15,8 +15,8 @@ from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.errors import ModelError, SolverError
 from pyscpb.core.stage.affine import Affine
 from pyscpb.core.stage.stage import Stage
-from pyscpb.recourse.integer import relaxation_of
 from pyscpb.recourse.ranges import Ranges
+from pyscpb.recourse.relaxation import relaxation_of
 from pyscpb.recourse.second_stage import SecondStage, when
 from pyscpb.reformulation.forms import elastic
 from pyscpb.reformulation.problem import Problem

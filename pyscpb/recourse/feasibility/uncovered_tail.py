@@ -20,7 +20,7 @@ from pyscpb.core.seeds import Purpose, generator
 from pyscpb.recourse.feasibility.diagnosis import named_rows
 from pyscpb.recourse.feasibility.separation import Separator
 from pyscpb.recourse.feasibility.tail_proof import TailProof, Threats, threats_to
-from pyscpb.recourse.integer import relaxation_of
+from pyscpb.recourse.relaxation import relaxation_of
 from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.oracle import Failure
 from pyscpb.uncertainty.directions import Tail, tails_of

@@ -15,8 +15,9 @@ from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.errors import Error
 from pyscpb.core.seeds import Seed, generator
 from pyscpb.core.stage.functions import Functions
-from pyscpb.recourse.integer import has_large_trees, relaxation_has_costs, relaxation_of
+from pyscpb.recourse.integer import has_large_trees
 from pyscpb.recourse.rare_events.axes import Axes
+from pyscpb.recourse.relaxation import relaxation_has_costs, relaxation_of
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.reformulation.problem import Problem
 from pyscpb.uncertainty.designs import uniforms

@@ -42,7 +42,7 @@ class _Work:
     mean_basis: highs.HighsStart | None = None  # for the scenarios that have no start of their own
 
 
-class LinearOracle(Oracle):
+class HighsOracle(Oracle):
     """Solves a linear stage by HiGHS's simplex method, warm-started, and by bunching if it is tiny.
 
     A warm start is HiGHS's own basis, or the status of each variable and then of each row as bytes.
@@ -105,7 +105,8 @@ class LinearOracle(Oracle):
     ) -> Batch:
         """Solve a batch by bunching, and the scenarios that it leaves one by one.
 
-        If those are `too_many`, their values stay NaN.
+        If at least `too_many` are left, their values stay NaN. Passing `starts` asks for
+        subgradients too.
         """
         lp, count = self._lp, len(features)
         work = _Work(lp.at(inputs, features), np.empty(count), None, None)
@@ -176,7 +177,7 @@ class LinearOracle(Oracle):
         return math.isfinite(value)
 
     def _solve_mean(self, numbers: Array) -> bool:
-        """Solve the mean scenario, whose basis is fewer pivots from each than they are apart."""
+        """Solve the mean scenario, whose basis is a better warm start than another scenario's."""
         try:
             return math.isfinite(self._run(numbers.mean(axis=0)))
         except Failure:

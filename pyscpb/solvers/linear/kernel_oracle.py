@@ -14,7 +14,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
-from pyscpb.solvers.linear.highs_oracle import LinearOracle, codes_of
+from pyscpb.solvers.linear.highs_oracle import HighsOracle, codes_of
 from pyscpb.solvers.oracle import Batch, Capabilities, Failure, Oracle, Request, Solution
 from pyscpb.solvers.simplex.kernel import Kernel, StartBasis, kernel_for
 from pyscpb.solvers.simplex.lazy_kernel import lazy_kernel_for
@@ -49,13 +49,13 @@ class KernelOracle(Oracle):
         self._tiny = _is_tiny(stage, tuning)
         self._kernel: Kernel | None = None
         self._mean: MeanScenario | None = None
-        self._begun: dict[Kernel | LinearOracle, MeanScenario] = {}
+        self._begun: dict[Kernel | HighsOracle, MeanScenario] = {}
         self._always_begin = self._resume = False
         self._asked = 0  # scenarios so far
 
     @classmethod
     def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
-        of_highs = replace(LinearOracle.capabilities(stage, tuning), lazy_rows=True)
+        of_highs = replace(HighsOracle.capabilities(stage, tuning), lazy_rows=True)
         if _is_tiny(stage, tuning):
             return replace(of_highs, common_start=False, releases_gil=False)
         return replace(of_highs, bunches=False, common_start=True, compiled=True, releases_gil=True)
@@ -164,10 +164,10 @@ class KernelOracle(Oracle):
             kernel.begin_at(self._start_of(mean))
 
     @cached_property
-    def _highs_oracle(self) -> LinearOracle:
-        return LinearOracle(self.stage, self.deadline, self.tuning)
+    def _highs_oracle(self) -> HighsOracle:
+        return HighsOracle(self.stage, self.deadline, self.tuning)
 
-    def _highs(self) -> LinearOracle:
+    def _highs(self) -> HighsOracle:
         """Return HiGHS, which is loaded only if it is needed, warm-started as the kernel is."""
         oracle, mean = self._highs_oracle, self._mean
         if mean is not None and self._begun.get(oracle) is not mean:
@@ -186,7 +186,7 @@ class KernelOracle(Oracle):
         if kernel is not None and kernel.solve(mean.inputs, mean.features) is not None:
             start = StartBasis(kernel.last_basis)
         else:
-            highs = LinearOracle(self.stage, self.deadline, self.tuning)
+            highs = HighsOracle(self.stage, self.deadline, self.tuning)
             highs.begin_at(start.basis.tobytes())
             if (found := highs.common_start(mean.inputs, mean.features[None])) is not None:
                 start = StartBasis(codes_of(found))

@@ -50,14 +50,15 @@ _INSIDE: Mapping[str, Any] = {
     "warm_start_mult_bound_push": 1.0,
     "mu_oracle": "probing",
 }
-# Ipopt stops on a small slope, which −log y has far out. Then slope times distance is not small.
+# Ipopt can call an unbounded objective such as −log y solved, since its gradient vanishes far out.
+# So at a far point, a gradient that is not small when multiplied by the point means divergence.
 _FAR, _STILL_FALLING = 1e6, 1e-5
 
 
 class Callbacks:
     """A stage's functions and derivatives, under the names by which cyipopt calls them.
 
-    The objective is handled as one more row, the last. Ipopt adds entries that share a place.
+    The objective is handled as one more row, the last. Ipopt sums duplicate sparse entries.
     """
 
     def __init__(self, form: StandardForm, deadline: Deadline) -> None:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from pyscpb.core.arrays import Array, power_above, power_below
 from pyscpb.core.records import storable
 from pyscpb.core.seeds import Seed
-from pyscpb.recourse.integer import has_large_trees, relaxation_has_costs
+from pyscpb.recourse.integer import has_large_trees
+from pyscpb.recourse.relaxation import relaxation_has_costs
 from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk.measure import form_of

@@ -26,12 +26,12 @@ FEW = 16  # scenarios; a smaller sample gives a figure, but no interval
 _HANDFUL = 4
 _QUICK = 64  # scenarios of continuous recourse, however slow each is
 _MOST_SHOWN = 1024  # scenarios for the percentiles, where those need a sample of their own
-_LISTED = 4  # times the quick sample; up to here, a last estimate lists all scenarios
+_LISTED = 4  # all scenarios are valued if they are at most so many times the quick sample
 _ROUGH, _FAIR = 0.05, 0.01  # relative gaps to which large integer scenarios are solved at first
 
 
 def quick_sizes(problem: Problem, factor: int = 1) -> list[int]:
-    """Return the sizes of the growing samples. A quick one takes `factor` times the usual."""
+    """Return the sizes of the growing samples. `factor` scales the one that is quick."""
     fewest = FEW if problem.has_integer_recourse else _QUICK
     quick = factor * scenarios_in(problem, problem.tuning.quick_objective_seconds, fewest)
     count = problem.sampler.scenario_count or math.inf

@@ -9,7 +9,7 @@ from functools import partial
 from pyscpb.core.arrays import Array, balanced_below
 from pyscpb.recourse.feasibility.diagnosis import unbounded
 from pyscpb.recourse.feasibility.uncovered_tail import follows_the_draws
-from pyscpb.recourse.integer import relaxation_has_costs, relaxation_of
+from pyscpb.recourse.relaxation import relaxation_has_costs, relaxation_of
 from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.recourse.sizes import default_budget, largest_sample, scenarios_in, task_size
 from pyscpb.results.record import Status

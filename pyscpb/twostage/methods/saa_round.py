@@ -13,7 +13,7 @@ from pyscpb.core.records import storable
 from pyscpb.core.seeds import Purpose
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.recourse.feasibility.separation import MOST_CORNERS
-from pyscpb.recourse.integer import relaxation_of
+from pyscpb.recourse.relaxation import relaxation_of
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.statistics.intervals import Summary, central_spread

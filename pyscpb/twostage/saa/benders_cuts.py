@@ -1,4 +1,4 @@
-"""The generation of Benders cuts (Benders, 1962). Every cut enters the master problem here.
+"""Optimality and feasibility cuts for continuous recourse (Benders, 1962).
 
 An evaluation of all scenarios at a point gives an optimality cut for each θ of the master, or
 feasibility cuts if a scenario is infeasible.
@@ -43,7 +43,10 @@ def nudged(first: Stage, point: Array) -> Array:
 
 
 class BendersCuts:
-    """Evaluates points, adds their cuts to `master`, and keeps the `best` integral decision."""
+    """Evaluates points, adds their cuts to `master`, and keeps the `best` integral decision.
+
+    `budget` limits the second-stage solves.
+    """
 
     master: Master
 
@@ -76,7 +79,11 @@ class BendersCuts:
         return found
 
     def visit(self, point: Array, is_decision: bool = True) -> Evaluation:
-        """Evaluate a point and add its cuts. Unless `is_decision`, it may break the first stage."""
+        """Evaluate a point and add its cuts.
+
+        Without `is_decision`, the point may violate the first stage's constraints. It then gives
+        optimality cuts only, and never becomes `best`.
+        """
         self._count_iteration()
         found = self.sample.at(point)
         if found.value < math.inf:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from pyscpb.core.deadline import Deadline
 from pyscpb.recourse.checking import suits_cuts
-from pyscpb.recourse.integer import relaxation_of
+from pyscpb.recourse.relaxation import relaxation_of
 from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.integer.outer_approximation import Branching

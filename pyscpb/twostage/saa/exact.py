@@ -10,7 +10,7 @@ from dataclasses import replace
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
-from pyscpb.recourse.integer import relaxation_of
+from pyscpb.recourse.relaxation import relaxation_of
 from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.twostage.context import Context
 from pyscpb.twostage.saa.cells import jensen_holds

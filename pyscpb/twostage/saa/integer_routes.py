@@ -15,7 +15,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.recourse.checking import suits_cuts
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
-from pyscpb.recourse.integer import relaxation_of
+from pyscpb.recourse.relaxation import relaxation_of
 from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.twostage.saa.continuous_routes import ExtensiveForm, Partitions

@@ -28,14 +28,15 @@ _NEW = 1e-10  # relative; a cut that rises less above the others adds nothing
 class Master:
     """The master problem for any convex first stage, solved anew each time.
 
-    It minimises the first-stage cost plus the mean of one θ for each of the `groups`. `ties` are
-    further rows over the decision and θ, each at most 0.
+    It minimises the first-stage cost plus the mean of so many θ as there are `groups` of
+    scenarios. `ties` are further rows over the decision and θ, each at most 0. CVaR with cuts by
+    block uses them, to keep one θ above the excess of the others' sum over its threshold.
 
     A master that `has_risk` has a measure without an extensive form in place of that mean. One more
     variable t stands for it, and `add_risk_cut` bounds t by the θ.
     """
 
-    keeps_dropped_cuts = False
+    keeps_dropped_cuts = False  # for `recall`, as branching wants; it also drops them later
 
     def __init__(
         self, first: Stage, groups: int, ties: Entries, deadline: Deadline, has_risk: bool
@@ -92,7 +93,7 @@ class Master:
         return rates_at(*self._last, first)
 
     def drop_slack_cuts(self) -> None:
-        """Drop the cuts that have long been slack."""
+        """Drop the cuts that have long been slack. Only `LinearMaster` has any to drop."""
 
     def recall(self, point: Array, least: float) -> bool:
         """Take dropped cuts back, if they raise the value at a point by more than `least`."""

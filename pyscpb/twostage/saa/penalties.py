@@ -25,7 +25,7 @@ from pyscpb.recourse.reweighting import as_solved
 from pyscpb.recourse.second_stage import SecondStage, starting_near
 from pyscpb.reformulation.forms import extensive_form
 from pyscpb.reformulation.problem import Problem
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.solvers.oracle import Batch
 from pyscpb.twostage.saa.sample_average import SampleAverage
 
@@ -137,7 +137,7 @@ def _penalties(problem: Problem, deadline: Deadline) -> Penalties | None:
     first, second = problem.first, problem.second
     mean = problem.scenarios((0, Purpose.START), _AVERAGED).mean(axis=0)
     form = extensive_form(first, second, mean[None], np.ones(1)).relaxed()
-    found = LinearOracle(form, deadline, problem.tuning).solve(NO_FEATURES, NO_FEATURES)
+    found = HighsOracle(form, deadline, problem.tuning).solve(NO_FEATURES, NO_FEATURES)
     if not np.isfinite(found.value):
         return None
     terms = np.abs(form.matrix.value.base * found.duals[form.matrix.row])

@@ -13,7 +13,7 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.functions import Functions
-from pyscpb.recourse.integer import relaxation_of
+from pyscpb.recourse.relaxation import relaxation_of
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.recourse.sizes import slice_size
 from pyscpb.reformulation.problem import Problem

@@ -25,7 +25,7 @@ from pyscpb.core.stage.stage import Stage
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.reformulation.forms import with_foresight
 from pyscpb.solvers.continuous import Optimum
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.twostage.saa.aggregation import ByBlock, groups_by_cost, groups_for
 from pyscpb.twostage.saa.benders_cuts import BendersCuts
 from pyscpb.twostage.saa.master import Master, master_for
@@ -146,7 +146,7 @@ class LagrangianCuts(BendersCuts):
     ) -> None:
         super().__init__(sample, feasible_set, rule.budget, observe)
         self._rule, self._relaxation, self._responder = rule, relaxation, Responder(sample)
-        self._relaxed = None if relaxation is None else LinearOracle(relaxation, sample.deadline)
+        self._relaxed = None if relaxation is None else HighsOracle(relaxation, sample.deadline)
         self._direct, self._constants = input_levels(sample.problem, sample.scenarios)
         self._first_cost = Functions(sample.problem.first)
         self._groups: _Groups | None = None

@@ -10,7 +10,7 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.affine import NO_FEATURES, Entries
 from pyscpb.core.stage.stage import NOTHING, Stage
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.solvers.oracle import Failure
 
 _NOISE = 1e-8  # a smaller multiplier is a solver's rounding, and would put such numbers in the cuts
@@ -112,7 +112,7 @@ def best_mix(
     levels = Entries.fixed(rows, each * count + groups, changes)
     constants = constants + np.bincount(rows, parts[0], len(limits))
     stage = limits.on(stage, levels[levels.value.base != 0], constants)
-    found = LinearOracle(stage, deadline).solve(NO_FEATURES, NO_FEATURES)
+    found = HighsOracle(stage, deadline).solve(NO_FEATURES, NO_FEATURES)
     if not np.isfinite(found.value):
         raise Failure("no mix of the recourse decisions was found")
     weights = found.variables[: others * count].clip(min=0.0)

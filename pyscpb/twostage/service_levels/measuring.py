@@ -24,7 +24,6 @@ from pyscpb.statistics.intervals import UNKNOWN, Summary
 from pyscpb.twostage.certificate.objective import Assessment
 from pyscpb.twostage.certificate.quick_estimate import unvalued
 from pyscpb.twostage.decision import FixedDecision, infeasible_scenarios
-from pyscpb.twostage.service_levels.figures import missed_limits
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.twostage.service_levels.recourse_rule import (
     VIOLATED,
@@ -34,6 +33,7 @@ from pyscpb.twostage.service_levels.recourse_rule import (
     levels_in,
     tailed,
 )
+from pyscpb.twostage.service_levels.reporting import missed_limits
 from pyscpb.twostage.service_levels.responses import boxed, lagrangian_of
 
 _SURELY = 3.0  # margins beyond a limit; the multipliers' own sample may account for fewer

@@ -27,11 +27,12 @@ from pyscpb.twostage.methods.exact import ExactMethod
 from pyscpb.twostage.methods.method import Auto, Extensive, Settings
 from pyscpb.twostage.outcome import Finish, TwoStageSearch
 from pyscpb.twostage.saa.routes import is_enumerable, probed
-from pyscpb.twostage.service_levels.figures import constraint_levels, multipliers_of
 from pyscpb.twostage.service_levels.finite import FiniteSearch
 from pyscpb.twostage.service_levels.form import coupled, coupling_of
 from pyscpb.twostage.service_levels.measuring import Measurement, unconfirmed, unmeasured
+from pyscpb.twostage.service_levels.reporting import constraint_levels
 from pyscpb.twostage.service_levels.sample_solve import Candidate
+from pyscpb.twostage.service_levels.saved_rule import rule_as_data
 from pyscpb.twostage.service_levels.search import MeasuredCandidate, SampledSearch
 from pyscpb.twostage.service_levels.steps import Steps, padded, rough_start
 
@@ -123,7 +124,7 @@ class ServiceLevelSearch(TwoStageSearch):
             constraints=constraint_levels(
                 problem, best.measured.levels, multipliers, options.confidence
             ),
-            multipliers=multipliers_of(problem, point, candidate.recourse_rule, options.risk),
+            multipliers=rule_as_data(problem, point, candidate.recourse_rule, options.risk),
         )
 
 

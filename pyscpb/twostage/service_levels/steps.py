@@ -29,7 +29,6 @@ from pyscpb.twostage.methods.saa_round import screen
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels.certificate import replicate, room_for
-from pyscpb.twostage.service_levels.figures import missed_limits
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.twostage.service_levels.lagrangian_solve import coupled_form
 from pyscpb.twostage.service_levels.limits import Limits
@@ -39,6 +38,7 @@ from pyscpb.twostage.service_levels.measuring import (
     measurement_of,
 )
 from pyscpb.twostage.service_levels.recourse_rule import with_penalties
+from pyscpb.twostage.service_levels.reporting import missed_limits
 from pyscpb.twostage.service_levels.responses import boxed, lagrangian_of
 from pyscpb.twostage.service_levels.sample_solve import Candidate, SampleSolver
 from pyscpb.uncertainty.sampler import ScenarioSet

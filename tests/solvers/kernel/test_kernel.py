@@ -11,7 +11,7 @@ from models import capacity, facility_location
 from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.readers.smps.reader import read_problem
 from pyscpb.reformulation.scaling import scaled
-from pyscpb.solvers.linear.highs_oracle import LinearOracle
+from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.solvers.simplex import kernel as kernel_module
 from pyscpb.solvers.simplex.kernel import StartBasis, kernel_for
 from pyscpb.twostage.start import mean_value_solution
@@ -59,7 +59,7 @@ def test_real_instances_are_proved_from_the_start_and_from_their_own_bases(name,
     else:
         problem = read_problem(request.getfixturevalue("smps") / name)
     posed, kernel, point, features = begun(problem, 128)
-    highs, bases = LinearOracle(posed), no_bases(posed, len(features))
+    highs, bases = HighsOracle(posed), no_bases(posed, len(features))
     for x in (point, 1.01 * point):
         answers = kernel.solve_many(x, features, bases)
         bases = answers.bases
@@ -148,7 +148,7 @@ def test_only_an_optimum_is_proved():
 @pytest.mark.parametrize("part", ["factors", "reduced costs"])
 def test_wrong_pivots_give_no_wrong_answer(part):
     posed, kernel, point, features = begun(facility_location.build()._compile(), 64)
-    expected = [LinearOracle(posed).solve(point, row).value for row in features]
+    expected = [HighsOracle(posed).solve(point, row).value for row in features]
     (start,), rng = kernel._starts.records, np.random.default_rng(0)
     spoilt = start.factors.row_scale if part == "factors" else start.reduced_cost
     spoilt *= 1 + rng.uniform(-0.5, 0.5, len(spoilt))
@@ -159,7 +159,7 @@ def test_wrong_pivots_give_no_wrong_answer(part):
 
 def test_what_is_no_basis_gives_way_to_the_start():
     posed, kernel, point, features = begun(facility_location.build()._compile(), 64)
-    expected = [LinearOracle(posed).solve(point, row).value for row in features]
+    expected = [HighsOracle(posed).solve(point, row).value for row in features]
     rng, bases = np.random.default_rng(0), no_bases(posed, 64)
     bases[:, : posed.rows] = 1  # as many basic variables as rows, but seldom independent ones
     bases[:32] = rng.integers(0, 4, bases[:32].shape)

@@ -13,7 +13,7 @@ from pyscpb.readers.pyomo.convexity.quadratics import factor
 from pyscpb.readers.pyomo.expressions.algebra import Algebra
 from pyscpb.readers.pyomo.expressions.coefficients import Coefficient, Random
 from pyscpb.readers.pyomo.expressions.forms import Atom, Form, affine_key, ratio
-from pyscpb.readers.pyomo.expressions.nodes import Interval, image, product
+from pyscpb.readers.pyomo.expressions.interval_arithmetic import Interval, image, product
 
 # Exponents such as 0.1, 0.2 and 0.7 add up to 1 only within rounding.
 _EXPONENT_TOLERANCE = 1e-12

@@ -22,7 +22,7 @@ from pyscpb.readers.pyomo.convexity.rules import Rules
 from pyscpb.readers.pyomo.expressions.algebra import Algebra
 from pyscpb.readers.pyomo.expressions.coefficients import Coefficient, Random
 from pyscpb.readers.pyomo.expressions.forms import Atom, Form, Refusal
-from pyscpb.readers.pyomo.expressions.nodes import Interval
+from pyscpb.readers.pyomo.expressions.interval_arithmetic import Interval
 
 _SEGMENTS = 512
 # The terms that fail alone are tried one by one against the rest, up to this many.

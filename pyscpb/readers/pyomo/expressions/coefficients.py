@@ -15,7 +15,13 @@ import scipy.sparse as sp
 from pyscpb.core.arrays import Array
 from pyscpb.core.stage.affine import Affine
 from pyscpb.core.stage.graph import NUMPY, Graph
-from pyscpb.readers.pyomo.expressions.nodes import EVERYTHING, Interval, Nodes, image, product
+from pyscpb.readers.pyomo.expressions.interval_arithmetic import (
+    EVERYTHING,
+    Interval,
+    image,
+    product,
+)
+from pyscpb.readers.pyomo.expressions.nodes import Nodes
 from pyscpb.uncertainty import scalar
 from pyscpb.uncertainty.features import Curvature, Features
 from pyscpb.uncertainty.sampler import Sampler

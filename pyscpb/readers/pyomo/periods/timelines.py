@@ -26,15 +26,17 @@ from pyscpb.readers.pyomo.periods.time_index import IndexPart, TimeIndex
 
 @dataclass(frozen=True)
 class Timeline:
-    """A model over its periods. The second stage of `layout` is the whole model.
+    """A model over its periods.
 
+    `layout` is the container of a two-stage model. Here its first stage is empty, and its second
+    holds all periods.
     The variables' periods are listed in `stages`, or else follow from `time` and `keywords`.
     """
 
     layout: Layout
     periods: tuple[Hashable, ...]
     period_of_parameter: Callable[[Any], int | None]
-    before: frozenset[int] = frozenset()  # the variables, by id
+    before: frozenset[int] = frozenset()  # the ids of the variables that precede their values
     stages: Mapping[int, int] = field(default_factory=dict)  # by the id of each variable
     time: TimeIndex | None = None
     keywords: Keywords = field(default_factory=Keywords)
@@ -125,7 +127,7 @@ def of_models(models: Any, link: list[Any]) -> Timeline:
 
 
 def _keywords(given: Mapping[str, list[Any]], known: set[int]) -> Keywords:
-    """Check the keywords. An element of the other two is an exception to `by_period`."""
+    """Check the keywords. `first_stage` and `at_end` override `by_period` for elements."""
 
     def with_parameters(name: str) -> list[Any]:
         parameters = [each for each in given[name] if isinstance(each, Param | ParamData)]
@@ -182,7 +184,10 @@ def _total(objectives: list[Any]) -> _Total:
 
 
 def _first_uses(parts: list[Contents], periods: dict[int, int], copies: set[int]) -> dict[int, int]:
-    """Return the first model that mentions each parameter, by id. None may look ahead."""
+    """Return the first model that mentions each parameter, by id.
+
+    A model that uses a later one's variable is an error, and so are models that nothing links.
+    """
     first_use: dict[int, int] = {}
     is_tied = len(parts) == 1
     for period, part in enumerate(parts):

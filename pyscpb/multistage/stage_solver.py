@@ -227,9 +227,7 @@ class StageSolver:
         variables = np.zeros((len(inputs), stage.variables))
         with suppress(Failure):
             freed = stage.with_inputs_freed(as_features, as_features)
-            together = BranchingTogether(
-                freed, width + given, deadline, self._tuning, drop_leaks=True
-            )
+            together = BranchingTogether(freed, width + given, deadline, self._tuning)
             trees = together.search(np.zeros(0), np.hstack([features, inputs]), 0.0)
             values, variables, is_open = trees.values, trees.variables[:, given:], ~trees.closed
             is_open |= (values == np.inf) & self._safeguards.is_doubtful

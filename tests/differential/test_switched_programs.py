@@ -17,3 +17,9 @@ def test_the_programs_are_of_every_kind():
     assert max(recipe.big_m for recipe in recipes) == 1e9
     for mark in ("suppliers", "curve", "is_chain", "can_fail"):
         assert any(getattr(recipe, mark) for recipe in recipes)
+
+
+@pytest.mark.parametrize("seed", [133, 158])
+def test_a_policy_does_not_depend_on_the_paths_that_are_simulated_with_it(seed):
+    """In these programs, a node of branch and bound leaks through its big-M after some starts."""
+    assert check(seed)["bounds"] == 2

@@ -76,15 +76,13 @@ class _Nodes:
 class BranchingTogether:
     """Branch and bound on the scenarios of a linear stage that has `width` features.
 
-    A node *leaks* if its solution passes an integer's bound within the solver's tolerance, and a
-    big-M turns that into a real quantity. Its tree then stays open. Such a node is nearly always
-    infeasible, so a caller that needs a good solution and no proof may ask to `drop_leaks`.
+    A solution may pass an integer's bound within the solver's tolerance, and a big-M would turn
+    that into a real quantity. So once a node has fixed an integer, its big-M terms move to the
+    sides. If a solution *leaks* all the same, its tree stays open.
     """
 
-    def __init__(
-        self, stage: Stage, width: int, deadline: Deadline, tuning: Tuning, drop_leaks: bool = False
-    ) -> None:
-        self._stage, self._integers, self._drop_leaks = stage, stage.integers, drop_leaks
+    def __init__(self, stage: Stage, width: int, deadline: Deadline, tuning: Tuning) -> None:
+        self._stage, self._integers = stage, stage.integers
         # Nodes need the simplex method's vertices and warm starts, however small the stage.
         by_simplex = replace(tuning, solver="auto", tiny_lp=0)
         self._oracle = oracle_for(_node_stage(stage, width), deadline, by_simplex)
@@ -124,6 +122,9 @@ class BranchingTogether:
     def _solve(self, nodes: _Nodes, inputs: Array, features: Array, trees: Trees) -> _Nodes:
         """Take the integral solutions into the trees, and return the nodes that are fractional."""
         numbers = np.hstack([features[nodes.scenario], nodes.lower, nodes.upper])
+        if self._weights.max() > 1:
+            is_fixed = nodes.lower == nodes.upper
+            numbers = np.hstack([numbers, ~is_fixed, is_fixed * nodes.lower])
         found = self._oracle.solve_many(inputs, numbers, nodes.start.tolist(), in_full=True)
         assert found.variables is not None
         trees.closed[nodes.scenario[found.values == -np.inf]] = False
@@ -132,8 +133,7 @@ class BranchingTogether:
         beyond = np.abs(found.variables[:, self._integers] - integers) * self._weights
         leaks = solved & ((beyond > _INTEGRAL) & (self._weights > 1)).any(axis=1)
         solved &= ~leaks
-        if not self._drop_leaks:
-            trees.closed[nodes.scenario[leaks]] = False
+        trees.closed[nodes.scenario[leaks]] = False
         fractions = np.abs(integers - integers.round()) * self._weights
         integral = solved & (fractions.max(axis=1) <= _INTEGRAL)
 
@@ -182,5 +182,38 @@ def _node_stage(stage: Stage, width: int) -> Stage:
             return Affine.join(bounds, Affine(np.zeros(count), slope))[order]
 
         lower, upper = given(stage.lower, width), given(stage.upper, width + count)
-        _KNOWN[stage] = replace(stage.relaxed(), lower=lower, upper=upper)
+        relaxed = _with_movable_big_ms(stage, width + 2 * count).relaxed()
+        _KNOWN[stage] = replace(relaxed, lower=lower, upper=upper)
     return _KNOWN[stage]
+
+
+def _with_movable_big_ms(stage: Stage, first: int) -> Stage:
+    """Return the stage in which features from `first` on can move big-M terms to the sides.
+
+    Each integer has one that is 1 while it is free, and then each has one for its fixed value.
+    """
+    matrix, count = stage.matrix, len(stage.integers)
+    place = np.full(stage.columns, -1)
+    place[stage.inputs + stage.integers] = np.arange(count)
+    is_big = (place[matrix.column] >= 0) & (np.abs(matrix.value.base) > _ORDINARY)
+    if not is_big.any():
+        return stage
+    big = np.flatnonzero(is_big)
+    sizes, free = matrix.value.base[big], first + place[matrix.column[big]]
+
+    def plus(numbers: Affine, rows: Array, features: Array, slopes: Array) -> Affine:
+        shape = len(numbers), first + 2 * count
+        slope = sp.csr_array((slopes, (rows, features)), shape=shape)
+        return numbers.plus(Affine(np.zeros(len(numbers)), slope))
+
+    def side(numbers: Affine) -> Affine:
+        is_set = np.isfinite(numbers.base[matrix.row[big]])
+        return plus(numbers, matrix.row[big][is_set], count + free[is_set], -sizes[is_set])
+
+    values = plus(replace(matrix.value, base=matrix.value.base * ~is_big), big, free, sizes)
+    return replace(
+        stage,
+        matrix=replace(matrix, value=values),
+        row_lower=side(stage.row_lower),
+        row_upper=side(stage.row_upper),
+    )

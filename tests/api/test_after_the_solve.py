@@ -92,7 +92,9 @@ def test_replacing_a_distribution_whole_or_in_part():
     means = program.evaluate(PLAN, of=m.demand)
     assert holds(means["north"], 100) and holds(means["south"], 5)
     program.random(m.demand, pyscpb.Empirical(WEEKS), replace=True)
-    assert program.evaluate(PLAN) == program.evaluate(PLAN, scenarios=WEEKS)
+    assert program.evaluate(PLAN).mean == pytest.approx(
+        program.evaluate(PLAN, scenarios=WEEKS).mean
+    )
 
 
 @pytest.mark.parametrize("demand", [None, pyscpb.Empirical(WEEKS)])

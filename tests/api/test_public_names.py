@@ -54,7 +54,8 @@ def test_solve_keeps_its_arguments_in_order():
     assert ", ".join(f"{each.name}={each.default}" for each in parameters) == (
         "method=auto, gap=0.001, absolute_gap=None, confidence=0.95, max_samples=None, "
         "time_limit=None, seed=0, start=None, risk=None, workers=None, executor=None, "
-        "checkpoint=None, progress=None, indicators=None, log=False"
+        "checkpoint=None, progress=None, indicators=None, log=False, cross_validate=True, "
+        "regularize=None"
     )
 
 

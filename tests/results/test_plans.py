@@ -93,7 +93,7 @@ def test_an_edited_workbook(tmp_path):
         ("plan.json", '{"x": NaN}', "not a finite number"),
         ("plan.json", '{"x": true}', "not a finite number"),
         ("plan.json", '{"x": "1"}', "not a finite number"),
-        ("plan.json", '{"format_version": 3, "decision": {"x": 1}}', "Upgrade"),
+        ("plan.json", '{"format_version": 4, "decision": {"x": 1}}', "Upgrade"),
         ("plan.json", "{}", "no values"),
         ("plan.csv", "name,value\nx,1\nx,1\n", "row 3: 'x' appears twice.*row 2"),
         ("plan.csv", "name,value\nx,1\ny,\n", "row 3, column B.*missing"),

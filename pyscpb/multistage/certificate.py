@@ -33,6 +33,7 @@ from pyscpb.uncertainty.survey import Survey
 _FEWEST_PATHS, _MOST_PATHS, _QUICK_PATHS = 256, 131_072, 16  # of a simulation
 _KEPT_PATHS = 64  # of each batch, whose figures give the indicators and the fan charts
 _MARGIN = 0.25  # of the gap, for each of the two margins
+_ROOM = 0.6  # of the target; a cost that is surely so near the cuts leaves enough for the trees
 _LOOSE = 0.02  # stands in for the gap in the objective's margin, where none is asked for
 _FEWEST_POINTS = 64  # of a sweep, if the training has that many
 _POINTS_PER_OUTCOME = 4  # where time forces a choice between the two
@@ -200,7 +201,8 @@ class Certificate:
             gap = max(self.target, excess) if self._context.certifies else _LOOSE * self.scale
             most = min(max(2 * training.solves / each, 2 * _FEWEST_PATHS), _MOST_PATHS)
             most = min(most, paths * (ends - now()) / max(now() - began, 1e-9))
-            if found.costs.failures or margin <= _MARGIN * gap or most < 2 * paths:
+            has_room = self._context.certifies and max(excess, 0) + margin <= _ROOM * self.target
+            if found.costs.failures or margin <= _MARGIN * gap or has_room or most < 2 * paths:
                 return
             growth = (margin / max(_MARGIN * gap, margin / 8)) ** 1.5
             paths = min(power_above(paths * growth), power_below(most))

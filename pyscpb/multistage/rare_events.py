@@ -200,6 +200,7 @@ class _NodeProbe(Probe):
     """A node's relaxed cost plus its cost to go, as a mean over the visits, in the node's noise."""
 
     skips_gentle_tails = True
+    surely_drawn = 1e-3  # the control variates of 256 paths draw each node's noise 4,096 times
 
     def __init__(
         self,

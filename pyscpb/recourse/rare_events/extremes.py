@@ -66,9 +66,10 @@ def events_in_tails(pilot: Pilot, tails: Array) -> Iterator[RareEvent | None]:
 def _event_from(pilot: Pilot, direction: Array, effects: Array) -> RareEvent | None:
     outlying, bands = ~np.isnan(effects.cumsum()) & (effects > OUTLIER), -np.diff(ndtr(-_DEPTHS))
     importance, inner = np.where(outlying, effects, 0.0) * bands, np.append(0.0, effects[:-1])
+    seldom = bands * (bands < pilot.probe.surely_drawn)
     if not importance.any() or (
         pilot.probe.skips_gentle_tails
-        and is_gentle(bands[outlying], effects[outlying], inner[outlying])
+        and is_gentle(seldom[outlying], effects[outlying], inner[outlying])
     ):
         return None
     masses = np.convolve(importance, _INWARD)[len(_INWARD) - 1 :]

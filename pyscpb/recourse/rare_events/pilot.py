@@ -56,6 +56,7 @@ class Probe(ABC):
         cost_slope: The length of the gradient of those other costs.
         least_spread: A standard deviation that the cost is taken to have at least.
         skips_gentle_tails: Whether a tail that `is_gentle` is left to ordinary sampling.
+        surely_drawn: The probability from which on that sampling meets a band of such a tail.
         deadline: That of the run, by which the survey of a slow sampler is sized.
     """
 
@@ -63,7 +64,7 @@ class Probe(ABC):
     slopes: int
     columns: int
     constant = other_costs = cost_slope = least_spread = 0.0
-    skips_gentle_tails, deadline = False, NEVER
+    skips_gentle_tails, surely_drawn, deadline = False, 1.0, NEVER
 
     @abstractmethod
     def solve(self, scenarios: Array) -> PilotCosts:

@@ -20,7 +20,7 @@ import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
-from pyscpb.core.stage.affine import Affine, Entries
+from pyscpb.core.stage.affine import Entries
 from pyscpb.core.stage.check import Check
 from pyscpb.core.stage.stage import Stage
 from pyscpb.multistage.cuts import CostToGo
@@ -220,19 +220,17 @@ class StageSolver:
         self, cuts: ExtraRows, inputs: Array, features: Array, deadline: Deadline
     ) -> tuple[Array, Array]:
         """Return the values and the variables of the mixed-integer optima."""
-        given, width = self._stage.inputs, features.shape[1]
-        as_features = Affine.features(width + np.arange(given))
-        stage = cuts.on(self._stage)
         values, is_open = np.empty(len(inputs)), np.ones(len(inputs), dtype=bool)
-        variables = np.zeros((len(inputs), stage.variables))
+        variables = np.zeros((len(inputs), self._stage.variables))
         with suppress(Failure):
-            freed = stage.with_inputs_freed(as_features, as_features)
-            together = BranchingTogether(freed, width + given, deadline, self._tuning)
-            trees = together.search(np.zeros(0), np.hstack([features, inputs]), 0.0)
-            values, variables, is_open = trees.values, trees.variables[:, given:], ~trees.closed
+            together = BranchingTogether(self._stage, features.shape[1], deadline, self._tuning)
+            trees = together.search(inputs, features, 0.0, cuts)
+            values, variables, is_open = trees.values, trees.variables, ~trees.closed
             is_open |= (values == np.inf) & self._safeguards.is_doubtful
         for row in np.flatnonzero(is_open).tolist():
-            found = self._checked_optimum(stage, inputs[row], features[row], deadline)
+            found = self._checked_optimum(
+                cuts.on(self._stage), inputs[row], features[row], deadline
+            )
             values[row] = found.value
             if math.isfinite(found.value):
                 variables[row] = found.variables

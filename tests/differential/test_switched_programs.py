@@ -19,7 +19,7 @@ def test_the_programs_are_of_every_kind():
         assert any(getattr(recipe, mark) for recipe in recipes)
 
 
-@pytest.mark.parametrize("seed", [133, 158])
+@pytest.mark.parametrize("seed", [133, 158, 286])
 def test_a_policy_does_not_depend_on_the_paths_that_are_simulated_with_it(seed):
-    """In these programs, a node of branch and bound leaks through its big-M after some starts."""
+    """In these programs, a node of branch and bound is misled by a big-M after some warm starts."""
     assert check(seed)["bounds"] == 2

@@ -19,6 +19,7 @@ from pyscpb.core.stage.affine import Affine
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.tuning import Tuning
 from pyscpb.solvers.continuous import EXACT
+from pyscpb.solvers.oracle import ExtraRows
 from pyscpb.solvers.select import oracle_for
 
 _INTEGRAL = 1e-9  # so small that rounding moves no row past its tolerance
@@ -89,8 +90,13 @@ class BranchingTogether:
         self._weights = _fraction_weights(stage)
         self._most_nodes = min(tuning.tree_work // len(stage.integers), tuning.tree_nodes)
 
-    def search(self, inputs: Array, features: Array, tolerance: float) -> Trees:
-        """Search until each tree's gap is within the absolute `tolerance`, or the tree is large."""
+    def search(
+        self, inputs: Array, features: Array, tolerance: float, extra_rows: ExtraRows | None = None
+    ) -> Trees:
+        """Search until each tree's gap is within the absolute `tolerance`, or the tree is large.
+
+        With `extra_rows`, each scenario has a row of `inputs`, and no tree depends on another.
+        """
         count = len(features)
         values, bounds = np.full((2, count), np.inf)
         trees = Trees(
@@ -100,7 +106,7 @@ class BranchingTogether:
         waiting = new[np.zeros(count, dtype=bool)]
         while len(new):
             spent += np.bincount(new.scenario, minlength=count)
-            waiting += self._solve(new, inputs, features, trees)
+            waiting += self._solve(new, inputs, features, trees, extra_rows)
             slack = np.maximum(tolerance, EXACT * (1 + np.abs(waiting.bound)))
             pruned = waiting.bound + slack >= values[waiting.scenario]
             np.minimum.at(bounds, waiting.scenario[pruned], waiting.bound[pruned])
@@ -119,13 +125,27 @@ class BranchingTogether:
         none, zeros = np.full(count, None), np.zeros(count, dtype=int)
         return _Nodes(np.arange(count), lower, upper, none, zeros, 0.0 * zeros, zeros, 0.0 * zeros)
 
-    def _solve(self, nodes: _Nodes, inputs: Array, features: Array, trees: Trees) -> _Nodes:
+    def _solve(
+        self,
+        nodes: _Nodes,
+        inputs: Array,
+        features: Array,
+        trees: Trees,
+        extra_rows: ExtraRows | None,
+    ) -> _Nodes:
         """Take the integral solutions into the trees, and return the nodes that are fractional."""
         numbers = np.hstack([features[nodes.scenario], nodes.lower, nodes.upper])
         if self._weights.max() > 1:
             is_fixed = nodes.lower == nodes.upper
             numbers = np.hstack([numbers, ~is_fixed, is_fixed * nodes.lower])
-        found = self._oracle.solve_many(inputs, numbers, nodes.start.tolist(), in_full=True)
+        found = self._oracle.solve_many(
+            inputs if extra_rows is None else inputs[nodes.scenario],
+            numbers,
+            nodes.start.tolist(),
+            in_full=True,
+            extra_rows=extra_rows,
+            independent=extra_rows is not None,
+        )
         assert found.variables is not None
         trees.closed[nodes.scenario[found.values == -np.inf]] = False
         solved = np.isfinite(found.values)

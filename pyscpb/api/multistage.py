@@ -43,13 +43,13 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class _Definition(ModelSource, Protocol):
+class _HorizonSource(ModelSource, Protocol):
     def horizon(self) -> Horizon: ...
     def random_elements(self) -> list[Element]: ...
     def load_decision(self, decision: Mapping[str, float]) -> None: ...
 
 
-class MultistageProgram(Program[_Definition]):
+class MultistageProgram(Program[_HorizonSource]):
     """A multistage stochastic program, made of a Pyomo model for each stage.
 
     Each of `models` is decided in turn, once the random parameters that it uses are known.

@@ -62,7 +62,7 @@ if TYPE_CHECKING:
     from pyscpb.readers.pyomo.definition import Definition
 
 
-class _Definition(ModelSource, Protocol):
+class _TwoStageSource(ModelSource, Protocol):
     def add_requirement(self, rows: Any, constraint_type: ConstraintType) -> None: ...
     def compile(self) -> Problem: ...
     def on_rows(self, rows: Empirical) -> tuple[Problem, History]: ...
@@ -73,7 +73,7 @@ class _Definition(ModelSource, Protocol):
     ) -> None: ...
 
 
-class TwoStageProgram(Program[_Definition]):
+class TwoStageProgram(Program[_TwoStageSource]):
     """A two-stage stochastic program, made of a Pyomo model for each stage.
 
     `first` is decided now, and `second` once the random parameters are known.

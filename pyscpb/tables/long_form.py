@@ -139,7 +139,7 @@ class LongForm:
 
 
 @dataclass(frozen=True)
-class _Block:
+class _ParameterValues:
     """One parameter's values under one reading: a row for each scenario, with NaN for none."""
 
     elements: Sequence[Element]
@@ -172,7 +172,7 @@ class _Rows:
 
     def only_block(
         self, readings: dict[Order, Reading], asked: list[Order], elements: Sequence[Element]
-    ) -> _Block:
+    ) -> _ParameterValues:
         """Choose by `index=`, then by the sets' names, then by how much of the table is used."""
         orders = orders_by_sets(asked or list(readings), elements[0].sets, self.time)
         blocks = {order: self._block(readings[order], elements) for order in orders}
@@ -182,7 +182,7 @@ class _Rows:
         require_one_reading(self.table.place, {o: blocks[o].values for o in best}, elements)
         return blocks[best[0]]
 
-    def _block(self, reading: Reading, elements: Sequence[Element]) -> _Block:
+    def _block(self, reading: Reading, elements: Sequence[Element]) -> _ParameterValues:
         if (cut := reading.cut) is None:
             labels, scenarios = self.labels, self.codes
         else:
@@ -190,7 +190,7 @@ class _Rows:
             labels = list(starts.to_pydatetime())
             scenarios = starts.get_indexer(cut.starts)[self.codes]
         shape = len(labels), len(elements)
-        block = _Block(
+        block = _ParameterValues(
             elements, reading, labels, scenarios, np.full(shape, np.nan), np.full((2, *shape), -1)
         )
         for column, targets in reading.targets.items():
@@ -205,7 +205,7 @@ class _Rows:
         is_repeated = self.series is not None and self.series.repeated[self.codes]
         return np.flatnonzero((targets >= 0) & np.logical_not(is_repeated))
 
-    def _check_duplicates(self, block: _Block) -> None:
+    def _check_duplicates(self, block: _ParameterValues) -> None:
         for column, targets in block.reading.targets.items():
             used = self._used(targets)
             kept = block.cells[0][block.scenarios[used], targets[used]]
@@ -219,7 +219,7 @@ class _Rows:
                     f"one.{clocks if self.series else ''}"
                 )
 
-    def check(self, block: _Block, incomplete: int) -> None:
+    def check(self, block: _ParameterValues, incomplete: int) -> None:
         """Warn of unused rows. If `incomplete` scenarios are refused, name a missing value."""
         unused = np.all([targets < 0 for targets in block.reading.targets.values()], axis=0)
         if unused.any():
@@ -249,7 +249,7 @@ class _Rows:
             f'scenarios lack one. {cure}, or pass missing="drop".'
         )
 
-    def weights(self, column: int, block: _Block) -> Array:
+    def weights(self, column: int, block: _ParameterValues) -> Array:
         rows, scenarios = self.rows[block.scenarios >= 0], block.scenarios[block.scenarios >= 0]
         stated = self.table.numbers(column, rows, self.decimal, merged=True)
         weights = np.zeros(len(block.labels))

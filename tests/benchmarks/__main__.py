@@ -9,7 +9,7 @@ import traceback
 
 from tests.benchmarks import tables
 from tests.benchmarks.instances import INSTANCES, MODELS, WORKLOADS, Plan
-from tests.benchmarks.sections import limits, multistage, routes, scale
+from tests.benchmarks.sections import histories, limits, multistage, routes, scale
 from tests.readers.smps.published import INTEGER_OPTIMA
 
 SECTIONS = (
@@ -22,6 +22,7 @@ SECTIONS = (
     "integer",
     "service",
     "multistage",
+    "histories",
     "limits",
     "first_use",
     "routes",
@@ -40,6 +41,7 @@ def main():
             *WORKLOADS,
             *scale.MODELS,
             *multistage.NAMES,
+            *histories.CASES,
             *limits.NAMES,
             *(case.problem for case in routes.CASES.values()),
             "fast starts",

@@ -40,7 +40,7 @@ _LOOSE_GAP = 0.2  # standard errors of the objective; a fold that is solved no b
 
 
 @dataclass(frozen=True)
-class Figures:
+class HeldOut:
     """The objective and the service levels in each held-out scenario, in the user's units.
 
     The `costs` are the objective as it is minimised, and +inf where the scenario is infeasible.
@@ -89,12 +89,12 @@ class Study:
         """Return the decision or the policy that is found without a fold."""
         return self.procedure.subject(self.fit(self.folds.others(fold)), self.deadline)
 
-    def held_out(self, subject_without: Callable[[int], Subject]) -> Figures:
+    def held_out(self, subject_without: Callable[[int], Subject]) -> HeldOut:
         """Value on each fold what this function finds without it."""
         folds = range(self.folds.count)
         return _joined([self._figures(subject_without(k), self.rows.folds == k) for k in folds])
 
-    def with_estimates(self, result: Result, held_out: Figures) -> Result:
+    def with_estimates(self, result: Result, held_out: HeldOut) -> Result:
         """Add the figures on new data to a result, given those of its like on held-out rows."""
         own = self._figures(self.procedure.subject(result, self.deadline), self.rows.folds >= 0)
         sign = 1.0 if result.sense == "minimize" else -1.0
@@ -124,15 +124,15 @@ class Study:
         loose = max(_LOOSE_GAP * error, options.absolute_gap or 0.0, result.absolute_gap or 0.0)
         return float(loose) or None
 
-    def _figures(self, subject: Subject, chosen: Array) -> Figures:
+    def _figures(self, subject: Subject, chosen: Array) -> HeldOut:
         model, weights = subject[0], self.rows.weights[chosen]
         scenarios = scenario_set(model, self.rows.values[chosen], weights)
         with evaluating(subject, self.options, len(weights), scenarios) as evaluator:
             costs = replace(evaluator, deadline=self.deadline).costs(*subject)
-        return Figures(abs(model.factor) * costs.values, self.procedure.levels(subject, costs))
+        return HeldOut(abs(model.factor) * costs.values, self.procedure.levels(subject, costs))
 
     def _level(
-        self, level: ConstraintLevel, name: str, held_out: Figures, own: Figures
+        self, level: ConstraintLevel, name: str, held_out: HeldOut, own: HeldOut
     ) -> Estimate:
         sign = -1.0 if level.sense == ">=" else 1.0
         ours, theirs = (
@@ -245,8 +245,8 @@ def mean_of(values: Array, weights: Array) -> float:
     return float(np.average(values[known], weights=weights[known]))
 
 
-def _joined(parts: Sequence[Figures]) -> Figures:
-    return Figures(
+def _joined(parts: Sequence[HeldOut]) -> HeldOut:
+    return HeldOut(
         np.concatenate([part.costs for part in parts]),
         {name: np.concatenate([part.levels[name] for part in parts]) for name in parts[0].levels},
     )

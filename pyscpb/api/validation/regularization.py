@@ -13,7 +13,7 @@ import numpy as np
 from pyscpb.api.analysis.plans import Given
 from pyscpb.api.validation.cross_validation import (
     FOLDS_TO_CHOOSE,
-    Figures,
+    HeldOut,
     Study,
     improved,
     mean_of,
@@ -46,7 +46,7 @@ _COMPARING = 0.7  # the share of the time that is left; the rest is for the chos
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Contender:
     """A way to decide. `decide` takes the folds whose rows it may use."""
 
     name: str
@@ -79,7 +79,7 @@ def _best_candidate(
     study = Study(procedure, optimum, options, deadline.share(_COMPARING), monitor, FOLDS_TO_CHOOSE)
     plain = study.held_out(study.without)
     yield study.with_estimates(optimum, plain)
-    tried: list[tuple[Candidate | None, Array]] = [(None, plain.costs)]
+    tried: list[tuple[Contender | None, Array]] = [(None, plain.costs)]
     is_cut_short = True
     with suppress(Expired):
         for candidate in _candidates(procedure, study):
@@ -102,12 +102,12 @@ def _best_candidate(
             details={**found.details, REGULARIZE: chosen.name},
         )
         break
-    yield study.with_estimates(result, Figures(_costs_of_choosing(study, tried), {}))
+    yield study.with_estimates(result, HeldOut(_costs_of_choosing(study, tried), {}))
     if is_cut_short:
         raise Expired
 
 
-def _candidates(procedure: TwoStageProcedure, study: Study) -> Iterator[Candidate]:
+def _candidates(procedure: TwoStageProcedure, study: Study) -> Iterator[Contender]:
     """Yield the rivals of the plain optimum, the cheapest first."""
     problem, count = procedure.problem, study.folds.count
 
@@ -128,7 +128,7 @@ def _candidates(procedure: TwoStageProcedure, study: Study) -> Iterator[Candidat
     def robust(risk: ChiSquared) -> Callable[[Collection[int]], Array]:
         return lambda folds: procedure.decision_of(study.fit(folds, risk=risk))
 
-    yield Candidate("the mean-value solution", at_the_mean)
+    yield Contender("the mean-value solution", at_the_mean)
     rng = generator((study.options.seed, Purpose.ROWS, 1))
     for name, parts in _SUBSAMPLES.items():
         if len(problem.integer_columns) or not (size := count // parts):
@@ -137,14 +137,14 @@ def _candidates(procedure: TwoStageProcedure, study: Study) -> Iterator[Candidat
         runs = [
             np.roll(order, -first)[:size].tolist() for order in orders for first in range(count)
         ]
-        yield Candidate(f"bagging on {name}", bagging([frozenset(run) for run in runs]))
+        yield Contender(f"bagging on {name}", bagging([frozenset(run) for run in runs]))
     if in_effect(study.options.risk) is None and is_enumerable(problem):
         for radius in _RADII:
             risk = ChiSquared(float(f"{radius / sample_sizes(problem.sampler)[0]:.2g}"))
-            yield Candidate(f"ChiSquared({risk.radius:g})", robust(risk))
+            yield Contender(f"ChiSquared({risk.radius:g})", robust(risk))
 
 
-def _held_out_costs(procedure: TwoStageProcedure, study: Study, candidate: Candidate) -> Array:
+def _held_out_costs(procedure: TwoStageProcedure, study: Study, candidate: Contender) -> Array:
     return study.held_out(
         lambda fold: procedure.subject_of(
             Given(candidate.decide(study.folds.others(fold))), study.deadline
@@ -152,7 +152,7 @@ def _held_out_costs(procedure: TwoStageProcedure, study: Study, candidate: Candi
     ).costs
 
 
-def _best(study: Study, tried: list[tuple[Candidate | None, Array]], chosen: Array) -> int:
+def _best(study: Study, tried: list[tuple[Contender | None, Array]], chosen: Array) -> int:
     """Return the candidate that fails least in the chosen scenarios, and then costs least."""
     weights = study.rows.weights[chosen]
 
@@ -165,7 +165,7 @@ def _best(study: Study, tried: list[tuple[Candidate | None, Array]], chosen: Arr
     return min(range(len(tried)), key=lambda number: score(tried[number][1][chosen]))
 
 
-def _costs_of_choosing(study: Study, tried: list[tuple[Candidate | None, Array]]) -> Array:
+def _costs_of_choosing(study: Study, tried: list[tuple[Contender | None, Array]]) -> Array:
     """Return on each fold the costs of the candidate that is best on the others.
 
     The winner's own costs would flatter it, since it has won on them.

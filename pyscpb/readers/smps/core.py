@@ -59,11 +59,11 @@ class Core:
 
 def read_core(lines: Lines) -> Core:
     """Parse the lines of a core file."""
-    parser = _Parser()
+    parser = _CoreParser()
     return parser.read(lines(Comments(parser.core.rows, parser.core.has_column_or_set)))
 
 
-class _Parser:
+class _CoreParser:
     def __init__(self) -> None:
         self.core = Core()
         self.sign = 1.0

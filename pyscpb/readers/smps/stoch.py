@@ -63,11 +63,11 @@ class _Draft:
 
 def read_groups(lines: Lines, targets: Targets, periods: Periods) -> tuple[list[Group], Chances]:
     """Parse the lines of a stoch file into its independent groups and its service levels."""
-    parser = _Parser(targets, periods)
+    parser = _StochParser(targets, periods)
     return parser.read(lines(Comments(targets.core.rows, parser.is_name))), parser.chances
 
 
-class _Parser:
+class _StochParser:
     def __init__(self, targets: Targets, periods: Periods) -> None:
         self.targets, self.periods = targets, periods
         self.chances = Chances(targets.core)

@@ -107,7 +107,7 @@ def find_rare_events(
         return EventsFound()
     target = target_for(probe.other_costs + pilot.median)
     least = min(NEGLIGIBLE, _SHARE_OF_TARGET * target / pilot.spread) if target else NEGLIGIBLE
-    search = _Search(pilot, least)
+    search = _EventSearch(pilot, least)
     if (form := form_of(risk)) is not None and form.weight:
         search.weigh_the_tail(form)
     finished, draws = not len(axes) or search.try_axes(), math.inf
@@ -118,7 +118,7 @@ def find_rare_events(
     return EventsFound(search.events, urgent, not finished, draws, pilot.spread)
 
 
-class _Search:
+class _EventSearch:
     def __init__(self, pilot: Pilot, least: float) -> None:
         self._pilot, self._axes, self._least = pilot, pilot.axes, least
         self.events: list[RareEvent] = []

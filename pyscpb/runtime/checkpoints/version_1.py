@@ -203,10 +203,10 @@ def best_decision(data: Data, problem: Problem, keep_units: bool) -> SavedDecisi
     The paper's methods kept the user's units, and the others did not. Where no step tells which
     kind of method ran, it is taken to be the kind that runs now, which `keep_units` gives.
     """
-    run = _Run(keep_units)
+    run = _Replay(keep_units)
     for step in data["steps"].values():  # in the order in which they were finished
         if _is_start(step, problem.first.variables):
-            run = _Run(keep_units)
+            run = _Replay(keep_units)
         run.read(step)
     if run.point is None:
         return None
@@ -215,7 +215,7 @@ def best_decision(data: Data, problem: Problem, keep_units: bool) -> SavedDecisi
     return SavedDecision.of(replace(problem, units=units), point, run.cuts, run.samples)
 
 
-class _Run:
+class _Replay:
     """The state of a run, as far as its steps show it."""
 
     def __init__(self, in_user_units: bool) -> None:

@@ -55,7 +55,7 @@ class _Unbounded(Exception):
 
 def solve_mixed_integer(check: Check, deadline: Deadline, branching: Branching) -> Optimum:
     """Solve the stage of `check`. Every solution that is handed over has passed the check."""
-    tree = _Tree(check, deadline, branching)
+    tree = _CheckedTree(check, deadline, branching)
     try:
         return tree.search()
     except _Unbounded:
@@ -65,7 +65,7 @@ def solve_mixed_integer(check: Check, deadline: Deadline, branching: Branching) 
         raise
 
 
-class _Tree:
+class _CheckedTree:
     """Branch and bound around the mixed-integer solver, which takes only checked solutions."""
 
     def __init__(self, check: Check, deadline: Deadline, branching: Branching) -> None:

@@ -38,7 +38,7 @@ class _Basis:
     served: int = 0
 
 
-class _Form(NamedTuple):
+class _StandardForm(NamedTuple):
     """The matrix A, and for each entry of z its bounds and its cost as linear maps."""
 
     matrix: Array
@@ -172,7 +172,7 @@ class Bunching:
         return _Basis(tests, values, z[self._lp.costs], duals[self._lp.rows])
 
 
-_FORMS: WeakKeyDictionary[ParametricLP, _Form] = WeakKeyDictionary()
+_FORMS: WeakKeyDictionary[ParametricLP, _StandardForm] = WeakKeyDictionary()
 
 
 def _by_block(rows: Array, block: Array, blocks: int) -> Array:
@@ -186,7 +186,7 @@ def _by_block(rows: Array, block: Array, blocks: int) -> Array:
     return padded.reshape(-1, rows.shape[1])
 
 
-def _form_of(lp: ParametricLP) -> _Form:
+def _form_of(lp: ParametricLP) -> _StandardForm:
     model = lp.model
     rows, variables = model.matrix.shape
     place = np.arange(len(lp.values))
@@ -211,7 +211,7 @@ def _form_of(lp: ParametricLP) -> _Form:
     matrix = np.hstack([model.matrix.toarray(), -np.eye(rows)])
     joined = sp.csr_array(np.abs(matrix).T @ np.abs(matrix))
     blocks, block = connected_components(joined, directed=False)
-    return _Form(
+    return _StandardForm(
         matrix,
         linear_map(low, (lp.bounds, lp.lower), (moving_rows, lp.row_lower)),
         linear_map(high, (lp.bounds, lp.upper), (moving_rows, lp.row_upper)),

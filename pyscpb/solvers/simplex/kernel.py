@@ -72,7 +72,7 @@ class StartBasis:
         return _form_of(stage).slack_basis
 
 
-class _Form:
+class _SharedParts:
     """What all kernels of one stage share."""
 
     def __init__(self, stage: Stage) -> None:
@@ -97,14 +97,14 @@ class _Form:
         return self._by_thread.room
 
 
-_FORMS: WeakKeyDictionary[Stage, _Form] = WeakKeyDictionary()
+_FORMS: WeakKeyDictionary[Stage, _SharedParts] = WeakKeyDictionary()
 _SHARING = threading.Lock()
 
 
-def _form_of(stage: Stage) -> _Form:
+def _form_of(stage: Stage) -> _SharedParts:
     with _SHARING:
         if stage not in _FORMS:
-            _FORMS[stage] = _Form(stage)
+            _FORMS[stage] = _SharedParts(stage)
         return _FORMS[stage]
 
 
@@ -124,7 +124,9 @@ class Kernel:
     An answer depends on the start or the scenario's own basis, and on no earlier solve.
     """
 
-    def __init__(self, stage: Stage, form: _Form, runner: Runner, deadline: Deadline) -> None:
+    def __init__(
+        self, stage: Stage, form: _SharedParts, runner: Runner, deadline: Deadline
+    ) -> None:
         self._stage, self._form, self._run, self._deadline = stage, form, runner, deadline
         self._single = self._new_scenarios(1, bases=True, solutions=True)
         self._starts: PointerTable[Start] | None = None

@@ -48,13 +48,13 @@ class AutoMethod(Method):
     has_duals = True
 
     def search(self, context: Context, sequential: SequentialSampling, start: Array) -> Status:
-        return _Search(context, sequential, self.settings).run(start)
+        return _AutoSearch(context, sequential, self.settings).run(start)
 
     def bound_gap(self, context: Context, sequential: SequentialSampling) -> None:
         """Do nothing, since the search has already tested its last decision."""
 
 
-class _Search:
+class _AutoSearch:
     """The state of one search: the size of its last sample, and its SAA bias constant."""
 
     def __init__(self, context: Context, sequential: SequentialSampling, settings: Auto) -> None:

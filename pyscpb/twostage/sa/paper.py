@@ -33,7 +33,7 @@ MOST_PLANNED_CYCLES = 2**22  # hundreds of millions of calls; it keeps planning 
 ESTIMATE_WINDOW = 200  # calls that the running estimate of F remembers
 
 
-class _Block(NamedTuple):
+class _PointBlock(NamedTuple):
     skipped: int  # points that came before this block
     points: int
     total: Array
@@ -51,7 +51,7 @@ class Average:
         self._planned_edge = planned // 2
         self._capacity = min(max(_KEPT_NUMBERS // max(size, 1), _FEWEST_BLOCKS), _MOST_BLOCKS)
         self._stride = 1
-        self._blocks: deque[_Block] = deque()
+        self._blocks: deque[_PointBlock] = deque()
 
     @property
     def added(self) -> int:
@@ -65,12 +65,12 @@ class Average:
     def add(self, point: Array) -> None:
         # Blocks are never edited, so that the mean is a true one after Ctrl-C at any moment.
         blocks, half = self._blocks, (self.added + 1) // 2
-        self._append(blocks, _Block(self.added, 1, point))
+        self._append(blocks, _PointBlock(self.added, 1, point))
         while len(blocks) > 1 and blocks[1].skipped - half <= half - blocks[0].skipped:
             blocks.popleft()
         if len(blocks) > self._capacity:
             self._stride *= 2
-            merged: deque[_Block] = deque()
+            merged: deque[_PointBlock] = deque()
             for block in blocks:
                 self._append(merged, block)
             self._blocks = merged
@@ -79,13 +79,15 @@ class Average:
         total = sum((block.total for block in self._blocks), start=0 * self._blocks[0].total)
         return total / (self.added - self.skipped)
 
-    def _append(self, blocks: deque[_Block], block: _Block) -> None:
+    def _append(self, blocks: deque[_PointBlock], block: _PointBlock) -> None:
         at_edge = block.skipped % self._stride == 0 or block.skipped == self._planned_edge
         if not blocks or (self._last_half and at_edge):
             blocks.append(block)
         else:
             last = blocks[-1]
-            blocks[-1] = _Block(last.skipped, last.points + block.points, last.total + block.total)
+            blocks[-1] = _PointBlock(
+                last.skipped, last.points + block.points, last.total + block.total
+            )
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ def run(method: PaperMethod, composite: Composite) -> PaperOutput:
     A run that stops in SCPB's cycle L gives the paper's output with L in place of K. It makes
     no further call to finish that cycle, whose latest y stands for ŷ_L.
     """
-    state = _Run(method, composite)
+    state = _PaperRun(method, composite)
     complete = interrupted = False
     try:
         complete = _scpb(method, state) if isinstance(method, SCPB) else _baseline(method, state)
@@ -114,7 +116,7 @@ def run(method: PaperMethod, composite: Composite) -> PaperOutput:
     return PaperOutput(state.output(), state.calls, complete, state.details, interrupted)
 
 
-class _Run:
+class _PaperRun:
     """The calls made so far, the scales D and M on demand, and the output."""
 
     def __init__(self, method: PaperMethod, composite: Composite) -> None:
@@ -201,7 +203,7 @@ class _Run:
         return self._average.mean()
 
 
-def _baseline(method: RSA | SDA, state: _Run) -> bool:
+def _baseline(method: RSA | SDA, state: _PaperRun) -> bool:
     stepsize = method.stepsize or method.alpha * state.diameter / state.bound
     iterations = method.iterations or (DEFAULT_LENGTH if state.left is None else state.left) or 1
     if isinstance(method, RSA) and method.stepsize is None:
@@ -213,7 +215,7 @@ def _baseline(method: RSA | SDA, state: _Run) -> bool:
     return state.follow(steps, iterations, method.average == "last_half")
 
 
-def _scpb(method: SCPB, state: _Run) -> bool:
+def _scpb(method: SCPB, state: _PaperRun) -> bool:
     _constants(method, state, 1)  # any calls that estimate M come before the budget is shared out
     cycles = method.cycles or _cycles_that_fit(method, state)
     stepsize, theta, tau, threshold = _constants(method, state, cycles)
@@ -238,7 +240,7 @@ def _scpb(method: SCPB, state: _Run) -> bool:
     return method.rule == 2 and method.cycles is None and state.left == 0 and len(state.lengths) > 1
 
 
-def _constants(method: SCPB, state: _Run, cycles: int) -> tuple[float, float, float, float]:
+def _constants(method: SCPB, state: _PaperRun, cycles: int) -> tuple[float, float, float, float]:
     """λ, θ, τ and R for K cycles."""
     beta = method.beta or DEFAULT_BETA[method.preset]
     stepsize = method.stepsize or beta * math.sqrt(method.c / cycles) * state.diameter / state.bound
@@ -261,7 +263,7 @@ def _constants(method: SCPB, state: _Run, cycles: int) -> tuple[float, float, fl
     return stepsize, theta, tau, threshold
 
 
-def _cycles_that_fit(method: SCPB, state: _Run) -> int:
+def _cycles_that_fit(method: SCPB, state: _PaperRun) -> int:
     budget = state.left
     if budget is None:
         return DEFAULT_LENGTH

@@ -47,11 +47,11 @@ def solve_by_integer_lshaped(
 
     The value is +inf if no decision was found. A search that is `on_trial` gives up if it is slow.
     """
-    trees: list[_Tree] = []
+    trees: list[_IntegerLShapedTree] = []
 
     def go_on(cuts: BendersCuts, bound: float) -> None:
         assert cuts.best is not None
-        trees.append(tree := _Tree(cuts, rule, bound, sample, observe))
+        trees.append(tree := _IntegerLShapedTree(cuts, rule, bound, sample, observe))
         if not tree.rules_out(bound):
             tree.evaluate(cuts.best.point)
             tree.search(cuts.best.point, on_trial)
@@ -69,7 +69,7 @@ def solve_by_integer_lshaped(
     return SAASolution(best.point, best.value, bound, feasible_set.cuts, totals=best.totals)
 
 
-class _Tree(BranchAndCut):
+class _IntegerLShapedTree(BranchAndCut):
     """A tree whose master holds the relaxation's cuts, and whose incumbent has its true cost."""
 
     def __init__(

@@ -63,7 +63,7 @@ def solve_by_partitions(
 
     The value is +inf if no decision was found. Another route must then say why.
     """
-    search = _Search(sample, feasible_set, rule, observe)
+    search = _Refinement(sample, feasible_set, rule, observe)
     with suppress(Exhausted):
         search.run(start)
     if (best := search.best) is None:
@@ -79,11 +79,11 @@ def unexplained_share(problem: Problem, deadline: Deadline) -> float:
     sample = SampleAverage(problem, problem.sample((0, Purpose.START), _PROBED), deadline)
     feasible_set = FeasibleSet(problem, FeasibilityCuts(), deadline)
     with suppress(Exhausted):
-        return _Search(sample, feasible_set, StoppingRule(), unobserved).unexplained_share()
+        return _Refinement(sample, feasible_set, StoppingRule(), unobserved).unexplained_share()
     return 0.0
 
 
-class _Search:
+class _Refinement:
     """The state of one solve: its partition, its cuts, its bound and its `best` decision."""
 
     def __init__(

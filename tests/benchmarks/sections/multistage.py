@@ -62,7 +62,7 @@ def rows(plan):
 def _solved(program, **settings):
     ours.load_kernel()
     with Clock() as clock:
-        result = program.solve(**settings)
+        result = program.solve(cross_validate=False, **settings)
     return result, clock.seconds
 
 

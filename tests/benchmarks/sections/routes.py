@@ -127,6 +127,7 @@ def _pair(route, seed):
 def run(route, off, seed):
     case = CASES[route]
     model, settings = _program(case.problem), {"seed": seed, "workers": 1}
+    in_sample = {"cross_validate": False, **settings}
     if case.task == "first solve":  # the working folder is empty
         os.environ.update(NUMBA_CACHE_DIR=os.getcwd(), XDG_CACHE_HOME=os.getcwd())
     else:
@@ -147,7 +148,7 @@ def run(route, off, seed):
             elif case.task == "scpb1":
                 model.solve("scpb1", gap=None, max_samples=_SCPB_SAMPLES, **settings)
             else:
-                result = model.solve(gap=case.gap, risk=case.risk, **settings)
+                result = model.solve(gap=case.gap, risk=case.risk, **in_sample)
                 reached = result.status in ("gap_reached", "optimal")
     return {"seconds": clock.cpu_seconds, "reached": reached}
 

@@ -27,7 +27,9 @@ def rows(plan):
 def solve(name, **settings):
     model = program(name)
     with Clock() as clock:
-        result = model.solve(risk=WORKLOADS[name].risk, progress=False, **settings)
+        result = model.solve(
+            risk=WORKLOADS[name].risk, progress=False, cross_validate=False, **settings
+        )
     return {
         "seconds": clock.seconds,
         "status": result.status,

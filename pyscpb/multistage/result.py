@@ -89,7 +89,7 @@ def _with_figures(
     figures = np.moveaxis(np.asarray(kept.outputs), -1, 0)
     percentiles = _quantiles(graph.factor * costs.values, costs.weights, np.linspace(0, 1, 101))
     details = dict(result.details)
-    notes = _notes(context, certificate, found, result.absolute_gap is not None)
+    notes = _notes(context, certificate, found, result)
     if context.risk is not None and found.tested is not None:
         details[NESTED] = graph.factor * found.objective.mean
     details["rare_events"], missed = missed_events(
@@ -147,21 +147,21 @@ def _fans(
 
 
 def _notes(
-    context: MultistageContext, certificate: Certificate, found: PolicyAssessment, has_gap: bool
+    context: MultistageContext, certificate: Certificate, found: PolicyAssessment, result: Result
 ) -> list[str]:
     graph, own = context.graph, context.graph.problem
     notes = []
-    if own.unproved and has_gap:
+    if own.unproved and result.absolute_gap is not None:
         notes.append(
             f"The gap holds if {listed(list(own.unproved))} is convex in each stage. No "
             "rule proves that."
         )
     if found.costs.failures:
         reason = failure_reason(graph, found.policy, found.costs.failures[0], context.run.overtime)
-        notes.append(
-            f"The policy can fail, so it has no gap: {reason}. "
-            "Add a shortage variable with a penalty, or truncate the distribution."
-        )
+        cure = "Add a shortage variable with a penalty, or truncate the distribution."
+        if result.status in ("time_limit", "interrupted"):
+            cure = "Its training was cut short, so a longer run may mend that."
+        notes.append(f"The policy can fail, so it has no gap: {reason}. {cure}")
     if len(graph.whole.integers) and not found.policy.tree:
         notes.append(
             "The policy keeps integer variables whole, and the bound relaxes them. The "

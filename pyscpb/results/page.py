@@ -205,7 +205,7 @@ def _cards(record: Record) -> str:
         *_objective_cards(record),
         (
             f"Distance from the best {'on the history' if samples.history(record) else 'possible'}",
-            "None" if exact else "Not known" if gap is None else f"At most {gap}",
+            "Zero" if exact else "Not known" if gap is None else f"At most {gap}",
             not exact and gap is None,
         ),
         (

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from pyscpb.core.errors import listed
 from pyscpb.results.escaping import printable
 from pyscpb.results.record import ConstraintLevel, Record
@@ -59,6 +61,12 @@ def remarks(record: Record, answer: str) -> list[str]:
         )
     elif REGULARIZE not in record.details and missed_on_new_data(record):
         lines.append('regularize="auto" tightens the limits until held-out rows confirm them.')
+    figures = [found, *filter(None, (each.out_of_sample for each in record.constraints.values()))]
+    if any(each.high == math.inf and math.isfinite(each.mean) for each in figures):
+        lines.append(
+            "A figure for new data has no interval, and may be far off: too few rows lie in the "
+            "tail that it is about."
+        )
     if found.infeasible:
         lines.append(
             f"The {answer} can be infeasible on new data. The figure for new data leaves those "

@@ -256,9 +256,10 @@ def _risk_remark(record: Record) -> str:
     if record.risk is None or math.isnan(record.risk.mean.mean):
         return line
     mean, cvar, var = (amount_of(each) for each in vars(record.risk).values())
+    line += f" {'On the history, the' if samples.history(record) else 'The'} expected {what}"
     if risk["level"] == 1:
-        return f"{line} The expected {what} is {mean}, and the worst is {cvar}."
-    return f"{line} The expected {what} is {mean}, CVaR is {cvar}, and that tail begins at {var}."
+        return f"{line} is {mean}, and the worst is {cvar}."
+    return f"{line} is {mean}, CVaR is {cvar}, and that tail begins at {var}."
 
 
 def amount_of(estimate: Estimate) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 from zipfile import ZIP_DEFLATED, ZipFile
 
 from pyscpb.core.errors import LimitError
-from pyscpb.results import table, wording
+from pyscpb.results import samples, table, wording
 from pyscpb.results.escaping import like_formula, printable, to_cell
 from pyscpb.results.noise import without_noise
 from pyscpb.results.record import Estimate, Record
@@ -82,7 +82,10 @@ def _write_summary(sheet: Any, record: Record) -> None:
     objective = record.objective
     facts = [
         *_on_new_data(f"{wording.subject(record)} on new data", record.out_of_sample),
-        (wording.subject(record), objective.mean),
+        (
+            wording.subject(record) + " on the history" * bool(samples.history(record)),
+            objective.mean,
+        ),
         ("Interval from", objective.low),
         ("Interval to", objective.high),
         ("Confidence", objective.confidence),

@@ -18,7 +18,7 @@ from pyscpb.reformulation.risk.measure import RiskMeasure, form_of, outcome_weig
 from pyscpb.uncertainty.folds import RowScenarios
 
 _INFLUENCE_POINTS = 65  # quantiles at which a measure without a formula is differentiated
-_FEWEST_IN_TAIL = 5  # rows beyond CVaR's level, for an end on the side of higher costs
+_FEWEST_IN_TAIL = 5  # rows beyond CVaR's level, for an interval
 _MOST_CORRELATION = 0.97
 
 
@@ -41,7 +41,12 @@ def shows_tail(risk: RiskMeasure | None, rows: RowScenarios) -> bool:
     """Tell whether so many rows say how bad the outcomes are that a risk measure averages."""
     if (form := form_of(risk)) is None or not form.weight:
         return True
-    return round((1 - form.level) * (rows.blocks.max() + 1), 6) >= _FEWEST_IN_TAIL
+    return not form.is_worst_case and rows.blocks.max() + 1 >= rows_to_show(form.level)
+
+
+def rows_to_show(level: float) -> int:
+    """Return the fewest rows that give an interval for CVaR at this level."""
+    return math.ceil(round(_FEWEST_IN_TAIL / (1 - level), 6))
 
 
 def row_margins(

@@ -134,11 +134,12 @@ class Empirical(Joint):
     def _history(self, elements: Sequence[Element]) -> History:
         history, exact = self._only_reading(elements), self._exact
         rows = int(np.count_nonzero(history.weights))
+        is_short = exact is None and not self._is_weighted and rows < _FEWEST_IN_A_SAMPLE
         if exact is None:
-            exact = self._is_weighted or rows < _FEWEST_IN_A_SAMPLE
+            exact = self._is_weighted or is_short
         if not exact and rows < 2:
             raise DataError("With exact=False, Empirical needs at least 2 rows, and it has 1.")
-        return replace(history, is_sample=not exact)
+        return replace(history, is_sample=not exact, is_short=is_short)
 
     def _only_reading(self, elements: Sequence[Element]) -> History:
         """Read the table under each order of its levels of headings that makes sense."""

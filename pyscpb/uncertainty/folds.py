@@ -53,7 +53,18 @@ class RowScenarios:
 
 def sample_of(source: Source) -> History | None:
     """Return the rows behind a source, if they are a sample."""
-    return source.sample if isinstance(source, Observed) else None
+    history = source.history if isinstance(source, Observed) else None
+    return history if history is not None and history.is_sample else None
+
+
+def short_histories(sampler: Sampler) -> list[tuple[str, int]]:
+    """Return the first value and the rows of each history that is exact only for being short."""
+    return [
+        (sampler.names[span.start], len(source.history.values))
+        for source, span in sampler.spans()
+        if isinstance(source, Observed) and source.history and source.history.is_short
+        if len(source.values) > 1
+    ]
 
 
 def sample_sizes(sampler: Sampler) -> list[int]:

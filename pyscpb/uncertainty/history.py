@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,14 @@ class History:
     """The scenarios of a table in their own order, with their weights and any labels.
 
     `is_sample` tells whether they are a sample of an unknown distribution, or the whole of one.
+    `is_short` tells whether they count as the whole only because they are few.
     """
 
     values: Array
     weights: Array
     labels: Any = None
     is_sample: bool = False
+    is_short: bool = False
 
     @property
     def source(self) -> Observed:
@@ -30,7 +32,7 @@ class History:
         totals = np.bincount(row_of.ravel(), self.weights / self.weights.max())
         probabilities = totals / totals.sum()
         possible = probabilities > 0
-        return Observed(rows[possible], probabilities[possible], self if self.is_sample else None)
+        return Observed(rows[possible], probabilities[possible], self)
 
     def part(self, rows: Array) -> History:
         """Return these rows as a whole distribution."""
@@ -49,12 +51,17 @@ class History:
 
 @dataclass(frozen=True)
 class Observed(Finite):
-    """An empirical distribution. If its rows are a `sample`, it keeps them in their order.
+    """An empirical distribution. It keeps the `history` that it was made of.
 
-    The solvers need only the distribution, so a worker is not sent the sample.
+    The solvers need only the distribution, so a worker is not sent the history.
     """
 
-    sample: History | None = None
+    history: History | None = None
+
+    def marginal(self, chosen: Array) -> Observed:
+        found, history = super().marginal(chosen), self.history
+        history = history and replace(history, values=history.values[:, chosen])
+        return Observed(found.values, found.probabilities, history)
 
 
 def is_arranged(rows: Array) -> bool:

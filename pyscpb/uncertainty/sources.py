@@ -74,6 +74,11 @@ class Finite(Source):
         order = np.argsort(self.values.sum(axis=1), kind="stable")
         return self.values[order], np.cumsum(self.probabilities[order])[:-1]
 
+    def marginal(self, chosen: Array) -> Finite:
+        """Return the distribution of the `chosen` values."""
+        rows, row_of = np.unique(self.values[:, chosen], axis=0, return_inverse=True)
+        return Finite(rows, np.bincount(row_of.ravel(), self.probabilities))
+
     def cells(self) -> tuple[Array, Array]:
         """Return the rows in the order of `transform`, and the uniforms that separate them."""
         values, steps = self._sorted
@@ -310,8 +315,7 @@ def selected(source: Source, chosen: Array) -> Source:
     Where no formula gives that distribution, all values are drawn and the others dropped.
     """
     if isinstance(source, Finite):
-        rows, row_of = np.unique(source.values[:, chosen], axis=0, return_inverse=True)
-        return Finite(rows, np.bincount(row_of.ravel(), source.probabilities))
+        return source.marginal(chosen)
     if isinstance(source, Marginals):
         return _marginals(source, chosen)
     if isinstance(source, Normal):

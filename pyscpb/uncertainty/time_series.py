@@ -61,4 +61,4 @@ def marked_if_series(source: Observed, rows: Array) -> Observed:
     strongest = float(correlations[np.abs(correlations).argmax()])
     if abs(strongest) < max(least, _WEAKEST) or is_arranged(rows):
         return source
-    return TimeSeries(source.values, source.probabilities, source.sample, strongest)
+    return TimeSeries(source.values, source.probabilities, source.history, strongest)

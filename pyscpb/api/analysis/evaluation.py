@@ -22,7 +22,7 @@ from pyscpb.runtime.options import Options
 from pyscpb.runtime.workers import Workers
 from pyscpb.statistics.costs import Costs
 from pyscpb.statistics.evaluator import Evaluator, Policy
-from pyscpb.statistics.row_intervals import influence_of, shows_tail
+from pyscpb.statistics.row_intervals import influence_of
 from pyscpb.uncertainty.folds import RowScenarios
 from pyscpb.uncertainty.history import History
 from pyscpb.uncertainty.sampler import ScenarioSet
@@ -85,7 +85,7 @@ def evaluate(
     if sampled is None:
         return found
     values = influence_of(risk, costs.values, sampled.rows.weights)
-    return sampled.widened(found, values, model.factor, not shows_tail(risk, sampled.rows))
+    return sampled.widened(found, values, model.factor, risk)
 
 
 def compare(
@@ -119,11 +119,9 @@ def compare(
         found = estimate(ours - theirs, pair[0], model.factor, options)
         if sampled is None:
             return found
-        if not shows_tail(risk, sampled.rows):
-            return replace(found, low=-math.inf, high=math.inf)
         pair = pair if sampled.evaluator is evaluator else costs_by(sampled.evaluator, True)
         ours, theirs = (influence_of(risk, each.values, sampled.rows.weights) for each in pair)
-        return sampled.widened(found, ours - theirs, model.factor)
+        return sampled.widened(found, ours - theirs, model.factor, risk)
 
 
 def feasible_costs(

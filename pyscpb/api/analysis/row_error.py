@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
+import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyscpb.core.arrays import Array
+from pyscpb.core.errors import DataError
 from pyscpb.core.seeds import Purpose, generator
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.reformulation.problem import Problem
+from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.results.record import Estimate, Record
+from pyscpb.results.result import load_result
 from pyscpb.statistics.evaluator import Evaluator
-from pyscpb.statistics.row_intervals import row_margins
+from pyscpb.statistics.row_intervals import row_margins, shows_tail
 from pyscpb.uncertainty.folds import Folds, RowScenarios, sample_sizes
 from pyscpb.uncertainty.sampler import ScenarioSet
 
@@ -39,14 +44,16 @@ class SampledRows:
         return SampledRows(rows, replace(evaluator, scenarios=scenarios, samples=len(scenarios)))
 
     def widened(
-        self, found: Estimate, values: Array, factor: float, is_open: bool = False
+        self, found: Estimate, values: Array, factor: float, risk: RiskMeasure | None = None
     ) -> Estimate:
-        """Add the rows' error to an estimate of `factor` times the mean of these values.
+        """Add the rows' error to an estimate of `factor` times the mean of these influence values.
 
-        With `is_open`, the rows do not tell how high that mean can be.
+        There is no interval if the rows barely show the tail of the `risk`.
         """
+        if not shows_tail(risk, self.rows):
+            return replace(found, low=-math.inf, high=math.inf)
         below, above = row_margins(values, self.rows, found.confidence)
-        low, high = sorted((-factor * below, factor * (math.inf if is_open else above)))
+        low, high = sorted((-factor * below, factor * above))
         return replace(found, low=found.low + low, high=found.high + high)
 
 
@@ -67,6 +74,9 @@ def on_own_rows(
 
 def optimism_of(given: object) -> float:
     """Return how much a result's objective on new data exceeds that on its history, or else 0."""
+    if isinstance(given, str | os.PathLike):
+        with suppress(DataError):  # the file may hold a bare decision
+            given = load_result(given)
     if not isinstance(given, Record) or given.out_of_sample is None:
         return 0.0
     return float(np.nan_to_num(given.out_of_sample.mean - given.objective.mean))

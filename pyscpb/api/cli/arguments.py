@@ -147,13 +147,14 @@ def _parser(
     add("--time-limit", type=float, metavar="S", help="in seconds")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the work here, and resume from it")
     add("--indicator", action="append", metavar="NAME", help="a variable or Expression to report")
-    add(
+    either = solve.add_mutually_exclusive_group().add_argument
+    either(
         "--no-cross-validate",
         dest="cross_validate",
         action="store_false",
         help="leave out the figure for new data",
     )
-    add("--regularize", choices=["auto"], help="the decision that should do best on new data")
+    either("--regularize", choices=["auto"], help="the decision that should do best on new data")
     add("--log", action="store_true", help="write a table of the progress")
     add(
         "--output",

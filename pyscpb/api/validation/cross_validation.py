@@ -32,7 +32,7 @@ from pyscpb.runtime.options import Options
 from pyscpb.runtime.progress import Monitor
 from pyscpb.runtime.run import solver_errors
 from pyscpb.statistics.row_intervals import influence_of, row_margins, shows_tail
-from pyscpb.uncertainty.folds import Folds, RowScenarios, sample_sizes
+from pyscpb.uncertainty.folds import Folds, RowScenarios, sample_sizes, short_histories
 
 PHASE = "cross-validation"
 FOLDS_TO_CHOOSE = 5  # at least, where the decision depends on what they show
@@ -43,7 +43,8 @@ _LOOSE_GAP = 0.2  # standard errors of the objective; a fold that is solved no b
 class HeldOut:
     """The objective and the service levels in each held-out scenario, in the user's units.
 
-    The `costs` are the objective as it is minimised, and +inf where the scenario is infeasible.
+    The `costs` are the objective as it is minimised, less any `Procedure.known_cost`. They are +inf
+    where the scenario is infeasible.
     """
 
     costs: Array
@@ -100,15 +101,19 @@ class Study:
         sign = 1.0 if result.sense == "minimize" else -1.0
         risk = self.options.risk
         objective = self._corrected(result.objective, held_out.costs, own.costs, sign, risk)
-        if self.procedure.has_certain_objective:
-            objective = replace(result.objective, infeasible=objective.infeasible)
         constraints = {
             name: replace(each, out_of_sample=self._level(each, name, held_out, own))
             for name, each in result.constraints.items()
         }
         sample = {**result.details[SAMPLE], "folds": self.folds.count}
+        notes = [
+            f"The figure for new data takes the {count} rows of {name} as their whole "
+            "distribution, since they are so few. If they are a sample too, pass exact=False."
+            for name, count in short_histories(self.procedure.sampler)[:1]
+        ]
         return replace(
             result,
+            notes=(*result.notes, *notes),
             out_of_sample=objective,
             constraints=constraints,
             details={**result.details, SAMPLE: sample},
@@ -129,7 +134,8 @@ class Study:
         scenarios = scenario_set(model, self.rows.values[chosen], weights)
         with evaluating(subject, self.options, len(weights), scenarios) as evaluator:
             costs = replace(evaluator, deadline=self.deadline).costs(*subject)
-        return HeldOut(abs(model.factor) * costs.values, self.procedure.levels(subject, costs))
+        uncertain = costs.values - self.procedure.known_cost(subject)
+        return HeldOut(abs(model.factor) * uncertain, self.procedure.levels(subject, costs))
 
     def _level(
         self, level: ConstraintLevel, name: str, held_out: HeldOut, own: HeldOut
@@ -170,7 +176,8 @@ class Study:
         # flattery in sample go with 1 / rows, so this much of the optimism is the folds' own.
         excess = optimism / (2 * self.folds.count - 1)
         below, above = below + max(excess, 0.0), above - min(excess, 0.0)
-        above = above if shows_tail(risk, rows) else math.inf
+        if not shows_tail(risk, rows):
+            below = above = math.inf
         low, high = sorted((sign * (optimism - below), sign * (optimism + above)))
         mean = in_sample.mean + sign * (optimism - excess)
         return Estimate(

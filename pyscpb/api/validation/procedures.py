@@ -28,6 +28,7 @@ from pyscpb.statistics.costs import Costs
 from pyscpb.twostage import solve as two_stage
 from pyscpb.twostage.methods.method import Auto, Extensive, Settings
 from pyscpb.twostage.service_levels.form import coupling_of
+from pyscpb.twostage.service_levels.measuring import DecisionWithRule, first_stage_cost
 from pyscpb.twostage.service_levels.recourse_rule import tailed
 from pyscpb.uncertainty.sampler import Sampler
 
@@ -49,11 +50,6 @@ class Procedure(ABC):
     def sampler(self) -> Sampler:
         """The program's distribution, with all rows."""
 
-    @property
-    def has_certain_objective(self) -> bool:
-        """Whether a decision is known to have the same objective in every scenario."""
-        return False
-
     @abstractmethod
     def folds(self, result: Result) -> int:
         """Return how many folds are affordable, by the work that this result took."""
@@ -73,6 +69,10 @@ class Procedure(ABC):
     def subject(self, result: Result, deadline: Deadline) -> Subject:
         """Return a result's decision or policy in the form that the evaluator takes."""
 
+    def known_cost(self, subject: Subject) -> float:
+        """Return the part of a decision's scaled cost that is to be kept out of the optimism."""
+        return 0.0
+
     def levels(self, subject: Subject, costs: Costs) -> dict[str, Array]:
         """Return by name what each service level measures in each scenario, in the user's units."""
         return {}
@@ -88,12 +88,6 @@ class TwoStageProcedure(Procedure):
     @property
     def sampler(self) -> Sampler:
         return self.problem.sampler
-
-    @property
-    def has_certain_objective(self) -> bool:
-        stage = self.problem.second
-        is_priced = stage.cost.base.any() or stage.cost.random.any() or stage.constant.random.any()
-        return not is_priced and stage.kind == "linear"
 
     def folds(self, result: Result) -> int:
         problem = self.problem
@@ -131,6 +125,17 @@ class TwoStageProcedure(Procedure):
     @cached_property
     def scaling(self) -> Scaled:
         return scaled_for_evaluation(self.problem)
+
+    def known_cost(self, subject: Subject) -> float:
+        """Return the first stage's cost, if there are service levels.
+
+        Without them the total is flat at an optimum, so a fold's total stands for the result's.
+        With them, a fold that lacks the hardest rows simply buys less.
+        """
+        model, policy = subject
+        if not isinstance(policy, DecisionWithRule):
+            return 0.0
+        return first_stage_cost(model, policy.point)
 
     def levels(self, subject: Subject, costs: Costs) -> dict[str, Array]:
         if not self.problem.requirements:

@@ -28,7 +28,7 @@ from pyscpb.core.seeds import Purpose, generator
 from pyscpb.reformulation.risk.chi_squared import ChiSquared
 from pyscpb.reformulation.risk.measure import in_effect, risk_adjusted
 from pyscpb.results.result import Result
-from pyscpb.results.samples import PLAIN_OPTIMUM, REGULARIZE
+from pyscpb.results.samples import PLAIN_OPTIMUM, REGULARIZE, SAMPLE
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.progress import Monitor
 from pyscpb.solvers.oracle import Failure
@@ -58,6 +58,12 @@ def regularized(
 ) -> Result:
     """Return the result of the decision that should do best on new data, given the optimum's."""
     result = replace(result, details={**result.details, REGULARIZE: PLAIN_OPTIMUM})
+
+    if SAMPLE not in result.details:
+        note = (
+            "regularize has changed nothing, since no history is a sample. See Empirical's exact."
+        )
+        return replace(result, notes=(*result.notes, note))
 
     def steps(deadline: Deadline, monitor: Monitor) -> Iterator[Result]:
         if procedure.problem.requirements:

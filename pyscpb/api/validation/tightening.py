@@ -18,15 +18,18 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.results import digits
 from pyscpb.results.record import ConstraintLevel
 from pyscpb.results.result import Result
-from pyscpb.results.samples import REGULARIZE, SAMPLE, TIGHTENED
+from pyscpb.results.samples import PLAIN_OPTIMUM, REGULARIZE, SAMPLE, TIGHTENED
 from pyscpb.results.wording import UNCONFIRMED
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.progress import Monitor
+from pyscpb.statistics.row_intervals import rows_to_show
 from pyscpb.twostage.outcome import Finish
 from pyscpb.twostage.solve import solve
 
 _ROUNDS = 8
 _OVERSHOOT = 1.1  # a step goes this much further than the interval passes the limit
+_GROWTH = 1.5  # of the steps from round to round, since an interval may follow its limit slowly
+_NARROWEST = 0.1  # of its width, that a range keeps
 _LEAST_FAILURES = 0.1  # of a row, that a chance constraint may still fail on
 _ROUNDING = 1e-7  # relative
 
@@ -41,8 +44,9 @@ def tightened_until_confirmed(
 ) -> Iterator[Result]:
     """Yield ever safer results, until every level's interval on new data is within its limit.
 
-    Each round moves a limit in by as much as its interval passes the user's. A step that no
-    decision can follow is halved. The last result says which levels are still not confirmed.
+    Each round moves a limit in by as much as its interval passes the user's. Steps that
+    fall short grow, and one that no decision can follow is halved. The last result says which
+    levels are still not confirmed.
     """
     problem, rows = procedure.problem, optimum.details[SAMPLE]["rows"][0]
     room = np.array([_room(each, rows) for each in problem.requirements])
@@ -56,26 +60,26 @@ def tightened_until_confirmed(
         return replace(found, details={**found.details, UNCONFIRMED: missed}) if missed else found
 
     yield (result := validated(procedure, optimum))
-    shifts, caution = np.zeros(len(room)), 1.0
+    shifts, boldness, growth = np.zeros(len(room)), 1.0, _GROWTH
     for _ in range(_ROUNDS):
         pairs = zip(problem.requirements, shifts.tolist(), strict=True)
         steps = [_step(each, result.constraints[each.name], shift, rows) for each, shift in pairs]
-        wanted = (shifts + caution * np.array(steps)).clip(max=room)
+        wanted = (shifts + boldness * np.array(steps)).clip(max=room)
         if (wanted == shifts).all():
             break
         own = replace(procedure, problem=_tightened(problem, wanted))
         try:
             found = solve(own.problem, own.settings, within(options, deadline), None, finish)
-            result = _against_the_users_limits(
-                validated(own, finished(found)), optimum, problem, options
-            )
+            found = validated(own, finished(found))
         except InfeasibleError:
-            caution /= 2
+            boldness, growth = boldness / 2, 1.0
             continue
-        shifts = wanted
-        yield result
+        shifts, boldness = wanted, growth * boldness
+        yield (result := _against_the_users_limits(found, optimum, problem, options))
     notes = [
-        _rows_needed(name, result.constraints[name], rows) for name in _missed(problem, result)
+        _rows_needed(each, result.constraints[each.name], rows)
+        for each in problem.requirements
+        if _excess(each, result.constraints[each.name])
     ]
     yield replace(result, notes=(*result.notes, *notes))
 
@@ -86,7 +90,7 @@ def _room(requirement: Requirement, rows: int) -> float:
         return max(1 - requirement.level - _LEAST_FAILURES / rows, 0.0)
     if requirement.kind == "shortfall":
         return requirement.upper
-    return (requirement.upper - requirement.lower) / 2
+    return (1 - _NARROWEST) * (requirement.upper - requirement.lower) / 2
 
 
 def _excess(requirement: Requirement, level: ConstraintLevel) -> float:
@@ -94,8 +98,10 @@ def _excess(requirement: Requirement, level: ConstraintLevel) -> float:
     found = level.out_of_sample
     assert found is not None
     lower = requirement.level if requirement.kind == "chance" else requirement.lower
-    over = found.high - requirement.upper if requirement.upper < math.inf else 0.0
-    excess = max(over, lower - found.low if lower > -math.inf else 0.0)
+    if not math.isfinite(found.high - found.low):
+        return math.inf
+    over = found.high - requirement.upper
+    excess = max(over, lower - found.low)
     if requirement.lower == requirement.upper:  # the interval need only hold an equality
         excess = max(found.low - requirement.upper, lower - found.high)
     return excess if excess > _ROUNDING * abs(requirement.origin) else 0.0
@@ -148,12 +154,14 @@ def _tightened(problem: Problem, shifts: Array) -> Problem:
 def _against_the_users_limits(
     result: Result, optimum: Result, problem: Problem, options: Options
 ) -> Result:
-    """State a result's limits and its gap as they are in the user's problem."""
+    """State a result's limits, their prices and its gap as they are in the user's problem."""
     objective, constraints = result.objective, {}
     for each in problem.requirements:
         level = result.constraints[each.name]
         limit = each.lower if level.sense == ">=" and each.kind != "chance" else each.origin
-        constraints[each.name] = replace(level, limit=limit)
+        constraints[each.name] = replace(
+            level, limit=limit, price=optimum.constraints[each.name].price
+        )
     if optimum.sense == "minimize":
         loss = objective.high - optimum.objective.low
     else:
@@ -161,6 +169,7 @@ def _against_the_users_limits(
     gap = None if optimum.absolute_gap is None else max(loss + optimum.absolute_gap, 0.0)
     magnitude = max(objective.low, -objective.high, 0.0)
     target = max((options.gap or 0.0) * magnitude, options.absolute_gap or 0.0)
+    is_same = math.isclose(objective.mean, optimum.objective.mean, rel_tol=_ROUNDING)
     return replace(
         result,
         constraints=constraints,
@@ -168,27 +177,30 @@ def _against_the_users_limits(
         gap=gap / magnitude if gap is not None and magnitude > 0 else None,
         status="gap_reached" if gap is not None and gap <= target else "finished",
         settings=optimum.settings,
-        details={**result.details, REGULARIZE: TIGHTENED},
+        duals={},
+        reduced_costs={},
+        details={**result.details, REGULARIZE: PLAIN_OPTIMUM if is_same else TIGHTENED},
     )
 
 
-def _rows_needed(name: str, level: ConstraintLevel, rows: int) -> str:
+def _rows_needed(requirement: Requirement, level: ConstraintLevel, rows: int) -> str:
     """Say that a level cannot be confirmed, and about how many rows that would take.
 
     The optimism falls with 1 / rows. So does a count's margin, and a mean's falls with the root.
     """
-    start, found = (
-        f"{name} cannot be confirmed on new data from {rows:,} rows.",
-        level.out_of_sample,
-    )
+    start = f"{requirement.name} cannot be confirmed on new data from {rows:,} rows."
+    found, own = level.out_of_sample, level.estimate.mean
     assert found is not None
-    sign, worst = (-1, found.low) if level.sense == ">=" else (1, found.high)
-    slack = sign * (level.limit - level.estimate.mean)
-    if level.sense == "==" or slack <= _ROUNDING * abs(level.limit):
-        return f"{start} No decision keeps it with room to spare, so more rows will not confirm it."
-    if not math.isfinite(worst):
-        return f"{start} Too few of them lie in the tail that CVaR averages."
-    optimism, margin = max(sign * (found.mean - level.estimate.mean), 0.0), abs(worst - found.mean)
+    if level.level is not None and rows < (least := rows_to_show(level.level)):
+        return f"{start} Its tail would take at least {least:,} rows."
+    lower = requirement.level if level.kind == "chance" else requirement.lower
+    sign, worst, limit = 1, found.high, requirement.upper
+    if found.high - requirement.upper < lower - found.low:
+        sign, worst, limit = -1, found.low, lower
+    slack, margin = sign * (limit - own), abs(worst - found.mean)
+    if not (slack > _ROUNDING * abs(limit) and margin < math.inf):
+        return f"{start} No decision keeps it with room to spare on them."
+    optimism = max(sign * (found.mean - own), 0.0)
     factor = (optimism + margin) / slack
     if level.kind != "chance":
         factor = _root(optimism, margin, slack) ** -2

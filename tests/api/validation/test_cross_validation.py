@@ -123,9 +123,10 @@ def test_a_profit_under_cvar():
 
 
 @pytest.mark.parametrize("risk", [pyscpb.WorstCase(), pyscpb.CVaR(0.95)])
-def test_a_tail_that_the_rows_barely_show_has_no_upper_end(risk):
+def test_a_tail_that_the_rows_barely_show_has_no_interval(risk):
     result = products(ROWS)[1].solve(risk=risk)
-    assert result.out_of_sample.high == np.inf and "no interval" in str(result)
+    assert (result.out_of_sample.low, result.out_of_sample.high) == (-np.inf, np.inf)
+    assert "too few rows lie in the tail" in str(result)
 
 
 def test_a_measure_without_an_extensive_form():
@@ -154,8 +155,34 @@ def test_a_level_that_holds_on_the_history_alone():
     kept = [(rows[folds == k] <= rows[folds != k].max(axis=0)).all(axis=1) for k in range(10)]
     assert level.estimate.mean == 1 and level.out_of_sample.mean == between(1, np.mean(kept))
     assert holds(level.out_of_sample, histories.level_of_capacities(histories.stocks_of(result)))
-    assert result.out_of_sample.low == result.out_of_sample.high == result.objective.mean
+    assert [result.out_of_sample.low, result.out_of_sample.high] == approx(
+        [result.objective.mean] * 2
+    )
     assert str(result).startswith("This decision meets met on the history, but will not on new")
+
+
+def test_the_cost_under_a_service_level_is_that_of_the_returned_decision():
+    """The folds' decisions are cheaper, since each lacks some of the largest demands."""
+    m, program = products(demands(0, 30, 8))
+    m.cost.expr = sum(m.stock.values()) + 0.1 * sum(m.short.values())
+    m.served = pyo.Constraint(m.goods, rule=lambda m, i: m.stock[i] >= m.demand[i])
+    program.chance_constraint(m.served, 0.99)
+    result = program.solve()
+    stocks = histories.stocks_of(result)
+    assert holds(result.out_of_sample, np.sum(stocks + 0.1 * histories.mean_shortage(stocks)))
+    assert (
+        stocks.sum() - 1e-6
+        <= result.out_of_sample.low
+        < result.out_of_sample.high
+        < stocks.sum() + 5
+    )
+
+
+def test_a_history_that_is_exact_for_being_short_is_named():
+    m, program = products(ROWS[:, :2])
+    for keywords, is_named in (({}, True), ({"exact": True}, False)):
+        program.random(m.demand[2], pyscpb.Empirical(ROWS[:6, 1], **keywords), replace=True)
+        assert ("takes the 6 rows of demand[2] as" in str(program.solve())) == is_named
 
 
 @pytest.mark.parametrize("kind", ["expectation", "cvar"])

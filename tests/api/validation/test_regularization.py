@@ -48,6 +48,7 @@ def test_noise_is_not_taken_for_a_signal():
 def test_without_a_sample_the_optimum_stays():
     result = newsvendor(pyscpb.Empirical([60, 100, 140])).program.solve(regularize="auto")
     assert (result["order"], result.details["regularize"]) == (100, "the history's optimum")
+    assert "no history is a sample" in result.notes[-1]
 
 
 def test_integers_stay_whole_and_a_risk_is_the_criterion():
@@ -105,3 +106,20 @@ def test_a_limit_that_cannot_be_tightened_enough():
     result = program.solve(regularize="auto")
     assert result["stock[1]"] <= most + 1e-6 and result.details["unconfirmed"] == ["limit"]
     assert "cannot be confirmed" in result.notes[-1]
+
+
+def test_a_tail_of_too_few_rows_gets_no_verdict():
+    program = histories.limited_shortage(demands(0, 20, 1), "cvar")[1]
+    assert "will not" not in str(program.solve())
+    assert program.solve(regularize="auto").notes[-1].endswith("would take at least 25 rows.")
+
+
+def test_a_range_keeps_its_own_limits_and_its_price():
+    m, program = products(demands(0, 30, 1))
+    m.spare = pyo.Constraint(expr=(10, m.stock[1] - m.demand[1], 14))
+    program.expectation_constraint(m.spare)
+    plain, result = program.solve().constraints["spare"], program.solve(regularize="auto")
+    level = result.constraints["spare"]
+    assert (level.sense, level.limit, level.price) == ("<=", 14, plain.price)
+    # The mean of n demands is within 2 of the truth with 95% confidence from n = (1.96 * 20 / 2)².
+    assert int(result.notes[-1].split()[-2].replace(",", "")) >= 384

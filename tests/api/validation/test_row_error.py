@@ -88,3 +88,10 @@ def test_a_backtest_of_a_policy():
     totals = program.simulate(result, scenarios=paths).groupby("path").objective.sum()
     assert found.mean == approx(totals.mean()) and holds(found, policies.true_cost(program, result))
     assert 1 < width(found) / (2 * 1.96 * stats.sem(totals)) < 2
+
+
+def test_a_results_file_is_compared_as_the_result_is(shop, tmp_path):
+    (result := shop[1].solve()).save(tmp_path / "plan.json")
+    found = shop[1].compare(result, LOW)
+    assert shop[1].compare(tmp_path / "plan.json", LOW) == found
+    assert width(found) > width(shop[1].compare(result.decision, LOW))

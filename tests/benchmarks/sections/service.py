@@ -63,7 +63,7 @@ def _row(function, name):
 
 
 def limited(name):
-    result = _LIMITED[name]().solve(gap=_GAP, time_limit=60)
+    result = _LIMITED[name]().solve(gap=_GAP, time_limit=60, cross_validate=False)
     met = result.constraints["service"]
     levels = [f"{level:.4f}" for level in (met.limit, met.estimate.mean)]
     return {"cells": [figure(result.seconds), f"`{result.status}`", f"{result.gap:.2%}", *levels]}
@@ -71,7 +71,7 @@ def limited(name):
 
 def frontier(name):
     program, start = _FRONTIERS[name](), time.perf_counter()
-    program.solve(gap=_GAP, risk=pyscpb.CVaR(0.95, 1))
+    program.solve(gap=_GAP, risk=pyscpb.CVaR(0.95, 1), cross_validate=False)
     one = time.perf_counter() - start
     program.frontier(0.95, _WEIGHTS, _GAP)
     ten = time.perf_counter() - start - one

@@ -118,7 +118,7 @@ def warning(record: Record) -> str | None:
             f"is not confirmed to meet {printable(listed([str(name) for name in names]))}"
         )
     elif missed := samples.missed_on_new_data(record):
-        faults.append(f"meets {missed} on the history, but will not on new data")
+        faults.append(f"keeps the limit of {missed} on the history, but will not on new data")
     if (share := record.objective.infeasible) > _OFTEN:
         faults.append(f"is infeasible in {digits.percent(share)} of the scenarios tried")
     return f"This {answer(record)} {', and it '.join(faults)}." if faults else None

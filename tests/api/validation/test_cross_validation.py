@@ -158,7 +158,7 @@ def test_a_level_that_holds_on_the_history_alone():
     assert [result.out_of_sample.low, result.out_of_sample.high] == approx(
         [result.objective.mean] * 2
     )
-    assert str(result).startswith("This decision meets met on the history, but will not on new")
+    assert str(result).startswith("This decision keeps the limit of met on the history, but will")
 
 
 def test_the_cost_under_a_service_level_is_that_of_the_returned_decision():

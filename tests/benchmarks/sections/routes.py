@@ -27,6 +27,7 @@ _STOPPED_AT, _LEAST_CAP = 2, 3.0  # times the run with the route, and seconds
 _SHORT, _SEEDS = 5.0, 3  # a pair of runs within these seconds is repeated, with other seeds
 _STOCKISTS, _GOOD = (2000, 200), 0.01  # scenarios and items, and a good decision's relative loss
 _DCAP = {"dcap, 1,000 scenarios": 1000, "dcap, 3,000 scenarios": 3000}
+_FAST_STARTS = 499_600  # the best cost that is known
 _EVALUATED, _SCPB_SAMPLES = 2**19, 2000
 
 
@@ -81,7 +82,7 @@ CASES = {
         "10 units", 2e-2, {"route": "partitions"}, {"twostage.saa.partitions.penalties_of": _none}
     ),
     "the integer L-shaped method": Case("sslp_5_25-50", 1e-3, _INTEGER_EXTENSIVE),
-    "relaxed partitions": Case("fast starts", 5e-2, {"many_integers": _NEVER}),
+    "relaxed partitions": Case("fast starts", 5e-2, {"many_integers": _NEVER}, task="decide"),
     "groups": Case("dcap, 1,000 scenarios", 1e-2, {"fallback_integer_form": _NEVER}),
     "groups, on a larger form": Case(
         "dcap, 3,000 scenarios", 5e-2, {"fallback_integer_form": _NEVER}
@@ -140,7 +141,7 @@ def run(route, off, seed):
             for name, stand_in in case.stand_ins.items():
                 patches.enter_context(mock.patch(f"pyscpb.{name}", stand_in))
         if case.task == "decide":
-            patches.enter_context(mock.patch.object(Context, "report", _stop_if_good()))
+            patches.enter_context(mock.patch.object(Context, "report", _STOPS[case.problem]()))
         reached = True
         with Clock() as clock, suppress(_Good):
             if case.task == "evaluate":
@@ -181,6 +182,19 @@ def _stop_if_good():
             raise _Good
 
     return report
+
+
+def _stop_at_a_good_sample():
+    """Return a stand-in for `Context.report` that believes the cost on the run's own sample."""
+
+    def report(context, phase, estimate, bound=None):
+        if estimate is not None and context.base.factor * estimate <= (1 + _GOOD) * _FAST_STARTS:
+            raise _Good
+
+    return report
+
+
+_STOPS = {"stockists": _stop_if_good, "fast starts": _stop_at_a_good_sample}
 
 
 def _dcap(scenarios, resources=2, tasks=3, periods=3):

@@ -57,8 +57,8 @@ class Tuning:
     large_tree_effort: int = 30_000
     # Up to this size, the extensive form is solved at once, and to optimality.
     exact_integer_form: int = 800
-    # A sample's extensive form has at most this size and this many integers. A larger one is
-    # split into groups. Either ends after these nodes, since a larger sample would gain more.
+    # A sample's extensive form has at most this size and this many integers. It ends after
+    # these nodes, since a larger sample would gain more.
     quick_integer_form: int = 30_000
     quick_integers: int = 1024
     sample_nodes: int = 500

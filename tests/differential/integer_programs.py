@@ -20,7 +20,6 @@ from tests.programs import tuned
 
 TOLERANCE = 1e-6
 DECOMPOSED = {"exact_integer_form": 0, "fallback_integer_form": 0}
-GROUPED = {**DECOMPOSED, "quick_integers": 0}
 
 
 class Recipe:
@@ -140,7 +139,7 @@ def check(seed):
 
     agrees(recipe.program().solve(gap=0, **options))
     if recipe.has_size:
-        agrees(tuned(recipe.program(), **GROUPED).solve(gap=0.01, **options), exact=False)
+        agrees(tuned(recipe.program(), **DECOMPOSED).solve(gap=0.01, **options), exact=False)
     else:
         refusal = AssertionError("the integer L-shaped method did not close the gap")
         with mock.patch.object(integer_routes, "solve_in_one_call", side_effect=refusal):

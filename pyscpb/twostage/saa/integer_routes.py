@@ -20,9 +20,7 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.twostage.saa.continuous_routes import ExtensiveForm, Partitions
 from pyscpb.twostage.saa.extensive import quick_extensive_count, solve_in_one_call
-from pyscpb.twostage.saa.groups import bound_by_groups
 from pyscpb.twostage.saa.integer_lshaped import linked_variables, solve_by_integer_lshaped
-from pyscpb.twostage.saa.ladder import climb
 from pyscpb.twostage.saa.route import Route, SAATask
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
@@ -115,7 +113,7 @@ class IntegerLShaped(IntegerRoute):
 
 
 class IntegerExtensiveForm(IntegerRoute):
-    """The mixed-integer extensive form. A large one is bounded by groups of its scenarios."""
+    """The mixed-integer extensive form. A certificate tries the relaxation's bound first."""
 
     name = "integer extensive form"
     passes = ExtensiveForm.passes
@@ -131,26 +129,10 @@ class IntegerExtensiveForm(IntegerRoute):
         return quick_extensive_count(problem)
 
     def goes_direct(self, task: SAATask) -> bool:
-        if super().goes_direct(task) or not suits_cuts(task.problem):
-            return True
-        return _is_small(task) and task.rule.patient
+        return super().goes_direct(task) or not suits_cuts(task.problem) or task.rule.patient
 
-    def attempt(self, task: SAATask) -> SAASolution:
-        found = super().attempt(task)
-        if _ends(task, found) or _is_small(task) or found.value == math.inf:
-            return found
-        return _by_groups(task, found)
-
-
-def _by_groups(task: SAATask, found: SAASolution) -> SAASolution:
-    sample, feasible_set, rule = task.sample, task.feasible_set, task.rule
-    point = (sample.relaxed.best or found).point
-    if rule.patient:
-        climb(sample, feasible_set, found.point, task.observe, is_mere_start=False)
-        found = _best(task, found)
-    size, slack = quick_extensive_count(task.problem), rule.slack(found.value, sample.spent)
-    sample.raise_bound(bound_by_groups(sample, feasible_set.cuts, point, size, slack / 2))
-    return replace(found, bound=min(sample.bound, found.value))
+    def fallback(self, task: SAATask, found: SAASolution) -> SAASolution:
+        return found if _ends(task, found) else _by_extensive_form(replace(task, start=found.point))
 
 
 def _by_extensive_form(task: SAATask) -> SAASolution:

@@ -8,7 +8,6 @@ from statistics import median
 from unittest import mock
 
 import numpy as np
-import pyomo.environ as pyo
 from scipy.optimize import minimize_scalar
 
 import pyscpb
@@ -26,7 +25,6 @@ _NEVER = 10**12
 _STOPPED_AT, _LEAST_CAP = 2, 3.0  # times the run with the route, and seconds
 _SHORT, _SEEDS = 5.0, 3  # a pair of runs within these seconds is repeated, with other seeds
 _STOCKISTS, _GOOD = (2000, 200), 0.01  # scenarios and items, and a good decision's relative loss
-_DCAP = {"dcap, 1,000 scenarios": 1000, "dcap, 3,000 scenarios": 3000}
 _FAST_STARTS = 499_600  # the best cost that is known
 _EVALUATED, _SCPB_SAMPLES = 2**19, 2000
 
@@ -83,15 +81,11 @@ CASES = {
     ),
     "the integer L-shaped method": Case("sslp_5_25-50", 1e-3, _INTEGER_EXTENSIVE),
     "relaxed partitions": Case("fast starts", 5e-2, {"many_integers": _NEVER}, task="decide"),
-    "groups": Case("dcap, 1,000 scenarios", 1e-2, {"fallback_integer_form": _NEVER}),
-    "groups, on a larger form": Case(
-        "dcap, 3,000 scenarios", 5e-2, {"fallback_integer_form": _NEVER}
-    ),
     "covers": Case(
         "dcap233-200", 1e-3, stand_ins={"twostage.saa.extensive.with_covers": _unchanged}
     ),
     "branching on many scenarios together": Case("server_location", 1e-2, {"tree_nodes": 0}),
-    "the kernel": Case("ssn", 0.1, {"kernel_work": _NEVER}),
+    "the kernel": Case("ssn", 0.1, stand_ins={"solvers.linear.kernel_oracle.kernel_for": _none}),
     "bunching": Case("lands", 1e-3, {"tiny_lp": 0}, task="first solve"),
     "bunching, once the kernel is compiled": Case("lands", tuning={"tiny_lp": 0}, task="evaluate"),
     "the interior-point method on arrays": Case("paper_a", 1e-2, {"stack_scenarios": _NEVER}),
@@ -159,7 +153,7 @@ def _program(name):
         return integer_program(smps_folder(), name)
     if name == "stockists":
         return stockists(*_STOCKISTS)
-    return _dcap(_DCAP[name]) if name in _DCAP else program(name)
+    return program(name)
 
 
 class _Good(BaseException):
@@ -195,32 +189,3 @@ def _stop_at_a_good_sample():
 
 
 _STOPS = {"stockists": _stop_if_good, "fast starts": _stop_at_a_good_sample}
-
-
-def _dcap(scenarios, resources=2, tasks=3, periods=3):
-    """Dynamic capacity acquisition and assignment (Ahmed and Garcia, 2003), as in SIPLIB's dcap."""
-    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
-    m.R, m.J, m.T = (pyo.RangeSet(count) for count in (resources, tasks, periods))
-    m.need = pyo.Param(m.J, m.T, mutable=True, initialize=1.0)
-    m.added, m.buys = pyo.Var(m.R, m.T, bounds=(0, None)), pyo.Var(m.R, m.T, within=pyo.Binary)
-    m.assigned = pyo.Var(m.R, m.J, m.T, within=pyo.Binary)
-    m.dropped = pyo.Var(m.J, m.T, within=pyo.Binary)
-    m.bought = pyo.Constraint(m.R, m.T, rule=lambda m, r, t: m.added[r, t] <= m.buys[r, t])
-    m.fits = pyo.Constraint(
-        m.R,
-        m.T,
-        rule=lambda m, r, t: (
-            sum(m.need[j, t] * m.assigned[r, j, t] for j in m.J)
-            <= sum(m.added[r, s] for s in m.T if s <= t)
-        ),
-    )
-    m.once = pyo.Constraint(
-        m.J, m.T, rule=lambda m, j, t: sum(m.assigned[:, j, t]) + m.dropped[j, t] == 1
-    )
-    costs = [(m.added, 5, 10), (m.buys, 10, 50), (m.assigned, 5, 10), (m.dropped, 500, 1000)]
-    m.cost = pyo.Objective(
-        expr=sum(rng.uniform(low, high) * x for var, low, high in costs for x in var.values())
-    )
-    model = pyscpb.TwoStageProgram.from_model(m, [m.added, m.buys])
-    model.random(m.need, pyscpb.Empirical(rng.uniform(0.5, 1.5, (scenarios, tasks * periods))))
-    return model

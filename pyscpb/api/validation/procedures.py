@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -39,6 +38,7 @@ _BRANCHING = 50  # times an extensive form's size and the root of its integers: 
 _FEWEST_SCENARIOS, _MOST_SCENARIOS = 256, 16_384
 _STAGE_WORK_PER_SECOND = 3e6  # a stage's solves times its size, in a whole multistage run
 _PATH_WORK_PER_SECOND = 2e8  # the same in a simulation, by `solves_per_path`
+_PILOT_SHARE = 0.3  # of the time that is left, for the pilot problem of the scaling
 _NO_INDICATORS = IndicatorList().finished()
 
 
@@ -78,12 +78,13 @@ class Procedure(ABC):
         return {}
 
 
-@dataclass(frozen=True)
+@dataclass
 class TwoStageProcedure(Procedure):
     """Solves a two-stage `problem` by the method that has these `settings`."""
 
     problem: Problem
     settings: Settings
+    _scaling: Scaled | None = field(default=None, init=False)
 
     @property
     def sampler(self) -> Sampler:
@@ -117,14 +118,16 @@ class TwoStageProcedure(Procedure):
         return self.subject_of(Given(self.decision_of(result), result.multipliers), deadline)
 
     def subject_of(self, given: Given, deadline: Deadline) -> Subject:
-        return plan_of(self.scaling, self.problem, given, deadline).subject()
+        return plan_of(self.scaling(deadline), self.problem, given, deadline).subject()
 
     def decision_of(self, result: Result) -> Array:
         return self.problem.first_labels.completed(np.array(list(result.decision.values())))
 
-    @cached_property
-    def scaling(self) -> Scaled:
-        return scaled_for_evaluation(self.problem)
+    def scaling(self, deadline: Deadline) -> Scaled:
+        """Return the problem as decisions are valued on it. It is scaled once."""
+        if self._scaling is None:
+            self._scaling = scaled_for_evaluation(self.problem, deadline.share(_PILOT_SHARE))
+        return self._scaling
 
     def known_cost(self, subject: Subject) -> float:
         """Return the first stage's cost, if there are service levels.

@@ -58,7 +58,6 @@ def regularized(
 ) -> Result:
     """Return the result of the decision that should do best on new data, given the optimum's."""
     result = replace(result, details={**result.details, REGULARIZE: PLAIN_OPTIMUM})
-
     if SAMPLE not in result.details:
         note = (
             "regularize has changed nothing, since no history is a sample. See Empirical's exact."
@@ -118,7 +117,9 @@ def _candidates(procedure: TwoStageProcedure, study: Study) -> Iterator[Contende
     problem, count = procedure.problem, study.folds.count
 
     def at_the_mean(folds: Collection[int]) -> Array:
-        scaled = replace(procedure.scaling.problem, sampler=study.folds.sampler_on(folds))
+        scaled = replace(
+            procedure.scaling(study.deadline).problem, sampler=study.folds.sampler_on(folds)
+        )
         found = mean_value_solution(scaled, _DRAWS, study.deadline)
         if not math.isfinite(found.value):
             raise Failure("the mean-value problem has no optimum")

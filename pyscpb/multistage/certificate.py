@@ -34,6 +34,7 @@ _FEWEST_PATHS, _MOST_PATHS, _QUICK_PATHS = 256, 131_072, 16  # of a simulation
 _KEPT_PATHS = 64  # of each batch, whose figures give the indicators and the fan charts
 _MARGIN = 0.25  # of the gap, for each of the two margins
 _ROOM = 0.6  # of the target; a cost that is surely so near the cuts leaves enough for the trees
+_KEPT_AFTER = 0.25  # of an assessment's solves, which take far less time each than the training's
 _LOOSE = 0.02  # stands in for the gap in the objective's margin, where none is asked for
 _FEWEST_POINTS = 64  # of a sweep, if the training has that many
 _POINTS_PER_OUTCOME = 4  # where time forces a choice between the two
@@ -138,6 +139,13 @@ class Certificate:
         if (best := self.best) is None or not self.gap_test.is_met(best.objective, self.gap):
             return False
         return best.objective.exhaustive or (self.events is not None and not self.events.unfinished)
+
+    @property
+    def is_worth_keeping(self) -> bool:
+        """Whether the training since the last assessment has taken longer than another would."""
+        solves = self._training.solves - max(self._assessed_at, 0)
+        each = solves_per_path(self._graph, controlled=True)
+        return self.events is not None and solves >= _KEPT_AFTER * each * _FEWEST_PATHS
 
     def keep(self, found: PolicyAssessment | None) -> None:
         """Keep an assessment, in case that no later policy is shown to be better."""

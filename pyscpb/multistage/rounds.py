@@ -93,7 +93,13 @@ class Rounds:
         gain = training.method.bound - before
         is_tested = self._is_worth_a_test(gain)
         is_overdue = certificate.events is None and training.solves > self._early_search
-        if ((is_tested or is_overdue) and self._overlooked_rare_events(deadline)) or not is_tested:
+        if (is_tested or is_overdue) and self._overlooked_rare_events(deadline):
+            return None
+        # The cuts relax any integers, so more of them may well give a worse policy.
+        if len(self._context.graph.whole.integers) and (is_tested or certificate.is_worth_keeping):
+            certificate.assess(deadline)
+            certificate.keep(certificate.latest)
+        if not is_tested:
             return None
         certificate.assess(deadline)
         assert certificate.latest is not None

@@ -1,5 +1,6 @@
 """Sample limits, workers, checkpoints and statistics of a multistage solve."""
 
+import runpy
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -13,6 +14,7 @@ from pyscpb.multistage.sddp import SDDP
 from pyscpb.solvers.simplex import machine_code
 from tests.multistage.known import DEMAND, by_sddp, inventory_optimum, with_a_climate
 from tests.statistics import policies
+from tests.support import workloads_folder
 
 
 def numbers(result):
@@ -106,3 +108,10 @@ def test_the_method_can_be_chosen():
         assert (result.method, result.objective.mean) == (method, pytest.approx(8072.9167))
     with pytest.raises(pyscpb.LimitError, match="too large to solve whole"):
         inventory.build().solve("extensive")
+
+
+def test_with_integers_more_training_gives_no_worse_policy(smps):
+    """The policy of two products with setups gets worse after about 70,000 solves."""
+    program = runpy.run_path(workloads_folder() / "shared_plant.py")["build"](2, setups=True)
+    short, long = (program.solve(max_samples=most).objective for most in (70_000, 140_000))
+    assert long.low <= short.high

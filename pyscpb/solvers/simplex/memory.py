@@ -28,6 +28,7 @@ from pyscpb.solvers.simplex.records import (
 # that is left to HiGHS.
 _FILL = 12
 _TABLEAU_FILL = 10  # the same for the tableau. With a denser one, L and U are the quicker way
+_TABLEAU_ROWS = 50_000  # its time grows with the square of the rows, and nothing can stop it
 _SPARE = 2  # a list that grows without a branch writes one place past its end
 _NONE, _NO_PLACES = np.zeros(0), np.zeros(0, dtype=np.int64)
 _NO_LAZY_ROWS = LazyRows(0, 0, 0, 0, _NO_PLACES, _NONE, _NONE, _NONE, _NONE, _NO_PLACES, _NO_PLACES)
@@ -80,7 +81,7 @@ def new_start(block: Block, basis: Array, room: int, tableau: bool = True) -> St
     """Allocate a block's part of a start basis, whose factors may take `Work.room` entries."""
     status = np.ascontiguousarray(basis[block.members], dtype=np.int8)
     factors = _factors(block.rows, min(room, block.rows**2))
-    entries = _TABLEAU_FILL * len(block.by_row.at) * tableau
+    entries = _TABLEAU_FILL * len(block.by_row.at) * (tableau and block.rows <= _TABLEAU_ROWS)
     return Start(
         factors=factors,
         status=status,

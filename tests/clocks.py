@@ -6,8 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from pyscpb.core import deadline as deadlines
+from pyscpb.solvers.compiled import machine_code
 from pyscpb.solvers.linear import highs
-from pyscpb.solvers.simplex import kernel, lazy_kernel, machine_code
+from pyscpb.solvers.simplex import kernel, lazy_kernel
 
 
 class Clock:

@@ -37,12 +37,24 @@ class Tuning:
     # From this size on, HiGHS's solve of an LP outweighs the Python around it.
     large_lp: int = 600
 
+    # --- Long stages, which the interior-point method takes ---
+    # A connected part has so many rows, and its ends are so many steps apart: a period is one or
+    # two. The simplex method's work grows with the square of such a part.
+    long_rows: int = 600
+    long_depth: int = 72
+    # The first stage and the rows on expectations are one dense system of at most this order.
+    dense_root: int = 1500
+    # The method needs about 80 bytes for each unit of size.
+    largest_long_form: int = 80_000_000
+    # From this size on, a round of its steps outweighs the messages to a cluster's workers.
+    cluster_form: int = 2_000_000
+
     # --- Nonlinear second stages ---
-    # The interior-point method on arrays beats PIQP from this many scenarios on. Its work grows
-    # with the square of the rows, and it holds the first stage of an extensive form dense.
-    stack_scenarios: int = 48
-    stack_rows: int = 8
-    stack_first_stage: int = 400
+    # The interior-point kernel beats PIQP on a batch of this many scenarios.
+    together_scenarios: int = 48
+    # PIQP gets through this size in about 0.1 s. It cannot be stopped, and on a matrix of three
+    # times that order its ordering can overflow an integer and crash.
+    largest_for_piqp: int = 100_000
     # Up to these numbers, a few dense QPs cost less than the overhead of one call of Ipopt.
     sqp_variables: int = 150
     sqp_rows: int = 400
@@ -92,11 +104,10 @@ class Tuning:
     # it does so for a sample only up to the second size, where HiGHS needs half a minute.
     fallback_extensive_form: int = 500_000
     fallback_integer_form: int = 50_000
-    # PIQP gets through this size in about 0.1 s. A larger solve is made to keep the time limit.
+    # Clarabel gets through this size in a moment. A larger solve is made to keep the time limit.
     uninterrupted_qp: int = 100_000
-    # No solver can be stopped while it sets up. In one second, PIQP and the other nonlinear
-    # solvers set up about this size, and solve far less. A form with no time for that is not begun.
-    piqp_set_up_rate: int = 2_000_000
+    # No solver can be stopped while it sets up. In one second, the nonlinear solvers set up about
+    # this size, and solve far less. A form with no time for that is not begun.
     nonlinear_set_up_rate: int = 700_000
     # With more first-stage variables, the L-shaped method needs hundreds of iterations.
     lshaped_variables: int = 400

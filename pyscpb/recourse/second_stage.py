@@ -163,7 +163,9 @@ def capabilities_of(problem: Problem) -> Capabilities:
         oracle = oracle_type(problem.second, problem.tuning)
         found = oracle.capabilities(problem.second, problem.tuning)
         if checks_every_scenario(problem):
-            found = Capabilities(found.kind, found.effort + _CHECK_EFFORT)
+            found = Capabilities(
+                found.kind, found.effort + _CHECK_EFFORT, long_solves=found.long_solves
+            )
         _CAPABILITIES[problem] = found
     return _CAPABILITIES[problem]
 

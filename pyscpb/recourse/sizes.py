@@ -11,7 +11,7 @@ from pyscpb.reformulation.problem import Problem
 EFFORT_PER_SECOND = 6e6  # about what one core gets through, in the units of `Stage.size`
 _SAMPLE_NUMBERS = 50_000_000  # 400 MB
 _LEAST_BUDGET, _LEAST_INTEGER_BUDGET = 8192, 2048  # second-stage solves, however slow each is
-_STACKED_TASK = 2048  # scenarios, for the interior-point method on arrays
+_JOINT_TASK = 2048  # scenarios, whose interior-point steps are taken together
 _BUNCHED_TASK = 16_384  # scenarios, which repay finding the bases anew in each task
 _SMALLEST_COMPILED_TASK = 64  # scenarios, which repay a cold solve of their mean
 _SLICES = 8  # of a compiled task; each still outweighs the Python that starts it
@@ -52,10 +52,12 @@ def task_size(problem: Problem) -> int:
     capabilities, tuning = capabilities_of(problem), problem.tuning
     if capabilities.compiled:
         return scenarios_in(problem, tuning.linear_task_seconds, _SMALLEST_COMPILED_TASK)
+    if capabilities.long_solves:
+        return scenarios_in(problem, tuning.nonlinear_task_seconds)
     if capabilities.bunches:
         return _BUNCHED_TASK
     if capabilities.smallest_batch < math.inf:
-        return _STACKED_TASK
+        return min(scenarios_in(problem, tuning.linear_task_seconds, 64), _JOINT_TASK)
     return scenarios_in(problem, tuning.nonlinear_task_seconds, 8)
 
 

@@ -15,7 +15,7 @@ from pyscpb.core.errors import denoised
 from pyscpb.results.digits import number, percent
 from pyscpb.results.noise import largest
 from pyscpb.results.record import Progress
-from pyscpb.solvers.simplex.machine_code import compile_listeners
+from pyscpb.solvers.compiled.machine_code import compile_listeners
 
 _LINE = "{:<12} {:>11} {:>15} {:>15} {:>8} {:>8}"
 _PAUSE = 1.0  # seconds between two lines of one phase

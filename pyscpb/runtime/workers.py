@@ -11,7 +11,7 @@ import threading
 import time
 import uuid
 from collections import OrderedDict, deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -21,10 +21,12 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
+from pyscpb.core.crew import Crew
 from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import Error, ModelError, warn
 from pyscpb.reformulation.problem import Problem
 from pyscpb.runtime import threads
+from pyscpb.runtime.crews import DaskCrew, ThreadCrew
 from pyscpb.runtime.threads import one_blas_thread
 
 Outcome = TypeVar("Outcome")
@@ -182,6 +184,20 @@ class Workers:
             for job in running:
                 with suppress(Exception):  # a cluster that is gone has nothing to cancel
                     job.future.cancel()
+
+    def crew(self, makers: Sequence[Callable[[], Any]], deadline: Deadline, is_large: bool) -> Crew:
+        """Make objects that live through many rounds of calls, which release the interpreter's lock.
+
+        A cluster's workers keep them if the work `is_large`, so that a round outweighs its messages.
+        No other executor can send a task to where its object is, so threads take its place.
+        """
+        if self._executor is None:
+            return Crew(makers)
+        if self._dask and is_large and self._slots():
+            return DaskCrew(makers, self._executor, deadline)
+        count = sum(self._slots())
+        is_local = isinstance(self._executor, ThreadPoolExecutor)
+        return ThreadCrew(makers, count if is_local else min(count, threads.cores()))
 
     def _slots(self) -> list[int]:
         """Return how many tasks each worker runs at once."""

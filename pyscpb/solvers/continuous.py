@@ -14,6 +14,7 @@ from pyscpb.core.stage.check import Check, Findings, descends_along
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.tuning import Tuning
 from pyscpb.reformulation.extremes import EXTREME, largest_number, with_limits_opened
+from pyscpb.solvers.interior.structure import is_long
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.oracle import Failure, Solution
 from pyscpb.solvers.rescaling import Checked, solve_rescaled
@@ -40,7 +41,7 @@ def solve_continuous(check: Check, deadline: Deadline, tuning: Tuning) -> Optimu
     stage, rough = check.stage, None
     near = with_limits_opened(stage, EXTREME)
     if largest_number(near) <= EXTREME:
-        linear = stage.kind == "linear" and tuning.solver != "ipopt"
+        linear = stage.kind == "linear" and tuning.solver != "ipopt" and not is_long(near, tuning)
         try:
             found, rough = (_simplex if linear else _by_oracle)(near, check, deadline, tuning)
         except Failure:

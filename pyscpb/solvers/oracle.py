@@ -173,6 +173,8 @@ class Capabilities:
     # Compiled code takes in extra rows only as they are violated, so they add little to a solve.
     # Otherwise each batch with extra rows sets a solver up anew.
     lazy_rows: bool = False
+    # Every solve begins cold and is long, so one scenario is work enough for a task.
+    long_solves: bool = False
     # "Infeasible" means by more than ten times the solver's tolerance, and never by rounding.
     lenient: bool = False
 

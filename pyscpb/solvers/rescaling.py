@@ -26,6 +26,7 @@ from pyscpb.reformulation.extremes import (
     with_values_moved,
 )
 from pyscpb.reformulation.units import TYPICAL, sizes_at
+from pyscpb.solvers.interior.structure import is_long
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.oracle import INFEASIBLE, Failure, Solution
 from pyscpb.solvers.select import oracle_for
@@ -192,7 +193,12 @@ def _solve_to_far_limits(
 
 
 def _solve(stage: Stage, inputs: Array, deadline: Deadline, tuning: Tuning) -> Solution:
-    if stage.kind != "linear" or tuning.solver == "ipopt" or not stage.variables:
+    if (
+        stage.kind != "linear"
+        or tuning.solver == "ipopt"
+        or not stage.variables
+        or is_long(stage, tuning)
+    ):
         found = oracle_for(stage, deadline, tuning).solve(inputs, NO_FEATURES)
         if found.value == -math.inf and len(found.variables) != stage.variables:
             return replace(found, variables=np.zeros(stage.variables))

@@ -5,6 +5,8 @@ from __future__ import annotations
 from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.stage.stage import Kind, Stage
 from pyscpb.core.tuning import DEFAULT_TUNING, Tuning
+from pyscpb.solvers.interior.oracle import InteriorPointOracle
+from pyscpb.solvers.interior.structure import is_long
 from pyscpb.solvers.linear.kernel_oracle import KernelOracle
 from pyscpb.solvers.linear.no_variables import NoVariablesOracle
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
@@ -27,6 +29,10 @@ def oracle_type(stage: Stage, tuning: Tuning = DEFAULT_TUNING) -> type[Oracle]:
         return NonlinearOracle
     if stage.kind == "linear" and not stage.variables:
         return NoVariablesOracle
+    if is_long(stage, tuning) or (
+        stage.kind == "quadratic" and stage.size > tuning.largest_for_piqp
+    ):
+        return InteriorPointOracle
     return ORACLES[stage.kind]
 
 

@@ -47,7 +47,8 @@ def solve(
         if (saved := context.journal.origin) is not None:
             point = saved_point(context, saved)
         else:
-            point = starting_point(context, None if start is None else context.base.point_at(start))
+            given = None if start is None else context.base.point_at(start)
+            point = starting_point(context, given, is_used=not isinstance(method, ExactMethod))
         context.report("start", None)
         return point
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,12 +33,14 @@ from pyscpb.solvers.oracle import Failure
 from pyscpb.twostage.certificate.importance import seek_rare_events
 from pyscpb.twostage.context import Context
 from pyscpb.twostage.decision import FixedDecision
+from pyscpb.twostage.saa.interior import has_long_recourse, takes_blocks
 from pyscpb.uncertainty.sources import Finite
 
 _DRAWS, _NUMBERS = 256, 4_000_000  # for a mean that need only be rough
 _ROUGH_GAP = 0.01  # the mean-value solution is seldom nearer than this to the true optimum
 _ROUNDING_LOSS = 5  # such gaps, that a rounding of its relaxation may lose
 _NODES = 200  # of branch and bound, for a start with many integers
+_FEW_LONG = 16  # scenarios of a long stage
 _ROUGH_THRESHOLD = 64  # scenarios that place CVaR's threshold at the start
 
 
@@ -65,8 +68,20 @@ def _mean_value_problem(problem: Problem, draws: int) -> Stage:
     return extensive_form(problem.first, problem.second, features, np.ones(1))
 
 
-def starting_point(context: Context, given: Array | None) -> Array:
-    """Return the decision nearest to `given`, or else the mean-value solution."""
+def is_start_wasted(problem: Problem) -> bool:
+    """Tell whether the interior-point method has a better plan in the time that a start takes."""
+    is_few = (problem.sampler.scenario_count or math.inf) <= _FEW_LONG
+    return is_few and has_long_recourse(problem) and takes_blocks(problem, problem.first)
+
+
+def starting_point(context: Context, given: Array | None, is_used: bool = True) -> Array:
+    """Return the decision nearest to `given`, or else the mean-value solution.
+
+    Unless the method's search `is_used` from it, any decision may do.
+    """
+    if given is None and not is_used and is_start_wasted(context.problem):
+        origin = np.zeros(context.problem.first.variables)
+        return context.feasible_set(context.last_resort).nearest_decision(origin)
 
     def compute() -> Array:
         base, point = context.base, given
@@ -101,6 +116,13 @@ def _rough_mean_value_solution(context: Context) -> Optimum:
     # A mean, such as half a customer, may leave integer recourse no solution.
     posed = relaxation_of(base) if relaxation_has_costs(base) else base
     stage, branching = _mean_value_problem(posed, _DRAWS), Branching(on_stop=keep)
+    if len(stage.integers) and has_long_recourse(base):  # branching would use the simplex method
+        if not math.isfinite((relaxed := solve(stage.relaxed())).value):
+            return relaxed
+        feasible_set = FeasibleSet(base, FeasibilityCuts(), deadline)
+        return replace(
+            relaxed, point=feasible_set.nearest_decision(relaxed.point[: base.first.variables])
+        )
     if len(stage.integers) > base.tuning.many_integers:
         if not math.isfinite((relaxed := solve(stage.relaxed())).value):
             return relaxed

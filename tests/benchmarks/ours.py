@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
 import pyscpb
-from pyscpb.solvers.simplex import machine_code
+from pyscpb.solvers.compiled import machine_code
 from tests.benchmarks.instances import program, target_of
 from tests.benchmarks.measuring import Clock, measure
 

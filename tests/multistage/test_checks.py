@@ -13,9 +13,9 @@ from pytest import approx
 import pyscpb
 from pyscpb.core.deadline import NEVER
 from pyscpb.multistage import stage_solver
+from pyscpb.solvers.compiled import machine_code
 from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.solvers.oracle import Failure
-from pyscpb.solvers.simplex import machine_code
 from tests.multistage.known import hydro_thermal
 from tests.multistage.switched import duty, lot_sizing
 

@@ -11,7 +11,7 @@ import pytest
 import pyscpb
 from models import hydro_thermal, inventory
 from pyscpb.multistage.sddp import SDDP
-from pyscpb.solvers.simplex import machine_code
+from pyscpb.solvers.compiled import machine_code
 from tests.multistage.known import DEMAND, by_sddp, inventory_optimum, with_a_climate
 from tests.statistics import policies
 from tests.support import workloads_folder

@@ -16,11 +16,11 @@ from pyscpb.recourse.second_stage import SecondStage, starting_near
 from pyscpb.reformulation.risk.averse import risk_averse
 from pyscpb.reformulation.scaling import scaled
 from pyscpb.runtime import progress
+from pyscpb.solvers.compiled import machine_code
 from pyscpb.solvers.linear import highs
 from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.solvers.linear.kernel_oracle import KernelOracle
 from pyscpb.solvers.oracle import Failure
-from pyscpb.solvers.simplex import machine_code
 from pyscpb.twostage.start import mean_value_solution
 from tests.programs import depots, numbers
 from tests.solvers.stages import INF, stage

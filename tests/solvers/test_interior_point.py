@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from pyscpb.solvers.nonlinear.interior_point import Stacker, solve_block_angular, solve_each
 from pytest import approx
 
 from pyscpb.core.deadline import NEVER
@@ -10,7 +11,6 @@ from pyscpb.core.stage.stage import OBJECTIVE, Squares
 from pyscpb.core.tuning import Tuning
 from pyscpb.reformulation.forms import extensive_form
 from pyscpb.solvers.deterministic import solve_deterministic
-from pyscpb.solvers.nonlinear.interior_point import Stacker, solve_block_angular, solve_each
 from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle
 from tests.solvers.stages import INF, affine, entries, stage
 

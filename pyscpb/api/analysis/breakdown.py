@@ -13,6 +13,7 @@ from pyscpb.api.analysis.plans import Given, plan_of, scaled_for_evaluation
 from pyscpb.core.deadline import Deadline, Expired, now
 from pyscpb.core.stage.functions import Functions
 from pyscpb.core.stage.indicators import Indicators
+from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.recourse.sizes import scenarios_in
 from pyscpb.reformulation.problem import Problem
 from pyscpb.results.record import Estimate
@@ -90,7 +91,8 @@ def _costs(evaluator: Evaluator, subject: Subject, seconds: float, most: int, se
     If it `seeks` rare events, the sample holds those that matter to the figures.
     """
     problem = subject[0]
-    fewest = _QUICK if problem.has_integer_recourse else _FEWEST
+    is_slow = problem.has_integer_recourse or capabilities_of(problem).long_solves
+    fewest = _QUICK if is_slow else _FEWEST
     samples = min(scenarios_in(problem, seconds, fewest), most)
     if is_enumerable(problem):
         samples = problem.sampler.scenario_count or 0
@@ -99,7 +101,7 @@ def _costs(evaluator: Evaluator, subject: Subject, seconds: float, most: int, se
         usual = usual.seeking_rare_events(subject) if seeks else usual
         evaluator = replace(evaluator, proposal=usual.proposal)
         return usual.costs(*subject)
-    few = _QUICK // 8 if problem.has_integer_recourse else _QUICK
+    few = _QUICK // 8 if is_slow else _QUICK
     return replace(evaluator, samples=few).costs(*subject)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -20,6 +22,9 @@ _LARGEST_COEFFICIENT = 1e15  # HiGHS refuses a larger one
 _DENSE_COLUMN = 32  # entries, past which a column's perturbation grows no further
 _SPREAD = 0.01  # between the perturbations of columns that are alike
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples have fractional parts that never coincide
+# Rows times entries. A cold solve makes a few pivots for each row, and one may touch every entry,
+# so a smaller stage ends within some tenths of a second.
+_BRIEF = 30_000_000
 
 
 def dependence_of(stage: Stage, lp: ParametricLP) -> Dependence:
@@ -205,3 +210,8 @@ def _integers(values: Array) -> Array:
 
 def _floats(values: Array) -> Array:
     return np.array(values, dtype=np.float64, order="C")
+
+
+def may_take_long(blocks: Iterable[Block]) -> bool:
+    """Tell whether one scenario of these blocks may take longer than a time limit allows for."""
+    return sum(block.rows * len(block.by_row.value) for block in blocks) > _BRIEF

@@ -16,11 +16,13 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.stage.stage import Stage
+from pyscpb.solvers.compiled import machine_code
+from pyscpb.solvers.compiled.machine_code import PointerTable, Runner
+from pyscpb.solvers.compiled.stopping import call_until
 from pyscpb.solvers.linear.parametric import parametric_lp
 from pyscpb.solvers.oracle import Solution
-from pyscpb.solvers.simplex import machine_code, memory
-from pyscpb.solvers.simplex.blocks import blocks_of, dependence_of, is_well_posed
-from pyscpb.solvers.simplex.machine_code import PointerTable, Runner
+from pyscpb.solvers.simplex import memory
+from pyscpb.solvers.simplex.blocks import blocks_of, dependence_of, is_well_posed, may_take_long
 from pyscpb.solvers.simplex.records import (
     AT_ZERO,
     BASIC,
@@ -31,7 +33,6 @@ from pyscpb.solvers.simplex.records import (
     Start,
     Work,
 )
-from pyscpb.solvers.simplex.stopping import call_until, may_take_long
 
 # Scenarios times the stage's size, in one call of the machine code. That takes some hundredths of
 # a second, after which a deadline or Ctrl-C is seen.
@@ -214,7 +215,9 @@ class Kernel:
         blocks, work = self._form.room()
         tables = (blocks, self._starts, self._form.dependence, work, scenarios)
         if self._form.may_take_long:
-            call_until(self._deadline, work.records[0], partial(self._run, SOLVE_SCENARIOS, tables))
+            call_until(
+                self._deadline, work.records[0].stop, partial(self._run, SOLVE_SCENARIOS, tables)
+            )
         else:
             self._run(SOLVE_SCENARIOS, tables)
 

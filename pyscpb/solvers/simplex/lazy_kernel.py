@@ -12,13 +12,14 @@ from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.affine import Entries
 from pyscpb.core.stage.stage import Stage
+from pyscpb.solvers.compiled import machine_code
+from pyscpb.solvers.compiled.machine_code import PointerTable
+from pyscpb.solvers.compiled.stopping import call_until
 from pyscpb.solvers.linear.parametric import ParametricLP
 from pyscpb.solvers.oracle import Batch, Request
-from pyscpb.solvers.simplex import machine_code, memory
-from pyscpb.solvers.simplex.blocks import dependence_of, is_well_posed, whole_block
-from pyscpb.solvers.simplex.machine_code import PointerTable
+from pyscpb.solvers.simplex import memory
+from pyscpb.solvers.simplex.blocks import dependence_of, is_well_posed, may_take_long, whole_block
 from pyscpb.solvers.simplex.records import SOLVE_LAZILY, Block, LazyRows, Start, Work
-from pyscpb.solvers.simplex.stopping import call_until, may_take_long
 
 _SPARE_SLOTS = 6  # beyond one for each column, which is as many rows as can bind
 _MOST_SLOTS = 64  # a solve in which more bind is left to HiGHS
@@ -90,7 +91,7 @@ class LazyKernel:
             block, start, work = self._room()
             tables = (block, start, self._dependence, work, PointerTable(found))
             if may_take_long(block.records):
-                call_until(deadline, work.records[0], partial(run, SOLVE_LAZILY, tables))
+                call_until(deadline, work.records[0].stop, partial(run, SOLVE_LAZILY, tables))
             else:
                 run(SOLVE_LAZILY, tables)
             batch.values[rows] = np.where(found.proved, found.values, np.nan)

@@ -13,12 +13,8 @@ of each array. It takes the types from the annotations, so they must be exact.
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
+from pyscpb.solvers.compiled.fields import Codes, Floats, Integers
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Codes = NDArray[np.int8]
 Bits = Integers  # a set of small integers, 64 to a word
 
 # The status of a variable, in HiGHS's codes. A nonbasic variable without bounds rests at zero.

@@ -1,4 +1,4 @@
-"""The routes for a continuous second stage: the extensive form, and three decompositions."""
+"""The routes for a continuous second stage: the extensive form, and its decompositions."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.twostage.saa.blocks import blocks_for_cuts
 from pyscpb.twostage.saa.cells import jensen_holds
 from pyscpb.twostage.saa.extensive import (
-    is_quick,
+    branching_for,
     largest_extensive_count,
     quick_extensive_count,
     solve_in_one_call,
     solve_with_binding_cuts,
 )
+from pyscpb.twostage.saa.interior import ROUTE, has_long_recourse, takes_blocks
 from pyscpb.twostage.saa.ladder import FIRST_RUNG, climb, is_laddered
 from pyscpb.twostage.saa.lshaped import solve_by_lshaped
 from pyscpb.twostage.saa.partitions import (
@@ -56,7 +57,7 @@ class ExtensiveForm(Route):
             if blocks_for_cuts(problem) is not None:
                 return count * problem.second.size <= tuning.exact_extensive_form
             return fits
-        if len(first.integers) or not is_quick(problem, count):
+        if len(first.integers) or count > quick_extensive_count(problem):
             return False
         # An interior-point solver takes as many steps on all scenarios together as on each alone,
         # so cuts win only with warm starts and few iterations.
@@ -86,6 +87,37 @@ class ExtensiveForm(Route):
             )
             task = replace(task, start=start)
         return _close_gap(task)
+
+
+class InteriorPoint(ExtensiveForm):
+    """The interior-point method by blocks, for a long second stage. A general solver follows it."""
+
+    name = ROUTE
+    scpb_gives = "nothing"  # each of its steps would be a long solve, and the method needs no start
+
+    def applies(self, problem: Problem, count: int) -> bool:
+        fits = count <= max(largest_extensive_count(problem), 1)
+        return fits and takes_blocks(problem, problem.first)
+
+    def pays(self, problem: Problem, count: int, budget: float) -> bool:
+        return has_long_recourse(problem)
+
+    def first_size(self, problem: Problem, count: int) -> int:
+        return count
+
+    def largest_size(self, problem: Problem) -> float:
+        return largest_extensive_count(problem)
+
+    def is_expensive(self, problem: Problem, count: int) -> bool:
+        if len(problem.first.integers):
+            return has_long_recourse(problem)
+        return count * problem.second.size > problem.tuning.fallback_extensive_form
+
+    def solve_exactly(self, task: SAATask) -> SAASolution:
+        branching = branching_for(task.rule, task.sample.spent)
+        return solve_in_one_call(
+            task.sample, task.feasible_set, branching, task.start, task.observe
+        )
 
 
 class Decomposition(Route):

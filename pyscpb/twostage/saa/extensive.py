@@ -12,8 +12,9 @@ from pyscpb.core.arrays import Array, indices
 from pyscpb.core.deadline import Expired
 from pyscpb.core.errors import SolverError
 from pyscpb.core.stage.affine import Affine
+from pyscpb.core.stage.functions import Functions
 from pyscpb.core.stage.stage import Stage
-from pyscpb.recourse.checking import is_doubtful, suits_cuts
+from pyscpb.recourse.checking import suits_cuts
 from pyscpb.recourse.feasibility.diagnosis import no_whole_recourse
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.recourse.feasibility.tail_proof import threats_to
@@ -26,10 +27,15 @@ from pyscpb.reformulation.valid_inequalities import with_covers
 from pyscpb.solvers.continuous import Optimum
 from pyscpb.solvers.deterministic import rates_at, solve_deterministic
 from pyscpb.solvers.integer.outer_approximation import TO_OPTIMALITY, Branching
-from pyscpb.solvers.nonlinear.interior_point import Stacker, solve_block_angular
-from pyscpb.solvers.nonlinear.piqp_oracle import overflows_ordering
-from pyscpb.solvers.nonlinear.standard_form import lifted
+from pyscpb.solvers.interior.joined import BlockProblem
 from pyscpb.solvers.risk_cuts import RiskCuts
+from pyscpb.twostage.saa.interior import (
+    first_stage_duals,
+    has_long_recourse,
+    solve_by_blocks,
+    suits_blocks,
+    takes_blocks,
+)
 from pyscpb.twostage.saa.lshaped import solve_by_lshaped
 from pyscpb.twostage.saa.sample_average import Observer, SampleAverage, unobserved
 from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
@@ -42,7 +48,10 @@ _FEWEST_WITH_INTEGERS = 4  # the same, with integer recourse
 
 def largest_extensive_count(problem: Problem) -> int:
     """Return the most scenarios whose extensive form fits in memory."""
-    return problem.tuning.largest_extensive_form // max(problem.second.size, 1)
+    tuning = problem.tuning
+    by_blocks = has_long_recourse(problem) and takes_blocks(problem, problem.first)
+    size = tuning.largest_long_form if by_blocks else tuning.largest_extensive_form
+    return size // max(problem.second.size, 1)
 
 
 def quick_extensive_count(problem: Problem) -> int:
@@ -61,16 +70,11 @@ def quick_extensive_count(problem: Problem) -> int:
     return max(size // max(problem.second.size, 1), _FEWEST_QUICK)
 
 
-def is_quick(problem: Problem, count: int) -> bool:
-    """Tell whether the nonlinear extensive form of so many scenarios is quick to solve.
-
-    A quadratic form that PIQP cannot take goes to Clarabel, and is as slow as a conic one.
-    """
-    if count > quick_extensive_count(problem):
-        return False
-    if count <= _FEWEST_QUICK or count * problem.second.size <= problem.tuning.quick_conic_form:
-        return True
-    return suits_stack(problem, count, problem.first) or suits_piqp(problem, count)
+def branching_for(rule: StoppingRule, spent: int) -> Branching:
+    """Return the gap at which one call of a solver meets a rule, after so many solves."""
+    if spent < rule.exact_budget:
+        return Branching(rule.tolerance)
+    return Branching(max(rule.tolerance, rule.absolute_gap), gap=rule.gap)
 
 
 def solve_in_one_call(
@@ -82,9 +86,8 @@ def solve_in_one_call(
 ) -> SAASolution:
     """Solve the extensive form, which counts as one solve of each scenario."""
     sample.spend(len(sample))
-    stacks = suits_stack(sample.problem, len(sample), feasible_set.stage)
-    stacked = _solve_stacked(sample, feasible_set) if stacks else None
-    return stacked or _solve_extensive(sample, feasible_set, branching, start, observe)
+    found = _solve_by_blocks(sample, feasible_set, branching, observe)
+    return found or _solve_extensive(sample, feasible_set, branching, start, observe)
 
 
 def solve_with_binding_cuts(
@@ -98,7 +101,10 @@ def solve_with_binding_cuts(
 
     The form needs no cuts, but without any the run cannot know that feasibility is in question.
     """
-    found = solve_in_one_call(sample, feasible_set, Branching(rule.tolerance), start, observe)
+    branching = Branching(rule.tolerance)
+    if has_long_recourse(sample.problem):
+        branching = branching_for(rule, sample.spent)
+    found = solve_in_one_call(sample, feasible_set, branching, start, observe)
     if len(feasible_set.cuts) or sample.scenarios.exhaustive or not math.isfinite(found.value):
         return found
     if sample.spent + 3 * len(sample) > rule.budget:
@@ -109,7 +115,7 @@ def solve_with_binding_cuts(
     if np.all(cuts.slopes @ found.point <= cuts.limits + _ON_A_CUT * (1 + np.abs(cuts.limits))):
         return replace(found, cuts=cuts)
     # A cut went to its worst case, and so cuts the optimum off.
-    return solve_in_one_call(sample, feasible_set, Branching(rule.tolerance))
+    return solve_in_one_call(sample, feasible_set, branching)
 
 
 def _solve_extensive(
@@ -243,17 +249,23 @@ def _polished(
     )
 
 
-def _solve_stacked(sample: SampleAverage, feasible_set: FeasibleSet) -> SAASolution | None:
-    """Solve a quadratic problem by the interior-point method on arrays, or return None."""
-    first = feasible_set.stage
-    first_stack = Stacker(first).at(np.zeros((1, 0)))
-    second_stack = Stacker(sample.problem.second).at(sample.features)
-    found = solve_block_angular(first_stack, second_stack, sample.weights, sample.deadline)
-    if found is None:
+def _solve_by_blocks(
+    sample: SampleAverage, feasible_set: FeasibleSet, branching: Branching, observe: Observer
+) -> SAASolution | None:
+    """Solve by the interior-point method, or return None if that does not suit or fails."""
+    problem, first = sample.problem, feasible_set.stage
+    if not suits_blocks(problem, len(sample), first):
         return None
-    point = found.point.clip(first.lower.base, first.upper.base)
+    posed = BlockProblem(first, problem.second, sample.features, sample.weights)
+    found = solve_by_blocks(sample, feasible_set, posed, branching, observe, passes=1)
+    if found is None or found.solution is None:
+        return None
+    if found.is_cut_short:
+        raise Expired
+    point, duals = found.solution.point, first_stage_duals(found, problem.first)
+    totals = Functions(problem.first).cost(point)[0] + found.solution.values
     return SAASolution(
-        point, found.value, found.bound, feasible_set.cuts, totals=found.totals, slope=found.slope
+        point, found.value, found.bound, feasible_set.cuts, totals=totals, duals=duals
     )
 
 
@@ -273,30 +285,6 @@ def _add_binding_cuts(
     return len(feasible_set.cuts) > 0
 
 
-def suits_stack(problem: Problem, count: int, first: Stage) -> bool:
-    """Tell whether the interior-point method on arrays takes this extensive form."""
-    capabilities = capabilities_of(problem)
-    if capabilities.kind != "quadratic" or count < capabilities.smallest_batch:
-        return False
-    if problem.risk is not None:
-        return False
-    if first.kind not in ("linear", "quadratic") or len(first.integers) or is_doubtful(problem):
-        return False
-    dense_order = first.variables + first.rows + len(first.squares)
-    return dense_order <= problem.tuning.stack_first_stage
-
-
-def suits_piqp(problem: Problem, count: int) -> bool:
-    """Tell whether PIQP takes the extensive form of so many scenarios, and not a slower solver."""
-    if capabilities_of(problem).kind != "quadratic":
-        return False
-    if problem.first.kind not in ("linear", "quadratic"):
-        return False
-    second = lifted(problem.second, inputs_count=True)
-    links = np.bincount(second.links.column)
-    return not overflows_ordering(count * links, count * (second.variables + second.rows))
-
-
 def _set_up_seconds(problem: Problem, count: int) -> float:
     """Return about how long the solver of an extensive form runs before it heeds a deadline."""
     size, tuning = count * problem.second.size, problem.tuning
@@ -304,5 +292,4 @@ def _set_up_seconds(problem: Problem, count: int) -> float:
         return 0.0
     if capabilities_of(problem).kind == problem.first.kind == "linear":
         return 0.0  # HiGHS keeps its time limit from the start
-    piqp = suits_piqp(problem, count)
-    return size / (tuning.piqp_set_up_rate if piqp else tuning.nonlinear_set_up_rate)
+    return size / tuning.nonlinear_set_up_rate

@@ -6,11 +6,10 @@ from dataclasses import replace
 
 from pyscpb.recourse.checking import suits_cuts
 from pyscpb.reformulation.problem import Problem
-from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.solvers.risk_cuts import CLOSED
 from pyscpb.twostage.saa.blocks import blocks_for_cuts
 from pyscpb.twostage.saa.continuous_routes import LShaped
-from pyscpb.twostage.saa.extensive import solve_in_one_call
+from pyscpb.twostage.saa.extensive import branching_for, solve_in_one_call
 from pyscpb.twostage.saa.lshaped import solve_by_lshaped
 from pyscpb.twostage.saa.route import Route, SAATask
 from pyscpb.twostage.saa.solution import SAASolution
@@ -69,6 +68,5 @@ def _suits_master(problem: Problem) -> bool:
 
 
 def _by_extensive_form(task: SAATask) -> SAASolution:
-    rule, is_expensive = task.rule, task.sample.spent >= task.rule.exact_budget
-    branching = Branching(rule.absolute_gap, gap=rule.gap) if is_expensive else Branching()
+    branching = branching_for(replace(task.rule, tolerance=0.0), task.sample.spent)
     return solve_in_one_call(task.sample, task.feasible_set, branching, task.start, task.observe)

@@ -17,6 +17,7 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.twostage.saa.continuous_routes import (
     BendersBranchAndCut,
     ExtensiveForm,
+    InteriorPoint,
     LShaped,
     Partitions,
 )
@@ -51,6 +52,7 @@ def solve_saa(
 # The first route that applies and pays is taken.
 ROUTES: tuple[Route, ...] = (
     RiskAdjusted(),
+    InteriorPoint(),
     Partitions(),
     ExtensiveForm(),
     BendersBranchAndCut(),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyscpb.core.arrays import Array
+from pyscpb.core.crew import Crew
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.relaxation import relaxation_of
@@ -84,6 +85,7 @@ class SampleAverage:
         self.starts: list[Any] = [None] * len(scenarios)
         self.best: Evaluation | None = None  # of the integral points that have been evaluated
         self.bound = -math.inf
+        self.is_cut_short = False  # a solve has ended early, to leave time for valuing its decision
         self.tolerance = 0.0  # to which `at` solves second stages with integers
         self._workers, self._on_spend = workers, on_spend
         self._first = Functions(problem.first)
@@ -218,6 +220,13 @@ class SampleAverage:
         if self._workers is None:
             return [task(self.problem, self.deadline, *arguments) for arguments in tasks]
         return list(self._workers.map(task, self.problem, self.deadline, tasks))
+
+    def crew(self, makers: Sequence[Callable[[], Any]]) -> Crew:
+        """Make objects that keep a part of the scenarios each, on the workers if there are any."""
+        if self._workers is None:
+            return Crew(makers)
+        is_large = len(self) * self.problem.second.size >= self.problem.tuning.cluster_form
+        return self._workers.crew(makers, self.deadline, is_large)
 
     def _keep(self, found: Evaluation) -> Evaluation:
         self._last = found

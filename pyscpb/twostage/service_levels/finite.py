@@ -15,6 +15,7 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.results.record import Status
 from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.twostage.saa.extensive import largest_extensive_count
+from pyscpb.twostage.saa.interior import has_long_recourse
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels.certificate import lower_bound
@@ -26,6 +27,7 @@ from pyscpb.twostage.service_levels.search import MeasuredCandidate
 from pyscpb.twostage.service_levels.steps import Steps, holding, unattainable
 
 _SHARE = 0.1  # of the gap, to which a large problem is solved; meeting the limits takes some more
+_SHARE_IF_LONG = 0.8  # the interior-point method meets the limits as it goes
 _AGREED = 1e-6  # relative; ten times the tolerance of one solve
 _MOST_BINARIES, _NODES = 4096, 1000  # past which branching is not tried, and its nodes up to there
 
@@ -75,10 +77,11 @@ class FiniteSearch:
             self._steps.sample(problem, self._scenarios),
             self._context.options.max_samples,
         )
+        share = _SHARE_IF_LONG if has_long_recourse(problem) else _SHARE
         rule = StoppingRule(
             budget=most or math.inf,
-            gap=_SHARE * self._gap,
-            absolute_gap=_SHARE * self._absolute_gap,
+            gap=share * self._gap,
+            absolute_gap=share * self._absolute_gap,
             exact_budget=0,
         )
         binaries = len(self._coupling.chances) * len(sample)

@@ -1,7 +1,7 @@
 """Solving a sample under limits on its mean levels, with the multipliers of those limits.
 
-The routes are the extensive form, the L-shaped method with Lagrangian cuts, and a search over the
-multipliers. Chance constraints are left to `sample_solve`.
+The routes are the extensive form, whole or by blocks, the L-shaped method with Lagrangian cuts, and
+a search over the multipliers. Chance constraints are left to `sample_solve`.
 """
 
 from __future__ import annotations
@@ -22,8 +22,16 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.continuous import Optimum
 from pyscpb.solvers.deterministic import pinned, rates_at, solve_deterministic, with_duals
 from pyscpb.solvers.integer.outer_approximation import Branching
+from pyscpb.solvers.interior.joined import BlockProblem
 from pyscpb.twostage.saa.continuous_routes import ExtensiveForm, LShaped, Partitions, fallback_size
-from pyscpb.twostage.saa.extensive import largest_extensive_count
+from pyscpb.twostage.saa.extensive import branching_for, largest_extensive_count
+from pyscpb.twostage.saa.interior import (
+    first_stage_duals,
+    has_long_recourse,
+    solve_by_blocks,
+    suits_blocks,
+    takes_blocks,
+)
 from pyscpb.twostage.saa.lshaped import search_by_cuts
 from pyscpb.twostage.saa.route import Route
 from pyscpb.twostage.saa.routes import route_for, solve_saa
@@ -44,6 +52,7 @@ _GROWTH = 4.0  # of a penalty that is too low
 _BEFORE_DOUBT, _MOST_RAISES = 3, 12  # raises, after which the limits may be unattainable
 _BEST_LEVEL = 1e-3  # relative; how exactly the best level of an unattainable limit is found
 _LAGRANGIAN_SOLVES = 3
+_PASSES_FOR_A_RULE = 2  # over the scenarios, that fitting a recourse rule usually takes
 
 
 @dataclass(frozen=True)
@@ -122,7 +131,7 @@ class LagrangianSolver:
     def solve(self, limits: Limits, last: LagrangianSolution) -> LagrangianSolution:
         """Minimise the cost plus the penalties of `limits`, starting from the `last` solution."""
         if isinstance(self.route, ExtensiveForm):
-            return self._by_extensive_form(limits, last)
+            return self._by_blocks(limits, last) or self._by_extensive_form(limits, last)
         if isinstance(self.route, Partitions):
             return self._by_lagrangian(limits, last)
         return self._by_cuts(limits, last)
@@ -131,7 +140,8 @@ class LagrangianSolver:
         sample, problem = self._sample, self._sample.problem
         fits = len(sample) <= largest_extensive_count(problem)
         small = is_small(sample) and problem.tuning.route is None
-        if fits and (small or not suits_cuts(problem)):
+        is_long = has_long_recourse(problem) and takes_blocks(problem, problem.first)
+        if fits and (small or is_long or not suits_cuts(problem)):
             return ExtensiveForm()
         if is_held(problem):
             return LShaped()
@@ -150,6 +160,44 @@ class LagrangianSolver:
             duals = cuts.master.inner.first_stage_duals(self._sample.problem.first)
         figures = best.cost, found.bound, best.levels, cuts.multipliers, limits.penalties
         return LagrangianSolution(best.point, *figures, found.radius, duals=duals)
+
+    def _by_blocks(self, limits: Limits, last: LagrangianSolution) -> LagrangianSolution | None:
+        """Solve by the interior-point method, or return None if that does not suit or fails."""
+        sample, problem, count = self._sample, self._sample.problem, len(limits)
+        first = self._feasible_set.stage
+        root = first if self._relaxation is None else with_foresight(first, self._relaxation)
+        if not suits_blocks(problem, len(sample), root):
+            return None
+        coupling, (direct, constants) = (
+            coupling_of(problem),
+            input_levels(problem, sample.scenarios),
+        )
+        own = coupling.levels[coupling.levels.column >= problem.second.inputs]
+        root = limits.on(root, direct, constants)
+        posed = BlockProblem(root, problem.second, sample.features, sample.weights, own, count)
+        is_quick = is_small(sample) and not len(first.integers)
+        branching = Branching() if is_quick else branching_for(self._rule, sample.spent)
+        passes = 0 if coupling.chances else _PASSES_FOR_A_RULE
+        sample.spend(len(sample))
+        found = solve_by_blocks(sample, self._feasible_set, posed, branching, self._observe, passes)
+        if found is None or (solution := found.solution) is None:
+            return None
+        multipliers, moves = (
+            limits.allowed(-solution.duals[root.rows - count :]),
+            slice(root.variables - 3 * count, None),
+        )
+        levels = constants + np.bincount(
+            direct.row, direct.value.base * solution.point[direct.column], count
+        )
+        return LagrangianSolution(
+            solution.point[: problem.first.variables],
+            found.value - float(root.cost.base[moves] @ solution.point[moves]),
+            found.bound,
+            levels + solution.levels,
+            multipliers,
+            np.maximum(last.penalties, _GROWTH * np.abs(multipliers)),
+            duals=first_stage_duals(found, problem.first),
+        )
 
     def _by_extensive_form(self, limits: Limits, last: LagrangianSolution) -> LagrangianSolution:
         sample, problem = self._sample, self._sample.problem

@@ -64,12 +64,19 @@ def with_penalties(problem: Problem, features: Array, penalties: Array | float) 
 
 
 def fit_multipliers(
-    sample: SampleAverage, point: Array, limits: Limits, multipliers: Array, tolerance: float
+    sample: SampleAverage,
+    point: Array,
+    limits: Limits,
+    multipliers: Array,
+    tolerance: float,
+    enough: float = -np.inf,
 ) -> tuple[RecourseRule, Array]:
     """Return the rule that keeps the limits most cheaply at a decision, and its levels.
 
     This is column generation, from the given `multipliers` until a new response gains at most
-    `tolerance`. Each trial is moved off the last multipliers by a little. At those themselves the
+    `tolerance`, or the limits are kept at a recourse cost of at most `enough`.
+
+    Each trial is moved off the last multipliers by a little. At those themselves the
     recourse may be indifferent, and what it then does would depend on the solver.
     """
     count, parts = len(limits), parts_of(sample.problem)
@@ -102,6 +109,8 @@ def fit_multipliers(
             limits,
             sample.deadline,
         )
+        if mix.cost <= enough and not limits.excess(mix.levels).round(9).any():
+            break
         multipliers = mix.multipliers
     assert mix is not None
     used = mix.shares[:, 0] > _LEAST_SHARE

@@ -17,10 +17,12 @@ from pyscpb.core.cuts import FeasibilityCuts
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.records import storable
 from pyscpb.core.stage.affine import Entries
+from pyscpb.core.stage.functions import Functions
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
 from pyscpb.reformulation.problem import Problem
 from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.integer.outer_approximation import Branching
+from pyscpb.twostage.saa.interior import has_long_recourse
 from pyscpb.twostage.saa.sample_average import Observer, SampleAverage, unobserved
 from pyscpb.twostage.saa.solution import StoppingRule
 from pyscpb.twostage.service_levels import mixing
@@ -55,6 +57,7 @@ _ABANDONED = 8.0  # a band so many times too wide shows a penalty below the cost
 _HARDER, _MOST_HARDENINGS = 16.0, 4
 _LEAST_PENALTY, _MOST_PENALTY = 2.0**-10, 2.0**22
 _NO_LIMIT = 1e12  # the big-M of a violation, which the solver shrinks to what the rows imply
+_RULE_SHARE, _RULE_NOISE = 0.2, 1e-7  # of the gap or of the cost, that a long stage's rule may add
 _ROUNDING = 1e-9  # of a sum of probabilities
 
 
@@ -268,6 +271,17 @@ class SampleSolver:
         np.put_along_axis(marks, order, within, axis=0)
         return marks, np.where(marks, 0.0, costs).max(axis=0)
 
+    def _enough(self) -> float:
+        """Return the recourse cost that a rule need not beat, where each trial is a long solve."""
+        solved, problem = self._solved, self._problem
+        if not has_long_recourse(problem) or not math.isfinite(solved.cost - solved.bound):
+            return -math.inf
+        most = solved.cost + max(
+            _RULE_SHARE * (solved.cost - solved.bound),
+            _RULE_NOISE * abs(solved.cost - problem.constant),
+        )
+        return most - Functions(problem.first).cost(solved.point)[0]
+
     def _candidate(self, let_off: Array, bound: float | None = None) -> Candidate:
         """Fit the recourse rule to the decision. The candidate's levels are the rule's."""
         sample, problem, solved = self._sample, self._problem, self._solved
@@ -285,7 +299,7 @@ class SampleSolver:
             )
             posed = self._penalised(let_off, INSISTING) if has_chances else sample
             recourse_rule, levels = fit_multipliers(
-                posed, solved.point, limits, solved.multipliers, tolerance
+                posed, solved.point, limits, solved.multipliers, tolerance, self._enough()
             )
         if solved.cost > -math.inf and has_chances:
             failures = sample.weights @ self._failures(let_off, INSISTING)

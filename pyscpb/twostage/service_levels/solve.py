@@ -35,6 +35,7 @@ from pyscpb.twostage.service_levels.sample_solve import Candidate
 from pyscpb.twostage.service_levels.saved_rule import rule_as_data
 from pyscpb.twostage.service_levels.search import MeasuredCandidate, SampledSearch
 from pyscpb.twostage.service_levels.steps import Steps, padded, rough_start
+from pyscpb.twostage.start import is_start_wasted
 
 _QUICK = 4  # times the usual scenarios when time is up, since levels need more than a cost
 _FEWEST_TO_CONFIRM = 256  # scenarios, unless those are all
@@ -137,11 +138,12 @@ def _start(context: Context, start: Array | None, given: Array | None) -> Array:
         start = saved.decision
 
     def compute() -> Array:
-        point = (
-            rough_start(problem, context.run.deadline_at(problem.tuning.late_share))
-            if start is None
-            else padded(problem, problem.point_at(start))
-        )
+        if start is not None:
+            point = padded(problem, problem.point_at(start))
+        elif is_start_wasted(problem):
+            point = np.zeros(problem.first.variables)
+        else:
+            point = rough_start(problem, context.run.deadline_at(problem.tuning.late_share))
         return context.feasible_set(context.last_resort).nearest_decision(point)
 
     context.incumbent.move_to(context.step("start", start, compute), searched=saved is not None)
@@ -167,7 +169,10 @@ def _quick_outcome(steps: Steps) -> MeasuredCandidate:
             measured = found if size >= min(sizes[-1], _FEWEST_TO_CONFIRM) else _rough(found)
     context.report("objective", measured.assessment.objective.mean)
     confirmed = not unconfirmed(problem, measured.means, measured.margins).any()
-    return MeasuredCandidate(candidate, measured, candidate.multipliers, confirmed)
+    objective, gap = measured.assessment.objective, math.inf
+    if confirmed and objective.exhaustive:
+        gap = context.gap_test.gap_to_bound(objective)
+    return MeasuredCandidate(candidate, measured, candidate.multipliers, confirmed, gap)
 
 
 def _rough(measured: Measurement) -> Measurement:

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import Deadline
+from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import InfeasibleError, ModelError
 from pyscpb.core.seeds import Purpose, Seed
 from pyscpb.core.stage.affine import Affine, Entries
@@ -148,8 +148,19 @@ class Steps:
             )
             found = replace(last, cuts=incumbent.cuts if problem is self.problem else last.cuts)
             for number in range(_MOST_SCREENINGS):
-                solver = SampleSolver(self.sample(problem, scenarios), *aims, found, rule, observe)
-                found = solver.solve(bands)
+                sample = self.sample(problem, scenarios)
+                try:
+                    found = SampleSolver(sample, *aims, found, rule, observe).solve(bands)
+                finally:
+                    if (
+                        seed is None
+                        and problem is self.problem
+                        and not coupling_of(problem).chances
+                    ):
+                        context.gap_test.raise_bound(sample.bound)
+                if sample.is_cut_short:  # no step for a checkpoint, but the best that there is
+                    self.latest = found
+                    raise Expired
                 if seed is None or problem is not self.problem or not math.isfinite(found.cost):
                     break
                 feasible_set = FeasibleSet(problem, found.cuts, self.deadline)

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 import pyscpb
 from pyscpb.results import digits
 from pyscpb.results.wording import UNCONFIRMED, UNSEARCHED
-from pyscpb.solvers.simplex import machine_code
+from pyscpb.solvers.compiled import machine_code
 from tests.benchmarks.instances import WORKLOADS, Workload
 from tests.benchmarks.measuring import measure
 from tests.benchmarks.tables import figure

@@ -10,7 +10,7 @@ import llvmlite.binding as llvm
 import pytest
 
 from pyscpb.core.deadline import Deadline
-from pyscpb.solvers.simplex import cache, machine_code
+from pyscpb.solvers.compiled import cache, machine_code
 from tests.support import ROOT
 
 
@@ -71,7 +71,7 @@ print("unchecked")
 def test_loading_needs_no_numba(code):
     script = """
 import sys
-from pyscpb.solvers.simplex import machine_code
+from pyscpb.solvers.compiled import machine_code
 machine_code.compile_listeners.append(print)
 print(machine_code.runner() is not None, "numba" in sys.modules)
 """
@@ -127,14 +127,14 @@ def object_file(*arguments):
     time.sleep(1)
     return (here / "code").read_bytes()
 
-export = types.ModuleType("pyscpb.solvers.simplex.steps.export")
+export = types.ModuleType("pyscpb.solvers.compiled.export")
 export.object_file = object_file
 sys.modules[export.__name__] = export
 """
 WORKER = """
 import os, pathlib, sitecustomize
 from concurrent.futures import ThreadPoolExecutor
-from pyscpb.solvers.simplex import machine_code
+from pyscpb.solvers.compiled import machine_code
 
 mark = pathlib.Path(sitecustomize.__file__).with_name(f"waiting {os.getpid()}")
 machine_code.compile_listeners.append(lambda _: mark.touch())

@@ -7,7 +7,7 @@ from pytest import approx
 
 import pyscpb
 from pyscpb.core.deadline import NEVER
-from pyscpb.solvers.simplex import machine_code
+from pyscpb.solvers.compiled import machine_code
 from pyscpb.twostage.saa.aggregation import ByBlock, aggregation_for
 from pyscpb.twostage.saa.blocks import blocks_for_cuts
 from pyscpb.twostage.saa.sample_average import SampleAverage

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pyscpb.solvers.compiled.compiler import compiled
 from pyscpb.solvers.simplex.records import (
     AT_LOWER,
     AT_UPPER,
@@ -14,7 +15,6 @@ from pyscpb.solvers.simplex.records import (
     Vector,
     Work,
 )
-from pyscpb.solvers.simplex.steps.compiler import compiled
 from pyscpb.solvers.simplex.steps.factorisation import factorise
 from pyscpb.solvers.simplex.steps.vectors import (
     NEGLIGIBLE,

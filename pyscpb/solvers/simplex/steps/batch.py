@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from pyscpb.solvers.compiled.compiler import compiled
 from pyscpb.solvers.simplex.records import (
     FACTORISE_START,
     INFINITE,
@@ -17,7 +18,6 @@ from pyscpb.solvers.simplex.records import (
     Start,
     Work,
 )
-from pyscpb.solvers.simplex.steps.compiler import compiled
 from pyscpb.solvers.simplex.steps.lazy_rows import begin_afresh, optimise_lazily
 from pyscpb.solvers.simplex.steps.scenario import (
     begin_at_start,

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 
+from pyscpb.solvers.compiled.compiler import compiled, trailing_zeros
 from pyscpb.solvers.simplex.records import AT_LOWER, AT_UPPER, AT_ZERO, BASIC, Block, Start, Work
 from pyscpb.solvers.simplex.steps.basis import (
     FAR,
@@ -21,7 +22,6 @@ from pyscpb.solvers.simplex.steps.basis import (
     put_at_bound,
     update_reduced_costs,
 )
-from pyscpb.solvers.simplex.steps.compiler import compiled, trailing_zeros
 from pyscpb.solvers.simplex.steps.vectors import clear, words_for
 from pyscpb.solvers.simplex.steps.verification import PIVOTING_TOLERANCE
 

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import math
 
+from pyscpb.solvers.compiled.compiler import compiled, trailing_zeros
 from pyscpb.solvers.simplex.records import BASIC, Block, Factors, Sparse, Triangle, Work
-from pyscpb.solvers.simplex.steps.compiler import compiled, trailing_zeros
 from pyscpb.solvers.simplex.steps.vectors import NEGLIGIBLE, copy, mark, transpose, words_for
 
 _THRESHOLD = 0.1  # of a column's largest entry: the usual balance of sparsity and stability

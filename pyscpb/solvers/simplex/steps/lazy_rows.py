@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
+from pyscpb.solvers.compiled.compiler import compiled
 from pyscpb.solvers.simplex.records import AT_ZERO, BASIC, Block, LazyRows, Start, Work
-from pyscpb.solvers.simplex.steps.compiler import compiled
 from pyscpb.solvers.simplex.steps.scenario import begin_at_status, optimise
 
 _PARTS = 4  # of the lazy rows, each of which offers its most violated one in a round

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from pyscpb.solvers.compiled.compiler import compiled
 from pyscpb.solvers.simplex.records import AT_ZERO, Block, Start, Work
 from pyscpb.solvers.simplex.steps.basis import (
     SMALLEST_PIVOT,
@@ -14,7 +15,6 @@ from pyscpb.solvers.simplex.steps.basis import (
     put_at_bound,
     update_reduced_costs,
 )
-from pyscpb.solvers.simplex.steps.compiler import compiled
 from pyscpb.solvers.simplex.steps.vectors import clear
 from pyscpb.solvers.simplex.steps.verification import PIVOTING_TOLERANCE
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from pyscpb.solvers.compiled.compiler import compiled
 from pyscpb.solvers.simplex.records import AT_ZERO, BASIC, Block, Start, Work
 from pyscpb.solvers.simplex.steps.basis import (
     clear_pivot_row,
@@ -12,7 +13,6 @@ from pyscpb.solvers.simplex.steps.basis import (
     compute_pivot_row,
     compute_reduced_costs,
 )
-from pyscpb.solvers.simplex.steps.compiler import compiled
 from pyscpb.solvers.simplex.steps.dual import dual_simplex, make_dual_feasible
 from pyscpb.solvers.simplex.steps.factorisation import copy_triangles, factorise
 from pyscpb.solvers.simplex.steps.primal import primal_simplex

@@ -7,8 +7,8 @@ follows the nonzeros that it meets and not the number of rows.
 from __future__ import annotations
 
 from pyscpb.core.arrays import Array
+from pyscpb.solvers.compiled.compiler import compiled, leading_zeros, trailing_zeros
 from pyscpb.solvers.simplex.records import Bits, Sparse, Triangle, Vector
-from pyscpb.solvers.simplex.steps.compiler import compiled, leading_zeros, trailing_zeros
 
 NEGLIGIBLE = 1e-14  # what cancellation leaves of numbers near 1; dropping it keeps vectors sparse
 

@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import math
 
+from pyscpb.solvers.compiled.compiler import compiled
 from pyscpb.solvers.simplex.records import NOISE, Block, Work
 from pyscpb.solvers.simplex.steps.basis import compute_reduced_costs
-from pyscpb.solvers.simplex.steps.compiler import compiled
 
 _TOLERANCE = 1e-9  # of a row's side, a variable's cost or the optimal value
 PIVOTING_TOLERANCE = _TOLERANCE / 100  # the pivots aim well inside it

@@ -7,7 +7,8 @@ tuple field by field, which doubles the time to compile. The steps read `record.
 from __future__ import annotations
 
 import operator
-from typing import Any, get_type_hints
+from collections.abc import Callable
+from typing import Any, get_args, get_type_hints
 
 import llvmlite.binding as llvm
 import numba
@@ -21,12 +22,9 @@ from numba.extending import (
     register_model,
 )
 
-from pyscpb.solvers.simplex import records
-from pyscpb.solvers.simplex.records import Codes, Floats, Integers
-from pyscpb.solvers.simplex.steps.batch import run
+from pyscpb.solvers.compiled.fields import Codes, Floats, Integers, Places
 
-_ELEMENTS = {Floats: numba.float64, Integers: numba.int64, Codes: numba.int8}
-_ARGUMENTS = (records.Block, records.Start, records.Dependence, records.Work, records.Scenarios)
+_ELEMENTS = {Floats: numba.float64, Integers: numba.int64, Places: numba.int32, Codes: numba.int8}
 _FROM_C_LIBRARY = ("llvm.", "memcpy", "memmove", "memset")
 
 
@@ -104,9 +102,15 @@ def _checked_address(context: Any, builder: Any, signature: Any, arguments: Any)
     return builder.gep(builder.inttoptr(address, arguments[0].type), [index])
 
 
-def object_file(machine: llvm.TargetMachine, entry: str, checked: bool) -> bytes:
-    """Compile `run` as the C function named `entry`. If `checked`, it checks every index."""
-    pointers = (numba.types.CPointer(Reference(record, checked)) for record in _ARGUMENTS)
+def object_file(
+    run: Callable[..., int], machine: llvm.TargetMachine, entry: str, checked: bool
+) -> bytes:
+    """Compile `run` as the C function named `entry`. If `checked`, it checks every index.
+
+    It takes two integers, and then sequences of records.
+    """
+    records = [record for hint in get_type_hints(run).values() for record in get_args(hint)]
+    pointers = (numba.types.CPointer(Reference(record, checked)) for record in records)
     signature = numba.int64(numba.int64, numba.int64, *pointers)
     function = numba.cfunc(signature, error_model="numpy", _nrt=False)(run)
     module = llvm.parse_assembly(function.inspect_llvm())

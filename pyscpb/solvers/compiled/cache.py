@@ -1,4 +1,4 @@
-"""Where the kernel's object file is kept between processes."""
+"""Where a kernel's object file is kept between processes."""
 
 from __future__ import annotations
 
@@ -11,17 +11,19 @@ from pathlib import Path
 from pyscpb.core.errors import DataError
 from pyscpb.core.files import check_writable, write_atomically
 
-_PACKAGE = Path(__file__).parent
+_TOOLCHAIN = Path(__file__).parent
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _LONGEST_WAIT = 300.0  # seconds, or twenty compilations: the lock's holder has been suspended
 
 
-def file_name(platform: str) -> str:
+def file_name(kernel: str, platform: str) -> str:
     """Return a name that changes with the source of any step, and with the `platform`."""
     digest = hashlib.sha256(platform.encode())
-    for source in (_PACKAGE / "records.py", *sorted((_PACKAGE / "steps").glob("*.py"))):
+    package = _TOOLCHAIN.parent / kernel
+    tools = [_TOOLCHAIN / name for name in ("compiler.py", "export.py", "fields.py")]
+    for source in (*tools, package / "records.py", *sorted((package / "steps").glob("*.py"))):
         digest.update(source.read_bytes())
-    return f"kernel-{digest.hexdigest()[:24]}.bin"
+    return f"{kernel}-{digest.hexdigest()[:24]}.bin"
 
 
 def folders() -> list[Path]:

@@ -1,4 +1,4 @@
-"""The kernel's machine code: compiled once by Numba, kept in a file, and called as a C function.
+"""A kernel's machine code: compiled once by Numba, kept in a file, and called as a C function.
 
 Loading that file takes llvmlite alone, which starts ten times as fast as Numba and its own cache.
 That cache would also miss a change to a step in another file than the outermost.
@@ -7,6 +7,7 @@ That cache would also miss a change to a step in another file than the outermost
 from __future__ import annotations
 
 import ctypes
+import importlib
 import importlib.util
 import os
 import subprocess
@@ -25,12 +26,11 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import NEVER, Deadline
 from pyscpb.core.errors import warn
-from pyscpb.solvers.simplex import cache
+from pyscpb.solvers.compiled import cache
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
 _ENTRY = "pyscpb_kernel"
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 5)
 _SHARE_TO_WAIT = 0.5  # of the time that a limit leaves; then HiGHS works while Numba compiles
 _POLL = 0.05  # seconds
 _CAUSE_WIDTH = 300  # characters of an error in a warning; those of Numba run to pages
@@ -73,9 +73,10 @@ Runner = Callable[[int, Sequence[PointerTable[Any]]], int]
 
 
 class _Loader:
-    """Finds or makes the machine code, once for each process."""
+    """Finds or makes the machine code of a `kernel`, whose entry takes so many `tables`."""
 
-    def __init__(self) -> None:
+    def __init__(self, kernel: str, tables: int) -> None:
+        self._kernel, self._tables = kernel, tables
         self._lock = threading.Lock()
         self._settled = False
         self._runner: Runner | None = None
@@ -96,16 +97,16 @@ class _Loader:
         try:
             if (code := self._code(deadline)) is None:
                 return
-            self._runner = _linked(code)
+            self._runner = _linked(code, self._tables)
         except Exception as error:
             self._settled = True
-            warn(_unavailable(error))
+            warn(_unavailable(self._kernel, error))
             return
         self._settled = True
         if self._scratch is not None:
             self._scratch.cleanup()
             warn(
-                "The simplex kernel cannot be stored, so every process compiles it anew. "
+                f"The {self._kernel} kernel cannot be stored, so every process compiles it anew. "
                 "Set NUMBA_CACHE_DIR to a folder that can be written."
             )
 
@@ -113,11 +114,11 @@ class _Loader:
         """The object file, or None while another process is still compiling it."""
         if self._path is None:
             _check_support()
-            name = cache.file_name(_platform())
+            name = cache.file_name(self._kernel, _platform())
             if (code := cache.find(name)) is not None:
                 return code
             self._path = cache.writable_path(name) or self._scratch_folder() / name
-            self._compiler = _start_compiler(self._path)
+            self._compiler = _start_compiler(self._kernel, self._path)
             self._patience_ends = time.monotonic() + _SHARE_TO_WAIT * deadline.remaining
         if self._out_of_patience(deadline):
             return None
@@ -128,7 +129,7 @@ class _Loader:
                     return None
                 time.sleep(_POLL)
             # If the compiler has left no file, compiling here either succeeds or shows why not.
-            return compile_to(self._path)
+            return compile_to(self._kernel, self._path)
         finally:
             _tell_listeners(False)
 
@@ -145,22 +146,24 @@ class _Loader:
         return time.monotonic() >= self._patience_ends or not deadline.remaining
 
 
-runner = _Loader().runner
+runner = _Loader("simplex", 5).runner
+interior_runner = _Loader("interior", 2).runner
 
 
-def compile_to(path: Path) -> bytes:
+def compile_to(kernel: str, path: Path) -> bytes:
     """Return the code in this file. Of all processes that find none there, one compiles it."""
     with cache.locked(path):
         if (code := cache.read(path)) is None:
-            code = _compile()
+            code = _compile(kernel)
             cache.write(path, code)
     return code
 
 
-def _compile() -> bytes:
-    from pyscpb.solvers.simplex.steps.export import object_file
+def _compile(kernel: str) -> bytes:
+    from pyscpb.solvers.compiled.export import object_file
 
-    return object_file(_target_machine(), _ENTRY, _CHECKED)
+    run = importlib.import_module(f"pyscpb.solvers.{kernel}.steps.batch").run
+    return object_file(run, _target_machine(), _ENTRY, _CHECKED)
 
 
 def _check_support() -> None:
@@ -172,7 +175,7 @@ def _check_support() -> None:
         raise ModuleNotFoundError("No module named 'numba'")
 
 
-def _unavailable(error: Exception) -> str:
+def _unavailable(kernel: str, error: Exception) -> str:
     """The warning that the kernel cannot be used, with its cause and cure."""
     cause = textwrap.shorten(f"{type(error).__name__}: {error}", _CAUSE_WIDTH).rstrip(".")
     if isinstance(error, PermissionError):
@@ -180,16 +183,17 @@ def _unavailable(error: Exception) -> str:
     else:
         cure = "Check the installation: pip install --upgrade numba llvmlite."
     return (
-        f"The simplex kernel cannot be used ({cause}), so HiGHS does its work, which can take ten "
-        f"times as long. {cure}"
+        f"The {kernel} kernel cannot be used ({cause}), so other solvers do its work, which can "
+        f"take ten times as long. {cure}"
     )
 
 
-def _start_compiler(path: Path) -> subprocess.Popen[bytes] | None:
+def _start_compiler(kernel: str, path: Path) -> subprocess.Popen[bytes] | None:
     """A process of its own obeys no time limit and leaves this one free, so Ctrl-C is seen."""
     if not Path(sys.executable or "").name.lower().startswith("python"):
         return None  # Python is embedded in some other program
-    script = f"import sys, pathlib, {__name__} as m; m.compile_to(pathlib.Path(sys.argv[1]))"
+    call = f"m.compile_to({kernel!r}, pathlib.Path(sys.argv[1]))"
+    script = f"import sys, pathlib, {__name__} as m; {call}"
     # The code is optimised once as a whole, so Numba need not optimise each step.
     settings = {"NUMBA_OPT": "0", "NUMBA_LOOP_VECTORIZE": "0", "NUMBA_DISABLE_JIT": "0"}
     environment = {**os.environ, **settings, "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
@@ -237,13 +241,14 @@ def _target_machine() -> Any:
     return target.create_target_machine(*_processor(), opt=2, reloc=relocation, jit=True)
 
 
-def _linked(code: bytes) -> Runner:
+def _linked(code: bytes, tables: int) -> Runner:
     import llvmlite.binding as llvm
 
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    function = _SIGNATURE(engine.get_function_address(_ENTRY))  # ctypes releases the GIL
+    signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * tables)
+    function = signature(engine.get_function_address(_ENTRY))  # ctypes releases the GIL
     engine.detach()  # never freed: a worker thread may be in the code when Python exits
 
     def run(task: int, tables: Sequence[PointerTable[Any]]) -> int:

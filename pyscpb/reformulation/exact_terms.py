@@ -9,6 +9,7 @@ import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.seeds import Purpose, generator
+from pyscpb.core.stage.affine import Affine
 from pyscpb.reformulation.problem import Problem
 from pyscpb.uncertainty.means import means
 from pyscpb.uncertainty.sampler import Sampler
@@ -24,7 +25,8 @@ def with_exact_terms(problem: Problem) -> Problem:
     The objective is linear in such values, so every decision keeps its expected cost.
     Distributions are independent, so the noise that goes was no hedge for the noise that stays.
     """
-    sampler, elsewhere = problem.sampler, _used_elsewhere(problem)
+    sampler, stage = problem.sampler, problem.second
+    elsewhere = _used_in(problem, [stage.cost[stage.inputs :]])
     sources = [
         source if elsewhere[span].any() else _at_its_mean(source, sampler.names[span])
         for source, span in sampler.spans()
@@ -34,10 +36,17 @@ def with_exact_terms(problem: Problem) -> Problem:
     return replace(problem, sampler=replace(sampler, sources=tuple(sources)))
 
 
-def _used_elsewhere(problem: Problem) -> Array:
-    """Mark the random values that enter more than the constant and the costs of the decision."""
+def in_costs_alone(problem: Problem) -> Array:
+    """Mark the random values in which the objective is linear, and which enter nothing else."""
+    return ~_used_in(problem, [])
+
+
+def _used_in(problem: Problem, costs: list[Affine]) -> Array:
+    """Mark the random values that enter these costs, or more than the objective's linear part."""
     stage, size = problem.second, problem.sampler.size
-    vectors = [stage.cost[stage.inputs :], stage.lower, stage.upper, stage.matrix.value]
+    vectors = [*costs, stage.lower, stage.upper, stage.matrix.value]
+    if (limits := problem.coupling) is not None:
+        vectors += [limits.levels.value, limits.offsets, limits.tails.value, limits.tail_offsets]
     vectors += [stage.row_lower, stage.row_upper, stage.squares.offset, stage.squares.forms.value]
     features = {feature for vector in vectors for feature in vector.slope.indices.tolist()}
     features.update(range(size, size + problem.features.extra))

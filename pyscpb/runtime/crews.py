@@ -61,7 +61,7 @@ class DaskCrew(Crew):
         self._client, self._deadline = client, deadline
         self._shares = [(uuid.uuid4().hex, worker) for _, worker in slots[: len(makers)]]
         weakref.finalize(self, _dismiss, client, self._shares)
-        parts = np.array_split(np.arange(len(makers)), len(self._shares))
+        parts = [each.tolist() for each in np.array_split(range(len(makers)), len(self._shares))]
         self._gathered(_make, [cloudpickle.dumps([makers[k] for k in part]) for part in parts])
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:

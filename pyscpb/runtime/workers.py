@@ -186,9 +186,9 @@ class Workers:
                     job.future.cancel()
 
     def crew(self, makers: Sequence[Callable[[], Any]], deadline: Deadline, is_large: bool) -> Crew:
-        """Make objects that live through many rounds of calls, which release the interpreter's lock.
+        """Make objects that live through many rounds of calls, which release the GIL.
 
-        A cluster's workers keep them if the work `is_large`, so that a round outweighs its messages.
+        A cluster's workers keep them if the work `is_large`, and a round outweighs its messages.
         No other executor can send a task to where its object is, so threads take its place.
         """
         if self._executor is None:

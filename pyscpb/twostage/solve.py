@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.errors import InfeasibleError, ModelError, how_many
-from pyscpb.recourse.feasibility.diagnosis import check_decision, conflict
+from pyscpb.core.errors import ModelError, how_many
+from pyscpb.recourse.feasibility.diagnosis import check_decision
 from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.reformulation.exact_terms import with_exact_terms
 from pyscpb.reformulation.problem import Problem
@@ -15,8 +15,10 @@ from pyscpb.results.record import Status
 from pyscpb.results.result import Result
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.run import Run
-from pyscpb.twostage.certificate.sequential import TOO_OFTEN, SequentialSampling
+from pyscpb.twostage.certificate.sequential import SequentialSampling, check_feasible
 from pyscpb.twostage.context import Context, context_of
+from pyscpb.twostage.enclosure import enclosures
+from pyscpb.twostage.methods.enclosed import EnclosedMethod
 from pyscpb.twostage.methods.exact import ExactMethod
 from pyscpb.twostage.methods.method import Auto, Method, Settings
 from pyscpb.twostage.methods.select import method_for
@@ -72,7 +74,9 @@ def certify(
 
     with Run(options, capabilities_of(problem).releases_gil) as run:
         context = context_of(run, problem, averaged=_averaged(problem, options))
-        search = MethodSearch(context, find_start, _StayAtTheStart(), "certify", {})
+        found = enclosures(context.base, options)
+        method = EnclosedMethod(found, is_given=True) if found else _StayAtTheStart()
+        search = MethodSearch(context, find_start, method, "certify", {})
         return finish(run.carry_out(search), run.overtime)
 
 
@@ -117,12 +121,5 @@ class _StayAtTheStart(Method):
     """The method of `certify`: it keeps its start, and checks that it can have a gap."""
 
     def search(self, context: Context, sequential: SequentialSampling, start: Array) -> Status:
-        found = sequential.estimate_objective(start)
-        share = found.objective.infeasible
-        if share > (0 if found.objective.exhaustive else TOO_OFTEN):
-            decision, deadline = context.decision(start), context.run.overtime
-            raise InfeasibleError(
-                f"The decision is infeasible in {100 * share:.3g}% of scenarios, so it has no gap: "
-                f"{conflict(context.base, decision, found.infeasible[0], deadline)}."
-            )
+        check_feasible(context, sequential.estimate_objective(start))
         return "finished"

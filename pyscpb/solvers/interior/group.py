@@ -32,7 +32,7 @@ _FAR = 1e5  # a slack that tells no size, where a variable is about 30
 
 
 def kernel(deadline: Deadline) -> Runner:
-    """Return the machine code. Raise `Failure` if it cannot run here, or is not compiled in time."""
+    """Return the machine code. Raise `Failure` if it cannot run here, or is compiled too late."""
     if (run := machine_code.interior_runner(deadline)) is None:
         raise Failure("the interior-point kernel is not at hand")
     return run
@@ -103,7 +103,7 @@ def _scenarios(form: Form, ordering: Ordering, numbers: Numbers, weights: Array)
     def by_node(
         of_variables: Array | float, of_rows: Array | float = 0.0, kind: type = float
     ) -> Array:
-        numbers = np.zeros((count, pattern.size), dtype=kind)
+        numbers: Array = np.zeros((count, pattern.size), dtype=kind)
         numbers[:, variables], numbers[:, rows] = of_variables, of_rows
         return numbers
 

@@ -62,7 +62,8 @@ class BlockProblem:
 class RootSolution:
     """The root's variables, its rows' duals and its reduced costs, and each scenario's cost.
 
-    `levels` is what the scenarios add to the shared rows. `traces` marks the variables that were still on their way to a bound.
+    `levels` is what the scenarios add to the shared rows. `traces` marks the variables that were
+    still on their way to a bound.
     """
 
     point: Array
@@ -177,7 +178,7 @@ class JoinedSystem(System):
             duals[0],
             reduced[0],
             np.concatenate(values),
-            sum(levels),
+            np.sum(levels, axis=0),
             np.zeros(len(point), dtype=bool),
         )
 
@@ -271,7 +272,7 @@ def _terms_of_inputs(group: Group) -> tuple[float, Array, Array, bool]:
         weights @ np.broadcast_to(terms[:, :inputs], (len(weights), inputs))
         for terms in (numbers.cost, numbers.curvature)
     )
-    return weights @ numbers.constant, cost, curvature, bool(numbers.is_infeasible.any())
+    return float(weights @ numbers.constant), cost, curvature, bool(numbers.is_infeasible.any())
 
 
 def _values_and_slope(

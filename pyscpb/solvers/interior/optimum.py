@@ -20,7 +20,7 @@ from pyscpb.solvers.interior.path import NEARLY_SOLVED, SOLVED, central_path
 _NOISE = 1e-6  # a variable this near a bound is on it, where a variable is about 30
 # A trace falls with the products. Its distance from its bound has fallen by the second factor
 # since the products were larger by the first.
-_EARLIER, _FALLEN = 8.0, 3.0
+_EARLIER, _FALLEN = 30.0, 4.0
 _VALUING = 12  # iterations, that take as long as solving every scenario once at a given decision
 _MOST_RESERVED = 0.5  # of the time, for that
 _RESTARTS = 2  # after the loss of a worker
@@ -77,13 +77,14 @@ class BlockSolver:
     ) -> BlockOptimum:
         """Put the decision's traces on their bounds, if the gap then stays within `slack`.
 
-        An iterate keeps a little of everything, also of what the optimum does without.
+        An iterate keeps a little of everything, also of what the optimum does without. The rest of
+        the decision must make up for that, so this is a second solve.
         """
         solution, root, inputs = found.solution, problem.root, problem.second.inputs
         if solution is None or not solution.traces[:inputs].any():
             return found
-        point = np.where(solution.traces, _nearest_bounds(problem, solution.point), solution.point)
-        is_held = np.arange(root.variables) < inputs
+        point = _nearest_bounds(problem, solution.point)
+        is_held = solution.traces & (np.arange(root.variables) < inputs)
         lower, upper = (
             Affine.fixed(np.where(is_held, point, side.base)) for side in (root.lower, root.upper)
         )
@@ -94,7 +95,7 @@ class BlockSolver:
         )
         if held.solution is None or held.value > most:
             return found
-        # With the decision held, the duals tell nothing of what it would gain by adapting.
+        # With the traces held, the duals might deny that one of them is worth having.
         rounded = replace(
             solution,
             point=held.solution.point,

@@ -105,7 +105,7 @@ class InteriorPointOracle(Oracle):
         return [answers[key] for key in keys]
 
     def _verdict(self, inputs: Array, features: Array, last: Array) -> Solution:
-        """Prove a scenario infeasible, or unbounded along the `last` iterate, or raise `Failure`."""
+        """Prove a scenario infeasible, or unbounded along the `last` iterate, or else fail."""
         stage = in_scenario(self.stage, features)
         [violation] = solve_separately(
             elastic(stage)[0], inputs, features[None], self.deadline

@@ -51,7 +51,7 @@ class Graph:
 
 @dataclass(frozen=True)
 class Ordering:
-    """The `place` of each node in the pattern, and which of the graph's `entries` it has in turn."""
+    """Each node's `place` in the pattern, and which of the graph's `entries` that has in turn."""
 
     pattern: Pattern
     place: Array
@@ -85,7 +85,7 @@ def ordering_of(graph: Graph, run: Runner) -> Ordering:
 
 
 def unfactorised(graph: Graph) -> Ordering:
-    """Return the nodes as they stand, with no factor, for a system that is solved as a dense one."""
+    """Return the nodes as they stand, with no factor, for a system that is solved densely."""
     return _ordering(graph, np.arange(graph.own))
 
 

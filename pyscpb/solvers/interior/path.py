@@ -42,13 +42,16 @@ from pyscpb.solvers.interior.records import (
 )
 
 # Added to the diagonal of the system, in scaled units. They keep it regular at a free variable and
-# at dependent equalities.
-_PRIMAL_DAMPING, _DUAL_DAMPING = 1e-11, 1e-9
+# at dependent equalities. The first grows, up to its most, when rounding undoes feasibility.
+_PRIMAL_DAMPING, _MOST_DAMPING, _DUAL_DAMPING = 1e-13, 1e-7, 1e-9
+# A violation that doubles past the first number does so by rounding, once the products are below
+# the second share of the cost. Any earlier, more damping would stall a long stage.
+_ROUNDED, _LATE = 3e-8, 1e-3
 # The start's least slack and dual, over their typical sizes after one Newton step. Large slacks
 # and small duals are soon feasible on both sides, which an early plan and an early bound need.
 _FIRST_FLOORS = np.array([30.0, 0.003])
-_TO_THE_EDGE = 0.9  # of the longest step; nearer to 1 as the steps become long
-_CORRECTORS = 3  # of Gondzio's, at most
+_TO_THE_EDGE = 0.8  # of the longest step; nearer to 1 as the steps become long
+_CORRECTORS = 4  # of Gondzio's, at most
 _LONG_ENOUGH, _GAIN = 0.9, 1.01  # a step that needs no corrector, and what one must gain
 _FEASIBLE = 1e-8  # a violation that needs no correction of its own
 # A problem has stalled if its steps average less than this, or its products have vanished beside
@@ -120,7 +123,7 @@ def central_path(system: System, is_active: Array) -> Iterator[Progress]:
     settings[:, ACTIVE] = is_active
     settings[:, PRIMAL_DAMPING], settings[:, DUAL_DAMPING] = _PRIMAL_DAMPING, _DUAL_DAMPING
     _start(system, settings)
-    pace, largest = np.ones(len(is_active)), None
+    pace, largest, before = np.ones(len(is_active)), None, np.inf
     for _ in range(_MOST_ITERATIONS):
         figures = system.move(settings).copy()
         cost, bound, violation, products = figures[:, [COST, BOUND, VIOLATION, PRODUCTS]].T
@@ -132,6 +135,9 @@ def central_path(system: System, is_active: Array) -> Iterator[Progress]:
         if not is_active.any():
             return
         settings[:, ACTIVE] = is_active
+        is_rounded = (violation > np.maximum(2 * before, _ROUNDED)) & (products < _LATE * size)
+        damping, before = settings[:, PRIMAL_DAMPING], violation
+        damping[is_rounded] = (1000 * damping[is_rounded]).clip(max=_MOST_DAMPING)
         with np.errstate(all="ignore"):  # a problem that diverges is stopped above
             _find_step(system, settings, figures)
         pace = 0.7 * pace + 0.3 * settings[:, _LENGTHS].min(axis=1)

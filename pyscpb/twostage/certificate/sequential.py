@@ -10,8 +10,10 @@ import numpy as np
 
 from pyscpb.core.arrays import Array, power_below
 from pyscpb.core.deadline import Expired
+from pyscpb.core.errors import InfeasibleError
 from pyscpb.core.seeds import Purpose
 from pyscpb.core.stage.check import checked_gap
+from pyscpb.recourse.feasibility.diagnosis import conflict
 from pyscpb.recourse.sizes import largest_sample, scenarios_in
 from pyscpb.statistics.intervals import Summary
 from pyscpb.twostage.certificate.convexity_check import cuts_hold
@@ -209,6 +211,17 @@ class SequentialSampling:
             arguments = [(point, context.incumbent.cuts, context.seed(Purpose.GEOMETRY))]
             if not all(context.map(cuts_hold, context.deadline, arguments)):
                 raise NotConvex
+
+
+def check_feasible(context: Context, found: Assessment) -> None:
+    """Refuse a given decision that is infeasible too often to have a gap."""
+    share = found.objective.infeasible
+    if share > (0 if found.objective.exhaustive else TOO_OFTEN):
+        decision, deadline = context.decision(found.point), context.run.overtime
+        raise InfeasibleError(
+            f"The decision is infeasible in {100 * share:.3g}% of scenarios, so it has no gap: "
+            f"{conflict(context.base, decision, found.infeasible[0], deadline)}."
+        )
 
 
 def _objective_samples(batch: int) -> int:

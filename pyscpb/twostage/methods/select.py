@@ -8,7 +8,9 @@ from typing import Any
 from pyscpb.core.errors import ModelError
 from pyscpb.reformulation.problem import Problem
 from pyscpb.runtime.options import Options
+from pyscpb.twostage.enclosure import enclosures
 from pyscpb.twostage.methods.auto import AutoMethod
+from pyscpb.twostage.methods.enclosed import EnclosedMethod
 from pyscpb.twostage.methods.exact import ExactMethod
 from pyscpb.twostage.methods.method import SAA, Auto, Extensive, Method, Settings
 from pyscpb.twostage.methods.saa import SAAMethod
@@ -48,10 +50,13 @@ def settings_from(given: object) -> Settings:
 def method_for(settings: Settings, problem: Problem, options: Options) -> Method:
     """Return the method for these settings.
 
-    By default, a problem is solved exactly if it has few scenarios and the budget allows.
+    By default, a problem is solved exactly if it has few scenarios and the budget allows. A long
+    stage with continuous costs is enclosed between two such problems.
     """
     if settings == Auto() and is_enumerable(problem):
         count = problem.sampler.scenario_count or 0
         if options.max_samples is None or count <= options.max_samples:
             return ExactMethod(extensive=False)
+    if settings == Auto() and (found := enclosures(problem, options)):
+        return EnclosedMethod(found)
     return next(make for kind, make in _MAKERS.items() if isinstance(settings, kind))(settings)

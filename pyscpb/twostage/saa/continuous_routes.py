@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import ClassVar, Literal
 
 from pyscpb.core.deadline import Deadline
 from pyscpb.recourse.checking import suits_cuts
@@ -41,7 +42,7 @@ class ExtensiveForm(Route):
 
     name = "extensive form"
     passes = 2  # it values its start, then solves
-    scpb_gives = "incumbent"
+    scpb_gives: ClassVar[Literal["start", "incumbent", "nothing"]] = "incumbent"
 
     def applies(self, problem: Problem, count: int) -> bool:
         return not problem.has_integer_recourse

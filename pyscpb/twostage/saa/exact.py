@@ -26,14 +26,16 @@ from pyscpb.twostage.saa.solution import SAASolution, StoppingRule
 _SEARCHED, _CERTIFIED = 0.99, 0.25
 
 
-def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAASolution:
+def search_all_scenarios(
+    context: Context, start: Array, extensive: bool, share: float = _SEARCHED
+) -> SAASolution:
     """Solve the problem over all its scenarios, within the search's limits.
 
-    `extensive` insists on the extensive form.
+    `extensive` insists on the extensive form. An expensive problem ends at this `share` of the gap.
     """
     problem, incumbent, limit = context.problem, context.incumbent, context.options.max_samples
     budget = math.inf if limit is None else max(limit - incumbent.samples, 0)
-    rule = replace(_rule(context, _SEARCHED, budget), wants_duals=True)
+    rule = replace(_rule(context, share, budget), wants_duals=True)
 
     def observe(point: Array, value: float) -> None:
         incumbent.move_to(point)
@@ -47,7 +49,8 @@ def search_all_scenarios(context: Context, start: Array, extensive: bool) -> SAA
                 return solve_in_one_call(sample, feasible_set, start=start, observe=observe)
             return _solve_exactly(SAATask(sample, feasible_set, start, rule, observe=observe))
 
-    found = context.step("exact", [start, incumbent.cuts, extensive, limit, rule], compute)
+    inputs = [start, incumbent.cuts, extensive, limit, rule, problem.sampler.scenario_count]
+    found = context.step("exact", inputs, compute)
     incumbent.note_duals(found.point, found.duals, found.slope)
     return found
 
@@ -61,7 +64,9 @@ def exact_lower_bound(context: Context, start: Array) -> float:
         with _all_scenarios(context, context.deadline) as sample:
             return _solve_exactly(SAATask(sample, feasible_set, start, rule)).bound
 
-    return context.step("exact bound", [start, cuts, rule], compute)
+    return context.step(
+        "exact bound", [start, cuts, rule, context.problem.sampler.scenario_count], compute
+    )
 
 
 def raise_bound_quickly(context: Context, start: Array, deadline: Deadline) -> None:

@@ -21,9 +21,7 @@ from pyscpb.solvers.interior.joined import BlockProblem
 from pyscpb.solvers.interior.optimum import BlockOptimum, BlockSolver
 
 _NODE_SHARE = 0.25  # of the gap, to which a node is solved
-_DIVE_STEPS = (
-    3  # after a plain rounding. Each fixes the costlier half of the integers that are left
-)
+_DIVE_STEPS = 3  # after a plain rounding; each fixes the costlier half of the free integers
 _DIVE_EVERY = 16  # nodes
 _WHOLE = 1e-5
 

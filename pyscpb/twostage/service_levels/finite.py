@@ -14,6 +14,7 @@ from pyscpb.recourse.feasibility.diagnosis import unbounded
 from pyscpb.reformulation.problem import Problem
 from pyscpb.results.record import Status
 from pyscpb.solvers.integer.outer_approximation import Branching
+from pyscpb.twostage.enclosure import GAP_SHARE
 from pyscpb.twostage.saa.extensive import largest_extensive_count
 from pyscpb.twostage.saa.interior import has_long_recourse
 from pyscpb.twostage.saa.sample_average import SampleAverage
@@ -78,6 +79,7 @@ class FiniteSearch:
             self._context.options.max_samples,
         )
         share = _SHARE_IF_LONG if has_long_recourse(problem) else _SHARE
+        share = share if self._steps.enclosure is None else GAP_SHARE
         rule = StoppingRule(
             budget=most or math.inf,
             gap=share * self._gap,

@@ -24,6 +24,7 @@ from pyscpb.twostage.service_levels.responses import (
     parts_of,
     respond,
 )
+from pyscpb.uncertainty.splitting import Cells
 
 VIOLATED = 1e-6  # of a chance constraint's row, in scaled units
 INSISTING = 2.0**14  # the penalty under which the rows are kept wherever they can be
@@ -37,13 +38,15 @@ class RecourseRule:
 
     The recourse is the mean, by `shares`, of the Lagrangian responses to each row of `multipliers`.
     It gives a chance constraint up where keeping it would cost more than its entry in `thresholds`,
-    and in the scenarios that `given_up` lists for it by `key_of`.
+    and in the scenarios that `given_up` lists for it by `key_of`. It responds to the random costs
+    of any `cells` as if each were at the mean of its cell.
     """
 
     multipliers: Array
     shares: Array
     thresholds: Array
     given_up: list[list[str]] = field(default_factory=list)
+    cells: list[Cells] = field(default_factory=list)
 
     @property
     def mean_multipliers(self) -> Array:
@@ -154,6 +157,8 @@ def follow(
     """Apply a recourse rule to each scenario. The values are costs without the multiplier term."""
     coupling = coupling_of(problem)
     free, rows, posed = None, np.arange(len(features)), features
+    for cells in recourse_rule.cells:
+        posed = cells.at_means(posed)
     if coupling.chances:
         insisting = np.full(len(coupling.chances), INSISTING)
         costs, free = keeping_costs(

@@ -116,7 +116,10 @@ class Candidate:
 
 
 class SampleSolver:
-    """Solves a sample with each level between `lower` and `upper`, from the `last` candidate."""
+    """Solves a sample with each level between `lower` and `upper`, from the `last` candidate.
+
+    The recourse rule is fitted on the same scenarios, or on those of `rule_sample`.
+    """
 
     def __init__(
         self,
@@ -126,7 +129,9 @@ class SampleSolver:
         last: Candidate,
         rule: StoppingRule,
         observe: Observer = unobserved,
+        rule_sample: SampleAverage | None = None,
     ) -> None:
+        self._rule_sample = rule_sample
         self._sample, self._problem, self._rule, self._observe = (
             sample,
             sample.problem,
@@ -277,6 +282,7 @@ class SampleSolver:
         if not has_long_recourse(problem) or not math.isfinite(solved.cost - solved.bound):
             return -math.inf
         most = solved.cost + max(
+            0.0 if self._rule_sample is None else self._rule.slack(solved.cost),
             _RULE_SHARE * (solved.cost - solved.bound),
             _RULE_NOISE * abs(solved.cost - problem.constant),
         )
@@ -298,6 +304,8 @@ class SampleSolver:
                 solved.cost if solved.cost < math.inf else 0.0
             )
             posed = self._penalised(let_off, INSISTING) if has_chances else sample
+            if self._rule_sample is not None:
+                posed, tolerance = self._rule_sample, _RULE_SHARE * self._rule.slack(solved.cost)
             recourse_rule, levels = fit_multipliers(
                 posed, solved.point, limits, solved.multipliers, tolerance, self._enough()
             )

@@ -6,6 +6,7 @@ chance constraint is given up, and "thresholds" the values at risk of the CVaR c
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,10 +14,12 @@ import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.errors import DataError
+from pyscpb.reformulation.exact_terms import in_costs_alone
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.twostage.service_levels.recourse_rule import RecourseRule, tailed
+from pyscpb.uncertainty.splitting import Cells
 
 
 def rule_as_data(
@@ -45,6 +48,14 @@ def rule_as_data(
             zip(names[coupling.priced :], (unit * recourse_rule.thresholds).tolist(), strict=True)
         ),
         "given_up": dict(zip(names[coupling.priced :], recourse_rule.given_up, strict=False)),
+        "cells": [
+            {
+                "values": [problem.sampler.names[place] for place in cells.places],
+                "edges": [each.tolist() for each in cells.edges],
+                "means": cells.means.tolist(),
+            }
+            for cells in recourse_rule.cells
+        ],
         "risk": risk.as_data() if risk and has_risk else None,
         "risk_threshold": float(unit * np.asarray(problem.units)[own - 1] * point[own - 1])
         if has_risk
@@ -90,6 +101,19 @@ def _recourse_rule_from(
         )
     thresholds = np.array([stored["give_up_above"][each.name] for each in chances], dtype=float)
     listed_ones = [list(stored["given_up"].get(each.name, ())) for each in chances]
-    return np.append(decision, added), RecourseRule(
-        multipliers, shares, thresholds / unit, listed_ones
+    cells = [_cells_from(problem, each) for each in stored.get("cells", ())]
+    rule = RecourseRule(
+        multipliers, shares, thresholds / unit, listed_ones, [each for each in cells if each]
     )
+    return np.append(decision, added), rule
+
+
+def _cells_from(problem: Problem, stored: Mapping[str, Any]) -> Cells | None:
+    """Return None if the values are no longer random costs, and must be taken as they are."""
+    names, is_cost = problem.sampler.names, in_costs_alone(problem)
+    if not all(name in names and is_cost[names.index(name)] for name in stored["values"]):
+        return None
+    places = [names.index(name) for name in stored["values"]]
+    edges = [np.array(each, dtype=float) for each in stored["edges"]]
+    shape = math.prod(len(each) + 1 for each in edges), len(places)
+    return Cells(places, edges, np.array(stored["means"], dtype=float).reshape(shape))

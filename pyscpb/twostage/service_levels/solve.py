@@ -23,6 +23,7 @@ from pyscpb.runtime.options import Options
 from pyscpb.runtime.run import Answer, Run
 from pyscpb.twostage.certificate.quick_estimate import quick_sizes, without_false_precision
 from pyscpb.twostage.context import Context, context_of
+from pyscpb.twostage.enclosure import Enclosure, enclosures
 from pyscpb.twostage.methods.exact import ExactMethod
 from pyscpb.twostage.methods.method import Auto, Extensive, Settings
 from pyscpb.twostage.outcome import Finish, TwoStageSearch
@@ -81,16 +82,36 @@ class ServiceLevelSearch(TwoStageSearch):
         if self._is_given and self._start is not None:
             given = check_decision(context.problem, context.problem.point_at(self._start))
             context.incumbent.move_to(padded(context.problem, given))
+        found = (
+            []
+            if coupling_of(context.problem).chances
+            else enclosures(context.problem, context.options)
+        )
         point = _start(context, self._start, given)
         first = Candidate.at(context.problem, point, context.incumbent.cuts)
         problem = probed(context.problem, context.search_deadline)
         self.context = replace(context, base=problem, problem=problem)
         self._steps = Steps(self.context)
+        if found:
+            return self._search_enclosed(found, first, given)
         if self._insists or is_enumerable(problem):
             self._search = FiniteSearch(self._steps, first, given, insists=self._insists)
         else:
             self._search = SampledSearch(self._steps, first, given)
         return self._search.run()
+
+    def _search_enclosed(
+        self, found: list[Enclosure], first: Candidate, given: Array | None
+    ) -> Status:
+        """Solve ever finer enclosures. The last one's decision stands until the next has one."""
+        for enclosure in found:
+            self._steps = Steps(self.context, enclosure)
+            self._search = search = FiniteSearch(self._steps, first, given, insists=False)
+            status = search.run()
+            self._best = search.best
+            if status != "finished" or not self.context.options.certifies:
+                break
+        return status
 
     def wind_up(self, status: Status, deadline: Deadline) -> None:
         """Do nothing, since each round has already measured and bounded its decision."""
@@ -157,7 +178,9 @@ def _quick_outcome(steps: Steps) -> MeasuredCandidate:
     The samples grow while the overtime lasts. Only a full one can confirm a service level.
     """
     context, problem, incumbent = steps.context, steps.problem, steps.context.incumbent
-    candidate = steps.latest or Candidate.at(problem, incumbent.point, incumbent.cuts)
+    candidate = steps.latest or steps.in_cells(
+        Candidate.at(problem, incumbent.point, incumbent.cuts)
+    )
     seed, alpha = context.seed(Purpose.EVALUATE, 0), (1 - context.options.confidence) / 2
     measured, sizes = unmeasured(problem, candidate.point), quick_sizes(problem, _QUICK)
     with suppress(Expired):

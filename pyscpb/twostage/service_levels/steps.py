@@ -25,6 +25,7 @@ from pyscpb.statistics.intervals import Summary
 from pyscpb.twostage.certificate.importance import seek_rare_events
 from pyscpb.twostage.certificate.replications import BATCHES, GapEstimate
 from pyscpb.twostage.context import Context
+from pyscpb.twostage.enclosure import Enclosure
 from pyscpb.twostage.methods.saa_round import screen
 from pyscpb.twostage.saa.sample_average import SampleAverage
 from pyscpb.twostage.saa.solution import StoppingRule
@@ -103,11 +104,15 @@ def unattainable(
 class Steps:
     """The steps that both searches take: solve a sample, measure a candidate, bound its gap.
 
-    `latest` is the last candidate that a solve has returned.
+    `latest` is the last candidate that a solve has returned. With an `enclosure`, its lower problem
+    is solved, and its upper one is `problem`, on which the recourse rule is fitted and measured.
     """
 
-    def __init__(self, context: Context) -> None:
-        self.context, self.problem = context, context.problem
+    def __init__(self, context: Context, enclosure: Enclosure | None = None) -> None:
+        if enclosure is not None:
+            upper = replace(context.problem, sampler=enclosure.upper)
+            context = replace(context, base=upper, problem=upper)
+        self.context, self.problem, self.enclosure = context, context.problem, enclosure
         self.deadline = context.run.deadline_at(context.problem.tuning.late_share)
         self.latest: Candidate | None = None
 
@@ -146,11 +151,16 @@ class Steps:
                 if seed is None
                 else problem.sample(seed, size, context.proposal)
             )
+            rule_sample = None
+            if self.enclosure is not None:
+                rule_sample = self.sample(problem, scenarios)
+                scenarios = replace(problem, sampler=self.enclosure.lower).all_scenarios()
             found = replace(last, cuts=incumbent.cuts if problem is self.problem else last.cuts)
             for number in range(_MOST_SCREENINGS):
                 sample = self.sample(problem, scenarios)
                 try:
-                    found = SampleSolver(sample, *aims, found, rule, observe).solve(bands)
+                    solver = SampleSolver(sample, *aims, found, rule, observe, rule_sample)
+                    found = self.in_cells(solver.solve(bands))
                 finally:
                     if (
                         seed is None
@@ -193,6 +203,11 @@ class Steps:
         if problem is self.problem and found.cost > -math.inf:
             incumbent.add_cuts(found.cuts)
         return found
+
+    def in_cells(self, candidate: Candidate) -> Candidate:
+        """Return the candidate whose rule acts in any scenario as it does in those of `problem`."""
+        cells = [] if self.enclosure is None else self.enclosure.cells
+        return replace(candidate, recourse_rule=replace(candidate.recourse_rule, cells=cells))
 
     def costs(self, candidate: Candidate, seed: Seed, samples: int, deadline: Deadline) -> Costs:
         """Return a candidate's costs on a fresh sample, with its levels as the outputs."""

@@ -78,7 +78,7 @@ def set_right_side(pattern: Pattern, batch: Scenarios, scenario: int) -> None:
 
 @compiled
 def complete(pattern: Pattern, batch: Scenarios, scenario: int) -> None:
-    """Derive the limits' corrections from the nodes', and find how far each weight allows a step."""
+    """Derive the limits' corrections from the nodes', and find the step that each weight allows."""
     nodes, point, so_far, correction = (
         scenario * pattern.size,
         batch.point,

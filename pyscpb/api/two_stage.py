@@ -480,17 +480,20 @@ def read_smps(
     time: PathLike | None = None,
     stoch: PathLike | None = None,
     *,
+    maximize: bool = False,
     sampling: Design = "sobol",
     solver: Solver = "auto",
 ) -> Any:
     """Read a program from SMPS files.
 
     Pass a folder, a stem or any one of the three files; or else the core, time and stoch files. Two
-    periods give a `TwoStageProgram`, and more a `MultistageProgram`.
+    periods give a `TwoStageProgram`, and more a `MultistageProgram`. A core file that states no
+    sense is minimised, unless you ask to `maximize` it.
     """
     if isinstance(path, tuple | list) and len(path) == 3 and time is None:
         path, time, stoch = path
-    found = read_problem(path, time, stoch)
+    one_of("maximize", maximize, False, True)
+    found = read_problem(path, time, stoch, maximize)
     if isinstance(found, Horizon):
         return MultistageProgram.__new__(MultistageProgram)._start(
             HorizonFiles(found), sampling, solver

@@ -44,7 +44,7 @@ class Tuning:
     long_depth: int = 72
     # The first stage and the rows on expectations are one dense system of at most this order.
     dense_root: int = 1500
-    # The method needs about 80 bytes for each unit of size.
+    # The method needs about 150 bytes for each unit of size.
     largest_long_form: int = 80_000_000
     # From this size on, a round of its steps outweighs the messages to a cluster's workers.
     cluster_form: int = 2_000_000

@@ -33,6 +33,7 @@ from pyscpb.reformulation.origin import FAR, far_variables, may_be_far, moved_to
 from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.scaling import Scaled, in_units, kept_columns, scaled
 from pyscpb.reformulation.units import Sizes, sizes_at
+from pyscpb.solvers.interior.structure import is_long
 from pyscpb.solvers.oracle import Failure
 from pyscpb.solvers.rescaling import solve_rescaled
 
@@ -41,6 +42,7 @@ _DEAD_ZONE = 64.0  # a few scenarios tell a size no better than by this factor
 _LEAST_TERM = 1.0  # of a scaled objective, which then keeps seven digits
 _SMALL_COST = 2.0**-10  # a scaled cost that is still well above the tolerances
 _CANCELLED = 2.0**-48  # of a row's terms; so little is left by rounding where they cancel
+_TRACE = 2.0**-20  # of the usual variable
 _STEADY = 2.0**-8  # a variable that varies by less than this share of itself has a far origin
 
 
@@ -129,7 +131,14 @@ def _solve_pilot(problem: Problem, deadline: Deadline) -> _Pilot | None:
         found = solve_rescaled(relaxed, NO_FEATURES, deadline, DEFAULT_TUNING).solution
     except (Failure, Expired):
         return None
-    return _Pilot(stage, count, big, found.variables) if math.isfinite(found.value) else None
+    if not math.isfinite(found.value):
+        return None
+    point = found.variables
+    if is_long(relaxed.stage, DEFAULT_TUNING):
+        # The interior-point method leaves traces of what is 0, which tell nothing of its size.
+        sizes = np.abs(point)
+        point = np.where(sizes < _TRACE * np.quantile(sizes, 0.9), 0.0, point)
+    return _Pilot(stage, count, big, point)
 
 
 def _sizes(pilot: _Pilot, first: Stage) -> Sizes:

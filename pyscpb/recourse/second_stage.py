@@ -120,11 +120,15 @@ class SecondStage:
         return solution
 
     def _unbounded(self, features: Array, ray: Array) -> NoReturn:
-        names = moving_names(self._problem.second_labels.variables, ray)
+        problem = self._problem
+        names = moving_names(problem.second_labels.variables, ray)
+        costs = problem.features.origins(problem.second.cost.slope.indices, problem.sampler.size)
+        shown = np.append(costs, np.setdiff1d(np.arange(problem.sampler.size), costs))
         raise UnboundedError(
-            f"The second stage is unbounded{when(self._problem, features)}: its objective improves "
-            f"without limit along {names or 'its variables'}. Add a bound or a constraint, or "
-            "truncate a distribution that can give a cost the wrong sign."
+            f"The second stage is unbounded{when(problem, features, shown)}: its objective "
+            f"improves without limit along {names or 'its variables'}. Add a bound or a "
+            "constraint, check the objective's sense, or truncate a distribution that can give a "
+            "cost the wrong sign."
         )
 
     def _failed(self, failure: Failure, point: Array, features: Array) -> NoReturn:

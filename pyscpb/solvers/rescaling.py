@@ -91,6 +91,8 @@ def _solve_from(
 ) -> Checked:
     stage = check.stage
     held = np.arange(stage.columns) < stage.inputs
+    # Sizes are read from a solution's zeros, so the interior-point method has only the first try.
+    by_vertices = replace(tuning, long_rows=stage.rows + 1)
     if start is None:
         # With the largest cost near 1, the first solve shows which penalties can be avoided.
         largest = np.abs(stage.cost.base[stage.inputs :]).max(initial=0.0)
@@ -98,6 +100,7 @@ def _solve_from(
         factors[OBJECTIVE] = 2.0 ** -math.ceil(math.log2(max(largest / TYPICAL, 1.0)))
     else:
         units, factors = sizes_at(check, start).corrections(held, _DEAD_ZONE)
+        tuning = by_vertices
     cap, missed, seen_feasible = _FIRST_CAP, None, False
 
     for _ in range(_MOST_SOLVES):
@@ -144,7 +147,7 @@ def _solve_from(
                 return Checked(solution, shortfall / factors[OBJECTIVE])
             if settled:  # the same units would give the same answer
                 new_factors[OBJECTIVE] = _SUITABLE / 2
-        units, factors = units * new_units, factors * new_factors
+        units, factors, tuning = units * new_units, factors * new_factors, by_vertices
     raise Unchecked(missed)
 
 

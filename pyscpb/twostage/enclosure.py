@@ -44,7 +44,7 @@ def enclosures(problem: Problem, options: Options) -> list[Enclosure]:
     count = sum(source.size for source, _ in continuous)
     if not 0 < count <= _MOST_VALUES or options.risk is not None or options.max_samples is not None:
         return []
-    if not has_long_recourse(problem) or not takes_blocks(problem, problem.first):
+    if not _is_slow_to_sample(problem):
         return []
     is_cost = in_costs_alone(problem)
     if not all(
@@ -65,6 +65,16 @@ def enclosures(problem: Problem, options: Options) -> list[Enclosure]:
         found.append(enclosure)
     coarse = (_enclosure(sampler, rules, inner) for inner in (2, 1))
     return found or [each for each in coarse if _size(each) <= most][:1]
+
+
+def _is_slow_to_sample(problem: Problem) -> bool:
+    """Tell whether the stage is long, or is a large linear one with a history."""
+    if has_long_recourse(problem):
+        return takes_blocks(problem, problem.first)
+    stage, sources = problem.second, problem.sampler.sources
+    is_large = stage.kind == "linear" and stage.rows >= problem.tuning.long_rows
+    has_history = any(isinstance(each, Finite) and len(each.values) > 1 for each in sources)
+    return is_large and has_history and not len(problem.integer_columns)
 
 
 def _enclosure(sampler: Sampler, rules: dict[int, Quadrature], inner: int) -> Enclosure:

@@ -9,7 +9,7 @@ import traceback
 
 from tests.benchmarks import tables
 from tests.benchmarks.instances import INSTANCES, MODELS, WORKLOADS, Plan
-from tests.benchmarks.sections import histories, limits, multistage, routes, scale
+from tests.benchmarks.sections import histories, limits, long_stages, multistage, routes, scale
 from tests.readers.smps.published import INTEGER_OPTIMA
 
 SECTIONS = (
@@ -19,6 +19,7 @@ SECTIONS = (
     "expert",
     "peers",
     "workloads",
+    "long_stages",
     "integer",
     "service",
     "multistage",
@@ -43,6 +44,7 @@ def main():
             *multistage.NAMES,
             *histories.CASES,
             *limits.NAMES,
+            *long_stages.NAMES,
             *(case.problem for case in routes.CASES.values()),
             "fast starts",
             *INTEGER_OPTIMA,

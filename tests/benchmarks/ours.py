@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
 import pyscpb
+from pyscpb.core.deadline import NEVER
 from pyscpb.solvers.compiled import machine_code
 from tests.benchmarks.instances import program, target_of
 from tests.benchmarks.measuring import Clock, measure
@@ -26,6 +27,7 @@ _RUNS = {}
 def load_kernel():
     """Each process does this once, so it is timed apart."""
     machine_code.runner()
+    machine_code.interior_runner(NEVER)
 
 
 def kernel_loading():

@@ -17,6 +17,7 @@ from tests.programs import tuned
 
 TOLERANCE = 1e-5  # relative; penalties of 1,000 multiply the solvers' 1e-7 and 1e-8
 BY_CUTS = {"exact_extensive_form": 0}  # even the smallest program goes to the L-shaped method
+AS_IF_LONG = {"long_rows": 0, "long_depth": 0}  # and to the interior-point method, in every solve
 
 
 def no_extensive_form():
@@ -41,9 +42,9 @@ def solved(recipe, program, optimum, **options):
     return None
 
 
-def check_exact(recipe, optimum, thresholds=None):
+def check_exact(recipe, optimum, thresholds=None, **options):
     program = tuned(recipe.program(), **thresholds or {})
-    if (result := solved(recipe, program, optimum)) is None:
+    if (result := solved(recipe, program, optimum, **options)) is None:
         return
     slack = TOLERANCE * (1 + abs(optimum))
     value = recipe.sign * result.objective.mean / recipe.unit
@@ -57,6 +58,10 @@ def check_cuts(recipe, optimum):
     if (recipe.scenarios != recipe.scenarios[0]).any():  # a single scenario never goes to the cuts
         with no_extensive_form():
             check_exact(recipe, optimum, BY_CUTS)
+
+
+def check_interior(recipe, optimum):
+    check_exact(recipe, optimum, AS_IF_LONG, gap=1e-8)
 
 
 def check_sampled(recipe, optimum):
@@ -79,7 +84,9 @@ def main(count, first):
         recipe = Recipe(seed)
         optimum = recipe.optimum()
         kinds[{math.inf: "infeasible", -math.inf: "unbounded"}.get(optimum, "optimal")] += 1
-        for check in (check_exact, check_cuts, check_sampled)[: 2 if seed % 25 else 3]:
+        for check in (check_exact, check_cuts, check_interior, check_sampled)[
+            : 3 if seed % 25 else 4
+        ]:
             try:
                 check(recipe, optimum)
             except Exception as error:

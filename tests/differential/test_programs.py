@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from tests.differential.programs import check_cuts, check_exact, check_sampled
+from tests.differential.programs import check_cuts, check_exact, check_interior, check_sampled
 from tests.differential.recipes import Recipe
 
 
@@ -12,6 +12,7 @@ def test_the_optimum_is_that_of_the_extensive_form(seed):
     optimum = recipe.optimum()
     check_exact(recipe, optimum)
     check_cuts(recipe, optimum)
+    check_interior(recipe, optimum)
 
 
 @pytest.mark.parametrize("seed", [*range(0, 120, 10), 1325])  # the last runs out to 1e9

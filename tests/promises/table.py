@@ -58,6 +58,7 @@ TREE, SDDP = {"method": "extensive"}, {"method": "sddp"}
 ENTRIES = {
     # The routes of an SAA problem
     "risk-adjusted": Entry(Reserve(listed=True, risk=WorstQuarter())),
+    "interior point": Entry(Reserve()),
     "partitions": Entry(Reserve(whole_stock=True)),
     "extensive form": Entry(Reserve()),
     "branch and cut": Entry(Reserve(whole_stock=True)),

@@ -191,9 +191,9 @@ def test_highs_does_the_work_without_numba(monkeypatch, runs):
     result = program.solve(gap=0.05, workers=1)
     by_kernel = program.evaluate(result.decision, 256).mean
     monkeypatch.setitem(sys.modules, "numba", None)
-    monkeypatch.setattr(machine_code, "runner", machine_code._Loader().runner)
+    monkeypatch.setattr(machine_code, "runner", machine_code._Loader("simplex", 5).runner)
     runs.clear()
-    with pytest.warns(UserWarning, match="numba.*HiGHS does its work"):
+    with pytest.warns(UserWarning, match="numba.*other solvers do its work"):
         assert program.evaluate(result.decision, 256).mean == approx(by_kernel, rel=1e-9)
     assert len(runs) >= 256
     assert program.solve(gap=0.05).objective.mean == approx(result.objective.mean, rel=0.05)

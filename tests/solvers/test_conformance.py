@@ -8,6 +8,7 @@ from pytest import approx
 
 from pyscpb.core.deadline import NEVER
 from pyscpb.core.tuning import Tuning
+from pyscpb.solvers.interior.oracle import InteriorPointOracle
 from pyscpb.solvers.linear.highs_oracle import HighsOracle
 from pyscpb.solvers.linear.kernel_oracle import KernelOracle
 from pyscpb.solvers.nonlinear.clarabel_oracle import ConicOracle
@@ -23,6 +24,7 @@ FORCED = partial(oracle_for, deadline=NEVER, tuning=Tuning(solver="ipopt"))
 CASES = {
     "highs-linear": (HighsOracle, "linear"),
     "kernel-linear": (KernelOracle, "linear"),
+    **{f"interior-{kind}": (InteriorPointOracle, kind) for kind in KINDS[:2]},
     **{f"piqp-{kind}": (QuadraticOracle, kind) for kind in KINDS[:2]},
     **{f"clarabel-{kind}": (ConicOracle, kind) for kind in KINDS[:3]},
     **{f"ipopt-{kind}": (FORCED, kind) for kind in KINDS},

@@ -22,6 +22,7 @@ from pyscpb.results.wording import MEAN
 from pyscpb.runtime.options import Options
 from pyscpb.statistics.costs import Costs
 from pyscpb.statistics.evaluator import Evaluator
+from pyscpb.twostage.enclosure import enclosures
 from pyscpb.twostage.saa.routes import is_enumerable
 
 FIRST_STAGE, SECOND_STAGE, OTHER_TERMS = "first stage", "second stage", "other terms"
@@ -69,9 +70,19 @@ def with_breakdown(
                 found = figure_estimates(costs, named, options.confidence)
                 result = replace(result, indicators=dict(zip(named.names, found, strict=True)))
             if len(parts):
-                costs = _costs(evaluator, plan.subject(parts), _SECONDS, _MOST, has_rare_events)
+                subject = _as_valued(plan.subject(parts), result, options)
+                costs = _costs(evaluator, subject, _SECONDS, _MOST, has_rare_events)
                 result = replace(result, parts=_parts(plan.problem, costs, parts, total))
     return replace(result, seconds=result.seconds + now() - began)
+
+
+def _as_valued(subject: Subject, result: Result, options: Options) -> Subject:
+    """Return the subject on the upper problem of an enclosure, if that gave the objective."""
+    problem, policy = subject
+    for each in enclosures(problem, options):
+        if each.upper.scenario_count == result.objective.samples:
+            return replace(problem, sampler=each.upper), policy
+    return subject
 
 
 def _mean_cost(result: Result) -> Estimate:

@@ -137,13 +137,15 @@ def _program(given: argparse.Namespace) -> Any:
         integer("seed", given.seed, least=0) if given.has_seed else None,
     )
     if given.file is not None:
+        if given.maximize:
+            raise ModelError("--maximize is for SMPS files. Give a Pyomo objective its own sense.")
         return given.file.program(choice)
     if choice.is_made:
         raise ModelError(
             "--scenarios, --branching-factors and --first-scenario are for a Python file that "
             "defines `scenario_creator`."
         )
-    return read_smps(given.path)
+    return read_smps(given.path, maximize=given.maximize)
 
 
 @contextmanager

@@ -115,6 +115,7 @@ def _parser(
         help="for a `scenario_creator` of many stages: the children of each stage's nodes",
     )
     add("--first-scenario", type=int, metavar="K", help="the `start` of `scenario_names_creator`")
+    add("--maximize", action="store_true", help="an SMPS instance that states no sense")
     add("--confidence", type=float, default=0.95, metavar="C", help="by default 0.95")
     risk = shared.add_mutually_exclusive_group().add_argument
     risk("--cvar", type=float, nargs=2, metavar=("LEVEL", "WEIGHT"), help="add CVaR to the mean")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -155,12 +156,16 @@ def _choose(kind: str, present: list[Path], stem: str, folder: Path) -> Path:
 
 
 def read_problem(
-    path: PathLike, time: PathLike | None = None, stoch: PathLike | None = None
+    path: PathLike,
+    time: PathLike | None = None,
+    stoch: PathLike | None = None,
+    maximize: bool = False,
 ) -> Problem | Horizon:
     """Read an instance from its folder, its stem, one of its files, all three, or their list."""
     core_path, time_path, stoch_path = locate(path, time, stoch)
     _check_not_lp_format(core_path)
     core = parse(core_path, read_core)
+    core = replace(core, sign=-1.0) if maximize else core
     if core.objective < 0 or not core.columns:
         raise DataError(f"{core_path} needs an objective (a row of type N in ROWS) and COLUMNS.")
     fixed, targets = core.has_spaces, Targets(core)

@@ -111,7 +111,7 @@ def unbounded(problem: Problem, direction: Array) -> UnboundedError:
     names = moving_names(problem.first_labels.variables, direction)
     return UnboundedError(
         f"The objective is unbounded: it improves without limit along {names or 'the decision'}. "
-        "Add a bound or a constraint, or check the signs of the costs."
+        "Add a bound or a constraint, or check the signs of the costs and the objective's sense."
     )
 
 

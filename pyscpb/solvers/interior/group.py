@@ -129,6 +129,8 @@ def _scenarios(form: Form, ordering: Ordering, numbers: Numbers, weights: Array)
     entries = np.ascontiguousarray(form.system_entries(numbers)[:, ordering.entries])
     nodes, limits, own = count * pattern.size, len(node), slice(form.stage.inputs, None)
 
+    curvature = numbers.curvature[:, own]
+
     def step() -> Step:
         return Step(np.zeros(nodes), np.zeros(limits), np.zeros(limits))
 
@@ -145,9 +147,7 @@ def _scenarios(form: Form, ordering: Ordering, numbers: Numbers, weights: Array)
         lower=lower.ravel(),
         upper=upper.ravel(),
         cost=by_node(numbers.cost[:, own]).ravel(),
-        curvature=by_node(numbers.curvature[:, own]).ravel()
-        if len(form.stage.squares)
-        else np.zeros(nodes),
+        curvature=by_node(curvature).ravel() if curvature.any() else np.zeros(nodes),
         theta=np.zeros(nodes),
         residual=np.zeros(nodes),
         pivot=np.zeros(nodes),

@@ -24,7 +24,7 @@ from pyscpb.core.stage.stage import Stage
 from pyscpb.solvers.interior.form import Form, summed, sums
 from pyscpb.solvers.interior.group import Group, kernel
 from pyscpb.solvers.interior.ordering import ordering_of, unfactorised
-from pyscpb.solvers.interior.path import System
+from pyscpb.solvers.interior.path import Style, System
 from pyscpb.solvers.interior.records import (
     ACCEPT,
     BACKWARD,
@@ -37,7 +37,7 @@ from pyscpb.solvers.interior.records import (
     VIOLATION,
 )
 
-_GROUP_SIZE = 30_000  # of a group's stages together, which then outweigh the Python around a call
+_GROUP_SIZE = 60_000  # of a group's stages together, which then outweigh the Python around a call
 _MOST_GROUPS = 256
 _SCHUR_NUMBERS = 20_000_000  # of all groups' Schur complements together
 
@@ -80,6 +80,7 @@ class JoinedSystem(System):
     def __init__(self, problem: BlockProblem, deadline: Deadline, hire: Hiring = Crew) -> None:
         root, second, weights = problem.root, problem.second, problem.weights
         self._deadline, self._inputs = deadline, second.inputs
+        self.style = Style.of(second)
         self.is_linear = root.kind == second.kind == "linear"
         self._shared = shared = root.rows - problem.shared_rows + np.arange(problem.shared_rows)
         form = Form(root, open_rows=shared)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyscpb.core.arrays import Array
+from pyscpb.core.stage.stage import Stage
 from pyscpb.solvers.interior.records import (
     ACTIVE,
     AIM,
@@ -42,17 +43,14 @@ from pyscpb.solvers.interior.records import (
 )
 
 # Added to the diagonal of the system, in scaled units. They keep it regular at a free variable and
-# at dependent equalities. The first grows, up to its most, when rounding undoes feasibility.
-_PRIMAL_DAMPING, _MOST_DAMPING, _DUAL_DAMPING = 1e-13, 1e-7, 1e-9
-# A violation that doubles past the first number does so by rounding, once the products are below
-# the second share of the cost. Any earlier, more damping would stall a long stage.
-_ROUNDED, _LATE = 3e-8, 1e-3
-# The start's least slack and dual, over their typical sizes after one Newton step. Large slacks
-# and small duals are soon feasible on both sides, which an early plan and an early bound need.
-_FIRST_FLOORS = np.array([30.0, 0.003])
-_TO_THE_EDGE = 0.8  # of the longest step; nearer to 1 as the steps become long
+# at dependent equalities. The first is as small as rounding allows, since it slows a long stage.
+_PRIMAL_DAMPING, _DUAL_DAMPING = 1e-13, 1e-9
+# A violation past the first number that a step has not lessened shows rounding errors. The primal
+# damping then grows, up to the second. Both change once the products are a small share of the cost.
+_EARLY_ROUNDING, _LATE_ROUNDING, _LATE = (1e-6, 1e-10), (3e-8, 1e-7), 1e-4
 _CORRECTORS = 4  # of Gondzio's, at most
-_LONG_ENOUGH, _GAIN = 0.9, 1.01  # a step that needs no corrector, and what one must gain
+_GAIN, _KEPT = 1.01, 0.9  # of the step, that one of them must gain, and one for feasibility keep
+_FEW_ROWS = 50
 _FEASIBLE = 1e-8  # a violation that needs no correction of its own
 # A problem has stalled if its steps average less than this, or its products have vanished beside
 # its cost. It diverges if its figures grow by the next factor.
@@ -63,12 +61,38 @@ SOLVED, NEARLY_SOLVED = 2e-10, 5e-8
 _LENGTHS, _WEIGHTS = slice(PRIMAL_LENGTH, DUAL_LENGTH + 1), slice(PRIMAL_WEIGHT, DUAL_WEIGHT + 1)
 
 
+@dataclass(frozen=True)
+class Style:
+    """How boldly the path is followed.
+
+    Attributes:
+        floors: The start's least slack and dual, over their typical sizes after one Newton step.
+        to_the_edge: The share of the longest step that is taken. It nears 1 as the steps grow.
+        long_enough: A step that needs no corrector.
+    """
+
+    floors: tuple[float, float]
+    to_the_edge: float
+    long_enough: float
+
+    @staticmethod
+    def of(stage: Stage) -> Style:
+        """On a large stage, steps are short unless the iterates stay central.
+
+        There, large slacks and small duals are soon feasible on both sides, which an early plan
+        and an early bound need.
+        """
+        is_small = stage.rows < _FEW_ROWS
+        return Style((1.0, 0.1), 0.99, 0.2) if is_small else Style((30.0, 0.003), 0.8, 0.9)
+
+
 class System(ABC):
     """The Newton systems of some independent problems, which take their steps together.
 
     Each call takes a row of settings for each problem, and returns a row of figures.
     """
 
+    style: Style
     is_linear: bool  # otherwise the primal and the dual step have one length
 
     @abstractmethod
@@ -135,9 +159,8 @@ def central_path(system: System, is_active: Array) -> Iterator[Progress]:
         if not is_active.any():
             return
         settings[:, ACTIVE] = is_active
-        is_rounded = (violation > np.maximum(2 * before, _ROUNDED)) & (products < _LATE * size)
-        damping, before = settings[:, PRIMAL_DAMPING], violation
-        damping[is_rounded] = (1000 * damping[is_rounded]).clip(max=_MOST_DAMPING)
+        _adapt_damping(settings, violation, before, products < _LATE * size)
+        before = violation
         with np.errstate(all="ignore"):  # a problem that diverges is stopped above
             _find_step(system, settings, figures)
         pace = 0.7 * pace + 0.3 * settings[:, _LENGTHS].min(axis=1)
@@ -151,8 +174,18 @@ def _start(system: System, settings: Array) -> None:
     system.move(settings)
     sizes = system.sizes()
     typical = np.sqrt(sizes[:, 1:] / sizes[:, :1].clip(min=1))
-    system.move_inside(_FIRST_FLOORS * np.nan_to_num(typical).clip(min=1.0))
+    system.move_inside(np.array(system.style.floors) * np.nan_to_num(typical).clip(min=1.0))
     settings[:, _LENGTHS] = settings[:, _WEIGHTS] = 0.0
+
+
+def _adapt_damping(
+    settings: Array, violation: Array, before: Array | float, is_late: Array
+) -> None:
+    """Damp more after a step that has removed less than half the violation that it should."""
+    least, most = np.where(is_late[:, None], _LATE_ROUNDING, _EARLY_ROUNDING).T
+    is_rounded = violation > np.maximum((1 - settings[:, PRIMAL_LENGTH] / 2) * before, least)
+    damping = settings[:, PRIMAL_DAMPING] * np.where(is_rounded, 100.0, np.where(is_late, 1.0, 0.5))
+    settings[:, PRIMAL_DAMPING] = damping.clip(_PRIMAL_DAMPING, most)
 
 
 def _find_step(system: System, settings: Array, measured: Array) -> None:
@@ -171,7 +204,7 @@ def _find_step(system: System, settings: Array, measured: Array) -> None:
     settings[:, _WEIGHTS] = 1 - trials.argmax(axis=2) / WEIGHTS
     lengths = _centred(system, settings, is_active, trials.max(axis=2))
 
-    share = (1 - centring[:, None]).clip(_TO_THE_EDGE, 0.9995)
+    share = (1 - centring[:, None]).clip(system.style.to_the_edge, 0.9995)
     is_off = (measured[:, VIOLATION] > _FEASIBLE) | ~np.isfinite(measured[:, BOUND])
     lengths = _made_feasible(system, settings, is_active & is_off, lengths, share)
     settings[:, ACTIVE], settings[:, _LENGTHS] = is_active, share * lengths
@@ -181,7 +214,7 @@ def _centred(system: System, settings: Array, chosen: Array, lengths: Array) -> 
     """Add Gondzio's correctors for as long as they lengthen the steps, and return the lengths."""
     settings[:, AIM] = GONDZIO
     for _ in range(_CORRECTORS):
-        if not (chosen := chosen & (lengths.min(axis=1) < _LONG_ENOUGH)).any():
+        if not (chosen := chosen & (lengths.min(axis=1) < system.style.long_enough)).any():
             break
         settings[:, ACTIVE], settings[:, _LENGTHS] = chosen, (1.5 * lengths + 0.4).clip(max=1.0)
         trials = _lengths(system, system.correct(settings))
@@ -198,12 +231,12 @@ def _made_feasible(
 
     On a long stage most steps are short, so that a plan and a bound would otherwise come last.
     """
-    if not (chosen := chosen & (lengths.min(axis=1) < _LONG_ENOUGH)).any():
+    if not (chosen := chosen & (lengths.min(axis=1) < system.style.long_enough)).any():
         return lengths
     settings[:, AIM], settings[:, ACTIVE] = FEASIBILITY, chosen
     settings[:, _LENGTHS] = 1 / (share * lengths).clip(min=1e-3) - 1
     trials = _lengths(system, system.correct(settings))
-    allowed = trials >= _LONG_ENOUGH * lengths[..., None]
+    allowed = trials >= _KEPT * lengths[..., None]
     gains, best = chosen[:, None] & allowed.any(axis=2), allowed.argmax(axis=2)
     settings[chosen, _WEIGHTS] = (gains * (1 - best / WEIGHTS))[chosen]
     reached = np.take_along_axis(trials, best[..., None], axis=2)[..., 0]

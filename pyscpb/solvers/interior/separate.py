@@ -12,7 +12,7 @@ from pyscpb.core.stage.stage import Stage
 from pyscpb.solvers.interior.form import Form
 from pyscpb.solvers.interior.group import Group, kernel
 from pyscpb.solvers.interior.ordering import Ordering, ordering_of
-from pyscpb.solvers.interior.path import NEARLY_SOLVED, SOLVED, System, central_path
+from pyscpb.solvers.interior.path import NEARLY_SOLVED, SOLVED, Style, System, central_path
 from pyscpb.solvers.interior.records import ACCEPT, BACKWARD, FACTORISE, FORWARD, MEASURE, MOVE
 from pyscpb.solvers.oracle import Batch
 
@@ -23,7 +23,7 @@ _FORMS: WeakKeyDictionary[Stage, tuple[Form, Ordering]] = WeakKeyDictionary()
 class _SeparateSystems(System):
     def __init__(self, group: Group, deadline: Deadline) -> None:
         self._group, self._deadline = group, deadline
-        self.is_linear = group.form.stage.kind == "linear"
+        self.is_linear, self.style = group.form.stage.kind == "linear", Style.of(group.form.stage)
 
     def move(self, settings: Array) -> Array:
         return self._group.call(ACCEPT | MOVE | MEASURE, settings, self._deadline)

@@ -60,7 +60,9 @@ class QuadraticOracle(InteriorOracle):
     @classmethod
     def capabilities(cls, stage: Stage, tuning: Tuning) -> Capabilities:
         smallest = tuning.together_scenarios
-        return Capabilities("quadratic", stage.size + _OVERHEAD, smallest_batch=smallest)
+        return Capabilities(
+            "quadratic", stage.size + _OVERHEAD, smallest_batch=smallest, releases_gil=True
+        )
 
     def solve_posed(self, inputs: Array, features: Array) -> Solution:
         form, numbers = self._form, self._form.at(inputs, features)

@@ -5,7 +5,6 @@ Blocks share no row and no variable of their own, so the recourse cost is the su
 
 from __future__ import annotations
 
-import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -83,7 +82,7 @@ def blocks_for_cuts(problem: Problem) -> Blocks | None:
         return None
     if problem not in _KNOWN:
         capabilities = capabilities_of(problem)
-        quadratic = capabilities.kind == "quadratic" and capabilities.smallest_batch == math.inf
+        quadratic = capabilities.kind == "quadratic"
         quadratic &= bool((stage.squares.forms.column >= stage.inputs).all())
         blocks = Blocks(stage) if capabilities.compiled or quadratic else None
         narrow = blocks is not None and blocks.widest_share <= tuning.block_cut_share

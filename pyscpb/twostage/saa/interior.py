@@ -12,8 +12,11 @@ from pyscpb.core.deadline import Expired
 from pyscpb.core.stage.stage import Stage
 from pyscpb.recourse.checking import is_doubtful, suits_cuts
 from pyscpb.recourse.feasibility.feasible_set import FeasibleSet
+from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.recourse.sizes import scenarios_in
+from pyscpb.reformulation.forms import extensive_form
 from pyscpb.reformulation.problem import Problem
+from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.integer.outer_approximation import Branching
 from pyscpb.solvers.interior.joined import BlockProblem
 from pyscpb.solvers.interior.optimum import BlockOptimum, BlockSolver
@@ -102,11 +105,25 @@ def solve_by_blocks(
     if not found.is_within(slack(found.value), problem.constant):
         # A general solver would take far longer on a long stage, whose gap is reported instead.
         stands = found.is_cut_short or (is_long and math.isfinite(found.value - found.bound))
+        if not stands and is_long:
+            _refuse_unbounded_recourse(sample, feasible_set.stage)
         return found if stands else None
     if sample.scenarios.exhaustive and slack(found.value) and not len(posed.root.integers):
         with suppress(Expired):
             return solver.without_traces(posed, found, slack(found.value))
     return found
+
+
+def _refuse_unbounded_recourse(sample: SampleAverage, first: Stage) -> None:
+    """Solve one scenario at a decision that is feasible in it, which raises if it is unbounded.
+
+    A general solver would take minutes to find that in the whole form.
+    """
+    problem, features = sample.problem, sample.features[:1]
+    form = extensive_form(first.relaxed(), problem.second, features, np.ones(1)).without_objective()
+    with suppress(Failure):
+        if (found := solve_deterministic(form, sample.deadline, problem.tuning)).value < math.inf:
+            SecondStage(problem, sample.deadline).solve(found.point[: first.variables], features[0])
 
 
 def first_stage_duals(found: BlockOptimum, first: Stage) -> Array:

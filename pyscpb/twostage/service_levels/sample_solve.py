@@ -279,7 +279,8 @@ class SampleSolver:
     def _enough(self) -> float:
         """Return the recourse cost that a rule need not beat, where each trial is a long solve."""
         solved, problem = self._solved, self._problem
-        if not has_long_recourse(problem) or not math.isfinite(solved.cost - solved.bound):
+        is_long = has_long_recourse(problem) or self._rule_sample is not None
+        if not is_long or not math.isfinite(solved.cost - solved.bound):
             return -math.inf
         most = solved.cost + max(
             0.0 if self._rule_sample is None else self._rule.slack(solved.cost),

@@ -25,12 +25,11 @@ _FILES = {
     "firm wind bidding": Workload("wind_bidding", {"reliability": 0.9}),
     **{
         f"{hours} hours{label}": Workload("capacity_expansion", {"hours": hours, "co2_cap": cap})
-        for hours in (168, 672, 2184, 8760)
+        for hours in (168, 672)
         for label, cap in (("", None), (" capped", 10))
     },
-    "168 hours listed": Workload("capacity_expansion", {"hours": 168, "random_gas": False}),
-    "168 hours listed capped": Workload(
-        "capacity_expansion", {"hours": 168, "random_gas": False, "co2_cap": 10}
+    "8760 hours listed capped": Workload(
+        "capacity_expansion", {"hours": 8760, "random_gas": False, "co2_cap": 10}
     ),
     "battery": Workload("battery", {}),
     "battery week": Workload("battery", {"hours": 168}),
@@ -138,7 +137,7 @@ def _program(name):
     if name == "knapsacks":
         return _knapsacks()
     if name == "saphir-50":
-        return pyscpb.read_smps(smps_folder() / "large" / name)
+        return pyscpb.read_smps(smps_folder() / "large" / name, maximize=True)
     workload = _FILES[name]
     built = runpy.run_path(workloads_folder() / f"{workload.file}.py")["build"](**workload.sizes)
     return built[1] if isinstance(built, tuple) else built

@@ -88,7 +88,9 @@ CASES = {
     "the kernel": Case("ssn", 0.1, stand_ins={"solvers.linear.kernel_oracle.kernel_for": _none}),
     "bunching": Case("lands", 1e-3, {"tiny_lp": 0}, task="first solve"),
     "bunching, once the kernel is compiled": Case("lands", tuning={"tiny_lp": 0}, task="evaluate"),
-    "the interior-point method on arrays": Case("paper_a", 1e-2, {"stack_scenarios": _NEVER}),
+    "the interior-point method on batches of QPs": Case(
+        "paper_a", 1e-2, {"together_scenarios": _NEVER}
+    ),
     "Newton steps (SQP) before Ipopt": Case("dispatch", 1e-2, {"sqp_variables": 0}),
     "projection by DAQP": Case("storm", tuning={"dense_projection_variables": 0}, task="scpb1"),
 }

@@ -22,7 +22,7 @@ def run(script, **environment):
 @pytest.fixture
 def code():
     assert machine_code.runner() is not None
-    return cache.find(cache.file_name(machine_code._platform()))
+    return cache.find(cache.file_name("simplex", machine_code._platform()))
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ print("unchecked")
     )
     assert done.stdout.split()[1:] == ["planted"], done.stderr
     assert int(done.stdout.split()[0]) > 200 and done.returncode and not done.stderr
-    assert len(list(tmp_path.glob("pyscpb/kernel-*.bin"))) == 1
+    assert len(list(tmp_path.glob("pyscpb/simplex-*.bin"))) == 1
 
 
 def test_loading_needs_no_numba(code):
@@ -79,12 +79,12 @@ print(machine_code.runner() is not None, "numba" in sys.modules)
 
 
 def test_a_damaged_file_is_compiled_again_and_the_listeners_hear(code, folders, heard, monkeypatch):
-    name = cache.file_name(machine_code._platform())
+    name = cache.file_name("simplex", machine_code._platform())
     path = cache.writable_path(name)
     cache.write(path, code)
     path.write_bytes(path.read_bytes()[:-100])
-    monkeypatch.setattr(machine_code, "_start_compiler", lambda path: cache.write(path, code))
-    assert machine_code._Loader().runner() is not None
+    monkeypatch.setattr(machine_code, "_start_compiler", lambda _, path: cache.write(path, code))
+    assert machine_code._Loader("simplex", 5).runner() is not None
     assert heard == [True, False]
     assert cache.read(path) == code
 
@@ -107,9 +107,9 @@ def test_a_folder_that_cannot_be_written_gives_way_to_the_next(folders):
 def test_without_any_cache_the_kernel_runs_and_leaves_no_file(code, folders, monkeypatch):
     (folders / "chosen").touch()
     (folders / "user").touch()
-    monkeypatch.setattr(machine_code, "_start_compiler", lambda path: cache.write(path, code))
+    monkeypatch.setattr(machine_code, "_start_compiler", lambda _, path: cache.write(path, code))
     with pytest.warns(UserWarning, match="cannot be stored.*NUMBA_CACHE_DIR"):
-        assert machine_code._Loader().runner() is not None
+        assert machine_code._Loader("simplex", 5).runner() is not None
     assert sorted(path.name for path in folders.iterdir()) == ["chosen", "user"]
 
 
@@ -154,11 +154,11 @@ def test_cold_processes_and_their_threads_compile_once(code, folders):
 
 
 def test_a_lock_that_is_never_released_only_delays(folders, monkeypatch):
-    monkeypatch.setattr(machine_code, "_compile", lambda: b"code")
+    monkeypatch.setattr(machine_code, "_compile", lambda _: b"code")
     monkeypatch.setattr(cache, "_LONGEST_WAIT", 0.05)
     path = cache.writable_path("kernel.bin")
     with cache.locked(path), ThreadPoolExecutor(1) as pool:
-        assert pool.submit(machine_code.compile_to, path).result() == b"code"
+        assert pool.submit(machine_code.compile_to, "simplex", path).result() == b"code"
 
 
 @pytest.mark.parametrize(
@@ -173,13 +173,13 @@ def test_a_lock_that_is_never_released_only_delays(folders, monkeypatch):
     ids=range(5),
 )
 def test_numbas_variables_choose_the_processor(name, features, expected, monkeypatch):
-    usual = cache.file_name(machine_code._platform())
+    usual = cache.file_name("simplex", machine_code._platform())
     for variable, value in {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}.items():
         if value is not None:
             monkeypatch.setenv(variable, value)
     monkeypatch.setattr(llvm.Target, "create_target_machine", lambda _, *given, **__: given)
     assert machine_code._target_machine() == expected
-    assert cache.file_name(machine_code._platform()) != usual
+    assert cache.file_name("simplex", machine_code._platform()) != usual
 
 
 def test_a_time_limit_does_not_wait_for_the_compiler(code, folders, monkeypatch):
@@ -189,22 +189,22 @@ def test_a_time_limit_does_not_wait_for_the_compiler(code, folders, monkeypatch)
         def poll(self):
             return self.status
 
-    compiler, loader = Compiler(), machine_code._Loader()
-    monkeypatch.setattr(machine_code, "_start_compiler", lambda path: compiler)
+    compiler, loader = Compiler(), machine_code._Loader("simplex", 5)
+    monkeypatch.setattr(machine_code, "_start_compiler", lambda _, path: compiler)
     assert loader.runner(Deadline(0.1)) is None
-    cache.write(cache.writable_path(cache.file_name(machine_code._platform())), code)
+    cache.write(cache.writable_path(cache.file_name("simplex", machine_code._platform())), code)
     compiler.status = 0
     assert loader.runner(Deadline(0.1)) is not None
 
 
 def test_a_compiler_that_fails_is_a_warning(folders, monkeypatch):
-    def fail():
+    def fail(kernel):
         raise RuntimeError("no such instruction")
 
-    monkeypatch.setattr(machine_code, "_start_compiler", lambda path: None)
+    monkeypatch.setattr(machine_code, "_start_compiler", lambda _, path: None)
     monkeypatch.setattr(machine_code, "_compile", fail)
-    with pytest.warns(UserWarning, match="no such instruction.*HiGHS does its work"):
-        assert machine_code._Loader().runner() is None
+    with pytest.warns(UserWarning, match="no such instruction.*other solvers do its work"):
+        assert machine_code._Loader("simplex", 5).runner() is None
 
 
 @pytest.mark.parametrize("package", ["numba", "llvmlite"])
@@ -214,8 +214,8 @@ def test_a_package_that_fails_to_load_is_a_warning(package, folders, monkeypatch
     for name in list(sys.modules):
         if name.partition(".")[0] == package or ".simplex.steps." in name:
             monkeypatch.delitem(sys.modules, name)
-    loader = machine_code._Loader()
-    with pytest.warns(UserWarning, match="another NumPy.*HiGHS does its work") as heard:
+    loader = machine_code._Loader("simplex", 5)
+    with pytest.warns(UserWarning, match="another NumPy.*other solvers do its work") as heard:
         assert loader.runner() is None and loader.runner() is None
     assert len(heard) == 1
 
@@ -237,4 +237,4 @@ print(by_sddp(with_a_climate()).solve(gap=1e-6).objective.mean)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) == pytest.approx(8072.9167)
     assert done.stderr.count("cannot allocate executable memory") == 1
-    assert "HiGHS does its work" in done.stderr and "administrator" in done.stderr
+    assert "other solvers do its work" in done.stderr and "administrator" in done.stderr

@@ -7,13 +7,13 @@ import pytest
 from pytest import approx
 
 from pyscpb.core.deadline import NEVER, Deadline, Expired
-from pyscpb.solvers.simplex import kernel, stopping
+from pyscpb.solvers.simplex import blocks, kernel
 from tests.programs import depots
 
 
 @pytest.fixture
 def long_stage(monkeypatch):
-    monkeypatch.setattr(stopping, "_BRIEF", 0)
+    monkeypatch.setattr(blocks, "_BRIEF", 0)
     return depots(40)._compile().second
 
 
@@ -26,14 +26,14 @@ def stop_before_the_first_pivot(monkeypatch, action):
     """The machine code begins only once the caller has acted, and has set the flag."""
     real = kernel.call_until
 
-    def call_until(deadline, work, call):
+    def call_until(deadline, stop, call):
         def late():
             action()
-            while not work.stop[0]:
+            while not stop[0]:
                 pass
             call()
 
-        real(deadline, work, late)
+        real(deadline, stop, late)
 
     monkeypatch.setattr(kernel, "call_until", call_until)
 

@@ -14,10 +14,8 @@ from pyscpb.core.stage.affine import NO_FEATURES, Affine, Entries
 from pyscpb.core.stage.stage import OBJECTIVE, Squares, Stage
 from pyscpb.core.tuning import Tuning
 from pyscpb.reformulation.forms import extensive_form
-from pyscpb.solvers.nonlinear import piqp_oracle
-from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle, overflows_ordering
-from pyscpb.twostage.saa import continuous_routes, extensive
-from pyscpb.twostage.saa.routes import route_for
+from pyscpb.solvers.select import oracle_for
+from pyscpb.twostage.saa import continuous_routes
 from tests.programs import tuned
 from tests.support import ROOT
 
@@ -67,56 +65,25 @@ def linked(variables, rows):
 
 def test_a_column_that_overflows_the_ordering_of_piqp_is_solved():
     program = (
-        "from tests.twostage.saa.test_large_forms import *\n"
-        "print(QuadraticOracle(linked(400_000, 6000)).solve(NO_FEATURES, NO_FEATURES).value)"
+        "from tests.twostage.saa.test_large_forms import NO_FEATURES, linked, oracle_for\n"
+        "print(oracle_for(linked(400_000, 6000)).solve(NO_FEATURES, NO_FEATURES).value)"
     )  # in a process of its own, since PIQP would crash or hang
     value = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, timeout=120)
     assert float(value) == approx(6000 / 6001)
 
 
-@pytest.mark.parametrize(("degree", "overflows"), [(2600, False), (2800, True), (9500, False)])
-def test_the_overflow_lies_between_a_sparse_column_and_a_dense_one(degree, overflows):
-    assert overflows_ordering(np.array([2, degree]), 800_000 + degree) == overflows
-
-
-def test_a_form_that_piqp_cannot_take_is_solved_by_cuts():
-    problem = stockists(2, sources=30)._compile()
-    assert route_for(problem, 1000).name == "extensive form"
-    assert route_for(problem, 1800).name == "L-shaped"
-
-
-class Running(Deadline):
-    """A deadline of which so many seconds always remain."""
-
-    def __init__(self, seconds):
-        super().__init__()
-        self._seconds = seconds
-
-    @property
-    def remaining(self):
-        return self._seconds
-
-
-def test_piqp_stops_at_a_deadline_and_otherwise_gives_the_same_answer():
+def test_a_large_qp_stops_at_a_deadline_and_otherwise_gives_the_same_answer():
     problem = stockists(20)._compile()
     scenarios = problem.all_scenarios()
     stage = extensive_form(problem.first, problem.second, scenarios.features, scenarios.weights)
 
     def solve(deadline):
-        oracle = QuadraticOracle(stage, deadline, Tuning(uninterrupted_qp=0))
+        oracle = oracle_for(stage, deadline, Tuning(largest_for_piqp=0))
         return oracle.solve(NO_FEATURES, NO_FEATURES).variables
 
-    assert np.array_equal(solve(Running(1e3)), solve(Deadline()))
+    assert np.array_equal(solve(Deadline(1e3)), solve(Deadline()))
     with pytest.raises(Expired):
-        solve(Running(1e-9))
-
-
-def test_a_form_with_no_time_for_its_set_up_leaves_the_time_to_cuts(monkeypatch, clock):
-    monkeypatch.setattr(extensive, "extensive_form", lambda *_: pytest.fail("it was built"))
-    program = tuned(stockists(20), uninterrupted_qp=0, piqp_set_up_rate=1)
-    result = program.solve("extensive", time_limit=100)
-    assert result.status == "gap_reached"
-    assert marginal_savings(result, 20).mean() == approx(10, abs=0.1)
+        solve(Deadline(1e-9))
 
 
 def test_the_ladder_leaves_a_decision_when_the_time_ends(monkeypatch):
@@ -134,10 +101,9 @@ def test_the_ladder_leaves_a_decision_when_the_time_ends(monkeypatch):
 
 
 @pytest.mark.parametrize("by_cuts", [False, True])
-def test_the_optimum_is_exact_after_a_ladder_and_without_piqp(monkeypatch, by_cuts):
+def test_the_optimum_is_exact_after_a_ladder(by_cuts):
     program = tuned(stockists(60, 9), laddered_form=1000, exact_extensive_form=0)
-    monkeypatch.setattr(piqp_oracle, "_LARGEST_INT32", 10_000)
-    tuned(program, lshaped_smooth_variables=0, quick_conic_form=0 if by_cuts else 10**6)
+    tuned(program, lshaped_smooth_variables=0, quick_quadratic_form=0 if by_cuts else 10**6)
     result = program.solve()
     assert result.status == "optimal"
     assert marginal_savings(result, 60, 9) == approx(10, abs=0.01)

@@ -46,12 +46,25 @@ def factorise(pattern: Pattern, batch: Scenarios, scenario: int) -> None:
         for entry in range(start[node], start[node + 1]):
             factor[own + entry] = inverse * column[at[entry]]
             column[at[entry]] = 0.0
-        weighted, width = batch.weight[scenario] * pivot, pattern.size - pattern.own
-        for first in range(pattern.first_in_border[node], start[node + 1]):
-            multiple = weighted * factor[own + first]
-            line = (at[first] - pattern.own) * width - pattern.own
-            for entry in range(first, start[node + 1]):
-                batch.schur[line + at[entry]] -= multiple * factor[own + entry]
+        _subtract_from_schur(pattern, batch, node, own, batch.weight[scenario] * pivot)
+
+
+@compiled
+def _subtract_from_schur(
+    pattern: Pattern, batch: Scenarios, node: int, own: int, pivot: float
+) -> None:
+    at, factor, schur = pattern.factor_columns.at, batch.factor, batch.schur
+    end, width = pattern.factor_columns.start[node + 1], pattern.size - pattern.own
+    for first in range(pattern.first_in_border[node], end):
+        multiple = pivot * factor[own + first]
+        line = (at[first] - pattern.own) * width - pattern.own
+        if at[end - 1] - at[first] == end - 1 - first:  # without gaps, this loop is vectorised
+            target, source = line + at[first], own + first
+            for each in range(end - first):
+                schur[target + each] -= multiple * factor[source + each]
+        else:
+            for entry in range(first, end):
+                schur[line + at[entry]] -= multiple * factor[own + entry]
 
 
 @compiled

@@ -104,6 +104,6 @@ def _least_term(batch: Scenarios, node: int, reduced: float, of_rows: float) -> 
         return (reduced + curvature / 2 * best) * best
     best, own = lower if reduced > 0 else upper, batch.point.node[node]
     size = abs(batch.cost[node]) + abs(of_rows)
-    if abs(best - own) > _LONGEST_MOVE and abs(reduced) <= _TOLERANCE * max(size, 1.0):
+    if abs(best - own) > _LONGEST_MOVE + abs(own) and abs(reduced) <= _TOLERANCE * max(size, 1.0):
         return reduced * own - max(abs(reduced) - _NOISE * size, 0.0) * _LONGEST_MOVE
     return reduced * best

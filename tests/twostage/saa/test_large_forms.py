@@ -14,6 +14,7 @@ from pyscpb.core.stage.affine import NO_FEATURES, Affine, Entries
 from pyscpb.core.stage.stage import OBJECTIVE, Squares, Stage
 from pyscpb.core.tuning import Tuning
 from pyscpb.reformulation.forms import extensive_form
+from pyscpb.solvers.nonlinear.piqp_oracle import QuadraticOracle
 from pyscpb.solvers.select import oracle_for
 from pyscpb.twostage.saa import continuous_routes
 from tests.programs import tuned
@@ -72,7 +73,7 @@ def test_a_column_that_overflows_the_ordering_of_piqp_is_solved():
     assert float(value) == approx(6000 / 6001)
 
 
-def test_a_large_qp_stops_at_a_deadline_and_otherwise_gives_the_same_answer():
+def test_a_large_qp_stops_at_a_deadline_and_otherwise_agrees_with_piqp():
     problem = stockists(20)._compile()
     scenarios = problem.all_scenarios()
     stage = extensive_form(problem.first, problem.second, scenarios.features, scenarios.weights)
@@ -81,9 +82,11 @@ def test_a_large_qp_stops_at_a_deadline_and_otherwise_gives_the_same_answer():
         oracle = oracle_for(stage, deadline, Tuning(largest_for_piqp=0))
         return oracle.solve(NO_FEATURES, NO_FEATURES).variables
 
-    assert np.array_equal(solve(Deadline(1e3)), solve(Deadline()))
     with pytest.raises(Expired):
         solve(Deadline(1e-9))
+    assert solve(Deadline(1e3)) == approx(
+        QuadraticOracle(stage).solve(NO_FEATURES, NO_FEATURES).variables, abs=1e-4
+    )
 
 
 def test_the_ladder_leaves_a_decision_when_the_time_ends(monkeypatch):

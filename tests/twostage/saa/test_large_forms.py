@@ -80,12 +80,12 @@ def test_a_large_qp_stops_at_a_deadline_and_otherwise_agrees_with_piqp():
 
     def solve(deadline):
         oracle = oracle_for(stage, deadline, Tuning(largest_for_piqp=0))
-        return oracle.solve(NO_FEATURES, NO_FEATURES).variables
+        return oracle.solve(NO_FEATURES, NO_FEATURES).value
 
     with pytest.raises(Expired):
         solve(Deadline(1e-9))
     assert solve(Deadline(1e3)) == approx(
-        QuadraticOracle(stage).solve(NO_FEATURES, NO_FEATURES).variables, abs=1e-4
+        QuadraticOracle(stage).solve(NO_FEATURES, NO_FEATURES).value, rel=1e-9
     )
 
 

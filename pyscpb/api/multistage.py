@@ -292,7 +292,10 @@ class MultistageProgram(Program[_HorizonSource]):
         self, decisions: Sequence[Any], options: Options, samples: int, of: Any, rows: Any
     ) -> tuple[Comparison, Indicators | None]:
         (graph, policies), indicators = self._with_policies(*decisions), self._indicators(of)
-        subjects: list[Subject] = [(graph, PathPolicy(policy, indicators)) for policy in policies]
+        is_controlled = of is None and all(each.costs_to_go and not each.tree for each in policies)
+        subjects: list[Subject] = [
+            (graph, PathPolicy(each, indicators, is_controlled)) for each in policies
+        ]
         paths = self._history(graph, rows)
         return Comparison(subjects, samples, paths), None if of is None else indicators
 

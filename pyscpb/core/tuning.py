@@ -170,6 +170,11 @@ class Tuning:
     # gap. Each round of cuts solves it anew, and the last digits take a few seconds at this size.
     exact_tree_under_risk: int = 5_000
     largest_tree: int = 20_000_000  # the same if its stages depend on each other, as in SMPS
+    # Decomposition by units. One price for all paths is near the truth only if the units' noise
+    # averages out. More states need too many trial points, and more rows too many trials.
+    fewest_units: int = 5
+    unit_states: int = 3
+    shared_rows: int = 8  # in one stage
     listed_paths: int = 50_000  # a policy is valued on every path of a tree with no more
     stage_overhead: int = 100  # of a linear stage's solve by the kernel, in those units
     curved_stage_overhead: int = 15_000  # and that of any other solve

@@ -39,7 +39,7 @@ _LOOSE = 0.02  # stands in for the gap in the objective's margin, where none is 
 _FEWEST_POINTS = 64  # of a sweep, if the training has that many
 _POINTS_PER_OUTCOME = 4  # where time forces a choice between the two
 _ITERATIONS = 1.1  # the work on a tree over that of its sweep
-_TREES = 8
+_TREES, _STEADY_TREES = 8, 4  # the second where thousands of outcomes make them all but equal
 _TREES_MARGIN, _SOBOL_RATE = 0.4, 0.85  # the share of the target; the power by which errors fall
 _DRAWS_OF_EACH = 4  # rare event, among the paths; their control variates draw many more
 _SEARCH_AGAIN = 4  # times the training's paths at the last search
@@ -248,7 +248,7 @@ class Certificate:
 
         Their samples grow from call to call while their margin is wide.
         """
-        run, training, graph = self._run, self._training, self._graph
+        training, graph = self._training, self._graph
         if self._bounded_at == training.solves:
             return
         costs_to_go = training.method.costs_to_go
@@ -271,10 +271,26 @@ class Certificate:
         if size * points > cells:
             size = min(size, power_below(max(math.sqrt(cells / _POINTS_PER_OUTCOME), 4)))
             points = max(min(points, int(cells / size)), 2)
+        margin = self._bound_by_trees(size, points, most, deadline)
+        self._bounded_at = training.solves
+        self._tree_size = size * power_above(min(max(margin / (_MARGIN * self.target), 1), 4))
+
+    def raise_bound_by_units(self, deadline: Deadline) -> None:
+        """Bound the optimum by the units of a decomposition alone, once. That takes little time."""
+        training = self._training
+        if training.decomposition is not None and self.is_sampled and self.bound == -math.inf:
+            units = training.decomposition
+            trees = _STEADY_TREES if units.relaxation.takes_cell_means else _TREES
+            self._bound_by_trees(units.sample_size, 0, trees, deadline)
+
+    def _bound_by_trees(self, size: int, points: int, most: int, deadline: Deadline) -> float:
+        """Raise the bound by at most so many trees, and return their margin."""
+        run, training = self._run, self._training
         run.monitor.show(training.solves, "lower bound")
         seed, alpha = self._seed(Purpose.CERTIFICATE), self.gap_test.begin("lower")
         mean, margin = sampled_bound(
             training.method,
+            training.decomposition,
             training.proposals,
             seed,
             size,
@@ -285,9 +301,8 @@ class Certificate:
             deadline,
         )
         self.gap_test.raise_bound(mean - margin)
-        self._bounded_at = training.solves
-        self._tree_size = size * power_above(min(max(margin / (_MARGIN * self.target), 1), 4))
         self._record("lower bound")
+        return margin
 
     def _first_tree_size(self) -> int:
         """Return the outcomes for each node at which the trees' margin should be small enough.

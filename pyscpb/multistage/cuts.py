@@ -9,6 +9,7 @@ import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.cuts import NO_GROUP, CutPool
+from pyscpb.multistage.units.cuts import UnitCuts
 
 _NEW = 1e-9  # relative; a cut that rises less above the others adds nothing
 _MOST_POINTS = 20_000
@@ -29,6 +30,7 @@ class CostToGo:
     points: Array  # the trial points
     heights: Array  # of the model at each point
     highest: Array  # and the cut that has it
+    units: UnitCuts | None = None  # a further lower model, as a sum over units
 
     @staticmethod
     def of(optimality: CutPool, feasibility: CutPool, reasons: tuple[str, ...] = ()) -> CostToGo:
@@ -44,13 +46,18 @@ class CostToGo:
     @property
     def is_bounded(self) -> bool:
         """Whether there is an optimality cut."""
-        return len(self.optimality) > 0
+        return len(self.optimality) > 0 or self.units is not None
+
+    @property
+    def size(self) -> int:
+        """What the units' cuts add to the size of a stage. The others enter only as they bind."""
+        return 0 if self.units is None else self.units.slopes.size
 
     @cached_property
     def rows(self) -> tuple[Array, Array]:
         """The cuts as rows over the states and θ, and their upper limits.
 
-        Without an optimality cut, θ is at least 0.
+        The units' cuts are not among them. Without any optimality cut, θ is at least 0.
         """
         cuts = self.optimality[np.arange(len(self.optimality))[::-1]]
         if not self.is_bounded:
@@ -61,7 +68,10 @@ class CostToGo:
     def at(self, points: Array) -> Array:
         """Return the value of the highest cut at each point."""
         cuts = self.optimality
-        return (points @ cuts.slopes.T - cuts.limits).max(axis=1, initial=-np.inf)
+        highest = (points @ cuts.slopes.T - cuts.limits).max(axis=1, initial=-np.inf)
+        if self.units is None:
+            return highest
+        return np.maximum(highest, self.units.by_unit(points).sum(axis=1))
 
     def active_points(self) -> Array:
         """Return for each cut one trial point at which it is the highest, the newest first."""
@@ -83,7 +93,9 @@ class CostToGo:
         heights = np.append(np.maximum(self.heights[kept], at_old.max(axis=1)), at_new.max(axis=1))
         chosen, highest = np.unique(np.append(highest, at_new.argmax(axis=1)), return_inverse=True)
         points = np.vstack([self.points[kept], points])
-        return CostToGo(cuts[chosen], self.feasibility, self.reasons, points, heights, highest)
+        return CostToGo(
+            cuts[chosen], self.feasibility, self.reasons, points, heights, highest, self.units
+        )
 
     def with_points(self, points: Array) -> CostToGo:
         """Return the model with these trial points in place of its own."""
@@ -96,7 +108,7 @@ class CostToGo:
         """Return the model with the cut `slope @ states <= limit`, which prevents `reason`."""
         cuts = self.feasibility + CutPool(slope[None], np.array([limit]), np.array([NO_GROUP]))
         reasons = (*self.reasons, reason)
-        return CostToGo(self.optimality, cuts, reasons, self.points, self.heights, self.highest)
+        return replace(self, feasibility=cuts, reasons=reasons)
 
     def without_optimality_cuts(self) -> CostToGo:
         """Return the model with only its feasibility cuts.

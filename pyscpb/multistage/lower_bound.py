@@ -12,7 +12,8 @@ from pyscpb.core.seeds import Seed, generator
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.outcomes import sampled_outcomes
-from pyscpb.multistage.sddp import SDDP, Map, Trials
+from pyscpb.multistage.sddp import SDDP, Map, Trials, in_turn
+from pyscpb.multistage.units.pricing import Decomposition
 from pyscpb.statistics.intervals import margin_of
 from pyscpb.uncertainty.proposal import Proposal
 
@@ -29,11 +30,13 @@ def bound_of_fresh_tree(
     state_bound: float,
     paths: int,
     proposals: list[Proposal],
+    decomposition: Decomposition | None,
 ) -> float:
     """Sample a new tree, and return a lower bound on its optimum.
 
     Each node gets `size` outcomes. SDDP makes one backward pass at the states `trials`, and then
-    about `paths` forward paths. `costs_to_go` holds the feasibility cuts that it starts from.
+    about `paths` forward paths. `costs_to_go` holds the feasibility cuts that it starts from,
+    and any `decomposition` makes its cuts first.
     """
     rng = generator(seed)
     outcomes = sampled_outcomes(graph, size, rng, proposals, deadline)
@@ -43,14 +46,17 @@ def bound_of_fresh_tree(
         state_bound,
         deadline,
     )
+    if decomposition is not None:
+        method.start_from(*decomposition.lower_model(outcomes, deadline, in_turn))
     method.sweep(trials)
-    for _ in range(4):
+    for _ in range(4 if paths else 0):
         method.iterate(max(paths // 4, 1))
     return method.bound
 
 
 def sampled_bound(
     method: SDDP,
+    decomposition: Decomposition | None,
     proposals: list[Proposal],
     seed: Seed,
     size: int,
@@ -66,19 +72,20 @@ def sampled_bound(
     The mean less the margin thus bounds the true optimum, with the error probability `alpha`.
 
     Up to `trees` trees are solved. Each has `size` outcomes at a node, and gets its first cuts at
-    up to `points` of each stage's trial points in `method`.
+    up to `points` of each stage's trial points in `method`. With no points, only the units of the
+    `decomposition` are solved.
     """
     costs_to_go = [
         [each.without_optimality_cuts() for each in stage] for stage in method.costs_to_go
     ]
     shared = (
         size,
-        method.trials(points),
+        method.trials(points) if points else [{}],
         costs_to_go,
         method.state_bound,
-        min(max(points // 4, 4), 32),
+        min(max(points // 4, 4), 32) if points else 0,
     )
-    tasks, bounds = [((*seed, k), *shared, proposals) for k in range(trees)], []
+    tasks, bounds = [((*seed, k), *shared, proposals, decomposition) for k in range(trees)], []
     with suppress(Expired):
         for bound in run(bound_of_fresh_tree, method.graph, deadline, tasks):
             bounds.append(bound)

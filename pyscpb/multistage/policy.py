@@ -16,7 +16,7 @@ from pyscpb.core.errors import ModelError
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.node import Node
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.stage_solver import StageSolutions, StageSolver, solver_of
+from pyscpb.multistage.stage_solver import StageSolutions, solve_node, solver_of
 from pyscpb.solvers.oracle import Solution
 
 OFF_THE_TREE, _NO_PARENT = -1, -2
@@ -89,35 +89,21 @@ class MultistagePolicy:
         solutions are decisions once they have been through `checked`.
         """
         node = graph.nodes[number]
-        safeguards, count = node.safeguards, len(regimes)
-        answers = StageSolutions(
-            values=np.empty(count),
-            slopes=np.empty(states.shape),
-            variables=np.empty((count, node.stage.variables + 1)),
-            duals=np.empty((count, node.stage.rows)),
-            is_held=np.empty(count, dtype=bool),
-        )
+        safeguards, is_whole = node.safeguards, len(node.stage.integers) > 0 and not for_values
+        cuts = self.costs_to_go[node.child] if self.costs_to_go else [self.cost_to_go(node, 0)]
 
-        def fill(solver: StageSolver, chosen: Array) -> None:
-            for regime in np.unique(regimes[chosen]).tolist():
-                rows = np.flatnonzero(chosen & (regimes == regime))
-                posed = (
-                    self.cost_to_go(node, regime),
-                    states[rows],
-                    features[rows],
-                    self.state_bound,
-                )
-                found = solver.solve(*posed, for_values, deadline)
-                if len(node.stage.integers) and not for_values:
-                    found = solver.in_whole_numbers(found, *posed, deadline)
-                answers.put_rows(rows, found)
+        def solved(rows: Array | slice, as_written: bool) -> StageSolutions:
+            posed = regimes[rows], states[rows], features[rows], self.state_bound, deadline
+            return solve_node(
+                node, cuts, *posed, resume=for_values, is_whole=is_whole, as_written=as_written
+            )
 
-        fill(solver_of(node), np.ones(count, dtype=bool))
+        answers = solved(slice(None), as_written=False)
         # The big-Ms were tightened for the declared distributions and for good earlier decisions.
         if safeguards.written is not node.stage:
             is_unforeseen = safeguards.is_beyond_range(features) | (answers.values == np.inf)
-            if is_unforeseen.any():
-                fill(solver_of(node, as_written=True), is_unforeseen)
+            if len(rows := np.flatnonzero(is_unforeseen)):
+                answers.put_rows(rows, solved(rows, as_written=True))
         return answers
 
     def checked(
@@ -157,7 +143,8 @@ class MultistagePolicy:
         variables: Array,
         deadline: Deadline,
     ) -> Solution:
-        solver, cost_to_go = solver_of(node, as_written=True), self.cost_to_go(node, regime)
+        cost_to_go = self.cost_to_go(node, regime)
+        solver = solver_of(node, cost_to_go, as_written=True)
         posed = states, features, self.state_bound, deadline
         if not self.costs_to_go:  # the later nodes of the tree count on the same outgoing states
             passed, each = variables[node.subproblem.states], np.eye(len(node.subproblem.states))
@@ -181,8 +168,14 @@ def branches_of(graph: PolicyGraph, number: int, regimes: Array, seen_values: Ar
     is_label = graph.is_label[transitions.places]
     spread = np.where(is_label, 1e-6, np.ptp(transitions.values, axis=0))
     spread[spread == 0] = 1.0
+    # Values that are exactly those of a branch need no search.
+    exact = {row.tobytes(): branch for branch, row in enumerate(transitions.values + 0.0)}
+    found = indices([exact.get(row.tobytes(), -1) for row in seen_values + 0.0])
+    rest = np.flatnonzero((found < 0) | (len(exact) < len(transitions.values)))
+    if not len(rest):
+        return found
     seen, inverse = np.unique(
-        np.column_stack([regimes, np.nan_to_num(seen_values, nan=np.inf)]),
+        np.column_stack([regimes, np.nan_to_num(seen_values, nan=np.inf)])[rest],
         axis=0,
         return_inverse=True,
     )
@@ -206,4 +199,5 @@ def branches_of(graph: PolicyGraph, number: int, regimes: Array, seen_values: Ar
             )
         # Midway between two states, the lower values win, whatever the order of the states.
         nearest.append(min(best, key=lambda branch: transitions.values[branch, ~is_label].tolist()))
-    return indices(nearest)[inverse.ravel()]
+    found[rest] = indices(nearest)[inverse.ravel()]
+    return found

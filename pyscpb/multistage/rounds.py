@@ -26,6 +26,8 @@ _MOST_FUTILE_ROUNDS, _MOST_REPAIRS, _REPAIRED_AT_ONCE = 3, 6, 64
 # Shares of a time limit for the rounds, with and without sampled trees to come after them.
 _WITH_TREES, _WITHOUT_TREES = 0.4, 0.85
 _FIRST_PASS = 0.9  # of a time limit, until which the first backward pass may go on
+_UNITS_SHARE = 0.2  # of the time that is left, for the simulation of the units' policy
+_SHARPENINGS = 2  # of that simulation, which gains more than joint cuts do
 _LEFT_OVER = 0.05  # of a time limit; with more than this left, there are more rounds
 _EARLY_SEARCH = 0.02  # of the default budget, after which rare events are sought without a test
 _MOST_RESTARTS = 6  # for rare events; later ones are taken in as the samples grow
@@ -42,6 +44,7 @@ class Rounds:
         options, graph = context.run.options, context.graph
         usual = graph.problem.tuning.training_work / graph.size
         self._budget = options.max_samples or (usual if options.time_limit is None else math.inf)
+        self._has_tried_units = False
         self._early_search = _EARLY_SEARCH * usual
         self._futile, self._repairs, self._restarts, self._narrowest = 0, 0, 0, math.inf
 
@@ -84,7 +87,10 @@ class Rounds:
     def _round(self, deadline: Deadline) -> Status | None:
         """Double the training, and test the gap if that may pass. A status ends the run."""
         certificate, training = self._certificate, self._training
-        before, first_pass = training.method.bound, self._context.run.deadline_at(_FIRST_PASS)
+        first_pass = self._context.run.deadline_at(_FIRST_PASS)
+        if self._units_meet_the_gap(first_pass):
+            return "gap_reached"
+        before = training.method.bound
         paths = max(2 * training.paths, _FIRST_PATHS)
         training.run(paths, self._budget, deadline, first_pass=first_pass)
         training.decide(deadline)
@@ -106,6 +112,22 @@ class Rounds:
         if certificate.latest.costs.failures:
             return None if self._repair(deadline) else "finished"
         return self._test(gain, deadline) if self._context.certifies else "finished"
+
+    def _units_meet_the_gap(self, deadline: Deadline) -> bool:
+        """Begin the training. If the model has units, value and bound their policy as it is."""
+        certificate, training = self._certificate, self._training
+        training.begin(deadline)
+        if training.decomposition is None or not self._context.certifies or self._has_tried_units:
+            return False
+        self._has_tried_units = True
+        training.decide(deadline)
+        self._overlooked_rare_events(deadline)
+        certificate.assess(deadline, _UNITS_SHARE * deadline.remaining)
+        certificate.keep(certificate.latest)
+        certificate.raise_bound_by_units(deadline)
+        for _ in range(_SHARPENINGS):
+            certificate.sharpen(deadline)
+        return certificate.is_met
 
     def _repair(self, deadline: Deadline) -> bool:
         """Cut off the states at which the newest policy has failed. Tell whether that was done."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Iterable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +17,7 @@ from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.infeasibility import StateSeparator
-from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND, solver_of
+from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND, solve_node
 from pyscpb.reformulation.risk.measure import RiskMeasure, outcome_weights
 
 Trials = list[dict[int, Array]]  # for each stage, the trial points by regime
@@ -29,6 +30,7 @@ _TASK_WORK = 40_000  # in the units of `Stage.size`; a smaller task is not worth
 _MOST_TASKS = 16
 # So many stages of a path, on average, draw all outcomes alike, so that rare ones get cuts too.
 _EVEN_DRAWS = 1.5
+_DENSE = 0.5  # the share of a chain's transitions that are possible
 _FAR_POINTS = 4  # that are visited at once
 _GROWTH, _LARGEST_STATE_BOUND = 16.0, 2.0**34
 _CUTS_AT_ONCE = 8  # feasibility cuts
@@ -43,6 +45,13 @@ def in_turn(
 ) -> list[Any]:
     """Run the tasks one after another in this thread. It is the serial `Map`."""
     return [task(graph, deadline, *each) for each in arguments]
+
+
+def task_spans(solves: int, size: float) -> list[slice]:
+    """Split so many solves of a stage of this size into tasks."""
+    shares = solves * size / _TASK_WORK
+    count = min(2 if 2 <= shares < 16 else power_below(max(shares / 4, 1)), _MOST_TASKS, solves)
+    return [slice(*ends) for ends in pairwise(solves * k // count for k in range(count + 1))]
 
 
 def solve_outcomes(
@@ -60,16 +69,12 @@ def solve_outcomes(
     A row of the answer has the value, whether the artificial state bound binds, the slopes in the
     incoming states, and the outgoing states.
     """
-    node, inputs = graph.nodes[number], states.shape[1]
-    answers = np.empty((len(states), 2 + inputs + len(node.subproblem.states)))
-    for regime in np.unique(regimes).tolist() if len(costs_to_go) > 1 else [0]:
-        rows = np.flatnonzero(regimes == regime)
-        found = solver_of(node).solve(
-            costs_to_go[regime], states[rows], features[rows], state_bound, True, deadline
-        )
-        outgoing = found.variables[:, node.subproblem.states]
-        answers[rows] = np.column_stack([found.values, found.is_held, found.slopes, outgoing])
-    return answers
+    node = graph.nodes[number]
+    found = solve_node(
+        node, costs_to_go, regimes, states, features, state_bound, deadline, resume=True
+    )
+    outgoing = found.variables[:, node.subproblem.states]
+    return np.column_stack([found.values, found.is_held, found.slopes, outgoing])
 
 
 class SDDP:
@@ -105,6 +110,12 @@ class SDDP:
     @property
     def has_feasibility_cuts(self) -> bool:
         return any(len(each.feasibility) for stage in self.costs_to_go for each in stage)
+
+    def start_from(self, lower: list[list[CostToGo]], solves: int) -> None:
+        """Put the units' cuts under those to come. So many `solves` have gone into them."""
+        self.solves += solves
+        for own, stage in zip(self.costs_to_go, lower, strict=False):
+            own[:] = [replace(each, units=low.units) for each, low in zip(own, stage, strict=True)]
 
     def iterate(self, paths: int, distributions: Sequence[Outcomes] | None = None) -> None:
         """Make one forward pass along so many paths, and one backward pass.
@@ -173,10 +184,52 @@ class SDDP:
 
     def _sweep(self, trials: Trials) -> _Work:
         for number, by_regime in reversed(list(enumerate(trials))):
-            for regime, points in by_regime.items():
+            for regime, points in self._left_by_common_cuts(number, by_regime).items():
                 size = max(_SOLVES_AT_ONCE // len(self.outcomes[number].after(regime)[0]), 1)
                 for first in range(0, len(points), size):
                     yield self._backward(number, regime, points[first : first + size])
+
+    def _left_by_common_cuts(self, number: int, by_regime: dict[int, Array]) -> dict[int, Array]:
+        """Where most branches can follow any regime, make all regimes' cuts from the same solves.
+
+        Return the points at which some answer was not sure, which need a regime's own pass.
+        """
+        outcomes, later = self.outcomes[number], self.costs_to_go[self.graph.nodes[number].child]
+        chances, count = outcomes.node.transitions.chances, len(outcomes.features)
+        is_open = not self.graph.is_final(number) and not all(each.is_bounded for each in later)
+        if len(by_regime) < 2 or chances.nnz < _DENSE * math.prod(chances.shape) or is_open:
+            return by_regime
+        regimes = np.repeat(list(by_regime), list(map(len, by_regime.values())))
+        points, place = np.unique(np.vstack(list(by_regime.values())), axis=0, return_inverse=True)
+        parts = np.array_split(points, math.ceil(len(points) * count / _SOLVES_AT_ONCE / 8))
+        answers = np.vstack(
+            [
+                self._solve(
+                    number,
+                    outcomes,
+                    part.repeat(count, axis=0),
+                    np.tile(np.arange(count), len(part)),
+                )
+                for part in parts
+                if len(part)
+            ]
+        ).reshape(len(points), count, -1)
+        is_sure = (np.isfinite(answers[..., 0]) & (answers[..., 1] == 0)).all(axis=1)
+        place, sure_points, sure = place.ravel(), points[is_sure], answers[is_sure]
+        for regime, own in enumerate(chances.toarray() if is_sure.any() else ()):
+            is_own = np.bincount(place[regimes == regime], minlength=len(points)) > 0
+            self._add_cuts_of(
+                number,
+                regime,
+                np.outer(own, outcomes.weights).ravel(),
+                sure_points,
+                sure,
+                is_own[is_sure],
+            )
+        is_left = ~is_sure[place]
+        return {
+            k: points[place[is_left & (regimes == k)]] for k in np.unique(regimes[is_left]).tolist()
+        }
 
     def _backward(self, number: int, regime: int, points: Array) -> _Work:
         """Add a cut at each point. The later stages are refined until their answers bound it."""
@@ -234,23 +287,20 @@ class SDDP:
                 raise self._unbounded(number - 1, np.flatnonzero(farthest > farthest.max() / 100))
 
     def _solve(self, number: int, outcomes: Outcomes, states: Array, chosen: Array) -> Array:
-        shares = len(chosen) * self.graph.size / _TASK_WORK
-        count = min(
-            2 if 2 <= shares < 16 else power_below(max(shares / 4, 1)), _MOST_TASKS, len(chosen)
-        )
-        ends = [len(chosen) * k // count for k in range(count + 1)]
+        cuts = self.costs_to_go[outcomes.node.child]
+        spans = task_spans(len(chosen), self.graph.size + cuts[0].size)
         tasks = [
             (
                 number,
-                self.costs_to_go[outcomes.node.child],
+                cuts,
                 self.state_bound,
-                states[a:b],
-                outcomes.features[chosen[a:b]],
-                outcomes.leads_to[chosen[a:b]],
+                states[rows],
+                outcomes.features[chosen[rows]],
+                outcomes.leads_to[chosen[rows]],
             )
-            for a, b in pairwise(ends)
+            for rows in spans
         ]
-        run = self._run if count > 1 else in_turn
+        run = self._run if len(spans) > 1 else in_turn
         answers = np.vstack(list(run(solve_outcomes, self.graph, self.deadline, tasks)))
         self.solves += len(chosen)
         return answers
@@ -272,19 +322,26 @@ class SDDP:
         return self._sharing[number, regime]
 
     def _add_cuts(self, number: int, regime: int, points: Array, answers: Array) -> None:
-        values, slopes = answers[..., 0], answers[..., 2 : 2 + points.shape[1]]
         for other, chances in self._shared(number, regime) if len(points) else ():
-            weights, old = (
-                outcome_weights(self._risk, values, chances),
-                self.costs_to_go[number][other],
+            self._add_cuts_of(
+                number, other, chances, points, answers, np.full(len(points), other == regime)
             )
-            means = (weights * values).sum(axis=1)
-            if other == regime and old.is_bounded and number:
-                self.rise += float((means - old.at(points)).clip(min=0).sum())
-            self.costs_to_go[number][other] = old.with_cuts(
-                points, means, np.einsum("po,pos->ps", weights, slopes)
-            )
-            self.changes += self.costs_to_go[number][other] is not old
+
+    def _add_cuts_of(
+        self, number: int, regime: int, chances: Array, points: Array, answers: Array, is_own: Array
+    ) -> None:
+        """Add a regime's cuts, given its outcomes' chances. It has visited the `is_own` points."""
+        values, slopes = answers[..., 0], answers[..., 2 : 2 + points.shape[1]]
+        weights, old = (
+            outcome_weights(self._risk, values, chances),
+            self.costs_to_go[number][regime],
+        )
+        means = (weights * values).sum(axis=1)
+        if number and old.is_bounded and is_own.any():
+            self.rise += float((means[is_own] - old.at(points[is_own])).clip(min=0).sum())
+        new = old.with_cuts(points, means, np.einsum("po,pos->ps", weights, slopes))
+        self.costs_to_go[number][regime] = new
+        self.changes += new is not old
 
     def _cut_off(
         self, number: int, regime: int, points: Array, chosen: Array, fails: Array

@@ -63,7 +63,7 @@ class MultistageSearch(Search):
 
     def __init__(self, context: MultistageContext, is_whole: bool, tries_sddp: bool) -> None:
         self._context, self._is_whole, self._tries_sddp = context, is_whole, tries_sddp
-        self._graph, self._training = context.graph, Training(context)
+        self._graph, self._training = context.graph, Training(context, may_decompose=not is_whole)
         self._certificate = Certificate(context, self._training)
         self._rounds = Rounds(context, self._training, self._certificate)
         self._checkpoint = TrainingCheckpoint(context, self._training)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,11 +26,12 @@ from pyscpb.core.stage.check import Check
 from pyscpb.core.stage.stage import Stage
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.node import Node
+from pyscpb.multistage.units.cuts import UnitCuts
 from pyscpb.recourse.checking import CheckedOracle
 from pyscpb.reformulation.extremes import at_inputs, in_scenario
 from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.integer.branching import BranchingTogether
-from pyscpb.solvers.oracle import Batch, Capabilities, ExtraRows, Failure, Oracle, Solution
+from pyscpb.solvers.oracle import Batch, Capabilities, ExtraRows, Failure, Oracle, Request, Solution
 from pyscpb.solvers.rescaling import solve_rescaled
 from pyscpb.solvers.select import oracle_for, oracle_type
 
@@ -65,17 +67,23 @@ class StageSolver:
     """Solves a node's subproblem with θ as a further variable. Threads may share one solver.
 
     The artificial state bound is a further input, so that its dual is a part of the subgradient.
-    `stage` is the node's, with its big-Ms tightened or as written.
+    `stage` is the node's, with its big-Ms tightened or as written. The cuts of any `units` are rows
+    of the stage, and their θ come before the last.
     """
 
-    def __init__(self, node: Node, stage: Stage) -> None:
+    def __init__(self, node: Node, stage: Stage, units: UnitCuts | None) -> None:
         states, self._safeguards = node.subproblem.states, node.safeguards
         own = states[states < len(node.subproblem.columns)]
         above = own[~(stage.upper.base[own] < FIRST_STATE_BOUND)]
         below = own[~(stage.lower.base[own] > -FIRST_STATE_BOUND)]
         self._open, self._rows = np.append(above, below), stage.rows
         each, state_bound = np.arange(len(self._open)), stage.inputs
-        stage = stage.with_more_inputs(1).with_variables(np.ones(1), -np.inf, np.inf)
+        stage = stage.with_more_inputs(1)
+        stage = (
+            stage.with_variables(np.ones(1), -np.inf, np.inf)
+            if units is None
+            else units.on(stage, states)
+        )
         signs = np.where(each < len(above), 1.0, -1.0)
         entries = Entries.join(
             [
@@ -101,7 +109,7 @@ class StageSolver:
 
         With `resume`, each solve is warm-started from the last. Otherwise none depends on another.
         """
-        cuts = ExtraRows(self._cut_columns, *cost_to_go.rows)
+        cuts = self._cuts(cost_to_go)
         inputs = np.column_stack([states, np.full(len(states), state_bound)])
         found = self._relaxation(cuts, inputs, features, resume, deadline)
         for factor in _WIDER if len(self._open) else ():
@@ -110,6 +118,33 @@ class StageSolver:
             inputs[rows, -1] = state_bound * factor
             again = self._relaxation(cuts, inputs[rows], features[rows], resume, deadline)
             found.put_rows(rows, again)
+        return self._solutions(found, inputs)
+
+    def solve_in_one_call(
+        self,
+        costs_to_go: Sequence[CostToGo],
+        regimes: Array,
+        states: Array,
+        features: Array,
+        state_bound: float,
+        resume: bool,
+        deadline: Deadline,
+    ) -> StageSolutions | None:
+        """Solve as `solve` does, each row under the cuts of its regime, if compiled code can.
+
+        The value is NaN where that has proved no optimum. The `regimes` should ascend.
+        """
+        if not self._capabilities.lazy_rows or any(each.units for each in costs_to_go):
+            return None
+        matrices, limits = zip(*(each.rows for each in costs_to_go), strict=True)
+        ends = np.cumsum([0, *map(len, limits)])
+        ranges = np.column_stack([ends[regimes], ends[regimes + 1]])
+        cuts = ExtraRows(self._cut_columns, np.vstack(matrices), np.concatenate(limits), ranges)
+        inputs = np.column_stack([states, np.full(len(states), state_bound)])
+        request = Request(inputs, features, [None] * len(inputs), True, cuts, not resume)
+        return self._solutions(self._oracle(deadline).solve_together(request), inputs)
+
+    def _solutions(self, found: Batch, inputs: Array) -> StageSolutions:
         slopes, variables, duals = found.subgradients, found.variables, found.duals
         assert not (slopes is None or variables is None or duals is None)
         farthest = np.abs(variables[:, self._open]).max(axis=1, initial=0.0)
@@ -128,7 +163,7 @@ class StageSolver:
         deadline: Deadline,
     ) -> StageSolutions:
         """Return the solutions with every integer variable whole. They have no duals."""
-        integers, cuts = self._stage.integers, ExtraRows(self._cut_columns, *cost_to_go.rows)
+        integers, cuts = self._stage.integers, self._cuts(cost_to_go)
         values, variables = relaxed.values.copy(), relaxed.variables.copy()
         fractions = np.abs(variables[:, integers] - variables[:, integers].round()).max(axis=1)
         is_fractional = fractions > (0.0 if self._safeguards.is_doubtful else _NONZERO)
@@ -151,12 +186,18 @@ class StageSolver:
 
         This is slow. It leaves θ out of the variables, and raises `Failure` if no solution passes.
         """
-        stage = ExtraRows(self._cut_columns, *cost_to_go.rows).on(self._stage)
+        stage = self._cuts(cost_to_go).on(self._stage)
         for factor in (1.0, *_WIDER) if len(self._open) else (1.0,):
             inputs = np.append(states, state_bound * factor)
             if (found := self._checked_optimum(stage, inputs, features, deadline)).value < math.inf:
                 break
         return replace(found, variables=found.variables[:-1], duals=found.duals[: self._rows])
+
+    def _cuts(self, cost_to_go: CostToGo) -> ExtraRows:
+        matrix, limits = cost_to_go.rows
+        if not len(limits):  # the units' cuts are all that there is, so one idle row will do
+            return ExtraRows(self._cut_columns[-1:], np.zeros((1, 1)), np.ones(1))
+        return ExtraRows(self._cut_columns, matrix, limits)
 
     def _relaxation(
         self, cuts: ExtraRows, inputs: Array, features: Array, resume: bool, deadline: Deadline
@@ -249,6 +290,56 @@ class StageSolver:
         return solve_rescaled(check, inputs, deadline, self._tuning).solution
 
 
+def solve_node(
+    node: Node,
+    costs_to_go: Sequence[CostToGo],
+    regimes: Array,
+    states: Array,
+    features: Array,
+    state_bound: float,
+    deadline: Deadline,
+    *,
+    resume: bool,
+    is_whole: bool = False,
+    as_written: bool = False,
+) -> StageSolutions:
+    """Solve a node for each row, under the cost to go of its regime. A lone one serves them all.
+
+    The variables are the stage's and θ. Integers are relaxed, unless the solution `is_whole`.
+    """
+    count, own = len(regimes), node.stage.variables
+    answers = StageSolutions(
+        values=np.full(count, np.nan),
+        slopes=np.empty(states.shape),
+        variables=np.empty((count, own + 1)),
+        duals=np.empty((count, node.stage.rows)),
+        is_held=np.empty(count, dtype=bool),
+    )
+    if len(costs_to_go) == 1:
+        regimes = 0 * regimes
+    elif not is_whole:
+        order = np.argsort(regimes, kind="stable")
+        posed = regimes[order], states[order], features[order], state_bound, resume, deadline
+        if found := solver_of(node, costs_to_go[0], as_written).solve_in_one_call(
+            costs_to_go, *posed
+        ):
+            answers.put_rows(order, found)
+    is_open = np.isnan(answers.values)
+    for regime in np.unique(regimes[is_open]).tolist():
+        rows, cuts = np.flatnonzero(is_open & (regimes == regime)), costs_to_go[regime]
+        solver, given = (
+            solver_of(node, cuts, as_written),
+            (cuts, states[rows], features[rows], state_bound),
+        )
+        found = solver.solve(*given, resume, deadline)
+        if is_whole:
+            found = solver.in_whole_numbers(found, *given, deadline)
+        if cuts.units is not None:
+            found = replace(found, variables=found.variables[:, np.append(np.arange(own), -1)])
+        answers.put_rows(rows, found)
+    return answers
+
+
 def _widened(stage: Stage) -> Stage:
     lower, upper = stage.row_lower, stage.row_upper
     return replace(
@@ -258,18 +349,19 @@ def _widened(stage: Stage) -> Stage:
     )
 
 
-_SOLVERS: WeakKeyDictionary[Node, dict[bool, StageSolver]] = WeakKeyDictionary()
+# By node, or by the units' cuts, which belong to one node but may meet its relaxation too.
+_SOLVERS: WeakKeyDictionary[Node | UnitCuts, dict[Stage, StageSolver]] = WeakKeyDictionary()
 _SHARING = threading.Lock()
 
 
-def solver_of(node: Node, as_written: bool = False) -> StageSolver:
-    """Return the node's solver, which is built once in each process.
+def solver_of(node: Node, cost_to_go: CostToGo, as_written: bool = False) -> StageSolver:
+    """Return the node's solver for this cost to go, which is built once in each process.
 
     Its big-Ms are tightened, unless they are to be `as_written`.
     """
+    stage, units = node.safeguards.written if as_written else node.stage, cost_to_go.units
     with _SHARING:
-        known = _SOLVERS.setdefault(node, {})
-        if as_written not in known:
-            stage = node.safeguards.written if as_written else node.stage
-            known[as_written] = StageSolver(node, stage)
-        return known[as_written]
+        known = _SOLVERS.setdefault(units or node, {})
+        if stage not in known:
+            known[stage] = StageSolver(node, stage, units)
+        return known[stage]

@@ -1,17 +1,10 @@
-"""The training of a policy by SDDP: first trial points, iterations, resampling and repairs.
-
-The first cuts are so rough that a forward pass under them runs to states which no good policy
-visits. So the first trial points are the states of perfect-foresight solutions, which lie where the
-cuts will be needed, and differ as the paths do.
-"""
+"""The training of a policy by SDDP: its start, iterations, resampling and repairs."""
 
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,51 +14,24 @@ from pyscpb.core.seeds import Purpose, generator
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.corners import corners
 from pyscpb.multistage.graph.node import Outcomes
-from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.hindsight import Hindsight
 from pyscpb.multistage.outcomes import outcomes_of, sampled_outcomes
-from pyscpb.multistage.policy import MultistagePolicy, branches_of
+from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.rare_events import PathEvents
-from pyscpb.multistage.sddp import SDDP, Trials, distinct_rows
+from pyscpb.multistage.sddp import SDDP, Trials
 from pyscpb.multistage.simulation import Failed, first_decision
-from pyscpb.solvers.oracle import Failure
-from pyscpb.solvers.select import oracle_for
+from pyscpb.multistage.units.pricing import Decomposition, decomposition_of
+from pyscpb.multistage.units.structure import units_of
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
 
-_HINDSIGHT_PATHS, _HINDSIGHT_WORK = 32, 300_000  # the paths times the size of the whole model
 PHASE = "training"
 FIRST_SIZE, LARGEST_SIZE = 32, 2048  # of a stage's sample
 _FEWEST_PATHS, _MOST_PATHS = 4, 64  # of one iteration
 _PATHS_PER_ITERATION = 1 / 16  # of those so far
+_SIZE_WITH_UNITS = 64  # their cuts are cheap, and each sees only its own part of an outcome
+_PATHS_FOR_UNITS = 8  # in hindsight, at the least
 _ROOM = 16.0  # the first artificial state bound, over the largest state in hindsight
 _IDLE_PATHS = 64  # without a new cut, after which a round ends
-
-
-def trials_in_hindsight(graph: PolicyGraph, rng: np.random.Generator, deadline: Deadline) -> Trials:
-    """Return first trial points: the states of the perfect-foresight solutions of a few paths."""
-    own, whole = graph.problem, graph.whole.relaxed()
-    size = whole.size + (0 if graph.is_compiled else 2 * own.tuning.curved_stage_overhead)
-    paths = own.sampler.draw(rng, min(_HINDSIGHT_WORK // size, _HINDSIGHT_PATHS))
-    trials: Trials = [{} for _ in graph.nodes]
-    if not len(paths):
-        return trials
-    # The kernel is made for many solves of a small LP, and these are a few of a large one.
-    oracle = oracle_for(whole, deadline, replace(own.tuning, kernel_work=sys.maxsize))
-    plans = {}
-    for row, features in enumerate(own.features.of(paths, own.sampler)):
-        deadline.check()
-        with suppress(Failure):
-            if np.isfinite((found := oracle.solve(np.zeros(0), features)).value):
-                plans[row] = found.variables
-    regimes, paths = np.zeros(len(plans), dtype=int), paths[list(plans)]
-    for number, node in enumerate(graph.nodes[:-1] if plans else ()):
-        seen = paths[:, node.transitions.places]
-        regimes = node.transitions.leads_to[branches_of(graph, number, regimes, seen)]
-        states = np.array([plan[node.subproblem.state_columns] for plan in plans.values()])
-        trials[node.child] = {
-            regime: distinct_rows(states[regimes == regime])
-            for regime in np.unique(regimes).tolist()
-        }
-    return trials
 
 
 class Training:
@@ -76,18 +42,23 @@ class Training:
         size: How many outcomes each node's sample has.
         paths: How many forward paths have been taken.
         proposal: The rare events of a path that have been found. New samples hold them.
+        decomposition: The priced units of a wide model, whose cuts lie under all others.
         decided: The newest policy whose first stage has been solved, with that decision. A run
             that has no time left for another solve can still return it.
     """
 
-    def __init__(self, context: MultistageContext) -> None:
+    def __init__(self, context: MultistageContext, may_decompose: bool = True) -> None:
         self._graph, self._risk, self._run = context.graph, context.risk, context.run
         self._seed = context.run.options.seed
         self._earlier, self._timed_solves, self._seconds = 0, 0, 0.0
         self._guards: list[tuple[int, np.ndarray]] = []
-        self.size, self.paths, self.proposal = FIRST_SIZE, 0, TRUE_DISTRIBUTION
+        self.paths, self.proposal = 0, TRUE_DISTRIBUTION
         # How far the cuts fall short along a path. It estimates the gap on the own outcomes.
         self.shortfall = math.inf
+        self._units = units_of(self._graph) if may_decompose and context.risk is None else None
+        self.size = FIRST_SIZE if self._units is None else _SIZE_WITH_UNITS
+        self.decomposition: Decomposition | None = None
+        self._has_begun = False
         self.decided: tuple[MultistagePolicy, dict[str, float]] | None = None
         self.after_iteration: Callable[[], None] = lambda: None
         self.method = self._new_method(self.size, NEVER)
@@ -144,21 +115,54 @@ class Training:
             if self.solves - before >= self._timed_solves / 4:
                 self._timed_solves, self._seconds = self.solves - before, now() - began
 
+    def begin(self, deadline: Deadline) -> None:
+        """Make the first cuts: those of the units, or else at the states in hindsight."""
+        method, graph = self.method, self._graph
+        is_new = not self.paths and not math.isfinite(method.bound)
+        if self._has_begun or not (is_new or self._units):
+            return
+        method.deadline, rng = deadline, generator((self._seed, Purpose.START))
+        hindsight = Hindsight.of(graph, rng, deadline, _PATHS_FOR_UNITS if self._units else 0)
+        trials = hindsight.trials(graph)
+        sizes = [np.abs(own).max(initial=1.0) for stage in trials for own in stage.values()]
+        method.state_bound = max(method.state_bound, _ROOM * power_above(max(sizes, default=1.0)))
+        if self._units is not None and len(hindsight.paths):
+            self.decomposition = decomposition_of(
+                graph,
+                self._units,
+                hindsight,
+                method.state_bound,
+                rng,
+                deadline,
+                self._run.threads.map,
+            )
+        if method.costs_to_go[0][0].units is None:  # a checkpoint may have brought them
+            self._start_from_units(method)
+        if is_new and not math.isfinite(method.bound):
+            self.decomposition = None
+            method.sweep(trials)
+        self._has_begun = True
+
+    def _start_from_units(self, method: SDDP) -> None:
+        """The units get a larger sample. A sampled training's cuts only guide the policy."""
+        if (units := self.decomposition) is not None:
+            rng, deadline = generator((self._seed, Purpose.START, 1)), method.deadline
+            outcomes = method.outcomes
+            if not all(each.is_exact for each in outcomes):
+                outcomes = sampled_outcomes(
+                    self._graph, units.sample_size, rng, self.proposals, deadline
+                )
+            began, found = now(), units.lower_model(outcomes, deadline, self._run.threads.map)
+            method.start_from(*found)
+            self._timed_solves, self._seconds = found[1], now() - began
+
     def _iterate(
         self, paths: float, solves: float, deadline: Deadline, enough: float, first_pass: Deadline
     ) -> None:
+        self.begin(first_pass)
         method, idle, rises = self.method, 0, []
         method.deadline = deadline if math.isfinite(method.bound) else first_pass
         wide = self._wide_sample()
-        if not self.paths and not math.isfinite(method.bound):
-            trials = trials_in_hindsight(
-                self._graph, generator((self._seed, Purpose.START)), method.deadline
-            )
-            sizes = [np.abs(own).max(initial=1.0) for stage in trials for own in stage.values()]
-            method.state_bound = max(
-                method.state_bound, _ROOM * power_above(max(sizes, default=1.0))
-            )
-            method.sweep(trials)
         while (
             self.paths < paths and idle < max(_IDLE_PATHS, paths / 4) and not method.bound >= enough
         ):
@@ -191,6 +195,7 @@ class Training:
         new.state_bound, new.deadline = old.state_bound, deadline
         for number, noise in self._guards:
             new.guard(number, noise)
+        self._start_from_units(new)
         new.sweep(trials or old.trials(max(self.paths, 1)))
         self._earlier, self.method, self.size = self.solves, new, size
         self._report()

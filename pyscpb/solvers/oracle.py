@@ -49,11 +49,14 @@ class ExtraRows:
     """The rows `matrix @ variables[columns] <= limits`, such as cuts, for one batch.
 
     `columns` ascend. There is at least one row, and the first is the best guess at one that binds.
+    With `ranges`, each scenario has only the rows from its first number up to its second. Those are
+    for `solve_together` of an oracle with lazy rows.
     """
 
     columns: Array
     matrix: Array
     limits: Array
+    ranges: Array | None = None
 
     def on(self, stage: Stage) -> Stage:
         """Return the stage with these rows after its own."""

@@ -16,6 +16,7 @@ import pytest
 
 import pyscpb
 from tests.multistage.known import by_sddp
+from tests.programs import tuned
 
 WIDTH = 3  # variables in each period; a period also has two random values, and two rows
 
@@ -200,6 +201,10 @@ def check(seed):
         if not result.objective.infeasible:
             assert recipe.sign * (program.evaluate(result, risk=risk).mean - optimum) >= -1e-5
         return "whole numbers"
+    if risk is None:
+        by_units = tuned(by_sddp(recipe.program()), fewest_units=1, unit_states=99)
+        result = by_units.solve(gap=0)
+        assert (result.details["bound"], by_units.evaluate(result).mean) == (near, near)
     result = by_sddp(program).solve(gap=0, risk=risk)
     if risk is not None:  # it has no gap, and ends when its bound has all but settled
         assert recipe.sign * (result.details["bound"] - optimum) <= 1e-5

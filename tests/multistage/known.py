@@ -109,3 +109,29 @@ def period_cost(level, price=2, held=1, owed=9):
 
 def inventory_optimum(periods):
     return periods * float(period_cost(DEMAND.ppf(0.9)))
+
+
+def newsvendors(count=6, room=1e4):
+    """Each orders before its demand, and can always order up to its critical fractile."""
+    m = pyo.ConcreteModel()
+    m.T = pyo.RangeSet(3)
+    m.demand = pyo.Param(range(count), m.T, mutable=True, initialize=100)
+    m.order, m.held, m.lost = (
+        pyo.Var(range(count), m.T, within=pyo.NonNegativeReals) for _ in range(3)
+    )
+    m.balance = pyo.Constraint(
+        range(count),
+        m.T,
+        rule=lambda m, i, t: (
+            m.held[i, t]
+            == (m.held[i, t - 1] if t > 1 else 0) + m.order[i, t] + m.lost[i, t] - m.demand[i, t]
+        ),
+    )
+    m.line = pyo.Constraint(m.T, rule=lambda m, t: sum(m.order[:, t]) <= room)
+    m.cost = pyo.Objective(expr=sum(m.held[:, :]) + 4 * sum(m.lost[:, :]))
+    program = pyscpb.MultistageProgram.from_model(m, time=m.T, before=[m.order])
+    program.random(m.demand, scipy.stats.norm(100, 15))
+    return program
+
+
+NEWSVENDORS_OPTIMUM = 6 * 3 * 5 * 15 * scipy.stats.norm.pdf(scipy.stats.norm.ppf(0.8))

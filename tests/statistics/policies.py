@@ -4,10 +4,17 @@ import sys
 from collections import Counter
 
 import numpy as np
+import scipy.stats
 
 from models import inventory
 from tests.multistage import reserves
-from tests.multistage.known import DEMAND, inventory_optimum, period_cost
+from tests.multistage.known import (
+    DEMAND,
+    NEWSVENDORS_OPTIMUM,
+    inventory_optimum,
+    newsvendors,
+    period_cost,
+)
 
 PERIODS = 4
 
@@ -27,11 +34,24 @@ def true_cost(program, result):
     return total
 
 
+def newsvendors_cost(program, result):
+    """Return the cost of the levels that the policy orders up to. No stock is left above them."""
+    found = program.decide(result, {"demand": {(i, t): 1000 for i in range(6) for t in (1, 2, 3)}})
+    scores = (
+        np.array([value - 100 for name, value in found.items() if name.startswith("order")]) / 15
+    )
+    short = scipy.stats.norm.pdf(scores) - scores * scipy.stats.norm.sf(scores)
+    return 15 * (scores + 5 * short).sum()
+
+
 def problem(name):
     """Return a program, the function that gives a result's true cost, and the optimum."""
     if name == "inventory":
         program = inventory.build(PERIODS)
         return program, lambda result: true_cost(program, result), inventory_optimum(PERIODS)
+    if name == "units":
+        program = newsvendors()
+        return program, lambda result: newsvendors_cost(program, result), NEWSVENDORS_OPTIMUM
     known = reserves.PROBLEMS[name]()
     return known.program, lambda result: known.cost(result["reserve"]), known.optimum
 
@@ -39,7 +59,7 @@ def problem(name):
 def coverage(name, seeds):
     (program, truth_of, optimum), counts = problem(name), Counter()
     for seed in range(seeds):
-        result = program.solve(gap=0.01, seed=seed, workers=1, progress=False)
+        result = program.solve(gap=0.02 if name == "units" else 0.01, seed=seed, workers=1, progress=False)
         truth, gap = truth_of(result), result.absolute_gap
         counts["gap_reached"] += result.status == "gap_reached"
         counts["gap holds"] += gap is not None and bool(truth - optimum <= gap)
@@ -49,5 +69,5 @@ def coverage(name, seeds):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or ["inventory", "poisson_count", "mixture", "two_outages"]:
+    for name in sys.argv[2:] or ["inventory", "poisson_count", "mixture", "two_outages", "units"]:
         print(name, coverage(name, int(sys.argv[1]) if sys.argv[1:] else 200), flush=True)

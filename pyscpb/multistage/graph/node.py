@@ -90,6 +90,15 @@ class Outcomes:
         chosen = (chances.indices[own, None] * count + np.arange(count)).ravel()
         return chosen, np.outer(chances.data[own], self.weights).ravel()
 
+    def drawn(self, regimes: Array, uniforms: Array) -> Array:
+        """Return the outcome that a uniform number picks after each of these regimes."""
+        found = np.empty(len(regimes), dtype=int)
+        for regime in np.unique(regimes).tolist():
+            rows, (chosen, chances) = regimes == regime, self.after(regime)
+            ends = chances.cumsum()
+            found[rows] = chosen[ends[:-1].searchsorted(uniforms[rows] * ends[-1], "right")]
+        return found
+
     def with_guards(self, noise: Array) -> Outcomes:
         """Return the outcomes with these rows of noise added as guards, unless they are exact."""
         if self.is_exact or not len(noise):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from pyscpb.multistage.storage.lattice import (
     regimes_of_tree,
 )
 from pyscpb.multistage.storage.version_1 import upgraded
+from pyscpb.multistage.units.cuts import UnitCuts
 
 # Version 1 has no `format_version`. It knows random values and a chain's states by their order.
 FORMAT_VERSION = 2
@@ -33,7 +35,7 @@ def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
 
     A cut is stored as its slopes and then its limit: `slopes @ states - θ <= limit`, with θ a cost.
     Of the keys, "moment" is a decision epoch, "nodes" are regimes, and "reach" is the artificial
-    state bound.
+    state bound. A row of the cuts of "units" has the slopes, and then each unit's height at 0.
     """
     stages, lattice = [], lattice_data(graph)
     tree_regimes = regimes_of_tree(graph, policy.tree)
@@ -49,6 +51,7 @@ def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
             {
                 "cuts": packed(_table(each.optimality) * units * graph.objective_unit),
                 "feasibility_cuts": packed(_table(each.feasibility) * units),
+                **_unit_cuts_data(each.units, units[:-1], graph.objective_unit),
             }
             for each in (policy.costs_to_go[number] if policy.costs_to_go else ())
         ]
@@ -69,6 +72,13 @@ def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
         "reach": policy.state_bound,
         "stages": stages,
     }
+
+
+def _unit_cuts_data(cuts: UnitCuts | None, per_state: Array, per_cost: float) -> dict[str, Any]:
+    if cuts is None:
+        return {}
+    table = np.column_stack([cuts.slopes * per_state, cuts.heights]) * per_cost
+    return {"units": {"count": cuts.count, "of_states": cuts.owner.tolist(), "cuts": packed(table)}}
 
 
 def _table(cuts: CutPool) -> Array:
@@ -170,7 +180,14 @@ def _cost_to_go(
 
     feasibility = pool(regime["feasibility_cuts"], 1.0, NO_GROUP)
     reasons = ("a later stage could become infeasible",) * len(feasibility)
-    return CostToGo.of(pool(regime["cuts"], 1 / graph.objective_unit, 0), feasibility, reasons)
+    found = CostToGo.of(pool(regime["cuts"], 1 / graph.objective_unit, 0), feasibility, reasons)
+    if (stored := regime.get("units")) is None:
+        return found
+    table = unpacked(stored["cuts"], len(order) + stored["count"]) / graph.objective_unit
+    owner, heights = indices(stored["of_states"])[order], table[:, len(order) :]
+    if not len(table) or not np.isin(owner, np.arange(heights.shape[1])).all():
+        raise ValueError("a state belongs to no unit with cuts")
+    return replace(found, units=UnitCuts(owner, table[:, order] * units[:-1], heights))
 
 
 def _level(

@@ -62,11 +62,15 @@ class LazyKernel:
             return
         assert request.extra_rows is not None
         matrix, limits = request.extra_rows.matrix, request.extra_rows.limits
+        if (ranges := request.extra_rows.ranges) is None:
+            ranges = np.tile([0, len(limits)], (len(request.features), 1))
         lazy = LazyRows(
             length=len(limits),
             width=len(self._columns),
             slots=self._slots,
             resumes=int(not request.independent),
+            ranges=ranges,
+            current=np.zeros(2, dtype=np.int64),
             columns=self._columns,
             coefficients=matrix.T.flatten(),
             limits=np.ascontiguousarray(limits),
@@ -86,7 +90,7 @@ class LazyKernel:
                 input_stride=0 if inputs.ndim == 1 else slotted.inputs,
                 inputs=(inputs if inputs.ndim == 1 else inputs[rows]).flatten(),
                 features=features[rows, : self._width].flatten(),
-                lazy=lazy,
+                lazy=lazy._replace(ranges=ranges[rows].astype(np.int64).ravel()),
             )
             block, start, work = self._room()
             tables = (block, start, self._dependence, work, PointerTable(found))

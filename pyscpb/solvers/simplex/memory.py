@@ -31,7 +31,21 @@ _TABLEAU_FILL = 10  # the same for the tableau. With a denser one, L and U are t
 _TABLEAU_ROWS = 50_000  # its time grows with the square of the rows, and nothing can stop it
 _SPARE = 2  # a list that grows without a branch writes one place past its end
 _NONE, _NO_PLACES = np.zeros(0), np.zeros(0, dtype=np.int64)
-_NO_LAZY_ROWS = LazyRows(0, 0, 0, 0, _NO_PLACES, _NONE, _NONE, _NONE, _NONE, _NO_PLACES, _NO_PLACES)
+_NO_LAZY_ROWS = LazyRows(
+    0,
+    0,
+    0,
+    0,
+    _NO_PLACES,
+    _NO_PLACES,
+    _NO_PLACES,
+    _NONE,
+    _NONE,
+    _NONE,
+    _NONE,
+    _NO_PLACES,
+    _NO_PLACES,
+)
 
 
 def new_work(blocks: Sequence[Block]) -> Work:

@@ -195,6 +195,8 @@ class LazyRows(NamedTuple):
     width: int  # the variables that they have entries in
     slots: int
     resumes: int  # whether a scenario begins at the slots and the basis of the one before
+    ranges: Integers  # for each scenario, its first row and the end of its rows
+    current: Integers  # those of the scenario that is being solved
     columns: Integers
     coefficients: Floats  # column by column
     limits: Floats

@@ -1,6 +1,7 @@
 """Many stages: certified solves, and SDDP beside a plain loop in highspy and the extensive form."""
 
 import math
+import runpy
 from functools import partial
 
 import highspy
@@ -24,7 +25,7 @@ from tests.benchmarks.measuring import Clock, in_turns, measure
 from tests.benchmarks.peers import sddp_loop
 from tests.benchmarks.tables import figure, percent
 from tests.multistage import brazil
-from tests.support import smps_folder
+from tests.support import smps_folder, workloads_folder
 
 _LOOP_SECONDS, _OUTCOMES = 300, 64
 
@@ -33,10 +34,27 @@ def _instance(stoch):
     return pyscpb.read_smps(smps_folder() / "multistage" / stoch)
 
 
+def _workload(file, **sizes):
+    built = runpy.run_path(workloads_folder() / f"{file}.py")["build"](**sizes)
+    return built[1] if isinstance(built, tuple) else built
+
+
 SOLVES = {
     "inventory, 12": (inventory.build, {"gap": 0.01}),
     "hydro_thermal, 12": (hydro_thermal.build, {"gap": 0.01}),
     "pltexpa-7-16": (partial(_instance, "pltexpa-7-16.sto"), {"gap": 0.001}),
+    "battery, 168": (partial(_workload, "battery", hours=168), {"gap": 0.01}),
+    **{
+        f"plant of {count} products, 12": (
+            partial(_workload, "shared_plant", products=count),
+            settings,
+        )
+        for count, settings in (
+            (12, {"gap": 0.04, "time_limit": 60}),
+            (30, {"gap": 0.025}),
+            (100, {"gap": 0.025}),
+        )
+    },
     "Brazil, 12": (brazil.continuous, {"gap": 0.05}),
     "Brazil, 12, tighter": (brazil.continuous, {"gap": 0.01, "time_limit": 420}),
     "Brazil, 120": (partial(brazil.continuous, 120), {"gap": 0.01, "time_limit": 420}),

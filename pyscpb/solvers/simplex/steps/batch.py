@@ -131,6 +131,8 @@ def _solve_lazily(
     lazy, resumes = scenarios.lazy, False
     for scenario in range(scenarios.length):
         value = math.nan
+        resumes &= lazy.current[0] == lazy.ranges[2 * scenario]
+        lazy.current[0], lazy.current[1] = lazy.ranges[2 * scenario], lazy.ranges[2 * scenario + 1]
         if _load_scenario(block, stage, work, scenarios, scenario):
             if resumes:
                 value = optimise_lazily(block, start, work, lazy)

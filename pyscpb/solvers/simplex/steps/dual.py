@@ -27,6 +27,7 @@ from pyscpb.solvers.simplex.steps.verification import PIVOTING_TOLERANCE
 
 _HARRIS = 0.01  # of a variable's perturbation, by which its reduced cost may pass zero
 _MOST_DRIFT = 1e-6  # a violation up to this may be rounding, which fresh factors remove
+_MANY_GROUPS, _FEW_CANDIDATES = 4, 12  # in a ratio test
 _NO_LIMIT = 1e200  # a step that is longer than any, and unlike infinity can be multiplied by 0
 _AGREEMENT = 1e-6  # of the pivot as its row and as its column give it; past this, B⁻¹ is spoilt
 
@@ -138,17 +139,18 @@ def _ratio_test(block: Block, work: Work, length: int, excess: float) -> tuple[i
     """
     values, _, candidates = work.row
     sign, violation = math.copysign(1.0, excess), abs(excess)
-    chosen, flips, passed = -1, 0, 0
+    chosen, flips, passed, groups, begin = -1, 0, 0, 0, 0
     while violation > 0.0:
-        end, longest_step = _nearest_breakpoints(block, work, length, sign, passed)
+        groups += 1
+        if groups == _MANY_GROUPS and length > _FEW_CANDIDATES:
+            begin, length, passed, violation = _pass_in_bulk(work, length, sign, passed, violation)
+        end, longest_step = _nearest_breakpoints(block, work, begin, length, sign, passed)
         first, largest = passed, 0.0
         for k in range(first, end):
             variable = candidates[k]
             rate = abs(values[variable])
             if work.reduced_cost[variable] * work.direction[variable] <= longest_step * rate:
-                width = work.upper[variable] - work.lower[variable]
-                flippable = width < FAR and work.status[variable] != AT_ZERO
-                violation -= rate * width if flippable else math.inf
+                violation -= rate * _flip_length(work, variable)
                 work.direction[variable] *= -1.0  # which keeps it out of the next group
                 candidates[passed] = variable
                 passed += 1
@@ -162,22 +164,71 @@ def _ratio_test(block: Block, work: Work, length: int, excess: float) -> tuple[i
 
 
 @compiled
+def _flip_length(work: Work, variable: int) -> float:
+    width = work.upper[variable] - work.lower[variable]
+    return width if width < FAR and work.status[variable] != AT_ZERO else math.inf
+
+
+@compiled
+def _rate(work: Work, variable: int, sign: float) -> float:
+    """How fast a variable's reduced cost falls towards zero as the dual step grows."""
+    rate = sign * work.row.value[variable] * work.direction[variable]
+    return abs(rate) if work.status[variable] == AT_ZERO else rate
+
+
+@compiled
+def _pass_in_bulk(
+    work: Work, length: int, sign: float, passed: int, violation: float
+) -> tuple[int, int, int, float]:
+    """Pass most of the breakpoints that are to be passed, as quickselect would find them.
+
+    Returns the range of the row's nonzeros that holds the rest, and the new `passed` and
+    `violation`. Group by group, a row with many flips would take quadratic time.
+    """
+    values, nonzeros, candidates = work.row
+    low = high = 0
+    for each in range(length):
+        if _rate(work, nonzeros[each], sign) >= SMALLEST_PIVOT:
+            nonzeros[high], nonzeros[each] = nonzeros[each], nonzeros[high]
+            high += 1
+    ties = 0
+    while high - low > _FEW_CANDIDATES and ties < _MANY_GROUPS:
+        variable = nonzeros[low + (high - low) * (ties + 1) // (_MANY_GROUPS + 1)]
+        step = work.reduced_cost[variable] * work.direction[variable] / abs(values[variable])
+        middle, total = low, 0.0
+        for each in range(low, high):
+            other = nonzeros[each]
+            rate = abs(values[other])
+            if other != variable and work.reduced_cost[other] * work.direction[other] < step * rate:
+                nonzeros[middle], nonzeros[each] = other, nonzeros[middle]
+                middle, total = middle + 1, total + rate * _flip_length(work, other)
+        if middle == low:
+            ties += 1
+        elif total >= violation:
+            high = middle
+        else:
+            for each in range(low, middle):
+                work.direction[nonzeros[each]] *= -1.0
+                candidates[passed] = nonzeros[each]
+                passed += 1
+            low, violation = middle, violation - total
+    return low, high, passed, violation
+
+
+@compiled
 def _nearest_breakpoints(
-    block: Block, work: Work, length: int, sign: float, end: int
+    block: Block, work: Work, begin: int, length: int, sign: float, end: int
 ) -> tuple[int, float]:
     """Append to `candidates` at least those variables whose reduced costs reach zero first.
 
     Returns the new end of that list, and the longest step that Harris's tolerance allows.
     """
-    values, nonzeros, candidates = work.row
+    _, nonzeros, candidates = work.row
     longest_step = _NO_LIMIT
-    for each in range(length):
+    for each in range(begin, length):
         variable = nonzeros[each]
-        direction = work.direction[variable]
-        rate = sign * values[variable] * direction
-        if work.status[variable] == AT_ZERO:
-            rate = abs(rate)
-        slack = work.reduced_cost[variable] * direction
+        rate = _rate(work, variable, sign)
+        slack = work.reduced_cost[variable] * work.direction[variable]
         if min(rate - SMALLEST_PIVOT, longest_step * rate - slack) >= 0.0:  # one rare branch
             slack = max(slack, 0.0) + _HARRIS * block.perturbation[variable]
             longest_step = min(longest_step, slack / rate)

@@ -18,7 +18,7 @@ def begin_afresh(block: Block, work: Work, lazy: LazyRows) -> None:
     for variable in range(block.size):
         work.status[variable] = AT_ZERO if variable < block.columns else BASIC
     for slot in range(lazy.slots):
-        _fill(block, work, lazy, slot, 0)
+        _fill(block, work, lazy, slot, lazy.current[0])
         if slot:
             work.upper[block.size - lazy.slots + slot] = math.inf
 
@@ -48,11 +48,12 @@ def optimise_lazily(block: Block, start: Start, work: Work, lazy: LazyRows) -> f
 
 @compiled
 def _compute_excess(work: Work, lazy: LazyRows) -> None:
-    excess, coefficients, length = lazy.excess, lazy.coefficients, lazy.length
+    excess, coefficients, low = lazy.excess, lazy.coefficients, lazy.current[0]
+    length = lazy.current[1] - low
     for row in range(length):
-        excess[row] = -lazy.lenient_limits[row]
+        excess[row] = -lazy.lenient_limits[low + row]
     for each in range(lazy.width):
-        value, first = work.value[lazy.columns[each]], each * length
+        value, first = work.value[lazy.columns[each]], each * lazy.length + low
         if value != 0.0:
             for row in range(length):
                 excess[row] += coefficients[first + row] * value
@@ -61,9 +62,10 @@ def _compute_excess(work: Work, lazy: LazyRows) -> None:
 @compiled
 def _most_violated(lazy: LazyRows, part: int) -> int:
     chosen, largest, excess = -1, 0.0, lazy.excess
-    for row in range(part * lazy.length // _PARTS, (part + 1) * lazy.length // _PARTS):
+    low, length = lazy.current[0], lazy.current[1] - lazy.current[0]
+    for row in range(part * length // _PARTS, (part + 1) * length // _PARTS):
         if excess[row] > largest:
-            chosen, largest = row, excess[row]
+            chosen, largest = low + row, excess[row]
     return chosen
 
 

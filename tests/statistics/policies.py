@@ -59,7 +59,9 @@ def problem(name):
 def coverage(name, seeds):
     (program, truth_of, optimum), counts = problem(name), Counter()
     for seed in range(seeds):
-        result = program.solve(gap=0.02 if name == "units" else 0.01, seed=seed, workers=1, progress=False)
+        result = program.solve(
+            gap=0.02 if name == "units" else 0.01, seed=seed, workers=1, progress=False
+        )
         truth, gap = truth_of(result), result.absolute_gap
         counts["gap_reached"] += result.status == "gap_reached"
         counts["gap holds"] += gap is not None and bool(truth - optimum <= gap)

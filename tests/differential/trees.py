@@ -108,7 +108,7 @@ class Recipe:
             expr=self.sign * cost, sense=pyo.minimize if self.sign > 0 else pyo.maximize
         )
         program = pyscpb.MultistageProgram.from_model(
-            m, time=m.T, before=m.x[0, :] if self.before else ()
+            m, time=m.T, before=m.x[0, :] if self.before else (), first_stage=[m.setup]
         )
         if self.is_chain:
             program.random(m.xi, pyscpb.MarkovChain(self.values, self.transition, self.initial))

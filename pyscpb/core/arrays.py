@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
@@ -42,3 +43,14 @@ def balanced_below(count: float) -> int:
 def balanced_above(count: float) -> int:
     """The smallest 2ᵏ or 3 × 2ᵏ that is at least `count`."""
     return min(power_above(count), 3 * power_above(count / 3))
+
+
+def sums(places: Array, length: int) -> sp.csc_array:
+    """Return the matrix that adds each of some terms to its place in a vector of this length."""
+    count = len(places)
+    return sp.csc_array((np.ones(count), places, np.arange(count + 1)), (length, count))
+
+
+def summed(matrix: sp.csc_array, terms: Array) -> Array:
+    """Apply a matrix from `sums` to each row of terms."""
+    return np.asarray(matrix @ terms.T).T

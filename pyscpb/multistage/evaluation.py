@@ -24,10 +24,8 @@ from pyscpb.statistics.evaluator import LARGEST_DRAW, Draw, Followed, Policy, Wo
 from pyscpb.uncertainty.proposal import Proposal
 
 COLD = 8  # solves in training that take as long as one of the policy's own
-_TASK_WORK, _STAGE_WORK = (
-    8e6,
-    6e5,
-)  # of a task and of each stage in it, in the units of `Stage.size`
+_TASK_WORK = 8e6  # in the units of `Stage.size`
+_STAGE_WORK = 6e5  # of each stage in a task, which outweighs the Python around it
 _CELLS_AT_ONCE = 2_000_000  # paths times the numbers on each
 _CONTROLLED_AT_ONCE = 256  # paths, each of which has many more draws
 _WEIGHTY = 0.05  # the importance of rare events, in standard deviations of a stage's cost

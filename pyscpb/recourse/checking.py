@@ -57,10 +57,10 @@ def checks_every_scenario(problem: Problem) -> bool:
 
 def _misleads(stage: Stage) -> bool:
     has_far_limits = with_limits_opened(stage, _FAR) is not stage
-    return has_extreme_costs(stage) or (has_far_limits and _least_cost(stage) < _FAINT)
+    return has_extreme_costs(stage) or (has_far_limits and least_cost(stage) < _FAINT)
 
 
-def _least_cost(stage: Stage) -> float:
+def least_cost(stage: Stage) -> float:
     """Return the smallest magnitude among the variables' costs that are not 0, or 1 if larger."""
     costs = np.abs(stage.cost.base[stage.inputs :])
     return float(costs.min(initial=1.0, where=costs > 0))
@@ -100,7 +100,7 @@ class CheckedOracle:
         self._checks_all = self._relaxed = doubtful and _misleads(stage)
         self._by_simplex = stage.kind == "linear" and tuning.solver != "ipopt"
         # Where a penalty has set the units, the other costs make up tiny values that still count.
-        self._cost_scale = _least_cost(self._stage) if self._doubtful else 1.0
+        self._cost_scale = least_cost(self._stage) if self._doubtful else 1.0
         self._since_check = 0
         self._opened: tuple[Array, Oracle] | None = None  # the last rows left out, and that oracle
 

@@ -18,7 +18,7 @@ from pyscpb.twostage.saa.extensive import largest_extensive_count
 from pyscpb.twostage.saa.interior import has_long_recourse, takes_blocks
 from pyscpb.uncertainty.sampler import Sampler
 from pyscpb.uncertainty.sources import Finite
-from pyscpb.uncertainty.splitting import Cells, Quadrature
+from pyscpb.uncertainty.splitting import CellGrid, Quadrature
 
 GAP_SHARE = 0.4  # of the gap, to which the lower problem is solved
 _MOST_VALUES = 2
@@ -32,7 +32,7 @@ class Enclosure:
 
     lower: Sampler
     upper: Sampler
-    cells: list[Cells]
+    cells: list[CellGrid]
 
 
 def enclosures(problem: Problem, options: Options) -> list[Enclosure]:

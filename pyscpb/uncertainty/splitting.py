@@ -25,7 +25,7 @@ _NEGLIGIBLE = 1e-15  # probability
 
 @storable
 @dataclass(frozen=True)
-class Cells:
+class CellGrid:
     """A grid over the random values at these `places` of a scenario.
 
     `edges` has the inner edges of each value's intervals, and `means` a row for each cell.
@@ -79,7 +79,7 @@ class Quadrature:
         """Share each point among the corners of its box of nodes, with its mean kept."""
         shape = [len(each) for each in nodes]
         sides = [
-            neighbours(each, values) for each, values in zip(nodes, self.points.T, strict=True)
+            _neighbours(each, values) for each, values in zip(nodes, self.points.T, strict=True)
         ]
         probabilities = np.zeros(math.prod(shape))
         for corner in itertools.product(*sides):
@@ -90,12 +90,11 @@ class Quadrature:
             )
         return _finite(np.array(list(itertools.product(*nodes))), probabilities)
 
-    def cells(self, count: int, places: list[int]) -> tuple[Cells, Finite]:
+    def cells(self, count: int, places: list[int]) -> tuple[CellGrid, Finite]:
         """Cut each value's range into so many intervals. Return the cells, and their means' law."""
         reach = 0.6 * math.log2(count)
         edges = [
-            np.unique(column)
-            for column in self._quantiles(np.linspace(-reach, reach, count - 1) * (count > 2)).T
+            np.unique(column) for column in self._quantiles(np.linspace(-reach, reach, count - 1)).T
         ]
         cell, total = _cell_of(self.points, edges), math.prod(len(each) + 1 for each in edges)
         probabilities = np.bincount(cell, self.weights, total)
@@ -105,7 +104,7 @@ class Quadrature:
         is_met = probabilities > _NEGLIGIBLE
         means = np.tile(self.weights @ self.points, (total, 1))
         means[is_met] = sums[is_met] / probabilities[is_met, None]
-        return Cells(places, edges, means), _finite(means, probabilities)
+        return CellGrid(places, edges, means), _finite(means, probabilities)
 
     def _quantiles(self, scores: Array) -> Array:
         return np.quantile(
@@ -113,7 +112,7 @@ class Quadrature:
         )
 
 
-def neighbours(nodes: Array, values: Array) -> list[tuple[Array, Array]]:
+def _neighbours(nodes: Array, values: Array) -> list[tuple[Array, Array]]:
     """Return the node below each value with its share, and then the node above with its own."""
     below = (nodes.searchsorted(values, side="right") - 1).clip(0, len(nodes) - 2)
     upwards = ((values - nodes[below]) / (nodes[below + 1] - nodes[below])).clip(0.0, 1.0)

@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from pyscpb.core.arrays import Array
+from pyscpb.core.arrays import Array, summed, sums
 from pyscpb.core.stage.affine import Affine, Entries
 from pyscpb.core.stage.stage import Stage
 
@@ -126,7 +125,4 @@ def _pieces(slopes: Array, heights: Array) -> tuple[float, float, Array, Array, 
 
 def summed_by_unit(terms: Array, owner: Array, count: int) -> Array:
     """Sum the columns of `terms` by their owners among so many units."""
-    sums = sp.csc_array(
-        (np.ones(len(owner)), owner, np.arange(len(owner) + 1)), (count, len(owner))
-    )
-    return np.asarray(sums @ terms.T).T
+    return summed(sums(owner, count), terms)

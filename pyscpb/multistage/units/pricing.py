@@ -25,6 +25,7 @@ from pyscpb.multistage.sddp import Map
 from pyscpb.multistage.units.cell_means import cell_means
 from pyscpb.multistage.units.relaxation import CostsToGo, NoModel, Relaxation, UnitPaths
 from pyscpb.multistage.units.structure import Units
+from pyscpb.recourse.checking import least_cost
 from pyscpb.solvers.deterministic import solve_deterministic
 from pyscpb.solvers.nonlinear.standard_form import same_sides
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION
@@ -93,7 +94,7 @@ def decomposition_of(
         np.where(is_upper & ~is_equality, 0.0, np.inf),
     )
     best = Relaxation(graph, units, is_upper, centre.clip(*ends), state_bound)
-    radius = _FIRST_BOX * max(np.abs(duals).mean(axis=0).max(initial=0.0), _least_cost(whole))
+    radius = _FIRST_BOX * max(np.abs(duals).mean(axis=0).max(initial=0.0), least_cost(whole))
 
     size = _LARGE_SAMPLE if best.takes_cell_means else _OUTCOMES
     outcomes = sampled_outcomes(graph, size, rng, [TRUE_DISTRIBUTION] * len(graph.nodes), deadline)
@@ -133,11 +134,6 @@ def decomposition_of(
         ):
             break
     return Decomposition(best, placer.around(states, _FINAL_POINTS))
-
-
-def _least_cost(stage: Stage) -> float:
-    costs = np.abs(stage.cost.base)
-    return float(costs.min(initial=1.0, where=costs > 0))
 
 
 class _Placer:

@@ -205,7 +205,7 @@ class Relaxation:
             )
             for rows in task_spans(
                 len(chosen),
-                node.stage.size + sum(each.size for each in costs_to_go[node.child][:1]),
+                node.stage.size + costs_to_go[node.child][0].size,
             )
         ]
         answers = (run if len(tasks) > 1 else in_turn)(_solve_by_unit, self.graph, deadline, tasks)

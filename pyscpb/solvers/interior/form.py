@@ -10,9 +10,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from pyscpb.core.arrays import Array, indices
+from pyscpb.core.arrays import Array, indices, summed, sums
 from pyscpb.core.stage.affine import Affine, Entries
 from pyscpb.core.stage.stage import Stage
 from pyscpb.reformulation.extremes import limits_at
@@ -215,17 +214,6 @@ class Form:
 
 def _values(vector: Affine, features: Array) -> Array:
     return np.ascontiguousarray(vector.at(features)) if vector.slope.nnz else vector.base[None]
-
-
-def sums(places: Array, length: int) -> sp.csc_array:
-    """Return the matrix that adds each of some terms to its place in a vector of this length."""
-    count = len(places)
-    return sp.csc_array((np.ones(count), places, np.arange(count + 1)), (length, count))
-
-
-def summed(matrix: sp.csc_array, terms: Array) -> Array:
-    """Apply a matrix from `sums` to each row of terms."""
-    return np.asarray(matrix @ terms.T).T
 
 
 def _tighten(bounds: Array, places: Array, ends: Array, is_bound: Array, way: int) -> Array:

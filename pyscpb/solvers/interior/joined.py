@@ -16,12 +16,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from pyscpb.core.arrays import Array
+from pyscpb.core.arrays import Array, summed, sums
 from pyscpb.core.crew import Crew, Hiring
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.affine import NO_FEATURES, Entries
 from pyscpb.core.stage.stage import Stage
-from pyscpb.solvers.interior.form import Form, summed, sums
+from pyscpb.solvers.interior.form import Form
 from pyscpb.solvers.interior.group import Group, kernel
 from pyscpb.solvers.interior.ordering import ordering_of, unfactorised
 from pyscpb.solvers.interior.path import Style, System

@@ -24,7 +24,7 @@ from pyscpb.twostage.service_levels.responses import (
     parts_of,
     respond,
 )
-from pyscpb.uncertainty.splitting import Cells
+from pyscpb.uncertainty.splitting import CellGrid
 
 VIOLATED = 1e-6  # of a chance constraint's row, in scaled units
 INSISTING = 2.0**14  # the penalty under which the rows are kept wherever they can be
@@ -46,7 +46,7 @@ class RecourseRule:
     shares: Array
     thresholds: Array
     given_up: list[list[str]] = field(default_factory=list)
-    cells: list[Cells] = field(default_factory=list)
+    cells: list[CellGrid] = field(default_factory=list)
 
     @property
     def mean_multipliers(self) -> Array:

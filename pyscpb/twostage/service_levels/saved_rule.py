@@ -19,7 +19,7 @@ from pyscpb.reformulation.problem import Problem
 from pyscpb.reformulation.risk.measure import RiskMeasure
 from pyscpb.twostage.service_levels.form import coupling_of
 from pyscpb.twostage.service_levels.recourse_rule import RecourseRule, tailed
-from pyscpb.uncertainty.splitting import Cells
+from pyscpb.uncertainty.splitting import CellGrid
 
 
 def rule_as_data(
@@ -108,7 +108,7 @@ def _recourse_rule_from(
     return np.append(decision, added), rule
 
 
-def _cells_from(problem: Problem, stored: Mapping[str, Any]) -> Cells | None:
+def _cells_from(problem: Problem, stored: Mapping[str, Any]) -> CellGrid | None:
     """Return None if the values are no longer random costs, and must be taken as they are."""
     names, is_cost = problem.sampler.names, in_costs_alone(problem)
     if not all(name in names and is_cost[names.index(name)] for name in stored["values"]):
@@ -116,4 +116,4 @@ def _cells_from(problem: Problem, stored: Mapping[str, Any]) -> Cells | None:
     places = [names.index(name) for name in stored["values"]]
     edges = [np.array(each, dtype=float) for each in stored["edges"]]
     shape = math.prod(len(each) + 1 for each in edges), len(places)
-    return Cells(places, edges, np.array(stored["means"], dtype=float).reshape(shape))
+    return CellGrid(places, edges, np.array(stored["means"], dtype=float).reshape(shape))

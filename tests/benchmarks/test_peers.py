@@ -10,6 +10,7 @@ from tests.benchmarks.instances import problem, program
 from tests.benchmarks.peers import extensive
 from tests.benchmarks.peers.loops import INTERFACES, PersistentHighs
 from tests.benchmarks.peers.scenario import scenario_model
+from tests.multistage import brazil
 
 
 def total_cost(model, decision, scenarios):
@@ -43,3 +44,25 @@ def test_the_persistent_loop_gives_our_values_and_valid_cuts(smps, interface):
         value, slope = oracle(here, scenario)
         assert value == pytest.approx(own.solve(here, scenario).value)
         assert value + slope @ (there - here) <= own.solve(there, scenario).value + 1e-9
+
+
+@pytest.fixture
+def novomodelo(smps):
+    pytest.importorskip("novomodelo")
+    pytest.importorskip("pyarrow")
+    from tests.benchmarks.peers import novomodelo
+
+    return novomodelo
+
+
+def test_novomodelo_nears_the_published_optimum_from_below(novomodelo):
+    _, bound = novomodelo.lower_bounds(3, "level1", threads=1, seconds=60, iterations=100)[-1]
+    assert (1 - 1e-4) * brazil.PUBLISHED_OPTIMUM <= bound <= brazil.PUBLISHED_OPTIMUM
+
+
+def test_novomodelo_has_our_optimum_in_a_drought(novomodelo, monkeypatch):
+    """A year with a fifth of the water uses every tier of the deficit."""
+    monkeypatch.setattr(brazil.data(), "history", brazil.data().history[:1] / 5)
+    own = brazil.historical(12).solve(gap=1e-8, workers=1, cross_validate=False)
+    _, bound = novomodelo.lower_bounds(12, "dynamic", threads=1, seconds=60, iterations=100)[-1]
+    assert bound == pytest.approx(own.objective.mean, rel=1e-6)

@@ -1,4 +1,4 @@
-"""Many stages: certified solves, and SDDP beside a plain loop in highspy and the extensive form."""
+"""Many stages: certified solves, and SDDP beside a plain loop, Novomodelo and extensive forms."""
 
 import math
 import runpy
@@ -28,6 +28,7 @@ from tests.multistage import brazil
 from tests.support import smps_folder, workloads_folder
 
 _LOOP_SECONDS, _OUTCOMES = 300, 64
+_NOVOMODELO_SECONDS = 60
 
 
 def _instance(stoch):
@@ -63,7 +64,7 @@ TREES = {
     "Brazil's history, 3": brazil.historical,
     "pltexpa-5-6": partial(_instance, "pltexpa-5-6.sto"),
 }
-NAMES = (*SOLVES, *TREES, "plain loop", "ten times the stages")
+NAMES = (*SOLVES, *TREES, "plain loop", "novomodelo", "ten times the stages")
 
 
 def rows(plan):
@@ -73,6 +74,8 @@ def rows(plan):
         yield "multistage extensive", partial(_tree_row, name, plan)
     if plan.among(["plain loop"]):
         yield "plain loop", partial(_loop_row, plan.size(_LOOP_SECONDS, 3))
+    if plan.among(["novomodelo"]):
+        yield "novomodelo", partial(_novomodelo_row, plan.size(_NOVOMODELO_SECONDS, 2))
     if plan.among(["ten times the stages"]) and not plan.quick:
         yield "stages", partial(_stages_row, plan)
 
@@ -156,23 +159,52 @@ def by_plain_loop(seconds):
     return {"seconds": history[-1][0], "bound": history[-1][1], "iterations": len(history)}
 
 
-def to_bound(bound, samples):
+def _to_bound(program, bound, **settings):
     """The time includes compiling the model."""
-    result, seconds = _solved(brazil.continuous(12, _noise()), gap=None, max_samples=samples)
+    result, seconds = _solved(program, gap=None, **settings)
     reached = next(line for line in result.history if (line.bound or -np.inf) >= bound)
     return {"seconds": reached.seconds + seconds - result.seconds}
 
 
+def to_loops_bound(bound, samples):
+    return _to_bound(brazil.continuous(12, _noise()), bound, max_samples=samples)
+
+
 def _loop_row(seconds):
     peer = measure(by_plain_loop, seconds)
-    own = measure(to_bound, peer["bound"], 100_000 + 3 * 11 * _OUTCOMES * peer["iterations"] // 2)
+    samples = 100_000 + 3 * 11 * _OUTCOMES * peer["iterations"] // 2
+    return _race_row("Brazil, 12", peer, measure(to_loops_bound, peer["bound"], samples))
+
+
+def by_novomodelo(selection, seconds):
+    from tests.benchmarks.peers import novomodelo
+
+    history = novomodelo.lower_bounds(12, selection, ours.CORES, seconds)
+    return {"seconds": history[-1][0], "bound": history[-1][1], "iterations": len(history)}
+
+
+def to_novomodelos_bound(bound, samples):
+    return _to_bound(brazil.historical(12), bound, max_samples=samples, workers=ours.CORES)
+
+
+def _novomodelo_row(seconds):
+    from tests.benchmarks.peers.novomodelo import SELECTIONS
+
+    runs = [measure(by_novomodelo, selection, seconds) for selection in SELECTIONS]
+    peer = max(runs, key=lambda run: run["bound"])
+    solves = 11 * len(brazil.data().history) * ours.CORES * peer["iterations"]
+    own = measure(to_novomodelos_bound, peer["bound"], 100_000 + 3 * solves)
+    return _race_row("Brazil's history, 12", peer, own)
+
+
+def _race_row(name, peer, own):
     figures = [
         f"{peer['iterations']:,}",
         f"{peer['bound']:,.0f}",
         figure(own["seconds"]),
         figure(peer["seconds"] / own["seconds"]),
     ]
-    return ["Brazil, 12", figure(peer["seconds"]), *figures]
+    return [name, figure(peer["seconds"]), *figures]
 
 
 def per_iteration(stages):

@@ -175,6 +175,8 @@ class Tuning:
     fewest_units: int = 5
     unit_states: int = 3
     shared_rows: int = 8  # in one stage
+    # Up to so many random numbers in a stage, a few dozen planes follow its value closely.
+    large_sample_features: int = 6
     listed_paths: int = 50_000  # a policy is valued on every path of a tree with no more
     stage_overhead: int = 100  # of a linear stage's solve by the kernel, in those units
     curved_stage_overhead: int = 15_000  # and that of any other solve

@@ -18,6 +18,7 @@ from pyscpb.multistage.evaluation import COLD, PathPolicy, solves_per_path
 from pyscpb.multistage.lower_bound import sampled_bound
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.rare_events import HEAVY, find_path_events
+from pyscpb.multistage.sddp import SDDP
 from pyscpb.multistage.simulation import CONTROL_DRAWS, first_decision
 from pyscpb.multistage.training import LARGEST_SIZE, Training
 from pyscpb.multistage.tree import is_listable
@@ -25,7 +26,7 @@ from pyscpb.recourse.rare_events.search import EventsFound
 from pyscpb.statistics.costs import Costs
 from pyscpb.statistics.evaluator import Evaluator, samples_for_each_event
 from pyscpb.statistics.gap_test import NOISE, GapTest
-from pyscpb.statistics.intervals import Summary
+from pyscpb.statistics.intervals import UNKNOWN, Summary
 from pyscpb.uncertainty.proposal import Proposal
 from pyscpb.uncertainty.sources import Source
 from pyscpb.uncertainty.survey import Survey
@@ -68,6 +69,7 @@ class Certificate:
     Attributes:
         latest: The assessment of the newest policy that has one.
         events: What the last search for rare events found, or None if there was none.
+        sampling_margin: What the last bound from large samples allowed for their error.
     """
 
     def __init__(self, context: MultistageContext, training: Training) -> None:
@@ -79,6 +81,8 @@ class Certificate:
         self._kept: PolicyAssessment | None = None
         self._searched_at, self._left_out = 0, 0.0
         self._surveys: dict[Source, Survey] = {}
+        self.sampling_margin, self._was_cut_short = 0.0, False
+        self._tested_sample: tuple[SDDP | None, float, int] = None, 0.0, 0
         self._tree_size, self._paths = 0, _FEWEST_PATHS
         self._samples_drawn, self._assessed_at, self._bounded_at = 0, -1, -1
 
@@ -87,6 +91,8 @@ class Certificate:
         """The best lower bound on the optimum."""
         if self._training.is_exact:
             self.gap_test.raise_bound(self._training.method.bound)
+        elif self._tested_sample[0] is self._training.method:
+            self.gap_test.raise_bound(self._training.method.bound - self.sampling_margin)
         return self.gap_test.lower_bound
 
     @property
@@ -175,7 +181,7 @@ class Certificate:
         if self._kept is not None and not self._kept.objective.exhaustive:
             self._kept = None
         if not training.is_exact:
-            self.gap_test.lower_bound = -math.inf
+            self.gap_test.lower_bound, self._tested_sample = -math.inf, (None, 0.0, 0)
         return True
 
     def lists_all_paths(self, seconds: float = math.inf) -> bool:
@@ -183,13 +189,13 @@ class Certificate:
         solves = COLD * sum(self._graph.tree_nodes)
         return is_listable(self._graph) and solves <= self._training.solves_in(seconds)
 
-    def assess(self, deadline: Deadline, seconds: float = math.inf) -> None:
+    def assess(self, deadline: Deadline, seconds: float = math.inf, is_a_test: bool = False) -> None:
         """Estimate the newest policy's cost, on more paths until the margin is small enough.
 
-        The number of paths is planned for `seconds`.
+        The number of paths is planned for `seconds`. A mere test ends as soon as it seems to fail.
         """
         graph, training = self._graph, self._training
-        if self._assessed_at == training.solves:
+        if self._assessed_at == training.solves and (is_a_test or not self._was_cut_short):
             return
         policy, affordable = training.policy(), training.solves_in(seconds)
         ends = now() + seconds
@@ -210,7 +216,11 @@ class Certificate:
             most = min(max(2 * training.solves / each, 2 * _FEWEST_PATHS), _MOST_PATHS)
             most = min(most, paths * (ends - now()) / max(now() - began, 1e-9))
             has_room = self._context.certifies and max(excess, 0) + margin <= _ROOM * self.target
+            self._was_cut_short = False
             if found.costs.failures or margin <= _MARGIN * gap or has_room or most < 2 * paths:
+                return
+            if is_a_test and training.has_large_samples and excess - margin / 3 > self.target:
+                self._was_cut_short = True
                 return
             growth = (margin / max(_MARGIN * gap, margin / 8)) ** 1.5
             paths = min(power_above(paths * growth), power_below(most))
@@ -225,7 +235,8 @@ class Certificate:
             and not tested.exhaustive
             and self.target < self.gap <= self.target + tested.margin
         ):
-            paths = min(4 * tested.samples, _MOST_PATHS)
+            is_near = self.gap - self.target < tested.margin / 4
+            paths = min((2 if is_near else 4) * tested.samples, _MOST_PATHS)
             self._take(self._simulated(policy, paths, self._begin_upper_test(), deadline))
 
     def assess_quickly(self) -> None:
@@ -250,6 +261,9 @@ class Certificate:
         """
         training, graph = self._training, self._graph
         if self._bounded_at == training.solves:
+            return
+        if training.has_large_samples:
+            self._bound_by_large_samples(deadline)
             return
         costs_to_go = training.method.costs_to_go
         cuts = max(sum(len(each.optimality) for each in node) for node in costs_to_go)
@@ -282,6 +296,18 @@ class Certificate:
             units = training.decomposition
             trees = _STEADY_TREES if units.relaxation.takes_cell_means else _TREES
             self._bound_by_trees(units.sample_size, 0, trees, deadline)
+
+    def _bound_by_large_samples(self, deadline: Deadline) -> None:
+        """Raise the bound to that of the cuts, less the margin for their samples' error."""
+        training = self._training
+        self._run.monitor.show(training.solves, "lower bound")
+        tested, alpha, paths = self._tested_sample
+        if tested is not training.method:  # one sample errs only once, however often it is tested
+            alpha, paths = self.gap_test.begin("lower"), 0
+        if training.paths >= _SEARCH_AGAIN * paths:
+            self.sampling_margin = training.sampling_margin(alpha, deadline)
+            self._tested_sample = training.method, alpha, training.paths
+        self._record("lower bound")
 
     def _bound_by_trees(self, size: int, points: int, most: int, deadline: Deadline) -> float:
         """Raise the bound by at most so many trees, and return their margin."""
@@ -357,8 +383,7 @@ class Certificate:
         self._record("simulation")
 
     def _record(self, phase: str) -> None:
-        assert self.best is not None
-        objective = self.best.objective
+        objective = UNKNOWN if self.best is None else self.best.objective
         self.gap_test.record(self._training.solves, phase, objective, self.gap, self.bound)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from pyscpb.multistage.units.cuts import UnitCuts
 
 _NEW = 1e-9  # relative; a cut that rises less above the others adds nothing
 _MOST_POINTS = 20_000
+_SORTED_FROM, _STRIP = 128, 4  # cuts; and a strip's, over the root of their number
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,7 @@ class CostToGo:
 
         The units' cuts are not among them. Without any optimality cut, θ is at least 0.
         """
-        cuts = self.optimality[np.arange(len(self.optimality))[::-1]]
+        cuts = self.optimality[_alike_together(self.optimality.slopes)]
         if not self.is_bounded:
             cuts = CutPool(np.zeros((1, self.points.shape[1])), np.zeros(1), np.zeros(1, dtype=int))
         cuts += self.feasibility
@@ -72,6 +74,12 @@ class CostToGo:
         if self.units is None:
             return highest
         return np.maximum(highest, self.units.by_unit(points).sum(axis=1))
+
+    def slopes_at(self, points: Array) -> Array:
+        """Return the slopes of the highest cut at each point, the units' left aside."""
+        if not len(cuts := self.optimality):
+            return np.zeros(points.shape)
+        return cuts.slopes[(points @ cuts.slopes.T - cuts.limits).argmax(axis=1)]
 
     def active_points(self) -> Array:
         """Return for each cut one trial point at which it is the highest, the newest first."""
@@ -116,3 +124,18 @@ class CostToGo:
         Those hold for the true distributions, and so for any other sample of them.
         """
         return CostToGo.of(CutPool.empty(self.points.shape[1]), self.feasibility, self.reasons)
+
+
+def _alike_together(slopes: Array) -> Array:
+    """Return an order of the cuts in which neighbours have like slopes. The newest is the first.
+
+    They are sorted into strips along their first principal axis, and each along the second.
+    """
+    count = len(slopes)
+    if count < _SORTED_FROM or not slopes.shape[1]:
+        return np.arange(count)[::-1]
+    older = slopes[:-1] / np.sqrt(np.linalg.norm(slopes[:-1], axis=1, keepdims=True) + _NEW)
+    older = older - older.mean(axis=0)
+    along = older @ np.linalg.eigh(older.T @ older)[1][:, -2:]
+    strips = along[:, -1].argsort().argsort() // (_STRIP * math.isqrt(count))
+    return np.append(count - 1, np.lexsort((along[:, 0], strips)))

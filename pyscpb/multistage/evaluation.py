@@ -26,6 +26,7 @@ from pyscpb.uncertainty.proposal import Proposal
 COLD = 8  # solves in training that take as long as one of the policy's own
 _TASK_WORK = 8e6  # in the units of `Stage.size`
 _STAGE_WORK = 6e5  # of each stage in a task, which outweighs the Python around it
+_SHARED_SOLVES = 4  # times that, where paths have the same outcomes and may share their solves
 _CELLS_AT_ONCE = 2_000_000  # paths times the numbers on each
 _CONTROLLED_AT_ONCE = 256  # paths, each of which has many more draws
 _WEIGHTY = 0.05  # the importance of rare events, in standard deviations of a stage's cost
@@ -59,8 +60,10 @@ class PathPolicy(Policy[PolicyGraph]):
 
     def workload(self, model: PolicyGraph) -> Workload:
         work = solves_per_path(model, self.controlled) * model.size
+        is_finite = all(node.noise.sampler.scenario_count for node in model.nodes)
+        each_stage = _STAGE_WORK * (_SHARED_SOLVES if is_finite else 1)
         return Workload(
-            task=max(int(max(_TASK_WORK, _STAGE_WORK * len(model.nodes)) / work), 1),
+            task=max(int(max(_TASK_WORK, each_stage * len(model.nodes)) / work), 1),
             batch=LARGEST_DRAW / max(model.sampler.size, 1),
             guard=power_below(max(_GUARD_SHARE * model.problem.tuning.training_work / work, 1024)),
             listable=model.tree_nodes[-1] if is_listable(model) else math.inf,

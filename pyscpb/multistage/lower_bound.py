@@ -12,7 +12,8 @@ from pyscpb.core.seeds import Seed, generator
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.outcomes import sampled_outcomes
-from pyscpb.multistage.sddp import SDDP, Map, Trials, in_turn
+from pyscpb.multistage.sddp import SDDP, Trials
+from pyscpb.multistage.tasks import Map, in_turn
 from pyscpb.multistage.units.pricing import Decomposition
 from pyscpb.statistics.intervals import margin_of
 from pyscpb.uncertainty.proposal import Proposal

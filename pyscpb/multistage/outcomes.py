@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyscpb.core.arrays import Array, indices, power_below
 from pyscpb.core.deadline import Deadline
 from pyscpb.multistage.graph.node import Node, Outcomes
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.large_sample import LargeSample
 from pyscpb.statistics.evaluator import samples_for_each_event
 from pyscpb.uncertainty.designs import uniforms
 from pyscpb.uncertainty.proposal import Proposal
@@ -48,9 +50,38 @@ def outcomes_of(
     proposal = proposal.affording(_POOL)
     count = max(count, samples_for_each_event(proposal, _DRAWS_OF_EACH, _MOST_FOR_EVENTS))
     [noise], [weights], is_exact = noise_of(node.noise.sampler, count, 1, rng, proposal)
-    order = _tour(noise) if toured else np.arange(len(weights))
+    order = _tour(noise) if toured else slice(None)
     weights = weights / weights.sum() if proposal else weights
     return Outcomes(node, noise[order], weights[order], is_exact)
+
+
+def takes_large_samples(graph: PolicyGraph) -> bool:
+    """Tell whether a few planes can stand for a large sample in every node that is sampled."""
+    most = graph.problem.tuning.large_sample_features
+    return not len(graph.whole.integers) and all(
+        (node.noise.sampler.scenario_count or math.inf) <= _MOST_LISTED
+        or (node.sensitivity is not None and len(node.sensitivity.features) <= most)
+        for node in graph.nodes
+    )
+
+
+def large_sample_of(
+    node: Node, count: int, rng: np.random.Generator, proposal: Proposal
+) -> LargeSample:
+    """Return a sample of about `count` outcomes of a node's noise, with its rare events."""
+    assert node.sensitivity is not None
+    drawn = outcomes_of(node, count, rng, proposal, toured=False)
+    values = node.values_of(np.zeros(len(drawn.noise), dtype=int), drawn.noise)
+    return LargeSample(count, drawn.noise, node.features_of(values)[:, node.sensitivity.features], drawn.weights)
+
+
+def represented(outcomes: Outcomes, count: int, bending: Array, rng: np.random.Generator) -> Outcomes:
+    """Return the outcomes with about `count` rows of their large sample to solve, and the guards."""
+    assert outcomes.large is not None
+    rows, weights = outcomes.large.representatives(count, bending, rng)
+    order, guards = _tour(outcomes.large.noise[rows]), outcomes.noise[outcomes.weights == 0]
+    noise = outcomes.large.noise[rows[order]]
+    return replace(outcomes, noise=noise, weights=weights[order]).with_guards(guards)
 
 
 def noise_of(

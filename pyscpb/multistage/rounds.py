@@ -3,7 +3,8 @@
 Write T for the gap that is asked for, G for the certified gap, and S for the *shortfall*: how far
 the cuts fall short along a path. It estimates the policy's gap on the training's own sample.
 
-- The gap is tested once a round raises the bound by at most T, and S <= 1.5 T.
+- The gap is tested once a round raises the bound by at most T, and S <= 1.5 T. With large
+  samples a test is cheaper, and S <= 3 T will do.
 - The sample of the distributions is doubled once S <= 0.4 G, since the rest of G is its fault.
 - The run gives up after three tests in which G stays, where no more training can help.
 """
@@ -21,10 +22,12 @@ from pyscpb.results.record import Status
 
 _FIRST_PATHS = 16
 _TESTED_WITHIN, _RESAMPLED_WITHIN = 1.5, 0.4  # the shares of T and G in those rules
+_SAMPLE_SHARE = 0.25  # of G; large samples whose margin is wider are made four times as large
 _FLAT = 1e-4  # of the bound; a round that gains less ends a run that asks for no gap
 _MOST_FUTILE_ROUNDS, _MOST_REPAIRS, _REPAIRED_AT_ONCE = 3, 6, 64
 # Shares of a time limit for the rounds, with and without sampled trees to come after them.
-_WITH_TREES, _WITHOUT_TREES = 0.4, 0.85
+_WITH_TREES, _WITHOUT_TREES = 0.4, 0.75
+_WITHOUT_TREES_WORK = 4  # times the default budget, where the training does the trees' work too
 _FIRST_PASS = 0.9  # of a time limit, until which the first backward pass may go on
 _UNITS_SHARE = 0.2  # of the time that is left, for the simulation of the units' policy
 _SHARPENINGS = 2  # of that simulation, which gains more than joint cuts do
@@ -43,13 +46,18 @@ class Rounds:
         self._context, self._training, self._certificate = context, training, certificate
         options, graph = context.run.options, context.graph
         usual = graph.problem.tuning.training_work / graph.size
-        self._budget = options.max_samples or (usual if options.time_limit is None else math.inf)
+        work = usual * (_WITHOUT_TREES_WORK if training.has_large_samples else 1)
+        self._budget = options.max_samples or (work if options.time_limit is None else math.inf)
         self._has_tried_units = False
         self._early_search = _EARLY_SEARCH * usual
         self._futile, self._repairs, self._restarts, self._narrowest = 0, 0, 0, math.inf
 
     @property
     def _needs_trees(self) -> bool:
+        return self._is_bound_estimated and not self._training.has_large_samples
+
+    @property
+    def _is_bound_estimated(self) -> bool:
         return self._context.certifies and not self._training.is_exact
 
     def run(self) -> Status:
@@ -106,8 +114,9 @@ class Rounds:
             certificate.assess(deadline)
             certificate.keep(certificate.latest)
         if not is_tested:
+            training.refine_planes(certificate.target, deadline)
             return None
-        certificate.assess(deadline)
+        certificate.assess(deadline, is_a_test=True)
         assert certificate.latest is not None
         if certificate.latest.costs.failures:
             return None if self._repair(deadline) else "finished"
@@ -145,6 +154,7 @@ class Rounds:
         cost, target = certificate.latest.tested, certificate.target
         excess = cost.mean - training.method.bound
         may_pass = excess + cost.margin <= target or training.shortfall <= target / 2
+        may_pass |= training.has_large_samples and excess <= target
         if may_pass and not training.is_exact:
             certificate.raise_bound(deadline)
             certificate.sharpen(deadline)
@@ -160,7 +170,12 @@ class Rounds:
         is_trained = training.shortfall <= _RESAMPLED_WITHIN * gap
         if self._is_futile(gain, is_trained):
             return "finished"
-        if is_trained and not training.is_exact and training.size < LARGEST_SIZE:
+        if training.has_large_samples:
+            training.refine_planes(target, deadline)
+            if certificate.sampling_margin > _SAMPLE_SHARE * gap and training.size < LARGEST_SIZE // 8:
+                training.resample(4 * training.size, deadline)
+                certificate.sampling_margin = 0.0
+        elif is_trained and not training.is_exact and training.size < LARGEST_SIZE:
             training.resample(2 * training.size, deadline)
         return None
 
@@ -181,7 +196,8 @@ class Rounds:
         if not self._context.certifies:
             flat = (_FLAT if gap is None else gap / 10) * certificate.scale + _ROUNDING
             return gain <= flat and training.shortfall <= 10 * flat
-        is_near = training.shortfall <= _TESTED_WITHIN * certificate.target
+        within = _TESTED_WITHIN * (2 if training.has_large_samples else 1)
+        is_near = training.shortfall <= within * certificate.target
         return gain <= certificate.target and (is_near or training.method.has_feasibility_cuts)
 
     def _is_futile(self, gain: float, is_trained: bool) -> bool:
@@ -195,20 +211,25 @@ class Rounds:
         self._narrowest = min(self._narrowest, certificate.gap)
         return self._futile >= _MOST_FUTILE_ROUNDS
 
-    def _finish(self, deadline: Deadline, with_trees: bool = True) -> None:
+    def _finish(self, deadline: Deadline, with_bound: bool = True) -> None:
         """Value the last policy and bound its gap, as well as the time that is left allows."""
-        certificate, with_trees = self._certificate, with_trees and self._needs_trees
-        share = 0.25 if with_trees else 0.7  # of the time, for the simulation
-        self._training.decide(deadline)
+        certificate, training = self._certificate, self._training
+        with_bound &= self._is_bound_estimated and math.isfinite(training.method.bound)
+        with_trees = with_bound and self._needs_trees
+        share = 0.25 if with_trees else 0.8  # of the time, for the simulation
+        training.decide(deadline)
         with suppress(Expired):
             self._overlooked_rare_events(
                 Deadline(0.3 * deadline.remaining), share * deadline.remaining
             )
+        if with_bound and not with_trees:
+            with suppress(Expired):
+                certificate.raise_bound(Deadline(0.5 * deadline.remaining))
         with suppress(Expired):
             certificate.assess(deadline, share * deadline.remaining)
         if certificate.best is None or certificate.best.costs.failures or certificate.is_met:
             return
-        if with_trees and math.isfinite(self._training.method.bound):
+        if with_trees:
             with suppress(Expired):
                 seconds = deadline.remaining
                 certificate.raise_bound(Deadline(0.97 * seconds), 0.85 * seconds)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -17,19 +17,20 @@ from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.infeasibility import StateSeparator
-from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND, solve_node
+from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND
+from pyscpb.multistage.tasks import Map, in_turn, solve_outcomes, task_spans
 from pyscpb.reformulation.risk.measure import RiskMeasure, outcome_weights
 
 Trials = list[dict[int, Array]]  # for each stage, the trial points by regime
-Map = Callable[[Callable[..., Any], PolicyGraph, Deadline, list[tuple[Any, ...]]], Iterable[Any]]
 # It yields the work that must be done before it can go on, which nests as deep as there are stages.
 _Work = Generator["_Work", None, None]
 
 _SOLVES_AT_ONCE = 8192
-_TASK_WORK = 40_000  # in the units of `Stage.size`; a smaller task is not worth a thread
-_MOST_TASKS = 16
 # So many stages of a path, on average, draw all outcomes alike, so that rare ones get cuts too.
 _EVEN_DRAWS = 1.5
+# From so many states on, cuts are scarce, and each path is chosen among several. A path on which
+# they are flat has this share of the mean weight.
+_MANY_STATES, _CANDIDATES, _FLAT_PATHS = 3, 4, 0.1
 _DENSE = 0.5  # the share of a chain's transitions that are possible
 _FAR_POINTS = 4  # that are visited at once
 _GROWTH, _LARGEST_STATE_BOUND = 16.0, 2.0**34
@@ -37,44 +38,24 @@ _CUTS_AT_ONCE = 8  # feasibility cuts
 _CUT_OFF = 1e-6
 
 
-def in_turn(
-    task: Callable[..., Any],
-    graph: PolicyGraph,
-    deadline: Deadline,
-    arguments: list[tuple[Any, ...]],
-) -> list[Any]:
-    """Run the tasks one after another in this thread. It is the serial `Map`."""
-    return [task(graph, deadline, *each) for each in arguments]
+@dataclass(frozen=True)
+class Visits:
+    """The `paths` of a forward pass as they arrive at a node, and the outcome `drawn` for each."""
 
+    paths: Array
+    regimes: Array
+    states: Array
+    drawn: Array
 
-def task_spans(solves: int, size: float) -> list[slice]:
-    """Split so many solves of a stage of this size into tasks."""
-    shares = solves * size / _TASK_WORK
-    count = min(2 if 2 <= shares < 16 else power_below(max(shares / 4, 1)), _MOST_TASKS, solves)
-    return [slice(*ends) for ends in pairwise(solves * k // count for k in range(count + 1))]
+    def of(self, paths: Array) -> Visits:
+        """Return the visits of these paths."""
+        rows = np.isin(self.paths, paths)
+        return Visits(self.paths[rows], self.regimes[rows], self.states[rows], self.drawn[rows])
 
-
-def solve_outcomes(
-    graph: PolicyGraph,
-    deadline: Deadline,
-    number: int,
-    costs_to_go: Sequence[CostToGo],
-    state_bound: float,
-    states: Array,
-    features: Array,
-    regimes: Array,
-) -> Array:
-    """Solve the relaxation of node `number` for each row of states, features and regimes.
-
-    A row of the answer has the value, whether the artificial state bound binds, the slopes in the
-    incoming states, and the outgoing states.
-    """
-    node = graph.nodes[number]
-    found = solve_node(
-        node, costs_to_go, regimes, states, features, state_bound, deadline, resume=True
-    )
-    outgoing = found.variables[:, node.subproblem.states]
-    return np.column_stack([found.values, found.is_held, found.slopes, outgoing])
+    def points(self) -> dict[int, Array]:
+        """Return the distinct states, by regime."""
+        regimes = np.unique(self.regimes).tolist()
+        return {regime: distinct_rows(self.states[self.regimes == regime]) for regime in regimes}
 
 
 class SDDP:
@@ -122,8 +103,10 @@ class SDDP:
 
         The paths are drawn from `distributions`, or else from the outcomes that the cuts are for.
         """
-        start = np.zeros(paths, dtype=int), np.zeros((paths, 0))
-        self.sweep(self._forward(0, *start, distributions or self.outcomes))
+        is_wide = self.graph.most_states >= _MANY_STATES
+        more = _CANDIDATES if is_wide and self.costs_to_go[0][0].units is None else 1
+        visits = self.from_the_start(paths * more, distributions or self.outcomes)
+        self.sweep(self._trials_of(self._steepest(visits, paths) if more > 1 else visits))
 
     def sweep(self, trials: Trials) -> None:
         """Make a backward pass: add a cut at each trial point, from the last stage to the first."""
@@ -154,33 +137,63 @@ class SDDP:
             )
         return found
 
+    def solve_on(self, outcomes: Sequence[Outcomes]) -> None:
+        """Make later cuts from these outcomes, which stand for the same large samples."""
+        self.outcomes = list(outcomes)
+        self._sharing.clear()
+
     def guard(self, number: int, noise: Array) -> None:
         """Require node `number` to be feasible for these rows of noise too."""
         self.outcomes[number] = self.outcomes[number].with_guards(noise)
         self._sharing.clear()
 
-    def _forward(
-        self, first: int, regimes: Array, states: Array, distributions: Sequence[Outcomes]
-    ) -> Trials:
-        trials: Trials = [{} for _ in self.graph.nodes]
-        even = min(_EVEN_DRAWS / len(trials), 0.5)
-        for number in range(first, len(trials)):
-            drawn = np.empty(len(regimes), dtype=int)
-            for regime in np.unique(regimes).tolist():
-                rows, (chosen, chances) = regimes == regime, distributions[number].after(regime)
-                trials[number][regime] = distinct_rows(states[rows])
-                evenly = (self._rng.permutation(rows.sum()) + self._rng.random()) / rows.sum()
-                ends = (
-                    (1 - even) * chances + even * (chances > 0) / np.count_nonzero(chances)
-                ).cumsum()
-                drawn[rows] = chosen[ends[:-1].searchsorted(evenly * ends[-1], "right")]
-            if self.graph.is_final(number) or not len(regimes):
+    def forward(
+        self, distributions: Sequence[Outcomes], regimes: Array, states: Array, first: int = 0
+    ) -> dict[int, Visits]:
+        """Follow the cuts from these regimes and states of node `first`. Return where they lead."""
+        visits, paths = {}, np.arange(len(regimes))
+        even = min(_EVEN_DRAWS / len(self.graph.nodes), 0.5)
+        for number, outcomes in list(enumerate(distributions))[first:]:
+            drawn = outcomes.drawn(regimes, self._evenly(regimes), even)
+            visits[number] = Visits(paths, regimes, states, drawn)
+            if self.graph.is_final(number):
                 break
-            answers = self._solve(number, distributions[number], states, drawn)
+            answers = self._solve(number, outcomes, states, drawn, for_cuts=False)
             is_feasible = np.isfinite(answers[:, 0])
-            regimes = distributions[number].leads_to[drawn][is_feasible]
+            paths, regimes = paths[is_feasible], outcomes.leads_to[drawn][is_feasible]
             states = answers[is_feasible, 2 + states.shape[1] :]
-        return trials
+            if not len(paths):
+                break
+        return visits
+
+    def from_the_start(self, paths: int, distributions: Sequence[Outcomes]) -> dict[int, Visits]:
+        """Make a forward pass along so many paths."""
+        return self.forward(distributions, np.zeros(paths, dtype=int), np.zeros((paths, 0)))
+
+    def _evenly(self, regimes: Array) -> Array:
+        """Return a uniform number for each path. Those of one regime are evenly spaced."""
+        order, counts = np.lexsort((self._rng.random(len(regimes)), regimes)), np.bincount(regimes)
+        ranks = order.argsort() - (counts.cumsum() - counts)[regimes]
+        return (ranks + self._rng.random(len(counts))[regimes]) / counts[regimes]
+
+    def _steepest(self, visits: dict[int, Visits], count: int) -> dict[int, Visits]:
+        """Keep so many of the paths, each by a chance in proportion to the cuts' slopes on it.
+
+        The cost to go bends most where it is steep, as in a drought, and needs most cuts there.
+        """
+        steepness = np.zeros(len(visits[0].paths))
+        for number, each in visits.items():
+            spread = each.states.std(axis=0)
+            for regime in np.unique(each.regimes).tolist():
+                rows = each.regimes == regime
+                slopes = self.costs_to_go[number][regime].slopes_at(each.states[rows])
+                steepness[each.paths[rows]] += np.linalg.norm(slopes * spread, axis=1)
+        weights = steepness + _FLAT_PATHS * steepness.mean() + _CUT_OFF
+        kept = self._rng.choice(len(weights), count, replace=False, p=weights / weights.sum())
+        return {number: each.of(kept) for number, each in visits.items()}
+
+    def _trials_of(self, visits: dict[int, Visits]) -> Trials:
+        return [visits[k].points() if k in visits else {} for k in range(len(self.graph.nodes))]
 
     def _sweep(self, trials: Trials) -> _Work:
         for number, by_regime in reversed(list(enumerate(trials))):
@@ -277,18 +290,21 @@ class SDDP:
             yield self._backward(number, regime, points)
         if not has_changed():
             regimes = np.repeat(list(far), list(map(len, far.values())))
-            yield self._sweep(
-                self._forward(number, regimes, np.vstack(list(far.values())), self.outcomes)
-            )
+            visits = self.forward(self.outcomes, regimes, np.vstack(list(far.values())), number)
+            yield self._sweep(self._trials_of(visits))
         if not has_changed() or not attempts % (50 + 20 * states.shape[1]):
             self.state_bound *= _GROWTH
             if self.state_bound > _LARGEST_STATE_BOUND:
                 farthest = np.abs(states).max(axis=0)
                 raise self._unbounded(number - 1, np.flatnonzero(farthest > farthest.max() / 100))
 
-    def _solve(self, number: int, outcomes: Outcomes, states: Array, chosen: Array) -> Array:
-        cuts = self.costs_to_go[outcomes.node.child]
-        spans = task_spans(len(chosen), self.graph.size + cuts[0].size)
+    def _solve(
+        self, number: int, outcomes: Outcomes, states: Array, chosen: Array, for_cuts: bool = True
+    ) -> Array:
+        """Solve the `chosen` outcomes. For cuts, they come in runs of all the noise of a branch."""
+        cuts, large = self.costs_to_go[outcomes.node.child], outcomes.large if for_cuts else None
+        together = 1 if large is None else len(outcomes.noise)
+        spans = task_spans(len(chosen), self.graph.size + cuts[0].size, together)
         tasks = [
             (
                 number,
@@ -297,6 +313,8 @@ class SDDP:
                 states[rows],
                 outcomes.features[chosen[rows]],
                 outcomes.leads_to[chosen[rows]],
+                large,
+                together,
             )
             for rows in spans
         ]

@@ -223,9 +223,15 @@ def _conditional_means(
     moves = node.transitions.chances[regimes].tocoo()
     path, branch = (np.repeat(each, weights.shape[1]) for each in (moves.row, moves.col))
     values = node.values_of(branch, noise[moves.row].reshape(len(path), noise.shape[2]))
-    later, features = node.transitions.leads_to[branch], node.features_of(values)
-    found = policy.solve(graph, number, later, states[path], features, deadline, for_values=True)
-    failing = np.flatnonzero(found.values == np.inf)[:_FAILURES_KEPT]
+    asked = same = np.arange(len(path))
+    if drawn[0][2]:  # all paths have the same outcomes, so those with equal states share solves
+        outcome = branch * weights.shape[1] + asked % weights.shape[1]
+        pairs = outcome * len(states) + _first_of_each(states)[1][path]
+        _, asked, same = np.unique(pairs, return_index=True, return_inverse=True)
+    later, features = node.transitions.leads_to[branch[asked]], node.features_of(values[asked])
+    posed = later, states[path[asked]], features, deadline
+    seen = policy.solve(graph, number, *posed, for_values=True).values[same]
+    failing = np.flatnonzero(seen == np.inf)[:_FAILURES_KEPT]
     failures = [Failed(number, int(regimes[path[k]]), states[path[k]], values[k]) for k in failing]
     # Importance weights need not sum to 1. Taken from the cuts' own value, that adds no noise.
     expected = np.zeros(len(regimes))
@@ -233,7 +239,7 @@ def _conditional_means(
         if (cuts := policy.costs_to_go[number][regime]).is_bounded:
             expected[regimes == regime] = cuts.at(states[regimes == regime])
     chances = (moves.data[:, None] * weights[moves.row]).ravel()
-    deviations = np.bincount(path, chances * (found.values - expected[path]), len(regimes))
+    deviations = np.bincount(path, chances * (seen - expected[path]), len(regimes))
     return expected + deviations, failures
 
 

@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from pyscpb.core.arrays import power_above, power_below
+from pyscpb.core.arrays import Array, power_above, power_below
 from pyscpb.core.deadline import NEVER, Deadline, Expired, now
 from pyscpb.core.seeds import Purpose, generator
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.corners import corners
 from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.hindsight import Hindsight
-from pyscpb.multistage.outcomes import outcomes_of, sampled_outcomes
+from pyscpb.multistage.outcomes import large_sample_of, outcomes_of, represented, sampled_outcomes, takes_large_samples
+from pyscpb.multistage.sample_errors import NodeErrors, probed, sampling_margin
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.rare_events import PathEvents
 from pyscpb.multistage.sddp import SDDP, Trials
@@ -26,7 +28,12 @@ from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
 
 PHASE = "training"
 FIRST_SIZE, LARGEST_SIZE = 32, 2048  # of a stage's sample
+_FIRST_PLANES, _MOST_PLANES = 16, 256  # the outcomes that are solved, where there are large samples
+_LARGE_SAMPLE = 64  # times the size
+# The planes are refined if their loss passes these shares of the shortfall and of the target.
+_LOSS_OF_SHORTFALL, _LOSS_OF_TARGET = 0.1, 0.15
 _FEWEST_PATHS, _MOST_PATHS = 4, 64  # of one iteration
+_PATHS_OF_ONE_STATE = 16  # at the least, which cover its range in hardly more time than 4
 _PATHS_PER_ITERATION = 1 / 16  # of those so far
 _SIZE_WITH_UNITS = 64  # their cuts are cheap, and each sees only its own part of an outcome
 _PATHS_FOR_UNITS = 8  # in hindsight, at the least
@@ -39,7 +46,7 @@ class Training:
 
     Attributes:
         method: The cuts on the current sample.
-        size: How many outcomes each node's sample has.
+        size: How many outcomes each node's sample has. A large sample is a multiple of that.
         paths: How many forward paths have been taken.
         proposal: The rare events of a path that have been found. New samples hold them.
         decomposition: The priced units of a wide model, whose cuts lie under all others.
@@ -58,6 +65,10 @@ class Training:
         self._units = units_of(self._graph) if may_decompose and context.risk is None else None
         self.size = FIRST_SIZE if self._units is None else _SIZE_WITH_UNITS
         self.decomposition: Decomposition | None = None
+        self._may_be_large = self._units is None and context.risk is None and takes_large_samples(self._graph)
+        if self._may_be_large:
+            self.size = _FIRST_PLANES
+        self._planes, self._bending = 0, dict[int, Array]()
         self._has_begun = False
         self.decided: tuple[MultistagePolicy, dict[str, float]] | None = None
         self.after_iteration: Callable[[], None] = lambda: None
@@ -67,6 +78,11 @@ class Training:
     def is_exact(self) -> bool:
         """Whether the distributions are used in full, so that the cuts bound the true optimum."""
         return all(each.is_exact for each in self.method.outcomes)
+
+    @property
+    def has_large_samples(self) -> bool:
+        """Whether the cuts are for samples so large that they bound the optimum by themselves."""
+        return any(each.large is not None for each in self.method.outcomes)
 
     @property
     def proposals(self) -> list[Proposal]:
@@ -162,7 +178,8 @@ class Training:
         self.begin(first_pass)
         method, idle, rises = self.method, 0, []
         method.deadline = deadline if math.isfinite(method.bound) else first_pass
-        wide = self._wide_sample()
+        wide, is_narrow = self._wide_sample(), self._graph.most_states == 1
+        fewest = _PATHS_OF_ONE_STATE if is_narrow and self._graph.is_compiled else _FEWEST_PATHS
         while (
             self.paths < paths and idle < max(_IDLE_PATHS, paths / 4) and not method.bound >= enough
         ):
@@ -170,7 +187,7 @@ class Training:
                 return
             method.deadline = deadline if math.isfinite(method.bound) else first_pass
             method.deadline.check()
-            count = power_below(max(self.paths * _PATHS_PER_ITERATION, _FEWEST_PATHS))
+            count = power_below(max(self.paths * _PATHS_PER_ITERATION, fewest))
             count, changes, rise = min(count, _MOST_PATHS), method.changes, method.rise
             method.iterate(count, None if method.has_feasibility_cuts else wide)
             rises.append((method.rise - rise) / count)
@@ -199,6 +216,33 @@ class Training:
         new.sweep(trials or old.trials(max(self.paths, 1)))
         self._earlier, self.method, self.size = self.solves, new, size
         self._report()
+
+    def refine_planes(self, target: float, deadline: Deadline) -> None:
+        """Solve more and better outcomes of the large samples, if their planes hold the gap up."""
+        if not self.has_large_samples or self._planes >= min(_MOST_PLANES, 16 * self.size):
+            return
+        errors = self._probed(deadline, with_samples=False)
+        loss = sum(each.loss for each in errors.values())
+        if loss > max(_LOSS_OF_SHORTFALL * self.shortfall * (self._planes > 0), _LOSS_OF_TARGET * target):
+            self._planes = max(2 * self._planes, _FIRST_PLANES)
+            self._bending = {number: each.bending for number, each in errors.items()}
+            self.method.solve_on(self._represented(self.method.outcomes, deadline))
+
+    def sampling_margin(self, alpha: float, deadline: Deadline) -> float:
+        """Return by how much the cuts on large samples may pass the true optimum."""
+        return sampling_margin(self._probed(deadline, with_samples=True), alpha)
+
+    def _probed(self, deadline: Deadline, with_samples: bool) -> dict[int, NodeErrors]:
+        seed, self.method.deadline = (self._seed, Purpose.CERTIFICATE, self.paths, 0), deadline
+        run = self._run.threads.map
+        return probed(self.method, self._wide_sample(), self.proposals, seed, run, with_samples)
+
+    def _represented(self, outcomes: list[Outcomes], deadline: Deadline) -> list[Outcomes]:
+        rng, found = generator((self._seed, Purpose.SAMPLE, self._planes, 1)), list(outcomes)
+        for number, bending in self._bending.items():
+            deadline.check()
+            found[number] = represented(found[number], self._planes, bending, rng)
+        return found
 
     def resume(self, size: int, paths: int, solves: int, proposal: Proposal) -> None:
         """Take over the progress of a stored training, without its cuts."""
@@ -256,7 +300,14 @@ class Training:
 
     def _new_method(self, size: int, deadline: Deadline) -> SDDP:
         rng = generator((self._seed, Purpose.SAMPLE, size))
-        outcomes = sampled_outcomes(self._graph, size, rng, self.proposals, deadline)
+        solved = _FIRST_PLANES if self._may_be_large else size
+        outcomes = sampled_outcomes(self._graph, solved, rng, self.proposals, deadline)
+        for number, proposal in enumerate(self.proposals if self._may_be_large else ()):
+            if not (own := outcomes[number]).is_exact:
+                deadline.check()
+                large = large_sample_of(own.node, _LARGE_SAMPLE * size, rng, proposal)
+                outcomes[number] = replace(own, large=large)
+        outcomes = self._represented(outcomes, deadline)
         rng = generator((self._seed, Purpose.STEP, self.paths))
         return SDDP(self._graph, outcomes, self._risk, rng, self._run.threads.map)
 

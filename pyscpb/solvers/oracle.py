@@ -48,8 +48,8 @@ INFEASIBLE = Solution(math.inf)
 class ExtraRows:
     """The rows `matrix @ variables[columns] <= limits`, such as cuts, for one batch.
 
-    `columns` ascend. There is at least one row, and the first is the best guess at one that binds.
-    With `ranges`, each scenario has only the rows from its first number up to its second. Those are
+    `columns` ascend. A solve begins with the `leading` rows, which should keep it bounded. It is
+    faster if neighbouring rows are alike. With `ranges`, each scenario has only the rows from its first number up to its second. Those are
     for `solve_together` of an oracle with lazy rows.
     """
 
@@ -57,6 +57,7 @@ class ExtraRows:
     matrix: Array
     limits: Array
     ranges: Array | None = None
+    leading: int = 1
 
     def on(self, stage: Stage) -> Stage:
         """Return the stage with these rows after its own."""

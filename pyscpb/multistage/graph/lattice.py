@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -57,12 +57,17 @@ class Transitions:
 
     def drawn(self, regimes: Array, uniforms: Array) -> Array:
         """Return the branch that each uniform number picks after its regime."""
-        found = np.zeros(len(regimes), dtype=int)
-        for regime in np.unique(regimes).tolist() if len(self.leads_to) > 1 else ():
-            rows, (branches, chances) = regimes == regime, self.by_chance(regime)
-            ends = chances.cumsum() / chances.sum()
-            found[rows] = branches[ends[:-1].searchsorted(uniforms[rows], "right")]
-        return found
+        if len(self.leads_to) == 1:
+            return np.zeros(len(regimes), dtype=int)
+        branches, ends, lasts = self._in_a_row
+        return branches[np.minimum(ends.searchsorted(regimes + uniforms, "right"), lasts[regimes])]
+
+    @cached_property
+    def _in_a_row(self) -> tuple[Array, Array, Array]:
+        """All regimes' branches, where each ends if regime k spans k to k + 1, and each one's last."""
+        branches, chances = zip(*map(self.by_chance, range(self.regimes)), strict=True)
+        ends = [regime + own.cumsum() / own.sum() for regime, own in enumerate(chances)]
+        return np.concatenate(branches), np.concatenate(ends), np.cumsum([*map(len, ends)]) - 1
 
 
 @dataclass(frozen=True)

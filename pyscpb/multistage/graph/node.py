@@ -13,6 +13,8 @@ from pyscpb.core.stage.stage import Stage
 from pyscpb.core.tuning import Tuning
 from pyscpb.multistage.graph.lattice import Noise, Transitions
 from pyscpb.multistage.graph.safeguards import Safeguards
+from pyscpb.multistage.graph.sensitivity import Sensitivity, features_beyond_the_sides
+from pyscpb.multistage.large_sample import LargeSample
 from pyscpb.multistage.graph.splitting import Subproblem
 from pyscpb.uncertainty.features import Features
 from pyscpb.uncertainty.sampler import Sampler
@@ -39,6 +41,21 @@ class Node:
     def stage(self) -> Stage:
         return self.subproblem.stage
 
+    @cached_property
+    def sensitivity(self) -> Sensitivity | None:
+        """The slopes in the features that the noise moves, if the value is convex in those.
+
+        They must not move with the branch too.
+        """
+        origins = self.features.origin_marks(len(self.reads))[self.order]
+        is_noisy, is_branching = (
+            origins @ np.isin(self.reads, places) > 0
+            for places in (self.noise.places, self.transitions.places)
+        )
+        if (is_noisy & is_branching).any() or is_noisy[features_beyond_the_sides(self.stage)].any():
+            return None
+        return Sensitivity(self.stage, np.flatnonzero(is_noisy))
+
     def features_of(self, values: Array) -> Array:
         """Return the subproblem's features for each row of the values that the node reads."""
         return self.features.of(values, self.names)[:, self.order]
@@ -59,12 +76,14 @@ class Outcomes:
 
     `weights` has the probability of each row of `noise`. A row of weight 0 is a *guard*, which only
     has to be feasible. `is_exact` says that the rows are the whole distribution, and not a sample.
+    If there is a `large` sample, the cuts are for that one.
     """
 
     node: Node
     noise: Array
     weights: Array
     is_exact: bool
+    large: LargeSample | None = None
 
     @cached_property
     def values(self) -> Array:
@@ -78,6 +97,14 @@ class Outcomes:
     def features(self) -> Array:
         return self.node.features_of(self.values)
 
+    @property
+    def transitions(self) -> Transitions:
+        return self.node.transitions
+
+    def features_of(self, branches: Array, noise: Array) -> Array:
+        """Return the features for each of these branches with its row of noise."""
+        return self.node.features_of(self.node.values_of(branches, noise))
+
     @cached_property
     def leads_to(self) -> Array:
         """The regime after each outcome."""
@@ -90,12 +117,15 @@ class Outcomes:
         chosen = (chances.indices[own, None] * count + np.arange(count)).ravel()
         return chosen, np.outer(chances.data[own], self.weights).ravel()
 
-    def drawn(self, regimes: Array, uniforms: Array) -> Array:
-        """Return the outcome that a uniform number picks after each of these regimes."""
+    def drawn(self, regimes: Array, uniforms: Array, even: float = 0.0) -> Array:
+        """Return the outcome that a uniform number picks after each of these regimes.
+
+        A share `even` of the chance goes to all possible outcomes alike.
+        """
         found = np.empty(len(regimes), dtype=int)
         for regime in np.unique(regimes).tolist():
             rows, (chosen, chances) = regimes == regime, self.after(regime)
-            ends = chances.cumsum()
+            ends = ((1 - even) * chances + even * (chances > 0) / np.count_nonzero(chances)).cumsum()
             found[rows] = chosen[ends[:-1].searchsorted(uniforms[rows] * ends[-1], "right")]
         return found
 

@@ -131,8 +131,9 @@ class PolicyGraph:
     @cached_property
     def is_compiled(self) -> bool:
         """Whether compiled code solves the stages under their cuts, so that threads pay."""
-        tuning = self.problem.tuning
-        return oracle_type(self.whole, tuning).capabilities(self.whole, tuning).lazy_rows
+        tuning, stages = self.problem.tuning, [node.stage for node in self.nodes]
+        stages = [each for each in stages if each.variables]
+        return all(oracle_type(each, tuning).capabilities(each, tuning).lazy_rows for each in stages)
 
     @cached_property
     def size(self) -> float:
@@ -144,6 +145,11 @@ class PolicyGraph:
         return float(np.mean(sizes)) + (
             tuning.stage_overhead if self.is_compiled else tuning.curved_stage_overhead
         )
+
+    @cached_property
+    def most_states(self) -> int:
+        """The most states that any stage takes over."""
+        return max(node.stage.inputs for node in self.nodes)
 
     @cached_property
     def tree_nodes(self) -> list[float]:

@@ -7,7 +7,7 @@ cell, and a few dozen outcomes stand for thousands.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtr
@@ -22,7 +22,7 @@ _REACH = 2.6  # the normal score of the outermost edge
 class _CellMeans(Outcomes):
     """Outcomes that are known by their features alone."""
 
-    means: Array
+    means: Array = field(kw_only=True)
 
     @property
     def features(self) -> Array:  # type: ignore[override]

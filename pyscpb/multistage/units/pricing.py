@@ -21,7 +21,7 @@ from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.hindsight import Hindsight
 from pyscpb.multistage.outcomes import sampled_outcomes
-from pyscpb.multistage.sddp import Map
+from pyscpb.multistage.tasks import Map
 from pyscpb.multistage.units.cell_means import cell_means
 from pyscpb.multistage.units.relaxation import CostsToGo, NoModel, Relaxation, UnitPaths
 from pyscpb.multistage.units.structure import Units

@@ -19,7 +19,7 @@ from pyscpb.solvers.linear.parametric import ParametricLP
 from pyscpb.solvers.oracle import Batch, Request
 from pyscpb.solvers.simplex import memory
 from pyscpb.solvers.simplex.blocks import dependence_of, is_well_posed, may_take_long, whole_block
-from pyscpb.solvers.simplex.records import SOLVE_LAZILY, Block, LazyRows, Start, Work
+from pyscpb.solvers.simplex.records import BUNDLE, SOLVE_LAZILY, Block, LazyRows, Start, Work
 
 _SPARE_SLOTS = 6  # beyond one for each column, which is as many rows as can bind
 _MOST_SLOTS = 64  # a solve in which more bind is left to HiGHS
@@ -64,10 +64,12 @@ class LazyKernel:
         matrix, limits = request.extra_rows.matrix, request.extra_rows.limits
         if (ranges := request.extra_rows.ranges) is None:
             ranges = np.tile([0, len(limits)], (len(request.features), 1))
+        bundles = len(limits) // BUNDLE + 1
         lazy = LazyRows(
             length=len(limits),
             width=len(self._columns),
             slots=self._slots,
+            leading=request.extra_rows.leading,
             resumes=int(not request.independent),
             ranges=ranges,
             current=np.zeros(2, dtype=np.int64),
@@ -75,7 +77,12 @@ class LazyKernel:
             coefficients=matrix.T.flatten(),
             limits=np.ascontiguousarray(limits),
             lenient_limits=limits + _RELATIVE * np.abs(limits) + _ABSOLUTE,
-            excess=np.empty(len(limits)),
+            point=np.empty(len(self._columns)),
+            excess=np.empty(BUNDLE),
+            largest=np.empty(bundles),
+            last_points=np.empty(bundles * len(self._columns)),
+            least=np.empty(bundles * len(self._columns)),
+            most=np.empty(bundles * len(self._columns)),
             column_entries=self._column_entries,
             row_entries=self._row_entries,
         )

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from typing import get_type_hints
+
 import numpy as np
 
 from pyscpb.core.arrays import Array
@@ -12,6 +14,8 @@ from pyscpb.solvers.simplex.records import (
     Block,
     Dependence,
     Factors,
+    Floats,
+    Integers,
     LazyRows,
     PivotRow,
     Scenarios,
@@ -30,22 +34,8 @@ _FILL = 12
 _TABLEAU_FILL = 10  # the same for the tableau. With a denser one, L and U are the quicker way
 _TABLEAU_ROWS = 50_000  # its time grows with the square of the rows, and nothing can stop it
 _SPARE = 2  # a list that grows without a branch writes one place past its end
-_NONE, _NO_PLACES = np.zeros(0), np.zeros(0, dtype=np.int64)
-_NO_LAZY_ROWS = LazyRows(
-    0,
-    0,
-    0,
-    0,
-    _NO_PLACES,
-    _NO_PLACES,
-    _NO_PLACES,
-    _NONE,
-    _NONE,
-    _NONE,
-    _NONE,
-    _NO_PLACES,
-    _NO_PLACES,
-)
+_NOTHING = {int: 0, Floats: np.zeros(0), Integers: np.zeros(0, dtype=np.int64)}
+_NO_LAZY_ROWS = LazyRows._make(_NOTHING[kind] for kind in get_type_hints(LazyRows).values())
 
 
 def new_work(blocks: Sequence[Block]) -> Work:

@@ -188,12 +188,16 @@ class Work(NamedTuple):
     scratch: Scratch
 
 
+BUNDLE = 32  # lazy rows, which are searched or passed over together
+
+
 class LazyRows(NamedTuple):
     """Rows with an upper limit. The block's last rows, its `slots`, hold a few at a time."""
 
     length: int
     width: int  # the variables that they have entries in
     slots: int
+    leading: int  # the first rows, with which a cold solve begins
     resumes: int  # whether a scenario begins at the slots and the basis of the one before
     ranges: Integers  # for each scenario, its first row and the end of its rows
     current: Integers  # those of the scenario that is being solved
@@ -201,7 +205,12 @@ class LazyRows(NamedTuple):
     coefficients: Floats  # column by column
     limits: Floats
     lenient_limits: Floats  # beyond which a row counts as violated
-    excess: Floats
+    point: Floats  # the values of the `columns`
+    excess: Floats  # of one bundle's rows
+    largest: Floats  # each bundle's largest excess, or infinity if it was never computed
+    last_points: Floats  # bundle by bundle, where that was
+    least: Floats  # and the range of each coefficient
+    most: Floats
     column_entries: Integers  # slot by slot, the places of its entries in `Block.by_column`
     row_entries: Integers
 

@@ -18,7 +18,8 @@ from pyscpb.solvers.simplex.records import (
     Start,
     Work,
 )
-from pyscpb.solvers.simplex.steps.lazy_rows import begin_afresh, optimise_lazily
+from pyscpb.solvers.simplex.steps.basis import compute_duals, compute_reduced_costs
+from pyscpb.solvers.simplex.steps.lazy_rows import begin_afresh, optimise_lazily, take_rows
 from pyscpb.solvers.simplex.steps.scenario import (
     begin_at_start,
     begin_at_status,
@@ -128,17 +129,21 @@ def _solve_lazily(
     block: Block, start: Start, stage: Dependence, work: Work, scenarios: Scenarios
 ) -> None:
     _load_block(block, work)
-    lazy, resumes = scenarios.lazy, False
+    lazy, resumes, keeps_matrix = scenarios.lazy, False, block.column_changes.length == 0
     for scenario in range(scenarios.length):
         value = math.nan
-        resumes &= lazy.current[0] == lazy.ranges[2 * scenario]
-        lazy.current[0], lazy.current[1] = lazy.ranges[2 * scenario], lazy.ranges[2 * scenario + 1]
+        if not scenario or lazy.current[0] != lazy.ranges[2 * scenario]:
+            take_rows(lazy, lazy.ranges[2 * scenario], lazy.ranges[2 * scenario + 1])
+            resumes = False
         if _load_scenario(block, stage, work, scenarios, scenario):
             if resumes:
-                value = optimise_lazily(block, start, work, lazy)
+                if block.cost_changes.length and keeps_matrix:
+                    compute_duals(block, work)
+                    compute_reduced_costs(block, work)
+                value = optimise_lazily(block, start, work, lazy, keeps_matrix)
             if math.isnan(value):
                 begin_afresh(block, work, lazy)
-                value = optimise_lazily(block, start, work, lazy)
+                value = optimise_lazily(block, start, work, lazy, False)
         resumes = lazy.resumes != 0 and not math.isnan(value)
         _store(block, stage, work, scenarios, scenario, value)
 

@@ -80,23 +80,27 @@ def store_start(block: Block, start: Start, work: Work) -> None:
 
 
 @compiled
+def most_pivots(block: Block) -> int:
+    return _PIVOTS_PER_ROW * block.rows + _SPARE_PIVOTS
+
+
+@compiled
 def optimise(block: Block, start: Start, work: Work) -> float:
     """Run the dual and then the primal simplex method. Return the proved optimal value, or NaN.
 
     One of the `begin_at` steps must have set the basis.
     """
-    most_pivots = _PIVOTS_PER_ROW * block.rows + _SPARE_PIVOTS
     for attempt in range(_ATTEMPTS):
         if attempt and not begin_at_status(block, work):
             break
         shifted = make_dual_feasible(block, work)
         compute_basic_values(block, work)
-        if not dual_simplex(block, start, work, most_pivots):
+        if not dual_simplex(block, start, work, most_pivots(block)):
             break
         compute_duals(block, work)
         if shifted or attempt:
             compute_reduced_costs(block, work)
-            if not primal_simplex(block, start, work, most_pivots + block.columns):
+            if not primal_simplex(block, start, work, most_pivots(block) + block.columns):
                 break
             compute_duals(block, work)
         value = proved_value(block, work)

@@ -177,6 +177,7 @@ class Tuning:
     shared_rows: int = 8  # in one stage
     # Up to so many random numbers in a stage, a few dozen planes follow its value closely.
     large_sample_features: int = 6
+    lagrangian_integers: int = 12  # in a stage; with more, the cuts stay those of the relaxation
     listed_paths: int = 50_000  # a policy is valued on every path of a tree with no more
     stage_overhead: int = 100  # of a linear stage's solve by the kernel, in those units
     curved_stage_overhead: int = 15_000  # and that of any other solve

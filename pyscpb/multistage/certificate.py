@@ -18,7 +18,7 @@ from pyscpb.multistage.evaluation import COLD, PathPolicy, solves_per_path
 from pyscpb.multistage.lower_bound import sampled_bound
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.rare_events import HEAVY, find_path_events
-from pyscpb.multistage.sddp import SDDP
+from pyscpb.multistage.sddp import LAGRANGIAN_EFFORT, SDDP
 from pyscpb.multistage.simulation import CONTROL_DRAWS, first_decision
 from pyscpb.multistage.training import LARGEST_SIZE, Training
 from pyscpb.multistage.tree import is_listable
@@ -189,7 +189,9 @@ class Certificate:
         solves = COLD * sum(self._graph.tree_nodes)
         return is_listable(self._graph) and solves <= self._training.solves_in(seconds)
 
-    def assess(self, deadline: Deadline, seconds: float = math.inf, is_a_test: bool = False) -> None:
+    def assess(
+        self, deadline: Deadline, seconds: float = math.inf, is_a_test: bool = False
+    ) -> None:
         """Estimate the newest policy's cost, on more paths until the margin is small enough.
 
         The number of paths is planned for `seconds`. A mere test ends as soon as it seems to fail.
@@ -279,7 +281,8 @@ class Certificate:
             node.transitions.chances.nnz / node.transitions.regimes for node in graph.nodes
         )
         planned, most = (_TREES, _TREES) if math.isinf(seconds) else _TIMED_TREES
-        cells = solves / (_ITERATIONS * planned * branches)
+        effort = LAGRANGIAN_EFFORT if training.method.keeps_integers else 1
+        cells = solves / (_ITERATIONS * planned * branches * effort)
         if math.isfinite(seconds) and size * points <= cells:  # no later test needs the time
             size = min(power_below(cells / points), LARGEST_SIZE)
         if size * points > cells:

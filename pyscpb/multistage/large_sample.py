@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-
 from scipy.spatial.distance import cdist
 
 from pyscpb.core.arrays import Array
@@ -79,7 +78,9 @@ class LargeSample:
         spread = self.features.std(axis=0)
         sizes, axes = np.linalg.eigh(bending * np.outer(spread, spread))
         sizes = sizes.clip(min=0) + 1e-6 * sizes.max() + 1e-300
-        points = self.features / np.where(spread > 0, spread, 1.0) @ axes * (sizes / sizes.max()) ** 0.25
+        points = (
+            self.features / np.where(spread > 0, spread, 1.0) @ axes * (sizes / sizes.max()) ** 0.25
+        )
         chosen = [int(rng.integers(len(points)))]
         away = cdist(points, points[chosen], "sqeuclidean")[:, 0]
         while len(chosen) < count and away.any():  # as in k-means++
@@ -87,6 +88,11 @@ class LargeSample:
             away = np.minimum(away, cdist(points, points[chosen[-1:]], "sqeuclidean")[:, 0])
         centres = points[chosen]
         for _ in range(_LLOYD_STEPS):
-            cell = np.unique(cdist(points, centres, "sqeuclidean").argmin(axis=1), return_inverse=True)[1]
-            centres = np.column_stack([np.bincount(cell, each) for each in points.T]) / np.bincount(cell)[:, None]
+            cell = np.unique(
+                cdist(points, centres, "sqeuclidean").argmin(axis=1), return_inverse=True
+            )[1]
+            centres = (
+                np.column_stack([np.bincount(cell, each) for each in points.T])
+                / np.bincount(cell)[:, None]
+            )
         return cdist(centres, points, "sqeuclidean").argmin(axis=1), np.bincount(cell, self.weights)

@@ -32,6 +32,7 @@ def bound_of_fresh_tree(
     paths: int,
     proposals: list[Proposal],
     decomposition: Decomposition | None,
+    keeps_integers: bool,
 ) -> float:
     """Sample a new tree, and return a lower bound on its optimum.
 
@@ -47,6 +48,7 @@ def bound_of_fresh_tree(
         state_bound,
         deadline,
     )
+    method.keeps_integers = keeps_integers
     if decomposition is not None:
         method.start_from(*decomposition.lower_model(outcomes, deadline, in_turn))
     method.sweep(trials)
@@ -85,8 +87,11 @@ def sampled_bound(
         costs_to_go,
         method.state_bound,
         min(max(points // 4, 4), 32) if points else 0,
+        proposals,
+        decomposition,
+        method.keeps_integers,
     )
-    tasks, bounds = [((*seed, k), *shared, proposals, decomposition) for k in range(trees)], []
+    tasks, bounds = [((*seed, k), *shared) for k in range(trees)], []
     with suppress(Expired):
         for bound in run(bound_of_fresh_tree, method.graph, deadline, tasks):
             bounds.append(bound)

@@ -72,11 +72,15 @@ def large_sample_of(
     assert node.sensitivity is not None
     drawn = outcomes_of(node, count, rng, proposal, toured=False)
     values = node.values_of(np.zeros(len(drawn.noise), dtype=int), drawn.noise)
-    return LargeSample(count, drawn.noise, node.features_of(values)[:, node.sensitivity.features], drawn.weights)
+    return LargeSample(
+        count, drawn.noise, node.features_of(values)[:, node.sensitivity.features], drawn.weights
+    )
 
 
-def represented(outcomes: Outcomes, count: int, bending: Array, rng: np.random.Generator) -> Outcomes:
-    """Return the outcomes with about `count` rows of their large sample to solve, and the guards."""
+def represented(
+    outcomes: Outcomes, count: int, bending: Array, rng: np.random.Generator
+) -> Outcomes:
+    """Return the outcomes with about `count` rows of their large sample, and the guards."""
     assert outcomes.large is not None
     rows, weights = outcomes.large.representatives(count, bending, rng)
     order, guards = _tour(outcomes.large.noise[rows]), outcomes.noise[outcomes.weights == 0]

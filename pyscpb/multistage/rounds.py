@@ -99,7 +99,7 @@ class Rounds:
         if self._units_meet_the_gap(first_pass):
             return "gap_reached"
         before = training.method.bound
-        paths = max(2 * training.paths, _FIRST_PATHS)
+        paths = training.paths + max(training.recent_paths, _FIRST_PATHS)
         training.run(paths, self._budget, deadline, first_pass=first_pass)
         training.decide(deadline)
         if training.solves >= self._budget:
@@ -153,6 +153,8 @@ class Rounds:
         assert certificate.latest is not None and certificate.latest.tested is not None
         cost, target = certificate.latest.tested, certificate.target
         excess = cost.mean - training.method.bound
+        if excess > target and training.keep_integers():
+            return None
         may_pass = excess + cost.margin <= target or training.shortfall <= target / 2
         may_pass |= training.has_large_samples and excess <= target
         if may_pass and not training.is_exact:
@@ -172,7 +174,10 @@ class Rounds:
             return "finished"
         if training.has_large_samples:
             training.refine_planes(target, deadline)
-            if certificate.sampling_margin > _SAMPLE_SHARE * gap and training.size < LARGEST_SIZE // 8:
+            if (
+                certificate.sampling_margin > _SAMPLE_SHARE * gap
+                and training.size < LARGEST_SIZE // 8
+            ):
                 training.resample(4 * training.size, deadline)
                 certificate.sampling_margin = 0.0
         elif is_trained and not training.is_exact and training.size < LARGEST_SIZE:

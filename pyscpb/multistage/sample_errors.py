@@ -64,8 +64,21 @@ def probed(
     def tasks() -> Iterator[tuple]:
         for number in numbers:
             own, each = method.outcomes[number], visits[number]
-            cuts, branches = method.costs_to_go[own.node.child], each.drawn // len(distributions[number].noise)
-            yield number, own, cuts, method.state_bound, each, branches, proposals[number], samples, (*seed, number)
+            cuts, branches = (
+                method.costs_to_go[own.node.child],
+                each.drawn // len(distributions[number].noise),
+            )
+            yield (
+                number,
+                own,
+                cuts,
+                method.state_bound,
+                each,
+                branches,
+                proposals[number],
+                samples,
+                (*seed, number),
+            )
 
     found = run(_probe, method.graph, method.deadline, list(tasks()))
     return dict(zip(numbers, found, strict=True))
@@ -103,13 +116,19 @@ def _probe(
     branches, states = (each.repeat(noise.shape[1], axis=0) for each in (branches, visits.states))
     features = outcomes.features_of(branches, noise.reshape(len(branches), -1))
     regimes = outcomes.transitions.leads_to[branches]
-    found = solve_node(node, costs_to_go, regimes, states, features, state_bound, deadline, resume=True)
+    found = solve_node(
+        node, costs_to_go, regimes, states, features, state_bound, deadline, resume=True
+    )
     values, width = found.values.reshape(paths, -1), len(sensitivity.features)
     if not (is_solved := np.isfinite(values[:, :planes]).all(axis=1)).any():
         return NodeErrors(0.0, np.eye(width), np.zeros(0))
     values, points, gradients = (
         each.reshape(paths, noise.shape[1], -1)[is_solved]
-        for each in (values, features[:, sensitivity.features], sensitivity.gradients(found.duals, states))
+        for each in (
+            values,
+            features[:, sensitivity.features],
+            sensitivity.gradients(found.duals, states),
+        )
     )
     values, own = values[..., 0], slice(planes)
     steps = points[:, planes:, None] - points[:, None, own]

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from pyscpb.core.arrays import Array, indices, power_below
+from pyscpb.core.arrays import Array, indices
 from pyscpb.core.deadline import Deadline
 from pyscpb.core.errors import UnboundedError, listed
 from pyscpb.multistage.cuts import CostToGo
@@ -31,6 +29,7 @@ _EVEN_DRAWS = 1.5
 # From so many states on, cuts are scarce, and each path is chosen among several. A path on which
 # they are flat has this share of the mean weight.
 _MANY_STATES, _CANDIDATES, _FLAT_PATHS = 3, 4, 0.1
+LAGRANGIAN_EFFORT = 16  # solves of the relaxation, that take as long as one such cut
 _DENSE = 0.5  # the share of a chain's transitions that are possible
 _FAR_POINTS = 4  # that are visited at once
 _GROWTH, _LARGEST_STATE_BOUND = 16.0, 2.0**34
@@ -80,6 +79,7 @@ class SDDP:
         self.costs_to_go.append([CostToGo.unknown(0)])
         self.state_bound, self.deadline = FIRST_STATE_BOUND, Deadline()
         self.solves = self.changes = 0
+        self.keeps_integers = False  # on the forward paths and, by Lagrangian cuts, in the bound
         self.rise = 0.0  # the sum, over all trial points, of how far the new cut lay above the old
         self._sharing: dict[tuple[int, int], list[tuple[int, Array]]] = {}
 
@@ -304,6 +304,8 @@ class SDDP:
         """Solve the `chosen` outcomes. For cuts, they come in runs of all the noise of a branch."""
         cuts, large = self.costs_to_go[outcomes.node.child], outcomes.large if for_cuts else None
         together = 1 if large is None else len(outcomes.noise)
+        is_lagrangian = self.keeps_integers and for_cuts
+        effort = LAGRANGIAN_EFFORT if is_lagrangian else 1
         spans = task_spans(len(chosen), self.graph.size + cuts[0].size, together)
         tasks = [
             (
@@ -315,12 +317,14 @@ class SDDP:
                 outcomes.leads_to[chosen[rows]],
                 large,
                 together,
+                is_lagrangian,
+                self.keeps_integers and not for_cuts,
             )
             for rows in spans
         ]
         run = self._run if len(spans) > 1 else in_turn
         answers = np.vstack(list(run(solve_outcomes, self.graph, self.deadline, tasks)))
-        self.solves += len(chosen)
+        self.solves += effort * len(chosen)
         return answers
 
     def _shared(self, number: int, regime: int) -> list[tuple[int, Array]]:

@@ -91,8 +91,8 @@ class StageSolver:
                 Entries.fixed(each, state_bound, -1.0),
             ]
         )
-        self._stage = stage.with_rows(entries, np.full(len(each), -np.inf), np.zeros(len(each)))
-        self._relaxed, self._tuning = self._stage.relaxed(), node.tuning
+        self.stage = stage.with_rows(entries, np.full(len(each), -np.inf), np.zeros(len(each)))
+        self._relaxed, self._tuning = self.stage.relaxed(), node.tuning
         self._cut_columns = np.append(states, stage.variables - 1)
         self._by_thread = threading.local()
 
@@ -109,7 +109,7 @@ class StageSolver:
 
         With `resume`, each solve is warm-started from the last. Otherwise none depends on another.
         """
-        cuts = self._cuts(cost_to_go)
+        cuts = self.cuts(cost_to_go)
         inputs = np.column_stack([states, np.full(len(states), state_bound)])
         found = self._relaxation(cuts, inputs, features, resume, deadline)
         for factor in _WIDER if len(self._open) else ():
@@ -163,7 +163,7 @@ class StageSolver:
         deadline: Deadline,
     ) -> StageSolutions:
         """Return the solutions with every integer variable whole. They have no duals."""
-        integers, cuts = self._stage.integers, self._cuts(cost_to_go)
+        integers, cuts = self.stage.integers, self.cuts(cost_to_go)
         values, variables = relaxed.values.copy(), relaxed.variables.copy()
         fractions = np.abs(variables[:, integers] - variables[:, integers].round()).max(axis=1)
         is_fractional = fractions > (0.0 if self._safeguards.is_doubtful else _NONZERO)
@@ -186,14 +186,15 @@ class StageSolver:
 
         This is slow. It leaves θ out of the variables, and raises `Failure` if no solution passes.
         """
-        stage = self._cuts(cost_to_go).on(self._stage)
+        stage = self.cuts(cost_to_go).on(self.stage)
         for factor in (1.0, *_WIDER) if len(self._open) else (1.0,):
             inputs = np.append(states, state_bound * factor)
             if (found := self._checked_optimum(stage, inputs, features, deadline)).value < math.inf:
                 break
         return replace(found, variables=found.variables[:-1], duals=found.duals[: self._rows])
 
-    def _cuts(self, cost_to_go: CostToGo) -> ExtraRows:
+    def cuts(self, cost_to_go: CostToGo) -> ExtraRows:
+        """Return the cuts as rows on the variables of `stage`."""
         matrix, limits = cost_to_go.rows
         if not len(limits):  # the units' cuts are all that there is, so one idle row will do
             return ExtraRows(self._cut_columns[-1:], np.zeros((1, 1)), np.ones(1))
@@ -262,16 +263,14 @@ class StageSolver:
     ) -> tuple[Array, Array]:
         """Return the values and the variables of the mixed-integer optima."""
         values, is_open = np.empty(len(inputs)), np.ones(len(inputs), dtype=bool)
-        variables = np.zeros((len(inputs), self._stage.variables))
+        variables = np.zeros((len(inputs), self.stage.variables))
         with suppress(Failure):
-            together = BranchingTogether(self._stage, features.shape[1], deadline, self._tuning)
+            together = BranchingTogether(self.stage, features.shape[1], deadline, self._tuning)
             trees = together.search(inputs, features, 0.0, cuts)
             values, variables, is_open = trees.values, trees.variables, ~trees.closed
             is_open |= (values == np.inf) & self._safeguards.is_doubtful
         for row in np.flatnonzero(is_open).tolist():
-            found = self._checked_optimum(
-                cuts.on(self._stage), inputs[row], features[row], deadline
-            )
+            found = self._checked_optimum(cuts.on(self.stage), inputs[row], features[row], deadline)
             values[row] = found.value
             if math.isfinite(found.value):
                 variables[row] = found.variables

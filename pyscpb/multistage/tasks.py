@@ -13,6 +13,7 @@ from pyscpb.core.deadline import Deadline
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.node import Node
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.lagrangian import lagrangian_cuts
 from pyscpb.multistage.large_sample import LargeSample
 from pyscpb.multistage.stage_solver import StageSolutions, solve_node
 
@@ -50,20 +51,34 @@ def solve_outcomes(
     regimes: Array,
     large: LargeSample | None = None,
     together: int = 1,
+    is_lagrangian: bool = False,
+    is_whole: bool = False,
 ) -> Array:
     """Solve the relaxation of node `number` for each row of states, features and regimes.
 
     A row of the answer has the value, whether the artificial state bound binds, the slopes in the
     incoming states, and the outgoing states. With a `large` sample, each run of `together` rows is
     the small sample at one state, and all its rows get the large sample's mean value and slopes.
+    If the cut `is_lagrangian`, they are raised above the relaxation's.
     """
     node = graph.nodes[number]
     found = solve_node(
-        node, costs_to_go, regimes, states, features, state_bound, deadline, resume=True
+        node,
+        costs_to_go,
+        regimes,
+        states,
+        features,
+        state_bound,
+        deadline,
+        resume=True,
+        is_whole=is_whole,
     )
     values, slopes = found.values, found.slopes
     if large is not None:
         values, slopes = large_sample_means(node, large, together, found, states, features)
+    if is_lagrangian and len(node.stage.integers) and not found.is_held.any():
+        posed = costs_to_go, regimes, states, features, state_bound
+        values, slopes = lagrangian_cuts(graph, number, *posed, (values, slopes), deadline)
     outgoing = found.variables[:, node.subproblem.states]
     return np.column_stack([values, found.is_held, slopes, outgoing])
 

@@ -16,10 +16,17 @@ from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.corners import corners
 from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.hindsight import Hindsight
-from pyscpb.multistage.outcomes import large_sample_of, outcomes_of, represented, sampled_outcomes, takes_large_samples
-from pyscpb.multistage.sample_errors import NodeErrors, probed, sampling_margin
+from pyscpb.multistage.lagrangian import takes_lagrangian_cuts
+from pyscpb.multistage.outcomes import (
+    large_sample_of,
+    outcomes_of,
+    represented,
+    sampled_outcomes,
+    takes_large_samples,
+)
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.rare_events import PathEvents
+from pyscpb.multistage.sample_errors import NodeErrors, probed, sampling_margin
 from pyscpb.multistage.sddp import SDDP, Trials
 from pyscpb.multistage.simulation import Failed, first_decision
 from pyscpb.multistage.units.pricing import Decomposition, decomposition_of
@@ -65,11 +72,13 @@ class Training:
         self._units = units_of(self._graph) if may_decompose and context.risk is None else None
         self.size = FIRST_SIZE if self._units is None else _SIZE_WITH_UNITS
         self.decomposition: Decomposition | None = None
-        self._may_be_large = self._units is None and context.risk is None and takes_large_samples(self._graph)
+        self._may_be_large = (
+            self._units is None and context.risk is None and takes_large_samples(self._graph)
+        )
         if self._may_be_large:
             self.size = _FIRST_PLANES
         self._planes, self._bending = 0, dict[int, Array]()
-        self._has_begun = False
+        self._has_begun, self._rounds_from = False, 0
         self.decided: tuple[MultistagePolicy, dict[str, float]] | None = None
         self.after_iteration: Callable[[], None] = lambda: None
         self.method = self._new_method(self.size, NEVER)
@@ -187,7 +196,7 @@ class Training:
                 return
             method.deadline = deadline if math.isfinite(method.bound) else first_pass
             method.deadline.check()
-            count = power_below(max(self.paths * _PATHS_PER_ITERATION, fewest))
+            count = power_below(max(self.recent_paths * _PATHS_PER_ITERATION, fewest))
             count, changes, rise = min(count, _MOST_PATHS), method.changes, method.rise
             method.iterate(count, None if method.has_feasibility_cuts else wide)
             rises.append((method.rise - rise) / count)
@@ -200,7 +209,7 @@ class Training:
         if self.paths >= paths and not idle and 1.5 * self.solves < solves:
             # Old cuts rest on an older cost to go, so new ones at their states gain the most.
             method.deadline = deadline
-            method.sweep(method.trials(self.paths // 2))
+            method.sweep(method.trials(self.recent_paths // 2))
             self._report()
 
     def resample(self, size: int, deadline: Deadline, trials: Trials | None = None) -> None:
@@ -210,6 +219,7 @@ class Training:
             [each.without_optimality_cuts() for each in stage] for stage in old.costs_to_go
         ]
         new.state_bound, new.deadline = old.state_bound, deadline
+        new.keeps_integers = old.keeps_integers
         for number, noise in self._guards:
             new.guard(number, noise)
         self._start_from_units(new)
@@ -217,13 +227,28 @@ class Training:
         self._earlier, self.method, self.size = self.solves, new, size
         self._report()
 
+    def keep_integers(self) -> bool:
+        """Go on by Lagrangian cuts, in rounds that begin small. Tell whether that is a change."""
+        method = self.method
+        if method.keeps_integers or self._risk or not takes_lagrangian_cuts(self._graph):
+            return False
+        method.keeps_integers, self.shortfall, self._rounds_from = True, math.inf, self.paths
+        return True
+
+    @property
+    def recent_paths(self) -> int:
+        """How many forward paths have been taken since the kind of cut last changed."""
+        return self.paths - self._rounds_from
+
     def refine_planes(self, target: float, deadline: Deadline) -> None:
         """Solve more and better outcomes of the large samples, if their planes hold the gap up."""
         if not self.has_large_samples or self._planes >= min(_MOST_PLANES, 16 * self.size):
             return
         errors = self._probed(deadline, with_samples=False)
         loss = sum(each.loss for each in errors.values())
-        if loss > max(_LOSS_OF_SHORTFALL * self.shortfall * (self._planes > 0), _LOSS_OF_TARGET * target):
+        if loss > max(
+            _LOSS_OF_SHORTFALL * self.shortfall * (self._planes > 0), _LOSS_OF_TARGET * target
+        ):
             self._planes = max(2 * self._planes, _FIRST_PLANES)
             self._bending = {number: each.bending for number, each in errors.items()}
             self.method.solve_on(self._represented(self.method.outcomes, deadline))

@@ -49,8 +49,8 @@ class ExtraRows:
     """The rows `matrix @ variables[columns] <= limits`, such as cuts, for one batch.
 
     `columns` ascend. A solve begins with the `leading` rows, which should keep it bounded. It is
-    faster if neighbouring rows are alike. With `ranges`, each scenario has only the rows from its first number up to its second. Those are
-    for `solve_together` of an oracle with lazy rows.
+    faster if neighbouring rows are alike. With `ranges`, each scenario has only the rows from its
+    first number up to its second. Those are for `solve_together` of an oracle with lazy rows.
     """
 
     columns: Array

@@ -64,7 +64,7 @@ class Transitions:
 
     @cached_property
     def _in_a_row(self) -> tuple[Array, Array, Array]:
-        """All regimes' branches, where each ends if regime k spans k to k + 1, and each one's last."""
+        """All branches, their ends if regime k spans k to k + 1, and each regime's last one."""
         branches, chances = zip(*map(self.by_chance, range(self.regimes)), strict=True)
         ends = [regime + own.cumsum() / own.sum() for regime, own in enumerate(chances)]
         return np.concatenate(branches), np.concatenate(ends), np.cumsum([*map(len, ends)]) - 1

@@ -14,8 +14,8 @@ from pyscpb.core.tuning import Tuning
 from pyscpb.multistage.graph.lattice import Noise, Transitions
 from pyscpb.multistage.graph.safeguards import Safeguards
 from pyscpb.multistage.graph.sensitivity import Sensitivity, features_beyond_the_sides
-from pyscpb.multistage.large_sample import LargeSample
 from pyscpb.multistage.graph.splitting import Subproblem
+from pyscpb.multistage.large_sample import LargeSample
 from pyscpb.uncertainty.features import Features
 from pyscpb.uncertainty.sampler import Sampler
 
@@ -125,7 +125,9 @@ class Outcomes:
         found = np.empty(len(regimes), dtype=int)
         for regime in np.unique(regimes).tolist():
             rows, (chosen, chances) = regimes == regime, self.after(regime)
-            ends = ((1 - even) * chances + even * (chances > 0) / np.count_nonzero(chances)).cumsum()
+            ends = (
+                (1 - even) * chances + even * (chances > 0) / np.count_nonzero(chances)
+            ).cumsum()
             found[rows] = chosen[ends[:-1].searchsorted(uniforms[rows] * ends[-1], "right")]
         return found
 

@@ -34,7 +34,7 @@ from pyscpb.multistage.graph.safeguards import Safeguards, tightened
 from pyscpb.multistage.graph.splitting import Subproblem, split
 from pyscpb.multistage.graph.timing import Timing, timing_of
 from pyscpb.recourse import checking
-from pyscpb.reformulation.big_m import Range, has_large_switches
+from pyscpb.reformulation.big_m import Range, has_large_switches, implied_bounds
 from pyscpb.reformulation.problem import Horizon, Problem
 from pyscpb.reformulation.scaling import scaled
 from pyscpb.solvers.select import oracle_type
@@ -133,7 +133,9 @@ class PolicyGraph:
         """Whether compiled code solves the stages under their cuts, so that threads pay."""
         tuning, stages = self.problem.tuning, [node.stage for node in self.nodes]
         stages = [each for each in stages if each.variables]
-        return all(oracle_type(each, tuning).capabilities(each, tuning).lazy_rows for each in stages)
+        return all(
+            oracle_type(each, tuning).capabilities(each, tuning).lazy_rows for each in stages
+        )
 
     @cached_property
     def size(self) -> float:
@@ -150,6 +152,12 @@ class PolicyGraph:
     def most_states(self) -> int:
         """The most states that any stage takes over."""
         return max(node.stage.inputs for node in self.nodes)
+
+    @cached_property
+    def column_ranges(self) -> Range:
+        """The range of each column that the rows and bounds imply, whatever the random values."""
+        endless = np.full(len(self.timing.features), np.inf)
+        return implied_bounds(self.whole, (-endless, endless), np.zeros(self.whole.columns, bool))
 
     @cached_property
     def tree_nodes(self) -> list[float]:

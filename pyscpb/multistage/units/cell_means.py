@@ -65,5 +65,5 @@ def cell_means(outcomes: Outcomes, count: int) -> Outcomes:
             )
             own[:, column] = np.diff(np.interp(edges, masses, sums)) / np.diff(edges)
     return _CellMeans(
-        outcomes.node, np.zeros((count, 0)), np.diff(edges), False, np.vstack(list(means))
+        outcomes.node, np.zeros((count, 0)), np.diff(edges), False, means=np.vstack(list(means))
     )

@@ -19,8 +19,8 @@ from pyscpb.core.stage.affine import Affine
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.node import Node, Outcomes
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.tasks import Map, in_turn, task_spans
 from pyscpb.multistage.stage_solver import solver_of
+from pyscpb.multistage.tasks import Map, in_turn, task_spans
 from pyscpb.multistage.units.cell_means import has_one_side_each
 from pyscpb.multistage.units.cuts import UnitCuts, summed_by_unit
 from pyscpb.multistage.units.structure import Units

@@ -32,6 +32,7 @@ from pyscpb.uncertainty.sources import Source
 from pyscpb.uncertainty.survey import Survey
 
 _FEWEST_PATHS, _MOST_PATHS, _QUICK_PATHS = 256, 131_072, 16  # of a simulation
+_PATHS_AT_FAULT = 8192  # that a simulation may take, however brief the training has been
 _KEPT_PATHS = 64  # of each batch, whose figures give the indicators and the fan charts
 _MARGIN = 0.25  # of the gap, for each of the two margins
 _ROOM = 0.6  # of the target; a cost that is surely so near the cuts leaves enough for the trees
@@ -216,6 +217,8 @@ class Certificate:
             excess = found.objective.mean - training.method.bound
             gap = max(self.target, excess) if self._context.certifies else _LOOSE * self.scale
             most = min(max(2 * training.solves / each, 2 * _FEWEST_PATHS), _MOST_PATHS)
+            if training.shortfall <= _MARGIN * min(margin, self.target):  # the margin is at fault
+                most = max(most, _PATHS_AT_FAULT)
             most = min(most, paths * (ends - now()) / max(now() - began, 1e-9))
             has_room = self._context.certifies and max(excess, 0) + margin <= _ROOM * self.target
             self._was_cut_short = False
@@ -276,6 +279,8 @@ class Certificate:
         solves = training.solves_in(seconds)
         if math.isinf(solves):
             usual = graph.problem.tuning.training_work / graph.size
+            if training.method.keeps_integers:  # such trees would dwarf a brief training
+                usual = min(usual, self._run.options.max_samples or usual)
             solves = _TREES_WORK * max(usual, training.solves)
         branches = sum(
             node.transitions.chances.nnz / node.transitions.regimes for node in graph.nodes

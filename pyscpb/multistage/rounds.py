@@ -3,8 +3,8 @@
 Write T for the gap that is asked for, G for the certified gap, and S for the *shortfall*: how far
 the cuts fall short along a path. It estimates the policy's gap on the training's own sample.
 
-- The gap is tested once a round raises the bound by at most T, and S <= 1.5 T. With large
-  samples a test is cheaper, and S <= 3 T will do.
+- The gap is tested once a round raises the bound by at most T, and S <= 1.5 T. A test that needs no
+  sampled trees is cheaper, and S <= 3 T will do.
 - The sample of the distributions is doubled once S <= 0.4 G, since the rest of G is its fault.
 - The run gives up after three tests in which G stays, where no more training can help.
 """
@@ -201,7 +201,7 @@ class Rounds:
         if not self._context.certifies:
             flat = (_FLAT if gap is None else gap / 10) * certificate.scale + _ROUNDING
             return gain <= flat and training.shortfall <= 10 * flat
-        within = _TESTED_WITHIN * (2 if training.has_large_samples else 1)
+        within = _TESTED_WITHIN * (1 if self._needs_trees else 2)
         is_near = training.shortfall <= within * certificate.target
         return gain <= certificate.target and (is_near or training.method.has_feasibility_cuts)
 

@@ -304,7 +304,8 @@ class SDDP:
         """Solve the `chosen` outcomes. For cuts, they come in runs of all the noise of a branch."""
         cuts, large = self.costs_to_go[outcomes.node.child], outcomes.large if for_cuts else None
         together = 1 if large is None else len(outcomes.noise)
-        is_lagrangian = self.keeps_integers and for_cuts
+        keeps_integers = self.keeps_integers and len(outcomes.node.stage.integers) > 0
+        is_lagrangian = keeps_integers and for_cuts
         effort = LAGRANGIAN_EFFORT if is_lagrangian else 1
         spans = task_spans(len(chosen), self.graph.size + cuts[0].size, together)
         tasks = [
@@ -318,7 +319,7 @@ class SDDP:
                 large,
                 together,
                 is_lagrangian,
-                self.keeps_integers and not for_cuts,
+                keeps_integers and not for_cuts,
             )
             for rows in spans
         ]

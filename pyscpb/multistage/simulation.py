@@ -192,9 +192,10 @@ def first_columns(graph: PolicyGraph) -> list[int]:
 
 def _first_of_each(rows: Array) -> tuple[Array, Array]:
     """Return the first of each group of equal rows, and the group of each row."""
-    groups: dict[bytes, int] = {}
-    same = np.array([groups.setdefault(row.tobytes(), len(groups)) for row in rows])
-    return np.unique(same, return_index=True)[1], same
+    if not rows.shape[1]:
+        return np.zeros(min(len(rows), 1), dtype=int), np.zeros(len(rows), dtype=int)
+    keys = np.ascontiguousarray(rows, dtype=float).view(f"V{8 * rows.shape[1]}").ravel()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 def _conditional_means(

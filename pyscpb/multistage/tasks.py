@@ -76,7 +76,7 @@ def solve_outcomes(
     values, slopes = found.values, found.slopes
     if large is not None:
         values, slopes = large_sample_means(node, large, together, found, states, features)
-    if is_lagrangian and len(node.stage.integers) and not found.is_held.any():
+    if is_lagrangian and not found.is_held.any():
         posed = costs_to_go, regimes, states, features, state_bound
         values, slopes = lagrangian_cuts(graph, number, *posed, (values, slopes), deadline)
     outgoing = found.variables[:, node.subproblem.states]

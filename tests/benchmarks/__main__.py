@@ -47,6 +47,7 @@ def main():
             *long_stages.NAMES,
             *(case.problem for case in routes.CASES.values()),
             "fast starts",
+            "Brazil",
             *INTEGER_OPTIMA,
         }
     )

@@ -20,6 +20,7 @@ _ON_THE_KERNEL = (
     "capacity",
     "facility_location",
     "server_location",
+    "Brazil",
 )
 _RUNS = {}
 
@@ -72,14 +73,14 @@ def solve(name, method="auto", **settings):
     }
 
 
-def certifying(name, plan):
+def certifying(name, plan, gap=None):
     """The defaults, but for the target."""
-    return plan.size({"gap": target_of(name)}, {"gap": None, "max_samples": QUICK_SAMPLES})
+    return plan.size({"gap": gap or target_of(name)}, {"gap": None, "max_samples": QUICK_SAMPLES})
 
 
-def timed(name, plan, seeds=3):
+def timed(name, plan, seeds=3, gap=None):
     """Default runs, one at a time. They are made anew, since the machine changes its pace."""
-    settings = certifying(name, plan)
+    settings = certifying(name, plan, gap)
     return [run(name, seed, settings) for seed in range(plan.size(seeds, 1))]
 
 

@@ -2,17 +2,27 @@
 
 import inspect
 
+import pytest
+
 from models import inventory
 from pyscpb.multistage import certificate
+from pyscpb.multistage.training import Training
 from pyscpb.statistics.gap_test import error_share
+from tests.programs import tuned
 
 
 def test_the_shares_of_any_number_of_tests_sum_to_1():
     assert 0.9999 < sum(map(error_share, range(1, 10_000))) <= 1
 
 
-def test_a_run_shares_its_error_probability_among_its_tests(monkeypatch):
-    spent = {"_simulated": set(), "sampled_bound": set()}
+@pytest.mark.parametrize(
+    ("owner", "bound", "features", "tests"),
+    [(certificate, "sampled_bound", 0, 2), (Training, "sampling_margin", 6, 1)],
+)
+def test_a_run_shares_its_error_probability_among_its_tests(
+    monkeypatch, owner, bound, features, tests
+):
+    spent = {"_simulated": set(), bound: set()}
 
     def watch(owner, name):
         function = getattr(owner, name)
@@ -24,7 +34,8 @@ def test_a_run_shares_its_error_probability_among_its_tests(monkeypatch):
         monkeypatch.setattr(owner, name, watched)
 
     watch(certificate.Certificate, "_simulated")
-    watch(certificate, "sampled_bound")
-    inventory.build(2).solve(gap=1e-3, confidence=0.9, max_samples=50_000, workers=1)
-    assert all(len(each) >= 2 for each in spent.values())
+    watch(owner, bound)
+    program = tuned(inventory.build(2), large_sample_features=features)
+    program.solve(gap=1e-3, confidence=0.9, max_samples=50_000, workers=1)
+    assert all(len(each) >= tests for each in spent.values())
     assert sum(map(sum, spent.values())) <= 0.1

@@ -121,7 +121,7 @@ class InteriorPoint(ExtensiveForm):
         )
 
 
-class Decomposition(Route):
+class ByCuts(Route):
     """A route with a master problem. If it stalls, a small extensive form takes over."""
 
     def is_expensive(self, problem: Problem, count: int) -> bool:
@@ -155,7 +155,7 @@ class Decomposition(Route):
         return _close_gap(replace(task, start=found.point))
 
 
-class LShaped(Decomposition):
+class LShaped(ByCuts):
     """The multi-cut L-shaped method in a trust region, for a continuous first stage."""
 
     name = "L-shaped"
@@ -168,7 +168,7 @@ class LShaped(Decomposition):
         return _by_cuts(task)
 
 
-class BendersBranchAndCut(Decomposition):
+class BendersBranchAndCut(ByCuts):
     """The L-shaped method on the relaxation, then branch and cut on the same master problem."""
 
     name = "branch and cut"
@@ -197,7 +197,7 @@ class BendersBranchAndCut(Decomposition):
         return replace(found, point=best.point, value=best.value, totals=best.totals)
 
 
-class Partitions(Decomposition):
+class Partitions(ByCuts):
     """Adaptive partitions of the scenarios, for a linear first stage with many integers."""
 
     name = "partitions"

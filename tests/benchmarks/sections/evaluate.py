@@ -12,6 +12,7 @@ import numpy as np
 from pyscpb.recourse.second_stage import SecondStage
 from pyscpb.runtime.workers import Workers
 from pyscpb.solvers.simplex.kernel import Kernel
+from pyscpb.solvers.simplex.lazy_kernel import LazyKernel
 from tests.benchmarks import ours
 from tests.benchmarks.instances import SMPS, problem
 from tests.benchmarks.measuring import Clock, in_turns, measure
@@ -21,12 +22,13 @@ from tests.benchmarks.tables import figure
 
 _PEER_SAMPLES = 512
 _CLUSTERS = (64, 1000)
+_TARGETS = {"storm": 0.001, "20term": 0.001, "ssn": 0.01, "Brazil": 0.05}
 
 
 def rows(plan):
     for name in plan.among(SMPS):
         yield "evaluate", partial(_throughput, name, plan)
-    for name in plan.among(("storm", "20term", "ssn")):
+    for name in plan.among(plan.size(_TARGETS, ["storm", "20term", "ssn"])):
         yield "workers", partial(_workers, name, plan)
 
 
@@ -44,7 +46,7 @@ def _throughput(name, plan):
 
 
 def _workers(name, plan):
-    settings = ours.certifying(name, plan)
+    settings = ours.certifying(name, plan, _TARGETS[name])
     ones, twos = in_turns(
         plan,
         partial(measure, profile, name, **settings),
@@ -99,6 +101,7 @@ def profile(name, **settings):
     with (
         mock.patch.object(highspy._core._Highs, "run", timed(highspy._core._Highs.run)),
         mock.patch.object(Kernel, "_solve", timed(Kernel._solve)),
+        mock.patch.object(LazyKernel, "fill", timed(LazyKernel.fill)),
         mock.patch.object(Workers, "map", timed_map),
     ):
         seconds = ours.solve(name, workers=1, **settings)["seconds"]

@@ -3,6 +3,7 @@
 import math
 import runpy
 from functools import partial
+from importlib.util import find_spec
 
 import highspy
 import numpy as np
@@ -54,11 +55,20 @@ SOLVES = {
             (12, {"gap": 0.04, "time_limit": 60}),
             (30, {"gap": 0.025}),
             (100, {"gap": 0.025}),
+            (300, {"gap": 0.025}),
         )
     },
+    "plant of 2 products with setups, 12": (
+        partial(_workload, "shared_plant", products=2, setups=True),
+        {"gap": 0.2, "time_limit": 120},
+    ),
+    "cascade of 20 reservoirs, 52": (
+        partial(_workload, "hydro_cascade", reservoirs=20),
+        {"gap": 0.03, "time_limit": 180},
+    ),
     "Brazil, 12": (brazil.continuous, {"gap": 0.05}),
-    "Brazil, 12, tighter": (brazil.continuous, {"gap": 0.01, "time_limit": 420}),
-    "Brazil, 120": (partial(brazil.continuous, 120), {"gap": 0.01, "time_limit": 420}),
+    "Brazil, 12, tighter": (brazil.continuous, {"gap": 0.025, "time_limit": 600}),
+    "Brazil, 120": (partial(brazil.continuous, 120), {"gap": 0.01, "time_limit": 180}),
 }
 TREES = {
     "Brazil's history, 3": brazil.historical,
@@ -74,7 +84,7 @@ def rows(plan):
         yield "multistage extensive", partial(_tree_row, name, plan)
     if plan.among(["plain loop"]):
         yield "plain loop", partial(_loop_row, plan.size(_LOOP_SECONDS, 3))
-    if plan.among(["novomodelo"]):
+    if plan.among(["novomodelo"]) and find_spec("novomodelo"):
         yield "novomodelo", partial(_novomodelo_row, plan.size(_NOVOMODELO_SECONDS, 2))
     if plan.among(["ten times the stages"]) and not plan.quick:
         yield "stages", partial(_stages_row, plan)

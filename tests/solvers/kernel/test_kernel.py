@@ -12,6 +12,8 @@ from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.readers.smps.reader import read_problem
 from pyscpb.reformulation.scaling import scaled
 from pyscpb.solvers.linear.highs_oracle import HighsOracle
+from pyscpb.solvers.oracle import ExtraRows
+from pyscpb.solvers.select import oracle_for
 from pyscpb.solvers.simplex import kernel as kernel_module
 from pyscpb.solvers.simplex.kernel import StartBasis, kernel_for
 from pyscpb.twostage.start import mean_value_solution
@@ -193,3 +195,18 @@ def test_a_deadline_is_seen_between_chunks(monkeypatch):
     with pytest.raises(Expired):
         kernel.solve_many(NONE, np.ones((10, 1)))
     assert kernel.pivots == 1
+
+
+@pytest.mark.parametrize("independent", [False, True])
+def test_no_violated_cut_among_thousands_is_skipped(independent):
+    """The least θ at y = x, over 3,000 tangents of |y|², along a walk with a few leaps."""
+    rng, rows = np.random.default_rng(0), np.hstack([-np.eye(3), np.eye(3), np.zeros((3, 1))])
+    posed = stage([0] * 6 + [1], [-INF] * 4, [INF] * 4, rows, [0] * 3, [0] * 3)
+    touching = np.sort(rng.normal(size=(3000, 3)), axis=0) + 0.2 * rng.normal(size=(3000, 3))
+    heights = (touching**2).sum(axis=1)
+    cuts = ExtraRows(np.arange(4), np.column_stack([2 * touching, -np.ones(3000)]), heights)
+    points = (0.01 * rng.standard_cauchy((400, 3))).clip(-1, 1).cumsum(axis=0)
+    found = oracle_for(posed).solve_many(
+        points, np.zeros((400, 0)), [None] * 400, extra_rows=cuts, independent=independent
+    )
+    assert found.values == approx((2 * points @ touching.T - heights).max(axis=1), abs=1e-6)

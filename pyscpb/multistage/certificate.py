@@ -232,16 +232,14 @@ class Certificate:
 
     def sharpen(self, deadline: Deadline) -> None:
         """Simulate more paths if that may meet the gap, since new trees would cost more."""
-        if self.latest is None or self.latest is not self.best:
+        latest, best = self.latest, self.best
+        if latest is None or best is None or latest.policy is not best.policy:
             return
-        policy, tested = self.latest.policy, self.latest.tested
-        if (
-            tested
-            and not tested.exhaustive
-            and self.target < self.gap <= self.target + tested.margin
-        ):
-            is_near = self.gap - self.target < tested.margin / 4
-            paths = min((2 if is_near else 4) * tested.samples, _MOST_PATHS)
+        policy, tested = latest.policy, latest.tested
+        if tested is None or tested.exhaustive or self.gap <= self.target:
+            return
+        if (excess := self.gap_test.gap_to_bound(tested) - self.target) <= tested.margin:
+            paths = min((2 if excess < tested.margin / 4 else 4) * tested.samples, _MOST_PATHS)
             self._take(self._simulated(policy, paths, self._begin_upper_test(), deadline))
 
     def assess_quickly(self) -> None:

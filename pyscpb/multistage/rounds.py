@@ -30,7 +30,7 @@ _WITH_TREES, _WITHOUT_TREES = 0.4, 0.75
 _WITHOUT_TREES_WORK = 4  # times the default budget, where the training does the trees' work too
 _FIRST_PASS = 0.9  # of a time limit, until which the first backward pass may go on
 _UNITS_SHARE = 0.2  # of the time that is left, for the simulation of the units' policy
-_SHARPENINGS = 2  # of that simulation, which gains more than joint cuts do
+_SHARPENINGS = 3  # of that simulation, which gains more than joint cuts do
 _LEFT_OVER = 0.05  # of a time limit; with more than this left, there are more rounds
 _EARLY_SEARCH = 0.02  # of the default budget, after which rare events are sought without a test
 _MOST_RESTARTS = 6  # for rare events; later ones are taken in as the samples grow
@@ -136,6 +136,7 @@ class Rounds:
         certificate.raise_bound_by_units(deadline)
         for _ in range(_SHARPENINGS):
             certificate.sharpen(deadline)
+        certificate.keep(certificate.latest)
         return certificate.is_met
 
     def _repair(self, deadline: Deadline) -> bool:

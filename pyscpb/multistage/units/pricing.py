@@ -33,7 +33,8 @@ from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION
 _OUTCOMES, _PATHS, _POINTS = 16, 128, 12  # of a node, in each trial of prices
 # The cells cost a bound about 3 / cells² of itself. Few units need more, since their relaxation has
 # a wide gap of its own, and they can afford more.
-_FINAL_POINTS, _CELLS_OF_ALL_UNITS, _FINAL_CELLS = 24, 1500, (32, 96)
+_CELLS_OF_ALL_UNITS, _FINAL_CELLS = 1500, (32, 96)
+_POINTS_OF_ALL_UNITS, _FINAL_POINTS = 720, (24, 48)
 _SAMPLE, _LARGE_SAMPLE = 128, 2048  # outcomes of a node, without and with cell means
 _MOST_TRIALS, _ENOUGH = 16, 5e-4  # they end once the master promises no more than this share
 # In the spreads of the states in hindsight: how far trial points lie from a policy's states, and
@@ -133,7 +134,8 @@ def decomposition_of(
             value - graph.constant
         ):
             break
-    return Decomposition(best, placer.around(states, _FINAL_POINTS))
+    points = int(np.clip(_POINTS_OF_ALL_UNITS // units.count, *_FINAL_POINTS))
+    return Decomposition(best, placer.around(states, points))
 
 
 class _Placer:

@@ -1,7 +1,6 @@
 """Run a cascade of reservoirs beside thermal plants, month by month, as the inflows become known.
 
-Wet months tend to follow wet months. That is written as rows: the wetness is a variable, which
-keeps a share of its last value and takes the rest from independent noise. The data are made up.
+Wet months tend to follow wet months, at all dams together. The data are made up.
 """
 
 from __future__ import annotations
@@ -9,7 +8,6 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 import scipy.stats
 
@@ -17,7 +15,7 @@ import pyscpb
 
 # Capacity in GWh a month, and cost in thousands for each GWh.
 PLANTS = {"coal": (300, 35), "gas": (250, 70), "diesel": (150, 180), "unserved": (None, 1000)}
-PERSISTENCE, SPREAD, CORRELATION = 0.6, 0.5, 0.7  # of the wetness
+PERSISTENCE, SPREAD, CORRELATION = 0.6, 0.3, 0.7  # of the wetness's logarithm
 
 
 def model(months: int = 12, reservoirs: int = 3) -> pyo.ConcreteModel:
@@ -28,17 +26,11 @@ def model(months: int = 12, reservoirs: int = 3) -> pyo.ConcreteModel:
     usual = 1200 / (reservoirs * (reservoirs + 1))  # a month's inflow to each reservoir
     size = {d: 6 * usual if d == 1 else 2 * usual for d in m.dams}
 
-    m.noise = pyo.Param(m.dams, m.months, mutable=True, initialize=1)
-    m.wetness = pyo.Var(m.dams, m.months, doc="Inflow over that of a usual year")
+    m.wetness = pyo.Param(m.dams, m.months, mutable=True, initialize=1, doc="Inflow over the usual")
     m.stored = pyo.Var(m.dams, m.months, bounds=lambda m, d, t: (0, size[d]), doc="Water stored")
     m.turbined = pyo.Var(m.dams, m.months, bounds=lambda m, d, t: (0, 1.4 * d * usual))
     m.spilled = pyo.Var(m.dams, m.months, within=pyo.NonNegativeReals)
     m.burnt = pyo.Var(m.plants, m.months, bounds=lambda m, p, t: (0, PLANTS[p][0]))
-
-    @m.Constraint(m.dams, m.months)
-    def weather(m: Any, d: int, t: int) -> Any:
-        last = m.wetness[d, t - 1] if t > 1 else 1
-        return m.wetness[d, t] == m.noise[d, t] * (1 - PERSISTENCE + PERSISTENCE * last)
 
     @m.Constraint(m.dams, m.months, doc="Water balance")
     def water(m: Any, d: int, t: int) -> Any:
@@ -65,6 +57,6 @@ def model(months: int = 12, reservoirs: int = 3) -> pyo.ConcreteModel:
 def build(months: int = 12, reservoirs: int = 3) -> pyscpb.MultistageProgram:
     m = model(months, reservoirs)
     program = pyscpb.MultistageProgram.from_model(m, time=m.months)
-    with_mean_1 = scipy.stats.lognorm(s=SPREAD, scale=np.exp(-(SPREAD**2) / 2))
-    program.random(m.noise, pyscpb.GaussianCopula([with_mean_1] * reservoirs, CORRELATION))
+    noise = pyscpb.GaussianCopula([scipy.stats.norm(0, SPREAD)] * reservoirs, CORRELATION)
+    program.random(m.wetness, pyscpb.Autoregressive(0.9, PERSISTENCE, noise, log=True))
     return program

@@ -26,6 +26,7 @@ from pyscpb.results.result import Result, load_result
 from pyscpb.solvers.projection.closed_form import L1, Ball, Box, Simplex
 from pyscpb.twostage.methods.method import SAA, Auto
 from pyscpb.twostage.sa.settings import RSA, SCPB, SDA
+from pyscpb.uncertainty.autoregressive import Autoregressive
 from pyscpb.uncertainty.copula import GaussianCopula
 from pyscpb.uncertainty.empirical import Empirical
 from pyscpb.uncertainty.markov_chain import MarkovChain
@@ -37,6 +38,7 @@ __all__ = [
     "SCPB",
     "SDA",
     "Auto",
+    "Autoregressive",
     "Ball",
     "Box",
     "CVaR",

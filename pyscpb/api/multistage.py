@@ -15,6 +15,7 @@ from pyscpb.api.analysis.evaluation import Subject
 from pyscpb.api.analysis.policy_description import describe
 from pyscpb.api.program import Comparison, ModelSource, Program
 from pyscpb.api.validation.cross_validation import cross_validated
+from pyscpb.api.validation.ensembles import on_held_out_paths
 from pyscpb.api.validation.procedures import MultistageProcedure
 from pyscpb.core.checks import integer, one_of
 from pyscpb.core.errors import Error, ModelError
@@ -38,6 +39,7 @@ from pyscpb.runtime.threads import leaving_highs_free
 from pyscpb.uncertainty.designs import Design
 from pyscpb.uncertainty.empirical import history_of
 from pyscpb.uncertainty.history import History
+from pyscpb.uncertainty.processes import held_out_paths
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -184,7 +186,9 @@ class MultistageProgram(Program[_HorizonSource]):
             self._definition.captions(targets),
         )
         result = replace(solve(graph, method, options, chosen), captions=captions)
-        if cross_validate and options.risk is None:
+        if cross_validate and held_out_paths(graph.sampler):
+            result = on_held_out_paths(graph, result, replace(options, risk=None))
+        elif cross_validate and options.risk is None:
             result = cross_validated(MultistageProcedure(graph), result, options)
         self._definition.load_decision(result.decision)
         return result

@@ -66,9 +66,9 @@ class Program(ABC, Generic[AnySource]):
         `callable(rng, size)`. Separate calls are independent. With `replace`, it takes the place
         of an earlier distribution of the same elements.
 
-        With many stages it may also be a `MarkovChain`. A time-indexed value is revealed in its own
-        period, and any other in the first that uses it. A distribution that fits one period's
-        elements is drawn anew in each period.
+        A time-indexed `Param` also takes an `Autoregressive`, and with many stages a `MarkovChain`.
+        There, a time-indexed value is revealed in its own period, and any other in the first that
+        uses it. A distribution that fits one period's elements is drawn anew in each period.
         """
         self._definition.add_random(target, distribution, replace)
 

@@ -1,13 +1,16 @@
 """The gap of a multistage policy: its simulated cost, less a lower bound on the optimum.
 
-The cuts give that bound if they were made on all outcomes, and sampled trees do otherwise. This
-module sizes both samples.
+The cuts give that bound if they were made on all outcomes or on large samples. Cuts for a lattice
+give the penalties of an information relaxation, and otherwise sampled trees give it. This module
+sizes the samples.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from pyscpb.core.arrays import power_above, power_below
 from pyscpb.core.deadline import Deadline, now
@@ -71,6 +74,7 @@ class Certificate:
         latest: The assessment of the newest policy that has one.
         events: What the last search for rare events found, or None if there was none.
         sampling_margin: What the last bound from large samples allowed for their error.
+        is_unbounded_in_hindsight: Whether the last information relaxation gave no bound.
     """
 
     def __init__(self, context: MultistageContext, training: Training) -> None:
@@ -83,6 +87,7 @@ class Certificate:
         self._searched_at, self._left_out = 0, 0.0
         self._surveys: dict[Source, Survey] = {}
         self.sampling_margin, self._was_cut_short = 0.0, False
+        self.is_unbounded_in_hindsight = False
         self._tested_sample: tuple[SDDP | None, float, int] = None, 0.0, 0
         self._tree_size, self._paths = 0, _FEWEST_PATHS
         self._samples_drawn, self._assessed_at, self._bounded_at = 0, -1, -1
@@ -92,7 +97,7 @@ class Certificate:
         """The best lower bound on the optimum."""
         if self._training.is_exact:
             self.gap_test.raise_bound(self._training.method.bound)
-        elif self._tested_sample[0] is self._training.method:
+        elif self._tested_sample[0] is self._training.method and not self._training.needs_hindsight:
             self.gap_test.raise_bound(self._training.method.bound - self.sampling_margin)
         return self.gap_test.lower_bound
 
@@ -224,7 +229,12 @@ class Certificate:
             self._was_cut_short = False
             if found.costs.failures or margin <= _MARGIN * gap or has_room or most < 2 * paths:
                 return
-            if is_a_test and training.has_large_samples and excess - margin / 3 > self.target:
+            if (
+                is_a_test
+                and not training.needs_trees
+                and not training.is_exact
+                and excess - margin / 3 > self.target
+            ):
                 self._was_cut_short = True
                 return
             growth = (margin / max(_MARGIN * gap, margin / 8)) ** 1.5
@@ -263,7 +273,7 @@ class Certificate:
         Their samples grow from call to call while their margin is wide.
         """
         training, graph = self._training, self._graph
-        if self._bounded_at == training.solves:
+        if self._bounded_at == training.solves or training.needs_hindsight:
             return
         if training.has_large_samples:
             self._bound_by_large_samples(deadline)
@@ -315,6 +325,15 @@ class Certificate:
             self._tested_sample = training.method, alpha, training.paths
         self._record("lower bound")
 
+    def _bound_in_hindsight(self, costs: Costs) -> None:
+        """Raise the bound to the mean cost of a simulation, less the regrets on its paths."""
+        kept, regrets = costs.with_outputs_alone(), np.asarray(costs.outputs)[..., -1]
+        self.is_unbounded_in_hindsight = not np.isfinite(regrets).all()
+        if not self.is_unbounded_in_hindsight:
+            values = costs.controlled[:, : regrets.shape[1]] - regrets
+            found = kept.summary(values, 1 - 2 * self.gap_test.begin("lower"))
+            self.gap_test.raise_bound(found.mean - found.margin)
+
     def _bound_by_trees(self, size: int, points: int, most: int, deadline: Deadline) -> float:
         """Raise the bound by at most so many trees, and return their margin."""
         run, training = self._run, self._training
@@ -360,8 +379,15 @@ class Certificate:
     ) -> PolicyAssessment:
         seed, proposal = self._seed(Purpose.OBJECTIVE), self._training.proposal
         evaluator = Evaluator(self._run.workers, seed, paths, deadline, proposal)
-        followed = PathPolicy(policy, self._context.shown, controlled, _KEPT_PATHS)
+        in_hindsight = controlled and self._context.certifies and self._training.needs_hindsight
+        # Noise in the penalties loosens that bound, so their draws grow with the sample.
+        draws = CONTROL_DRAWS * (min(self._training.fineness, 4) if in_hindsight else 1)
+        followed = PathPolicy(
+            policy, self._context.shown, controlled, _KEPT_PATHS, in_hindsight, draws
+        )
         costs = evaluator.costs(self._graph, followed)
+        if in_hindsight and not costs.failures:
+            self._bound_in_hindsight(costs)
         if controlled and not costs.failures:
             rng = generator((*seed, Purpose.GEOMETRY, 0))
             costs = replace(costs, failures=failures_at_corners(self._graph, policy, rng, deadline))

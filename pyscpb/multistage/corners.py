@@ -72,6 +72,9 @@ def failures_at_corners(
         return []
     half = max(*map(len, found.values()), _FEWEST_PATHS // 2)
     paths = graph.sampler.draw(rng, 2 * half)
+    for node in graph.nodes:
+        if node.recall.moves:  # the paths hold innovations, until all corners are in place
+            paths[:, node.noise.places] = node.noise.sampler.draw(rng, len(paths))
     for number, own in found.items():
         places = graph.nodes[number].noise.places
         chosen = own[np.append(np.arange(half) % len(own), rng.integers(len(own), size=half))]
@@ -81,5 +84,5 @@ def failures_at_corners(
         is_corner = (np.arange(2 * half) < half) | (rng.random(2 * half) < 0.5)
         paths[:, places] = np.where(is_corner[:, None], chosen, drawn)
     with suppress(Error, Failure):  # such as a logarithm that is undefined at the very end
-        return walk(graph, policy, paths, deadline).failures
+        return walk(graph, policy, graph.realised(paths), deadline).failures
     return []

@@ -13,6 +13,7 @@ from pyscpb.core.seeds import Seed, generator
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.infeasibility import StateSeparator
+from pyscpb.multistage.information_relaxation import regrets
 from pyscpb.multistage.policy import MultistagePolicy, branches_of
 from pyscpb.multistage.rare_events import find_path_events
 from pyscpb.multistage.simulation import CONTROL_DRAWS, ControlDraws, Failed, figures_of, walk
@@ -48,12 +49,17 @@ class PathPolicy(Policy[PolicyGraph]):
             less an estimate of its conditional mean. They get one in any case if rare events weigh
             much, since no path holds two such events, and the estimates do.
         kept: Of each drawn batch, only so many paths keep their figures.
+        in_hindsight: Whether the last figure of such a path is its regret against a penalised
+            planner who knows the future.
+        draws: For each of a path's conditional means.
     """
 
     rule: MultistagePolicy
     indicators: Indicators
     controlled: bool = False
     kept: int | None = None
+    in_hindsight: bool = False
+    draws: int = CONTROL_DRAWS
 
     def outputs(self, model: PolicyGraph) -> int:
         return len(self.indicators) if self.kept is None else 0
@@ -83,11 +89,18 @@ class PathPolicy(Policy[PolicyGraph]):
         size = min(size, _CONTROLLED_AT_ONCE) if controlled else size
         values, controls, figures, failures = [], [], [], []
         for rows in (slice(first, first + size) for first in range(0, count, size)):
-            own = ControlDraws([streams[k] for k in batch[rows]], proposals) if controlled else None
+            own = None
+            if controlled:
+                own = ControlDraws(
+                    [streams[k] for k in batch[rows]], proposals, self.in_hindsight, self.draws
+                )
             found = walk(model, self.rule, scenarios[rows], deadline, own)
             values.append(found.costs.sum(axis=1))
             controls.append(found.controls)
             figures.append(figures_of(model, found, self.indicators)[is_kept[rows]])
+            if self.in_hindsight:
+                regret = regrets(model, found, np.flatnonzero(is_kept[rows]), deadline)
+                figures[-1] = np.column_stack([figures[-1], regret])
             failures += found.failures
         control = np.concatenate(controls) if controlled else None
         return Followed(np.concatenate(values), failures, np.concatenate(figures), control)
@@ -127,7 +140,9 @@ def failure_reason(
     seen = path[:, graph.nodes[failed.number].transitions.places]
     branch = branches_of(graph, failed.number, np.array([failed.regime]), seen)[0]
     node = graph.nodes[failed.number]
-    cost_to_go = policy.cost_to_go(node, node.transitions.leads_to[branch])
+    memory = node.memory_after(failed.values[None], failed.memory[None])
+    regime = policy.regimes(failed.number, node.transitions.leads_to[[branch]], memory)[0]
+    cost_to_go = policy.cost_to_go(node, regime)
     return StateSeparator(graph, failed.number, cost_to_go, deadline).explanation(
         failed.states, failed.values
     )

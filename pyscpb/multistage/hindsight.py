@@ -15,6 +15,7 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import Deadline
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.grid import Grid
 from pyscpb.multistage.policy import branches_of
 from pyscpb.multistage.sddp import Trials, distinct_rows
 from pyscpb.solvers.oracle import Failure
@@ -55,16 +56,17 @@ class Hindsight:
             np.reshape([each.duals for each in solved.values()], (len(solved), whole.rows)),
         )
 
-    def trials(self, graph: PolicyGraph) -> Trials:
-        """Return the states of each stage as trial points."""
+    def trials(self, graph: PolicyGraph, grid: Grid | None) -> Trials:
+        """Return the states of each stage as trial points. Any cell of a grid will do for them."""
         trials: Trials = [{} for _ in graph.nodes]
         regimes = np.zeros(len(self.paths), dtype=int)
         for number, node in enumerate(graph.nodes[:-1] if len(regimes) else ()):
             seen = self.paths[:, node.transitions.places]
             regimes = node.transitions.leads_to[branches_of(graph, number, regimes, seen)]
             states = self.plans[:, node.subproblem.state_columns]
+            cells = 1 if grid is None else len(grid.centres[number])
             trials[node.child] = {
-                regime: distinct_rows(states[regimes == regime])
+                regime * cells: distinct_rows(states[regimes == regime])
                 for regime in np.unique(regimes).tolist()
             }
         return trials

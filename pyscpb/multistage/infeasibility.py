@@ -11,6 +11,7 @@ from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.core.errors import InfeasibleError, SolverError, listed
 from pyscpb.core.stage.affine import Entries
 from pyscpb.multistage.cuts import CostToGo
+from pyscpb.multistage.graph.drift import Drift
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.reformulation.forms import elastic
 from pyscpb.solvers.oracle import Solution
@@ -49,7 +50,7 @@ class StateSeparator:
         )
         self._stage = stage.with_rows(entries, np.full(len(cuts), -np.inf), cuts.limits)
         stage, self._meaning = elastic(self._stage)
-        self._deadline = deadline
+        self._deadline, self._elastic = deadline, stage
         self._oracle = oracle_for(stage, deadline, node.tuning)
 
     def violation(self, point: Array, values: Array) -> Violation:
@@ -74,13 +75,17 @@ class StateSeparator:
                 "than it needs to be."
             )
         binding = self._binding(found)
-        reason, size = self._reason(binding, values), np.abs(found.subgradient).max(initial=0.0)
+        slope = found.subgradient
+        if len(found.duals) == self._elastic.rows:
+            drift = Drift(node.recall, self._elastic, node.subproblem.features)
+            slope = slope + drift.slopes(found.duals[None], point[None], features[None])[0]
+        reason, size = self._reason(binding, values), np.abs(slope).max(initial=0.0)
         if size <= _FLAT:
             raise InfeasibleError(
                 f"No earlier decision can make the model feasible: {reason}. Add a shortage "
                 "variable with a penalty, or truncate a distribution that gives impossible values."
             )
-        slope = found.subgradient / size
+        slope = slope / size
         return Violation(slope, float(slope @ point - excess / size), excess / size, reason)
 
     def explanation(self, point: Array, values: Array) -> str:

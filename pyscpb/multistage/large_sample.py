@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pyscpb.core.arrays import Array
+from pyscpb.uncertainty.quantisation import first_centres, improved, nearest
 
 _LLOYD_STEPS = 4
 _PAIRS_AT_ONCE = 2**18  # of an outcome and a plane, which fit into a core's cache
@@ -81,18 +81,5 @@ class LargeSample:
         points = (
             self.features / np.where(spread > 0, spread, 1.0) @ axes * (sizes / sizes.max()) ** 0.25
         )
-        chosen = [int(rng.integers(len(points)))]
-        away = cdist(points, points[chosen], "sqeuclidean")[:, 0]
-        while len(chosen) < count and away.any():  # as in k-means++
-            chosen.append(int(rng.choice(len(points), p=away / away.sum())))
-            away = np.minimum(away, cdist(points, points[chosen[-1:]], "sqeuclidean")[:, 0])
-        centres = points[chosen]
-        for _ in range(_LLOYD_STEPS):
-            cell = np.unique(
-                cdist(points, centres, "sqeuclidean").argmin(axis=1), return_inverse=True
-            )[1]
-            centres = (
-                np.column_stack([np.bincount(cell, each) for each in points.T])
-                / np.bincount(cell)[:, None]
-            )
-        return cdist(centres, points, "sqeuclidean").argmin(axis=1), np.bincount(cell, self.weights)
+        centres, cell = improved(points, first_centres(points, count, rng), _LLOYD_STEPS)
+        return nearest(centres, points), np.bincount(cell, self.weights)

@@ -54,7 +54,7 @@ def bound_of_fresh_tree(
     method.sweep(trials)
     for _ in range(4 if paths else 0):
         method.iterate(max(paths // 4, 1))
-    return method.bound
+    return method.bound if method.has_valid_cuts else -math.inf
 
 
 def sampled_bound(

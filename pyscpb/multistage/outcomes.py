@@ -123,10 +123,10 @@ def noise_of(
             listed.append(k)
             combined *= len(source.values)
     drawn = [k for k in range(len(spans)) if k not in listed]
-    (few, few_places), (rest, rest_places) = _part(sampler, listed), _part(sampler, drawn)
+    (few, few_places), (rest, rest_places) = sampler.part(listed), sampler.part(drawn)
     values, weights = few.enumerate()
     sample, chances = _samples(
-        rest, count, copies, rng, _on_coordinates(proposal, np.isin(owners, drawn))
+        rest, count, copies, rng, on_coordinates(proposal, np.isin(owners, drawn))
     )
     noise = np.empty((copies, combined, sample.shape[1], sampler.size))
     noise[..., few_places], noise[..., rest_places] = values[:, None, :], sample[:, None]
@@ -159,7 +159,7 @@ def _samples(
     return drawn.features.reshape(copies, count + extra, -1), weights
 
 
-def _on_coordinates(proposal: Proposal, is_kept: Array) -> Proposal:
+def on_coordinates(proposal: Proposal, is_kept: Array) -> Proposal:
     """Return the proposal on the marked coordinates. An event keeps its tilts of those."""
     events = [
         replace(event, tilts=[tilt for tilt in event.tilts if is_kept[tilt.coordinates].all()])
@@ -167,13 +167,6 @@ def _on_coordinates(proposal: Proposal, is_kept: Array) -> Proposal:
     ]
     places = is_kept.cumsum() - 1
     return Proposal([event.moved(places) for event in events if event.tilts or event.stratum])
-
-
-def _part(sampler: Sampler, chosen: list[int]) -> tuple[Sampler, Array]:
-    spans = sampler.spans()
-    places = indices([p for k in chosen for p in range(spans[k][1].start, spans[k][1].stop)])
-    names = tuple(sampler.names[place] for place in places)
-    return Sampler(tuple(spans[k][0] for k in chosen), names, sampler.design), places
 
 
 def _tour(points: Array) -> Array:

@@ -16,6 +16,7 @@ from pyscpb.core.errors import ModelError
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.node import Node
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.grid import Grid
 from pyscpb.multistage.stage_solver import StageSolutions, solve_node, solver_of
 from pyscpb.solvers.oracle import Solution
 
@@ -66,6 +67,13 @@ class MultistagePolicy:
     costs_to_go: Sequence[Sequence[CostToGo]]
     state_bound: float
     tree: Sequence[Level] = ()
+    grid: Grid | None = None
+
+    def regimes(self, number: int, of_chains: Array, memory: Array) -> Array:
+        """Return the regimes of the cuts after node `number`, given those of the chains."""
+        if self.grid is None or number < 0:
+            return of_chains
+        return self.grid.regimes(number, of_chains, memory)
 
     def cost_to_go(self, node: Node, regime: int) -> CostToGo:
         """Return the cuts under which a node is solved. A policy that is only a tree has none."""
@@ -82,11 +90,13 @@ class MultistagePolicy:
         features: Array,
         deadline: Deadline,
         for_values: bool = False,
+        each_alone: bool = False,
     ) -> StageSolutions:
         """Solve node `number` for each path, at its regime, incoming states and features.
 
-        With `for_values`, only the LP relaxation's values are wanted. Otherwise the
-        solutions are decisions once they have been through `checked`.
+        With `for_values`, only the LP relaxation's values are wanted, and its slopes may depend on
+        the other paths unless they are solved `each_alone`. Otherwise the solutions are decisions
+        once they have been through `checked`.
         """
         node = graph.nodes[number]
         safeguards, is_whole = node.safeguards, len(node.stage.integers) > 0 and not for_values
@@ -95,7 +105,12 @@ class MultistagePolicy:
         def solved(rows: Array | slice, as_written: bool) -> StageSolutions:
             posed = regimes[rows], states[rows], features[rows], self.state_bound, deadline
             return solve_node(
-                node, cuts, *posed, resume=for_values, is_whole=is_whole, as_written=as_written
+                node,
+                cuts,
+                *posed,
+                resume=for_values and not each_alone,
+                is_whole=is_whole,
+                as_written=as_written,
             )
 
         answers = solved(slice(None), as_written=False)

@@ -48,6 +48,7 @@ class _Visits:
     rows: Array
     states: Array
     branches: Array
+    memory: Array
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,7 @@ class _PathSearch:
     ) -> None:
         self._graph, self._policy, self._indicators, self._paths = graph, policy, indicators, paths
         self._deadline, self._target = deadline, target
+        self._memory = np.tile(graph.memory.opening, (len(paths.paths), 1))  # before the next node
         self.events: list[RareEvent] = []
         self.weights: list[float] = []
         self.unfinished, self.left_out, self.draws = False, 0.0, math.inf
@@ -118,7 +120,7 @@ class _PathSearch:
         paths = self._paths
         rows = np.flatnonzero(np.isfinite(paths.costs[:, number - 1]))
         states = paths.variables[np.ix_(rows, self._graph.incoming(number))]
-        return _Visits(rows, states, paths.branches[rows, number])
+        return _Visits(rows, states, paths.branches[rows, number], self._memory[rows])
 
     def at_node(self, number: int, axes: Axes, visits: list[_Visits], seed: Seed) -> list[_Visits]:
         """Search a node at these visits. Return the visits to its child that its events lead to."""
@@ -144,6 +146,8 @@ class _PathSearch:
             in_branches = in_branches.with_events(list(_rare_branches(probe, rng)))
             self.unfinished |= found.unfinished
             self.draws = min(self.draws, found.draws)
+        node = graph.nodes[number]
+        self._memory = node.memory_after(self._paths.paths[:, node.reads], self._memory)
         first = graph.cube_starts[number]
         self.events += [each.moved(first) for each in in_branches.events]
         self.events += [each.moved(first + 1) for each in in_noise.events]
@@ -168,10 +172,11 @@ class _PathSearch:
             drawn = sampler.sample(rng, _WITH_STRATA, events)
             noise = np.vstack([noise, drawn.features[drawn.ratios.argsort()[:_AFTER_EVENTS]]])
         first = np.zeros(len(noise), dtype=int)
-        _, solved = probe.solved(first, probe.visits.branches[first], noise)
+        values, solved = probe.solved(first, probe.visits.branches[first], noise)
         states = solved.variables[np.isfinite(solved.values)][:, node.subproblem.states]
         rows = probe.visits.rows[first[: len(states)]]
-        return _Visits(rows, states, self._paths.branches[rows, node.child])
+        memory = node.memory_after(values, probe.visits.memory[first])[np.isfinite(solved.values)]
+        return _Visits(rows, states, self._paths.branches[rows, node.child], memory)
 
     def _figures_at(self, probe: _NodeProbe) -> Callable[[Array, Array, Array], Array]:
         """Return the function from a node's values and variables to the figures that it moves."""
@@ -226,8 +231,12 @@ class _NodeProbe(Probe):
 
     def solved(self, chosen: Array, branches: Array, noise: Array) -> tuple[Array, StageSolutions]:
         """Solve the node for these visits. Return the values that it reads, and the answers."""
-        node, states = self.node, self.visits.states[chosen]
-        values, regimes = node.values_of(branches, noise), node.transitions.leads_to[branches]
+        node, states, memory = self.node, self.visits.states[chosen], self.visits.memory[chosen]
+        values, of_chains = (
+            node.values_of(branches, noise, memory),
+            node.transitions.leads_to[branches],
+        )
+        regimes = self.policy.regimes(self.number, of_chains, node.memory_after(values, memory))
         features = node.features_of(values)
         try:
             return values, self.policy.solve(

@@ -28,6 +28,7 @@ from pyscpb.results.wording import NESTED, UNSEARCHED, nested_measure
 from pyscpb.statistics.intervals import chance_bound
 from pyscpb.statistics.missed_events import missed_events
 from pyscpb.uncertainty.folds import sample_sizes
+from pyscpb.uncertainty.processes import held_out_paths
 
 _MOST_STATE_FANS, _MOST_FANS = 8, 24
 
@@ -57,7 +58,11 @@ def described(
         "periods": [str(label) for label in graph.horizon.periods],
         "bound": graph.factor * bound if math.isfinite(bound) else None,
     }
-    if rows := sample_sizes(graph.sampler):
+    if policy.grid is not None:
+        details["lattice"] = policy.grid.most_cells
+    if held_out := held_out_paths(graph.sampler):
+        details[SAMPLE] = {"held_out": min(len(paths) for paths, _ in held_out)}
+    elif rows := sample_sizes(graph.sampler):
         details[SAMPLE] = {"rows": rows}
     if not policy.tree and not policy.costs_to_go[0][0].is_bounded:
         details[UNSEARCHED] = True
@@ -166,6 +171,12 @@ def _notes(
         notes.append(
             "The policy keeps integer variables whole, and the bound relaxes them. The "
             "gap includes that difference."
+        )
+    if certificate.is_unbounded_in_hindsight and result.absolute_gap is None:
+        notes.append(
+            "There is no gap. The bound for this process comes from a planner who knows each path "
+            "and pays for that knowledge, and on some paths that planner gains without limit. "
+            "Give the states, such as stocks, upper and lower bounds."
         )
     if found.tested is None:
         bound = ""

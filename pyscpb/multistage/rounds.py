@@ -5,7 +5,8 @@ the cuts fall short along a path. It estimates the policy's gap on the training'
 
 - The gap is tested once a round raises the bound by at most T, and S <= 1.5 T. A test that needs no
   sampled trees is cheaper, and S <= 3 T will do.
-- The sample of the distributions is doubled once S <= 0.4 G, since the rest of G is its fault.
+- The sample of the distributions, and any lattice, is doubled once S <= 0.4 G, since the rest of G
+  is its fault.
 - The run gives up after three tests in which G stays, where no more training can help.
 """
 
@@ -46,7 +47,7 @@ class Rounds:
         self._context, self._training, self._certificate = context, training, certificate
         options, graph = context.run.options, context.graph
         usual = graph.problem.tuning.training_work / graph.size
-        work = usual * (_WITHOUT_TREES_WORK if training.has_large_samples else 1)
+        work = usual * (1 if training.needs_trees or training.is_exact else _WITHOUT_TREES_WORK)
         self._budget = options.max_samples or (work if options.time_limit is None else math.inf)
         self._has_tried_units = False
         self._early_search = _EARLY_SEARCH * usual
@@ -54,7 +55,7 @@ class Rounds:
 
     @property
     def _needs_trees(self) -> bool:
-        return self._is_bound_estimated and not self._training.has_large_samples
+        return self._context.certifies and self._training.needs_trees
 
     @property
     def _is_bound_estimated(self) -> bool:
@@ -158,6 +159,7 @@ class Rounds:
             return None
         may_pass = excess + cost.margin <= target or training.shortfall <= target / 2
         may_pass |= training.has_large_samples and excess <= target
+        may_pass |= training.needs_hindsight
         if may_pass and not training.is_exact:
             certificate.raise_bound(deadline)
             certificate.sharpen(deadline)
@@ -171,17 +173,18 @@ class Rounds:
             return "finished"
         gap = certificate.gap if may_pass else excess
         is_trained = training.shortfall <= _RESAMPLED_WITHIN * gap
-        if self._is_futile(gain, is_trained):
+        if self._is_futile(gain, is_trained) or (
+            certificate.is_unbounded_in_hindsight and training.shortfall <= target
+        ):
             return "finished"
         if training.has_large_samples:
             training.refine_planes(target, deadline)
-            if (
-                certificate.sampling_margin > _SAMPLE_SHARE * gap
-                and training.size < LARGEST_SIZE // 8
-            ):
+        if training.has_large_samples and training.grid is None and not training.needs_hindsight:
+            is_rough = certificate.sampling_margin > _SAMPLE_SHARE * gap
+            if is_rough and training.size < LARGEST_SIZE // 8:
                 training.resample(4 * training.size, deadline)
                 certificate.sampling_margin = 0.0
-        elif is_trained and not training.is_exact and training.size < LARGEST_SIZE:
+        elif is_trained and training.can_be_refined:
             training.resample(2 * training.size, deadline)
         return None
 
@@ -210,7 +213,9 @@ class Rounds:
         """Tell whether the gap has stalled. No training removes what integers or rounding leave."""
         certificate, has_integers = self._certificate, len(self._context.graph.whole.integers) > 0
         is_stuck = gain <= _ROUNDING * certificate.scale and self._training.is_exact
-        is_stuck |= is_trained and has_integers
+        is_stuck |= is_trained and (
+            has_integers or self._training.needs_hindsight or self._training.grid is not None
+        )
         self._futile = (
             self._futile + 1 if is_stuck and certificate.gap > 0.95 * self._narrowest else 0
         )

@@ -25,7 +25,7 @@ from pyscpb.multistage.large_sample import LargeSample
 from pyscpb.multistage.outcomes import large_sample_of
 from pyscpb.multistage.sddp import SDDP, Visits
 from pyscpb.multistage.stage_solver import solve_node
-from pyscpb.multistage.tasks import Map
+from pyscpb.multistage.tasks import Map, planes_of
 from pyscpb.uncertainty.proposal import Proposal
 
 _PATHS, _TESTED = 32, 8  # that are probed, and the further outcomes that are solved on each
@@ -114,8 +114,11 @@ def _probe(
     tested = large.noise[rng.choice(len(large.weights), (paths, _TESTED), p=large.weights)]
     noise = np.hstack([np.tile(outcomes.noise, (paths, 1, 1)), tested])
     branches, states = (each.repeat(noise.shape[1], axis=0) for each in (branches, visits.states))
-    features = outcomes.features_of(branches, noise.reshape(len(branches), -1))
-    regimes = outcomes.transitions.leads_to[branches]
+    undisturbed = node.features_of(node.values_of(branches, noise.reshape(len(branches), -1)))
+    regimes, (features, _) = (
+        node.transitions.leads_to[branches],
+        node.drift.applied(undisturbed, states),
+    )
     found = solve_node(
         node, costs_to_go, regimes, states, features, state_bound, deadline, resume=True
     )
@@ -124,11 +127,7 @@ def _probe(
         return NodeErrors(0.0, np.eye(width), np.zeros(0))
     values, points, gradients = (
         each.reshape(paths, noise.shape[1], -1)[is_solved]
-        for each in (
-            values,
-            features[:, sensitivity.features],
-            sensitivity.gradients(found.duals, states),
-        )
+        for each in (values, *planes_of(node, found.duals, states, undisturbed))
     )
     values, own = values[..., 0], slice(planes)
     steps = points[:, planes:, None] - points[:, None, own]

@@ -80,6 +80,7 @@ class SDDP:
         self.state_bound, self.deadline = FIRST_STATE_BOUND, Deadline()
         self.solves = self.changes = 0
         self.keeps_integers = False  # on the forward paths and, by Lagrangian cuts, in the bound
+        self.has_valid_cuts = True  # until one is a tangent in a level that the cost is concave in
         self.rise = 0.0  # the sum, over all trial points, of how far the new cut lay above the old
         self._sharing: dict[tuple[int, int], list[tuple[int, Array]]] = {}
 
@@ -210,7 +211,8 @@ class SDDP:
         outcomes, later = self.outcomes[number], self.costs_to_go[self.graph.nodes[number].child]
         chances, count = outcomes.node.transitions.chances, len(outcomes.features)
         is_open = not self.graph.is_final(number) and not all(each.is_bounded for each in later)
-        if len(by_regime) < 2 or chances.nnz < _DENSE * math.prod(chances.shape) or is_open:
+        is_dense = len(by_regime) > 1 and chances.nnz >= _DENSE * math.prod(chances.shape)
+        if is_open or not (is_dense or (by_regime and outcomes.node.transitions.is_grid)):
             return by_regime
         regimes = np.repeat(list(by_regime), list(map(len, by_regime.values())))
         points, place = np.unique(np.vstack(list(by_regime.values())), axis=0, return_inverse=True)
@@ -362,7 +364,11 @@ class SDDP:
         means = (weights * values).sum(axis=1)
         if number and old.is_bounded and is_own.any():
             self.rise += float((means[is_own] - old.at(points[is_own])).clip(min=0).sum())
-        new = old.with_cuts(points, means, np.einsum("po,pos->ps", weights, slopes))
+        means, slopes, is_valid = self.graph.nodes[number].drift.made_valid(
+            points, means, np.einsum("po,pos->ps", weights, slopes)
+        )
+        new = old.with_cuts(points, means, slopes)
+        self.has_valid_cuts &= is_valid
         self.costs_to_go[number][regime] = new
         self.changes += new is not old
 
@@ -386,8 +392,14 @@ class SDDP:
                         self.costs_to_go[outcomes.node.child][later],
                         self.deadline,
                     )
-                found.append(separators[later].violation(points[row], outcomes.values[outcome]))
+                found.append(
+                    separators[later].violation(
+                        points[row], outcomes.values_at(outcome, points[row])
+                    )
+                )
             deepest = max(found, key=lambda violation: violation.excess)
+            posed = points[[row]], np.zeros(1), deepest.slope[None]
+            self.has_valid_cuts &= outcomes.node.drift.made_valid(*posed)[2]
             self.costs_to_go[number][regime] = cost_to_go.with_feasibility_cut(
                 deepest.slope, deepest.limit, deepest.reason
             )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
@@ -24,12 +24,13 @@ _FAILURES_KEPT = 4  # of each stage
 
 @dataclass(frozen=True)
 class Failed:
-    """A stage that was infeasible at these states, when it read these values."""
+    """A stage that was infeasible at these states, when it read these values after this memory."""
 
     number: int
     regime: int
     states: Array
     values: Array
+    memory: Array
 
 
 @dataclass
@@ -45,6 +46,7 @@ class Walk:
     duals: Array
     branches: Array  # of the lattice, by stage
     controls: Array  # their mean is 0; NaN where one is not defined
+    penalties: Array  # for each column, the control variate's slope in it, if that is asked for
     failures: list[Failed] = field(default_factory=list)
 
 
@@ -54,6 +56,8 @@ class ControlDraws:
 
     streams: Sequence[np.random.Generator]
     proposals: Sequence[Proposal]
+    with_penalties: bool = False
+    count: int = CONTROL_DRAWS
 
 
 def walk(
@@ -77,26 +81,30 @@ def walk(
         np.full((count, whole.rows * with_duals), np.nan),
         np.zeros((count, len(graph.nodes)), dtype=int),
         np.zeros(count),
+        np.zeros((count, whole.columns * bool(controls and controls.with_penalties))),
     )
     alive, states = np.arange(count), np.zeros((count, 0))
     regimes, places = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
+    memory = np.tile(graph.memory.opening, (count, 1))
     for number, node in enumerate(graph.nodes[:stages]):
         deadline.check()
         transitions, subproblem = node.transitions, node.subproblem
-        own = np.ix_(alive, transitions.places)
-        branches = branches_of(graph, number, regimes, found.paths[own])
+        cells = np.ix_(alive, transitions.places)
+        branches = branches_of(graph, number, regimes, found.paths[cells])
         found.branches[alive, number] = branches
-        found.paths[own] = np.where(
-            np.isnan(found.paths[own]), transitions.values[branches], found.paths[own]
+        found.paths[cells] = np.where(
+            np.isnan(found.paths[cells]), transitions.values[branches], found.paths[cells]
         )
-        values, later = found.paths[np.ix_(alive, node.reads)], transitions.leads_to[branches]
-        features = node.features_of(values)
+        values, of_chains = found.paths[np.ix_(alive, node.reads)], transitions.leads_to[branches]
+        features, later_memory = node.features_of(values), node.memory_after(values, memory)
+        later = policy.regimes(number, of_chains, later_memory)
         places = (
             policy.tree[number].find(places, values, later)
             if policy.tree
             else 0 * places + OFF_THE_TREE
         )
         variables, seen = np.zeros((len(alive), node.stage.variables)), np.zeros(len(alive))
+        slopes = np.zeros(states.shape)
         if len(
             rows := np.flatnonzero(
                 (places == OFF_THE_TREE) | (with_duals and bool(policy.costs_to_go))
@@ -113,13 +121,14 @@ def walk(
                 graph, number, later[asked], states[asked], features[asked], deadline
             )
             variables[rows], seen[rows] = solved.variables[same, :-1], solved.values[same]
+            slopes[rows] = solved.slopes[same]
             if with_duals:
                 found.duals[np.ix_(alive[rows], subproblem.rows)] = solved.duals[
                     same, : len(subproblem.rows)
                 ]
         if len(rows := np.flatnonzero(places != OFF_THE_TREE)):
             variables[rows], seen[rows] = policy.tree[number].variables[places[rows]], 0.0
-        rows = np.flatnonzero(np.isfinite(seen))
+        rows, relaxed = np.flatnonzero(np.isfinite(seen)), seen.copy()
         variables[rows], solved_again = policy.checked(
             node, later[rows], states[rows], features[rows], variables[rows], deadline
         )
@@ -137,37 +146,32 @@ def walk(
                 f"The objective improves without limit in {graph.when(number)} when {shown}."
             )
         if controls is not None and number:
+            own = np.column_stack([np.where(np.isfinite(seen), relaxed, seen), slopes])
             if len(node.stage.integers):
-                relaxed = policy.solve(
-                    graph, number, later, states, features, deadline, True
-                ).values
-            mean, failures = _conditional_means(
-                graph,
-                policy,
-                number,
-                regimes,
-                states,
-                [controls.streams[k] for k in alive.tolist()],
-                controls.proposals[number],
-                deadline,
-            )
+                posed = later, states, features, deadline
+                solved = policy.solve(graph, number, *posed, True, controls.with_penalties)
+                own = np.column_stack([solved.values, solved.slopes])
+            streams = [controls.streams[k] for k in alive.tolist()]
+            arrived = regimes, states, memory, replace(controls, streams=streams)
+            means, failures = _conditional_means(graph, policy, number, *arrived, deadline)
             found.failures += failures
             with np.errstate(invalid="ignore"):
-                found.controls[alive] += (relaxed if len(node.stage.integers) else seen) - mean
+                found.controls[alive] += own[:, 0] - means[:, 0]
+                if controls.with_penalties:
+                    found.penalties[np.ix_(alive, graph.incoming(number))] += (own - means)[:, 1:]
         is_feasible = np.isfinite(seen)
         for row in np.flatnonzero(~is_feasible)[:_FAILURES_KEPT].tolist():
-            found.failures.append(Failed(number, int(regimes[row]), states[row], values[row]))
+            found.failures.append(
+                Failed(number, int(regimes[row]), states[row], values[row], memory[row])
+            )
         columns = np.hstack([states, variables])[is_feasible]
         alive, variables = alive[is_feasible], variables[is_feasible]
         found.costs[alive, number] = cost_terms(node.stage, columns, features[is_feasible]).sum(
             axis=1
         )
         found.variables[np.ix_(alive, subproblem.columns)] = variables[:, : len(subproblem.columns)]
-        regimes, places, states = (
-            later[is_feasible],
-            places[is_feasible],
-            variables[:, subproblem.states],
-        )
+        regimes, places = of_chains[is_feasible], places[is_feasible]
+        states, memory = variables[:, subproblem.states], later_memory[is_feasible]
         if not len(alive):
             break
     return found
@@ -204,44 +208,57 @@ def _conditional_means(
     number: int,
     regimes: Array,
     states: Array,
-    streams: list[np.random.Generator],
-    proposal: Proposal,
+    memory: Array,
+    draws: ControlDraws,
     deadline: Deadline,
 ) -> tuple[Array, list[Failed]]:
     """Estimate without bias the mean value of a stage, with its cost to go, at each path's states.
 
-    A draw with which the stage is infeasible shows that the policy can fail.
+    The value comes first in each row, and its slopes follow. A draw with which the stage is
+    infeasible shows that the policy can fail.
     """
-    node = graph.nodes[number]
+    node, proposal = graph.nodes[number], draws.proposals[number]
     # The paths of one batch share a design, and other batches stay independent of them.
     drawn = [
-        noise_of(
-            node.noise.sampler, CONTROL_DRAWS, len(list(own)), rng, proposal, 2 * CONTROL_DRAWS
-        )
-        for rng, own in groupby(streams)
+        noise_of(node.noise.sampler, draws.count, len(list(own)), rng, proposal, 2 * draws.count)
+        for rng, own in groupby(draws.streams)
     ]
     noise, weights = (np.concatenate([each[k] for each in drawn]) for k in (0, 1))
     moves = node.transitions.chances[regimes].tocoo()
     path, branch = (np.repeat(each, weights.shape[1]) for each in (moves.row, moves.col))
-    values = node.values_of(branch, noise[moves.row].reshape(len(path), noise.shape[2]))
+    values = node.values_of(
+        branch, noise[moves.row].reshape(len(path), noise.shape[2]), memory[path]
+    )
     asked = same = np.arange(len(path))
     if drawn[0][2]:  # all paths have the same outcomes, so those with equal states share solves
         outcome = branch * weights.shape[1] + asked % weights.shape[1]
-        pairs = outcome * len(states) + _first_of_each(states)[1][path]
+        pairs = outcome * len(states) + _first_of_each(np.hstack([states, memory]))[1][path]
         _, asked, same = np.unique(pairs, return_index=True, return_inverse=True)
-    later, features = node.transitions.leads_to[branch[asked]], node.features_of(values[asked])
-    posed = later, states[path[asked]], features, deadline
-    seen = policy.solve(graph, number, *posed, for_values=True).values[same]
-    failing = np.flatnonzero(seen == np.inf)[:_FAILURES_KEPT]
-    failures = [Failed(number, int(regimes[path[k]]), states[path[k]], values[k]) for k in failing]
+    later_memory = node.memory_after(values[asked], memory[path[asked]])
+    later = policy.regimes(number, node.transitions.leads_to[branch[asked]], later_memory)
+    posed = later, states[path[asked]], node.features_of(values[asked]), deadline
+    # Where a slope is not unique, it must be chosen as on the path, or the penalty has a bias.
+    solved = policy.solve(graph, number, *posed, for_values=True, each_alone=draws.with_penalties)
+    seen = np.column_stack([solved.values, solved.slopes][: 1 + draws.with_penalties])[same]
+    failures = [
+        Failed(number, int(regimes[path[k]]), states[path[k]], values[k], memory[path[k]])
+        for k in np.flatnonzero(seen[:, 0] == np.inf)[:_FAILURES_KEPT]
+    ]
     # Importance weights need not sum to 1. Taken from the cuts' own value, that adds no noise.
-    expected = np.zeros(len(regimes))
-    for regime in np.unique(regimes).tolist() if proposal else ():
+    expected, earlier = (
+        np.zeros((len(regimes), seen.shape[1])),
+        policy.regimes(number - 1, regimes, memory),
+    )
+    for regime in np.unique(earlier).tolist() if proposal else ():
         if (cuts := policy.costs_to_go[number][regime]).is_bounded:
-            expected[regimes == regime] = cuts.at(states[regimes == regime])
+            own = states[earlier == regime]
+            both = np.column_stack([cuts.at(own), cuts.slopes_at(own)])
+            expected[earlier == regime] = both[:, : seen.shape[1]]
     chances = (moves.data[:, None] * weights[moves.row]).ravel()
-    deviations = np.bincount(path, chances * (seen - expected[path]), len(regimes))
-    return expected + deviations, failures
+    with np.errstate(invalid="ignore"):
+        deviations = chances * (seen - expected[path]).T
+    means = np.column_stack([np.bincount(path, each, len(regimes)) for each in deviations])
+    return expected + means, failures
 
 
 def figures_of(graph: PolicyGraph, found: Walk, indicators: Indicators) -> Array:

@@ -56,12 +56,15 @@ def solve_outcomes(
 ) -> Array:
     """Solve the relaxation of node `number` for each row of states, features and regimes.
 
+    The features of autoregressions are the undisturbed ones, which the states then move.
+
     A row of the answer has the value, whether the artificial state bound binds, the slopes in the
     incoming states, and the outgoing states. With a `large` sample, each run of `together` rows is
     the small sample at one state, and all its rows get the large sample's mean value and slopes.
     If the cut `is_lagrangian`, they are raised above the relaxation's.
     """
     node = graph.nodes[number]
+    undisturbed, (features, _) = features, node.drift.applied(features, states)
     found = solve_node(
         node,
         costs_to_go,
@@ -73,14 +76,25 @@ def solve_outcomes(
         resume=True,
         is_whole=is_whole,
     )
-    values, slopes = found.values, found.slopes
-    if large is not None:
-        values, slopes = large_sample_means(node, large, together, found, states, features)
+    if large is None:
+        values, slopes = (
+            found.values,
+            found.slopes + node.drift.slopes(found.duals, states, features),
+        )
+    else:
+        values, slopes = large_sample_means(node, large, together, found, states, undisturbed)
     if is_lagrangian and not found.is_held.any():
         posed = costs_to_go, regimes, states, features, state_bound
         values, slopes = lagrangian_cuts(graph, number, *posed, (values, slopes), deadline)
     outgoing = found.variables[:, node.subproblem.states]
     return np.column_stack([values, found.is_held, slopes, outgoing])
+
+
+def planes_of(node: Node, duals: Array, states: Array, undisturbed: Array) -> tuple[Array, Array]:
+    """Return the features that the noise moves, undisturbed, and the value's slopes in those."""
+    assert node.sensitivity is not None
+    own, scales = node.sensitivity.features, node.drift.applied(undisturbed, states)[1]
+    return undisturbed[:, own], node.sensitivity.gradients(duals, states) * scales[:, own]
 
 
 def large_sample_means(
@@ -89,24 +103,25 @@ def large_sample_means(
     together: int,
     found: StageSolutions,
     states: Array,
-    features: Array,
+    undisturbed: Array,
 ) -> tuple[Array, Array]:
     """Return for each row the mean value and slopes of its run. A run that fails keeps its own."""
     values, slopes, sensitivity = found.values.copy(), found.slopes.copy(), node.sensitivity
     assert sensitivity is not None
     rows = np.isfinite(values).reshape(-1, together).all(axis=1).repeat(together)
-    shape, duals = (-1, together, len(sensitivity.features)), found.duals[rows]
-    gradients = sensitivity.gradients(duals, states[rows])
+    duals, states, moved = found.duals[rows], states[rows], undisturbed[rows]
+    points, gradients = planes_of(node, duals, states, moved)
+    shape = (-1, together, len(sensitivity.features))
     chances, steps = large.cells(
-        features[np.ix_(rows, sensitivity.features)].reshape(shape),
-        values[rows].reshape(shape[:2]),
-        gradients.reshape(shape),
+        points.reshape(shape), values[rows].reshape(shape[:2]), gradients.reshape(shape)
     )
     steps = steps.reshape(gradients.shape)
+    moved[:, sensitivity.features] += steps
+    by_levels = node.drift.slopes(duals, states, node.drift.applied(moved, states)[0])
     at_means = np.column_stack(
         [
             values[rows] + (gradients * steps).sum(axis=1),
-            slopes[rows] + sensitivity.slope_changes(duals, steps),
+            slopes[rows] + sensitivity.slope_changes(duals, steps) + by_levels,
         ]
     )
     means = np.einsum("so,sok->sk", chances, at_means.reshape(*chances.shape, at_means.shape[1]))

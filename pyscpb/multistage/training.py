@@ -15,10 +15,13 @@ from pyscpb.core.seeds import Purpose, generator
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.corners import corners
 from pyscpb.multistage.graph.node import Outcomes
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.grid import Grid, kept_coordinates, on_lattice
 from pyscpb.multistage.hindsight import Hindsight
 from pyscpb.multistage.lagrangian import takes_lagrangian_cuts
 from pyscpb.multistage.outcomes import (
     large_sample_of,
+    on_coordinates,
     outcomes_of,
     represented,
     sampled_outcomes,
@@ -27,7 +30,7 @@ from pyscpb.multistage.outcomes import (
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.rare_events import PathEvents
 from pyscpb.multistage.sample_errors import NodeErrors, probed, sampling_margin
-from pyscpb.multistage.sddp import SDDP, Trials
+from pyscpb.multistage.sddp import SDDP, Trials, distinct_rows
 from pyscpb.multistage.simulation import Failed, first_decision
 from pyscpb.multistage.units.pricing import Decomposition, decomposition_of
 from pyscpb.multistage.units.structure import units_of
@@ -36,6 +39,7 @@ from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
 PHASE = "training"
 FIRST_SIZE, LARGEST_SIZE = 32, 2048  # of a stage's sample
 _FIRST_PLANES, _MOST_PLANES = 16, 256  # the outcomes that are solved, where there are large samples
+_FIRST_CELLS, _FINEST_LATTICE = (48, 64), 8  # for one series and for more; times as many
 _LARGE_SAMPLE = 64  # times the size
 # The planes are refined if their loss passes these shares of the shortfall and of the target.
 _LOSS_OF_SHORTFALL, _LOSS_OF_TARGET = 0.1, 0.15
@@ -53,7 +57,8 @@ class Training:
 
     Attributes:
         method: The cuts on the current sample.
-        size: How many outcomes each node's sample has. A large sample is a multiple of that.
+        size: How many outcomes each node's sample has. A large sample and the cells of a
+            lattice grow with it.
         paths: How many forward paths have been taken.
         proposal: The rare events of a path that have been found. New samples hold them.
         decomposition: The priced units of a wide model, whose cuts lie under all others.
@@ -72,11 +77,12 @@ class Training:
         self._units = units_of(self._graph) if may_decompose and context.risk is None else None
         self.size = FIRST_SIZE if self._units is None else _SIZE_WITH_UNITS
         self.decomposition: Decomposition | None = None
-        self._may_be_large = (
-            self._units is None and context.risk is None and takes_large_samples(self._graph)
-        )
+        self._lattices: dict[int, tuple[PolicyGraph, Grid | None]] = {}
+        self._may_be_large = self._units is None and context.risk is None
+        self._may_be_large &= takes_large_samples(self._lattice(1, NEVER)[0])
         if self._may_be_large:
             self.size = _FIRST_PLANES
+        self._first_size = self.size
         self._planes, self._bending = 0, dict[int, Array]()
         self._has_begun, self._rounds_from = False, 0
         self.decided: tuple[MultistagePolicy, dict[str, float]] | None = None
@@ -86,7 +92,34 @@ class Training:
     @property
     def is_exact(self) -> bool:
         """Whether the distributions are used in full, so that the cuts bound the true optimum."""
-        return all(each.is_exact for each in self.method.outcomes)
+        return all(each.is_exact for each in self.method.outcomes) and not self.needs_hindsight
+
+    @property
+    def fineness(self) -> int:
+        """How many times the first size the sample has."""
+        return self.size // self._first_size
+
+    @property
+    def grid(self) -> Grid | None:
+        """The cells of the lattice that the cuts are for, if some series is on one."""
+        return self._lattice(self.fineness, NEVER)[1]
+
+    @property
+    def needs_hindsight(self) -> bool:
+        """Whether the cuts bound nothing, since their lattice or their slopes may mislead."""
+        return not (self.method.has_valid_cuts and (self.grid is None or self.grid.is_sure))
+
+    @property
+    def needs_trees(self) -> bool:
+        """Whether only sampled trees can bound the optimum."""
+        return not (self.is_exact or self.has_large_samples or self.needs_hindsight)
+
+    @property
+    def can_be_refined(self) -> bool:
+        """Whether `resample` can take twice the size."""
+        if self.grid is not None:
+            return self.fineness < _FINEST_LATTICE
+        return not self.is_exact and self.size < LARGEST_SIZE
 
     @property
     def has_large_samples(self) -> bool:
@@ -96,7 +129,13 @@ class Training:
     @property
     def proposals(self) -> list[Proposal]:
         """The rare events in each node's noise."""
-        return self._graph.noise_proposals(self.proposal)
+        found, trained_on = self._graph.noise_proposals(self.proposal), self._lattice(1, NEVER)[0]
+        if trained_on is self._graph:
+            return found
+        pairs = zip(found, self._graph.nodes, trained_on.nodes, strict=True)
+        return [
+            on_coordinates(own, kept_coordinates(*nodes)) if own else own for own, *nodes in pairs
+        ]
 
     @property
     def solves(self) -> int:
@@ -106,7 +145,10 @@ class Training:
     def policy(self) -> MultistagePolicy:
         """Return the policy of the cuts as they are now."""
         return MultistagePolicy(
-            [list(stage) for stage in self.method.costs_to_go], self.method.state_bound
+            [list(stage) for stage in self.method.costs_to_go],
+            self.method.state_bound,
+            (),
+            self.grid,
         )
 
     def decide(self, deadline: Deadline) -> None:
@@ -148,7 +190,7 @@ class Training:
             return
         method.deadline, rng = deadline, generator((self._seed, Purpose.START))
         hindsight = Hindsight.of(graph, rng, deadline, _PATHS_FOR_UNITS if self._units else 0)
-        trials = hindsight.trials(graph)
+        trials = hindsight.trials(graph, self.grid)
         sizes = [np.abs(own).max(initial=1.0) for stage in trials for own in stage.values()]
         method.state_bound = max(method.state_bound, _ROOM * power_above(max(sizes, default=1.0)))
         if self._units is not None and len(hindsight.paths):
@@ -215,15 +257,21 @@ class Training:
     def resample(self, size: int, deadline: Deadline, trials: Trials | None = None) -> None:
         """Make the cuts anew for a sample of this size. If time runs out, the old ones stay."""
         old, new = self.method, self._new_method(size, deadline)
-        new.costs_to_go = [
-            [each.without_optimality_cuts() for each in stage] for stage in old.costs_to_go
-        ]
+        trials = trials or old.trials(max(self.paths, 1))
+        if new.graph is old.graph:
+            new.costs_to_go = [
+                [each.without_optimality_cuts() for each in stage] for stage in old.costs_to_go
+            ]
+        if self.grid is not None:  # every cell gets a cut from each point
+            trials = [
+                {0: distinct_rows(np.vstack([*own.values()]))} if own else {} for own in trials
+            ]
         new.state_bound, new.deadline = old.state_bound, deadline
         new.keeps_integers = old.keeps_integers
         for number, noise in self._guards:
             new.guard(number, noise)
         self._start_from_units(new)
-        new.sweep(trials or old.trials(max(self.paths, 1)))
+        new.sweep(trials)
         self._earlier, self.method, self.size = self.solves, new, size
         self._report()
 
@@ -271,8 +319,9 @@ class Training:
 
     def resume(self, size: int, paths: int, solves: int, proposal: Proposal) -> None:
         """Take over the progress of a stored training, without its cuts."""
-        self.size, self.paths, self._earlier, self.proposal = size, paths, solves, proposal
-        self.method = self._new_method(size, NEVER)
+        self.paths, self._earlier, self.proposal = paths, solves, proposal
+        self.size = max(size, self._first_size)
+        self.method = self._new_method(self.size, NEVER)
 
     def take_in(self, search: PathEvents, heavy: float, deadline: Deadline) -> bool:
         """Add the rare events that a search has found to every later sample.
@@ -291,16 +340,17 @@ class Training:
     def repair(self, failures: list[Failed], deadline: Deadline) -> None:
         """Add feasibility cuts where the policy failed, and keep those draws as guards."""
         trials: Trials = [{} for _ in self._graph.nodes]
+        policy = self.policy()
         if not self._guards:
             self._guard_corners()
         for failed in failures:
             node, own = self._graph.nodes[failed.number], trials[failed.number]
-            self._guard(
-                failed.number, failed.values[None, node.reads.searchsorted(node.noise.places)]
-            )
-            own[failed.regime] = np.vstack(
-                [own.get(failed.regime, failed.states[None][:0]), failed.states]
-            )
+            noise = node.noise_in(failed.values[None], failed.memory[None])
+            drawn = self.method.graph.nodes[failed.number].noise.places
+            self._guard(failed.number, noise[:, np.isin(node.noise.places, drawn)])
+            chains = np.array([failed.regime])
+            [regime] = policy.regimes(failed.number - 1, chains, failed.memory[None]).tolist()
+            own[regime] = np.vstack([own.get(regime, failed.states[None][:0]), failed.states])
         self.method.deadline = deadline
         self.method.sweep(trials)
 
@@ -315,7 +365,7 @@ class Training:
 
     def _guard_corners(self) -> None:
         rng = generator((self._seed, Purpose.GEOMETRY))
-        for number, node in enumerate(self._graph.nodes):
+        for number, node in enumerate(self.method.graph.nodes):
             is_exact = self.method.outcomes[number].is_exact
             self._guard(number, np.zeros((0, 0)) if is_exact else corners(node, rng))
 
@@ -326,7 +376,8 @@ class Training:
     def _new_method(self, size: int, deadline: Deadline) -> SDDP:
         rng = generator((self._seed, Purpose.SAMPLE, size))
         solved = _FIRST_PLANES if self._may_be_large else size
-        outcomes = sampled_outcomes(self._graph, solved, rng, self.proposals, deadline)
+        graph = self._lattice(size // self._first_size, deadline)[0]
+        outcomes = sampled_outcomes(graph, solved, rng, self.proposals, deadline)
         for number, proposal in enumerate(self.proposals if self._may_be_large else ()):
             if not (own := outcomes[number]).is_exact:
                 deadline.check()
@@ -334,7 +385,17 @@ class Training:
                 outcomes[number] = replace(own, large=large)
         outcomes = self._represented(outcomes, deadline)
         rng = generator((self._seed, Purpose.STEP, self.paths))
-        return SDDP(self._graph, outcomes, self._risk, rng, self._run.threads.map)
+        return SDDP(graph, outcomes, self._risk, rng, self._run.threads.map)
+
+    def _lattice(self, fineness: int, deadline: Deadline) -> tuple[PolicyGraph, Grid | None]:
+        """Return the graph to train on and its grid, with so many times the first cells."""
+        if not (series := int((~self._graph.memory.is_state).sum())):
+            return self._graph, None
+        if fineness not in self._lattices:
+            cells = fineness * _FIRST_CELLS[series > 1]
+            rng = generator((self._seed, Purpose.GEOMETRY, cells))
+            self._lattices[fineness] = on_lattice(self._graph, cells, rng, deadline)
+        return self._lattices[fineness]
 
     def _report(self) -> None:
         if math.isfinite(bound := self._graph.factor * self.method.bound):

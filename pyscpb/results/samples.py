@@ -8,7 +8,8 @@ from pyscpb.core.errors import listed
 from pyscpb.results.escaping import printable
 from pyscpb.results.record import ConstraintLevel, Record
 
-# Keys in `details`. The first holds the numbers of "rows", and of "folds" after a cross-validation.
+# Keys in `details`. The first holds the numbers of "rows", and of "folds" after a cross-validation,
+# or that of the paths that a fitted chain has "held_out".
 # The second names the way in which the decision was chosen, such as one of the two that follow.
 SAMPLE, REGULARIZE = "sample", "regularize"
 PLAIN_OPTIMUM, TIGHTENED = "the history's optimum", "tightened limits"
@@ -18,6 +19,8 @@ def history(record: Record) -> str | None:
     """Name the rows that the figures are about, or return None if nothing is a sample."""
     if not isinstance(sample := record.details.get(SAMPLE), dict):
         return None
+    if "held_out" in sample:
+        return "the fitted chain"
     match sample.get("rows"):
         case [int(rows)]:
             return f"the {rows:,} rows of the history"

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from pyscpb.core.errors import DataError, warn
 from pyscpb.core.stage.labels import Element
 from pyscpb.tables.names import Matcher, folded, spelled
@@ -17,6 +19,9 @@ from pyscpb.tables.sheet import quoted
 _HEADINGS_SHOWN = 8
 _WEIGHT_HEADINGS = {"weight", "weights", "probability", "probabilities", "prob"}
 _NO_QUANTITIES = _WEIGHT_HEADINGS | {"year", "month", "week", "day", "date", "id", "scenario"}
+_COUNTERS = _NO_QUANTITIES | {"hour", "time", "period", "step", "t", "path", "index", "", "none"}
+_COUNTERS |= {folded("Unnamed: 0")}
+_DATE_TYPES = datetime.date, np.datetime64
 _DATE = re.compile(
     r"\d{1,4}([-./])\d{1,2}\1\d{1,4}\b|\d{4}-[\dQW]|\d{1,2}:\d\d"
     r"|\d{1,2}\.?[- ][^\W\d]{3,9}\.?[- ]\d\d"
@@ -27,7 +32,8 @@ _DATE = re.compile(
 class Wanted:
     """The columns that are to be read from a table, and how to find them.
 
-    There is one for each of `elements`, and after those the one headed `weights`, if any.
+    There is one for each of `elements`, and after those the one headed `weights`, if any. Without
+    elements, every column of quantities is wanted.
     """
 
     elements: Sequence[Element]
@@ -54,6 +60,9 @@ class Wanted:
         A single element may also take the only `numeric` column, whatever its heading. `place`
         names the table in messages.
         """
+        if not self.elements:
+            headings = [folded(labels[c]) if c < len(labels) else "" for c in numeric]
+            return [c for c, own in zip(numeric, headings, strict=True) if own not in _COUNTERS]
         columns = self.by_name(labels)
         found = self.matcher.candidates(labels)
         if columns is None and len(self.elements) == 1 and self.headings is None and not found[0]:
@@ -81,7 +90,7 @@ class Wanted:
         """Return the numeric columns of a table without headings, if each element has one."""
         if self.weights is not None or self.headings is not None:
             raise DataError(f"{place} has no headings, so a column cannot be chosen by its name.")
-        if len(numeric) != len(self.elements):
+        if self.elements and len(numeric) != len(self.elements):
             first, last = self.elements[0].name, self.elements[-1].name
             raise DataError(
                 f"{place} has {len(numeric):,} unnamed columns of numbers, for the "
@@ -99,4 +108,4 @@ def is_quantity(cell: object) -> bool:
 
 
 def is_date(cell: object) -> bool:
-    return isinstance(cell, datetime.date) or (isinstance(cell, str) and bool(_DATE.match(cell)))
+    return bool(_DATE.match(cell)) if isinstance(cell, str) else isinstance(cell, _DATE_TYPES)

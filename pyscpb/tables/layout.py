@@ -83,6 +83,7 @@ class SheetLayout:
 
     rows: list[int]
     columns: list[int]
+    head: int | None = None  # the row of headings
 
 
 def has_headings(sheet: Sheet, wanted: Wanted) -> bool:
@@ -129,7 +130,7 @@ def layout_of(
     _check_gaps(sheet, rows if head is None else [head, *rows])
     if sheet.name is None:
         _check_widths(sheet, rows, rows[0] if head is None else head, [] if ragged else numeric)
-    return SheetLayout(rows, columns)
+    return SheetLayout(rows, columns, head)
 
 
 def rows_under(sheet: Sheet, head: int) -> list[int]:

@@ -51,10 +51,11 @@ class Table:
     def complete_rows(self, wanted: Wanted) -> Array:
         """Mark the rows in which no wanted cell is blank."""
         return ~np.any(
-            [blanks_in(self.columns[position]) for position in self._chosen(wanted)], axis=0
+            [blanks_in(self.columns[position]) for position in self.chosen(wanted)], axis=0
         )
 
-    def _chosen(self, wanted: Wanted) -> list[int]:
+    def chosen(self, wanted: Wanted) -> list[int]:
+        """Return the positions of the wanted columns."""
         numeric = [p for p, c in enumerate(self.columns) if any(map(is_quantity, c[:_ROWS_JUDGED]))]
         chosen = wanted.by_name(self.labels)
         if self.labels != list(range(len(self.labels))) or wanted.headings is not None:
@@ -68,7 +69,7 @@ class Table:
 
     def numbers(self, wanted: Wanted, decimal: str | None) -> tuple[Array, Where]:
         """The wanted values, and the function that says where the one at (row, column) is."""
-        chosen = self._chosen(wanted)
+        chosen = self.chosen(wanted)
 
         def where(row: int, column: int) -> str:
             label = quoted(spelled(self.labels[chosen[column]]))

@@ -15,6 +15,7 @@ from pyscpb.core.checks import one_of
 from pyscpb.core.errors import DataError, listed, warn
 from pyscpb.core.stage.labels import Element
 from pyscpb.tables.columns import Wanted
+from pyscpb.tables.headings import headings_and_dates, labels_under
 from pyscpb.tables.history import numbers_in
 from pyscpb.tables.layout import SheetLayout, has_headings, layout_of
 from pyscpb.tables.levels import Data, arrangements
@@ -26,6 +27,7 @@ from pyscpb.tables.names import (
     orders_asked,
     orders_by_sets,
     require_one_reading,
+    spelled,
     unfit_index,
 )
 from pyscpb.tables.numbers import is_blank, parse_numbers, say_dropped
@@ -43,6 +45,39 @@ _FEWEST_IN_A_SAMPLE = 10  # rows; fewer are more likely scenarios that somebody 
 def history_of(data: Empirical, elements: Sequence[Element]) -> History:
     """Read the observations of these elements, in the table's order of rows."""
     return data._history(elements)
+
+
+def every_column_of(data: Empirical) -> tuple[History, list[Any] | None]:
+    """Read all of a table's quantities, and return them with their names if they have some.
+
+    The history's labels are the rows' dates, if there are any.
+    """
+    table, long = data._data, data._long
+    only = table if isinstance(table, Table) else _only_sheet(table, Wanted([]))
+    if long is not None:
+        if data._index is None and long.period is None and len(long.value) == 1:
+            names = list(long.value)
+        elif data._index is None or len(data._index) != 1 or long.period is not None:
+            raise DataError(
+                "To fit a process to the long form, pass scenario=, value= and index=, with one "
+                "heading each. A single series in time order needs only columns=."
+            )
+        else:
+            names = labels_under(only, data._index[0])
+            names = (
+                sorted(names, key=float) if all(map(str.isdigit, map(spelled, names))) else names
+            )
+        labelled = [Element(spelled(k), "", (spelled(k),) * bool(data._index)) for k in names]
+        return data._history(labelled), names
+    chosen = None if data._columns is None else [Element(spelled(k), "") for k in data._columns]
+    wanted = Wanted(chosen or [], data._headings(chosen or []))
+    names, dates = headings_and_dates(only, wanted, data._header)
+    if not names:
+        raise DataError("The table has no column of quantities. Choose one with columns=[...].")
+    history = data._wide_history(table, chosen or [])
+    if dates is not None and len(dates) == len(history.values):
+        history = replace(history, labels=dates)
+    return history, None if names == list(range(len(names))) else names
 
 
 class Empirical(Joint):
@@ -199,7 +234,7 @@ class Empirical(Joint):
         if weights is not None and complete is not None and len(weights) == len(complete):
             weights = weights[complete]
         return History(
-            values[:, : len(elements)], self._row_weights(values, weights, where), labels
+            values[:, : len(elements) or None], self._row_weights(values, weights, where), labels
         )
 
     def _headings(self, elements: Sequence[Element]) -> list[Any] | None:

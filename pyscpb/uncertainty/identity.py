@@ -12,6 +12,7 @@ import numpy as np
 import scipy.stats
 
 from pyscpb.uncertainty import scalar
+from pyscpb.uncertainty.autoregression import Autoregression
 from pyscpb.uncertainty.sources import (
     Coupled,
     Drawn,
@@ -81,6 +82,11 @@ def _source(source: Source) -> Iterator[object]:
         yield from _source(source.marginals)
     elif isinstance(source, Drawn):
         yield from _multivariate(source.distribution)
+    elif isinstance(source, Autoregression):
+        yield from _named("autoregression", {"opening": source.opening})
+        for step, noise in zip(source.steps, source.noise, strict=True):
+            yield from _named("step", vars(step))
+            yield from (part for each in noise for part in _source(each))
     else:
         raise _Unidentified
 

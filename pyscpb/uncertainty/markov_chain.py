@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from pyscpb.core.arrays import Array, indices
+from pyscpb.core.checks import integer
 from pyscpb.core.errors import ModelError, listed
 from pyscpb.core.stage.labels import Element
 from pyscpb.tables.names import folded
+from pyscpb.uncertainty.ensemble import chain_fitted_to
 from pyscpb.uncertainty.labelled import is_labelled, order_of
 from pyscpb.uncertainty.processes import Chain
+from pyscpb.uncertainty.series_table import table_in
 from pyscpb.uncertainty.sources import Joint, Source
 
 _ROUNDED_SUM = 1e-6  # by which probabilities may miss 1
@@ -61,6 +64,7 @@ class MarkovChain(Joint):
             self._transition = [_matrix(f"transition[{k}]", m) for k, m in enumerate(transition)]
         else:
             self._transition = _matrix("transition", transition)
+        self._fitted: Chain | None = None
         first = _numbers("initial", initial)
         # A DataFrame of values has a column for each of a period's elements.
         self._columns = values.iloc[0] if is_labelled(values) and values.ndim == 2 else None
@@ -72,7 +76,22 @@ class MarkovChain(Joint):
         chances = _chances("initial", np.atleast_1d(first))
         self._initial = _ByState(chances[None], None, _labels(initial, 0))
 
+    @classmethod
+    def fit(cls, paths: Any, states: int = 16, **reading: Any) -> MarkovChain:
+        """Estimate a chain with up to so many `states` in each period, from an ensemble of paths.
+
+        `paths` is a table with a row for each path and a column for each period, in any form that
+        `Empirical` reads with the options `reading`. For several values in a period, it is an array
+        with a third axis. A fifth of the paths is held out, for a result's `out_of_sample`.
+        """
+        found = chain_fitted_to(table_in(paths, reading)[0], integer("states", states))
+        chain = cls(found.values[0][:, :-1], [], found.moves[0][0])
+        chain._fitted = found
+        return chain
+
     def __repr__(self) -> str:
+        if self._fitted is not None:
+            return f"MarkovChain(<fitted, {len(self._fitted.values):,} periods>)"
         if isinstance(self._values, dict):
             return f"MarkovChain(<{len(self._values):,} periods>)"
         return f"MarkovChain(<{len(self._values.numbers):,} states>)"
@@ -88,6 +107,15 @@ def chain_over(
     chain: MarkovChain, periods: Sequence[Hashable], elements: Sequence[Element], who: str
 ) -> Chain:
     """Return the chain over these periods, in each of which it gives a value to `elements`."""
+    if (fitted := chain._fitted) is not None:
+        shape = len(fitted.values), fitted.values[0].shape[1] - 1
+        if shape != (len(periods), len(elements)):
+            raise ModelError(
+                f"This MarkovChain was fitted to paths of {shape[0]:,} periods with {shape[1]:,} "
+                f"values each, and {who} has {len(periods):,} with {len(elements):,}. Give fit() "
+                "an array with an axis for the paths, the periods, and a period's elements."
+            )
+        return fitted
     given = chain._values
     tables = _by_period("values", given, periods) if isinstance(given, dict) else [given]
     values = [table.numbers for table in tables]

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from pyscpb.core.arrays import Array
+from pyscpb.uncertainty.sampler import Sampler
 from pyscpb.uncertainty.sources import Source
 
 # A step's conditional distribution: for each outcome its probability, its values, and the memory
@@ -56,10 +57,12 @@ class Chain(Process):
     """A Markov chain: step k has the states `values[k]` and the transition matrix `moves[k]`.
 
     A matrix leads into its step. The first has one row, which holds the initial probabilities.
+    A chain that was fitted has `held_out` paths, which did not shape it. Their labels are NaN.
     """
 
     values: tuple[Array, ...]
     moves: tuple[Array, ...]
+    held_out: Array | None = None
 
     @property
     def size(self) -> int:
@@ -139,3 +142,9 @@ class ScenarioTree(Process):
             for k in range(len(values))
         ]
         return probabilities / probabilities.sum(), values, memories
+
+
+def held_out_paths(sampler: Sampler) -> list[tuple[Array, slice]]:
+    """Return the held-out paths of each fitted chain, with its slice of a scenario."""
+    chains = [(source, span) for source, span in sampler.spans() if isinstance(source, Chain)]
+    return [(chain.held_out, span) for chain, span in chains if chain.held_out is not None]

@@ -10,7 +10,7 @@ from itertools import groupby
 
 import numpy as np
 
-from pyscpb.core.arrays import Array
+from pyscpb.core.arrays import Array, indices
 from pyscpb.core.errors import Error, ModelError, listed
 from pyscpb.uncertainty.designs import SOBOL_DIMENSIONS, Design, uniforms
 from pyscpb.uncertainty.proposal import Proposal
@@ -53,6 +53,13 @@ class Sampler:
         """Return each source with the slice of a scenario that it fills."""
         ends = np.cumsum([source.size for source in self.sources], dtype=int).tolist()
         return [(s, slice(end - s.size, end)) for s, end in zip(self.sources, ends, strict=True)]
+
+    def part(self, chosen: Sequence[int]) -> tuple[Sampler, Array]:
+        """Return the sampler of some of the sources, and the places of their values."""
+        spans = self.spans()
+        places = indices([p for k in chosen for p in range(spans[k][1].start, spans[k][1].stop)])
+        names = tuple(self.names[place] for place in places)
+        return Sampler(tuple(spans[k][0] for k in chosen), names, self.design), places
 
     @cached_property
     def _merged(self) -> list[tuple[Source, slice]]:

@@ -336,6 +336,8 @@ def _normal(source: Normal, chosen: Array) -> Normal:
 
 
 def _drawn_columns(source: Source, chosen: Array, rng: np.random.Generator, count: int) -> Array:
+    if source.uniforms and not isinstance(source, Drawn):
+        return source.transform(rng.random((count, source.uniforms)).clip(EDGE))[:, chosen]
     return source.draw(rng, count).reshape(count, -1)[:, chosen]
 
 

@@ -9,13 +9,14 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.records import storable
-from pyscpb.uncertainty.sources import Finite, Source
+from pyscpb.uncertainty.sources import Finite, Marginals, Source, selected
 
 _FURTHEST = 7.0  # normal score of the quadrature; the chance of anything beyond is 10⁻¹²
 _POINTS = 2**18
@@ -61,6 +62,43 @@ class Quadrature:
         return Quadrature(
             source.transform(ndtr(scores[inside])), weights[inside] / weights[inside].sum()
         )
+
+    @staticmethod
+    def of_one(source: Source, place: int) -> Quadrature | None:
+        """Return the ascending points of a value that is independent of a source's others.
+
+        It is None if the value is not, or if its tails are too heavy or not known.
+        """
+        if source.size > 1 and not isinstance(source, Marginals):
+            return None
+        if isinstance(source, Finite):
+            found = Quadrature(source.values, source.probabilities)
+        elif source.uniforms != source.size:
+            return None
+        else:
+            found = Quadrature.of(
+                selected(source, np.array([place])) if source.size > 1 else source
+            )
+            if not found.has_thin_tails:
+                return None
+        order = found.points[:, 0].argsort(kind="stable")
+        return Quadrature(found.points[order], found.weights[order])
+
+    @cached_property
+    def _running_sums(self) -> Array:
+        terms = np.vstack([self.weights, self.weights * self.points[:, 0]])
+        return np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0)))
+
+    def split_after(self, shifts: Array, nodes: Array) -> Array:
+        """Return for each shift of one ascending value its chances, split between the nodes."""
+        edges = nodes - shifts[:, None]
+        ends = self.points[:, 0].searchsorted(edges)
+        ends[:, 0], ends[:, -1] = 0, len(self.points)
+        masses, moments = np.diff(self._running_sums[:, ends], axis=2)
+        upwards = ((moments - masses * edges[:, :-1]) / np.diff(nodes)).clip(0, masses)
+        chances = np.pad(masses - upwards, ((0, 0), (0, 1))) + np.pad(upwards, ((0, 0), (1, 0)))
+        chances = chances * (chances > _NEGLIGIBLE) if len(nodes) > 1 else np.ones(edges.shape)
+        return chances / chances.sum(axis=1, keepdims=True)
 
     @property
     def has_thin_tails(self) -> bool:

@@ -37,10 +37,9 @@ class TimeSeries(Observed):
         return ModelError(
             f"The Empirical of {name} is a time series: neighbouring rows have a correlation of "
             f"{self.correlation:.2f}. Its periods would be drawn independently, so the policy "
-            "would promise more than it earns. State the dependence by a pyscpb.MarkovChain, or, "
-            "for a value that is added to a row, write an autoregression as rows, such as "
-            "inflow[t] == 0.8 * inflow[t - 1] + noise[t] with inflow a variable. To draw the rows "
-            "as independent periods all the same, pass independent=True to Empirical."
+            "would promise more than it earns. Pass pyscpb.Autoregressive.fit(history) in its "
+            "place, with season= if it has one. To draw the rows as independent periods all the "
+            "same, pass independent=True to Empirical."
         )
 
 

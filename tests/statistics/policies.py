@@ -15,8 +15,11 @@ from tests.multistage.known import (
     newsvendors,
     period_cost,
 )
+from tests.multistage.markets import Battery
 
 PERIODS = 4
+GAPS = {"units": 0.02, "linear_price": 0.03, "log_price": 0.1}
+NAMES = ("inventory", "poisson_count", "mixture", "two_outages", *GAPS)
 
 
 def true_cost(program, result):
@@ -52,6 +55,10 @@ def problem(name):
     if name == "units":
         program = newsvendors()
         return program, lambda result: newsvendors_cost(program, result), NEWSVENDORS_OPTIMUM
+    if name in ("linear_price", "log_price"):
+        market = Battery(PERIODS, log=name == "log_price")
+        program = market.program()
+        return program, lambda result: -market.true_profit(program, result), -market.optimum
     known = reserves.PROBLEMS[name]()
     return known.program, lambda result: known.cost(result["reserve"]), known.optimum
 
@@ -59,17 +66,18 @@ def problem(name):
 def coverage(name, seeds):
     (program, truth_of, optimum), counts = problem(name), Counter()
     for seed in range(seeds):
-        result = program.solve(
-            gap=0.02 if name == "units" else 0.01, seed=seed, workers=1, progress=False
-        )
+        result = program.solve(gap=GAPS.get(name, 0.01), seed=seed, workers=1, progress=False)
         truth, gap = truth_of(result), result.absolute_gap
+        sign = 1 if result.sense == "minimize" else -1
         counts["gap_reached"] += result.status == "gap_reached"
         counts["gap holds"] += gap is not None and bool(truth - optimum <= gap)
-        counts["bound holds"] += gap is not None and bool(result.details["bound"] <= optimum)
-        counts["interval holds"] += bool(result.objective.low <= truth <= result.objective.high)
+        counts["bound holds"] += gap is not None and bool(sign * result.details["bound"] <= optimum)
+        counts["interval holds"] += bool(
+            result.objective.low <= sign * truth <= result.objective.high
+        )
     return dict(counts)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or ["inventory", "poisson_count", "mixture", "two_outages", "units"]:
+    for name in sys.argv[2:] or NAMES:
         print(name, coverage(name, int(sys.argv[1]) if sys.argv[1:] else 200), flush=True)

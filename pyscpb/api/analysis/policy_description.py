@@ -82,6 +82,14 @@ def _grouped(names: Sequence[str]) -> str:
     )
 
 
+def _treatment(graph: PolicyGraph, places: list[int]) -> str:
+    """Say how the training carries the autoregression that gives these values, if one does."""
+    if np.isin(places, graph.memory.state_places).any():
+        return "; autoregressive, carried as a state"
+    is_moved = any(np.isin(move.step.places, places).any() for move in graph.memory.moves)
+    return "; autoregressive, on a lattice" * is_moved
+
+
 def _random_lines(graph: PolicyGraph) -> list[str]:
     groups: dict[str, list[int]] = defaultdict(list)
     for place, name in enumerate(graph.problem.sampler.names):
@@ -96,6 +104,7 @@ def _random_lines(graph: PolicyGraph) -> list[str]:
         first, last = (labels[end(periods[random])] for end in (np.min, np.max))
         when = f"in period {first}" if first == last else f"in periods {first} to {last}"
         by_use = (graph.horizon.revealed[random] == AT_FIRST_USE).any()
+        when += ", where first used" * bool(by_use)
         certain = f"; {len(places) - len(random):,} certain" * (len(random) < len(places))
-        lines.append(f"  {name}: revealed {when}{', where first used' * bool(by_use)}{certain}")
+        lines.append(f"  {name}: revealed {when}{certain}{_treatment(graph, places)}")
     return lines + [f"  ... {len(groups) - len(lines):,} more"] * (len(groups) > len(lines))

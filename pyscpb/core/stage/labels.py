@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,13 @@ class Element:
     index: tuple[Hashable, ...] = ()
     # For a parameter, the name of the set of each part of the index. It may head a column.
     sets: tuple[str, ...] = field(default=(), compare=False, repr=False, metadata={"stored": False})
+
+    def without_part(self, position: int | None) -> Element:
+        """Return the element without this part of its index, and named without its blocks'."""
+        index = tuple(label for place, label in enumerate(self.index) if place != position)
+        name = self.component + (f"[{','.join(map(str, index))}]" if index else "")
+        sets = tuple(each for place, each in enumerate(self.sets) if place != position)
+        return replace(self, name=name, index=index, sets=sets)
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ import scipy.sparse as sp
 
 from pyscpb.core.arrays import Array, indices
 from pyscpb.core.errors import LimitError, ModelError
+from pyscpb.uncertainty.autoregression import Autoregression
 from pyscpb.uncertainty.processes import Outlook, Process
 from pyscpb.uncertainty.sampler import Sampler
 from pyscpb.uncertainty.sources import Finite, Source, selected
@@ -36,12 +37,14 @@ class Transitions:
         chances: The probabilities, with a row for each regime before the stage and a column for
             each branch.
         leads_to: The regime after each branch.
+        is_grid: Whether the regimes are cells of continuous values, so that any may come up.
     """
 
     places: Array
     values: Array
     chances: sp.csr_array
     leads_to: Array
+    is_grid: bool = False
 
     @property
     def regimes(self) -> int:
@@ -72,7 +75,10 @@ class Transitions:
 
 @dataclass(frozen=True)
 class Noise:
-    """A stage's random values that are independent of the past, and their positions in a path."""
+    """A stage's random values that are independent of the past, and their positions in a path.
+
+    At the position of an autoregression's value, it has the innovation.
+    """
 
     places: Array
     sampler: Sampler
@@ -100,6 +106,14 @@ def lattice_of(
     memory: list[Hashable] = []
     for source, span in sampler.spans():
         places = np.arange(span.start, span.stop)
+        if isinstance(source, Autoregression):
+            for period, sources in zip(source.steps, source.noise, strict=True):
+                own = places[period.places]
+                if (last_use[own] > (stage := stages[own].max())).any():
+                    raise _not_finite(sampler.names[own[last_use[own].argmax()]])
+                ends = np.cumsum([each.size for each in sources])
+                noise[stage] += zip(sources, np.split(own, ends[:-1]), strict=True)
+            continue
         if isinstance(source, Process):
             memory.append(None)
             for step, own in enumerate(source.steps):
@@ -173,7 +187,7 @@ def _branched(
 def _not_finite(name: str) -> ModelError:
     return ModelError(
         f"{name} has infinitely many values, and a later stage uses it in a coefficient, a cost "
-        "or a nonlinear term of its own. The cost to go need not be convex in it. Give it a finite "
-        "distribution or a pyscpb.MarkovChain, or index it by the period that uses it. If it is "
-        "only added to variables, copy it to a variable in its own period and use that."
+        "or a nonlinear term of its own. If it stands for that stage's value, index it by that "
+        "period, and state any dependence over time by pyscpb.Autoregressive. If the earlier value "
+        "itself is meant, give it finitely many, by pyscpb.MarkovChain.fit(paths)."
     )

@@ -11,7 +11,9 @@ import numpy as np
 from pyscpb.core.arrays import Array
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.tuning import Tuning
+from pyscpb.multistage.graph.drift import Drift
 from pyscpb.multistage.graph.lattice import Noise, Transitions
+from pyscpb.multistage.graph.memory import Recall
 from pyscpb.multistage.graph.safeguards import Safeguards
 from pyscpb.multistage.graph.sensitivity import Sensitivity, features_beyond_the_sides
 from pyscpb.multistage.graph.splitting import Subproblem
@@ -36,6 +38,7 @@ class Node:
     names: Sampler  # holds only the names of the values that it reads
     tuning: Tuning
     safeguards: Safeguards
+    recall: Recall
 
     @property
     def stage(self) -> Stage:
@@ -48,26 +51,54 @@ class Node:
         They must not move with the branch too.
         """
         origins = self.features.origin_marks(len(self.reads))[self.order]
+        branching = self.transitions.places
         is_noisy, is_branching = (
             origins @ np.isin(self.reads, places) > 0
-            for places in (self.noise.places, self.transitions.places)
+            for places in (np.setdiff1d(self.noise.places, branching), branching)
         )
         if (is_noisy & is_branching).any() or is_noisy[features_beyond_the_sides(self.stage)].any():
             return None
         return Sensitivity(self.stage, np.flatnonzero(is_noisy))
 
+    @cached_property
+    def drift(self) -> Drift:
+        """The effect of the incoming levels, in a graph that is trained on."""
+        return Drift(self.recall, self.stage, self.subproblem.features)
+
     def features_of(self, values: Array) -> Array:
         """Return the subproblem's features for each row of the values that the node reads."""
         return self.features.of(values, self.names)[:, self.order]
 
-    def values_of(self, branches: Array, noise: Array) -> Array:
-        """Return the values that it reads, for each of these branches with its row of noise."""
-        values = np.tile(self.known, (len(branches), 1))
-        values[:, self.reads.searchsorted(self.transitions.places)] = self.transitions.values[
-            branches
-        ]
-        values[:, self.reads.searchsorted(self.noise.places)] = noise
+    def values_of(self, branches: Array, noise: Array, memory: Array | None = None) -> Array:
+        """Return the values that it reads, for each of these branches with its row of noise.
+
+        Autoregressions go on from the `memory`. Without one, their values are undisturbed.
+        """
+        values, place_of = np.tile(self.known, (len(branches), 1)), self.reads.searchsorted
+        values[:, place_of(self.noise.places)] = noise
+        for move in self.recall.moves:
+            step, own = move.step, place_of(move.step.places)
+            if memory is None:
+                values[:, own] = step.undisturbed(values[:, own])
+            else:
+                values[:, own] = step.values(values[:, own], memory[:, move.series])
+        values[:, place_of(self.transitions.places)] = self.transitions.values[branches]
         return values
+
+    def noise_in(self, values: Array, memory: Array) -> Array:
+        """Return the noise behind values that it has read after this memory."""
+        values, place_of = values.copy(), self.reads.searchsorted
+        for move in self.recall.moves:
+            own = place_of(move.step.places)
+            values[:, own] = move.step.innovations(values[:, own], memory[:, move.series])
+        return values[:, place_of(self.noise.places)]
+
+    def memory_after(self, values: Array, memory: Array) -> Array:
+        """Return the memory once it has read these values."""
+        memory = memory.copy()
+        for move in self.recall.moves:
+            memory[:, move.series] = values[:, self.reads.searchsorted(move.step.places)]
+        return memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +118,7 @@ class Outcomes:
 
     @cached_property
     def values(self) -> Array:
-        """The random values that the node reads, with a row for each outcome."""
+        """The undisturbed values that the node reads, with a row for each outcome."""
         branches = np.repeat(np.arange(len(self.node.transitions.leads_to)), len(self.noise))
         return self.node.values_of(
             branches, np.tile(self.noise, (len(self.node.transitions.leads_to), 1))
@@ -97,13 +128,12 @@ class Outcomes:
     def features(self) -> Array:
         return self.node.features_of(self.values)
 
-    @property
-    def transitions(self) -> Transitions:
-        return self.node.transitions
-
-    def features_of(self, branches: Array, noise: Array) -> Array:
-        """Return the features for each of these branches with its row of noise."""
-        return self.node.features_of(self.node.values_of(branches, noise))
+    def values_at(self, outcome: int, states: Array) -> Array:
+        """Return the values that the node reads in one outcome, after these incoming states."""
+        branch, row = np.divmod([outcome], len(self.noise))
+        return self.node.values_of(
+            branch, self.noise[row], self.node.recall.memory_in(states[None])
+        )[0]
 
     @cached_property
     def leads_to(self) -> Array:

@@ -27,7 +27,8 @@ from pyscpb.core.stage.graph import Graph
 from pyscpb.core.stage.labels import Labels
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.stage.terms import Uses, latest, with_smooth_costs_apart
-from pyscpb.multistage.graph.lattice import lattice_of
+from pyscpb.multistage.graph.lattice import Noise, lattice_of
+from pyscpb.multistage.graph.memory import Levels, Memory, memory_of
 from pyscpb.multistage.graph.node import Node, all_paths, layers_of
 from pyscpb.multistage.graph.running_sums import with_running_sums
 from pyscpb.multistage.graph.safeguards import Safeguards, tightened
@@ -49,8 +50,8 @@ from pyscpb.uncertainty.sampler import Sampler, ScenarioSet
 class PolicyGraph:
     """The nodes of a multistage problem, with the whole model that they were cut from.
 
-    `whole` is that model, scaled, with its running sums and with its big-Ms tightened. The user's
-    variables are `units` times its own.
+    `whole` is that model, scaled, with its running sums, its levels and its big-Ms tightened. The
+    user's variables are `units` times its own.
     """
 
     horizon: Horizon
@@ -61,8 +62,9 @@ class PolicyGraph:
     dual_units: Array
     objective_unit: float
     column_names: tuple[str, ...]
-    row_sources: Array  # for each row of `whole`, a row of the model, or beyond them a variable
+    row_sources: Array  # for each row of `whole`, a row of the model, a variable, or -1 for a level
     written: Stage  # the scaled model as the user wrote it
+    memory: Memory
 
     @property
     def problem(self) -> Problem:
@@ -91,12 +93,30 @@ class PolicyGraph:
         starts = self.cube_starts
         cube, ratios = proposal.transform(uniforms(self.sampler.design, rng, count, 1 + starts[-1]))
         paths, regimes = np.tile(self.timing.constants, (count, 1)), np.zeros(count, dtype=int)
+        noise = self._all_noise
         for node, (first, end) in zip(self.nodes, pairwise(starts), strict=True):
             branches = node.transitions.drawn(regimes, cube[:, first])
             paths[:, node.transitions.places] = node.transitions.values[branches]
             paths[:, node.noise.places] = node.noise.sampler.at(cube[:, first + 1 : end], rng)
             regimes = node.transitions.leads_to[branches]
-        return self.sampler.with_outliers(paths, ratios, proposal, rng)
+        drawn = noise.sampler.with_outliers(paths[:, noise.places], ratios, proposal, rng)
+        paths[:, noise.places] = drawn.features
+        return replace(drawn, features=self.realised(paths))
+
+    @cached_property
+    def _all_noise(self) -> Noise:
+        parts = [node.noise for node in self.nodes]
+        sources = tuple(source for each in parts for source in each.sampler.sources)
+        names = tuple(name for each in parts for name in each.sampler.names)
+        return Noise(np.concatenate([each.places for each in parts]), Sampler(sources, names))
+
+    def realised(self, paths: Array) -> Array:
+        """Turn the autoregressions' innovations in these paths into their values, in place."""
+        memory = np.tile(self.memory.opening, (len(paths), 1))
+        for move in self.memory.moves:
+            values = move.step.values(paths[:, move.step.places], memory[:, move.series])
+            paths[:, move.step.places] = memory[:, move.series] = values
+        return paths
 
     @cached_property
     def cube_starts(self) -> list[int]:
@@ -165,7 +185,7 @@ class PolicyGraph:
         counts, found = np.ones(1), []
         for node in self.nodes:
             transitions, outcomes = node.transitions, node.noise.sampler.scenario_count
-            if outcomes is None or outcomes > 1e15 or counts.sum() > 1e15:
+            if outcomes is None or max(outcomes, counts.sum()) > 1e15 or node.recall.moves:
                 return [math.inf] * len(self.nodes)
             by_branch = (transitions.chances > 0).T @ counts * outcomes
             counts = np.bincount(transitions.leads_to, by_branch)
@@ -183,11 +203,13 @@ class PolicyGraph:
 
     @cached_property
     def is_needed(self) -> Array:
-        """Marks the random values that enter the model, or that tell where a chain stands."""
+        """Marks the random values that enter the model, or that tell where a process stands."""
         found = np.zeros(self.problem.sampler.size, dtype=bool)
         for node in self.nodes:
             found[self.timing.origins[node.subproblem.features].indices] = True
             found[node.transitions.places] = True
+        for move in self.memory.moves:
+            found[move.step.places] = True
         return found
 
     @cached_property
@@ -255,21 +277,37 @@ def policy_graph_of(
         return starts.searchsorted(epochs, "right") - 1
 
     feature_stages = stages_at(timing.features)
-    summed = with_running_sums(written, stages_at(horizon.epochs), feature_stages, sums_big_ms)
-    subproblems = list(split(summed.whole, summed.stages, feature_stages, len(starts)))
+    memory, value_stages = (
+        memory_of(problem.sampler, written, timing.origins),
+        stages_at(timing.values),
+    )
+    levels = Levels.of(memory, problem.sampler, value_stages)
+    summed = with_running_sums(
+        written, stages_at(horizon.epochs), feature_stages, levels.places, sums_big_ms
+    )
+    loose = levels.added_to(summed.whole)
+
+    def subproblems_of(whole: Stage) -> list[Subproblem]:
+        stages = np.append(summed.stages, value_stages[levels.places])
+        kept_until = np.append(summed.stages, levels.kept_until)
+        return list(split(whole, stages, feature_stages, len(starts), kept_until))
+
+    subproblems = subproblems_of(loose)
     needed = [np.unique(timing.origins[subproblem.features].indices) for subproblem in subproblems]
     last_use = np.zeros(problem.sampler.size, dtype=int)
     for number, values in enumerate(needed):
         last_use[values] = number
-    lattice = list(lattice_of(problem.sampler, stages_at(timing.values), last_use, len(starts)))
-    whole, ranges = tightened(summed.whole, problem, [transitions for transitions, _ in lattice])
+    lattice = list(lattice_of(problem.sampler, value_stages, last_use, len(starts)))
+    whole, ranges = tightened(loose, problem, [transitions for transitions, _ in lattice])
     is_doubtful |= has_large_switches(whole, whole.integers)
-    floors = floors_for(np.append(factors[:-1], 1 / units)[summed.source])
+    floors = floors_for(
+        np.append(np.append(factors[:-1], 1 / units)[summed.source], 1 / levels.units)
+    )
     safeguards = _safeguards(
         subproblems, np.append(whole.integers, summed.drowned), floors, ranges, is_doubtful
     )
-    if whole is not summed.whole:
-        subproblems = list(split(whole, summed.stages, feature_stages, len(starts)))
+    if whole is not loose:
+        subproblems = subproblems_of(whole)
     nodes: list[Node] = []
     for subproblem, epoch, values, (transitions, noise), own_safeguards in zip(
         subproblems, starts, needed, lattice, safeguards, strict=True
@@ -278,6 +316,9 @@ def policy_graph_of(
         names = Sampler(names=tuple(problem.sampler.names[value] for value in reads))
         features, order = _features_of(problem, reads, subproblem.features)
         known = timing.constants[reads]
+        incoming = nodes[-1].subproblem.state_columns if nodes else indices()
+        moves = [move for move in memory.moves if value_stages[move.step.places[0]] == len(nodes)]
+        recall = levels.recall(memory, moves, incoming - summed.whole.columns)
         nodes.append(
             Node(
                 subproblem,
@@ -292,6 +333,7 @@ def policy_graph_of(
                 names,
                 problem.tuning,
                 own_safeguards,
+                recall,
             )
         )
     labels = problem.second_labels
@@ -300,15 +342,17 @@ def policy_graph_of(
         timing,
         whole,
         tuple(nodes),
-        np.append(units, 1 / np.append(factors[:-1], 1 / units)[summed.sums]),
+        np.hstack([units, 1 / np.append(factors[:-1], 1 / units)[summed.sums], levels.units]),
         factors[:-1] / factors[-1],
         float(1 / factors[-1]),
         (
             *(each.name for each in labels.variables),
             *(f"the sum in {_source_name(labels, k)}" for k in summed.sums),
+            *(problem.sampler.names[place] for place in levels.places),
         ),
-        summed.source,
+        np.append(summed.source, np.full(len(levels.places), -1)),
         written,
+        memory,
     )
 
 
@@ -326,6 +370,8 @@ def _safeguards(
 
 
 def _source_name(labels: Labels, source: int) -> str:
+    if source < 0:
+        return "the course of an autoregression"
     if source < len(labels.rows):
         return labels.rows[source]
     return f"the bounds of {labels.variables[source - len(labels.rows)].name}"

@@ -37,14 +37,15 @@ class Summed:
 
 
 def with_running_sums(
-    whole: Stage, stages: Array, feature_stages: Array, sums_big_ms: bool = False
+    whole: Stage, stages: Array, feature_stages: Array, in_rows: Array, sums_big_ms: bool = False
 ) -> Summed:
     """Return the model in which running sums carry what rows need of earlier stages.
 
-    `stages` and `feature_stages` have the stage of each variable and feature. With `sums_big_ms`,
-    big-M terms are summed too, which gives the states that some saved policies have.
+    `stages` and `feature_stages` have the stage of each variable and feature. A bound with one of
+    the features `in_rows` becomes a row. With `sums_big_ms`, big-M terms are summed too, which
+    gives the states that some saved policies have.
     """
-    whole, source = _with_lags_in_rows(whole, stages, feature_stages)
+    whole, source = _with_lags_in_rows(whole, stages, feature_stages, in_rows)
     uses = Uses.of(whole, len(feature_stages))
     places = uses.epochs(stages, feature_stages)
     row_stages = places[: whole.rows]
@@ -101,7 +102,9 @@ def _is_lagged(vector: Affine, feature_stages: Array, stages: Array) -> Array:
     return found
 
 
-def _with_lags_in_rows(whole: Stage, stages: Array, feature_stages: Array) -> tuple[Stage, Array]:
+def _with_lags_in_rows(
+    whole: Stage, stages: Array, feature_stages: Array, in_rows: Array
+) -> tuple[Stage, Array]:
     """Make a row of each bound with a lag, and of each side of a range whose sides move apart."""
     lower, upper, source = whole.row_lower, whole.row_upper, np.arange(whole.rows)
     has_both = np.isfinite(lower.base) & np.isfinite(upper.base)
@@ -117,6 +120,7 @@ def _with_lags_in_rows(whole: Stage, stages: Array, feature_stages: Array) -> tu
     for name, end in (("lower", -np.inf), ("upper", np.inf)):
         bounds = getattr(whole, name)
         lagged = np.flatnonzero(_is_lagged(bounds, feature_stages, stages))
+        lagged = np.union1d(lagged, bounds.slope_rows[np.isin(bounds.slope.indices, in_rows)])
         sides = [bounds[lagged], np.full(len(lagged), -end)][:: 1 if end < 0 else -1]
         whole = whole.with_rows(Entries.fixed(np.arange(len(lagged)), lagged, 1.0), *sides)
         bounds = _opened(bounds, lagged, end)

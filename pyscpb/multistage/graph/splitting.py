@@ -32,15 +32,18 @@ class Subproblem:
     passing: Array  # the input that each copy stands for
 
 
-def split(whole: Stage, stages: Array, feature_stages: Array, count: int) -> Iterator[Subproblem]:
+def split(
+    whole: Stage, stages: Array, feature_stages: Array, count: int, kept_until: Array
+) -> Iterator[Subproblem]:
     """Split the whole model into the subproblems of `count` stages.
 
     `stages` and `feature_stages` have the stage of each variable and feature. Each row and cost
-    term goes to the latest stage of what it uses.
+    term goes to the latest stage of what it uses. A variable is passed on while a later stage uses
+    it, and at least to the stage in `kept_until`.
     """
     uses = Uses.of(whole, len(feature_stages))
     places = uses.epochs(stages, feature_stages)
-    marks, last_use = uses.columns.tocoo(), stages.copy()
+    marks, last_use = uses.columns.tocoo(), np.maximum(stages, kept_until)
     np.maximum.at(last_use, marks.col, places[marks.row])
     incoming = indices()
     for number in range(count):

@@ -17,6 +17,7 @@ from pyscpb.core.stage.affine import Affine
 from pyscpb.core.stage.stage import Stage
 from pyscpb.core.stage.terms import Uses, latest
 from pyscpb.reformulation.problem import AT_FIRST_USE, Horizon
+from pyscpb.uncertainty.autoregression import Autoregression
 from pyscpb.uncertainty.processes import Process
 from pyscpb.uncertainty.sampler import Sampler
 from pyscpb.uncertainty.sources import Elementwise, Finite, Marginals, Normal, Source
@@ -55,7 +56,9 @@ def timing_of(horizon: Horizon, whole: Stage) -> Timing:
     is_idle = is_open & (np.diff(by_value.indptr) == 0)
     for source, span in sampler.spans():
         varying = span.start + np.flatnonzero(is_random[span])
-        if len(varying) and not isinstance(source, Marginals | Elementwise | Process):
+        if len(varying) and not isinstance(
+            source, Marginals | Elementwise | Process | Autoregression
+        ):
             values[varying[is_idle[varying]]] = values[varying].min()
             _require_one_period(horizon, source, span, varying, values)
     timing = Timing(values, latest(origins, values), constants, origins)
@@ -86,10 +89,10 @@ def _require_one_period(
     names, other = horizon.problem.sampler.names, varying[(own != own[0]).argmax()]
     raise ModelError(
         f"One joint distribution covers {names[varying[0]]} of {horizon.period_at(own[0])} and "
-        f"{names[other]} of {horizon.period_at(epochs[other])}, and the stages must be "
-        "independent. Give each period a distribution of its own. For dependence over time, write "
-        "an autoregression as rows, such as inflow[t] == 0.8 * inflow[t - 1] + noise[t] with "
-        "inflow a variable, or use pyscpb.MarkovChain."
+        f"{names[other]} of {horizon.period_at(epochs[other])}, and a policy needs the "
+        "distribution of each period given the past. For independent periods, give each its own. "
+        "For dependent ones, pass pyscpb.Autoregressive.fit(history), or for an ensemble of paths "
+        "pyscpb.MarkovChain.fit(paths)."
     )
 
 

@@ -58,7 +58,9 @@ class TrainingCheckpoint:
             proposal = decode(saved["rare_events"]) if is_same else TRUE_DISTRIBUTION
         training.resume(min(size, LARGEST_SIZE), paths, solves, proposal)
         training.method.state_bound = policy.state_bound
-        if is_same:
+        # Rare events change a large sample, and cuts from two of them would bound neither.
+        if is_same and not (proposal and training.has_large_samples):
+            training.method.has_valid_cuts = saved.get("valid", True)
             for own, saved_cuts, points in zip(
                 training.method.costs_to_go, policy.costs_to_go, trials, strict=False
             ):
@@ -87,6 +89,7 @@ class TrainingCheckpoint:
             "rare_events": encode(training.proposal),
             "settings": self._settings,
             "progress": [training.size, training.paths, training.solves],
+            "valid": training.method.has_valid_cuts,
             "policy": policy_data(self._graph, training.policy()),
             "points": [
                 [packed(each.active_points() * unit) for each in stage]

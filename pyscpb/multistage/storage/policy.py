@@ -11,10 +11,11 @@ import numpy as np
 
 from pyscpb.core.arrays import Array, indices
 from pyscpb.core.cuts import NO_GROUP, CutPool
-from pyscpb.core.errors import DataError, ModelError
+from pyscpb.core.errors import DataError, ModelError, listed
 from pyscpb.core.records import packed, unpacked
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.grid import Grid
 from pyscpb.multistage.policy import Level, MultistagePolicy
 from pyscpb.multistage.storage.identity import identity
 from pyscpb.multistage.storage.lattice import (
@@ -27,7 +28,8 @@ from pyscpb.multistage.storage.version_1 import upgraded
 from pyscpb.multistage.units.cuts import UnitCuts
 
 # Version 1 has no `format_version`. It knows random values and a chain's states by their order.
-FORMAT_VERSION = 2
+# Version 2 is version 3 without "grid".
+FORMAT_VERSION = 3
 
 
 def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
@@ -36,6 +38,7 @@ def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
     A cut is stored as its slopes and then its limit: `slopes @ states - θ <= limit`, with θ a cost.
     Of the keys, "moment" is a decision epoch, "nodes" are regimes, and "reach" is the artificial
     state bound. A row of the cuts of "units" has the slopes, and then each unit's height at 0.
+    With a "grid", each regime of the chains has one of "nodes" for each cell.
     """
     stages, lattice = [], lattice_data(graph)
     tree_regimes = regimes_of_tree(graph, policy.tree)
@@ -71,7 +74,30 @@ def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
         "model": identity(graph),
         "reach": policy.state_bound,
         "stages": stages,
+        **({} if policy.grid is None else {"grid": _grid_data(graph, policy.grid)}),
     }
+
+
+def _grid_data(graph: PolicyGraph, grid: Grid) -> dict[str, Any]:
+    return {
+        "series": [graph.memory.names[k] for k in grid.series],
+        "centres": [packed(each) for each in grid.centres],
+        "units": packed(np.array(grid.units)),
+    }
+
+
+def _grid(graph: PolicyGraph, data: dict[str, Any]) -> Grid:
+    names = graph.memory.names
+    if missing := [name for name in data["series"] if name not in names]:
+        raise ModelError(
+            f"This policy follows the Autoregressive of {listed(missing)}, and the program has "
+            "none there. Declare one, or pass paths by scenarios= to the program as it was solved."
+        )
+    series = indices([names.index(name) for name in data["series"]])
+    centres = [unpacked(each, len(series)) for each in data["centres"]]
+    if len(centres) != len(graph.nodes) or not all(map(len, centres)):
+        raise ValueError("a stage has no cells")
+    return Grid(series, centres, list(unpacked(data["units"], len(series))))
 
 
 def _unit_cuts_data(cuts: UnitCuts | None, per_state: Array, per_cost: float) -> dict[str, Any]:
@@ -121,7 +147,8 @@ def policy_from(graph: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
                 "their periods differ. Build the model as it was when it was solved, or solve "
                 "this one."
             )
-        return _policy(graph, data["stages"], float(data["reach"]))
+        grid = _grid(graph, data["grid"]) if "grid" in data else None
+        return _policy(graph, data["stages"], float(data["reach"]), grid)
     except (LookupError, TypeError, ValueError) as error:
         raise DataError(
             f"The policy in this result is damaged: {error!r:.200}. Save it again."
@@ -129,18 +156,23 @@ def policy_from(graph: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
 
 
 def _policy(
-    graph: PolicyGraph, stages: list[dict[str, Any]], state_bound: float
+    graph: PolicyGraph, stages: list[dict[str, Any]], state_bound: float, grid: Grid | None
 ) -> MultistagePolicy:
     if not _has_same_stages(graph, stages):
         raise ModelError(
             "This policy has other stages or states. Its distributions revealed their values in "
-            "other periods, or its rows over many periods had other names. Solve the program again."
+            "other periods or had other autoregressions, or its rows over many periods had other "
+            "names. Solve again, or pass paths by scenarios= to the program that was solved."
         )
     lattices = lattice_data(graph), [stage["branches"] for stage in stages]
     saved_regimes, is_same = matched_regimes(graph, *lattices), is_same_lattice(*lattices)
     costs_to_go = []
     if stages[0]["nodes"]:
         before = [indices([0]), *saved_regimes[:-1]]
+        for number, centres in enumerate(grid.centres[:-1] if grid else (), 1):
+            before[number] = (
+                before[number][:, None] * len(centres) + np.arange(len(centres))
+            ).ravel()
         for number, (stage, regimes) in enumerate(zip(stages, before, strict=True)):
             order = _places(graph, graph.incoming(number), stage["states"])
             own = [_cost_to_go(graph, number, regime, order) for regime in stage["nodes"]]
@@ -151,7 +183,7 @@ def _policy(
         for number, stage in enumerate(stages)
         if "tree" in stages[0]
     ]
-    return MultistagePolicy(costs_to_go, state_bound, levels)
+    return MultistagePolicy(costs_to_go, state_bound, levels, grid)
 
 
 def _has_same_stages(graph: PolicyGraph, stages: list[dict[str, Any]]) -> bool:

@@ -28,7 +28,7 @@ def units_of(graph: PolicyGraph) -> Units | None:
     """Return the units of a linear model, if they are so many and so small that pricing pays."""
     whole, tuning = graph.whole, graph.problem.tuning
     states = [graph.incoming(number) for number in range(len(graph.nodes))]
-    if not graph.is_compiled or max(map(len, states)) < tuning.fewest_units:
+    if not graph.is_compiled or max(map(len, states)) < tuning.fewest_units or graph.memory.moves:
         return None
     matrix = sp.csr_array(
         (np.ones(len(whole.matrix)), (whole.matrix.row, whole.matrix.column)),

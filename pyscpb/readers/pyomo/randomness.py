@@ -11,7 +11,6 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.param import Param, ParamData
 
 from pyscpb.core.errors import ModelError, distinct, listed, warn
@@ -65,14 +64,6 @@ def groups_of(targets: list[Any]) -> list[list[Any]]:
     if not targets:
         raise ModelError("random() was given an empty list. Pass a mutable Param.")
     return [_elements_of(target) for target in targets]
-
-
-def without_part(element: Element, position: int | None) -> Element:
-    """Return the element with this part left out of its index, and named without its blocks'."""
-    index = tuple(label for place, label in enumerate(element.index) if place != position)
-    name = element.component + (index_repr(index[0] if len(index) == 1 else index) if index else "")
-    sets = tuple(each for place, each in enumerate(element.sets) if place != position)
-    return replace(element, name=name, index=index, sets=sets)
 
 
 def require_once(parameters: Iterable[Any]) -> None:

@@ -47,7 +47,7 @@ class Fingerprint:
             if isinstance(source, Finite):
                 parts += [source.values, source.probabilities]
                 continue
-            if not isinstance(source, Drawn):
+            if source.uniforms and not isinstance(source, Drawn):
                 steps = np.sqrt(2.5 + np.arange(source.uniforms)) + np.pi
                 draws = source.transform(np.outer(np.arange(1, _PROBES + 1), steps) % 1)
             else:

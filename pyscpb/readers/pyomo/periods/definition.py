@@ -20,8 +20,9 @@ from pyscpb.readers.pyomo.periods.doubts import refuse_doubts
 from pyscpb.readers.pyomo.periods.placement import Placement
 from pyscpb.readers.pyomo.periods.timelines import Timeline
 from pyscpb.readers.pyomo.periods.usage import NO_PERIOD
-from pyscpb.readers.pyomo.randomness import Declaration, check_entry, groups_of, without_part
+from pyscpb.readers.pyomo.randomness import Declaration, check_entry, groups_of
 from pyscpb.reformulation.problem import AT_FIRST_USE, Horizon
+from pyscpb.uncertainty.autoregressive import Autoregressive
 from pyscpb.uncertainty.by_period import sources_by_period
 from pyscpb.uncertainty.markov_chain import MarkovChain, chain_over
 from pyscpb.uncertainty.time_series import TimeSeries
@@ -107,12 +108,13 @@ class HorizonDefinition(Definition):
         return self._timeline.layout
 
     def _run(self, compiler: Compiler) -> Compiled:
-        """Compile. A chain may have values that enter nowhere, and only tell its states apart."""
+        """Compile. A process may have values that enter nowhere, and only foretell others."""
         compiled, entering = compiler.run(must_be_tied=False), compiler.entering()
         start = 0
         for declared in self._declarations:
             places = range(start, start := start + len(declared.parameters))
-            if isinstance(declared.distribution, MarkovChain) and not entering.isdisjoint(places):
+            is_process = isinstance(declared.distribution, MarkovChain | Autoregressive)
+            if is_process and not entering.isdisjoint(places):
                 entering.update(places)
         check_entry(list(map(_by_component, self._declarations)), entering)
         if self._timeline.time is None:  # a value is revealed where it, or a copy, is first used
@@ -132,8 +134,8 @@ class HorizonDefinition(Definition):
         for group in groups_of(targets):
             for each in group:
                 by_period[self._period_of(each)].append(each)
-        if isinstance(distribution, MarkovChain):
-            return self._chain(targets, distribution, by_period)
+        if isinstance(distribution, MarkovChain | Autoregressive):
+            return self._process(targets, distribution, by_period)
         try:
             return Declaration.of(targets, distribution)
         except Error as for_all:
@@ -159,31 +161,39 @@ class HorizonDefinition(Definition):
         """Return one period's elements, with the period left out of their names and indices."""
         parts = map(self._timeline.time_part, parameters)
         return [
-            without_part(each, None if part is None else part.position)
+            each.without_part(None if part is None else part.position)
             for each, part in zip(elements(parameters), parts, strict=True)
         ]
 
-    def _chain(
-        self, targets: list[Any], chain: MarkovChain, by_period: dict[Any, list[Any]]
+    def _process(
+        self,
+        targets: list[Any],
+        process: MarkovChain | Autoregressive,
+        by_period: dict[Any, list[Any]],
     ) -> Declaration:
-        who = listed([target.name for target in targets])
+        who, kind = listed([target.name for target in targets]), type(process).__name__
         if None in by_period:
             raise ModelError(
-                f"A MarkovChain moves once in each period, and {by_period[None][0].name} has none. "
+                f"This {kind} moves once in each period, and {by_period[None][0].name} has none. "
                 "Index it by the set that time= names, list it in by_period=, or use it in one "
                 "stage's model."
             )
         if len(by_period) == 1 < len(self._timeline.periods):
             raise ModelError(
-                f"This MarkovChain covers only {who}, of one period, so its transition would be "
-                "lost. Give one chain to the elements of all its periods. Its values and its "
-                "transition may each be a dict by period."
+                f"This {kind} covers only {who}, of one period, so its dependence over time would "
+                "be lost. Give one process to the elements of all its periods. What differs by "
+                "period goes into a dict by period."
             )
         if len({len(group) for group in by_period.values()}) > 1:
-            raise ModelError(f"A MarkovChain needs as many elements of {who} in every period.")
+            raise ModelError(f"This {kind} needs as many elements of {who} in every period.")
         periods = sorted(by_period)
         names = [self._timeline.periods[period] for period in periods]
-        source = chain_over(chain, names, self._without_time(by_period[periods[0]]), who)
+        series = self._without_time(by_period[periods[0]])
+        if isinstance(process, Autoregressive):
+            parameters = [each for period in periods for each in by_period[period]]
+            groups = [[each] for each in parameters]
+            return Declaration(parameters, process, groups, [process.over(names, series)])
+        source = chain_over(process, names, series, who)
         owner, states = ConcreteModel(), Param(names, mutable=True)
         owner.add_component(
             f"{by_period[periods[0]][0].parent_component().local_name}_state", states
@@ -192,7 +202,7 @@ class HorizonDefinition(Definition):
         for period, name in zip(periods, names, strict=True):
             self._labels[id(states[name])] = owner, period
             parameters += [*by_period[period], states[name]]
-        return Declaration(parameters, chain, [[each] for each in parameters], [source])
+        return Declaration(parameters, process, [[each] for each in parameters], [source])
 
     def _refuse_time_series(self, declarations: list[Declaration]) -> None:
         """Refuse a time series that stands for independent draws in several periods."""

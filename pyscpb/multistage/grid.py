@@ -1,0 +1,171 @@
+"""The lattice of the series that cannot be states, such as a price that multiplies a variable.
+
+After each node, their values fall into *cells* around k-means centres. The cuts are trained on the
+chain between those centres. The policy takes the observed values, with the cuts of their cell.
+
+The cost to go is concave in a single linear price. Each of its next values is then split between
+the two neighbouring centres, with its mean kept, so that the cuts bound the true process from below
+(Frauendorfer, 1996). Two more centres, far out, bound the tails.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyscpb.core.arrays import Array, indices
+from pyscpb.core.deadline import Deadline
+from pyscpb.multistage.graph.lattice import Noise, Transitions
+from pyscpb.multistage.graph.memory import Move
+from pyscpb.multistage.graph.node import Node
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.uncertainty.quantisation import first_centres, improved, nearest, spreads
+from pyscpb.uncertainty.splitting import Quadrature
+
+_PATHS_FOR_EACH, _DRAWS = 128, 512  # cell, that place the centres; from each, that give its chances
+_MOST_PATHS = 16_384
+_FIRST_STEPS, _LATER_STEPS = 40, 2  # of Lloyd's method; later nodes begin with the last one's grid
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The cells of the memory's `series` after each node: their `centres` and `units`."""
+
+    series: Array
+    centres: Sequence[Array]
+    units: Sequence[Array]
+    is_sure: bool = False  # whether the chain's optimum is a bound on the true one
+
+    def regimes(self, number: int, of_chains: Array, memory: Array) -> Array:
+        """Return the regimes of the cuts after node `number`, given those of the chains."""
+        centres, unit = self.centres[number], self.units[number]
+        return of_chains * len(centres) + nearest(memory[:, self.series] / unit, centres / unit)
+
+    @property
+    def most_cells(self) -> int:
+        return max(map(len, self.centres))
+
+
+def on_lattice(
+    graph: PolicyGraph, cells: int, rng: np.random.Generator, deadline: Deadline
+) -> tuple[PolicyGraph, Grid]:
+    """Return the graph in which those series move between so many centres, and its grid."""
+    is_gridded, count = ~graph.memory.is_state, min(_PATHS_FOR_EACH * cells, _MOST_PATHS)
+    series, memory = np.flatnonzero(is_gridded), np.tile(graph.memory.opening, (count, 1))
+    centres, unit, scores = memory[:1, series], np.ones(len(series)), np.zeros((1, len(series)))
+    nodes, all_centres, units, rules = [], [], [], _rules_of_a_price(graph)
+    for number, node in enumerate(graph.nodes):
+        deadline.check()
+        before, chances = centres, np.eye(len(centres))
+        moves = [move.of(is_gridded) for move in node.recall.moves]
+        if moved := [k for move in moves for k in move.series.tolist()]:
+            memory = _next_memory(
+                node, memory, rng.permutation(node.noise.sampler.draw(rng, count))
+            )
+            middle, unit = memory[:, series].mean(axis=0), spreads(memory[:, series])
+            points, steps = (memory[:, series] - middle) / unit, _LATER_STEPS
+            if len(scores) < 0.9 * cells:
+                scores, steps = first_centres(points, cells, rng), _FIRST_STEPS
+            scores = improved(points, scores[scores[:, 0].argsort()], steps)[0]
+            centres = middle + scores * unit
+            if rules:
+                centres, chances = _split(moves, rules[number], before, centres)
+            else:
+                chances = _chances(node, series, before, centres, unit, rng)
+        places = indices([k for move in moves for k in move.step.places])
+        values = centres[:, series.searchsorted(moved)]
+        kept = centres[:1] if graph.is_final(number) else centres
+        nodes.append(_crossed(node, is_gridded, places, values, chances, len(kept)))
+        all_centres.append(kept)
+        units.append(unit)
+    return replace(graph, nodes=tuple(nodes)), Grid(series, all_centres, units, bool(rules))
+
+
+def _rules_of_a_price(graph: PolicyGraph) -> dict[int, Quadrature]:
+    """Return by node the innovations of a lone linear price, if there is such a price."""
+    is_gridded = ~graph.memory.is_state
+    if is_gridded.sum() != 1 or not graph.memory.is_price[is_gridded].all():
+        return {}
+    found, rules = {}, dict[int, Quadrature | None]()
+    for number, node in enumerate(graph.nodes):
+        places = [k for move in node.recall.moves for k in move.of(is_gridded).step.places]
+        for source, span in node.noise.sampler.spans():
+            if np.isin(node.noise.places[span], places).any():
+                own = np.flatnonzero(np.isin(node.noise.places[span], places))
+                if id(source) not in rules:
+                    rules[id(source)] = Quadrature.of_one(source, int(own[0]))
+                if (rule := rules[id(source)]) is None:
+                    return {}
+                found[number] = rule
+    return found
+
+
+def _split(moves: list[Move], rule: Quadrature, before: Array, inner: Array) -> tuple[Array, Array]:
+    """Return the centres with the two far ones, and the chances by splitting between them."""
+    [step] = [move.step for move in moves if len(move.series)]
+    shifts = step.values(np.zeros(1), before)[:, 0]
+    low, high = shifts.min() + rule.points[0, 0], shifts.max() + rule.points[-1, 0]
+    centres = np.unique(np.append(inner[(inner > low) & (inner < high)], [low, high]))
+    return centres[:, None], rule.split_after(shifts, centres)
+
+
+def _next_memory(node: Node, memory: Array, noise: Array) -> Array:
+    values = node.values_of(np.zeros(len(noise), dtype=int), noise, memory)
+    return node.memory_after(values, memory)
+
+
+def _chances(
+    node: Node, series: Array, before: Array, centres: Array, unit: Array, rng: np.random.Generator
+) -> Array:
+    """Return the chance of each cell after each earlier centre, tilted so as to keep the mean."""
+    memory = np.tile(node.recall.opening, (len(before) * _DRAWS, 1))
+    memory[:, series] = before.repeat(_DRAWS, axis=0)
+    noise = np.tile(node.noise.sampler.draw(rng, _DRAWS), (len(before), 1))
+    points, centres = _next_memory(node, memory, noise)[:, series] / unit, centres / unit
+    moves = np.arange(len(points)) // _DRAWS * len(centres) + nearest(points, centres)
+    counts = np.bincount(moves, minlength=len(before) * len(centres))
+    chances = counts.reshape(len(before), -1) / _DRAWS
+    means = chances @ centres
+    away = centres - means[:, None]
+    covariances = np.einsum("rc,rci,rcj->rij", chances, away, away)
+    missing = points.reshape(len(before), _DRAWS, -1).mean(axis=1) - means
+    tilts = np.einsum("rij,rj->ri", np.linalg.pinv(covariances, 1e-6), missing)
+    chances *= (1 + np.einsum("rci,ri->rc", away, tilts)).clip(0.1, 10.0)
+    return chances / chances.sum(axis=1, keepdims=True)
+
+
+def _crossed(
+    node: Node, is_gridded: Array, places: Array, values: Array, chances: Array, cells: int
+) -> Node:
+    """Return the node whose branches are its own, each with every centre.
+
+    Noise that only moves the gridded series is left out. Noise that is joint with that of others
+    stays, but is then independent of the branch.
+    """
+    own, (sampler, drawn), count = (
+        node.transitions,
+        (node.noise.sampler, node.noise.places),
+        len(values),
+    )
+    transitions = Transitions(
+        np.append(own.places, places),
+        np.hstack([own.values.repeat(count, axis=0), np.tile(values, (len(own.values), 1))]),
+        sp.csr_array(sp.kron(own.chances, sp.csr_array(chances), "csr")),
+        (own.leads_to[:, None] * cells + np.arange(count) % cells).ravel(),
+        is_grid=True,
+    )
+    spans = enumerate(sampler.spans())
+    sampler, kept = sampler.part([k for k, (_, span) in spans if set(drawn[span]) - set(places)])
+    moves = [move.of(~is_gridded) for move in node.recall.moves]
+    recall = replace(node.recall, moves=tuple(move for move in moves if len(move.series)))
+    return replace(node, transitions=transitions, noise=Noise(drawn[kept], sampler), recall=recall)
+
+
+def kept_coordinates(node: Node, on_grid: Node) -> Array:
+    """Mark the coordinates of a node's noise that it still has on the lattice."""
+    sources, spans = node.noise.sampler.sources, node.noise.sampler.spans()
+    is_kept = np.isin(node.noise.places[[span.start for _, span in spans]], on_grid.noise.places)
+    return is_kept.repeat([source.uniforms for source in sources])

@@ -61,6 +61,7 @@ class Training:
             lattice grow with it.
         paths: How many forward paths have been taken.
         proposal: The rare events of a path that have been found. New samples hold them.
+        sampled_events: Those that the current sample holds.
         decomposition: The priced units of a wide model, whose cuts lie under all others.
         decided: The newest policy whose first stage has been solved, with that decision. A run
             that has no time left for another solve can still return it.
@@ -71,7 +72,8 @@ class Training:
         self._seed = context.run.options.seed
         self._earlier, self._timed_solves, self._seconds = 0, 0, 0.0
         self._guards: list[tuple[int, np.ndarray]] = []
-        self.paths, self.proposal = 0, TRUE_DISTRIBUTION
+        self.paths = 0
+        self.proposal = self.sampled_events = TRUE_DISTRIBUTION
         # How far the cuts fall short along a path. It estimates the gap on the own outcomes.
         self.shortfall = math.inf
         self._units = units_of(self._graph) if may_decompose and context.risk is None else None
@@ -273,6 +275,7 @@ class Training:
         self._start_from_units(new)
         new.sweep(trials)
         self._earlier, self.method, self.size = self.solves, new, size
+        self.sampled_events = self.proposal
         self._report()
 
     def keep_integers(self) -> bool:
@@ -320,7 +323,7 @@ class Training:
     def resume(self, size: int, paths: int, solves: int, proposal: Proposal) -> None:
         """Take over the progress of a stored training, without its cuts."""
         self.paths, self._earlier, self.proposal = paths, solves, proposal
-        self.size = max(size, self._first_size)
+        self.size, self.sampled_events = max(size, self._first_size), proposal
         self.method = self._new_method(self.size, NEVER)
 
     def take_in(self, search: PathEvents, heavy: float, deadline: Deadline) -> bool:

@@ -173,7 +173,7 @@ def series(coefficient, rows=200, seed=0):
 )
 def test_a_time_series_is_no_sample_of_independent_periods(history):
     m, program = seller()
-    with pytest.raises(pyscpb.ModelError, match=r"time series.*MarkovChain.*as rows.*independent="):
+    with pytest.raises(pyscpb.ModelError, match=r"time series.*Autoregressive.fit.*independent="):
         program.random(m.price, Empirical(history))
     program.random(m.price, Empirical(history, independent=True))
     prices, worth = np.asarray(history), np.mean(history)

@@ -185,7 +185,7 @@ def with_a_late_bound():
         (with_two_indices, r"sent\[1,2\] has two indices in the time set T"),
         (
             lambda: program_of(shop(), stats.multivariate_normal([2] * 3, np.eye(3) + 1)),
-            "joint distribution.*autoregression.*MarkovChain",
+            "joint distribution.*Autoregressive.fit.*MarkovChain.fit",
         ),
         (
             lambda: program_of(shop(), pyscpb.Empirical([[1, 2, 3], [3, 2, 1]])),

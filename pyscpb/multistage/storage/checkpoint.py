@@ -56,10 +56,11 @@ class TrainingCheckpoint:
             is_same = stored.has_same_distributions and saved["settings"] == self._settings
             is_same &= stored.is_same_release
             proposal = decode(saved["rare_events"]) if is_same else TRUE_DISTRIBUTION
-        training.resume(min(size, LARGEST_SIZE), paths, solves, proposal)
+            sampled = decode(saved["sampled"]) if is_same and "sampled" in saved else proposal
+        training.resume(min(size, LARGEST_SIZE), paths, solves, sampled)
+        training.proposal = proposal
         training.method.state_bound = policy.state_bound
-        # Rare events change a large sample, and cuts from two of them would bound neither.
-        if is_same and not (proposal and training.has_large_samples):
+        if is_same:
             training.method.has_valid_cuts = saved.get("valid", True)
             for own, saved_cuts, points in zip(
                 training.method.costs_to_go, policy.costs_to_go, trials, strict=False
@@ -87,6 +88,7 @@ class TrainingCheckpoint:
         training = self._training
         saved: dict[str, Any] = {
             "rare_events": encode(training.proposal),
+            "sampled": encode(training.sampled_events),
             "settings": self._settings,
             "progress": [training.size, training.paths, training.solves],
             "valid": training.method.has_valid_cuts,

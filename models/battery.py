@@ -48,4 +48,5 @@ def build(hours: int = 24) -> pyscpb.MultistageProgram:
     program = pyscpb.MultistageProgram.from_model(m, time=m.hours)
     noise = scipy.stats.norm(0, SPREAD)
     program.random(m.price, pyscpb.Autoregressive(forecast(hours), PERSISTENCE, noise))
+    program.initial_state(m.start, m.charge)
     return program

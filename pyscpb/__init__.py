@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. The modules are not.
 """
 
+from pyscpb.api.analysis.cost_to_go import FutureCost
 from pyscpb.api.analysis.information import ValueOfInformation
 from pyscpb.api.analysis.scenarios import Recourse
 from pyscpb.api.minimization import Minimum, minimize
@@ -47,6 +48,7 @@ __all__ = [
     "Empirical",
     "Error",
     "Estimate",
+    "FutureCost",
     "GaussianCopula",
     "InfeasibleError",
     "LimitError",

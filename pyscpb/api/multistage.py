@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
@@ -11,26 +12,39 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from pyscpb.api.analysis import policy_questions
+from pyscpb.api.analysis.cost_to_go import FutureCost, Valuation
+from pyscpb.api.analysis.decisions import Operator
 from pyscpb.api.analysis.evaluation import Subject
+from pyscpb.api.analysis.information import ValueOfInformation
 from pyscpb.api.analysis.policy_description import describe
+from pyscpb.api.analysis.policy_information import value_of_information
 from pyscpb.api.program import Comparison, ModelSource, Program
 from pyscpb.api.validation.cross_validation import cross_validated
 from pyscpb.api.validation.ensembles import on_held_out_paths
 from pyscpb.api.validation.procedures import MultistageProcedure
-from pyscpb.core.checks import integer, one_of
+from pyscpb.core.checks import integer, one_of, within
 from pyscpb.core.errors import Error, ModelError
 from pyscpb.core.files import PathLike
 from pyscpb.core.stage.indicators import Indicators
 from pyscpb.core.stage.labels import Element
 from pyscpb.core.tuning import Solver
 from pyscpb.multistage.evaluation import SOLVER_ADVICE, PathPolicy
-from pyscpb.multistage.graph.policy_graph import PolicyGraph, policy_graph_of
+from pyscpb.multistage.graph.building import policy_graph_of
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.solve import solve
 from pyscpb.multistage.storage.policy import epochs_of, has_same_stages, policy_from
-from pyscpb.readers.inputs import Values, as_targets, observed_values, scenario_of
+from pyscpb.readers.inputs import (
+    Values,
+    as_targets,
+    columns_of,
+    observed_values,
+    scenario_of,
+    state_of,
+)
 from pyscpb.reformulation.problem import Horizon
 from pyscpb.reformulation.risk.measure import RiskMeasure
+from pyscpb.reformulation.risk.stored import nested_risk_from
 from pyscpb.results.record import Estimate
 from pyscpb.results.result import Result, load_result
 from pyscpb.runtime.options import Executor, Options
@@ -43,6 +57,10 @@ from pyscpb.uncertainty.processes import held_out_paths
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from pyscpb.readers.pyomo.periods.definition import HorizonDefinition
+
+_LEAST_DISCOUNT, _MOST_DISCOUNT = 1e-6, 0.9999
 
 
 class _HorizonSource(ModelSource, Protocol):
@@ -60,6 +78,8 @@ class MultistageProgram(Program[_HorizonSource]):
     `link=[(first.stock, second.stock_before), ...]`. Every call reads the models as they are then.
     `sampling` and `solver` are as in `TwoStageProgram`.
     """
+
+    _operator: tuple[object, Operator] | None = None  # with all that it was made of
 
     def __init__(
         self, models: Any, link: Any = None, *, sampling: Design = "sobol", solver: Solver = "auto"
@@ -131,6 +151,32 @@ class MultistageProgram(Program[_HorizonSource]):
         definition = TreeDefinition(creator, names, probabilities, creator_kwargs or {})
         return cls.__new__(cls)._start(definition, sampling, solver)
 
+    def initial_state(self, parameter: Any, variable: Any) -> None:
+        """Declare a mutable `Param` to be a variable's value before the first period.
+
+        Their elements are matched by their indices without the time. A policy then holds for any
+        value of it in the variable's range, and the objective and the gap are at its current one.
+        """
+        self._pyomo("initial_state").add_initial_state(parameter, variable)
+        self._operator = None
+
+    def repeat(self, discount: float) -> None:
+        """Let the horizon begin again after its last period, for ever, from its closing states.
+
+        Each repetition costs `discount` times the one before. Every state needs an `initial_state`.
+        """
+        hint = " It is the factor for one whole pass, such as 0.9."
+        self._pyomo("repeat").repeat(
+            within("discount", discount, _LEAST_DISCOUNT, _MOST_DISCOUNT, hint)
+        )
+        self._operator = None
+
+    def random(self, target: Any, distribution: Any, *, replace: bool = False) -> None:
+        super().random(target, distribution, replace=replace)
+        self._operator = None
+
+    random.__doc__ = Program.random.__doc__
+
     def solve(
         self,
         method: str = "auto",
@@ -150,6 +196,7 @@ class MultistageProgram(Program[_HorizonSource]):
         log: bool = False,
         cross_validate: bool = True,
         regularize: None = None,
+        start: Result | PathLike | None = None,
     ) -> Result:
         """Find a policy, and bound its gap under the true distributions.
 
@@ -157,7 +204,8 @@ class MultistageProgram(Program[_HorizonSource]):
         other arguments are those of `TwoStageProgram.solve`. `max_samples` caps the stage solves of
         the training, and `indicators` also get fan charts. The result's `decision` holds what is
         decided before any random value, which is loaded into the Pyomo variables. `regularize` is
-        refused.
+        refused. `start` is an earlier result or its file, from whose policy the training begins
+        after numbers or distributions have changed.
         """
         options = Options(
             gap,
@@ -185,7 +233,11 @@ class MultistageProgram(Program[_HorizonSource]):
             self._definition.indicators(targets, False),
             self._definition.captions(targets),
         )
-        result = replace(solve(graph, method, options, chosen), captions=captions)
+        guide = (
+            None if start is None else policy_from(graph, _result_of(start).policy, as_guide=True)
+        )
+        result = replace(solve(graph, method, options, chosen, guide), captions=captions)
+        cross_validate &= not graph.is_cyclic
         if cross_validate and held_out_paths(graph.sampler):
             result = on_held_out_paths(graph, result, replace(options, risk=None))
         elif cross_validate and options.risk is None:
@@ -196,19 +248,24 @@ class MultistageProgram(Program[_HorizonSource]):
     @leaving_highs_free()
     @solver_errors(lambda: SOLVER_ADVICE)
     def decide(
-        self, result: Result | PathLike, observed: Values | str | None = None
+        self,
+        result: Result | PathLike,
+        observed: Values | str | None = None,
+        state: Values | None = None,
     ) -> dict[str, float]:
         """Return by name every variable that the values seen so far determine.
 
         `result` is what `solve` returned, or the path of its JSON file. `observed` maps the names
         of random parameters to their values, from the first period on. After `from_scenarios`, it
-        may be the name of a scenario.
+        may be the name of a scenario. `state` has metered values of variables. The decisions then
+        go on from those, and need only the earlier values that they use.
         """
-        graph, (policy,) = self._with_policies(result)
+        operator = self._operating(result)
+        graph, names_of = operator.graph, self._definition.names_of
         read = scenario_of if isinstance(observed, str) else observed_values
         given: Any = {} if observed is None else observed
-        values = read(graph.problem, given, self._definition.names_of)
-        return policy_questions.decide(graph, policy, values)
+        metered, _ = state_of(graph.problem, {} if state is None else state, names_of)
+        return operator.decide(read(graph.problem, given, names_of), metered)
 
     def evaluate(
         self,
@@ -268,18 +325,84 @@ class MultistageProgram(Program[_HorizonSource]):
         seed: int = 0,
         *,
         scenarios: Any = None,
+        cycles: int = 1,
     ) -> DataFrame:
         """Simulate a policy, and return a DataFrame with a row for each `path` and `stage`.
 
         `stage` holds the period's label. The table has the random values, the period's part of the
         `objective` and the `variables`, by default all. They may be Expressions too, and
-        constraints for their duals. Their columns are named without the time index.
+        constraints for their duals. Their columns are named without the time index. If the
+        horizon repeats, each path has so many `cycles`, and each row of `scenarios` is one of them.
         """
         graph, (policy,) = self._with_policies(result)
         chosen = self._columns(graph.problem, variables)
         samples, seed = integer("samples", samples), integer("seed", seed, least=0)
         history = self._history(graph, scenarios)
-        return policy_questions.simulate(graph, policy, samples, seed, chosen, history)
+        if (cycles := integer("cycles", cycles)) > 1 and not graph.is_cyclic:
+            raise ModelError(
+                "cycles counts the passes of a horizon that repeats. Call repeat() first."
+            )
+        return policy_questions.simulate(graph, policy, samples, seed, chosen, history, cycles)
+
+    @leaving_highs_free()
+    @solver_errors(lambda: SOLVER_ADVICE)
+    def cost_to_go(
+        self, result: Result | PathLike, period: Hashable, state: Values | None = None
+    ) -> FutureCost:
+        """Return the expected objective after the period with this label, and its slopes.
+
+        `state` holds variables that the period hands on, and any of its random values, by name.
+        What it leaves out is at its simulated mean.
+        """
+        graph, valuation = self._valuation(result)
+        given = state_of(
+            graph.problem, {} if state is None else state, self._definition.names_of, True
+        )
+        return valuation.at(period, *given)
+
+    @leaving_highs_free()
+    @solver_errors(lambda: SOLVER_ADVICE)
+    def cost_to_go_table(
+        self, result: Result | PathLike, variable: Any, levels: Any = 11
+    ) -> DataFrame:
+        """Return the cost to go's `slope` and `value`, by `variable`, `period` and `level`.
+
+        `levels` is their number, between the variable's bounds, or a list of them. The other states
+        are at their simulated means.
+        """
+        graph, valuation = self._valuation(result)
+        return valuation.table(
+            columns_of(graph.problem, variable, self._definition.names_of), levels
+        )
+
+    @leaving_highs_free()
+    @solver_errors(lambda: SOLVER_ADVICE)
+    def value_of_information(
+        self,
+        samples: int = 1000,
+        seed: int = 0,
+        *,
+        gap: float = 0.01,
+        confidence: float = 0.95,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        result: Result | PathLike | None = None,
+        scenarios: Any = None,
+    ) -> ValueOfInformation:
+        """Estimate what the policy gains over planning anew, and what hindsight would gain over it.
+
+        The program is solved to `gap`, unless there is a `result`. The paths are drawn, or are
+        those of `scenarios`. The result's report shows the comparison from then on.
+        """
+        options = Options(confidence=confidence, seed=seed, workers=workers, executor=executor)
+        if result is None:
+            result = self.solve(
+                gap=gap, confidence=confidence, seed=seed, workers=workers, executor=executor
+            )
+        graph, (policy,) = self._with_policies(result := _result_of(result))
+        return value_of_information(
+            graph, policy, result, options, samples, self._history(graph, scenarios)
+        )
 
     @leaving_highs_free()
     def describe(self) -> str:
@@ -292,6 +415,33 @@ class MultistageProgram(Program[_HorizonSource]):
             replace(horizon, problem=self._with_choices(horizon.problem)), also_at, sums_big_ms
         )
 
+    def _pyomo(self, call: str) -> HorizonDefinition:
+        from pyscpb.readers.pyomo.periods.definition import HorizonDefinition
+
+        if not isinstance(self._definition, HorizonDefinition):
+            raise ModelError(
+                f"{call}() needs a program of Pyomo models, not of scenarios or SMPS files."
+            )
+        return self._definition
+
+    def _operating(self, result: Result | PathLike) -> Operator:
+        """Return the operator of a policy. The last one serves while nothing has changed."""
+        policy: object = result.policy if isinstance(result, Result) else None
+        if isinstance(result, str | os.PathLike):
+            with suppress(OSError, ValueError):  # the reading names the fault
+                status = os.stat(result)
+                policy = status.st_dev, status.st_ino, status.st_mtime_ns, status.st_size
+        snapshot: object = getattr(self._definition, "snapshot", list)()
+        inputs = policy, self.sampling, self.solver, self._tuning, snapshot
+        if self._operator is None or policy is None or self._operator[0] != inputs:
+            graph, (found,) = self._with_policies(result)
+            self._operator = inputs, Operator(graph, found)
+        return self._operator[1]
+
+    def _valuation(self, result: Result | PathLike) -> tuple[PolicyGraph, Valuation]:
+        operator, risk = self._operating(result), _result_of(result).settings.get("nested_risk")
+        return operator.graph, Valuation(operator.graph, operator.policy, nested_risk_from(risk))
+
     def _comparison(
         self, decisions: Sequence[Any], options: Options, samples: int, of: Any, rows: Any
     ) -> tuple[Comparison, Indicators | None]:
@@ -300,6 +450,11 @@ class MultistageProgram(Program[_HorizonSource]):
         subjects: list[Subject] = [
             (graph, PathPolicy(each, indicators, is_controlled)) for each in policies
         ]
+        if rows is not None and graph.is_cyclic:
+            raise ModelError(
+                "The horizon repeats for ever, and given scenarios end. Follow them by "
+                "simulate(result, scenarios=..., cycles=...), and add up its objective."
+            )
         paths = self._history(graph, rows)
         return Comparison(subjects, samples, paths), None if of is None else indicators
 
@@ -308,7 +463,7 @@ class MultistageProgram(Program[_HorizonSource]):
 
         A policy keeps its stages, also where a period's values have become certain since.
         """
-        saved = [_policy_data(each) for each in results]
+        saved = [_result_of(each).policy for each in results]
         epochs = [epoch for data in saved for epoch in epochs_of(data)]
         graph = self._compile(epochs)
         if not all(has_same_stages(graph, data) for data in saved):
@@ -349,7 +504,7 @@ def _nested(risk: Any) -> RiskMeasure | None:
     return risk
 
 
-def _policy_data(result: Any) -> dict[str, Any]:
+def _result_of(result: Any) -> Result:
     if isinstance(result, str | os.PathLike):
         result = load_result(result)
     if not isinstance(result, Result):
@@ -357,4 +512,4 @@ def _policy_data(result: Any) -> dict[str, Any]:
             f"With many stages, pass the result of solve() or the path of its JSON file, not a "
             f"{type(result).__name__}. Only these hold the policy."
         )
-    return result.policy
+    return result

@@ -105,6 +105,17 @@ class CostToGo:
             cuts[chosen], self.feasibility, self.reasons, points, heights, highest, self.units
         )
 
+    def raised(self, height: float) -> CostToGo:
+        """Return the model with this constant added."""
+        cuts = replace(self.optimality, limits=self.optimality.limits - height)
+        return replace(self, optimality=cuts, heights=self.heights + height)
+
+    def pinned(self) -> CostToGo:
+        """Return the model whose present cuts no later one displaces."""
+        count, states = self.optimality.slopes.shape
+        heights, highest = np.full(count, np.inf), np.arange(count)
+        return replace(self, points=np.zeros((count, states)), heights=heights, highest=highest)
+
     def with_points(self, points: Array) -> CostToGo:
         """Return the model with these trial points in place of its own."""
         heights = points @ self.optimality.slopes.T - self.optimality.limits

@@ -14,9 +14,10 @@ from pyscpb.core.stage.indicators import Indicators
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.infeasibility import StateSeparator
 from pyscpb.multistage.information_relaxation import regrets
+from pyscpb.multistage.passes import passes
 from pyscpb.multistage.policy import MultistagePolicy, branches_of
 from pyscpb.multistage.rare_events import find_path_events
-from pyscpb.multistage.simulation import CONTROL_DRAWS, ControlDraws, Failed, figures_of, walk
+from pyscpb.multistage.simulation import CONTROL_DRAWS, ControlDraws, Failed, figures_of
 from pyscpb.multistage.tree import is_listable
 from pyscpb.recourse.rare_events.axes import Axes
 from pyscpb.recourse.rare_events.search import EventsFound
@@ -69,7 +70,9 @@ class PathPolicy(Policy[PolicyGraph]):
         is_finite = all(node.noise.sampler.scenario_count for node in model.nodes)
         each_stage = _STAGE_WORK * (_SHARED_SOLVES if is_finite else 1)
         return Workload(
-            task=max(int(max(_TASK_WORK, each_stage * len(model.nodes)) / work), 1),
+            task=max(
+                int(max(_TASK_WORK, each_stage * len(model.nodes) * model.passes**1.5) / work), 1
+            ),
             batch=LARGEST_DRAW / max(model.sampler.size, 1),
             guard=power_below(max(_GUARD_SHARE * model.problem.tuning.training_work / work, 1024)),
             listable=model.tree_nodes[-1] if is_listable(model) else math.inf,
@@ -87,23 +90,27 @@ class PathPolicy(Policy[PolicyGraph]):
         streams = [generator((*seed, 0)) for seed in seeds]
         size = power_below(max(_CELLS_AT_ONCE // (model.whole.columns + scenarios.shape[1]), 1))
         size = min(size, _CONTROLLED_AT_ONCE) if controlled else size
-        values, controls, figures, failures = [], [], [], []
-        for rows in (slice(first, first + size) for first in range(0, count, size)):
-            own = None
+        values, controls, regret = np.zeros((3, count))
+        figures, failures, rng = [], [], generator((*(seeds[0] if seeds else (0,)), 1))
+        for first in range(0, count, size):
+            chunk, own = np.arange(first, min(first + size, count)), None
             if controlled:
-                own = ControlDraws(
-                    [streams[k] for k in batch[rows]], proposals, self.in_hindsight, self.draws
-                )
-            found = walk(model, self.rule, scenarios[rows], deadline, own)
-            values.append(found.costs.sum(axis=1))
-            controls.append(found.controls)
-            figures.append(figures_of(model, found, self.indicators)[is_kept[rows]])
-            if self.in_hindsight:
-                regret = regrets(model, found, np.flatnonzero(is_kept[rows]), deadline)
-                figures[-1] = np.column_stack([figures[-1], regret])
-            failures += found.failures
-        control = np.concatenate(controls) if controlled else None
-        return Followed(np.concatenate(values), failures, np.concatenate(figures), control)
+                own_streams = [streams[k] for k in batch[chunk]]
+                own = ControlDraws(own_streams, proposals, self.in_hindsight, self.draws)
+            walks = passes(model, self.rule, scenarios[chunk], deadline, own, rng)
+            for number, (taken, found) in enumerate(walks):
+                rows = chunk[taken]
+                values[rows] += found.costs.sum(axis=1)
+                controls[rows] += found.controls
+                failures += found.failures
+                if not number:
+                    figures.append(figures_of(model, found, self.indicators)[is_kept[rows]])
+                if self.in_hindsight and len(kept := np.flatnonzero(is_kept[rows])):
+                    regret[rows[kept]] += regrets(model, found, kept, deadline, number > 0)
+        outputs = np.concatenate(figures)
+        if self.in_hindsight:
+            outputs = np.column_stack([outputs, regret[is_kept]])
+        return Followed(values, failures, outputs, controls if controlled else None)
 
     def fault(self, model: PolicyGraph, failure: Failed) -> str:
         return failure_reason(model, self.rule, failure)
@@ -128,7 +135,7 @@ def _has_weighty_events(proposal: Proposal) -> bool:
 
 def solves_per_path(graph: PolicyGraph, controlled: bool) -> int:
     """Return about how many solves in training take as long as following a policy on one path."""
-    return len(graph.nodes) * (COLD + 2 * CONTROL_DRAWS * controlled)
+    return round(graph.passes * len(graph.nodes)) * (COLD + 2 * CONTROL_DRAWS * controlled)
 
 
 def failure_reason(

@@ -27,6 +27,8 @@ from pyscpb.uncertainty.splitting import Quadrature
 
 _PATHS_FOR_EACH, _DRAWS = 128, 512  # cell, that place the centres; from each, that give its chances
 _MOST_PATHS = 16_384
+_TAILS = (1.25, 1.6, 2.1)  # times the outermost centres' distance from the middle
+_BURN_IN, _MOST_PASSES = 64, 2000  # stages of a cycle, that spread its memory and its far centres
 _FIRST_STEPS, _LATER_STEPS = 40, 2  # of Lloyd's method; later nodes begin with the last one's grid
 
 
@@ -42,7 +44,20 @@ class Grid:
     def regimes(self, number: int, of_chains: Array, memory: Array) -> Array:
         """Return the regimes of the cuts after node `number`, given those of the chains."""
         centres, unit = self.centres[number], self.units[number]
-        return of_chains * len(centres) + nearest(memory[:, self.series] / unit, centres / unit)
+        far = int(self.is_sure and len(centres) > 2)  # the far centres serve the bound alone
+        cells = far + nearest(
+            memory[:, self.series] / unit, centres[far : len(centres) - far] / unit
+        )
+        return of_chains * len(centres) + cells
+
+    def around(self, number: int, memory: Array) -> tuple[Array, Array]:
+        """Return the cells near one memory, and weights that interpolate between them."""
+        away = (self.centres[number] - memory[self.series]) / self.units[number]
+        cells = np.linalg.norm(away, axis=1).argsort()[: 2 * len(self.series)]
+        if len(cells) == 1:
+            return cells, np.ones(1)
+        terms = np.column_stack([np.ones(len(cells)), away[cells]])
+        return cells, np.linalg.pinv(terms)[0]
 
     @property
     def most_cells(self) -> int:
@@ -50,13 +65,32 @@ class Grid:
 
 
 def on_lattice(
-    graph: PolicyGraph, cells: int, rng: np.random.Generator, deadline: Deadline
+    graph: PolicyGraph,
+    cells: int,
+    rng: np.random.Generator,
+    deadline: Deadline,
+    like: Grid | None = None,
 ) -> tuple[PolicyGraph, Grid]:
-    """Return the graph in which those series move between so many centres, and its grid."""
+    """Return the graph in which those series move between so many centres, and its grid.
+
+    It may be `like` the grid of a policy, whose centres it then has.
+    """
     is_gridded, count = ~graph.memory.is_state, min(_PATHS_FOR_EACH * cells, _MOST_PATHS)
     series, memory = np.flatnonzero(is_gridded), np.tile(graph.memory.opening, (count, 1))
     centres, unit, scores = memory[:1, series], np.ones(len(series)), np.zeros((1, len(series)))
     nodes, all_centres, units, rules = [], [], [], _rules_of_a_price(graph)
+    moving = [
+        k
+        for k, node in enumerate(graph.nodes)
+        if any(is_gridded[m.series].any() for m in node.recall.moves)
+    ]
+    fixed = (
+        {}
+        if like is None
+        else {k: (like.centres[k], like.units[k]) for k in moving if not graph.is_final(k)}
+    )
+    if graph.is_cyclic and like is None:
+        memory, fixed[moving[-1]], rules = _after_many_passes(graph, memory, cells, rules, rng)
     for number, node in enumerate(graph.nodes):
         deadline.check()
         before, chances = centres, np.eye(len(centres))
@@ -71,10 +105,16 @@ def on_lattice(
                 scores, steps = first_centres(points, cells, rng), _FIRST_STEPS
             scores = improved(points, scores[scores[:, 0].argsort()], steps)[0]
             centres = middle + scores * unit
-            if rules:
+            centres, unit = fixed.get(number, (centres, unit))
+            if rules and number in fixed:
+                chances = rules[number].split_after(_shifts(moves, before), centres[:, 0])
+            elif rules:
                 centres, chances = _split(moves, rules[number], before, centres)
             else:
                 chances = _chances(node, series, before, centres, unit, rng)
+        elif graph.is_cyclic and not number:  # the root enters the grid that the last node leaves
+            centres, unit = fixed[moving[-1]]
+            chances = np.eye(len(centres))[nearest(before / unit, centres / unit)]
         places = indices([k for move in moves for k in move.step.places])
         values = centres[:, series.searchsorted(moved)]
         kept = centres[:1] if graph.is_final(number) else centres
@@ -105,11 +145,62 @@ def _rules_of_a_price(graph: PolicyGraph) -> dict[int, Quadrature]:
 
 def _split(moves: list[Move], rule: Quadrature, before: Array, inner: Array) -> tuple[Array, Array]:
     """Return the centres with the two far ones, and the chances by splitting between them."""
-    [step] = [move.step for move in moves if len(move.series)]
-    shifts = step.values(np.zeros(1), before)[:, 0]
+    shifts = _shifts(moves, before)
     low, high = shifts.min() + rule.points[0, 0], shifts.max() + rule.points[-1, 0]
+    inner = _with_tails(inner)
     centres = np.unique(np.append(inner[(inner > low) & (inner < high)], [low, high]))
     return centres[:, None], rule.split_after(shifts, centres)
+
+
+def _with_tails(inner: Array) -> Array:
+    """Return a price's centres, and a few beyond them for its spikes."""
+    ends, middle = np.array([inner.min(), inner.max()]), np.median(inner)
+    return np.append(inner, middle + np.outer(_TAILS, ends - middle))
+
+
+def _shifts(moves: list[Move], before: Array) -> Array:
+    """Return the lone price after each of these earlier ones, if its innovation is 0."""
+    [step] = [move.step for move in moves if len(move.series)]
+    return step.values(np.zeros(1), before)[:, 0]
+
+
+def _after_many_passes(
+    graph: PolicyGraph,
+    memory: Array,
+    cells: int,
+    rules: dict[int, Quadrature],
+    rng: np.random.Generator,
+) -> tuple[Array, tuple[Array, Array], dict[int, Quadrature]]:
+    """Return a cycle's memories at the start of a pass, and the centres and units for those.
+
+    The opening values are a centre. The `rules` are returned only if far centres can hold the
+    price.
+    """
+    is_gridded, opening = ~graph.memory.is_state, graph.memory.opening
+    for _ in range(1 + _BURN_IN // len(graph.nodes)):
+        memory[rng.random(len(memory)) > max(graph.nodes[-1].discount, 0.9)] = opening
+        for node in graph.nodes:
+            noise = node.noise.sampler.draw(rng, len(memory), "independent")
+            memory = _next_memory(node, memory, noise)
+    points, ends = memory[:, is_gridded], np.tile(opening[is_gridded], (2, 1))
+    unit = spreads(points)
+    centres = (
+        improved(points / unit, first_centres(points / unit, cells, rng), _FIRST_STEPS)[0] * unit
+    )
+    for _ in range(_MOST_PASSES // max(len(rules), 1) + _BURN_IN if rules else 0):
+        before = ends
+        for number, rule in rules.items():
+            shifts = _shifts(
+                [move.of(is_gridded) for move in graph.nodes[number].recall.moves], ends
+            )
+            ends = np.array([shifts.min() + rule.points[0], shifts.max() + rule.points[-1]])
+        ends = np.array([np.minimum(ends[0], before[0]), np.maximum(ends[1], before[1])])
+        if np.ptp(ends) <= np.ptp(before) * (1 + 1e-9):
+            centres = _with_tails(centres)
+            inner = centres[(centres > ends[0]) & (centres < ends[1])]
+            centres = np.unique(np.concatenate([inner, ends[:, 0], opening[is_gridded]]))[:, None]
+            return memory, (centres, unit), rules
+    return memory, (np.vstack([centres, opening[is_gridded]]), unit), {}
 
 
 def _next_memory(node: Node, memory: Array, noise: Array) -> Array:

@@ -57,16 +57,23 @@ class Hindsight:
         )
 
     def trials(self, graph: PolicyGraph, grid: Grid | None) -> Trials:
-        """Return the states of each stage as trial points. Any cell of a grid will do for them."""
-        trials: Trials = [{} for _ in graph.nodes]
-        regimes = np.zeros(len(self.paths), dtype=int)
-        for number, node in enumerate(graph.nodes[:-1] if len(regimes) else ()):
-            seen = self.paths[:, node.transitions.places]
-            regimes = node.transitions.leads_to[branches_of(graph, number, regimes, seen)]
-            states = self.plans[:, node.subproblem.state_columns]
-            cells = 1 if grid is None else len(grid.centres[number])
-            trials[node.child] = {
-                regime * cells: distinct_rows(states[regimes == regime])
-                for regime in np.unique(regimes).tolist()
-            }
-        return trials
+        """Return the states of each stage as trial points."""
+        return trials_on_paths(graph, grid, self.paths, self.plans)
+
+
+def trials_on_paths(graph: PolicyGraph, grid: Grid | None, paths: Array, plans: Array) -> Trials:
+    """Return the states of plans on these paths as trial points. Any cell of a grid will do."""
+    trials: Trials = [{} for _ in graph.nodes]
+    regimes = np.zeros(len(paths), dtype=int)
+    for number, node in enumerate(graph.nodes[:-1] if len(regimes) else ()):
+        seen = paths[:, node.transitions.places]
+        regimes = node.transitions.leads_to[branches_of(graph, number, regimes, seen)]
+        states = plans[:, node.subproblem.state_columns]
+        cells = 1 if grid is None else len(grid.centres[number])
+        if graph.is_cyclic and node.child == graph.first:  # a pass begins where another ends
+            states = np.vstack([states[:1], plans[1:, graph.nodes[-1].subproblem.state_columns]])
+        trials[node.child] = {
+            regime * cells: distinct_rows(states[regimes == regime])
+            for regime in np.unique(regimes).tolist()
+        }
+    return trials

@@ -36,7 +36,11 @@ _ROUNDING = 1e-7  # relative
 def takes_lagrangian_cuts(graph: PolicyGraph) -> bool:
     """Tell whether the stages have integers, and so few that all can be branched on together."""
     most = max((len(node.stage.integers) for node in graph.nodes[1:]), default=0)
-    is_linear = graph.whole.kind == "linear" and graph.is_compiled and not graph.memory.moves
+    is_linear = (
+        graph.whole.kind == "linear"
+        and graph.is_compiled
+        and not (graph.memory.moves or graph.is_cyclic)
+    )
     is_sound = not any(node.safeguards.is_doubtful for node in graph.nodes)
     return is_linear and is_sound and 0 < most <= graph.problem.tuning.lagrangian_integers
 

@@ -174,7 +174,7 @@ class MultistagePolicy:
 def branches_of(graph: PolicyGraph, number: int, regimes: Array, seen_values: Array) -> Array:
     """Return the transition of node `number` that is nearest to each row of observed values.
 
-    A NaN there is not known.
+    A NaN there is not known, and nor is a regime of -1.
     """
     transitions = graph.nodes[number].transitions
     found = np.zeros(len(regimes), dtype=int)
@@ -199,7 +199,7 @@ def branches_of(graph: PolicyGraph, number: int, regimes: Array, seen_values: Ar
         known = np.isfinite(values)
         distances = (((transitions.values - values) / spread)[:, known] ** 2).sum(axis=1)
         own = slice(chances.indptr[int(regime)], chances.indptr[int(regime) + 1])
-        is_possible = np.zeros(len(distances), dtype=bool)
+        is_possible = np.full(len(distances), regime < 0)
         is_possible[chances.indices[own]] = chances.data[own] > 0
         distances += _IMPOSSIBLE * ~is_possible
         best = np.flatnonzero(distances == distances.min())

@@ -16,8 +16,9 @@ from pyscpb.multistage.certificate import Certificate, PolicyAssessment
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.evaluation import failure_reason
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.graph.series import series_names
+from pyscpb.multistage.periods import periods_of
 from pyscpb.multistage.policy import MultistagePolicy
-from pyscpb.multistage.series import periods_of, series_names
 from pyscpb.multistage.simulation import first_columns
 from pyscpb.multistage.storage.policy import policy_data
 from pyscpb.results import digits
@@ -37,6 +38,7 @@ def shown_figures(graph: PolicyGraph, chosen: Indicators) -> Indicators:
     """Return the user's indicators, followed by the states that get a fan chart."""
     variables, found = graph.problem.second_labels.own, IndicatorList()
     states = {int(k) for stage in range(len(graph.nodes)) for k in graph.passed_on(stage)}
+    states -= {each.column for each in graph.horizon.initial}
     names = series_names(
         [each.name for each in variables], graph.horizon.epochs // 2, graph.horizon.periods
     )
@@ -54,7 +56,7 @@ def described(
     """Add the policy, its bound and its figures to a result."""
     graph, risk, found, bound = context.graph, context.risk, certificate.best, certificate.bound
     details: dict[str, Any] = {
-        "stages": len(graph.nodes),
+        "stages": len(graph.nodes) - graph.first,
         "periods": [str(label) for label in graph.horizon.periods],
         "bound": graph.factor * bound if math.isfinite(bound) else None,
     }
@@ -103,7 +105,7 @@ def _with_figures(
     return replace(
         result,
         infeasibility=_infeasibility(found, confidence),
-        percentiles=tuple(percentiles.tolist()),
+        percentiles=() if graph.is_cyclic else tuple(percentiles.tolist()),
         notes=(*result.notes, *notes, *missed),
         details=details,
         indicators={
@@ -156,6 +158,11 @@ def _notes(
 ) -> list[str]:
     graph, own = context.graph, context.graph.problem
     notes = []
+    if graph.is_cyclic:
+        notes.append(
+            f"The horizon repeats for ever, each pass at {graph.horizon.discount:g} times the one "
+            "before. The objective counts all passes, and the other figures the first."
+        )
     if own.unproved and result.absolute_gap is not None:
         notes.append(
             f"The gap holds if {listed(list(own.unproved))} is convex in each stage. No "

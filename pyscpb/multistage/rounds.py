@@ -4,7 +4,8 @@ Write T for the gap that is asked for, G for the certified gap, and S for the *s
 the cuts fall short along a path. It estimates the policy's gap on the training's own sample.
 
 - The gap is tested once a round raises the bound by at most T, and S <= 1.5 T. A test that needs no
-  sampled trees is cheaper, and S <= 3 T will do.
+  sampled trees is cheaper, and S <= 3 T will do. So will a gain of T / 10, since on a long horizon
+  S counts an error again in every stage that it is passed back to.
 - The sample of the distributions, and any lattice, is doubled once S <= 0.4 G, since the rest of G
   is its fault.
 - The run gives up after three tests in which G stays, where no more training can help.
@@ -23,6 +24,7 @@ from pyscpb.results.record import Status
 
 _FIRST_PATHS = 16
 _TESTED_WITHIN, _RESAMPLED_WITHIN = 1.5, 0.4  # the shares of T and G in those rules
+_STALLED = 0.1  # of T
 _SAMPLE_SHARE = 0.25  # of G; large samples whose margin is wider are made four times as large
 _FLAT = 1e-4  # of the bound; a round that gains less ends a run that asks for no gap
 _MOST_FUTILE_ROUNDS, _MOST_REPAIRS, _REPAIRED_AT_ONCE = 3, 6, 64
@@ -158,10 +160,11 @@ class Rounds:
         if excess > target and training.keep_integers():
             return None
         may_pass = excess + cost.margin <= target or training.shortfall <= target / 2
-        may_pass |= training.has_large_samples and excess <= target
+        may_pass |= not training.needs_trees and excess <= target
         may_pass |= training.needs_hindsight
         if may_pass and not training.is_exact:
             certificate.raise_bound(deadline)
+        if may_pass and (training.needs_trees or training.shortfall <= 2 * target):
             certificate.sharpen(deadline)
         if certificate.is_met:
             return "gap_reached"
@@ -207,6 +210,8 @@ class Rounds:
             return gain <= flat and training.shortfall <= 10 * flat
         within = _TESTED_WITHIN * (1 if self._needs_trees else 2)
         is_near = training.shortfall <= within * certificate.target
+        if not self._needs_trees and gain <= _STALLED * certificate.target:
+            is_near |= certificate.latest is None or certificate.is_worth_keeping
         return gain <= certificate.target and (is_near or training.method.has_feasibility_cuts)
 
     def _is_futile(self, gain: float, is_trained: bool) -> bool:

@@ -35,6 +35,8 @@ _FAR_POINTS = 4  # that are visited at once
 _GROWTH, _LARGEST_STATE_BOUND = 16.0, 2.0**34
 _CUTS_AT_ONCE = 8  # feasibility cuts
 _CUT_OFF = 1e-6
+_DEEPEST = 16  # times round a cycle, that the search for a bound on a state may go
+_ELSEWHERE = 0.25  # the share of paths that begin anywhere in the range of the opening states
 
 
 @dataclass(frozen=True)
@@ -76,11 +78,16 @@ class SDDP:
         self.costs_to_go = [
             [CostToGo.unknown(node.stage.inputs)] * node.transitions.regimes for node in graph.nodes
         ]
-        self.costs_to_go.append([CostToGo.unknown(0)])
+        after = CostToGo.unknown(len(graph.nodes[-1].subproblem.states))
+        self.costs_to_go.append([after] * (graph.nodes[-1].transitions.leads_to.max() + 1))
         self.state_bound, self.deadline = FIRST_STATE_BOUND, Deadline()
         self.solves = self.changes = 0
         self.keeps_integers = False  # on the forward paths and, by Lagrangian cuts, in the bound
         self.has_valid_cuts = True  # until one is a tangent in a level that the cost is concave in
+        self.openings: tuple[Array, Array] | None = (
+            None  # a range of them, in which some paths begin
+        )
+        self._ends = indices(), np.zeros((0, len(graph.opening)))  # of a cycle's last forward pass
         self.rise = 0.0  # the sum, over all trial points, of how far the new cut lay above the old
         self._sharing: dict[tuple[int, int], list[tuple[int, Array]]] = {}
 
@@ -107,7 +114,7 @@ class SDDP:
         is_wide = self.graph.most_states >= _MANY_STATES
         more = _CANDIDATES if is_wide and self.costs_to_go[0][0].units is None else 1
         visits = self.from_the_start(paths * more, distributions or self.outcomes)
-        self.sweep(self._trials_of(self._steepest(visits, paths) if more > 1 else visits))
+        self.sweep(self.trials_of(self._steepest(visits, paths) if more > 1 else visits))
 
     def sweep(self, trials: Trials) -> None:
         """Make a backward pass: add a cut at each trial point, from the last stage to the first."""
@@ -117,6 +124,8 @@ class SDDP:
                 pending.pop()
             else:
                 pending.append(first)
+            if len(pending) > _DEEPEST * (len(self.graph.nodes) + _DEEPEST):  # round a cycle
+                raise self._unbounded(len(self.graph.nodes) - 1, indices())
 
     def trials(self, most: int) -> Trials:
         """Return about `most` trial points of each stage, spread over its old and new cuts."""
@@ -155,7 +164,9 @@ class SDDP:
         visits, paths = {}, np.arange(len(regimes))
         even = min(_EVEN_DRAWS / len(self.graph.nodes), 0.5)
         for number, outcomes in list(enumerate(distributions))[first:]:
-            drawn = outcomes.drawn(regimes, self._evenly(regimes), even)
+            # Every cell of a grid gets cuts anyway, and its far ones would swamp the shortfall.
+            share = 0.0 if outcomes.node.transitions.is_grid else even
+            drawn = outcomes.drawn(regimes, self._evenly(regimes), share)
             visits[number] = Visits(paths, regimes, states, drawn)
             if self.graph.is_final(number):
                 break
@@ -165,11 +176,26 @@ class SDDP:
             states = answers[is_feasible, 2 + states.shape[1] :]
             if not len(paths):
                 break
+        else:
+            self._ends = regimes, states
         return visits
 
     def from_the_start(self, paths: int, distributions: Sequence[Outcomes]) -> dict[int, Visits]:
-        """Make a forward pass along so many paths."""
-        return self.forward(distributions, np.zeros(paths, dtype=int), np.zeros((paths, 0)))
+        """Make a forward pass along so many paths.
+
+        In a cycle, a path goes on from the end of an earlier one, with the discount as its chance.
+        """
+        graph, rng = self.graph, self._rng
+        root = graph.nodes[0].transitions.leads_to[0] * graph.first
+        regimes, states = np.full(paths, root), np.tile(graph.opening, (paths, 1))
+        if len(self._ends[0]):
+            rows = 1 + np.flatnonzero(rng.random(paths - 1) < graph.nodes[-1].discount)
+            earlier = rng.permutation(len(self._ends[0]))[rows % len(self._ends[0])]
+            regimes[rows], states[rows] = (each[earlier] for each in self._ends)
+        if self.openings is not None:
+            rows = np.flatnonzero(rng.random(paths) < _ELSEWHERE / (1 + graph.is_cyclic))
+            states[rows] = rng.uniform(*self.openings, states[rows].shape)
+        return self.forward(distributions, regimes, states, graph.first)
 
     def _evenly(self, regimes: Array) -> Array:
         """Return a uniform number for each path. Those of one regime are evenly spaced."""
@@ -182,7 +208,7 @@ class SDDP:
 
         The cost to go bends most where it is steep, as in a drought, and needs most cuts there.
         """
-        steepness = np.zeros(len(visits[0].paths))
+        steepness = np.zeros(len(visits[self.graph.first].paths))
         for number, each in visits.items():
             spread = each.states.std(axis=0)
             for regime in np.unique(each.regimes).tolist():
@@ -193,7 +219,7 @@ class SDDP:
         kept = self._rng.choice(len(weights), count, replace=False, p=weights / weights.sum())
         return {number: each.of(kept) for number, each in visits.items()}
 
-    def _trials_of(self, visits: dict[int, Visits]) -> Trials:
+    def trials_of(self, visits: dict[int, Visits]) -> Trials:
         return [visits[k].points() if k in visits else {} for k in range(len(self.graph.nodes))]
 
     def _sweep(self, trials: Trials) -> _Work:
@@ -293,7 +319,7 @@ class SDDP:
         if not has_changed():
             regimes = np.repeat(list(far), list(map(len, far.values())))
             visits = self.forward(self.outcomes, regimes, np.vstack(list(far.values())), number)
-            yield self._sweep(self._trials_of(visits))
+            yield self._sweep(self.trials_of(visits))
         if not has_changed() or not attempts % (50 + 20 * states.shape[1]):
             self.state_bound *= _GROWTH
             if self.state_bound > _LARGEST_STATE_BOUND:

@@ -33,6 +33,24 @@ class Failed:
     memory: Array
 
 
+@dataclass(frozen=True)
+class Position:
+    """Where some paths stand as they arrive at node `number`, with a row for each."""
+
+    number: int
+    regimes: Array  # of the chains
+    states: Array
+    memory: Array
+
+    @staticmethod
+    def at_the_start(graph: PolicyGraph, count: int) -> Position:
+        memory = np.tile(graph.memory.opening, (count, 1))
+        return Position(0, np.zeros(count, dtype=int), np.zeros((count, 0)), memory)
+
+    def of(self, rows: Array) -> Position:
+        return Position(self.number, self.regimes[rows], self.states[rows], self.memory[rows])
+
+
 @dataclass
 class Walk:
     """The simulation of a policy, with a row for each path.
@@ -47,6 +65,7 @@ class Walk:
     branches: Array  # of the lattice, by stage
     controls: Array  # their mean is 0; NaN where one is not defined
     penalties: Array  # for each column, the control variate's slope in it, if that is asked for
+    end: Position  # of the paths that have not failed
     failures: list[Failed] = field(default_factory=list)
 
 
@@ -68,12 +87,14 @@ def walk(
     controls: ControlDraws | None = None,
     with_duals: bool = False,
     stages: int | None = None,
+    start: Position | None = None,
 ) -> Walk:
     """Follow a policy along `paths`, each a row of all random values, for the first `stages`.
 
-    With `controls`, they get a control variate.
+    With `controls`, they get a control variate. They may `start` at a later node.
     """
     count, whole = len(paths), graph.whole
+    start = start or Position.at_the_start(graph, count)
     found = Walk(
         paths.copy(),
         np.full((count, len(graph.nodes)), np.inf),
@@ -82,11 +103,12 @@ def walk(
         np.zeros((count, len(graph.nodes)), dtype=int),
         np.zeros(count),
         np.zeros((count, whole.columns * bool(controls and controls.with_penalties))),
+        start,
     )
-    alive, states = np.arange(count), np.zeros((count, 0))
-    regimes, places = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
-    memory = np.tile(graph.memory.opening, (count, 1))
-    for number, node in enumerate(graph.nodes[:stages]):
+    alive, places = np.arange(count), np.full(count, OFF_THE_TREE if start.number else 0)
+    regimes, states, memory = start.regimes, start.states, start.memory
+    found.costs[:, : start.number], found.variables[:, graph.incoming(start.number)] = 0.0, states
+    for number, node in list(enumerate(graph.nodes))[start.number : stages]:
         deadline.check()
         transitions, subproblem = node.transitions, node.subproblem
         cells = np.ix_(alive, transitions.places)
@@ -145,7 +167,7 @@ def walk(
             raise UnboundedError(
                 f"The objective improves without limit in {graph.when(number)} when {shown}."
             )
-        if controls is not None and number:
+        if controls is not None and number > graph.first:
             own = np.column_stack([np.where(np.isfinite(seen), relaxed, seen), slopes])
             if len(node.stage.integers):
                 posed = later, states, features, deadline
@@ -172,6 +194,7 @@ def walk(
         found.variables[np.ix_(alive, subproblem.columns)] = variables[:, : len(subproblem.columns)]
         regimes, places = of_chains[is_feasible], places[is_feasible]
         states, memory = variables[:, subproblem.states], later_memory[is_feasible]
+        found.end = Position(node.child, regimes, states, memory)
         if not len(alive):
             break
     return found
@@ -181,7 +204,9 @@ def first_decision(
     graph: PolicyGraph, policy: MultistagePolicy, deadline: Deadline
 ) -> dict[str, float]:
     """Return what a policy decides before any random value, in the user's units."""
-    values = walk(graph, policy, graph.timing.constants[None], deadline, stages=1).variables[0]
+    values = walk(
+        graph, policy, graph.timing.constants[None], deadline, stages=graph.first + 1
+    ).variables[0]
     variables = graph.problem.second_labels.own
     return {
         variables[k].name: float(values[k] * graph.units[k]) + 0.0 for k in first_columns(graph)
@@ -191,7 +216,7 @@ def first_decision(
 def first_columns(graph: PolicyGraph) -> list[int]:
     """Return the columns of the user's variables that are decided at the start."""
     count = len(graph.problem.second_labels.own)
-    return [k for k in graph.nodes[0].subproblem.columns.tolist() if k < count]
+    return [k for k in graph.nodes[graph.first].subproblem.columns.tolist() if k < count]
 
 
 def _first_of_each(rows: Array) -> tuple[Array, Array]:
@@ -266,7 +291,7 @@ def figures_of(graph: PolicyGraph, found: Walk, indicators: Indicators) -> Array
     own, duals = graph.written.columns, np.zeros((len(found.paths), 0))
     if found.duals.size:
         rows = graph.written.rows
-        is_own = np.arange(graph.whole.rows) < graph.whole.rows - (graph.whole.columns - own)
+        is_own = np.arange(graph.whole.rows) < graph.model_rows
         is_own &= graph.row_sources < rows
         duals = np.zeros((len(found.paths), rows))
         np.add.at(duals.T, graph.row_sources[is_own], found.duals[:, is_own].T)

@@ -20,6 +20,7 @@ from pyscpb.multistage.policy import Level, MultistagePolicy
 from pyscpb.multistage.result import described, shown_figures
 from pyscpb.multistage.rounds import Rounds
 from pyscpb.multistage.simulation import walk
+from pyscpb.multistage.slopes import slope_data
 from pyscpb.multistage.stage_solver import FIRST_STATE_BOUND
 from pyscpb.multistage.storage.checkpoint import TrainingCheckpoint
 from pyscpb.multistage.training import Training
@@ -33,6 +34,7 @@ from pyscpb.multistage.tree import (
 )
 from pyscpb.results.record import Status
 from pyscpb.results.result import Result
+from pyscpb.results.wording import SLOPES
 from pyscpb.runtime.options import Options
 from pyscpb.runtime.run import Answer, Run, Search
 from pyscpb.solvers.oracle import Failure
@@ -46,11 +48,17 @@ _FAINT = 1e-7
 _FOR_THE_START, _BEFORE_THE_TREE, _FOR_THE_TREE = 0.05, 0.15, 0.7
 
 
-def solve(graph: PolicyGraph, method: str, options: Options, chosen: Indicators) -> Result:
+def solve(
+    graph: PolicyGraph,
+    method: str,
+    options: Options,
+    chosen: Indicators,
+    start: MultistagePolicy | None = None,
+) -> Result:
     """Find a policy and bound its gap. `chosen` are the indicators that the result is to show."""
     is_whole = is_solved_whole(graph, method)
     with Run(options, threads_pay=graph.is_compiled) as run:
-        context = MultistageContext(run, graph, chosen, shown_figures(graph, chosen))
+        context = MultistageContext(run, graph, chosen, shown_figures(graph, chosen), start)
         tries_sddp = method == "auto" and is_slow_to_close(graph, options.risk)
         return run.carry_out(MultistageSearch(context, is_whole, tries_sddp))
 
@@ -114,6 +122,8 @@ class MultistageSearch(Search):
         )
 
     def described(self, result: Result) -> Result:
+        if slopes := slope_data(self._training.method):
+            result = replace(result, details={**result.details, SLOPES: slopes})
         return described(self._context, self._certificate, self._best_policy()[0], result)
 
     def advice(self) -> str:
@@ -160,7 +170,9 @@ class MultistageSearch(Search):
             certificate.keep(certificate.latest)
             raise Expired if found.status == "time_limit" else KeyboardInterrupt
         if not has_integers:
-            self._train_briefly(run.deadline_at(0.95), found.bound - 1e-9 * abs(found.bound))
+            # The cuts for other opening states need more than those that reach this optimum.
+            enough = math.inf if graph.horizon.initial else found.bound - 1e-9 * abs(found.bound)
+            self._train_briefly(run.deadline_at(0.95), enough)
             certificate.latest = self._with_cuts(certificate.latest, layers)
         value = certificate.latest.tested or certificate.latest.objective
         run.monitor.history.clear()

@@ -80,7 +80,7 @@ class StageSolver:
         each, state_bound = np.arange(len(self._open)), stage.inputs
         stage = stage.with_more_inputs(1)
         stage = (
-            stage.with_variables(np.ones(1), -np.inf, np.inf)
+            stage.with_variables(np.full(1, node.discount), -np.inf, np.inf)
             if units is None
             else units.on(stage, states)
         )

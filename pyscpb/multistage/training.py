@@ -14,6 +14,7 @@ from pyscpb.core.deadline import NEVER, Deadline, Expired, now
 from pyscpb.core.seeds import Purpose, generator
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.corners import corners
+from pyscpb.multistage.cycle import begin_cycle, single_pass, sweeps_to_settle
 from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.grid import Grid, kept_coordinates, on_lattice
@@ -32,6 +33,7 @@ from pyscpb.multistage.rare_events import PathEvents
 from pyscpb.multistage.sample_errors import NodeErrors, probed, sampling_margin
 from pyscpb.multistage.sddp import SDDP, Trials, distinct_rows
 from pyscpb.multistage.simulation import Failed, first_decision
+from pyscpb.multistage.trial_points import opening_range, thinned, visited_states
 from pyscpb.multistage.units.pricing import Decomposition, decomposition_of
 from pyscpb.multistage.units.structure import units_of
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
@@ -49,6 +51,10 @@ _PATHS_PER_ITERATION = 1 / 16  # of those so far
 _SIZE_WITH_UNITS = 64  # their cuts are cheap, and each sees only its own part of an outcome
 _PATHS_FOR_UNITS = 8  # in hindsight, at the least
 _ROOM = 16.0  # the first artificial state bound, over the largest state in hindsight
+_OPENINGS = 9  # across their range, in the first sweep
+# A cycle is swept anew at a few points, until this share of the floor's error is left.
+_POINTS_ROUND_A_CYCLE, _SETTLED, _MOST_SWEEPS = 16, 0.02, 100
+_MOST_FOLLOWED, _CUTS_FOR_EACH_PLANE = 2048, 16  # paths of an earlier policy; cuts of that policy
 _IDLE_PATHS = 64  # without a new cut, after which a round ends
 
 
@@ -87,6 +93,8 @@ class Training:
         self._first_size = self.size
         self._planes, self._bending = 0, dict[int, Array]()
         self._has_begun, self._rounds_from = False, 0
+        self._openings: tuple[Array, Array] | None = None
+        self._start = context.start
         self.decided: tuple[MultistagePolicy, dict[str, float]] | None = None
         self.after_iteration: Callable[[], None] = lambda: None
         self.method = self._new_method(self.size, NEVER)
@@ -108,8 +116,11 @@ class Training:
 
     @property
     def needs_hindsight(self) -> bool:
-        """Whether the cuts bound nothing, since their lattice or their slopes may mislead."""
-        return not (self.method.has_valid_cuts and (self.grid is None or self.grid.is_sure))
+        """Whether the cuts bound nothing, since their lattice, sample or slopes may mislead."""
+        method, is_sure = self.method, self.grid is None or self.grid.is_sure
+        # A sampled tree of a cycle would need as many sweeps as the training has had.
+        is_whole = all(each.is_exact or each.large is not None for each in method.outcomes)
+        return not (method.has_valid_cuts and is_sure and (is_whole or not self._graph.is_cyclic))
 
     @property
     def needs_trees(self) -> bool:
@@ -188,13 +199,14 @@ class Training:
         """Make the first cuts: those of the units, or else at the states in hindsight."""
         method, graph = self.method, self._graph
         is_new = not self.paths and not math.isfinite(method.bound)
-        if self._has_begun or not (is_new or self._units):
+        if self._has_begun or not (is_new or self._units or graph.first):
             return
         method.deadline, rng = deadline, generator((self._seed, Purpose.START))
         hindsight = Hindsight.of(graph, rng, deadline, _PATHS_FOR_UNITS if self._units else 0)
         trials = hindsight.trials(graph, self.grid)
         sizes = [np.abs(own).max(initial=1.0) for stage in trials for own in stage.values()]
         method.state_bound = max(method.state_bound, _ROOM * power_above(max(sizes, default=1.0)))
+        self._openings = method.openings = opening_range(graph, hindsight)
         if self._units is not None and len(hindsight.paths):
             self.decomposition = decomposition_of(
                 graph,
@@ -209,8 +221,54 @@ class Training:
             self._start_from_units(method)
         if is_new and not math.isfinite(method.bound):
             self.decomposition = None
-            method.sweep(trials)
+            if self._start is None or not self._follow(self._start, deadline):
+                self._first_sweep(method, trials)
         self._has_begun = True
+
+    def _first_sweep(self, method: SDDP, trials: Trials) -> None:
+        """Make the first cuts of a sample. Some lie across the range of the opening states."""
+        graph, rng = method.graph, generator((self._seed, Purpose.START, 2))
+        if self._openings is not None:
+            shares = rng.permuted(np.linspace([0.0] * len(graph.opening), 1.0, _OPENINGS), axis=0)
+            across = self._openings[0] + shares * (self._openings[1] - self._openings[0])
+            root, own = graph.nodes[0].transitions.leads_to[0], trials[graph.first]
+            trials = list(trials)
+            trials[graph.first] = {**own, root: np.vstack([own.get(root, across[:0]), across])}
+        if not graph.is_cyclic:
+            method.sweep(trials)
+            return
+        once = single_pass(graph)
+        outcomes = [*method.outcomes[:-1], replace(method.outcomes[-1], node=once.nodes[-1])]
+        few = thinned(trials, _POINTS_ROUND_A_CYCLE)
+        begin_cycle(method, few, SDDP(once, outcomes, self._risk, rng, self._run.threads.map))
+        for _ in range(min(sweeps_to_settle(graph, _SETTLED), _MOST_SWEEPS) if self.paths else 0):
+            method.sweep(thinned(trials, _POINTS_ROUND_A_CYCLE, rng))
+        method.sweep(trials)
+
+    def _follow(self, start: MultistagePolicy, deadline: Deadline) -> bool:
+        """Make the first cuts at the states to which an earlier policy leads, if it leads on.
+
+        None of its own cuts is kept, since the numbers may have changed under them.
+        """
+        graph, rng = self._graph, generator((self._seed, Purpose.START, 3))
+        cuts = max(
+            (len(each.optimality) for stage in start.costs_to_go for each in stage), default=0
+        )
+        paths = int(np.clip(2 * cuts, _PATHS_OF_ONE_STATE, _MOST_FOLLOWED))
+        trials = visited_states(graph, start, self.grid, paths, rng, deadline)
+        if not any(trials):
+            return False
+        self.paths, self._rounds_from = paths, paths - paths // 8
+        if self.has_large_samples and cuts > _CUTS_FOR_EACH_PLANE and not graph.is_cyclic:
+            self.method.sweep(thinned(trials, _POINTS_ROUND_A_CYCLE))
+            errors = self._probed(deadline, with_samples=False)
+            self._planes = int(
+                np.clip(power_below(cuts / _CUTS_FOR_EACH_PLANE), _FIRST_PLANES, _MOST_PLANES // 4)
+            )
+            self._bending = {number: each.bending for number, each in errors.items()}
+            self.method.solve_on(self._represented(self.method.outcomes, deadline))
+        self._first_sweep(self.method, trials)
+        return True
 
     def _start_from_units(self, method: SDDP) -> None:
         """The units get a larger sample. A sampled training's cuts only guide the policy."""
@@ -243,7 +301,7 @@ class Training:
             count = power_below(max(self.recent_paths * _PATHS_PER_ITERATION, fewest))
             count, changes, rise = min(count, _MOST_PATHS), method.changes, method.rise
             method.iterate(count, None if method.has_feasibility_cuts else wide)
-            rises.append((method.rise - rise) / count)
+            rises.append((method.rise - rise) / count * self._graph.passes)
             self.shortfall = float(np.mean(rises[len(rises) // 2 :]))
             self.paths, idle = self.paths + count, (idle + count) * (changes == method.changes)
             if method.has_feasibility_cuts and not self._guards:
@@ -269,11 +327,11 @@ class Training:
                 {0: distinct_rows(np.vstack([*own.values()]))} if own else {} for own in trials
             ]
         new.state_bound, new.deadline = old.state_bound, deadline
-        new.keeps_integers = old.keeps_integers
+        new.keeps_integers, new.openings = old.keeps_integers, self._openings
         for number, noise in self._guards:
             new.guard(number, noise)
         self._start_from_units(new)
-        new.sweep(trials)
+        self._first_sweep(new, trials)
         self._earlier, self.method, self.size = self.solves, new, size
         self.sampled_events = self.proposal
         self._report()
@@ -296,7 +354,7 @@ class Training:
         if not self.has_large_samples or self._planes >= min(_MOST_PLANES, 16 * self.size):
             return
         errors = self._probed(deadline, with_samples=False)
-        loss = sum(each.loss for each in errors.values())
+        loss = sum(each.loss for each in errors.values()) * self._graph.passes
         if loss > max(
             _LOSS_OF_SHORTFALL * self.shortfall * (self._planes > 0), _LOSS_OF_TARGET * target
         ):
@@ -306,7 +364,9 @@ class Training:
 
     def sampling_margin(self, alpha: float, deadline: Deadline) -> float:
         """Return by how much the cuts on large samples may pass the true optimum."""
-        return sampling_margin(self._probed(deadline, with_samples=True), alpha)
+        return self._graph.passes * sampling_margin(
+            self._probed(deadline, with_samples=True), alpha
+        )
 
     def _probed(self, deadline: Deadline, with_samples: bool) -> dict[int, NodeErrors]:
         seed, self.method.deadline = (self._seed, Purpose.CERTIFICATE, self.paths, 0), deadline
@@ -325,6 +385,16 @@ class Training:
         self.paths, self._earlier, self.proposal = paths, solves, proposal
         self.size, self.sampled_events = max(size, self._first_size), proposal
         self.method = self._new_method(self.size, NEVER)
+
+    def adopt(self, policy: MultistagePolicy) -> None:
+        """Go on from a policy's cuts as they are. They then bound nothing, but can be refined."""
+        if policy.grid is not None:
+            rng, cells = generator((self._seed, Purpose.GEOMETRY)), _FIRST_CELLS[0]
+            self._lattices[1] = on_lattice(self._graph, cells, rng, NEVER, policy.grid)
+        self.method = self._new_method(self.size, NEVER)
+        self.method.state_bound = policy.state_bound
+        for own, stage in zip(self.method.costs_to_go[:-1], policy.costs_to_go, strict=False):
+            own[:] = [each.pinned() for each in stage]
 
     def take_in(self, search: PathEvents, heavy: float, deadline: Deadline) -> bool:
         """Add the rare events that a search has found to every later sample.

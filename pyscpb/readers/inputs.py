@@ -88,6 +88,24 @@ def observed_values(problem: Problem, given: Values, names_of: NamesOf) -> Array
     return np.where(np.isinf(values), np.nan, values)
 
 
+def state_of(
+    problem: Problem, given: Values, names_of: NamesOf, with_values: bool = False
+) -> tuple[Array, Array]:
+    """Return the given variables, and `with_values` the random values. Others are NaN."""
+    variables = [each.name for each in problem.second_labels.variables]
+    names = [*variables, *(problem.sampler.names if with_values else ())]
+    kind = "variable or random value" if with_values else "variable"
+    found = _vector(given, names, names_of, np.full(len(names), np.inf), "state", kind)
+    found = np.where(np.isinf(found), np.nan, found)
+    return found[: len(variables)], found[len(variables) :]
+
+
+def columns_of(problem: Problem, targets: Any, names_of: NamesOf) -> list[int]:
+    """Return the columns of variables that are given by name or as Pyomo components."""
+    index = _Index([each.name for each in problem.second_labels.own], names_of)
+    return sorted({place for key in as_targets(targets) for place in index.find(key, "variable")})
+
+
 def _random_values(
     problem: Problem, given: Values, names_of: NamesOf, what: str, default: float
 ) -> Array:

@@ -132,6 +132,18 @@ class Aversion:
         return np.minimum(costs, mixed)
 
 
+@dataclass(frozen=True)
+class InitialState:
+    """The `column` that stands for a variable before the first period, and the `value` that it has.
+
+    Its bounds are those of the `closing` column, which is that variable in the last period.
+    """
+
+    column: int
+    closing: int
+    value: float
+
+
 @dataclass(frozen=True, eq=False)
 class Horizon:
     """A multistage program as it was read: one model of all periods, and when what is known.
@@ -147,6 +159,8 @@ class Horizon:
     revealed: Array  # the period of each random value, or `AT_FIRST_USE`
     untimed: tuple[str, ...] = ()  # the variables decided at the start for lack of a time index
     openings: tuple[int, ...] = ()  # the columns whose time index comes before the first period
+    initial: tuple[InitialState, ...] = ()  # in the order of their columns
+    discount: float | None = None  # of each repetition, if the horizon repeats for ever
 
     def period_at(self, epoch: int) -> str:
         """Name the period of a decision epoch for a message, as in `period 3`."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from pyscpb.results.record import Record
 
 BLUE, PALE, ORANGE, INK = "#1f5fa8", "#9dbfe4", "#c2570c", "#1c2733"
 FAINT = "#dbe8f6"
+RAMP = (ORANGE, "#e0a060", "#8795a5", "#6c9fd8", BLUE)  # from a low level to a high one
 BINS = 20  # a hundred percentiles carry no finer detail
 MAX_POINTS = 400  # about one for every second pixel
 LOGARITHMIC_FROM = 30  # ratio of the last sample count to the first
@@ -151,6 +153,31 @@ def fans(record: Record) -> list[Chart]:
                     x_names=tuple(map(printable, fan.periods)),
                 )
             )
+    return found
+
+
+def slopes(record: Record) -> list[Chart]:
+    """Return for each state a chart of the slope of the cost to go, by period and level."""
+    found, noun = [], wording.noun(record)
+    with suppress(LookupError, TypeError, ValueError):  # `details` of a file may hold anything
+        for each in record.details.get(wording.SLOPES, ()):
+            name, table = printable(each["name"]), np.array(each["slopes"], dtype=float).T
+            lines = [
+                Curve(
+                    f"At {digits.number(float(level), 3)}", colour, tuple(enumerate(row.tolist()))
+                )
+                for level, colour, row in zip(each["levels"], RAMP, table, strict=True)
+                if np.isfinite(row).any()
+            ]
+            caption = (
+                f"How the expected {noun} of all later periods changes with one more unit at the "
+                f"end of a period. Each line is one level of {name}, where the training has been."
+            )
+            periods = tuple(map(printable, each["periods"]))
+            chart = Chart(
+                f"The value of {name}", "Period", "Slope", caption, tuple(lines), x_names=periods
+            )
+            found += [chart] * bool(lines)
     return found
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from contextlib import suppress
 from importlib import resources
 
 from pyscpb.results import charts, digits, figure, samples, wording
@@ -38,7 +39,9 @@ def write(record: Record) -> bytes:
         section("Keep in mind", [tag("p", line) for line in wording.remarks(record)], "caution"),
         section(f"The parts of the expected {wording.noun(record)}", breakdown(record)),
         section("The decision now", decision) if record.policy else "",
+        section("Beside other ways to plan", rivals(record)),
         *map(_chart, charts.fans(record)),
+        *map(_chart, charts.slopes(record)),
         section("Indicators", indicators(record)),
         section("Service levels and risk limits", limits(record)),
         "" if record.policy else section("The decision", decision),
@@ -102,6 +105,31 @@ def _shares(rows: list[tuple[str, Estimate]]) -> str:
         more = tag("td", share, "share") + bar(each.mean, max(sizes, default=0.0))
         lines.append(_row(name, wording.amount_of(each), more=more))
     return "\n".join(['<table class="figures">', *lines, "</table>"])
+
+
+def rivals(record: Record) -> list[str]:
+    """Return the table of a policy beside planning anew and hindsight, if those were valued."""
+    with suppress(LookupError, TypeError, ValueError):  # `details` of a file may hold anything
+        found, way = record.details[wording.RIVALS], 1 if record.sense == "minimize" else -1
+        own, lines = float(found["policy"]), []
+        for name, key, sign in (
+            ("Planning anew for the mean", "vss", way),
+            ("Hindsight", "evpi", -way),
+        ):
+            mean, low, high = (sign * float(each) for each in found[key])
+            excess = Estimate(mean, min(low, high), max(low, high), record.objective.confidence)
+            amounts = digits.number(own + mean, 5), "+" * (mean > 0) + wording.amount_of(excess)
+            endless = "Can fail" if key == "vss" else "Without limit"
+            lines.append(_row(name, *(amounts if math.isfinite(mean) else (endless, ""))))
+        lines.insert(1, _row("This policy", digits.number(own, 5), ""))
+        aside = (
+            f"All are valued on the same {int(found['paths']):,} paths. Planning anew solves the "
+            "rest of the horizon in each period for the forecast. Hindsight knows the whole path, "
+            "which nobody does."
+        )
+        head = _head("", wording.subject(record), "Difference")
+        return [*_tables(head, lines, []), tag("p", aside, "aside")]
+    return []
 
 
 def indicators(record: Record) -> list[str]:

@@ -14,6 +14,7 @@ from pyscpb.results.record import Estimate, Record, Status, entries
 SHOWN = 20  # values of a decision that fit on a screen beside the rest
 ALIGNED = 48  # a longer name sticks out rather than push every value to the right
 ROUNDING_GAP = 1e-6  # a gap below the solvers' own tolerances is no gap
+SLOPES, RIVALS = "slopes", "rivals"  # the keys in `details` of a policy's slopes, VSS and EVPI
 UNCOVERED = "uncovered"  # the key in `details` of the note that no decision covers every scenario
 UNSEARCHED = "unsearched"  # and that of the flag that the decision is only a start
 UNCONFIRMED = "unconfirmed"  # and that of the constraints that the decision may not meet

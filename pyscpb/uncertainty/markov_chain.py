@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,11 @@ class MarkovChain(Joint):
 
 
 def chain_over(
-    chain: MarkovChain, periods: Sequence[Hashable], elements: Sequence[Element], who: str
+    chain: MarkovChain,
+    periods: Sequence[Hashable],
+    elements: Sequence[Element],
+    who: str,
+    repeats: bool = False,
 ) -> Chain:
     """Return the chain over these periods, in each of which it gives a value to `elements`."""
     if (fitted := chain._fitted) is not None:
@@ -129,12 +133,24 @@ def chain_over(
     values = [np.column_stack([table, np.arange(len(table))]) for table in values]
     values *= len(periods) // len(values)
     _require_shape("initial", chain._initial.numbers[0], (len(values[0]),))
-    moves = _transitions(chain, periods)
+    moves = _transitions(chain, periods, repeats)
     for period, matrix, before, after in zip(periods[1:], moves, values, values[1:], strict=False):
         shape = len(before), len(after)
         _require_shape(f"the transition into period {period}", matrix.numbers, shape)
-    moves = [chain._initial, *moves]
-    return Chain(tuple(values), _in_order_of(tables * (len(periods) // len(tables)), moves))
+    moves, tables = [chain._initial, *moves], tables * (len(periods) // len(tables))
+    found, wrap = Chain(tuple(values), _in_order_of(tables, moves)), _into_first(chain, periods)
+    if wrap is None or wrap.numbers.shape != (len(values[-1]), len(values[0])):
+        return found
+    ends = [_ByState(np.zeros((1, 0))), wrap]
+    return replace(found, wrap=_in_order_of([tables[-1], tables[0]], ends)[1])
+
+
+def _into_first(chain: MarkovChain, periods: Sequence[Hashable]) -> _ByState | None:
+    """Return the matrix that leads into the first period, if there is one."""
+    given = chain._transition
+    if isinstance(given, dict):
+        return {folded(key): own for key, own in given.items()}.get(folded(periods[0]))
+    return given if isinstance(given, _ByState) else None
 
 
 def _in_order_of(values: list[_ByState], moves: list[_ByState]) -> tuple[Array, ...]:
@@ -178,7 +194,7 @@ def _labels(given: Any, axis: int) -> StateLabels:
     return None if labels == list(range(len(labels))) else labels
 
 
-def _transitions(chain: MarkovChain, periods: Sequence[Hashable]) -> list[_ByState]:
+def _transitions(chain: MarkovChain, periods: Sequence[Hashable], repeats: bool) -> list[_ByState]:
     """Return the matrix that leads into each period after the first."""
     given = chain._transition
     if isinstance(given, _ByState):
@@ -191,13 +207,14 @@ def _transitions(chain: MarkovChain, periods: Sequence[Hashable]) -> list[_BySta
                 "The first period has the chances of initial."
             )
         return given
-    into_first = {folded(key): own for key, own in given.items()}.get(folded(periods[0]))
+    into_first = None if repeats else _into_first(chain, periods)
     if into_first is not None and not _keeps(into_first.numbers, chain._initial.numbers[0]):
         raise ModelError(
             f"MarkovChain has both initial and a transition into its first period, {periods[0]}. "
             "If initial holds the chances of that period, leave the transition out. If it holds "
             "those of the period before, also pass initial @ transition as initial. Each key of "
-            "transition is the period that its matrix leads into."
+            "transition is the period that its matrix leads into. If the horizon repeats, call "
+            "repeat() before random()."
         )
     return _by_period("transition", given, periods[1:])
 

@@ -58,11 +58,14 @@ class Chain(Process):
 
     A matrix leads into its step. The first has one row, which holds the initial probabilities.
     A chain that was fitted has `held_out` paths, which did not shape it. Their labels are NaN.
+    If it `is_cyclic`, the matrix `wrap` leads from its last step into its first.
     """
 
     values: tuple[Array, ...]
     moves: tuple[Array, ...]
     held_out: Array | None = None
+    wrap: Array | None = None
+    is_cyclic: bool = False
 
     @property
     def size(self) -> int:
@@ -85,13 +88,22 @@ class Chain(Process):
         return np.hstack(path)
 
     def outlook(self, step: int, memory: Any) -> Outlook:
-        probabilities = self.moves[step][memory or 0]
+        is_wrapped = self.wrap is not None and not step and memory is not None
+        probabilities = np.asarray(self.wrap if is_wrapped else self.moves[step])[memory or 0]
         states = np.flatnonzero(probabilities)
         return (
             probabilities[states],
             self.values[step][states],
             [self._alike[step][k] for k in states],
         )
+
+    def constants(self) -> Array:
+        return np.full(self.size, np.nan) if self.is_cyclic else super().constants()
+
+    @property
+    def closing(self) -> list[Hashable]:
+        """The memories with which it can leave its last step."""
+        return list(dict.fromkeys(self._alike[-1]))
 
     def box(self) -> tuple[Array, Array]:
         low = np.concatenate([values.min(axis=0) for values in self.values])
@@ -101,10 +113,10 @@ class Chain(Process):
     def _alike(self) -> list[list[Hashable]]:
         """For each step and state, the first state that has the same future."""
         found: list[list[Hashable]] = []
-        for moves in self.moves[1:]:
+        for moves in (*self.moves[1:], *[np.asarray(self.wrap)] * self.is_cyclic):
             first: dict[bytes, int] = {}
             found.append([first.setdefault(row.tobytes(), k) for k, row in enumerate(moves + 0.0)])
-        return [*found, [None] * len(self.values[-1])]
+        return found if self.is_cyclic else [*found, [None] * len(self.values[-1])]
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import pyscpb
-from tests.multistage import brazil
 from tests.support import ROOT, smps_folder, workloads_folder
 
 
@@ -70,8 +69,8 @@ class Plan:
 def program(name, **sizes):
     if name in SMPS:
         return pyscpb.read_smps(smps_folder() / name)
-    if name == "Brazil":
-        return brazil.continuous()
+    if name == "Brazil":  # its module loads pandas, which would add to the memory of every run
+        return importlib.import_module("tests.multistage.brazil").continuous()
     if (workload := (WORKLOADS | _FAST_STARTS).get(name)) is not None:
         return runpy.run_path(workloads_folder() / f"{workload.file}.py")["build"](**workload.sizes)
     return importlib.import_module(f"models.{name}").build(**sizes)

@@ -39,6 +39,14 @@ def test_every_example_has_a_test():
     assert {f"test_{path.stem}" for path in EXAMPLES.glob("*.py")} <= set(globals())
 
 
+def test_operate_a_battery():
+    days = [line.split() for line in output_of("operate_a_battery", "2").splitlines()[-2:]]
+    assert [day[1] for day in days] == ["1:", "2:"]
+    assert all(float(day[5].rstrip("%,")) <= 2 for day in days)
+    lines = lines_of("operate_a_battery")
+    assert len(lines) - lines.index("# The operation.") <= 25
+
+
 def test_farmer():
     result = names_after("farmer")["result"]
     assert result.status == "gap_reached"

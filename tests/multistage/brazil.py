@@ -81,10 +81,10 @@ def model(stages):
     return m
 
 
-def _program(m):
+def _program(m, opening=None):
     @m.Constraint(m.R, m.T)
     def water(m, r, t):
-        last = m.stored[r, t - 1] if t else data().stored[r]
+        last = m.stored[r, t - 1] if t else (data().stored if opening is None else opening)[r]
         return m.stored[r, t] + m.spill[r, t] + m.hydro[r, t] == last + m.inflow[r, t]
 
     return pyscpb.MultistageProgram.from_model(m, time=m.T)
@@ -96,6 +96,19 @@ def historical(stages=3):
     program = _program(m)
     for t in range(1, stages):
         program.random(m.inflow[:, t], pyscpb.Empirical(data().history[:, t % 12]))
+    return program
+
+
+def for_ever():
+    """The twelve months repeat at their own discount, and January's inflow is random too."""
+    m = model(12)
+    m.inflow = pyo.Param(m.R, m.T, mutable=True, initialize=0)
+    m.start = pyo.Param(m.R, mutable=True, initialize=dict(enumerate(data().stored)))
+    program = _program(m, m.start)
+    for t in m.T:
+        program.random(m.inflow[:, t], pyscpb.Empirical(data().history[:, t]))
+    program.initial_state(m.start, m.stored)
+    program.repeat(DISCOUNT**12)
     return program
 
 

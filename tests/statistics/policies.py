@@ -7,7 +7,7 @@ import numpy as np
 import scipy.stats
 
 from models import inventory
-from tests.multistage import reserves
+from tests.multistage import for_ever, reserves
 from tests.multistage.known import (
     DEMAND,
     NEWSVENDORS_OPTIMUM,
@@ -19,7 +19,7 @@ from tests.multistage.markets import Battery
 
 PERIODS = 4
 GAPS = {"units": 0.02, "linear_price": 0.03, "log_price": 0.1}
-NAMES = ("inventory", "poisson_count", "mixture", "two_outages", *GAPS)
+NAMES = ("inventory", "poisson_count", "mixture", "two_outages", "for_ever", *GAPS)
 
 
 def true_cost(program, result):
@@ -59,6 +59,9 @@ def problem(name):
         market = Battery(PERIODS, log=name == "log_price")
         program = market.program()
         return program, lambda result: -market.true_profit(program, result), -market.optimum
+    if name == "for_ever":
+        program, optimum = for_ever.inventory()[1], for_ever.INVENTORY_OPTIMUM
+        return program, lambda result: for_ever.inventory_cost(result["order[1]"]), optimum
     known = reserves.PROBLEMS[name]()
     return known.program, lambda result: known.cost(result["reserve"]), known.optimum
 

@@ -53,6 +53,7 @@ class ValueOfInformation:
     solution. It is infinite if that decision is infeasible in some scenario, or does not exist.
     `evpi`, the expected value of perfect information, is what knowing the scenario before deciding
     gains over the optimum. `result` stands in for the optimum, and its gap widens both intervals.
+    With many stages, the mean-value solution is made anew in each, for the conditional means.
     A gain that a time limit left no time for is NaN.
 
     Where a history is a sample, the means are those on its rows. The intervals allow for the

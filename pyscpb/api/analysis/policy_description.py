@@ -11,7 +11,7 @@ import numpy as np
 from pyscpb.api.analysis.description import counted
 from pyscpb.core.errors import listed
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.series import value_periods
+from pyscpb.multistage.periods import value_periods
 from pyscpb.multistage.tree import is_solved_whole
 from pyscpb.reformulation.problem import AT_FIRST_USE
 from pyscpb.results.escaping import printable
@@ -29,10 +29,15 @@ def describe(graph: PolicyGraph) -> str:
         f"{whole.rows:,} rows.",
         "A stage begins whenever random values are revealed:",
     ]
-    stages = [_stage_line(graph, number) for number in range(len(graph.nodes))]
+    stages = [_stage_line(graph, number) for number in range(graph.first, len(graph.nodes))]
     if (hidden := len(stages) - _FIRST_STAGES - _LAST_STAGES) > 1:
         stages[_FIRST_STAGES:-_LAST_STAGES] = [f"  ... {hidden:,} more stages"]
     lines += stages
+    names = graph.column_names
+    if pairs := [f"{names[each.column]} for {names[each.closing]}" for each in horizon.initial]:
+        lines.append(f"Initial states: {listed(pairs)}.")
+    if horizon.discount is not None:
+        lines.append(f"The horizon repeats for ever, at a discount of {horizon.discount:g}.")
     if horizon.untimed:
         lines.append(
             f"Decided at the start, since they have no time index: {listed(list(horizon.untimed))}."

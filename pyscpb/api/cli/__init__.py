@@ -1,4 +1,4 @@
-"""The command line: `pyscpb solve` and `pyscpb evaluate`."""
+"""The command line: `pyscpb solve`, `pyscpb evaluate` and `pyscpb decide`."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Any
 
 from pyscpb.api.cli.arguments import read_arguments
 from pyscpb.api.cli.model_file import ScenarioChoice
+from pyscpb.api.multistage import MultistageProgram
 from pyscpb.api.two_stage import read_smps
 from pyscpb.core.checks import integer
 from pyscpb.core.errors import Error, InfeasibleError, ModelError, UnboundedError, optional_module
@@ -36,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             given = read_arguments(list(sys.argv[1:] if arguments is None else arguments))
-            {"solve": _solve, "evaluate": _evaluate}[given.command](given)
+            {"solve": _solve, "evaluate": _evaluate, "decide": _decide}[given.command](given)
             sys.stdout.flush()
         except Error as error:
             _say(str(error))
@@ -61,10 +62,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _solve(given: argparse.Namespace) -> None:
     program = _program(given)
     gap = {"gap": given.gap} if "gap" in given else {}  # each kind of program has its own default
+    for flag, value in (("--start", given.start), ("--cost-to-go", given.cost_to_go)):
+        if value is not None:
+            _require_many_stages(program, flag)
+    start = {} if given.start is None else {"start": given.start}
     with _executor(given.scheduler) as executor:
         result = program.solve(
             method=given.method,
             **gap,
+            **start,
             absolute_gap=given.absolute_gap,
             max_samples=given.max_samples,
             time_limit=given.time_limit,
@@ -75,11 +81,34 @@ def _solve(given: argparse.Namespace) -> None:
             regularize=given.regularize,
             **_shared(given, executor),
         )
+    further = []
     try:
-        for path in given.output:
-            result.save(path)
+        try:
+            if given.value_of_information:
+                further.append(program.value_of_information(result=result, seed=given.seed))
+            if given.cost_to_go is not None:
+                table = program.cost_to_go_table(result, given.cost_to_go)
+                further.append(
+                    table.map(lambda x: printable(x) if isinstance(x, str) else x).to_string(
+                        index=False
+                    )
+                )
+        finally:
+            for path in given.output:
+                result.save(path)
     finally:
-        print(result)
+        print(result, *further, sep="\n\n")
+
+
+def _decide(given: argparse.Namespace) -> None:
+    _require_many_stages(program := _program(given), "decide")
+    for name, value in program.decide(given.plan, dict(given.observed), dict(given.state)).items():
+        print(f"{printable(name)} = {number(value)}")
+
+
+def _require_many_stages(program: Any, what: str) -> None:
+    if not isinstance(program, MultistageProgram):
+        raise ModelError(f"{what} is for a program of many stages, and this one has two.")
 
 
 def _evaluate(given: argparse.Namespace) -> None:
@@ -128,6 +157,17 @@ def _risk(given: argparse.Namespace) -> RiskMeasure | None:
 
 
 def _program(given: argparse.Namespace) -> Any:
+    program = _declared_program(given)
+    for names in given.initial_state:
+        _require_many_stages(program, "--initial-state")
+        program.initial_state(*names)
+    if given.repeat is not None:
+        _require_many_stages(program, "--repeat")
+        program.repeat(given.repeat)
+    return program
+
+
+def _declared_program(given: argparse.Namespace) -> Any:
     count, start = given.scenarios, given.first_scenario
     choice = ScenarioChoice(
         None if count is None else integer("--scenarios", count),

@@ -91,6 +91,15 @@ def _branching_factors(text: str) -> list[int]:
     raise argparse.ArgumentTypeError(f'write whole numbers from 1, as in "3 2", not {text!r}')
 
 
+def _assignment(text: str) -> tuple[str, float | list[float]]:
+    name, _, numbers = text.rpartition("=")
+    with suppress(ValueError):
+        values = [float(word) for word in numbers.split()]
+        if name and values:
+            return name, values[0] if name.endswith("]") and len(values) == 1 else values
+    raise argparse.ArgumentTypeError(f'write price[3]=41.5 or "price=38 40 41.5", not {text!r}')
+
+
 def _parser(
     kind: type[argparse.ArgumentParser] = argparse.ArgumentParser,
     file: ModelFile | None = None,
@@ -116,6 +125,15 @@ def _parser(
     )
     add("--first-scenario", type=int, metavar="K", help="the `start` of `scenario_names_creator`")
     add("--maximize", action="store_true", help="an SMPS instance that states no sense")
+    add(
+        "--initial-state",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("PARAM", "VARIABLE"),
+        help="for many stages: this Param is that variable's value before the first period",
+    )
+    add("--repeat", type=float, metavar="DISCOUNT", help="the horizon begins again, for ever")
     add("--confidence", type=float, default=0.95, metavar="C", help="by default 0.95")
     risk = shared.add_mutually_exclusive_group().add_argument
     risk("--cvar", type=float, nargs=2, metavar=("LEVEL", "WEIGHT"), help="add CVaR to the mean")
@@ -131,7 +149,7 @@ def _parser(
 
     parser = kind(prog="pyscpb", description="Stochastic programs.")
     parser.add_argument("--version", action="version", version=metadata.version("pyscpb"))
-    commands = parser.add_subparsers(required=True, metavar="{solve,evaluate}")
+    commands = parser.add_subparsers(required=True, metavar="{solve,evaluate,decide}")
     solve = commands.add_parser("solve", parents=[shared], help="find a decision and bound its gap")
     solve.set_defaults(command="solve")
     add = solve.add_argument
@@ -156,6 +174,14 @@ def _parser(
         help="leave out the figure for new data",
     )
     either("--regularize", choices=["auto"], help="the decision that should do best on new data")
+    add(
+        "--start",
+        type=Path,
+        metavar="FILE",
+        help="for many stages: an earlier result to begin from",
+    )
+    add("--cost-to-go", metavar="VARIABLE", help="for many stages: print the table of its slopes")
+    add("--value-of-information", action="store_true", help="print the VSS and the EVPI too")
     add("--log", action="store_true", help="write a table of the progress")
     add(
         "--output",
@@ -200,6 +226,14 @@ def _parser(
         help="whether the rows are the whole distribution, or a sample of it",
     )
     add("--missing", choices=("error", "drop"), help="what a scenario that lacks a value is")
+
+    decide = commands.add_parser("decide", parents=[shared], help="follow a saved policy")
+    decide.set_defaults(command="decide")
+    decide.add_argument("plan", type=Path, metavar="policy", help="a result's .json file")
+    for flag, meaning in (("--observed", "a random value"), ("--state", "a metered variable")):
+        decide.add_argument(
+            flag, type=_assignment, action="append", default=[], metavar="NAME=X", help=meaning
+        )
     if file is not None and file.configuration is not None:
         add_file_flags(commands.choices[words[0]], file.configuration, words[place + 1 :])
     return parser

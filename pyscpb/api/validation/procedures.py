@@ -15,7 +15,8 @@ from pyscpb.core.deadline import Deadline
 from pyscpb.core.stage.indicators import IndicatorList
 from pyscpb.multistage import solve as multistage
 from pyscpb.multistage.evaluation import PathPolicy, solves_per_path
-from pyscpb.multistage.graph.policy_graph import PolicyGraph, policy_graph_of
+from pyscpb.multistage.graph.building import policy_graph_of
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.storage.policy import policy_from
 from pyscpb.recourse.second_stage import capabilities_of
 from pyscpb.recourse.sizes import EFFORT_PER_SECOND, scenarios_in

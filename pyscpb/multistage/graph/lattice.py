@@ -20,9 +20,11 @@ import scipy.sparse as sp
 from pyscpb.core.arrays import Array, indices
 from pyscpb.core.errors import LimitError, ModelError
 from pyscpb.uncertainty.autoregression import Autoregression
-from pyscpb.uncertainty.processes import Outlook, Process
+from pyscpb.uncertainty.processes import Chain, Outlook, Process
 from pyscpb.uncertainty.sampler import Sampler
 from pyscpb.uncertainty.sources import Finite, Source, selected
+
+_Regime = tuple[tuple[Hashable, ...], tuple[float, ...]]  # the sources' memories; the held values
 
 _MOST_MOVES = 200_000  # from the regimes of one stage to its branches
 
@@ -104,6 +106,9 @@ def lattice_of(
     moves: list[list[_Move]] = [[] for _ in range(count)]
     noise: list[list[tuple[Source, Array]]] = [[] for _ in range(count)]
     memory: list[Hashable] = []
+    closing: dict[
+        int, list[Hashable]
+    ] = {}  # by slot, the memories after a cyclic chain's last step
     for source, span in sampler.spans():
         places = np.arange(span.start, span.stop)
         if isinstance(source, Autoregression):
@@ -116,6 +121,8 @@ def lattice_of(
             continue
         if isinstance(source, Process):
             memory.append(None)
+            if isinstance(source, Chain) and source.is_cyclic:
+                closing[len(memory) - 1] = source.closing
             for step, own in enumerate(source.steps):
                 if stage := stages[places[own]].max():
                     move = _Move(len(memory) - 1, places[own], partial(source.outlook, step))
@@ -134,12 +141,16 @@ def lattice_of(
             outlook: Outlook = part.probabilities, part.values, [None] * len(part.values)
             memory.append(None)
             moves[stage].append(_Move(len(memory) - 1, places[own], partial(_same, outlook)))
-    regimes: list[tuple[tuple[Hashable, ...], tuple[float, ...]]] = [(tuple(memory), ())]
-    held = indices()
+    regimes: list[_Regime] = [(tuple(memory), ())]
+    held, again = indices(), product(*(closing.get(slot, [None]) for slot in range(len(memory))))
+    # In a cycle, the stage after the root is also entered from the last.
+    entered = [*regimes, *((each, ()) for each in again)] if closing else []
     for stage in range(count):
         places = np.concatenate([held, *(move.places for move in moves[stage])])
         is_held = (last_use[places] > stage) & (stages[places] > 0)
-        transitions, regimes = _branched(regimes, moves[stage], places, is_held)
+        transitions, regimes = _branched(
+            regimes, moves[stage], places, is_held, entered * (stage in (0, count - 1))
+        )
         held, drawn = places[is_held], indices([k for _, own in noise[stage] for k in own])
         names = tuple(sampler.names[k] for k in drawn)
         sources = tuple(source for source, _ in noise[stage])
@@ -151,13 +162,15 @@ def _same(outlook: Outlook, _: Hashable) -> Outlook:
 
 
 def _branched(
-    regimes: list[tuple[tuple[Hashable, ...], tuple[float, ...]]],
+    regimes: list[_Regime],
     moves: list[_Move],
     places: Array,
     is_held: Array,
-) -> tuple[Transitions, list[tuple[tuple[Hashable, ...], tuple[float, ...]]]]:
+    numbered: list[_Regime],
+) -> tuple[Transitions, list[_Regime]]:
+    """Return a stage's transitions, and the regimes after it, of which some may be `numbered`."""
     branches: dict[tuple[tuple[float, ...], int], int] = {}
-    later: dict[tuple[tuple[Hashable, ...], tuple[float, ...]], int] = {}
+    later = {regime: number for number, regime in enumerate(numbered)}
     entries: list[tuple[int, int, float]] = []
     for number, (memory, held) in enumerate(regimes):
         outlooks = [list(zip(*move.outlook(memory[move.slot]), strict=True)) for move in moves]

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyscpb.core.arrays import Array, indices, power_above
+from pyscpb.core.arrays import Array, indices
 from pyscpb.core.stage.affine import Affine, Entries
 from pyscpb.core.stage.stage import Stage
 from pyscpb.multistage.graph.sensitivity import features_beyond_the_sides
@@ -85,44 +85,63 @@ def memory_of(sampler: Sampler, whole: Stage, origins: sp.csr_array) -> Memory:
 
 @dataclass(frozen=True)
 class Levels:
-    """The columns that equal the random values at `places`, in these `units`.
+    """The columns that equal the values of the memory's `series`, in these `units`.
 
-    Each belongs to one of the memory's `series`, and is `kept_until` the stage of the next.
+    Those with `places` in a path follow any that hold the `opening` values at the root. Each lies
+    in one of the `stages`, and is `kept_until` the stage of the next.
     """
 
+    opening: Array
     places: Array
     series: Array
     units: Array
+    stages: Array
     kept_until: Array
 
     @staticmethod
-    def of(memory: Memory, sampler: Sampler, value_stages: Array) -> Levels:
+    def of(memory: Memory, sampler: Sampler, value_stages: Array, has_root: bool) -> Levels:
         places = memory.state_places
         if not len(places):
-            return Levels(places, places, np.zeros(0), places)
-        series = np.concatenate([move.of(memory.is_state).series for move in memory.moves])
+            return Levels(np.zeros(0), places, places, np.zeros(0), places, places)
+        first = np.flatnonzero(memory.is_state & has_root)
+        series = np.concatenate(
+            [first, *(move.of(memory.is_state).series for move in memory.moves)]
+        )
         sizes = np.abs(sampler.draw(np.random.default_rng(0), _DRAWS)[:, places]).mean(axis=0)
-        units, kept_until = np.ones(len(places)), value_stages[places]
+        units, stages = np.ones(len(series)), np.append(0 * first, value_stages[places])
+        kept_until = stages.copy()
         for own in (np.flatnonzero(series == each) for each in np.unique(series)):
-            units[own] = power_above(2.0**40 * (sizes[own].mean() or 1.0)) / 2.0**40 / _USUAL_LEVEL
-            kept_until[own[:-1]] = kept_until[own[1:]]
-        return Levels(places, series, units, kept_until)
+            size = sizes[own[has_root:] - len(first)].mean() or 1.0
+            units[own], kept_until[own[:-1]] = (
+                2 ** np.ceil(np.log2(size / _USUAL_LEVEL)),
+                stages[own[1:]],
+            )
+        return Levels(memory.opening[first], places, series, units, stages, kept_until)
+
+    @property
+    def closing(self) -> Array:
+        """The last level of each series that has an opening one."""
+        return indices(
+            [np.flatnonzero(self.series == k)[-1] for k in self.series[: len(self.opening)]]
+        )
+
+    def names(self, memory: Memory, sampler: Sampler) -> list[str]:
+        first = [f"the value before {memory.names[k]}" for k in self.series[: len(self.opening)]]
+        return first + [sampler.names[place] for place in self.places]
 
     def added_to(self, whole: Stage) -> Stage:
-        """Return the model with a column for each level, and a row that fixes it."""
-        each, values = np.arange(len(self.places)), Affine.features(self.places)
-        if not len(each):
+        """Return the model with the levels. Bounds fix the opening ones, and rows the others."""
+        if not len(each := np.arange(len(self.places))):
             return whole
-        sides, entries = (
-            values.times(1 / self.units),
-            Entries.fixed(each, whole.columns + each, 1.0),
-        )
-        whole = whole.with_variables(np.zeros(len(each)), -np.inf, np.inf)
-        return whole.with_rows(entries, sides, sides)
+        first, units = np.split(self.units, [len(self.opening)])
+        whole = whole.with_variables(0 * first, self.opening / first, self.opening / first)
+        sides = Affine.features(self.places).times(1 / units)
+        entries = Entries.fixed(each, whole.columns + each, 1.0)
+        return whole.with_variables(0 * units, -np.inf, np.inf).with_rows(entries, sides, sides)
 
     def recall(self, memory: Memory, moves: list[Move], incoming: Array) -> Recall:
         """Return a node's recall. Its `incoming` states are numbered from the first level on."""
-        inputs = np.flatnonzero((incoming >= 0) & (incoming < len(self.places)))
+        inputs = np.flatnonzero((incoming >= 0) & (incoming < len(self.series)))
         inputs = inputs[self.series[incoming[inputs]].argsort()]
         own = incoming[inputs]
         return Recall(tuple(moves), memory.opening, self.series[own], inputs, self.units[own])

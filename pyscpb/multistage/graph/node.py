@@ -39,6 +39,7 @@ class Node:
     tuning: Tuning
     safeguards: Safeguards
     recall: Recall
+    discount: float = 1.0  # of its child's cost to go
 
     @property
     def stage(self) -> Stage:

@@ -2,17 +2,12 @@
 
 A node is a stage's subproblem with the randomness that it sees. The state of any Markov chain is
 its *regime*, and its `transitions` give the chance of each regime of its child.
-
-`policy_graph_of` builds the graph of a `Horizon`. A node begins whenever random values are
-revealed, so periods without any join the one before. Node 0 holds what is decided before the first
-random value, and may be empty. No node sees a later one's values, which is nonanticipativity.
 """
 
 from __future__ import annotations
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -22,25 +17,17 @@ import numpy as np
 from pyscpb.core.arrays import Array, indices
 from pyscpb.core.seeds import Seed, generator
 from pyscpb.core.stage.affine import Affine
-from pyscpb.core.stage.check import TOLERANCE, floors_for
-from pyscpb.core.stage.graph import Graph
 from pyscpb.core.stage.labels import Labels
 from pyscpb.core.stage.stage import Stage
-from pyscpb.core.stage.terms import Uses, latest, with_smooth_costs_apart
-from pyscpb.multistage.graph.lattice import Noise, lattice_of
-from pyscpb.multistage.graph.memory import Levels, Memory, memory_of
+from pyscpb.core.stage.terms import Uses, latest
+from pyscpb.multistage.graph.lattice import Noise
+from pyscpb.multistage.graph.memory import Memory
 from pyscpb.multistage.graph.node import Node, all_paths, layers_of
-from pyscpb.multistage.graph.running_sums import with_running_sums
-from pyscpb.multistage.graph.safeguards import Safeguards, tightened
-from pyscpb.multistage.graph.splitting import Subproblem, split
-from pyscpb.multistage.graph.timing import Timing, timing_of
-from pyscpb.recourse import checking
-from pyscpb.reformulation.big_m import Range, has_large_switches, implied_bounds
+from pyscpb.multistage.graph.timing import Timing
+from pyscpb.reformulation.big_m import Range, implied_bounds
 from pyscpb.reformulation.problem import Horizon, Problem
-from pyscpb.reformulation.scaling import scaled
 from pyscpb.solvers.select import oracle_type
 from pyscpb.uncertainty.designs import uniforms
-from pyscpb.uncertainty.features import Features
 from pyscpb.uncertainty.processes import Process
 from pyscpb.uncertainty.proposal import Proposal, RareEvent
 from pyscpb.uncertainty.sampler import Sampler, ScenarioSet
@@ -62,9 +49,11 @@ class PolicyGraph:
     dual_units: Array
     objective_unit: float
     column_names: tuple[str, ...]
-    row_sources: Array  # for each row of `whole`, a row of the model, a variable, or -1 for a level
+    row_sources: Array  # for each row of `whole`, a row of the model, a variable, or else -1
     written: Stage  # the scaled model as the user wrote it
     memory: Memory
+    model_rows: int  # of `whole`; the later ones define the columns that `written` lacks
+    first: int  # the node of the first decisions, which is 1 if a root fixes opening states
 
     @property
     def problem(self) -> Problem:
@@ -79,6 +68,26 @@ class PolicyGraph:
     def constant(self) -> float:
         """The fixed part of the scaled objective."""
         return float(self.written.constant.base[0])
+
+    @property
+    def passes(self) -> float:
+        """The sum of the discounts of all passes, which is 1 without a cycle."""
+        return 1 / (1 - (self.horizon.discount or 0.0))
+
+    @property
+    def is_cyclic(self) -> bool:
+        return self.horizon.discount is not None
+
+    @property
+    def opening(self) -> Array:
+        """The states that the first node takes over."""
+        return self.whole.lower.base[self.incoming(self.first)]
+
+    @property
+    def level_columns(self) -> Array:
+        """The columns that hold the values of autoregressions. They follow the running sums."""
+        first = self.written.columns + np.count_nonzero(self.row_sources[self.model_rows :] >= 0)
+        return np.arange(first, self.whole.columns - len(self.opening) * self.is_cyclic)
 
     @property
     def sampler(self) -> Sampler:
@@ -109,6 +118,28 @@ class PolicyGraph:
         sources = tuple(source for each in parts for source in each.sampler.sources)
         names = tuple(name for each in parts for name in each.sampler.names)
         return Noise(np.concatenate([each.places for each in parts]), Sampler(sources, names))
+
+    def continued(self, regimes: Array, memory: Array, rng: np.random.Generator) -> Array:
+        """Draw independently the next pass of a cycle, after these regimes and this memory."""
+        paths = np.tile(self.timing.constants, (len(regimes), 1))
+        for node in self.nodes[self.first :]:
+            branches = node.transitions.drawn(regimes, rng.random(len(regimes)))
+            noise = node.noise.sampler.draw(rng, len(regimes), "independent")
+            paths[:, node.reads] = np.where(
+                np.isnan(values := node.values_of(branches, noise, memory)),
+                paths[:, node.reads],
+                values,
+            )
+            regimes, memory = node.transitions.leads_to[branches], node.memory_after(values, memory)
+        return paths
+
+    def memory_on(self, path: Array, epoch: int) -> Array:
+        """Return the memory of one path, as it is at this decision epoch."""
+        memory = self.memory.opening.copy()
+        for move in self.memory.moves:
+            if self.timing.values[move.step.places[0]] <= epoch:
+                memory[move.series] = path[move.step.places]
+        return memory
 
     def realised(self, paths: Array) -> Array:
         """Turn the autoregressions' innovations in these paths into their values, in place."""
@@ -177,7 +208,13 @@ class PolicyGraph:
     def column_ranges(self) -> Range:
         """The range of each column that the rows and bounds imply, whatever the random values."""
         endless = np.full(len(self.timing.features), np.inf)
-        return implied_bounds(self.whole, (-endless, endless), np.zeros(self.whole.columns, bool))
+        own = slice(self.written.columns, None)  # the opening states keep their whole range
+        lower, upper = (
+            Affine.join(getattr(self.written, side), getattr(self.whole, side)[own])
+            for side in ("lower", "upper")
+        )
+        whole = replace(self.whole, lower=lower, upper=upper) if self.first else self.whole
+        return implied_bounds(whole, (-endless, endless), np.zeros(self.whole.columns, bool))
 
     @cached_property
     def tree_nodes(self) -> list[float]:
@@ -185,7 +222,12 @@ class PolicyGraph:
         counts, found = np.ones(1), []
         for node in self.nodes:
             transitions, outcomes = node.transitions, node.noise.sampler.scenario_count
-            if outcomes is None or max(outcomes, counts.sum()) > 1e15 or node.recall.moves:
+            if (
+                outcomes is None
+                or max(outcomes, counts.sum()) > 1e15
+                or node.recall.moves
+                or self.is_cyclic
+            ):
                 return [math.inf] * len(self.nodes)
             by_branch = (transitions.chances > 0).T @ counts * outcomes
             counts = np.bincount(transitions.leads_to, by_branch)
@@ -226,12 +268,18 @@ class PolicyGraph:
         """Return the model's variables that a later stage needs. Several may make up one state."""
         if self.is_final(stage):
             return indices()
-        end = self.nodes[self.nodes[stage].child].epoch
-        return np.flatnonzero((self.horizon.epochs < end) & (self.last_uses >= end))
+        is_last = stage == len(self.nodes) - 1
+        end = 2 * len(self.horizon.periods) if is_last else self.nodes[stage + 1].epoch
+        last_uses = self.last_uses.copy()
+        if self.is_cyclic:
+            last_uses[[each.closing for each in self.horizon.initial]] = 2 * len(
+                self.horizon.periods
+            )
+        return np.flatnonzero((self.horizon.epochs < end) & (last_uses >= end))
 
     def row_name(self, row: int) -> str:
         """Return the user's name for a row of `whole`."""
-        return _source_name(self.problem.second_labels, int(self.row_sources[row]))
+        return source_name(self.problem.second_labels, int(self.row_sources[row]))
 
     def incoming(self, stage: int) -> Array:
         """Return the columns of the states that a stage takes over."""
@@ -251,162 +299,14 @@ class PolicyGraph:
 
     def when(self, stage: int) -> str:
         """Return the period in which a stage begins, for a message."""
-        return self.horizon.period_at(self.nodes[stage].epoch) if stage else "the start"
-
-
-def policy_graph_of(
-    horizon: Horizon,
-    also_at: Sequence[int] = (),
-    sums_big_ms: bool = False,
-    timing: Timing | None = None,
-) -> PolicyGraph:
-    """Build the policy graph of a model over all periods.
-
-    A node begins wherever random values are revealed, and at the decision epochs `also_at`.
-    `sums_big_ms` is passed to `with_running_sums`. With the `timing` of another graph of the same
-    model, the two have the same nodes and states, even if some value is certain in this one.
-    """
-    problem = horizon.problem
-    timing = timing or timing_of(horizon, with_smooth_costs_apart(problem.second))
-    written, units, factors, is_doubtful = _scaled(problem)
-    written = with_smooth_costs_apart(written)
-    inside = [epoch for epoch in also_at if 0 < epoch < 2 * len(horizon.periods)]
-    starts = np.union1d([0, *inside], timing.values).astype(int)
-
-    def stages_at(epochs: Array) -> Array:
-        return starts.searchsorted(epochs, "right") - 1
-
-    feature_stages = stages_at(timing.features)
-    memory, value_stages = (
-        memory_of(problem.sampler, written, timing.origins),
-        stages_at(timing.values),
-    )
-    levels = Levels.of(memory, problem.sampler, value_stages)
-    summed = with_running_sums(
-        written, stages_at(horizon.epochs), feature_stages, levels.places, sums_big_ms
-    )
-    loose = levels.added_to(summed.whole)
-
-    def subproblems_of(whole: Stage) -> list[Subproblem]:
-        stages = np.append(summed.stages, value_stages[levels.places])
-        kept_until = np.append(summed.stages, levels.kept_until)
-        return list(split(whole, stages, feature_stages, len(starts), kept_until))
-
-    subproblems = subproblems_of(loose)
-    needed = [np.unique(timing.origins[subproblem.features].indices) for subproblem in subproblems]
-    last_use = np.zeros(problem.sampler.size, dtype=int)
-    for number, values in enumerate(needed):
-        last_use[values] = number
-    lattice = list(lattice_of(problem.sampler, value_stages, last_use, len(starts)))
-    whole, ranges = tightened(loose, problem, [transitions for transitions, _ in lattice])
-    is_doubtful |= has_large_switches(whole, whole.integers)
-    floors = floors_for(
-        np.append(np.append(factors[:-1], 1 / units)[summed.source], 1 / levels.units)
-    )
-    safeguards = _safeguards(
-        subproblems, np.append(whole.integers, summed.drowned), floors, ranges, is_doubtful
-    )
-    if whole is not loose:
-        subproblems = subproblems_of(whole)
-    nodes: list[Node] = []
-    for subproblem, epoch, values, (transitions, noise), own_safeguards in zip(
-        subproblems, starts, needed, lattice, safeguards, strict=True
-    ):
-        reads = indices(np.unique(np.concatenate([values, transitions.places, noise.places])))
-        names = Sampler(names=tuple(problem.sampler.names[value] for value in reads))
-        features, order = _features_of(problem, reads, subproblem.features)
-        known = timing.constants[reads]
-        incoming = nodes[-1].subproblem.state_columns if nodes else indices()
-        moves = [move for move in memory.moves if value_stages[move.step.places[0]] == len(nodes)]
-        recall = levels.recall(memory, moves, incoming - summed.whole.columns)
-        nodes.append(
-            Node(
-                subproblem,
-                len(nodes) + 1,
-                int(epoch),
-                reads,
-                known,
-                transitions,
-                noise,
-                features,
-                order,
-                names,
-                problem.tuning,
-                own_safeguards,
-                recall,
-            )
+        return (
+            self.horizon.period_at(self.nodes[stage].epoch) if stage > self.first else "the start"
         )
-    labels = problem.second_labels
-    return PolicyGraph(
-        horizon,
-        timing,
-        whole,
-        tuple(nodes),
-        np.hstack([units, 1 / np.append(factors[:-1], 1 / units)[summed.sums], levels.units]),
-        factors[:-1] / factors[-1],
-        float(1 / factors[-1]),
-        (
-            *(each.name for each in labels.variables),
-            *(f"the sum in {_source_name(labels, k)}" for k in summed.sums),
-            *(problem.sampler.names[place] for place in levels.places),
-        ),
-        np.append(summed.source, np.full(len(levels.places), -1)),
-        written,
-        memory,
-    )
 
 
-def _safeguards(
-    subproblems: list[Subproblem], exact: Array, floors: Array, ranges: Range, is_doubtful: bool
-) -> Iterator[Safeguards]:
-    """Give each subproblem its part of the whole model's floors and of the features' ranges."""
-    incoming = indices()
-    for each in subproblems:
-        own_floors = np.append(floors[each.rows], np.full(len(each.passing), TOLERANCE))
-        own_ranges = ranges[0][each.features], ranges[1][each.features]
-        own_exact = np.flatnonzero(np.isin(np.append(incoming, each.columns), exact))
-        yield Safeguards(each.stage, own_floors, own_exact, own_ranges, is_doubtful)
-        incoming = each.state_columns
-
-
-def _source_name(labels: Labels, source: int) -> str:
+def source_name(labels: Labels, source: int) -> str:
     if source < 0:
-        return "the course of an autoregression"
+        return "the passing on of a state"
     if source < len(labels.rows):
         return labels.rows[source]
     return f"the bounds of {labels.variables[source - len(labels.rows)].name}"
-
-
-def _scaled(problem: Problem) -> tuple[Stage, Array, Array, bool]:
-    found = scaled(problem)
-    whole = found.problem.second
-    constant = Affine(whole.constant.base + found.moved_constant, whole.constant.slope)
-    doubtful = checking.is_doubtful(found.problem)
-    return replace(whole, constant=constant), found.units, found.factors, doubtful
-
-
-def _features_of(problem: Problem, reads: Array, wanted: Array) -> tuple[Features, Array]:
-    """Return the features that a stage needs as functions of the values that it reads."""
-    features, size = problem.features, problem.sampler.size
-    curvatures = [
-        each
-        for each in features.curvatures
-        if ((wanted >= each.start) & (wanted < each.start + each.order**2)).any()
-    ]
-    for each in curvatures:
-        wanted_too = np.append(each.matrix.slope.indices, each.start + np.arange(each.order**2))
-        reads = np.union1d(reads, wanted_too)
-    numbered = indices(np.union1d(reads, wanted))
-    place = {old: new for new, old in enumerate(numbered.tolist())}
-    chosen = [k for k, old in enumerate(features.places) if old in place]
-    graph = Graph.extract(features.graph.nodes, [features.graph.outputs[k] for k in chosen])
-    local = Features(
-        int((numbered >= size).sum()),
-        graph.renumbered("random", place),
-        tuple(place[features.places[k]] for k in chosen),
-        tuple(
-            replace(each, matrix=each.matrix.with_features(numbered), start=place[each.start])
-            for each in curvatures
-        ),
-    )
-    return local, numbered.searchsorted(wanted)

@@ -33,16 +33,22 @@ class Subproblem:
 
 
 def split(
-    whole: Stage, stages: Array, feature_stages: Array, count: int, kept_until: Array
+    whole: Stage,
+    stages: Array,
+    feature_stages: Array,
+    count: int,
+    kept_until: Array,
+    first: int = 0,
 ) -> Iterator[Subproblem]:
     """Split the whole model into the subproblems of `count` stages.
 
     `stages` and `feature_stages` have the stage of each variable and feature. Each row and cost
     term goes to the latest stage of what it uses. A variable is passed on while a later stage uses
-    it, and at least to the stage in `kept_until`.
+    it, and at least to the stage in `kept_until`. No row or term goes to a stage before the
+    `first`.
     """
     uses = Uses.of(whole, len(feature_stages))
-    places = uses.epochs(stages, feature_stages)
+    places = uses.epochs(stages, feature_stages).clip(min=first)
     marks, last_use = uses.columns.tocoo(), np.maximum(stages, kept_until)
     np.maximum.at(last_use, marks.col, places[marks.row])
     incoming = indices()
@@ -52,6 +58,14 @@ def split(
         )
         incoming = subproblem.state_columns
         yield subproblem
+
+
+def with_copies(whole: Stage, columns: Array, factors: Array | float = 1.0) -> Stage:
+    """Return the stage with a further variable for each of these columns, which is a multiple."""
+    each, zeros = np.arange(len(columns)), np.zeros(len(columns))
+    weights = [-np.broadcast_to(factors, len(each)), np.ones(len(each))]
+    copies = Entries.fixed([each, each], [columns, whole.columns + each], np.array(weights))
+    return whole.with_variables(zeros, -np.inf, np.inf).with_rows(copies, zeros, zeros)
 
 
 def _subproblem(
@@ -109,14 +123,12 @@ def _subproblem(
         integers=np.flatnonzero(np.isin(columns, whole.integers)),
     )
     passing, own = np.flatnonzero(is_needed[incoming]), np.flatnonzero(is_needed[columns])
-    each, zeros = np.arange(len(passing)), np.zeros(len(passing))
-    copies = Entries.fixed([each, each], [passing, stage.columns + each], [[-1.0], [1.0]])
     return Subproblem(
-        stage.with_variables(zeros, -np.inf, np.inf).with_rows(copies, zeros, zeros),
+        with_copies(stage, passing),
         columns,
         rows,
         features,
-        np.append(own, len(columns) + each),
+        np.append(own, len(columns) + np.arange(len(passing))),
         np.append(columns[own], incoming[passing]),
         passing,
     )

@@ -31,7 +31,12 @@ class TrainingCheckpoint:
         self._graph, self._training, self._file = graph, training, context.run.checkpoint
         self._units = [graph.units[graph.incoming(k)] for k in range(len(graph.nodes))]
         self._settings = digest(
-            [self._run.options.seed, graph.sampler.design, risk and risk.as_data()]
+            [
+                self._run.options.seed,
+                graph.sampler.design,
+                risk and risk.as_data(),
+                *graph.opening.tolist(),
+            ]
         )
         self._saved_at = 0
         self.tree: Sequence[Level] = ()

@@ -31,8 +31,17 @@ def identity(graph: PolicyGraph) -> str:
     own = graph.problem
     certain = replace(own, second=_at(own.second, _probe(own)), features=Features())
     if certain.second.kind == "linear":
-        return _linear_identity(certain, graph.horizon.epochs)
+        return _with_cycle(graph.horizon, _linear_identity(certain, graph.horizon.epochs))
     return ordered_identity(replace(graph.horizon, problem=replace(certain, sampler=Sampler())))
+
+
+def _with_cycle(horizon: Horizon, model: str) -> str:
+    """Add to a digest how the horizon repeats, if it does. The opening values are no part of it."""
+    if horizon.discount is None:
+        return model
+    names = [each.name for each in horizon.problem.second_labels.variables]
+    pairs = sorted((names[each.column], names[each.closing]) for each in horizon.initial)
+    return digest([model, horizon.discount, pairs])
 
 
 def _linear_identity(problem: Problem, epochs: Array) -> str:
@@ -76,7 +85,9 @@ def ordered_identity(horizon: Horizon) -> str:
     own = horizon.problem
     names = [variable.name for variable in own.second_labels.variables]
     model = Fingerprint.of(replace(own, sampler=replace(own.sampler, sources=(), names=())))
-    return digest([model.digest, names, own.sampler.names, horizon.epochs.tolist()])
+    return _with_cycle(
+        horizon, digest([model.digest, names, own.sampler.names, horizon.epochs.tolist()])
+    )
 
 
 def numbers_from(names: Iterable[str]) -> Array:

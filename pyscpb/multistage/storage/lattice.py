@@ -96,7 +96,7 @@ def _named_values(graph: PolicyGraph, number: int) -> tuple[list[str], Array]:
 
 def _signatures(graph: PolicyGraph) -> list[Array]:
     """Return for each stage the signature of each regime after it."""
-    found = [np.zeros(1)]
+    found = [np.zeros(graph.nodes[1].transitions.regimes if graph.is_cyclic else 1)]
     for number in reversed(range(1, len(graph.nodes))):
         transitions, (names, values) = graph.nodes[number].transitions, _named_values(graph, number)
         phases = np.arcsinh(values) @ numbers_from(names) + found[-1][transitions.leads_to]

@@ -83,6 +83,7 @@ def _grid_data(graph: PolicyGraph, grid: Grid) -> dict[str, Any]:
         "series": [graph.memory.names[k] for k in grid.series],
         "centres": [packed(each) for each in grid.centres],
         "units": packed(np.array(grid.units)),
+        "far_ends": grid.is_sure,
     }
 
 
@@ -97,7 +98,7 @@ def _grid(graph: PolicyGraph, data: dict[str, Any]) -> Grid:
     centres = [unpacked(each, len(series)) for each in data["centres"]]
     if len(centres) != len(graph.nodes) or not all(map(len, centres)):
         raise ValueError("a stage has no cells")
-    return Grid(series, centres, list(unpacked(data["units"], len(series))))
+    return Grid(series, centres, list(unpacked(data["units"], len(series))), bool(data["far_ends"]))
 
 
 def _unit_cuts_data(cuts: UnitCuts | None, per_state: Array, per_cost: float) -> dict[str, Any]:
@@ -128,8 +129,13 @@ def has_same_stages(graph: PolicyGraph, data: dict[str, Any]) -> bool:
     return False
 
 
-def policy_from(graph: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
-    """Read a saved policy for this graph, whose distributions may have changed since."""
+def policy_from(
+    graph: PolicyGraph, data: dict[str, Any], as_guide: bool = False
+) -> MultistagePolicy:
+    """Read a saved policy for this graph, whose distributions may have changed since.
+
+    If it is to serve only `as_guide`, the numbers and the periods' labels may have changed too.
+    """
     if not data:
         raise ModelError("This result holds no policy. Pass one that a MultistageProgram returned.")
     try:
@@ -141,11 +147,14 @@ def policy_from(graph: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
             )
         if version == 1:
             data = upgraded(graph, data)
-        if data["model"] != identity(graph):
+        if as_guide:
+            data = _renamed(graph, data)
+        elif data["model"] != identity(graph):
             raise ModelError(
                 "This policy belongs to another model: the variables, the rows, their numbers or "
                 "their periods differ. Build the model as it was when it was solved, or solve "
-                "this one."
+                "this one, with start=result. If only an opening state is to differ, declare it by "
+                "initial_state() before the solve."
             )
         grid = _grid(graph, data["grid"]) if "grid" in data else None
         return _policy(graph, data["stages"], float(data["reach"]), grid)
@@ -153,6 +162,19 @@ def policy_from(graph: PolicyGraph, data: dict[str, Any]) -> MultistagePolicy:
         raise DataError(
             f"The policy in this result is damaged: {error!r:.200}. Save it again."
         ) from error
+
+
+def _renamed(graph: PolicyGraph, data: dict[str, Any]) -> dict[str, Any]:
+    """Return a policy's cuts alone. States of other names are taken in their order."""
+    stages = [{k: v for k, v in stage.items() if k != "tree"} for stage in data["stages"]]
+    for number, stage in enumerate(stages[: len(graph.nodes)]):
+        names = [graph.column_names[k] for k in graph.incoming(number)]
+        if len(names) == len(stage["states"]) and set(names) != set(stage["states"]):
+            stage["states"] = names
+    gridded = np.compress(~graph.memory.is_state, graph.memory.names).tolist()
+    if "grid" in data and len(gridded) == len(data["grid"]["series"]):
+        data = {**data, "grid": {**data["grid"], "series": gridded}}
+    return {**data, "stages": stages}
 
 
 def _policy(
@@ -183,6 +205,8 @@ def _policy(
         for number, stage in enumerate(stages)
         if "tree" in stages[0]
     ]
+    if levels and graph.first and not np.allclose(levels[0].variables, graph.opening, 1e-12, 0):
+        levels = []  # its decisions were for other opening states
     return MultistagePolicy(costs_to_go, state_bound, levels, grid)
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from pyscpb.core.arrays import indices
 from pyscpb.core.errors import ModelError
 from pyscpb.core.records import packed, unpacked
-from pyscpb.multistage.graph.policy_graph import PolicyGraph, policy_graph_of
+from pyscpb.multistage.graph.building import policy_graph_of
+from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import Level
 from pyscpb.multistage.storage.identity import identity, ordered_identity
 from pyscpb.multistage.storage.lattice import lattice_data, regimes_of_tree

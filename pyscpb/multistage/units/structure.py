@@ -28,7 +28,9 @@ def units_of(graph: PolicyGraph) -> Units | None:
     """Return the units of a linear model, if they are so many and so small that pricing pays."""
     whole, tuning = graph.whole, graph.problem.tuning
     states = [graph.incoming(number) for number in range(len(graph.nodes))]
-    if not graph.is_compiled or max(map(len, states)) < tuning.fewest_units or graph.memory.moves:
+    if graph.memory.moves or graph.is_cyclic:
+        return None
+    if not graph.is_compiled or max(map(len, states)) < tuning.fewest_units:
         return None
     matrix = sp.csr_array(
         (np.ones(len(whole.matrix)), (whole.matrix.row, whole.matrix.column)),
@@ -53,7 +55,7 @@ def _is_own_row(graph: PolicyGraph) -> Array:
     """Mark the rows that cannot be shared: they carry a state, or have a random coefficient."""
     matrix, is_own = graph.whole.matrix, np.zeros(graph.whole.rows, dtype=bool)
     is_own[matrix.row[matrix.value.random]] = True
-    is_own[graph.whole.rows - (graph.whole.columns - graph.written.columns) :] = True  # the sums
+    is_own[graph.model_rows :] = True  # the sums
     for node in graph.nodes:
         rows, linked = node.subproblem.rows, node.stage.links.row
         is_own[rows[linked[linked < len(rows)]]] = True

@@ -55,9 +55,14 @@ class Variables:
             self.copies.setdefault(numbers[id(variable)], []).append(copy)
             if not variable.fixed:
                 free[id(copy)] = numbers[id(variable)]
+        stand_ins = {
+            id(parameter): numbers[id(variable)] for parameter, variable in layout.stand_ins
+        }
         originals = {id(copy): variable for variable, copy in layout.copies}
         self.algebra = Algebra(space, self.name)
-        self.reader = Reader(self.algebra, free, originals, random, derived)
+        self.reader = Reader(
+            self.algebra, free | stand_ins, originals, random, derived, bool(stand_ins)
+        )
         self._space = space
         self._steps: dict[int, bool] = {}
 

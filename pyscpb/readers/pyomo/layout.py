@@ -87,6 +87,7 @@ class Layout:
     copies: list[tuple[Any, Any]] = field(default_factory=list)  # (variable, its linked copy)
     mixed: bool = False
     sets: tuple[list[WrittenSet], list[WrittenSet]] = field(default_factory=lambda: ([], []))
+    stand_ins: list[tuple[Any, Any]] = field(default_factory=list)  # (Param, the variable for it)
 
     def write_out_sets(self) -> None:
         """Add the SOS sets' switches to the stages' variables, as the last ones."""

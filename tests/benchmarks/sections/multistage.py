@@ -7,6 +7,8 @@ from importlib.util import find_spec
 
 import highspy
 import numpy as np
+from pyomo.core.expr.visitor import replace_expressions
+from scipy import stats
 from scipy.stats import qmc
 
 import pyscpb
@@ -25,7 +27,7 @@ from tests.benchmarks import ours
 from tests.benchmarks.measuring import Clock, in_turns, measure
 from tests.benchmarks.peers import sddp_loop
 from tests.benchmarks.tables import figure, percent
-from tests.multistage import brazil
+from tests.multistage import brazil, markets
 from tests.support import smps_folder, workloads_folder
 
 _LOOP_SECONDS, _OUTCOMES = 300, 64
@@ -39,6 +41,35 @@ def _instance(stoch):
 def _workload(file, **sizes):
     built = runpy.run_path(workloads_folder() / f"{file}.py")["build"](**sizes)
     return built[1] if isinstance(built, tuple) else built
+
+
+def _battery(hours):
+    """Return the workload's model on its continuous price, and a program of it."""
+    battery = runpy.run_path(workloads_folder() / "battery.py")
+    shape, coefficient, spread = battery["fit"](battery["price_history"]())
+    m = battery["make_model"](hours, shape)
+    program = pyscpb.MultistageProgram.from_model(m, time=m.T)
+    program.random(m.residual, pyscpb.Autoregressive(0, coefficient, stats.norm(0, spread)))
+    return m, program
+
+
+def _battery_on_its_price(hours):
+    return _battery(hours)[1]
+
+
+def _cascade(**settings):
+    m, laws = runpy.run_path(workloads_folder() / "hydro_cascade.py")["make_model"](**settings)
+    program = pyscpb.MultistageProgram.from_model(m, time=m.T)
+    program.random(m.noise, laws)
+    return m, program
+
+
+def _cascade_for_ever():
+    m, program = _cascade(end_value=0)
+    program.initial_state(m.start, m.volume)
+    program.initial_state(m.last, m.inflow)
+    program.repeat(0.9)
+    return program
 
 
 SOLVES = {
@@ -66,6 +97,13 @@ SOLVES = {
         partial(_workload, "hydro_cascade", reservoirs=20),
         {"gap": 0.03, "time_limit": 180},
     ),
+    "battery on its price, 24": (partial(_battery_on_its_price, 24), {"gap": 0.01}),
+    "battery on its price, 168": (partial(_battery_on_its_price, 168), {"gap": 0.01}),
+    "battery on a log price, 24": (markets.Battery(log=True).program, {"gap": 0.02}),
+    "reservoir with a price, 12": (markets.Reservoir().program, {"gap": 0.02}),
+    "Brazil's history, for ever": (brazil.for_ever, {"gap": 0.05}),
+    "Brazil's history, for ever, tighter": (brazil.for_ever, {"gap": 0.01, "time_limit": 180}),
+    "cascade of 10 reservoirs, for ever": (_cascade_for_ever, {"gap": 0.1, "time_limit": 300}),
     "Brazil, 12": (brazil.continuous, {"gap": 0.05}),
     "Brazil, 12, tighter": (brazil.continuous, {"gap": 0.025, "time_limit": 600}),
     "Brazil, 120": (partial(brazil.continuous, 120), {"gap": 0.01, "time_limit": 180}),
@@ -74,7 +112,8 @@ TREES = {
     "Brazil's history, 3": brazil.historical,
     "pltexpa-5-6": partial(_instance, "pltexpa-5-6.sto"),
 }
-NAMES = (*SOLVES, *TREES, "plain loop", "novomodelo", "ten times the stages")
+WARM = {"battery": 0.01, "cascade": 0.03}
+NAMES = (*SOLVES, *TREES, "warm starts", "plain loop", "novomodelo", "ten times the stages")
 
 
 def rows(plan):
@@ -82,6 +121,8 @@ def rows(plan):
         yield "multistage", partial(_solve_row, name)
     for name in plan.among(plan.size(TREES, [])):
         yield "multistage extensive", partial(_tree_row, name, plan)
+    for name in WARM if plan.among(["warm starts"]) and not plan.quick else ():
+        yield "warm starts", partial(_warm_row, name)
     if plan.among(["plain loop"]):
         yield "plain loop", partial(_loop_row, plan.size(_LOOP_SECONDS, 3))
     if plan.among(["novomodelo"]) and find_spec("novomodelo"):
@@ -119,6 +160,31 @@ def _solve_row(name):
         *found["cells"],
         round(found["memory"]),
     ]
+
+
+def cold_and_warm(name):
+    """Solve, move the opening state and raise the forecast by 3%, and solve again in both ways."""
+    m, program = _battery(168) if name == "battery" else _cascade()
+    opening, state = (m.soc0, m.soc) if name == "battery" else (m.start, m.volume)
+    program.initial_state(opening, state)
+    earlier, _ = _solved(program, gap=WARM[name])
+    for each in opening.values():
+        each.set_value(0.8 * each.value)
+    for each in m.forecast.values() if name == "battery" else ():
+        each.set_value(1.03 * each.value)
+    if name == "cascade":
+        wetter = {id(each): 1.03 * each for each in m.inflow.values()}
+        for row in m.water.values():
+            row.set_value(replace_expressions(row.expr, wetter))
+    runs = [_solved(program, gap=WARM[name], seed=1, start=start) for start in (None, earlier)]
+    assert all(result.status == "gap_reached" for result, _ in runs)
+    return {"seconds": runs[0][1], "warm": runs[1][1]}
+
+
+def _warm_row(name):
+    found = measure(cold_and_warm, name)
+    times = found["seconds"], found["warm"], found["seconds"] / found["warm"]
+    return [name, f"{WARM[name]:.0%}", *map(figure, times)]
 
 
 def on_tree(name):

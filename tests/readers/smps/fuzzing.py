@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from pyscpb.core.errors import Error
-from pyscpb.multistage.graph.policy_graph import policy_graph_of
+from pyscpb.multistage.graph.building import policy_graph_of
 from pyscpb.readers.smps.lines import KEYWORDS
 from pyscpb.reformulation.problem import Horizon
 from tests.readers.smps import samples

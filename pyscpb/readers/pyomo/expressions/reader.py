@@ -42,7 +42,8 @@ class Reader:
     `free` numbers the variables and `random` holds the random values, both by `id`.
 
     A variable that `free` lacks is a constant: its own value, or that of its entry in `originals`.
-    `derived` holds what each Param stands for that was initialised from a random one.
+    `derived` holds what each Param stands for that was initialised from a random one. With
+    `has_stand_ins`, some Params are in `free` too.
     """
 
     def __init__(
@@ -52,7 +53,9 @@ class Reader:
         originals: Mapping[int, Any],
         random: Mapping[int, Random],
         derived: Mapping[int, Any],
+        has_stand_ins: bool = False,
     ) -> None:
+        self._has_stand_ins = has_stand_ins
         self._algebra, self._derived = algebra, derived
         self._free, self._originals, self._random = free, originals, random
         self._named: dict[int, Form | None] = {}
@@ -76,9 +79,19 @@ class Reader:
         """Return the value of an expression that has no free variable."""
         if type(expression) in native_numeric_types:
             return float(expression)
+        if self._has_stand_ins and (found := self._stand_in(expression)) is not None:
+            raise Refusal(
+                f"has the initial state {found.name} in a bound or in a variable's coefficient. It "
+                "stands for a variable, so write a bound on it as a row, and use another Param for "
+                "a coefficient."
+            )
         if _kind(type(expression)) == "leaf" and id(expression) not in self._derived:
             return self._leaf(expression)
         return self.form(expression).constant
+
+    def _stand_in(self, expression: Any) -> Any:
+        """Return a Param in an expression that stands for a variable, or None if there is none."""
+        return next((leaf for leaf in leaves(expression) if id(leaf) in self._free), None)
 
     def _read(self, expression: Any) -> Step:
         terms, free = Sum(), self._free
@@ -169,7 +182,9 @@ class Reader:
                 unread += (-1.0, *operand.args)
             elif type(operand) in native_types:
                 factor = factor * self._leaf(operand)
-            elif operand.is_potentially_variable():
+            elif operand.is_potentially_variable() or (
+                self._has_stand_ins and self._stand_in(operand) is not None
+            ):
                 operands.append(operand)
             else:
                 factor = factor * (yield operand).constant

@@ -17,10 +17,12 @@ from pyscpb.readers.pyomo.compiler import Compiled, Compiler
 from pyscpb.readers.pyomo.components import elements
 from pyscpb.readers.pyomo.definition import Definition
 from pyscpb.readers.pyomo.periods.doubts import refuse_doubts
+from pyscpb.readers.pyomo.periods.initial_states import Pair, initial_states, paired, with_stand_ins
 from pyscpb.readers.pyomo.periods.placement import Placement
 from pyscpb.readers.pyomo.periods.timelines import Timeline
 from pyscpb.readers.pyomo.periods.usage import NO_PERIOD
 from pyscpb.readers.pyomo.randomness import Declaration, check_entry, groups_of
+from pyscpb.readers.pyomo.snapshot import Snapshot, snapshot_of
 from pyscpb.reformulation.problem import AT_FIRST_USE, Horizon
 from pyscpb.uncertainty.autoregressive import Autoregressive
 from pyscpb.uncertainty.by_period import sources_by_period
@@ -36,6 +38,8 @@ class HorizonDefinition(Definition):
 
     def __init__(self, arrange: Callable[[], Timeline]) -> None:
         self._timeline, self._lay_out = arrange(), arrange
+        self._initial: list[Pair] = []
+        self._discount: float | None = None
         self._start(self._rearranged)
         self._labels: dict[int, tuple[Any, int]] = {}  # by id, the chains' own models and periods
 
@@ -54,11 +58,29 @@ class HorizonDefinition(Definition):
             if not self._labels.keys() >= set(map(id, declared.parameters))
         ]
 
+    def add_initial_state(self, parameter: Any, variable: Any) -> None:
+        """Declare a Param to be a variable's value before the first period."""
+        self._rearranged()
+        new = paired(self._timeline, parameter, variable)
+        taken = {id(each) for each, _ in new}
+        self._initial = [pair for pair in self._initial if id(pair[0]) not in taken] + new
+
+    def repeat(self, discount: float) -> None:
+        self._discount = discount
+
+    def snapshot(self) -> Snapshot:
+        return snapshot_of(self._timeline.layout.models.values())
+
     def horizon(self) -> Horizon:
         """Compile the model, with each variable's decision epoch and each random value's period."""
         problem, timeline = self.compile(), self._timeline
         variables = self._last().variables
         parameters = [each for declared in self._declarations for each in declared.parameters]
+        if both := [each.name for each, _ in self._initial if id(each) in set(map(id, parameters))]:
+            raise ModelError(
+                f"{listed(both)} is both random and an initial state. Add a random Param to it in "
+                "the first period's row."
+            )
         revealed = [self._period_of(each) for each in parameters]
         untimed: list[int] = []
         openings: list[int] = []
@@ -92,6 +114,8 @@ class HorizonDefinition(Definition):
             indices([AT_FIRST_USE if period is None else period for period in revealed]),
             tuple(dict.fromkeys(problem.second_labels.variables[k].component for k in untimed)),
             tuple(openings),
+            initial_states(timeline, self._initial, variables),
+            self._discount,
         )
 
     def load_decision(self, decision: Mapping[str, float]) -> None:
@@ -104,7 +128,7 @@ class HorizonDefinition(Definition):
         return super().captions([*self._last().variables, *targets])
 
     def _rearranged(self) -> layout.Layout:
-        self._timeline = self._lay_out()
+        self._timeline = with_stand_ins(self._lay_out(), self._initial)
         return self._timeline.layout
 
     def _run(self, compiler: Compiler) -> Compiled:
@@ -193,7 +217,7 @@ class HorizonDefinition(Definition):
             parameters = [each for period in periods for each in by_period[period]]
             groups = [[each] for each in parameters]
             return Declaration(parameters, process, groups, [process.over(names, series)])
-        source = chain_over(process, names, series, who)
+        source = chain_over(process, names, series, who, self._discount is not None)
         owner, states = ConcreteModel(), Param(names, mutable=True)
         owner.add_component(
             f"{by_period[periods[0]][0].parent_component().local_name}_state", states

@@ -41,6 +41,7 @@ class Timeline:
     time: TimeIndex | None = None
     keywords: Keywords = field(default_factory=Keywords)
     time_part: Callable[[Any], IndexPart | None] = lambda _: None  # of a parameter's index
+    owners: list[Any] = field(default_factory=list)  # they keep the layout's stand-ins alive
 
 
 @dataclass(frozen=True)

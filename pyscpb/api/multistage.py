@@ -13,7 +13,7 @@ import numpy as np
 
 from pyscpb.api.analysis import policy_questions
 from pyscpb.api.analysis.cost_to_go import FutureCost, Valuation
-from pyscpb.api.analysis.decisions import Operator
+from pyscpb.api.analysis.decisions import Operator, warn_of_bounds
 from pyscpb.api.analysis.evaluation import Subject
 from pyscpb.api.analysis.information import ValueOfInformation
 from pyscpb.api.analysis.policy_description import describe
@@ -265,6 +265,7 @@ class MultistageProgram(Program[_HorizonSource]):
         read = scenario_of if isinstance(observed, str) else observed_values
         given: Any = {} if observed is None else observed
         metered, _ = state_of(graph.problem, {} if state is None else state, names_of)
+        warn_of_bounds(graph, metered)
         return operator.decide(read(graph.problem, given, names_of), metered)
 
     def evaluate(
@@ -358,6 +359,7 @@ class MultistageProgram(Program[_HorizonSource]):
         given = state_of(
             graph.problem, {} if state is None else state, self._definition.names_of, True
         )
+        warn_of_bounds(graph, given[0])
         return valuation.at(period, *given)
 
     @leaving_highs_free()
@@ -371,9 +373,7 @@ class MultistageProgram(Program[_HorizonSource]):
         are at their simulated means.
         """
         graph, valuation = self._valuation(result)
-        return valuation.table(
-            columns_of(graph.problem, variable, self._definition.names_of), levels
-        )
+        return valuation.table(self._variable_columns(variable, graph), levels)
 
     @leaving_highs_free()
     @solver_errors(lambda: SOLVER_ADVICE)
@@ -414,6 +414,10 @@ class MultistageProgram(Program[_HorizonSource]):
         return policy_graph_of(
             replace(horizon, problem=self._with_choices(horizon.problem)), also_at, sums_big_ms
         )
+
+    def _variable_columns(self, variable: Any, graph: PolicyGraph | None = None) -> list[int]:
+        problem = (graph or self._definition.horizon()).problem
+        return columns_of(problem, variable, self._definition.names_of)
 
     def _pyomo(self, call: str) -> HorizonDefinition:
         from pyscpb.readers.pyomo.periods.definition import HorizonDefinition

@@ -240,6 +240,8 @@ def has_listed_scenarios(graph: PolicyGraph) -> bool:
 def is_solved_whole(graph: PolicyGraph, method: str = "auto") -> bool:
     """Tell whether `method` solves this graph as one extensive form, and not by SDDP."""
     tuning, size = graph.problem.tuning, tree_size(graph)
+    if method == "extensive" and graph.is_cyclic:
+        raise LimitError('A horizon that repeats has no finite tree. Use method="auto".')
     if method == "extensive" and size > tuning.largest_tree:
         raise LimitError(
             "The scenario tree is too large to solve whole: its variables, rows and nonzeros are "

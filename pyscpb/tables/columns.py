@@ -19,7 +19,21 @@ from pyscpb.tables.sheet import quoted
 _HEADINGS_SHOWN = 8
 _WEIGHT_HEADINGS = {"weight", "weights", "probability", "probabilities", "prob"}
 _NO_QUANTITIES = _WEIGHT_HEADINGS | {"year", "month", "week", "day", "date", "id", "scenario"}
-_COUNTERS = _NO_QUANTITIES | {"hour", "time", "period", "step", "t", "path", "index", "", "none"}
+HOURS = {"hour", "hr", "he", "hourending", "hourbeginning", "stunde", "heure", "hora"}
+COUNTERS_OF_TIME = [
+    "year",
+    "month",
+    "week",
+    "day",
+    "hour",
+    "minute",
+    "period",
+    "interval",
+    "step",
+    "time",
+    "t",
+]
+_COUNTERS = _NO_QUANTITIES | HOURS | {*COUNTERS_OF_TIME, "path", "member", "index", "", "none"}
 _COUNTERS |= {folded("Unnamed: 0")}
 _DATE_TYPES = datetime.date, np.datetime64
 _DATE = re.compile(

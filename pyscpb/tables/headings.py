@@ -4,30 +4,39 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyscpb.core.arrays import Array
 from pyscpb.core.errors import DataError
-from pyscpb.tables.columns import Wanted, is_date
+from pyscpb.tables.columns import Wanted
 from pyscpb.tables.layout import layout_of, rows_under, top_rows
 from pyscpb.tables.memory import Table
 from pyscpb.tables.names import folded
 from pyscpb.tables.sheet import Sheet, quoted
 
 
-def headings_and_dates(
-    data: Table | Sheet, wanted: Wanted, header: bool | None
-) -> tuple[list[Any], list[Any] | None]:
-    """Return a label for each wanted column, and the cells of the first column of dates.
-
-    Columns without headings are labelled 0, 1, 2 and so on.
-    """
+def headings_of(data: Table | Sheet, wanted: Wanted, header: bool | None) -> list[Any]:
+    """Return a label for each wanted column. Those without headings are labelled 0, 1 and so on."""
     if isinstance(data, Table):
-        dates = (list(column) for column in data.columns if is_date(column[0]))
-        return [data.labels[column] for column in data.chosen(wanted)], next(dates, None)
+        return [data.labels[column] for column in data.chosen(wanted)]
     layout = layout_of(data, wanted, header, ragged=True)
-    labels: list[Any] = list(range(len(layout.columns)))
-    if layout.head is not None:
-        labels = [data.cell(layout.head, column) for column in layout.columns]
-    dated = [k for k, cell in enumerate(data.rows[layout.rows[0]]) if is_date(cell)]
-    return labels, [data.cell(row, dated[0]) for row in layout.rows] if dated else None
+    if layout.head is None:
+        return list(range(len(layout.columns)))
+    return [data.cell(layout.head, column) for column in layout.columns]
+
+
+def other_columns(
+    data: Table | Sheet, wanted: Wanted, header: bool | None, rows: Array
+) -> dict[Any, list[Any]]:
+    """Return these rows' cells in the columns that are not wanted, by heading or else by place."""
+    if isinstance(data, Table):
+        others = sorted(set(range(len(data.labels))) - set(data.chosen(wanted)))
+        return {data.labels[column]: list(data.columns[column][rows]) for column in others}
+    layout = layout_of(data, wanted, header, ragged=True)
+    headings = {} if layout.head is None else dict(enumerate(data.rows[layout.head]))
+    return {
+        headings.get(column) or column: [data.cell(row, column) for row in rows]
+        for column in range(len(data.rows[rows[0]]))
+        if column not in layout.columns
+    }
 
 
 def labels_under(data: Table | Sheet, heading: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from pyscpb.tables.layout import SheetLayout
 from pyscpb.tables.names import spelled
 from pyscpb.tables.numbers import is_number, parse_numbers
 from pyscpb.tables.reading import usual_decimal
-from pyscpb.tables.sheet import Sheet, Where, quoted
+from pyscpb.tables.sheet import Sheet, quoted
 
 _SUMMARY = re.compile(
     r"\b(?:(?P<sum>(?:sub-?|grand )?tota(?:ls?|al|le|ux)|sum(?:me|a|ma)?|somme|gesamt\w*|итого)"
@@ -26,10 +26,10 @@ _EXACT = 1e-9  # but only an exact sum tells on a row that has no label
 _SUSPICIOUS_TERMS, _TELLING_TERMS = 3, 8  # a sum of so many rows may be, and is no, coincidence
 
 
-def numbers_in(sheet: Sheet, layout: SheetLayout, decimal: str | None) -> tuple[Array, Where]:
+def numbers_in(sheet: Sheet, layout: SheetLayout, decimal: str | None) -> tuple[Array, Array]:
     """Read a sheet's scenarios as numbers, leaving out rows of totals and averages.
 
-    Also return the function that says where the value at a row and a column is in the sheet.
+    Also return the sheet's row of each.
     """
     columns = layout.columns
     marked = _marked_rows(sheet, layout)
@@ -56,7 +56,7 @@ def numbers_in(sheet: Sheet, layout: SheetLayout, decimal: str | None) -> tuple[
             kept = kept[:-1]
     if not len(kept):
         raise DataError(f"{sheet.where()} has only totals. It needs a row for each scenario.")
-    return values[kept], lambda row, column: sheet.where(rows[kept[row]], columns[column])
+    return values[kept], np.array(rows)[kept]
 
 
 def _marked_rows(sheet: Sheet, layout: SheetLayout) -> dict[int, int]:

@@ -120,7 +120,7 @@ class TimeAxis:
         if self.stamps.offsets[earliest].total_seconds() == first:  # the series has UTC's days
             return False
         if named is None:
-            counts_from_0 = 0 in (_numbers(labels) or [])
+            counts_from_0 = 0 in (numbers_of(labels) or [])
         else:
             counts_from_0 = not named.has_hour_24 and 0 in _seconds(named.local)
         if clocks[self.times.argmax()] == before and not counts_from_0:
@@ -193,7 +193,7 @@ class TimeAxis:
 
     def _in_order(self, steps: Array, labels: Sequence[Any], first: int) -> Array:
         """Return the labels' positions: in the order of their numbers, or else in their own."""
-        numbers = np.array(_numbers(labels) or range(len(labels)))
+        numbers = np.array(numbers_of(labels) or range(len(labels)))
         if self.period == "day" and len(labels) == 24 and numbers.min() < 24 < numbers.max():
             numbers %= 24  # the hours 6 to 29
         if (np.diff(numbers) != 1).any():
@@ -220,7 +220,7 @@ def _is_run(used: Array) -> bool:
     return bool(used.all() or (used.sum() > 1 and (used != np.roll(used, 1)).sum() == 2))
 
 
-def _numbers(labels: Sequence[Any]) -> list[int] | None:
+def numbers_of(labels: Sequence[Any]) -> list[int] | None:
     """Return the labels' numbers, if they differ in nothing else."""
     found = [match for label in labels if (match := _NUMBERED.fullmatch(spelled(label)))]
     if len(found) < len(labels) or len({match[1] for match in found}) > 1:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -15,75 +14,27 @@ from pyscpb.core.arrays import Array, indices
 from pyscpb.core.checks import integer, one_of
 from pyscpb.core.errors import DataError, Error, ModelError, listed
 from pyscpb.core.stage.labels import Element
-from pyscpb.tables.names import Matcher, folded
+from pyscpb.tables.names import Matcher
+from pyscpb.tables.row_times import Calendar
 from pyscpb.uncertainty.autoregression import Autoregression, Step, z_of
 from pyscpb.uncertainty.distributions import sources_for
 from pyscpb.uncertainty.estimation import estimated
 from pyscpb.uncertainty.labelled import is_labelled
-from pyscpb.uncertainty.series_table import series_in
+from pyscpb.uncertainty.process_arguments import (
+    Entries,
+    as_matrix,
+    as_vector,
+    finite_numbers,
+    numbers_by_period,
+    plain,
+    warn_of_levels,
+)
+from pyscpb.uncertainty.sampler import Sampler
+from pyscpb.uncertainty.series_table import SeriesTable, series_in
 from pyscpb.uncertainty.sources import Joint, Source
 
 # One in a billion innovations of a logarithm may be so large. Beyond it lies too much of the mean.
 _FAR_TAIL, _LARGEST_LOG = 1e-9, 14.0
-
-
-@dataclass(frozen=True)
-class _ByPeriod:
-    """The entries of an argument in time order, from `first` on. A cycle of them repeats."""
-
-    name: str
-    entries: Sequence[Any]
-    labels: Sequence[Hashable] | None = None
-    is_cycle: bool = False
-    first: int = 0
-
-    @staticmethod
-    def of(name: str, given: Any) -> _ByPeriod:
-        """Read a dict by period, or else one entry for all periods."""
-        if isinstance(given, Mapping):
-            return _ByPeriod(name, list(given.values()), list(given))
-        return _ByPeriod(name, [given], is_cycle=True)
-
-    def over(self, periods: Sequence[Hashable]) -> list[Any]:
-        """Return the entry of each of these periods."""
-        if self.labels is None:
-            return self.following(len(periods))
-        place = {folded(label): k for k, label in enumerate(self.labels)}
-        if missing := [str(period) for period in periods if folded(period) not in place]:
-            raise ModelError(
-                f"Autoregressive's {self.name} goes by period, and has no entry for "
-                f"{listed(missing)}. Its labels are {listed([*map(repr, self.labels)])}. Entries "
-                "without labels, such as a list, are taken in order."
-            )
-        if self.first and place[folded(periods[0])] != self.first:
-            raise ModelError(
-                f"given() has moved this Autoregressive past {self.first:,} of the periods in its "
-                f"{self.name}, but the model begins with period {periods[0]}. Let the model begin "
-                "after them, or make an Autoregressive for the model's periods, with last=."
-            )
-        return [self.entries[place[folded(period)]] for period in periods]
-
-    def following(self, count: int) -> list[Any]:
-        """Return the next so many entries."""
-        if not self.is_cycle and self.first + count > len(self.entries):
-            cure = " Pass a new forecast, as in given(observed, mean=...)." * (self.first > 0)
-            raise ModelError(
-                f"Autoregressive's {self.name} has entries for {len(self.entries) - self.first:,} "
-                f"periods, and {count:,} are needed.{cure}"
-            )
-        return [self.entries[(self.first + k) % len(self.entries)] for k in range(count)]
-
-    def after(self, count: int) -> _ByPeriod:
-        return replace(self, first=self.first + count)
-
-    def shown(self) -> Any:
-        """Return one entry if all periods have it, and else the entries from the next one on."""
-        if self.is_cycle and len(self.entries) == 1:
-            return self.entries[0]
-        found = self.following(len(self.entries) - self.first * (not self.is_cycle))
-        if self.labels is None:
-            return found
-        return dict(zip(self.labels[self.first :], found, strict=True))
 
 
 class Autoregressive(Joint):
@@ -106,12 +57,19 @@ class Autoregressive(Joint):
         self, mean: Any, coefficient: Any, noise: Any, last: Any = 0, log: bool = False
     ) -> None:
         one_of("log", log, True, False)
-        self.log, self._last = log, _numbers("last", last, 1)
+        self.log, self._last = log, finite_numbers("last", last, 1)
         self._series: list[Any] | None = None  # the names of the series, if they have some
         self._set_mean(mean)
-        self._coefficient = _numbers_by_period(_ByPeriod.of("coefficient", coefficient), 2)
-        self._noise = _ByPeriod.of("noise", noise)
-        self._summary = ""
+        self._coefficient = numbers_by_period(Entries.of("coefficient", coefficient), 2)
+        self._noise = Entries.of("noise", noise)
+        if isinstance(noise, Real):
+            raise ModelError(
+                f"Autoregressive's noise is {noise}, which is not a distribution. Pass one such as "
+                f"scipy.stats.norm(0, {noise})."
+            )
+        self._summary, self._is_stated = "", True
+        self._calendar: Calendar | None = None  # that of a history with dates
+        self._latest = 0  # the calendar's number of the period before the first
 
     @classmethod
     def fit(
@@ -127,29 +85,37 @@ class Autoregressive(Joint):
         table = series_in(history, cycle, reading)
         found = estimated(table, cycle, log)
         process = cls(found.means[0], 0, None, found.last, log)
-        process._mean = _ByPeriod("mean", list(found.means), is_cycle=True)
-        process._coefficient = _ByPeriod("coefficient", found.coefficients, is_cycle=True)
-        process._noise = _ByPeriod("noise", found.noise, is_cycle=True)
+        process._mean = Entries("mean", list(found.means), is_cycle=True)
+        process._coefficient = Entries("coefficient", found.coefficients, is_cycle=True)
+        process._noise = Entries("noise", found.noise, is_cycle=True)
         process._series, process._summary = table.names, found.summary
+        process._calendar, process._latest = table.times.calendar, int(table.times.numbers[-1])
+        process._is_stated = False
         print(found.summary)
         return process
 
     def given(self, observed: Any, mean: Any = None) -> Autoregressive:
         """Return the process after these newer values. `mean` is a new forecast from then on.
 
-        `observed` has an entry or a row for each period that has passed, in the user's units.
+        `observed` has an entry or a row for each period that has passed, in the user's units. If
+        it has dates and the fitted history had some, they say how many periods have passed.
         """
         moved = copy.copy(self)
         if np.size(observed) if isinstance(observed, list | tuple | np.ndarray) else True:
-            values = self._observed(observed)
+            table = series_in(_as_rows(observed), 1, {})
+            values = self._in_own_order(table)
+            passed = self._periods_passed(table) if len(values) == len(table.values) else 1
+            if not passed:
+                return moved if mean is None else self.given([], mean)
             if self.log and values[-1].min() <= 0:
                 raise DataError(
                     f"With log=True the values are positive, and given() has {values[-1].min():g}."
                 )
-            before = self._means(values.shape[1]).following(len(values))[-1]
+            before = self._means(values.shape[1]).following(passed)[-1]
             moved._last, moved._summary = z_of(values[-1], before, self.log), ""
+            moved._latest, moved._is_stated = self._latest + passed, False
             moved._mean, moved._coefficient, moved._noise = (
-                each.after(len(values))
+                each.after(passed)
                 for each in (self._means(values.shape[1]), self._coefficient, self._noise)
             )
         if mean is not None:
@@ -159,11 +125,11 @@ class Autoregressive(Joint):
     @property
     def mean(self) -> Any:
         """The mean, from the first period on. That of a fit is one season."""
-        return _plain(self._mean.shown())
+        return plain(self._mean.shown())
 
     @property
     def coefficient(self) -> Any:
-        return _plain(self._coefficient.shown())
+        return plain(self._coefficient.shown())
 
     @property
     def noise(self) -> Any:
@@ -171,7 +137,7 @@ class Autoregressive(Joint):
 
     @property
     def last(self) -> Any:
-        return _plain(self._last)
+        return plain(self._last)
 
     def __repr__(self) -> str:
         return (
@@ -180,9 +146,10 @@ class Autoregressive(Joint):
 
     def over(self, periods: Sequence[Hashable], elements: Sequence[Element]) -> Autoregression:
         """Return the process over these periods, in each of which it gives values to `elements`."""
+        self._check_first(periods[0])
         width, order = len(elements), self._order(elements)
         who, elements = listed([each.name for each in elements]), [elements[k] for k in order]
-        means = [_vector("mean", each, width, who) for each in self._means(width).over(periods)]
+        means = [as_vector("mean", each, width, who) for each in self._means(width).over(periods)]
         if self.log and np.min(means) <= 0:
             raise ModelError(
                 f"With log=True, the mean of {who} is a factor and must be positive. It is not the "
@@ -190,14 +157,18 @@ class Autoregressive(Joint):
             )
         steps, read = [], dict[int, list[Source]]()
         for k, coefficient in enumerate(self._coefficient.over(periods)):
-            matrix = _matrix(coefficient, width, who)
+            matrix = as_matrix(coefficient, width, who)
             steps.append(Step(k * width + order, means[k], means[k - 1], matrix, self.log))
         noise = self._noise.over(periods)
         for each in noise:
             if id(each) not in read:
                 read[id(each)] = self._innovations(each, elements, who)
-        z = _vector("last", self._last, width, who)
+        z = as_vector("last", self._last, width, who)
         opening = means[-1] * np.exp(z) if self.log else means[-1] + z
+        if self._is_stated:
+            first = Sampler(tuple(read[id(noise[0])]), (who,) * width)
+            innovations = first.draw(np.random.default_rng(0), 128)
+            warn_of_levels(innovations, means[0], z, self.log, who)
         return Autoregression(tuple(steps), tuple(read[id(each)] for each in noise), opening)
 
     def _source(self, elements: Sequence[Element]) -> Source:
@@ -238,22 +209,44 @@ class Autoregressive(Joint):
                 self._series = list(mean.columns)
             is_numbered = list(mean.index) == list(range(len(mean)))
             labels = None if is_numbered or mean.index.dtype.kind == "M" else list(mean.index)
-            self._mean = _ByPeriod("mean", list(_numbers("mean", mean, 2)), labels)
-        elif isinstance(mean, Mapping) or not _numbers("mean", mean, 2).ndim:
-            self._mean = _numbers_by_period(_ByPeriod.of("mean", mean), 1)
+            self._mean = Entries("mean", list(finite_numbers("mean", mean, 2)), labels)
+        elif isinstance(mean, Mapping) or not finite_numbers("mean", mean, 2).ndim:
+            self._mean = numbers_by_period(Entries.of("mean", mean), 1)
         else:
-            self._mean = _ByPeriod("mean", list(_numbers("mean", mean, 2)))
+            self._mean = Entries("mean", list(finite_numbers("mean", mean, 2)))
 
-    def _means(self, width: int) -> _ByPeriod:
+    def _means(self, width: int) -> Entries:
         """Return the means by period. A list with a number for each series holds in all."""
         own = self._mean
         if own.labels is None and not own.first and np.shape(own.entries) == (width,) != (1,):
-            return _ByPeriod("mean", [np.array(own.entries)], is_cycle=True)
+            return Entries("mean", [np.array(own.entries)], is_cycle=True)
         return own
 
-    def _observed(self, observed: Any) -> Array:
+    def _check_first(self, period: Hashable) -> None:
+        """Refuse a first period whose label is another time than the one after the history."""
+        if self._calendar is None or len(self._mean.entries) == 1 or not self._mean.is_cycle:
+            return
+        if own := self._calendar.other_name(self._latest + 1, period):
+            raise ModelError(
+                f"This Autoregressive goes on from its history with {own}, and the model begins "
+                f"with {period}. Fit the history up to that time, or pass the later values to "
+                "given()."
+            )
+
+    def _periods_passed(self, table: SeriesTable) -> int:
+        """Return the number of periods up to the table's last row."""
+        times = table.times
+        if self._calendar is None or times.seconds is None:
+            return int(np.ptp(times.numbers)) + 1
+        if (passed := int(self._calendar.numbers(times.seconds)[-1]) - self._latest) < 0:
+            raise DataError(
+                f"given() ends with {times.end}, and the process has already moved {-passed:,} "
+                "periods past that. Give it newer values, or fit it to the history up to then."
+            )
+        return passed
+
+    def _in_own_order(self, table: SeriesTable) -> Array:
         """Return a row for each observed period, with the series in the order of the process."""
-        table = series_in([observed] if isinstance(observed, Real) else observed, 1, {})
         parts = self._last, self._coefficient.entries[0], self._mean.entries[0]
         width = max(len(np.atleast_1d(each)) for each in parts)
         if self._series and table.names and set(self._series) <= set(table.names):
@@ -294,46 +287,9 @@ class Autoregressive(Joint):
         return sources
 
 
-def _numbers(name: str, given: Any, most_axes: int) -> Array:
-    try:
-        numbers = np.array(given, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ModelError(
-            f"Autoregressive's {name} must be numbers, in a list or in rows of one length."
-        ) from error
-    if numbers.ndim > most_axes or not numbers.size or not np.isfinite(numbers).all():
-        shape = "a list or a table" if most_axes == 2 else "a list"
-        raise ModelError(f"Autoregressive's {name} must be a finite number, or {shape} of them.")
-    return numbers
-
-
-def _numbers_by_period(given: _ByPeriod, most_axes: int) -> _ByPeriod:
-    return replace(given, entries=[_numbers(given.name, k, most_axes) for k in given.entries])
-
-
-def _plain(value: Any) -> Any:
-    """Return numbers without the axis of the series, if there is only one."""
-    if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
-    numbers = np.squeeze(value)
-    return numbers if numbers.ndim else float(numbers)
-
-
-def _vector(name: str, given: Array, width: int, who: str) -> Array:
-    if given.size not in (1, width):
-        raise ModelError(
-            f"Autoregressive's {name} has {given.size:,} numbers for a period, and {who} needs "
-            f"{width:,}: one for each of a period's elements, in their order."
-            + " Numbers that differ by period go into a dict by period."
-            * (name == "coefficient")
-        )
-    return np.broadcast_to(given.ravel(), width).copy()
-
-
-def _matrix(given: Array, width: int, who: str) -> Array:
-    if given.ndim == 2 and given.shape != (width, width):
-        raise ModelError(
-            f"Autoregressive's coefficient has the shape {given.shape}, and {who} needs "
-            f"{(width, width)}: a row and a column for each of a period's elements."
-        )
-    return given if given.ndim == 2 else np.diag(_vector("coefficient", given, width, who))
+def _as_rows(observed: Any) -> Any:
+    """Return one period's number, or its dict of a number for each series, as a table."""
+    is_one = isinstance(observed, Mapping) and all(
+        isinstance(k, str) and isinstance(v, Real) for k, v in observed.items()
+    )
+    return [observed] if is_one or isinstance(observed, Real) else observed

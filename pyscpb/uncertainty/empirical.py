@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -15,7 +15,7 @@ from pyscpb.core.checks import one_of
 from pyscpb.core.errors import DataError, listed, warn
 from pyscpb.core.stage.labels import Element
 from pyscpb.tables.columns import Wanted
-from pyscpb.tables.headings import headings_and_dates, labels_under
+from pyscpb.tables.headings import headings_of, labels_under, other_columns
 from pyscpb.tables.history import numbers_in
 from pyscpb.tables.layout import SheetLayout, has_headings, layout_of
 from pyscpb.tables.levels import Data, arrangements
@@ -47,11 +47,21 @@ def history_of(data: Empirical, elements: Sequence[Element]) -> History:
     return data._history(elements)
 
 
-def every_column_of(data: Empirical) -> tuple[History, list[Any] | None]:
-    """Read all of a table's quantities, and return them with their names if they have some.
+@dataclass(frozen=True)
+class WholeTable:
+    """All of a table's quantities, with their `names` if they have some.
 
-    The history's labels are the rows' dates, if there are any.
+    `others` has the cells of the remaining columns by heading, and `rows` the rows' positions.
     """
+
+    history: History
+    names: list[Any] | None
+    others: dict[Any, list[Any]]
+    rows: Array
+
+
+def every_column_of(data: Empirical) -> WholeTable:
+    """Read a table whose columns nobody has named in advance."""
     table, long = data._data, data._long
     only = table if isinstance(table, Table) else _only_sheet(table, Wanted([]))
     if long is not None:
@@ -68,16 +78,21 @@ def every_column_of(data: Empirical) -> tuple[History, list[Any] | None]:
                 sorted(names, key=float) if all(map(str.isdigit, map(spelled, names))) else names
             )
         labelled = [Element(spelled(k), "", (spelled(k),) * bool(data._index)) for k in names]
-        return data._history(labelled), names
+        history = data._history(labelled)
+        keys = [own if isinstance(own, tuple) else (own,) for own in history.labels]
+        others = dict(zip(long.scenario, map(list, zip(*keys, strict=True)), strict=True))
+        return WholeTable(history, names, others, np.arange(len(keys)))
     chosen = None if data._columns is None else [Element(spelled(k), "") for k in data._columns]
     wanted = Wanted(chosen or [], data._headings(chosen or []))
-    names, dates = headings_and_dates(only, wanted, data._header)
-    if not names:
+    if not (names := headings_of(only, wanted, data._header)):
         raise DataError("The table has no column of quantities. Choose one with columns=[...].")
-    history = data._wide_history(table, chosen or [])
-    if dates is not None and len(dates) == len(history.values):
-        history = replace(history, labels=dates)
-    return history, None if names == list(range(len(names))) else names
+    history, rows = data._wide_history(table, chosen or [])
+    others = other_columns(only, wanted, data._header, rows)
+    if (index := history.labels) is not None:
+        others |= {name or k: list(index.get_level_values(k)) for k, name in enumerate(index.names)}
+    if not isinstance(only, Table):  # empty lines between its rows are no periods
+        rows = np.searchsorted(layout_of(only, wanted, data._header, ragged=True).rows, rows)
+    return WholeTable(history, None if names == list(range(len(names))) else names, others, rows)
 
 
 class Empirical(Joint):
@@ -206,21 +221,23 @@ class Empirical(Joint):
             weights = _checked(weights, lambda row, _: str(pivoted.labels[row]))
             return History(pivoted.values, weights, pivoted.labels)
         try:
-            return self._wide_history(data, elements)
+            return self._wide_history(data, elements)[0]
         except DataError as error:
             if (advice := long_form_advice(data, elements)) is None:
                 raise
             raise DataError(advice) from error
 
-    def _wide_history(self, data: Data, elements: Sequence[Element]) -> History:
+    def _wide_history(self, data: Data, elements: Sequence[Element]) -> tuple[History, Array]:
+        """Return the scenarios, and the row of the table that each comes from."""
         wanted, labels = Wanted(elements, self._headings(elements), self._heading), self._labels
         weights, complete = self._weights, None
         if isinstance(data, Table):
+            rows = np.arange(len(data.columns[0]))
             if self._drops:
                 complete = data.complete_rows(wanted)
                 say_dropped(data.place, complete)
                 data = replace(data, columns=[column[complete] for column in data.columns])
-                labels = None if labels is None else labels[complete]
+                labels, rows = None if labels is None else labels[complete], rows[complete]
             values, where = data.numbers(wanted, self._decimal)
         else:
             sheet = _only_sheet(data, wanted)
@@ -230,12 +247,15 @@ class Empirical(Joint):
                 complete = np.array([not any(map(is_blank, row)) for row in cells])
                 say_dropped(sheet.where(), complete)
                 layout = SheetLayout(list(compress(layout.rows, complete)), layout.columns)
-            values, where = numbers_in(sheet, layout, self._decimal)
+            values, rows = numbers_in(sheet, layout, self._decimal)
+
+            def where(row: int, column: int) -> str:
+                return sheet.where(int(rows[row]), layout.columns[column])
+
         if weights is not None and complete is not None and len(weights) == len(complete):
             weights = weights[complete]
-        return History(
-            values[:, : len(elements) or None], self._row_weights(values, weights, where), labels
-        )
+        weights = self._row_weights(values, weights, where)
+        return History(values[:, : len(elements) or None], weights, labels), rows
 
     def _headings(self, elements: Sequence[Element]) -> list[Any] | None:
         if self._columns is None:

@@ -21,6 +21,7 @@ _STEEPEST_TREND = 1.5  # standard deviations, over the whole history
 _SURELY = 1e-3  # the p-value from which a feature of the residuals counts
 _LEAST_CORRELATION = 0.1  # between residuals, that is worth a remark
 _LAGS = 24
+_STILL = 0.02  # of a series' mean spread, up to which it counts as constant in a period
 _FEWEST_DEGREES = 2.5  # of a t distribution, whose variance must be finite
 _MOST_FITTED = 20_000  # residuals, to which a family is fitted
 
@@ -45,16 +46,29 @@ def estimated(table: SeriesTable, season: int, log: bool) -> Fit:
     names = (
         [*map(quoted, table.names)] if table.names else [f"series {k + 1}" for k in range(width)]
     )
-    phase, follows = (table.times - table.times[-1] - 1) % season, np.diff(table.times) == 1
+    times = table.times.numbers
+    phase, follows = (times - times[-1] - 1) % season, np.diff(times) == 1
     _require_enough(table, phase, int(follows.sum()), season)
     values = _logarithms(table.values, names) if log else table.values
     by_phase = [values[phase == k] for k in range(season)]
     means = np.array([own.mean(axis=0) for own in by_phase])
     z = values - means[phase]
     if (is_flat := z.std(axis=0) <= 1e-12 * np.abs(values).max(axis=0)).any():
-        raise DataError(f"In the history, {names[is_flat.argmax()]} never leaves its mean.")
+        raise DataError(
+            f"In the history, {names[is_flat.argmax()]} never leaves its mean."
+            + " Choose the series with columns=[...]." * (width > 1)
+        )
     spreads = _seasonal_spreads(by_phase)
     scores = z / spreads[phase % len(spreads)]
+    # A series may stand still for a part of the season, as the sun's does at night.
+    moves = spreads > _STILL
+    all_move = moves.all(axis=1)[phase % len(spreads)]
+    follows &= all_move[:-1] & all_move[1:]
+    if follows.sum() < _FEWEST_STEPS:
+        raise DataError(
+            "The history has too few periods in a row in which all its series vary. Use a longer "
+            "history, or fit each series by itself."
+        )
     before, after = scores[:-1][follows], scores[1:][follows]
     for k, name in enumerate(names):
         _require_stationary(name, before[:, k], after[:, k], season)
@@ -69,10 +83,14 @@ def estimated(table: SeriesTable, season: int, log: bool) -> Fit:
         + " and the spread" * (len(spreads) > 1)
         + ". ± is a standard error."
     ]
+    if missing := np.ptp(times) + 1 - len(np.unique(times)):
+        lines.append(f"  It lacks {missing:,} of the periods between its first row and its last.")
+    if table.times.end:
+        lines.append(f"  The horizon begins after {table.times.end}.")
     levels = np.exp(means) if log else means
     for k, name in enumerate(names):
         level = f"{levels[:, k].min():.4g}" + f" to {levels[:, k].max():.4g}" * (season > 1)
-        deviation = residuals[:, k].std() * spreads[:, k].mean()
+        deviation = residuals[:, k].std() * spreads[moves[:, k], k].mean()
         lines.append(
             f"  {name}: mean {level}, coefficient {matrix[k, k]:.3f} ± {errors[k]:.3f}, "
             f"{families[k].name} noise with a deviation of {deviation:.4g}"
@@ -80,14 +98,18 @@ def estimated(table: SeriesTable, season: int, log: bool) -> Fit:
         lines += [f"    {remark}" for remark in _remarks(residuals[:, k])]
     if width > 1:
         others = correlation[~np.eye(width, dtype=bool)]
-        lines.append(f"  The noise has correlations from {others.min():.2f} to {others.max():.2f}.")
+        span = f"correlations from {others.min():.2f} to" if width > 2 else "a correlation of"
+        lines.append(f"  The noise has {span} {others.max():.2f}.")
         lines += ["  The series also depend on each other's last values."] * _is_full(matrix)
+    # A period after a still one carries nothing over, so its noise is its whole spread.
+    fresh = after.std(axis=0) / residuals.std(axis=0)
+    scales = spreads * np.where(np.roll(moves, 1, axis=0), 1.0, fresh)
     return Fit(
         levels,
-        [own[:, None] * matrix / spreads[k - 1] for k, own in enumerate(spreads)],
+        [own[:, None] * matrix * moves[k - 1] / spreads[k - 1] for k, own in enumerate(spreads)],
         [
             _joint([f.scaled(s) for f, s in zip(families, own, strict=True)], correlation)
-            for own in spreads
+            for own in scales
         ],
         z[-1],
         "\n".join(lines),
@@ -128,7 +150,7 @@ def _seasonal_spreads(by_phase: list[Array]) -> Array:
     if len(by_phase) == 1:
         return np.ones(deviations.shape)
     differs = scipy.stats.levene(*by_phase, axis=0).pvalue < _SURELY
-    relative = np.where(differs, deviations / deviations.mean(axis=0), 1.0).clip(min=1e-3)
+    relative = np.where(differs, deviations / deviations.mean(axis=0), 1.0).clip(min=1e-6)
     return relative if differs.any() else relative[:1]
 
 
@@ -149,8 +171,8 @@ def _require_stationary(name: str, before: Array, after: Array, season: int) -> 
         raise DataError(
             f"The history of {name} is not stationary, or too short to show it: its coefficient, "
             f"{line.slope:.3f} ± {line.stderr:.3f}, could be that of a random walk. "
-            + "Pass season= if it has one. " * (season == 1)
-            + "Otherwise use a longer history, or state the process by Autoregressive(...)."
+            + ("Pass season= if it has one. Otherwise use" if season == 1 else "Use")
+            + " a longer history, or state the process by Autoregressive(...)."
         )
 
 

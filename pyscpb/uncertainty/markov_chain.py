@@ -16,7 +16,7 @@ from pyscpb.tables.names import folded
 from pyscpb.uncertainty.ensemble import chain_fitted_to
 from pyscpb.uncertainty.labelled import is_labelled, order_of
 from pyscpb.uncertainty.processes import Chain
-from pyscpb.uncertainty.series_table import table_in
+from pyscpb.uncertainty.series_table import paths_in
 from pyscpb.uncertainty.sources import Joint, Source
 
 _ROUNDED_SUM = 1e-6  # by which probabilities may miss 1
@@ -65,6 +65,7 @@ class MarkovChain(Joint):
         else:
             self._transition = _matrix("transition", transition)
         self._fitted: Chain | None = None
+        self._periods: list[Any] | None = None  # the headings of the paths that it was fitted to
         first = _numbers("initial", initial)
         # A DataFrame of values has a column for each of a period's elements.
         self._columns = values.iloc[0] if is_labelled(values) and values.ndim == 2 else None
@@ -84,9 +85,10 @@ class MarkovChain(Joint):
         `Empirical` reads with the options `reading`. For several values in a period, it is an array
         with a third axis. A fifth of the paths is held out, for a result's `out_of_sample`.
         """
-        found = chain_fitted_to(table_in(paths, reading)[0], integer("states", states))
+        values, periods = paths_in(paths, reading)
+        found = chain_fitted_to(values, integer("states", states))
         chain = cls(found.values[0][:, :-1], [], found.moves[0][0])
-        chain._fitted = found
+        chain._fitted, chain._periods = found, periods
         return chain
 
     def __repr__(self) -> str:
@@ -118,6 +120,12 @@ def chain_over(
                 f"This MarkovChain was fitted to paths of {shape[0]:,} periods with {shape[1]:,} "
                 f"values each, and {who} has {len(periods):,} with {len(elements):,}. Give fit() "
                 "an array with an axis for the paths, the periods, and a period's elements."
+            )
+        own, wanted = [*map(folded, chain._periods or [])], [*map(folded, periods)]
+        if own != wanted and set(own) == set(wanted):
+            raise ModelError(
+                f"This MarkovChain was fitted to the periods {listed(own)}, "
+                f"and those of {who} come in another order. Give fit() its columns in that order."
             )
         return fitted
     given = chain._values

@@ -15,7 +15,7 @@ ERRORS = {
 NAMES = ERRORS | {
     *("TwoStageProgram", "read_smps", "minimize", "load_result"),
     *("Empirical", "GaussianCopula", "CVaR", "WorstCase", "ChiSquared"),
-    *("MultistageProgram", "MarkovChain", "NestedCVaR"),
+    *("MultistageProgram", "MarkovChain", "Autoregressive", "NestedCVaR"),
     *("Auto", "SCPB", "RSA", "SDA", "SAA"),
     *("Box", "Simplex", "Ball", "L1"),
     *("Result", "Estimate", "Minimum", "Recourse", "ValueOfInformation"),
@@ -26,15 +26,9 @@ CALLS = {
     *("expectation_constraint", "cvar_constraint", "chance_constraint", "frontier"),
 }
 STAGED_CALLS = {
-    "from_model",
-    "from_scenarios",
-    "random",
-    "solve",
-    "decide",
-    "evaluate",
-    "compare",
-    "simulate",
-    "describe",
+    *("from_model", "from_scenarios", "random", "solve", "decide", "evaluate", "compare"),
+    *("simulate", "describe", "initial_state", "repeat", "cost_to_go", "cost_to_go_table"),
+    "value_of_information",
 }
 
 

@@ -174,7 +174,7 @@ def test_an_index_lists_the_page(page):
 
 
 def test_the_page_has_every_option_of_the_command_line(capsys):
-    for command in ([], ["solve"], ["evaluate"]):
+    for command in ([], ["solve"], ["evaluate"], ["decide"]):
         with pytest.raises(SystemExit):
             cli.main([*command, "--help"])
     option = re.compile(r"--[a-z][a-z-]+")

@@ -235,3 +235,21 @@ def test_the_command_line(tmp_path, capsys):
     assert main(["solve", *shared, "--repeat", "0.5", "--gap", "5%"]) == 0
     out = capsys.readouterr().out
     assert all(text in out for text in ("(VSS)", "slope", "thermal[3] = 100", "repeats for ever"))
+
+
+def test_slips_in_a_state_are_named():
+    m, program = hydro()
+    result, seen = program.solve("sddp"), {"inflow": [50, 50]}
+    with pytest.raises(pyscpb.ModelError, match=r"hydro\[1\], which is not handed on.*volume\[1\]"):
+        program.decide(result, seen, state={"hydro[1]": 7})
+    assert "hydro[2]" in program.decide(result, seen, state={"hydro[1]": 7, "volume[1]": 30})
+    with pytest.warns(UserWarning, match=r"until inflow\[2\] is observed"):
+        program.decide(result, {"inflow": [50]}, state={"volume[1]": 30})
+    with pytest.warns(UserWarning, match="250, which is beyond its bound of 200"):
+        program.cost_to_go(result, 1, {"volume[1]": 250})
+    with pytest.raises(pyscpb.ModelError, match="start is a policy for other periods"):
+        hydro(periods=2)[1].solve(start=result)
+    program.initial_state(m.start, m.volume[1])
+    program.repeat(0.5)
+    with pytest.raises(pyscpb.ModelError, match=r"volume\[1\] .* not the later volume\[3\]"):
+        program.solve()

@@ -181,6 +181,7 @@ class Case:
         return self.program.simulate(plan or self.result, 32, **keywords)
 
     def decide(self, plan=None, observed=None):
+        self.program._operator = None  # which would answer a second call from its memory
         return self.program.decide(plan or self.result, observed or {"demand": [8.5, 9.5]})
 
     @cached_property

@@ -92,7 +92,7 @@ def test_several_series_keep_their_names_and_their_correlation():
     process = Autoregressive.fit(wide)
     assert process.coefficient == approx(matrix, abs=0.05)
     assert means(process, 60, ["south", "north"])[-1] == approx([-5, 100], abs=0.3)
-    assert "correlations from 0.6" in repr(process)
+    assert "a correlation of 0.6" in repr(process)
     long = wide.reset_index().melt("index", var_name="river", value_name="flow")
     again = Autoregressive.fit(long, scenario="index", index="river", value="flow")
     assert again.coefficient == approx(process.coefficient)

@@ -154,7 +154,7 @@ class Valuation:
 
     def _levels(self, columns: list[int], levels: Any) -> list[float]:
         """Return so many levels between a series' bounds, or else across its simulated range."""
-        if np.ndim(levels):
+        if np.ndim(levels) and len(levels):
             return [within("each of levels", each, -1e20, 1e20) for each in levels]
         graph, ends = self._graph, []
         if (count := integer("levels", levels, least=2)) > _MOST_LEVELS:

@@ -10,13 +10,15 @@ import numpy as np
 
 from pyscpb.core.arrays import Array
 from pyscpb.core.deadline import NEVER
-from pyscpb.core.errors import InfeasibleError, ModelError, listed
+from pyscpb.core.errors import InfeasibleError, ModelError, listed, warn
 from pyscpb.multistage.cuts import CostToGo
 from pyscpb.multistage.evaluation import failure_reason
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import MultistagePolicy, branches_of
 from pyscpb.multistage.simulation import Position, Walk, walk
 from pyscpb.multistage.tail import Definitions, Tail
+
+_BEYOND = 1e-5  # a bound, in scaled units, from which a state gets a warning
 
 
 class Operator:
@@ -95,8 +97,10 @@ class Operator:
             self._tails[epoch] = Tail.after(graph, epoch)
         tail, stages = self._tails[epoch], self._stages_seen(path, observed, epoch)
         plan, regime = self._past(path, tail)
-        plan[given] = metered[given] / graph.units[given]
         definitions = Definitions(graph, path)
+        needed = _handed_on(graph, tail, definitions)
+        _refuse_idle(graph, plan * graph.units, metered, needed)
+        plan[given] = metered[given] / graph.units[given]
         definitions.complete(plan[None], given)
         memory = graph.memory_on(path, epoch)[None]
         # The cuts of a stage that has nothing left to decide are of no account.
@@ -111,7 +115,7 @@ class Operator:
                 * (len(graph.nodes) + 1),
                 grid=None,
             )
-        self._require_known(tail, definitions, plan, path, memory, regime, has_choice, stages)
+        self._require_known(tail, needed, plan, path, memory, regime, has_choice, stages)
         regimes = policy.regimes(tail.number, np.array([max(regime, 0)]), np.nan_to_num(memory))
         states = self._rest_of_stage(
             policy, tail, plan, np.nan_to_num(path, nan=1.0), regimes * has_choice
@@ -124,6 +128,13 @@ class Operator:
             start = Position(tail.number + 1, np.array([regime]), states, memory)
             later = self._walked(path, stages, start).variables[0]
             plan = np.where(np.isnan(later), plan, later)
+        elif not has_choice and stages < len(graph.nodes) and (~np.isnan(observed)).any():
+            due = np.flatnonzero(graph.timing.values == graph.nodes[stages].epoch)
+            names = listed([graph.sampler.names[k] for k in due])
+            warn(
+                f"No decision follows this state until {names} is observed. "
+                "A list counts from the first period, so give later values by name."
+            )
         return np.where(is_shown, plan, np.nan)
 
     def _past(self, path: Array, tail: Tail) -> tuple[Array, int]:
@@ -146,7 +157,7 @@ class Operator:
     def _require_known(
         self,
         tail: Tail,
-        definitions: Definitions,
+        needed: Array,
         plan: Array,
         path: Array,
         memory: Array,
@@ -156,10 +167,7 @@ class Operator:
     ) -> None:
         """Refuse to go on without a variable or an earlier value that the later periods use."""
         graph, node = self.graph, tail.node
-        depends = np.isin(np.arange(len(plan)), tail.inputs)
-        definitions.pass_back(np.zeros((0, len(plan))), depends)
-        depends[graph.written.columns :] = False
-        if len(missing := np.flatnonzero(depends & np.isnan(plan))):
+        if len(missing := np.flatnonzero(needed & np.isnan(plan))):
             names = listed([graph.column_names[k] for k in missing])
             raise ModelError(f"state lacks {names}, which a later period uses. Give it too.")
         is_used = np.zeros(len(path), dtype=bool)
@@ -193,6 +201,40 @@ class Operator:
             _refuse(self.graph, tail)
         plan[tail.own] = variables[0, : len(tail.own)]
         return variables[:, node.subproblem.states]
+
+
+def warn_of_bounds(graph: PolicyGraph, given: Array) -> None:
+    """Warn of a state beyond its variable's bounds. NaN marks the variables that are not given."""
+    whole, count = graph.written, len(given)
+    scaled = given / graph.units[:count]
+    for sign, side in ((-1, whole.lower), (1, whole.upper)):
+        bounds, is_certain = side.base[:count], ~side.random[:count]
+        for k in np.flatnonzero(is_certain & (sign * (scaled - bounds) > _BEYOND))[:1]:
+            warn(
+                f"state gives {graph.column_names[k]} = {given[k]:g}, which is beyond its bound of "
+                f"{bounds[k] * graph.units[k]:g}. It is taken as given."
+            )
+
+
+def _handed_on(graph: PolicyGraph, tail: Tail, definitions: Definitions) -> Array:
+    """Mark the user's variables that a tail and the later stages depend on."""
+    depends = np.isin(np.arange(len(graph.units)), tail.inputs)
+    definitions.pass_back(np.zeros((0, len(depends))), depends)
+    depends[graph.written.columns :] = False
+    return depends
+
+
+def _refuse_idle(graph: PolicyGraph, planned: Array, metered: Array, needed: Array) -> None:
+    """Refuse a metered value that would change nothing, where the policy's own state stands in."""
+    count = len(metered)
+    differs = ~np.isnan(metered) & ~np.isclose(metered, planned[:count], rtol=1e-6, atol=1e-9)
+    idle, lacking = differs & ~needed[:count], needed[:count] & np.isnan(metered)
+    if idle.any() and (lacking & ~np.isnan(planned[:count])).any():
+        names = listed([graph.column_names[k] for k in np.flatnonzero(lacking)])
+        raise ModelError(
+            f"state gives {graph.column_names[idle.argmax()]}, which is not handed on, so it would "
+            f"change nothing. Give {names}."
+        )
 
 
 def _refuse(graph: PolicyGraph, tail: Tail) -> NoReturn:

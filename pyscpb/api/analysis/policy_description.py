@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -78,7 +79,7 @@ def _grouped(names: Sequence[str]) -> str:
     """List names, with a count for three or more of one component: `stock[1], 12 of order`."""
     groups: dict[str, list[str]] = defaultdict(list)
     for name in names:
-        groups[name.split("[")[0]].append(name)
+        groups[re.sub(r"\[.*?\]", "", name)].append(name)
     return listed(
         [
             ", ".join(own) if len(own) < 3 else f"{len(own):,} of {name}"

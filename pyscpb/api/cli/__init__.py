@@ -65,6 +65,10 @@ def _solve(given: argparse.Namespace) -> None:
     for flag, value in (("--start", given.start), ("--cost-to-go", given.cost_to_go)):
         if value is not None:
             _require_many_stages(program, flag)
+    if given.value_of_information and given.repeat is not None:
+        raise ModelError("--value-of-information needs a last period, and --repeat has none.")
+    if given.cost_to_go is not None:
+        program._variable_columns(given.cost_to_go)  # a wrong name is refused before the solve
     start = {} if given.start is None else {"start": given.start}
     with _executor(given.scheduler) as executor:
         result = program.solve(

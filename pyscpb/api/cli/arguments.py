@@ -97,7 +97,7 @@ def _assignment(text: str) -> tuple[str, float | list[float]]:
         values = [float(word) for word in numbers.split()]
         if name and values:
             return name, values[0] if name.endswith("]") and len(values) == 1 else values
-    raise argparse.ArgumentTypeError(f'write price[3]=41.5 or "price=38 40 41.5", not {text!r}')
+    raise argparse.ArgumentTypeError(f'write name[3]=41.5 or "name=38 40 41.5", not {text!r}')
 
 
 def _parser(

@@ -42,6 +42,7 @@ def require_initial_states(horizon: Horizon, whole: Stage, timing: Timing) -> No
     for column, lag in zip(marks.col[lags > 0].tolist(), lags[lags > 0].tolist(), strict=True):
         if column < len(own) and series[column] != own[column]:
             handing[series[column], lag].add(int(periods[column]))
+    _require_last_elements(horizon, own, series)
     closed = [series[each.closing] for each in horizon.initial]
     missing = [
         name
@@ -52,5 +53,20 @@ def require_initial_states(horizon: Horizon, whole: Stage, timing: Timing) -> No
         raise ModelError(
             f"The horizon repeats, but {listed(list(dict.fromkeys(missing)))} would begin anew in "
             "each pass. Make its value before the first period a mutable Param, and call "
-            "program.initial_state(that Param, the variable)."
+            "program.initial_state(that Param, the variable). With a lead time of two periods, "
+            "call it for each of the variable's last two elements."
         )
+
+
+def _require_last_elements(horizon: Horizon, names: list[str], series: list[str]) -> None:
+    """Refuse an element that is handed to the next pass while a later one of its series is not."""
+    closing, epochs = {each.closing for each in horizon.initial}, horizon.epochs
+    earliest = {series[k]: k for k in sorted(closing, key=epochs.__getitem__, reverse=True)}
+    for column in reversed(range(len(names))):
+        handed = earliest.get(series[column], column)
+        if column not in closing and epochs[column] > epochs[handed]:
+            raise ModelError(
+                f"initial_state hands {names[handed]} to the next pass, and not the later "
+                f"{names[column]}. Pass the whole variable, or its element at the end of the "
+                "horizon, which is what the next pass begins with."
+            )

@@ -148,13 +148,17 @@ def policy_from(
         if version == 1:
             data = upgraded(graph, data)
         if as_guide:
-            data = _renamed(graph, data)
+            if not has_same_stages(graph, data := _renamed(graph, data)):
+                raise ModelError(
+                    "start is a policy for other periods or states. Numbers and distributions may "
+                    "have changed, but not those. Leave start out."
+                )
         elif data["model"] != identity(graph):
             raise ModelError(
                 "This policy belongs to another model: the variables, the rows, their numbers or "
-                "their periods differ. Build the model as it was when it was solved, or solve "
-                "this one, with start=result. If only an opening state is to differ, declare it by "
-                "initial_state() before the solve."
+                "their periods differ. Build the model as it was when it was solved, with any "
+                "initial_state() and repeat(), or solve this one, with start=result. If only an "
+                "opening state is to differ, declare it by initial_state() before the solve."
             )
         grid = _grid(graph, data["grid"]) if "grid" in data else None
         return _policy(graph, data["stages"], float(data["reach"]), grid)

@@ -73,14 +73,14 @@ class HorizonDefinition(Definition):
 
     def horizon(self) -> Horizon:
         """Compile the model, with each variable's decision epoch and each random value's period."""
-        problem, timeline = self.compile(), self._timeline
-        variables = self._last().variables
         parameters = [each for declared in self._declarations for each in declared.parameters]
         if both := [each.name for each, _ in self._initial if id(each) in set(map(id, parameters))]:
             raise ModelError(
                 f"{listed(both)} is both random and an initial state. Add a random Param to it in "
                 "the first period's row."
             )
+        problem, timeline = self.compile(), self._timeline
+        variables = self._last().variables
         revealed = [self._period_of(each) for each in parameters]
         untimed: list[int] = []
         openings: list[int] = []

@@ -50,7 +50,7 @@ def paired(timeline: Timeline, parameter: Any, variable: Any) -> list[Pair]:
             f"initial_state needs an element of the Param for each series of the variable, under "
             f"the same index without the time. The Param has {listed([*map(str, own)])}, and the "
             f"variable {listed([*map(str, last)])}. Or call it for each Param element with the "
-            "variable's element of the last period."
+            "variable's element at the end of the horizon, or for a lead time its last few."
         )
     return [(each, last[index][1]) for each, index in zip(parameters, own, strict=True)]
 

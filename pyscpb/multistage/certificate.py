@@ -107,6 +107,11 @@ class Certificate:
         return not self._training.is_exact
 
     @property
+    def is_in_hindsight(self) -> bool:
+        """Whether the bound comes from an information relaxation."""
+        return self._training.needs_hindsight
+
+    @property
     def proposal(self) -> Proposal:
         """The rare events that have been found."""
         return self._training.proposal

@@ -14,7 +14,7 @@ from pyscpb.core.stage.indicators import Indicators
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.infeasibility import StateSeparator
 from pyscpb.multistage.information_relaxation import regrets
-from pyscpb.multistage.passes import passes
+from pyscpb.multistage.passes import pass_counts, passes
 from pyscpb.multistage.policy import MultistagePolicy, branches_of
 from pyscpb.multistage.rare_events import find_path_events
 from pyscpb.multistage.simulation import CONTROL_DRAWS, ControlDraws, Failed, figures_of
@@ -92,16 +92,18 @@ class PathPolicy(Policy[PolicyGraph]):
         size = min(size, _CONTROLLED_AT_ONCE) if controlled else size
         values, controls, regret = np.zeros((3, count))
         figures, failures, rng = [], [], generator((*(seeds[0] if seeds else (0,)), 1))
+        counts = pass_counts(model, max(len(seeds), 1), count // max(len(seeds), 1), rng)
         for first in range(0, count, size):
             chunk, own = np.arange(first, min(first + size, count)), None
             if controlled:
                 own_streams = [streams[k] for k in batch[chunk]]
                 own = ControlDraws(own_streams, proposals, self.in_hindsight, self.draws)
-            walks = passes(model, self.rule, scenarios[chunk], deadline, own, rng)
+            walks = passes(model, self.rule, scenarios[chunk], counts[chunk], deadline, own, rng)
             for number, (taken, found) in enumerate(walks):
                 rows = chunk[taken]
                 values[rows] += found.costs.sum(axis=1)
-                controls[rows] += found.controls
+                with np.errstate(invalid="ignore"):  # a failure leaves no control variate
+                    controls[rows] += found.controls
                 failures += found.failures
                 if not number:
                     figures.append(figures_of(model, found, self.indicators)[is_kept[rows]])

@@ -2,10 +2,7 @@
 
 After each node, their values fall into *cells* around k-means centres. The cuts are trained on the
 chain between those centres. The policy takes the observed values, with the cuts of their cell.
-
-The cost to go is concave in a single linear price. Each of its next values is then split between
-the two neighbouring centres, with its mean kept, so that the cuts bound the true process from below
-(Frauendorfer, 1996). Two more centres, far out, bound the tails.
+A lone price moves between its centres in a way that bounds the true process; see `lone_price`.
 """
 
 from __future__ import annotations
@@ -19,15 +16,13 @@ import scipy.sparse as sp
 from pyscpb.core.arrays import Array, indices
 from pyscpb.core.deadline import Deadline
 from pyscpb.multistage.graph.lattice import Noise, Transitions
-from pyscpb.multistage.graph.memory import Move
 from pyscpb.multistage.graph.node import Node
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
+from pyscpb.multistage.lone_price import LonePrice, with_tails
 from pyscpb.uncertainty.quantisation import first_centres, improved, nearest, spreads
-from pyscpb.uncertainty.splitting import Quadrature
 
 _PATHS_FOR_EACH, _DRAWS = 128, 512  # cell, that place the centres; from each, that give its chances
 _MOST_PATHS = 16_384
-_TAILS = (1.25, 1.6, 2.1)  # times the outermost centres' distance from the middle
 _BURN_IN, _MOST_PASSES = 64, 2000  # stages of a cycle, that spread its memory and its far centres
 _FIRST_STEPS, _LATER_STEPS = 40, 2  # of Lloyd's method; later nodes begin with the last one's grid
 
@@ -78,7 +73,8 @@ def on_lattice(
     is_gridded, count = ~graph.memory.is_state, min(_PATHS_FOR_EACH * cells, _MOST_PATHS)
     series, memory = np.flatnonzero(is_gridded), np.tile(graph.memory.opening, (count, 1))
     centres, unit, scores = memory[:1, series], np.ones(len(series)), np.zeros((1, len(series)))
-    nodes, all_centres, units, rules = [], [], [], _rules_of_a_price(graph)
+    nodes, all_centres, units, price = [], [], [], LonePrice.of(graph)
+    reached, means = np.ones(1), {}  # each centre's probability, and by node the centres' mean
     moving = [
         k
         for k, node in enumerate(graph.nodes)
@@ -90,7 +86,7 @@ def on_lattice(
         else {k: (like.centres[k], like.units[k]) for k in moving if not graph.is_final(k)}
     )
     if graph.is_cyclic and like is None:
-        memory, fixed[moving[-1]], rules = _after_many_passes(graph, memory, cells, rules, rng)
+        memory, fixed[moving[-1]], price = _after_many_passes(graph, memory, cells, price, rng)
     for number, node in enumerate(graph.nodes):
         deadline.check()
         before, chances = centres, np.eye(len(centres))
@@ -106,75 +102,44 @@ def on_lattice(
             scores = improved(points, scores[scores[:, 0].argsort()], steps)[0]
             centres = middle + scores * unit
             centres, unit = fixed.get(number, (centres, unit))
-            if rules and number in fixed:
-                chances = rules[number].split_after(_shifts(moves, before), centres[:, 0])
-            elif rules:
-                centres, chances = _split(moves, rules[number], before, centres)
+            if price:
+                if number not in fixed:
+                    centres = price.centres(number, before, reached, centres)
+                chances = price.chances(number, before, centres)
             else:
                 chances = _chances(node, series, before, centres, unit, rng)
         elif graph.is_cyclic and not number:  # the root enters the grid that the last node leaves
             centres, unit = fixed[moving[-1]]
             chances = np.eye(len(centres))[nearest(before / unit, centres / unit)]
+        reached = reached @ chances
+        means[number] = reached @ centres[:, 0]
         places = indices([k for move in moves for k in move.step.places])
         values = centres[:, series.searchsorted(moved)]
         kept = centres[:1] if graph.is_final(number) else centres
         nodes.append(_crossed(node, is_gridded, places, values, chances, len(kept)))
         all_centres.append(kept)
         units.append(unit)
-    return replace(graph, nodes=tuple(nodes)), Grid(series, all_centres, units, bool(rules))
+    if price and price.is_log:
+        nodes[0] = _with_constant(nodes[0], -price.excess_cost(means))
+    return replace(graph, nodes=tuple(nodes)), Grid(series, all_centres, units, bool(price))
 
 
-def _rules_of_a_price(graph: PolicyGraph) -> dict[int, Quadrature]:
-    """Return by node the innovations of a lone linear price, if there is such a price."""
-    is_gridded = ~graph.memory.is_state
-    if is_gridded.sum() != 1 or not graph.memory.is_price[is_gridded].all():
-        return {}
-    found, rules = {}, dict[int, Quadrature | None]()
-    for number, node in enumerate(graph.nodes):
-        places = [k for move in node.recall.moves for k in move.of(is_gridded).step.places]
-        for source, span in node.noise.sampler.spans():
-            if np.isin(node.noise.places[span], places).any():
-                own = np.flatnonzero(np.isin(node.noise.places[span], places))
-                if id(source) not in rules:
-                    rules[id(source)] = Quadrature.of_one(source, int(own[0]))
-                if (rule := rules[id(source)]) is None:
-                    return {}
-                found[number] = rule
-    return found
-
-
-def _split(moves: list[Move], rule: Quadrature, before: Array, inner: Array) -> tuple[Array, Array]:
-    """Return the centres with the two far ones, and the chances by splitting between them."""
-    shifts = _shifts(moves, before)
-    low, high = shifts.min() + rule.points[0, 0], shifts.max() + rule.points[-1, 0]
-    inner = _with_tails(inner)
-    centres = np.unique(np.append(inner[(inner > low) & (inner < high)], [low, high]))
-    return centres[:, None], rule.split_after(shifts, centres)
-
-
-def _with_tails(inner: Array) -> Array:
-    """Return a price's centres, and a few beyond them for its spikes."""
-    ends, middle = np.array([inner.min(), inner.max()]), np.median(inner)
-    return np.append(inner, middle + np.outer(_TAILS, ends - middle))
-
-
-def _shifts(moves: list[Move], before: Array) -> Array:
-    """Return the lone price after each of these earlier ones, if its innovation is 0."""
-    [step] = [move.step for move in moves if len(move.series)]
-    return step.values(np.zeros(1), before)[:, 0]
+def _with_constant(node: Node, added: float) -> Node:
+    constant = replace(node.stage.constant, base=node.stage.constant.base + added)
+    subproblem = replace(node.subproblem, stage=replace(node.stage, constant=constant))
+    return replace(node, subproblem=subproblem)
 
 
 def _after_many_passes(
     graph: PolicyGraph,
     memory: Array,
     cells: int,
-    rules: dict[int, Quadrature],
+    price: LonePrice | None,
     rng: np.random.Generator,
-) -> tuple[Array, tuple[Array, Array], dict[int, Quadrature]]:
+) -> tuple[Array, tuple[Array, Array], LonePrice | None]:
     """Return a cycle's memories at the start of a pass, and the centres and units for those.
 
-    The opening values are a centre. The `rules` are returned only if far centres can hold the
-    price.
+    The opening values are a centre. The `price` is returned only if far centres can hold it.
     """
     is_gridded, opening = ~graph.memory.is_state, graph.memory.opening
     for _ in range(1 + _BURN_IN // len(graph.nodes)):
@@ -187,20 +152,19 @@ def _after_many_passes(
     centres = (
         improved(points / unit, first_centres(points / unit, cells, rng), _FIRST_STEPS)[0] * unit
     )
-    for _ in range(_MOST_PASSES // max(len(rules), 1) + _BURN_IN if rules else 0):
+    for _ in range(_MOST_PASSES // len(price.steps) + _BURN_IN if price else 0):
+        assert price is not None
         before = ends
-        for number, rule in rules.items():
-            shifts = _shifts(
-                [move.of(is_gridded) for move in graph.nodes[number].recall.moves], ends
-            )
+        for number, rule in price.rules.items():
+            shifts = price.shifts(number, ends)
             ends = np.array([shifts.min() + rule.points[0], shifts.max() + rule.points[-1]])
         ends = np.array([np.minimum(ends[0], before[0]), np.maximum(ends[1], before[1])])
         if np.ptp(ends) <= np.ptp(before) * (1 + 1e-9):
-            centres = _with_tails(centres)
+            centres = with_tails(centres)
             inner = centres[(centres > ends[0]) & (centres < ends[1])]
             centres = np.unique(np.concatenate([inner, ends[:, 0], opening[is_gridded]]))[:, None]
-            return memory, (centres, unit), rules
-    return memory, (np.vstack([centres, opening[is_gridded]]), unit), {}
+            return memory, (centres, unit), price
+    return memory, (np.vstack([centres, opening[is_gridded]]), unit), None
 
 
 def _next_memory(node: Node, memory: Array, noise: Array) -> Array:

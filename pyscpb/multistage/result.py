@@ -185,6 +185,11 @@ def _notes(
             "and pays for that knowledge, and on some paths that planner gains without limit. "
             "Give the states, such as stocks, upper and lower bounds."
         )
+    elif certificate.is_in_hindsight and result.status != "gap_reached" and result.gap is not None:
+        notes.append(
+            "The bound for this process comes from a planner with hindsight, so the policy may be "
+            "much better than the gap says. Tighter bounds on the states narrow it."
+        )
     if found.tested is None:
         bound = ""
         if math.isfinite(lower := certificate.bound):

@@ -117,7 +117,7 @@ class Training:
     @property
     def needs_hindsight(self) -> bool:
         """Whether the cuts bound nothing, since their lattice, sample or slopes may mislead."""
-        method, is_sure = self.method, self.grid is None or self.grid.is_sure
+        method, is_sure = self.method, self.grid is None or (self.grid.is_sure and not self._risk)
         # A sampled tree of a cycle would need as many sweeps as the training has had.
         is_whole = all(each.is_exact or each.large is not None for each in method.outcomes)
         return not (method.has_valid_cuts and is_sure and (is_whole or not self._graph.is_cyclic))

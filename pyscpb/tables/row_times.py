@@ -81,7 +81,7 @@ class Calendar:
             return None if is_near or is_day else f"{own // _HOUR:02.0f}:{own % _HOUR // 60:02.0f}"
         if month_of(label) and self.step == _YEAR / 12:
             latest = np.datetime64(_MONDAY) + np.timedelta64(int(self.origin), "s")
-            month = (latest.astype("datetime64[M]") + number).item()
+            month = (latest.astype("datetime64[M]") + np.timedelta64(number, "M")).item()
             return None if month.month == month_of(label) else f"{month:%B}"
         return None
 

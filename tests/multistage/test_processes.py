@@ -36,11 +36,28 @@ def test_a_linear_price_is_bounded_as_it_was_declared(traded):
     assert "on a lattice" in program.describe()
 
 
-def test_a_log_price_is_bounded_in_hindsight():
+def test_a_log_price_has_a_sure_bound():
     battery = Battery(8, log=True)
-    result = battery.program().solve(gap=0.08, **SURELY)
+    result = battery.program().solve(gap=0.02, **SURELY)
     assert result.status == "gap_reached" and result.details["bound"] >= battery.optimum
     assert encloses(result, battery.optimum)
+
+
+@pytest.mark.parametrize("power", [0.9, -0.6])
+@pytest.mark.parametrize("need", [3, -3])
+def test_the_lattices_higher_mean_is_taken_off_a_log_prices_bound(power, need):
+    """The amount is fixed, so the cost is its multiple of the sum of the mean prices."""
+    m = pyo.ConcreteModel()
+    m.T = pyo.RangeSet(5)
+    m.price, m.bought = pyo.Param(m.T, mutable=True, initialize=1), pyo.Var(m.T)
+    m.met = pyo.Constraint(m.T, rule=lambda m, t: m.bought[t] == need - 1)
+    m.cost = pyo.Objective(expr=sum(m.price[t] * (m.bought[t] + 1) for t in m.T))
+    program = pyscpb.MultistageProgram.from_model(m, time=m.T)
+    program.random(m.price, Autoregressive(10, power, stats.norm(0.1, 0.4), 0.3, log=True))
+    weights = power ** np.arange(5)
+    logs = 0.3 * power * weights + 0.1 * weights.cumsum() + 0.08 * (weights**2).cumsum()
+    optimum, bound = need * 10 * np.exp(logs).sum(), program.solve(gap=0.05).details["bound"]
+    assert optimum - (1e-4 if need > 0 else 0.02) * abs(optimum) <= bound <= optimum
 
 
 def test_an_inflow_and_a_correlated_price():
@@ -196,6 +213,7 @@ def test_a_checkpoint_resumes_on_its_lattice(tmp_path):
 def test_nested_risk_and_integers_take_a_process():
     program = Battery(4).program()
     cautious = program.solve(risk=pyscpb.NestedCVaR(0.8, 0.7), max_samples=5000)
+    assert cautious.details.get("bound") is None  # splitting a price would add to the risk
     assert cautious.gap is None and cautious.objective.low <= Battery(4).optimum
     m = program._definition._timeline.layout.models["model"]
     m.bought.domain = m.drawn.domain = pyo.Integers  # which changes no optimum

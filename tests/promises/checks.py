@@ -34,7 +34,7 @@ def check_solve(case):
     assert model.cost(result.decision) < np.inf and result["stock"] >= model.least_stock - ROUNDING
     assert result.absolute_gap is not None
     assert result.objective.high - result.objective.low < 4 * GAP * model.optimum
-    if case.entry.is_tight:
+    if case.entry.is_tight and not (model.discount and model.switch):  # a cycle relaxes integers
         assert result.status in ("optimal", "gap_reached") and result.gap <= GAP
 
 
@@ -61,7 +61,8 @@ def check_simulate(case):
     for table in (case.simulate(), case.simulate(scenarios=extreme_paths(case.model))):
         table = table.rename(columns=lambda name: name.removesuffix("[1]"))
         check_rows(case.model, case.result.decision, table)
-        costs = case.model.cost_in(case.result.decision, table.demand, table.get("outage", 0))
+        values = table.demand, table.get("outage", 0), table.get("market", 1)
+        costs = case.model.cost_in(case.result.decision, *values)
         paths = table.get("path", table.index)
         assert table.objective.groupby(paths).sum(min_count=case.model.periods).tolist() == approx(
             pandas.Series(costs).groupby(paths).sum().tolist(), rel=ROUNDING
@@ -84,6 +85,7 @@ def extreme_paths(model):
     """Paths at both ends of the demand and near them, every other one with outages."""
     demands = [model.top, model.top, 0, model.top - 0.25, model.top - 1.5, model.top - 2.75]
     values = {"demand": demands} | ({"outage": [1, 0] * 3} if model.outage else {})
+    values |= {"market": [0.5, 1, 2] * 2} if model.market else {}
     periods = range(1, model.periods + 1)
     return pandas.DataFrame({f"{name}[{t}]": values[name] for name in values for t in periods})
 

@@ -20,6 +20,7 @@ MOST_STOCK, PRICE = 12, 4.0
 BIG_M, LOW_PRICE, FEE = 1e9, 1.5, 4.0  # a switch that costs the fee opens a cheaper source
 DAMAGE = 2e4  # units of shortage, for each unit that the stock lacks of its most in an outage
 MOST_BOUGHT = 2  # where the demand's upper end is a hazard
+MARKET = 0.01  # the spread of a log process, which is too small to hide a hazard
 TAIL = 0.25  # the share of scenarios that CVaR averages
 CELLS = 200  # to a unit of a continuous demand. Their midpoints give a mean to six digits
 
@@ -50,6 +51,8 @@ class Reserve:
     whole_recourse: bool = False
     risk: RiskMeasure | None = None
     service: Kind | None = None  # the kind of constraint on the shortage
+    market: str = ""  # a log process of mean 1, as the stock's "price" or as a "fee" in a row
+    discount: float = 0.0  # at which the periods repeat for ever
     # The hazards
     switch: bool = False  # a big-M on a binary of each period if recourse is whole, or of the start
     outage: float = 0.0  # its probability in each period
@@ -95,6 +98,14 @@ class Reserve:
             )
             cost += PRICE * DAMAGE * sum(m.down.values())
             short += DAMAGE * m.down[1]
+        if self.market:
+            m.market = pyo.Param(m.T, mutable=True, initialize=1)
+        if self.market == "price":
+            cost += sum((m.market[t] - 1) * m.stock for t in m.T)
+        elif self.market == "fee":
+            m.paid = pyo.Var(m.T)
+            m.due = pyo.Constraint(m.T, rule=lambda m, t: m.paid[t] >= m.market[t] - 1)
+            cost += sum(m.paid.values())
         m.cost = pyo.Objective(expr=cost)
         if self.service == "chance":
             m.service = pyo.Constraint(expr=m.demand[1] <= m.stock)
@@ -112,6 +123,13 @@ class Reserve:
         program.random(m.demand, demand)
         if self.outage:
             program.random(m.outage, stats.bernoulli(self.outage))
+        if self.market:
+            means = np.exp(-(MARKET**2) / 2 * np.cumsum(0.25 ** np.arange(self.periods)))
+            program.random(
+                m.market, pyscpb.Autoregressive(means, 0.5, stats.norm(0, MARKET), log=True)
+            )
+        if self.discount:
+            program.repeat(self.discount)
         if self.service == "mean":
             program.expectation_constraint(m.service)
         elif self.service == "cvar":
@@ -124,7 +142,7 @@ class Reserve:
 
     # --- The truth ---
 
-    def cost_in(self, decision, demand, outage=0.0):
+    def cost_in(self, decision, demand, outage=0.0, market=1.0):
         """The cost of one period under the best recourse, which is infinite if there is none."""
         short, down = self._shortages(decision["stock"], demand, outage)
         cost = PRICE * short
@@ -134,6 +152,7 @@ class Reserve:
             cost = np.minimum(cost, FEE + LOW_PRICE * short)
         if self.must_serve:
             cost = np.where(short > MOST_BOUGHT + 1e-5, np.inf, cost)
+        cost = cost + (market - 1) * (decision["stock"] if self.market == "price" else 1)
         return decision["stock"] + cost + PRICE * down
 
     def cost(self, decision):
@@ -142,7 +161,8 @@ class Reserve:
         costs = self.cost_in(decision, demands, outages)
         if self.cost_in(decision, self.top) == np.inf:
             return np.inf
-        return self.periods * (cvar(costs, probabilities) if self.risk else probabilities @ costs)
+        each = cvar(costs, probabilities) if self.risk else probabilities @ costs
+        return self.periods * each / (1 - self.discount)
 
     def level(self, stock, side=None):
         """What the service constraint measures. A shortfall counts from its row's `side`."""

@@ -9,7 +9,9 @@ from functools import cache, cached_property
 
 import pytest
 
+from pyscpb.multistage import evaluation, training
 from pyscpb.multistage import solve as multistage
+from pyscpb.multistage.lone_price import LonePrice
 from pyscpb.multistage.rounds import Rounds
 from pyscpb.twostage.sa.two_stage import StochasticApproximation
 from pyscpb.twostage.saa import exact
@@ -84,6 +86,10 @@ ENTRIES = {
         replace(WHOLE, periods=2, listed=True), TREE, (multistage, "solve_whole")
     ),
     "SDDP": Entry(Reserve(periods=2), SDDP, (Rounds, "run")),
+    "lattice": Entry(Reserve(periods=2, market="price"), SDDP, (LonePrice, "excess_cost")),
+    "hindsight": Entry(Reserve(periods=2, market="fee"), SDDP, (evaluation, "regrets"), False),
+    "cycle": Entry(Reserve(periods=2, discount=0.5), SDDP, (training, "begin_cycle")),
+    "units": Entry(Reserve(periods=2), SDDP, (training, "decomposition_of")),
     "integer SDDP": Entry(
         replace(WHOLE, periods=2), SDDP | {"max_samples": 2000}, (Rounds, "run"), False
     ),
@@ -151,7 +157,7 @@ class Case:
     def program(self):
         program = self.model.program()
         if self.model.periods > 1:
-            return program
+            return tuned(program, fewest_units=1) if self.route == "units" else program
         if self.entry.is_drawn and not self.model.switch:
             tuned(program, enumerated_scenarios=0)
         return tuned(program, route=None if self.entry.runs else self.route, **LEAST_WORK)
@@ -182,7 +188,8 @@ class Case:
 
     def decide(self, plan=None, observed=None):
         self.program._operator = None  # which would answer a second call from its memory
-        return self.program.decide(plan or self.result, observed or {"demand": [8.5, 9.5]})
+        usual = {"demand": [8.5, 9.5]} | ({"market": [1, 1]} if self.model.market else {})
+        return self.program.decide(plan or self.result, observed or usual)
 
     @cached_property
     def result(self):

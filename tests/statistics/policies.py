@@ -2,11 +2,14 @@
 
 import sys
 from collections import Counter
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import numpy as np
 import scipy.stats
 
 from models import inventory
+from pyscpb.multistage.lone_price import LonePrice
 from tests.multistage import for_ever, reserves
 from tests.multistage.known import (
     DEMAND,
@@ -18,7 +21,7 @@ from tests.multistage.known import (
 from tests.multistage.markets import Battery
 
 PERIODS = 4
-GAPS = {"units": 0.02, "linear_price": 0.03, "log_price": 0.1}
+GAPS = {"units": 0.02, "linear_price": 0.03, "log_price": 0.03, "hindsight": 0.1}
 NAMES = ("inventory", "poisson_count", "mixture", "two_outages", "for_ever", *GAPS)
 
 
@@ -55,8 +58,8 @@ def problem(name):
     if name == "units":
         program = newsvendors()
         return program, lambda result: newsvendors_cost(program, result), NEWSVENDORS_OPTIMUM
-    if name in ("linear_price", "log_price"):
-        market = Battery(PERIODS, log=name == "log_price")
+    if name in ("linear_price", "log_price", "hindsight"):
+        market = Battery(PERIODS, log=name != "linear_price")
         program = market.program()
         return program, lambda result: -market.true_profit(program, result), -market.optimum
     if name == "for_ever":
@@ -69,7 +72,11 @@ def problem(name):
 def coverage(name, seeds):
     (program, truth_of, optimum), counts = problem(name), Counter()
     for seed in range(seeds):
-        result = program.solve(gap=GAPS.get(name, 0.01), seed=seed, workers=1, progress=False)
+        # Without its sure bound, a log price gets the one that several series get.
+        with (
+            patch.object(LonePrice, "of", lambda _: None) if name == "hindsight" else nullcontext()
+        ):
+            result = program.solve(gap=GAPS.get(name, 0.01), seed=seed, workers=1, progress=False)
         truth, gap = truth_of(result), result.absolute_gap
         sign = 1 if result.sense == "minimize" else -1
         counts["gap_reached"] += result.status == "gap_reached"

@@ -42,7 +42,7 @@ class Memory:
     names: tuple[str, ...]
     opening: Array  # the values before the first period
     is_state: Array
-    is_price: Array  # a linear series that enters only the objective, and that linearly
+    is_price: Array  # a series that enters only the objective, and that linearly
     moves: tuple[Move, ...]
 
     @property
@@ -77,7 +77,7 @@ def memory_of(sampler: Sampler, whole: Stage, origins: sp.csr_array) -> Memory:
             _, group = connected_components(sum(abs(step.coefficient) for step in steps) > 0)
             multiplies = np.any([is_beyond[step.places] for step in steps], axis=0)
             is_state += (~np.isin(group, group[multiplies])).tolist()
-            is_other = np.any([is_no_price[step.places] | step.log for step in steps], axis=0)
+            is_other = np.any([is_no_price[step.places] for step in steps], axis=0)
             is_price += (~is_other).tolist()
     marks = np.array(is_state, dtype=bool), np.array(is_price, dtype=bool)
     return Memory(tuple(names), np.array(opening), *marks, tuple(moves))

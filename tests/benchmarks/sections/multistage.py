@@ -99,7 +99,7 @@ SOLVES = {
     ),
     "battery on its price, 24": (partial(_battery_on_its_price, 24), {"gap": 0.01}),
     "battery on its price, 168": (partial(_battery_on_its_price, 168), {"gap": 0.01}),
-    "battery on a log price, 24": (markets.Battery(log=True).program, {"gap": 0.02}),
+    "battery on a log price, 24": (markets.Battery(log=True).program, {"gap": 0.01}),
     "reservoir with a price, 12": (markets.Reservoir().program, {"gap": 0.02}),
     "Brazil's history, for ever": (brazil.for_ever, {"gap": 0.05}),
     "Brazil's history, for ever, tighter": (brazil.for_ever, {"gap": 0.01, "time_limit": 180}),

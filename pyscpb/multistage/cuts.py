@@ -33,6 +33,7 @@ class CostToGo:
     heights: Array  # of the model at each point
     highest: Array  # and the cut that has it
     units: UnitCuts | None = None  # a further lower model, as a sum over units
+    made_at: Array | None = None  # the trial points of saved cuts, for a warm start
 
     @staticmethod
     def of(optimality: CutPool, feasibility: CutPool, reasons: tuple[str, ...] = ()) -> CostToGo:

@@ -4,8 +4,8 @@ Write T for the gap that is asked for, G for the certified gap, and S for the *s
 the cuts fall short along a path. It estimates the policy's gap on the training's own sample.
 
 - The gap is tested once a round raises the bound by at most T, and S <= 1.5 T. A test that needs no
-  sampled trees is cheaper, and S <= 3 T will do. So will a gain of T / 10, since on a long horizon
-  S counts an error again in every stage that it is passed back to.
+  sampled trees is cheaper, and S <= 3 T will do. So will a gain of T / 10 after 16 paths for each
+  state, since on a long horizon S counts an error again in every stage that it is passed back to.
 - The sample of the distributions, and any lattice, is doubled once S <= 0.4 G, since the rest of G
   is its fault.
 - The run gives up after three tests in which G stays, where no more training can help.
@@ -51,7 +51,7 @@ class Rounds:
         usual = graph.problem.tuning.training_work / graph.size
         work = usual * (1 if training.needs_trees or training.is_exact else _WITHOUT_TREES_WORK)
         self._budget = options.max_samples or (work if options.time_limit is None else math.inf)
-        self._has_tried_units = False
+        self._has_tried_units, self._is_first = False, True
         self._early_search = _EARLY_SEARCH * usual
         self._futile, self._repairs, self._restarts, self._narrowest = 0, 0, 0, math.inf
 
@@ -102,13 +102,16 @@ class Rounds:
         if self._units_meet_the_gap(first_pass):
             return "gap_reached"
         before = training.method.bound
-        paths = training.paths + max(training.recent_paths, _FIRST_PATHS)
-        training.run(paths, self._budget, deadline, first_pass=first_pass)
+        # An earlier policy's cuts, made anew, are tested as they are.
+        is_anew, self._is_first = training.is_warm and self._is_first, False
+        if not (is_anew := is_anew and self._context.certifies):
+            paths = training.paths + max(training.recent_paths, _FIRST_PATHS)
+            training.run(paths, self._budget, deadline, first_pass=first_pass)
         training.decide(deadline)
         if training.solves >= self._budget:
             return "sample_limit"
         gain = training.method.bound - before
-        is_tested = self._is_worth_a_test(gain)
+        is_tested = is_anew or self._is_worth_a_test(gain)
         is_overdue = certificate.events is None and training.solves > self._early_search
         if (is_tested or is_overdue) and self._overlooked_rare_events(deadline):
             return None
@@ -210,7 +213,8 @@ class Rounds:
             return gain <= flat and training.shortfall <= 10 * flat
         within = _TESTED_WITHIN * (1 if self._needs_trees else 2)
         is_near = training.shortfall <= within * certificate.target
-        if not self._needs_trees and gain <= _STALLED * certificate.target:
+        has_spread = training.paths >= _FIRST_PATHS * self._context.graph.most_states
+        if not self._needs_trees and has_spread and gain <= _STALLED * certificate.target:
             is_near |= certificate.latest is None or certificate.is_worth_keeping
         return gain <= certificate.target and (is_near or training.method.has_feasibility_cuts)
 

@@ -33,7 +33,7 @@ from pyscpb.multistage.rare_events import PathEvents
 from pyscpb.multistage.sample_errors import NodeErrors, probed, sampling_margin
 from pyscpb.multistage.sddp import SDDP, Trials, distinct_rows
 from pyscpb.multistage.simulation import Failed, first_decision
-from pyscpb.multistage.trial_points import opening_range, thinned, visited_states
+from pyscpb.multistage.trial_points import earlier_points, joined, opening_range, thinned
 from pyscpb.multistage.units.pricing import Decomposition, decomposition_of
 from pyscpb.multistage.units.structure import units_of
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
@@ -54,7 +54,8 @@ _ROOM = 16.0  # the first artificial state bound, over the largest state in hind
 _OPENINGS = 9  # across their range, in the first sweep
 # A cycle is swept anew at a few points, until this share of the floor's error is left.
 _POINTS_ROUND_A_CYCLE, _SETTLED, _MOST_SWEEPS = 16, 0.02, 100
-_MOST_FOLLOWED, _CUTS_FOR_EACH_PLANE = 2048, 16  # paths of an earlier policy; cuts of that policy
+_CUTS_FOR_EACH_PLANE, _FEW_POINTS = 16, 8  # of an earlier policy; of a first look at its states
+_WARM_SHARE = 0.2  # of the time that is left, for making its cuts anew
 _IDLE_PATHS = 64  # without a new cut, after which a round ends
 
 
@@ -69,6 +70,7 @@ class Training:
         proposal: The rare events of a path that have been found. New samples hold them.
         sampled_events: Those that the current sample holds.
         decomposition: The priced units of a wide model, whose cuts lie under all others.
+        is_warm: Whether the first cuts were made at the states of an earlier policy.
         decided: The newest policy whose first stage has been solved, with that decision. A run
             that has no time left for another solve can still return it.
     """
@@ -94,7 +96,7 @@ class Training:
         self._planes, self._bending = 0, dict[int, Array]()
         self._has_begun, self._rounds_from = False, 0
         self._openings: tuple[Array, Array] | None = None
-        self._start = context.start
+        self._start, self.is_warm = context.start, False
         self.decided: tuple[MultistagePolicy, dict[str, float]] | None = None
         self.after_iteration: Callable[[], None] = lambda: None
         self.method = self._new_method(self.size, NEVER)
@@ -221,7 +223,10 @@ class Training:
             self._start_from_units(method)
         if is_new and not math.isfinite(method.bound):
             self.decomposition = None
-            if self._start is None or not self._follow(self._start, deadline):
+            earlier = [] if self._start is None else earlier_points(graph, self._start, self.grid)
+            if any(earlier):
+                self._begin_warm(earlier, thinned(trials, _FEWEST_PATHS), deadline)
+            else:
                 self._first_sweep(method, trials)
         self._has_begun = True
 
@@ -245,30 +250,26 @@ class Training:
             method.sweep(thinned(trials, _POINTS_ROUND_A_CYCLE, rng))
         method.sweep(trials)
 
-    def _follow(self, start: MultistagePolicy, deadline: Deadline) -> bool:
-        """Make the first cuts at the states to which an earlier policy leads, if it leads on.
+    def _begin_warm(self, earlier: Trials, in_hindsight: Trials, deadline: Deadline) -> None:
+        """Make an earlier policy's cuts anew at their states, as far as the time allows.
 
         None of its own cuts is kept, since the numbers may have changed under them.
         """
-        graph, rng = self._graph, generator((self._seed, Purpose.START, 3))
-        cuts = max(
-            (len(each.optimality) for stage in start.costs_to_go for each in stage), default=0
-        )
-        paths = int(np.clip(2 * cuts, _PATHS_OF_ONE_STATE, _MOST_FOLLOWED))
-        trials = visited_states(graph, start, self.grid, paths, rng, deadline)
-        if not any(trials):
-            return False
-        self.paths, self._rounds_from = paths, paths - paths // 8
-        if self.has_large_samples and cuts > _CUTS_FOR_EACH_PLANE and not graph.is_cyclic:
-            self.method.sweep(thinned(trials, _POINTS_ROUND_A_CYCLE))
-            errors = self._probed(deadline, with_samples=False)
-            self._planes = int(
-                np.clip(power_below(cuts / _CUTS_FOR_EACH_PLANE), _FIRST_PLANES, _MOST_PLANES // 4)
-            )
-            self._bending = {number: each.bending for number, each in errors.items()}
-            self.method.solve_on(self._represented(self.method.outcomes, deadline))
-        self._first_sweep(self.method, trials)
-        return True
+        method, began = self.method, now()
+        count = max(sum(map(len, stage.values())) for stage in earlier)
+        is_wide = self.has_large_samples and count > _CUTS_FOR_EACH_PLANE
+        if not self._graph.is_cyclic and (is_wide or math.isfinite(deadline.remaining)):
+            method.sweep(thinned(earlier, _FEW_POINTS))
+            share = _WARM_SHARE * deadline.remaining / max(now() - began, 1e-3)
+            earlier = thinned(earlier, count := int(min(count, max(share, 1) * _FEW_POINTS)))
+            if is_wide:
+                errors = self._probed(deadline, with_samples=False)
+                planes = power_below(count / _CUTS_FOR_EACH_PLANE)
+                self._planes = int(np.clip(planes, _FIRST_PLANES, _MOST_PLANES // 8))
+                self._bending = {number: each.bending for number, each in errors.items()}
+                method.solve_on(self._represented(method.outcomes, deadline))
+        self.paths, self._rounds_from, self.is_warm = count, count - count // 4, True
+        self._first_sweep(method, joined(earlier, in_hindsight))
 
     def _start_from_units(self, method: SDDP) -> None:
         """The units get a larger sample. A sampled training's cuts only guide the policy."""

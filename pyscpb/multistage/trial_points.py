@@ -2,42 +2,42 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 import numpy as np
 
 from pyscpb.core.arrays import Array
-from pyscpb.core.deadline import Deadline
-from pyscpb.core.errors import Error
 from pyscpb.multistage.cycle import opening_bounds
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.grid import Grid
-from pyscpb.multistage.hindsight import Hindsight, trials_on_paths
+from pyscpb.multistage.hindsight import Hindsight
 from pyscpb.multistage.policy import MultistagePolicy
-from pyscpb.multistage.sddp import Trials
-from pyscpb.multistage.simulation import walk
-from pyscpb.solvers.oracle import Failure
-
-_LATER_PASSES = 3  # of a cycle, after which the states have spread
+from pyscpb.multistage.sddp import Trials, distinct_rows
 
 
-def visited_states(
-    graph: PolicyGraph,
-    policy: MultistagePolicy,
-    grid: Grid | None,
-    count: int,
-    rng: np.random.Generator,
-    deadline: Deadline,
-) -> Trials:
-    """Return the states on so many paths of a policy, as far as it can be followed."""
-    with suppress(Error, Failure):
-        found = walk(graph, policy, graph.sampler.draw(rng, count), deadline)
-        for _ in range(_LATER_PASSES * graph.is_cyclic):
-            paths = graph.continued(found.end.regimes, found.end.memory, rng)
-            found = walk(graph, policy, paths, deadline, start=found.end)
-        if len(whole := np.flatnonzero(np.isfinite(found.costs).all(axis=1))):
-            return trials_on_paths(graph, grid, found.paths[whole], found.variables[whole])
-    return []
+def earlier_points(graph: PolicyGraph, policy: MultistagePolicy, grid: Grid | None) -> Trials:
+    """Return the states at which a saved policy's cuts were made, within their present ranges.
+
+    The cells of a grid share their points.
+    """
+    trials: Trials = [{} for _ in graph.nodes]
+    for number, stage in list(enumerate(policy.costs_to_go[: len(graph.nodes)]))[1:]:
+        low, high = (end[graph.incoming(number)] for end in graph.column_ranges)
+        then, now = (1 if g is None else len(g.centres[number - 1]) for g in (policy.grid, grid))
+        for regime, first in enumerate(range(0, len(stage), then)):
+            own = [each.made_at for each in stage[first : first + then] if each.made_at is not None]
+            if sum(map(len, own)):
+                trials[number][regime * now] = distinct_rows(np.vstack(own).clip(low, high))
+    return trials
+
+
+def joined(one: Trials, other: Trials) -> Trials:
+    """Return the points of both."""
+    return [
+        {
+            regime: distinct_rows(np.vstack([each[regime] for each in pair if regime in each]))
+            for regime in sorted({*pair[0], *pair[1]})
+        }
+        for pair in zip(one, other, strict=True)
+    ]
 
 
 def thinned(trials: Trials, most: int, rng: np.random.Generator | None = None) -> Trials:

@@ -97,7 +97,7 @@ class TrainingCheckpoint:
             "settings": self._settings,
             "progress": [training.size, training.paths, training.solves],
             "valid": training.method.has_valid_cuts,
-            "policy": policy_data(self._graph, training.policy()),
+            "policy": policy_data(self._graph, training.policy(), with_points=False),
             "points": [
                 [packed(each.active_points() * unit) for each in stage]
                 for stage, unit in zip(training.method.costs_to_go[:-1], self._units, strict=True)

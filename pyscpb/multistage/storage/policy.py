@@ -28,17 +28,20 @@ from pyscpb.multistage.storage.version_1 import upgraded
 from pyscpb.multistage.units.cuts import UnitCuts
 
 # Version 1 has no `format_version`. It knows random values and a chain's states by their order.
-# Version 2 is version 3 without "grid".
+# Version 2 is version 3 without "grid" and "points".
 FORMAT_VERSION = 3
 
 
-def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
+def policy_data(
+    graph: PolicyGraph, policy: MultistagePolicy, with_points: bool = True
+) -> dict[str, Any]:
     """Return a policy as JSON data, in the user's units.
 
     A cut is stored as its slopes and then its limit: `slopes @ states - θ <= limit`, with θ a cost.
     Of the keys, "moment" is a decision epoch, "nodes" are regimes, and "reach" is the artificial
     state bound. A row of the cuts of "units" has the slopes, and then each unit's height at 0.
-    With a "grid", each regime of the chains has one of "nodes" for each cell.
+    With a "grid", each regime of the chains has one of "nodes" for each cell. The "points" are
+    states at which the cuts were made.
     """
     stages, lattice = [], lattice_data(graph)
     tree_regimes = regimes_of_tree(graph, policy.tree)
@@ -54,6 +57,7 @@ def policy_data(graph: PolicyGraph, policy: MultistagePolicy) -> dict[str, Any]:
             {
                 "cuts": packed(_table(each.optimality) * units * graph.objective_unit),
                 "feasibility_cuts": packed(_table(each.feasibility) * units),
+                **({"points": packed(each.active_points() / units[:-1])} if with_points else {}),
                 **_unit_cuts_data(each.units, units[:-1], graph.objective_unit),
             }
             for each in (policy.costs_to_go[number] if policy.costs_to_go else ())
@@ -241,6 +245,9 @@ def _cost_to_go(
     feasibility = pool(regime["feasibility_cuts"], 1.0, NO_GROUP)
     reasons = ("a later stage could become infeasible",) * len(feasibility)
     found = CostToGo.of(pool(regime["cuts"], 1 / graph.objective_unit, 0), feasibility, reasons)
+    if "points" in regime:
+        points = unpacked(regime["points"], len(order))[:, order] / units[:-1]
+        found = replace(found, made_at=points)
     if (stored := regime.get("units")) is None:
         return found
     table = unpacked(stored["cuts"], len(order) + stored["count"]) / graph.objective_unit

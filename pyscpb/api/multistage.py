@@ -233,9 +233,7 @@ class MultistageProgram(Program[_HorizonSource]):
             self._definition.indicators(targets, False),
             self._definition.captions(targets),
         )
-        guide = (
-            None if start is None else policy_from(graph, _result_of(start).policy, as_guide=True)
-        )
+        guide = None if start is None else _guide(graph, _result_of(start), gap)
         result = replace(solve(graph, method, options, chosen, guide), captions=captions)
         cross_validate &= not graph.is_cyclic
         if cross_validate and held_out_paths(graph.sampler):
@@ -496,6 +494,13 @@ class MultistageProgram(Program[_HorizonSource]):
             values[:, places] = history.values
             return replace(history, values=values)
         raise errors[1]
+
+
+def _guide(graph: PolicyGraph, earlier: Result, gap: float | None) -> MultistagePolicy:
+    """Return the policy to begin from. A much wider gap does not need its samples' sizes."""
+    policy = policy_from(graph, earlier.policy, as_guide=True)
+    is_wider = gap is not None and earlier.gap is not None and gap > 3 * earlier.gap
+    return replace(policy, fineness=1, planes=0) if is_wider else policy
 
 
 def _nested(risk: Any) -> RiskMeasure | None:

@@ -21,9 +21,10 @@ from pyscpb.multistage.evaluation import COLD, PathPolicy, solves_per_path
 from pyscpb.multistage.lower_bound import sampled_bound
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.rare_events import HEAVY, find_path_events
+from pyscpb.multistage.samples import LARGEST_SIZE
 from pyscpb.multistage.sddp import LAGRANGIAN_EFFORT, SDDP
 from pyscpb.multistage.simulation import CONTROL_DRAWS, first_decision
-from pyscpb.multistage.training import LARGEST_SIZE, Training
+from pyscpb.multistage.training import Training
 from pyscpb.multistage.tree import is_listable
 from pyscpb.recourse.rare_events.search import EventsFound
 from pyscpb.statistics.costs import Costs
@@ -40,6 +41,7 @@ _KEPT_PATHS = 64  # of each batch, whose figures give the indicators and the fan
 _MARGIN = 0.25  # of the gap, for each of the two margins
 _ROOM = 0.6  # of the target; a cost that is surely so near the cuts leaves enough for the trees
 _KEPT_AFTER = 0.25  # of an assessment's solves, which take far less time each than the training's
+_SPARE = 0.01  # of the target, by which the cuts are to pass what is just enough
 _LOOSE = 0.02  # stands in for the gap in the objective's margin, where none is asked for
 _FEWEST_POINTS = 64  # of a sweep, if the training has that many
 _POINTS_PER_OUTCOME = 4  # where time forces a choice between the two
@@ -100,6 +102,15 @@ class Certificate:
         elif self._tested_sample[0] is self._training.method and not self._training.needs_hindsight:
             self.gap_test.raise_bound(self._training.method.bound - self.sampling_margin)
         return self.gap_test.lower_bound
+
+    @property
+    def enough(self) -> float:
+        """The bound of the cuts at which the best policy meets the gap, if they bound anything."""
+        training = self._training
+        is_bound = self._tested_sample[0] is training.method and not training.needs_hindsight
+        if not (is_bound or training.is_exact) or not self.target < self.gap < math.inf:
+            return math.inf
+        return self.bound + self.sampling_margin + self.gap - (1 - _SPARE) * self.target
 
     @property
     def is_sampled(self) -> bool:

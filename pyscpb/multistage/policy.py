@@ -68,6 +68,8 @@ class MultistagePolicy:
     state_bound: float
     tree: Sequence[Level] = ()
     grid: Grid | None = None
+    fineness: int = 1  # how many times its first size the training's sample had
+    planes: int = 0  # how many chosen outcomes of its large samples were solved
 
     def regimes(self, number: int, of_chains: Array, memory: Array) -> Array:
         """Return the regimes of the cuts after node `number`, given those of the chains."""

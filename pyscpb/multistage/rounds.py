@@ -6,6 +6,8 @@ the cuts fall short along a path. It estimates the policy's gap on the training'
 - The gap is tested once a round raises the bound by at most T, and S <= 1.5 T. A test that needs no
   sampled trees is cheaper, and S <= 3 T will do. So will a gain of T / 10 after 16 paths for each
   state, since on a long horizon S counts an error again in every stage that it is passed back to.
+- A round ends as soon as its cuts lift the bound to within T of a policy that has been tested.
+- The first cuts of a warm start are tested at once.
 - The sample of the distributions, and any lattice, is doubled once S <= 0.4 G, since the rest of G
   is its fault.
 - The run gives up after three tests in which G stays, where no more training can help.
@@ -19,7 +21,8 @@ from contextlib import suppress
 from pyscpb.core.deadline import Deadline, Expired
 from pyscpb.multistage.certificate import Certificate
 from pyscpb.multistage.context import MultistageContext
-from pyscpb.multistage.training import LARGEST_SIZE, Training
+from pyscpb.multistage.samples import LARGEST_SIZE
+from pyscpb.multistage.training import Training
 from pyscpb.results.record import Status
 
 _FIRST_PATHS = 16
@@ -51,7 +54,7 @@ class Rounds:
         usual = graph.problem.tuning.training_work / graph.size
         work = usual * (1 if training.needs_trees or training.is_exact else _WITHOUT_TREES_WORK)
         self._budget = options.max_samples or (work if options.time_limit is None else math.inf)
-        self._has_tried_units, self._is_first = False, True
+        self._has_tried_units = self._has_begun = False
         self._early_search = _EARLY_SEARCH * usual
         self._futile, self._repairs, self._restarts, self._narrowest = 0, 0, 0, math.inf
 
@@ -102,16 +105,18 @@ class Rounds:
         if self._units_meet_the_gap(first_pass):
             return "gap_reached"
         before = training.method.bound
-        # An earlier policy's cuts, made anew, are tested as they are.
-        is_anew, self._is_first = training.is_warm and self._is_first, False
-        if not (is_anew := is_anew and self._context.certifies):
+        is_ready = training.is_warm and self._context.certifies and not self._has_begun
+        self._has_begun = True
+        if not is_ready:
             paths = training.paths + max(training.recent_paths, _FIRST_PATHS)
-            training.run(paths, self._budget, deadline, first_pass=first_pass)
+            training.run(paths, self._budget, deadline, certificate.enough, first_pass)
+            if certificate.is_met:
+                return "gap_reached"
         training.decide(deadline)
         if training.solves >= self._budget:
             return "sample_limit"
         gain = training.method.bound - before
-        is_tested = is_anew or self._is_worth_a_test(gain)
+        is_tested = is_ready or self._is_worth_a_test(gain)
         is_overdue = certificate.events is None and training.solves > self._early_search
         if (is_tested or is_overdue) and self._overlooked_rare_events(deadline):
             return None

@@ -16,45 +16,41 @@ from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.corners import corners
 from pyscpb.multistage.cycle import begin_cycle, single_pass, sweeps_to_settle
 from pyscpb.multistage.graph.node import Outcomes
-from pyscpb.multistage.graph.policy_graph import PolicyGraph
-from pyscpb.multistage.grid import Grid, kept_coordinates, on_lattice
+from pyscpb.multistage.grid import Grid
 from pyscpb.multistage.hindsight import Hindsight
 from pyscpb.multistage.lagrangian import takes_lagrangian_cuts
 from pyscpb.multistage.outcomes import (
-    large_sample_of,
-    on_coordinates,
-    outcomes_of,
-    represented,
     sampled_outcomes,
-    takes_large_samples,
 )
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.rare_events import PathEvents
 from pyscpb.multistage.sample_errors import NodeErrors, probed, sampling_margin
+from pyscpb.multistage.samples import FIRST_PLANES, MOST_PLANES, Samples
 from pyscpb.multistage.sddp import SDDP, Trials, distinct_rows
 from pyscpb.multistage.simulation import Failed, first_decision
-from pyscpb.multistage.trial_points import earlier_points, joined, opening_range, thinned
+from pyscpb.multistage.trial_points import (
+    earlier_points,
+    filled_in,
+    joined,
+    opening_range,
+    thinned,
+)
 from pyscpb.multistage.units.pricing import Decomposition, decomposition_of
 from pyscpb.multistage.units.structure import units_of
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION, Proposal
 
 PHASE = "training"
-FIRST_SIZE, LARGEST_SIZE = 32, 2048  # of a stage's sample
-_FIRST_PLANES, _MOST_PLANES = 16, 256  # the outcomes that are solved, where there are large samples
-_FIRST_CELLS, _FINEST_LATTICE = (48, 64), 8  # for one series and for more; times as many
-_LARGE_SAMPLE = 64  # times the size
 # The planes are refined if their loss passes these shares of the shortfall and of the target.
 _LOSS_OF_SHORTFALL, _LOSS_OF_TARGET = 0.1, 0.15
 _FEWEST_PATHS, _MOST_PATHS = 4, 64  # of one iteration
 _PATHS_OF_ONE_STATE = 16  # at the least, which cover its range in hardly more time than 4
 _PATHS_PER_ITERATION = 1 / 16  # of those so far
-_SIZE_WITH_UNITS = 64  # their cuts are cheap, and each sees only its own part of an outcome
 _PATHS_FOR_UNITS = 8  # in hindsight, at the least
 _ROOM = 16.0  # the first artificial state bound, over the largest state in hindsight
 _OPENINGS = 9  # across their range, in the first sweep
 # A cycle is swept anew at a few points, until this share of the floor's error is left.
 _POINTS_ROUND_A_CYCLE, _SETTLED, _MOST_SWEEPS = 16, 0.02, 100
-_CUTS_FOR_EACH_PLANE, _FEW_POINTS = 16, 8  # of an earlier policy; of a first look at its states
+_FEW_POINTS = 8  # of an earlier policy, whose sweep shows the pace
 _WARM_SHARE = 0.2  # of the time that is left, for making its cuts anew
 _IDLE_PATHS = 64  # without a new cut, after which a round ends
 
@@ -85,15 +81,10 @@ class Training:
         # How far the cuts fall short along a path. It estimates the gap on the own outcomes.
         self.shortfall = math.inf
         self._units = units_of(self._graph) if may_decompose and context.risk is None else None
-        self.size = FIRST_SIZE if self._units is None else _SIZE_WITH_UNITS
+        self._samples = Samples(self._graph, self._seed, bool(self._units), bool(self._risk))
+        fineness = 1 if context.start is None else power_below(max(context.start.fineness, 1))
+        self.size = min(fineness * self._samples.first_size, self._samples.largest_size)
         self.decomposition: Decomposition | None = None
-        self._lattices: dict[int, tuple[PolicyGraph, Grid | None]] = {}
-        self._may_be_large = self._units is None and context.risk is None
-        self._may_be_large &= takes_large_samples(self._lattice(1, NEVER)[0])
-        if self._may_be_large:
-            self.size = _FIRST_PLANES
-        self._first_size = self.size
-        self._planes, self._bending = 0, dict[int, Array]()
         self._has_begun, self._rounds_from = False, 0
         self._openings: tuple[Array, Array] | None = None
         self._start, self.is_warm = context.start, False
@@ -109,12 +100,12 @@ class Training:
     @property
     def fineness(self) -> int:
         """How many times the first size the sample has."""
-        return self.size // self._first_size
+        return self.size // self._samples.first_size
 
     @property
     def grid(self) -> Grid | None:
         """The cells of the lattice that the cuts are for, if some series is on one."""
-        return self._lattice(self.fineness, NEVER)[1]
+        return self._samples.grid(self.size)
 
     @property
     def needs_hindsight(self) -> bool:
@@ -132,9 +123,7 @@ class Training:
     @property
     def can_be_refined(self) -> bool:
         """Whether `resample` can take twice the size."""
-        if self.grid is not None:
-            return self.fineness < _FINEST_LATTICE
-        return not self.is_exact and self.size < LARGEST_SIZE
+        return self.size < self._samples.largest_size and not (self.is_exact and self.grid is None)
 
     @property
     def has_large_samples(self) -> bool:
@@ -144,13 +133,7 @@ class Training:
     @property
     def proposals(self) -> list[Proposal]:
         """The rare events in each node's noise."""
-        found, trained_on = self._graph.noise_proposals(self.proposal), self._lattice(1, NEVER)[0]
-        if trained_on is self._graph:
-            return found
-        pairs = zip(found, self._graph.nodes, trained_on.nodes, strict=True)
-        return [
-            on_coordinates(own, kept_coordinates(*nodes)) if own else own for own, *nodes in pairs
-        ]
+        return self._samples.proposals(self.proposal)
 
     @property
     def solves(self) -> int:
@@ -164,6 +147,8 @@ class Training:
             self.method.state_bound,
             (),
             self.grid,
+            self.fineness,
+            self._samples.planes,
         )
 
     def decide(self, deadline: Deadline) -> None:
@@ -224,10 +209,12 @@ class Training:
         if is_new and not math.isfinite(method.bound):
             self.decomposition = None
             earlier = [] if self._start is None else earlier_points(graph, self._start, self.grid)
-            if any(earlier):
-                self._begin_warm(earlier, thinned(trials, _FEWEST_PATHS), deadline)
+            if self._start is not None and any(earlier):
+                self._begin_warm(
+                    earlier, thinned(trials, _FEWEST_PATHS), self._start.planes, deadline
+                )
             else:
-                self._first_sweep(method, trials)
+                self._first_sweep(method, filled_in(graph, trials, _PATHS_OF_ONE_STATE))
         self._has_begun = True
 
     def _first_sweep(self, method: SDDP, trials: Trials) -> None:
@@ -250,24 +237,23 @@ class Training:
             method.sweep(thinned(trials, _POINTS_ROUND_A_CYCLE, rng))
         method.sweep(trials)
 
-    def _begin_warm(self, earlier: Trials, in_hindsight: Trials, deadline: Deadline) -> None:
+    def _begin_warm(
+        self, earlier: Trials, in_hindsight: Trials, planes: int, deadline: Deadline
+    ) -> None:
         """Make an earlier policy's cuts anew at their states, as far as the time allows.
 
         None of its own cuts is kept, since the numbers may have changed under them.
         """
         method, began = self.method, now()
         count = max(sum(map(len, stage.values())) for stage in earlier)
-        is_wide = self.has_large_samples and count > _CUTS_FOR_EACH_PLANE
-        if not self._graph.is_cyclic and (is_wide or math.isfinite(deadline.remaining)):
-            method.sweep(thinned(earlier, _FEW_POINTS))
+        planes = min(planes, MOST_PLANES) * self.has_large_samples
+        if planes or math.isfinite(deadline.remaining):
+            self._first_sweep(method, thinned(earlier, _FEW_POINTS))
             share = _WARM_SHARE * deadline.remaining / max(now() - began, 1e-3)
+            share *= FIRST_PLANES / max(planes, FIRST_PLANES)
             earlier = thinned(earlier, count := int(min(count, max(share, 1) * _FEW_POINTS)))
-            if is_wide:
-                errors = self._probed(deadline, with_samples=False)
-                planes = power_below(count / _CUTS_FOR_EACH_PLANE)
-                self._planes = int(np.clip(planes, _FIRST_PLANES, _MOST_PLANES // 8))
-                self._bending = {number: each.bending for number, each in errors.items()}
-                method.solve_on(self._represented(method.outcomes, deadline))
+        if planes > 0:
+            self._solve_on(planes, self._probed(deadline, with_samples=False), deadline)
         self.paths, self._rounds_from, self.is_warm = count, count - count // 4, True
         self._first_sweep(method, joined(earlier, in_hindsight))
 
@@ -352,16 +338,19 @@ class Training:
 
     def refine_planes(self, target: float, deadline: Deadline) -> None:
         """Solve more and better outcomes of the large samples, if their planes hold the gap up."""
-        if not self.has_large_samples or self._planes >= min(_MOST_PLANES, 16 * self.size):
+        if not self.has_large_samples or self._samples.planes >= min(MOST_PLANES, 16 * self.size):
             return
         errors = self._probed(deadline, with_samples=False)
         loss = sum(each.loss for each in errors.values()) * self._graph.passes
         if loss > max(
-            _LOSS_OF_SHORTFALL * self.shortfall * (self._planes > 0), _LOSS_OF_TARGET * target
+            _LOSS_OF_SHORTFALL * self.shortfall * (self._samples.planes > 0),
+            _LOSS_OF_TARGET * target,
         ):
-            self._planes = max(2 * self._planes, _FIRST_PLANES)
-            self._bending = {number: each.bending for number, each in errors.items()}
-            self.method.solve_on(self._represented(self.method.outcomes, deadline))
+            self._solve_on(max(2 * self._samples.planes, FIRST_PLANES), errors, deadline)
+
+    def _solve_on(self, planes: int, errors: dict[int, NodeErrors], deadline: Deadline) -> None:
+        outcomes = self._samples.with_planes(self.method.outcomes, planes, errors, deadline)
+        self.method.solve_on(outcomes)
 
     def sampling_margin(self, alpha: float, deadline: Deadline) -> float:
         """Return by how much the cuts on large samples may pass the true optimum."""
@@ -374,24 +363,16 @@ class Training:
         run = self._run.threads.map
         return probed(self.method, self._wide_sample(), self.proposals, seed, run, with_samples)
 
-    def _represented(self, outcomes: list[Outcomes], deadline: Deadline) -> list[Outcomes]:
-        rng, found = generator((self._seed, Purpose.SAMPLE, self._planes, 1)), list(outcomes)
-        for number, bending in self._bending.items():
-            deadline.check()
-            found[number] = represented(found[number], self._planes, bending, rng)
-        return found
-
     def resume(self, size: int, paths: int, solves: int, proposal: Proposal) -> None:
         """Take over the progress of a stored training, without its cuts."""
         self.paths, self._earlier, self.proposal = paths, solves, proposal
-        self.size, self.sampled_events = max(size, self._first_size), proposal
+        self.size, self.sampled_events = max(size, self._samples.first_size), proposal
         self.method = self._new_method(self.size, NEVER)
 
     def adopt(self, policy: MultistagePolicy) -> None:
         """Go on from a policy's cuts as they are. They then bound nothing, but can be refined."""
         if policy.grid is not None:
-            rng, cells = generator((self._seed, Purpose.GEOMETRY)), _FIRST_CELLS[0]
-            self._lattices[1] = on_lattice(self._graph, cells, rng, NEVER, policy.grid)
+            self._samples.begin_on(policy.grid)
         self.method = self._new_method(self.size, NEVER)
         self.method.state_bound = policy.state_bound
         for own, stage in zip(self.method.costs_to_go[:-1], policy.costs_to_go, strict=False):
@@ -429,13 +410,7 @@ class Training:
         self.method.sweep(trials)
 
     def _wide_sample(self) -> list[Outcomes]:
-        """Return outcomes for the forward passes, so that cuts lie where the true paths lead."""
-        rng = generator((self._seed, Purpose.CONTINUED, self.paths))
-        size = power_above(min(max(self.paths, FIRST_SIZE), LARGEST_SIZE))
-        return [
-            own if own.is_exact else outcomes_of(own.node, size, rng, proposal, toured=False)
-            for own, proposal in zip(self.method.outcomes, self.proposals, strict=True)
-        ]
+        return self._samples.wide(self.method.outcomes, self.paths, self.proposal)
 
     def _guard_corners(self) -> None:
         rng = generator((self._seed, Purpose.GEOMETRY))
@@ -448,28 +423,9 @@ class Training:
         self.method.guard(number, noise)
 
     def _new_method(self, size: int, deadline: Deadline) -> SDDP:
-        rng = generator((self._seed, Purpose.SAMPLE, size))
-        solved = _FIRST_PLANES if self._may_be_large else size
-        graph = self._lattice(size // self._first_size, deadline)[0]
-        outcomes = sampled_outcomes(graph, solved, rng, self.proposals, deadline)
-        for number, proposal in enumerate(self.proposals if self._may_be_large else ()):
-            if not (own := outcomes[number]).is_exact:
-                deadline.check()
-                large = large_sample_of(own.node, _LARGE_SAMPLE * size, rng, proposal)
-                outcomes[number] = replace(own, large=large)
-        outcomes = self._represented(outcomes, deadline)
+        graph, outcomes = self._samples.drawn(size, self.proposal, deadline)
         rng = generator((self._seed, Purpose.STEP, self.paths))
         return SDDP(graph, outcomes, self._risk, rng, self._run.threads.map)
-
-    def _lattice(self, fineness: int, deadline: Deadline) -> tuple[PolicyGraph, Grid | None]:
-        """Return the graph to train on and its grid, with so many times the first cells."""
-        if not (series := int((~self._graph.memory.is_state).sum())):
-            return self._graph, None
-        if fineness not in self._lattices:
-            cells = fineness * _FIRST_CELLS[series > 1]
-            rng = generator((self._seed, Purpose.GEOMETRY, cells))
-            self._lattices[fineness] = on_lattice(self._graph, cells, rng, deadline)
-        return self._lattices[fineness]
 
     def _report(self) -> None:
         if math.isfinite(bound := self._graph.factor * self.method.bound):

@@ -29,6 +29,27 @@ def earlier_points(graph: PolicyGraph, policy: MultistagePolicy, grid: Grid | No
     return trials
 
 
+def filled_in(graph: PolicyGraph, trials: Trials, count: int) -> Trials:
+    """With a single state, add so many evenly spaced points across the range of all stages.
+
+    A plan's states lie at a few kinks of the cost to go, and leave out whole facets.
+    """
+    own = {k: np.vstack([*stage.values()]) for k, stage in enumerate(trials) if stage}
+    own = {k: points for k, points in own.items() if points.shape[1]}
+    if graph.most_states != 1 or not graph.is_compiled or not own:
+        return trials
+    units = {k: graph.units[graph.incoming(k)] for k in own}
+    seen = np.vstack([points * units[k] for k, points in own.items()])
+    spaced, found = seen.min() + np.ptp(seen) * (np.arange(count)[:, None] + 0.5) / count, [*trials]
+    for k in own:
+        between = (spaced / units[k]).clip(*(end[graph.incoming(k)] for end in graph.column_ranges))
+        found[k] = {
+            regime: distinct_rows(np.vstack([points, between]))
+            for regime, points in trials[k].items()
+        }
+    return found
+
+
 def joined(one: Trials, other: Trials) -> Trials:
     """Return the points of both."""
     return [

@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import stats
 
 import pyscpb
-from models import battery, inventory
+from models import battery, hydro_thermal, inventory
 from pyscpb.api.cli import main
 from tests.multistage import known
 from tests.multistage.markets import Battery
@@ -161,6 +161,17 @@ def test_a_cut_that_no_longer_holds_never_enters_the_bound():
     optimum = hydro_values(6, 0.1)[0][2]
     assert result.status == "gap_reached" and result.objective.mean == approx(optimum, rel=1e-4)
     assert all(line.bound <= optimum * (1 + 1e-9) for line in result.history if line.bound)
+
+
+def test_one_warm_sweep_recovers_most_of_a_training():
+    def bound(**settings):
+        result = program.solve(gap=None, **settings)
+        return result, [line.objective for line in result.history if line.phase == "training"][-1]
+
+    program = hydro_thermal.build(6)
+    (trained, best), (_, first) = bound(max_samples=100_000), bound(max_samples=1)
+    warm, recovered = bound(max_samples=1, start=trained, seed=1)
+    assert recovered - first > 0.7 * (best - first) > 0 and warm.samples < trained.samples / 2
 
 
 def test_a_warm_start_takes_a_new_forecast():

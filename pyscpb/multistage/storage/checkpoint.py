@@ -10,10 +10,11 @@ from typing import Any
 from pyscpb.core.records import decode, encode, packed, unpacked
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.policy import Level, MultistagePolicy
+from pyscpb.multistage.samples import LARGEST_SIZE
 from pyscpb.multistage.sddp import Trials
 from pyscpb.multistage.storage.identity import ordered_identity
 from pyscpb.multistage.storage.policy import has_same_stages, policy_data, policy_from
-from pyscpb.multistage.training import LARGEST_SIZE, Training
+from pyscpb.multistage.training import Training
 from pyscpb.runtime.checkpoints.file import digest
 from pyscpb.runtime.checkpoints.fingerprint import Fingerprint
 from pyscpb.uncertainty.proposal import TRUE_DISTRIBUTION

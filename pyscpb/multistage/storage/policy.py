@@ -28,7 +28,7 @@ from pyscpb.multistage.storage.version_1 import upgraded
 from pyscpb.multistage.units.cuts import UnitCuts
 
 # Version 1 has no `format_version`. It knows random values and a chain's states by their order.
-# Version 2 is version 3 without "grid" and "points".
+# Version 2 is version 3 without "grid", "points" and "training".
 FORMAT_VERSION = 3
 
 
@@ -77,6 +77,7 @@ def policy_data(
         "format_version": FORMAT_VERSION,
         "model": identity(graph),
         "reach": policy.state_bound,
+        "training": {"fineness": policy.fineness, "planes": policy.planes},
         "stages": stages,
         **({} if policy.grid is None else {"grid": _grid_data(graph, policy.grid)}),
     }
@@ -165,7 +166,9 @@ def policy_from(
                 "opening state is to differ, declare it by initial_state() before the solve."
             )
         grid = _grid(graph, data["grid"]) if "grid" in data else None
-        return _policy(graph, data["stages"], float(data["reach"]), grid)
+        found = _policy(graph, data["stages"], float(data["reach"]), grid)
+        sizes = data.get("training", {"fineness": 1, "planes": 0})
+        return replace(found, fineness=int(sizes["fineness"]), planes=int(sizes["planes"]))
     except (LookupError, TypeError, ValueError) as error:
         raise DataError(
             f"The policy in this result is damaged: {error!r:.200}. Save it again."

@@ -112,7 +112,11 @@ TREES = {
     "Brazil's history, 3": brazil.historical,
     "pltexpa-5-6": partial(_instance, "pltexpa-5-6.sto"),
 }
-WARM = {"battery": 0.01, "cascade": 0.03}
+WARM = {
+    "battery": ("battery", 0.01),
+    "cascade": ("cascade", 0.03),
+    "cascade, tighter": ("cascade", 0.01),
+}
 NAMES = (*SOLVES, *TREES, "warm starts", "plain loop", "novomodelo", "ten times the stages")
 
 
@@ -164,10 +168,11 @@ def _solve_row(name):
 
 def cold_and_warm(name):
     """Solve, move the opening state and raise the forecast by 3%, and solve again in both ways."""
+    name, gap = WARM[name]
     m, program = _battery(168) if name == "battery" else _cascade()
     opening, state = (m.soc0, m.soc) if name == "battery" else (m.start, m.volume)
     program.initial_state(opening, state)
-    earlier, _ = _solved(program, gap=WARM[name])
+    earlier, _ = _solved(program, gap=gap)
     for each in opening.values():
         each.set_value(0.8 * each.value)
     for each in m.forecast.values() if name == "battery" else ():
@@ -176,7 +181,7 @@ def cold_and_warm(name):
         wetter = {id(each): 1.03 * each for each in m.inflow.values()}
         for row in m.water.values():
             row.set_value(replace_expressions(row.expr, wetter))
-    runs = [_solved(program, gap=WARM[name], seed=1, start=start) for start in (None, earlier)]
+    runs = [_solved(program, gap=gap, seed=1, start=start) for start in (None, earlier)]
     assert all(result.status == "gap_reached" for result, _ in runs)
     return {"seconds": runs[0][1], "warm": runs[1][1]}
 
@@ -184,7 +189,7 @@ def cold_and_warm(name):
 def _warm_row(name):
     found = measure(cold_and_warm, name)
     times = found["seconds"], found["warm"], found["seconds"] / found["warm"]
-    return [name, f"{WARM[name]:.0%}", *map(figure, times)]
+    return [name, f"{WARM[name][1]:.0%}", *map(figure, times)]
 
 
 def on_tree(name):

@@ -240,22 +240,28 @@ class Training:
     def _begin_warm(
         self, earlier: Trials, in_hindsight: Trials, planes: int, deadline: Deadline
     ) -> None:
-        """Make an earlier policy's cuts anew at their states, as far as the time allows.
+        """Make an earlier policy's cuts anew at their states, as far as the limits allow.
 
         None of its own cuts is kept, since the numbers may have changed under them.
         """
         method, began = self.method, now()
         count = max(sum(map(len, stage.values())) for stage in earlier)
         planes = min(planes, MOST_PLANES) * self.has_large_samples
-        if planes or math.isfinite(deadline.remaining):
+        solves = self._run.options.max_samples or math.inf
+        if planes > 0 or math.isfinite(deadline.remaining):
             self._first_sweep(method, thinned(earlier, _FEW_POINTS))
-            share = _WARM_SHARE * deadline.remaining / max(now() - began, 1e-3)
-            share *= FIRST_PLANES / max(planes, FIRST_PLANES)
-            earlier = thinned(earlier, count := int(min(count, max(share, 1) * _FEW_POINTS)))
+            pace = method.solves / max(now() - began, 1e-3)
+            solves = min(solves, _WARM_SHARE * deadline.remaining * pace)
+        # Fewer planes cost less of the bound than fewer points do.
+        share = solves / (count * sum(len(own.features) for own in method.outcomes))
+        if share < 1:
+            earlier = thinned(earlier, count := max(int(share * count), _FEW_POINTS))
         if planes > 0:
+            planes = power_below(min(planes, max(share, 1) * FIRST_PLANES))
             self._solve_on(planes, self._probed(deadline, with_samples=False), deadline)
         self.paths, self._rounds_from, self.is_warm = count, count - count // 4, True
         self._first_sweep(method, joined(earlier, in_hindsight))
+        self._report()
 
     def _start_from_units(self, method: SDDP) -> None:
         """The units get a larger sample. A sampled training's cuts only guide the policy."""

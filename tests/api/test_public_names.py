@@ -18,7 +18,7 @@ NAMES = ERRORS | {
     *("MultistageProgram", "MarkovChain", "Autoregressive", "NestedCVaR"),
     *("Auto", "SCPB", "RSA", "SDA", "SAA"),
     *("Box", "Simplex", "Ball", "L1"),
-    *("Result", "Estimate", "Minimum", "Recourse", "ValueOfInformation"),
+    *("Result", "Estimate", "Minimum", "Recourse", "ValueOfInformation", "FutureCost"),
 }
 CALLS = {
     *("from_model", "from_scenarios", "random", "solve", "certify", "evaluate", "compare"),

@@ -163,15 +163,15 @@ def test_a_cut_that_no_longer_holds_never_enters_the_bound():
     assert all(line.bound <= optimum * (1 + 1e-9) for line in result.history if line.bound)
 
 
-def test_one_warm_sweep_recovers_most_of_a_training():
+def test_a_warm_start_gets_further_on_the_same_budget():
     def bound(**settings):
         result = program.solve(gap=None, **settings)
-        return result, [line.objective for line in result.history if line.phase == "training"][-1]
+        return result, [line.estimate for line in result.history if line.phase == "training"][-1]
 
     program = hydro_thermal.build(6)
-    (trained, best), (_, first) = bound(max_samples=100_000), bound(max_samples=1)
-    warm, recovered = bound(max_samples=1, start=trained, seed=1)
-    assert recovered - first > 0.7 * (best - first) > 0 and warm.samples < trained.samples / 2
+    (trained, best), (_, cold) = bound(max_samples=150_000), bound(max_samples=50_000)
+    result, warm = bound(max_samples=50_000, start=trained)
+    assert cold < warm < 1.01 * best and result.samples < 100_000
 
 
 def test_a_warm_start_takes_a_new_forecast():

@@ -7,7 +7,7 @@ the cuts fall short along a path. It estimates the policy's gap on the training'
   sampled trees is cheaper, and S <= 3 T will do. So will a gain of T / 10 after 16 paths for each
   state, since on a long horizon S counts an error again in every stage that it is passed back to.
 - A round ends as soon as its cuts lift the bound to within T of a policy that has been tested.
-- The first cuts of a warm start are tested at once.
+- The first cuts of a warm start are tested at once, as are those that span a single state.
 - The sample of the distributions, and any lattice, is doubled once S <= 0.4 G, since the rest of G
   is its fault.
 - The run gives up after three tests in which G stays, where no more training can help.
@@ -105,7 +105,7 @@ class Rounds:
         if self._units_meet_the_gap(first_pass):
             return "gap_reached"
         before = training.method.bound
-        is_ready = training.is_warm and self._context.certifies and not self._has_begun
+        is_ready = training.has_head_start and self._context.certifies and not self._has_begun
         self._has_begun = True
         if not is_ready:
             paths = training.paths + max(training.recent_paths, _FIRST_PATHS)

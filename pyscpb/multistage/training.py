@@ -33,6 +33,7 @@ from pyscpb.multistage.trial_points import (
     filled_in,
     joined,
     opening_range,
+    span_a_lone_state,
     thinned,
 )
 from pyscpb.multistage.units.pricing import Decomposition, decomposition_of
@@ -66,7 +67,8 @@ class Training:
         proposal: The rare events of a path that have been found. New samples hold them.
         sampled_events: Those that the current sample holds.
         decomposition: The priced units of a wide model, whose cuts lie under all others.
-        is_warm: Whether the first cuts were made at the states of an earlier policy.
+        has_head_start: Whether the first cuts are worth a test as they are. They were made at the
+            states of an earlier policy, or on all outcomes across the range of a single state.
         decided: The newest policy whose first stage has been solved, with that decision. A run
             that has no time left for another solve can still return it.
     """
@@ -87,7 +89,7 @@ class Training:
         self.decomposition: Decomposition | None = None
         self._has_begun, self._rounds_from = False, 0
         self._openings: tuple[Array, Array] | None = None
-        self._start, self.is_warm = context.start, False
+        self._start, self.has_head_start = context.start, False
         self.decided: tuple[MultistagePolicy, dict[str, float]] | None = None
         self.after_iteration: Callable[[], None] = lambda: None
         self.method = self._new_method(self.size, NEVER)
@@ -214,7 +216,10 @@ class Training:
                     earlier, thinned(trials, _FEWEST_PATHS), self._start.planes, deadline
                 )
             else:
-                self._first_sweep(method, filled_in(graph, trials, _PATHS_OF_ONE_STATE))
+                trials = filled_in(graph, trials, _PATHS_OF_ONE_STATE)
+                self._first_sweep(method, trials)
+                if self.is_exact and self.grid is None and not graph.is_cyclic:
+                    self.has_head_start = span_a_lone_state(graph, trials)
         self._has_begun = True
 
     def _first_sweep(self, method: SDDP, trials: Trials) -> None:
@@ -259,7 +264,7 @@ class Training:
         if planes > 0:
             planes = power_below(min(planes, max(share, 1) * FIRST_PLANES))
             self._solve_on(planes, self._probed(deadline, with_samples=False), deadline)
-        self.paths, self._rounds_from, self.is_warm = count, count - count // 4, True
+        self.paths, self._rounds_from, self.has_head_start = count, count - count // 4, True
         self._first_sweep(method, joined(earlier, in_hindsight))
         self._report()
 

@@ -12,6 +12,8 @@ from pyscpb.multistage.hindsight import Hindsight
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.sddp import Trials, distinct_rows
 
+_SPANNED = 0.8  # of a state's range, and of the stages
+
 
 def earlier_points(graph: PolicyGraph, policy: MultistagePolicy, grid: Grid | None) -> Trials:
     """Return the states at which a saved policy's cuts were made, within their present ranges.
@@ -48,6 +50,18 @@ def filled_in(graph: PolicyGraph, trials: Trials, count: int) -> Trials:
             for regime, points in trials[k].items()
         }
     return found
+
+
+def span_a_lone_state(graph: PolicyGraph, trials: Trials) -> bool:
+    """Tell whether there is one state, and most stages have points all across its range."""
+    if graph.most_states != 1 or not graph.is_compiled:
+        return False
+    spans = []
+    for number, stage in enumerate(trials):
+        if stage and (points := np.vstack([*stage.values()])).shape[1] == 1:
+            low, high = (end[graph.incoming(number)[0]] for end in graph.column_ranges)
+            spans.append(np.ptp(points) >= _SPANNED * (high - low))
+    return sum(spans) > _SPANNED * len(spans)
 
 
 def joined(one: Trials, other: Trials) -> Trials:

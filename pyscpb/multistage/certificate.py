@@ -42,6 +42,7 @@ _MARGIN = 0.25  # of the gap, for each of the two margins
 _ROOM = 0.6  # of the target; a cost that is surely so near the cuts leaves enough for the trees
 _KEPT_AFTER = 0.25  # of an assessment's solves, which take far less time each than the training's
 _SPARE = 0.01  # of the target, by which the cuts are to pass what is just enough
+_IN_TIME = 0.95  # of the time that is left, for a larger simulation of the same policy
 _LOOSE = 0.02  # stands in for the gap in the objective's margin, where none is asked for
 _FEWEST_POINTS = 64  # of a sweep, if the training has that many
 _POINTS_PER_OUTCOME = 4  # where time forces a choice between the two
@@ -92,6 +93,7 @@ class Certificate:
         self.is_unbounded_in_hindsight = False
         self._tested_sample: tuple[SDDP | None, float, int] = None, 0.0, 0
         self._tree_size, self._paths = 0, _FEWEST_PATHS
+        self._paths_per_second = 1.0  # in the last simulation
         self._samples_drawn, self._assessed_at, self._bounded_at = 0, -1, -1
 
     @property
@@ -245,19 +247,23 @@ class Certificate:
             self._was_cut_short = False
             if found.costs.failures or margin <= _MARGIN * gap or has_room or most < 2 * paths:
                 return
+            doubt = 0.0 if self._is_dearer_than_training(2 * paths) else margin / 3
             if (
                 is_a_test
                 and not training.needs_trees
                 and not training.is_exact
-                and excess - margin / 3 > self.target
+                and excess - doubt > self.target
             ):
                 self._was_cut_short = True
                 return
             growth = (margin / max(_MARGIN * gap, margin / 8)) ** 1.5
             paths = min(power_above(paths * growth), power_below(most))
 
-    def sharpen(self, deadline: Deadline) -> None:
-        """Simulate more paths if that may meet the gap, since new trees would cost more."""
+    def sharpen(self, deadline: Deadline, is_a_test: bool = False) -> None:
+        """Simulate more paths if that may meet the gap, since new trees would cost more.
+
+        A mere test leaves it to the next round of training, if that is cheaper.
+        """
         latest, best = self.latest, self.best
         if latest is None or best is None or latest.policy is not best.policy:
             return
@@ -266,7 +272,17 @@ class Certificate:
             return
         if (excess := self.gap_test.gap_to_bound(tested) - self.target) <= tested.margin:
             paths = min((2 if excess < tested.margin / 4 else 4) * tested.samples, _MOST_PATHS)
-            self._take(self._simulated(policy, paths, self._begin_upper_test(), deadline))
+            in_time = _IN_TIME * deadline.remaining * self._paths_per_second
+            paths = paths if paths <= in_time else power_below(max(in_time, 1))
+            if paths > tested.samples and not (is_a_test and self._is_dearer_than_training(paths)):
+                self._take(self._simulated(policy, paths, self._begin_upper_test(), deadline))
+
+    def _is_dearer_than_training(self, paths: int) -> bool:
+        """Tell whether so many paths cost more than a round that may well narrow the gap too."""
+        training = self._training
+        may_gain = training.has_large_samples and training.shortfall > self.target / 2
+        solves = paths * solves_per_path(self._graph, controlled=True)
+        return may_gain and not training.needs_hindsight and solves > 2 * training.solves
 
     def assess_quickly(self) -> None:
         """Value the newest policy on a few paths, in the run's overtime."""
@@ -401,7 +417,8 @@ class Certificate:
         followed = PathPolicy(
             policy, self._context.shown, controlled, _KEPT_PATHS, in_hindsight, draws
         )
-        costs = evaluator.costs(self._graph, followed)
+        began, costs = now(), evaluator.costs(self._graph, followed)
+        self._paths_per_second = paths / max(now() - began, 1e-9)
         if in_hindsight and not costs.failures:
             self._bound_in_hindsight(costs)
         if controlled and not costs.failures:

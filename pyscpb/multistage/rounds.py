@@ -173,7 +173,7 @@ class Rounds:
         if may_pass and not training.is_exact:
             certificate.raise_bound(deadline)
         if may_pass and (training.needs_trees or training.shortfall <= 2 * target):
-            certificate.sharpen(deadline)
+            certificate.sharpen(deadline, is_a_test=True)
         if certificate.is_met:
             return "gap_reached"
         if (

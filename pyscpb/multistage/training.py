@@ -53,6 +53,7 @@ _OPENINGS = 9  # across their range, in the first sweep
 _POINTS_ROUND_A_CYCLE, _SETTLED, _MOST_SWEEPS = 16, 0.02, 100
 _FEW_POINTS = 8  # of an earlier policy, whose sweep shows the pace
 _WARM_SHARE = 0.2  # of the time that is left, for making its cuts anew
+_WARM_ROUND = 10  # paths for each state in the round after that, which are worth another test
 _IDLE_PATHS = 64  # without a new cut, after which a round ends
 
 
@@ -264,7 +265,8 @@ class Training:
         if planes > 0:
             planes = power_below(min(planes, max(share, 1) * FIRST_PLANES))
             self._solve_on(planes, self._probed(deadline, with_samples=False), deadline)
-        self.paths, self._rounds_from, self.has_head_start = count, count - count // 4, True
+        first_round = max(count // 2, _WARM_ROUND * self._graph.most_states)
+        self.paths, self._rounds_from, self.has_head_start = count, count - first_round, True
         self._first_sweep(method, joined(earlier, in_hindsight))
         self._report()
 

@@ -194,8 +194,9 @@ class Certificate:
         self._run.monitor.show(training.solves, "rare events")
         seed, indicators = (self._run.options.seed, Purpose.PILOT, paths), self._context.indicators
         target = self.target if self._context.certifies else _LOOSE * self.scale
+        policy, threads = training.policy(), self._run.threads.map
         search = find_path_events(
-            self._graph, training.policy(), indicators, seed, deadline, self._surveys, target
+            self._graph, policy, indicators, seed, deadline, self._surveys, target, threads
         )
         self.events, self._left_out, self._searched_at = search.found, search.left_out, paths
         if not training.take_in(search, HEAVY * target, deadline):

@@ -23,6 +23,7 @@ from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.simulation import Walk, figures_of, walk
 from pyscpb.multistage.stage_solver import StageSolutions
+from pyscpb.multistage.tasks import Map, in_turn, task_spans
 from pyscpb.recourse.rare_events.axes import RAREST, SELDOM_DRAWN, Axes, axes_of
 from pyscpb.recourse.rare_events.pilot import INFEASIBLE, OUTLIER, PilotCosts, Probe
 from pyscpb.recourse.rare_events.search import NEGLIGIBLE, EventsFound, find_rare_events
@@ -75,6 +76,7 @@ def find_path_events(
     deadline: Deadline,
     surveys: dict[Source, Survey],
     target: float = 0.0,
+    run: Map = in_turn,
 ) -> PathEvents:
     """Find the rare events that matter to a policy's cost, or to the means of the `indicators`.
 
@@ -83,7 +85,7 @@ def find_path_events(
     """
     rng = generator(seed)
     paths = walk(graph, policy, graph.sampler.draw(rng, _PATHS), deadline)
-    search = _PathSearch(graph, policy, indicators, paths, deadline, target / len(graph.nodes))
+    search = _PathSearch(graph, policy, indicators, paths, deadline, target / len(graph.nodes), run)
     after_events: list[_Visits] = []
     for number in range(1, len(graph.nodes)):
         deadline.check()
@@ -107,9 +109,10 @@ class _PathSearch:
         paths: Walk,
         deadline: Deadline,
         target: float,
+        run: Map,
     ) -> None:
         self._graph, self._policy, self._indicators, self._paths = graph, policy, indicators, paths
-        self._deadline, self._target = deadline, target
+        self._deadline, self._target, self._run = deadline, target, run
         self._memory = np.tile(graph.memory.opening, (len(paths.paths), 1))  # before the next node
         self.events: list[RareEvent] = []
         self.weights: list[float] = []
@@ -126,7 +129,8 @@ class _PathSearch:
         """Search a node at these visits. Return the visits to its child that its events lead to."""
         graph, rng = self._graph, generator((*seed, number))
         of_costs = [
-            _NodeProbe(graph, self._policy, number, each, self._deadline) for each in visits
+            _NodeProbe(graph, self._policy, number, each, self._deadline, self._run)
+            for each in visits
         ]
         probes = [(probe, self._target) for probe in of_costs]
         if len(self._indicators):
@@ -214,9 +218,10 @@ class _NodeProbe(Probe):
         number: int,
         visits: _Visits,
         deadline: Deadline,
+        run: Map,
     ) -> None:
         self.graph, self.policy, self.number, self.deadline = graph, policy, number, deadline
-        self.node, self.visits = graph.nodes[number], visits
+        self.node, self.visits, self.run = graph.nodes[number], visits, run
         self.sampler, self.slopes = self.node.noise.sampler, self.node.stage.inputs
         self.columns = len(visits.rows) * self.node.stage.columns
 
@@ -238,15 +243,28 @@ class _NodeProbe(Probe):
         )
         regimes = self.policy.regimes(self.number, of_chains, node.memory_after(values, memory))
         features = node.features_of(values)
+        spans = task_spans(len(states), self.graph.size + self.policy.cost_to_go(node, 0).size)
+        tasks = [(self.policy, self.number, regimes[k], states[k], features[k]) for k in spans]
+        run = self.run if len(spans) > 1 else in_turn
         try:
-            return values, self.policy.solve(
-                self.graph, self.number, regimes, states, features, self.deadline, for_values=True
-            )
+            return values, StageSolutions.joined(run(_relaxed, self.graph, self.deadline, tasks))
         except Failure as failure:  # far in a tail, which the pilot then leaves out
             raise SolverError(str(failure)) from failure
 
     def measured(self, chosen: Array, values: Array, solved: StageSolutions) -> Array:
         return solved.values
+
+
+def _relaxed(
+    graph: PolicyGraph,
+    deadline: Deadline,
+    policy: MultistagePolicy,
+    number: int,
+    regimes: Array,
+    states: Array,
+    features: Array,
+) -> StageSolutions:
+    return policy.solve(graph, number, regimes, states, features, deadline, for_values=True)
 
 
 class _FigureProbe(_NodeProbe):
@@ -258,7 +276,9 @@ class _FigureProbe(_NodeProbe):
         figures: Callable[[Array, Array, Array], Array],
         rng: np.random.Generator,
     ) -> None:
-        super().__init__(costs.graph, costs.policy, costs.number, costs.visits, costs.deadline)
+        super().__init__(
+            costs.graph, costs.policy, costs.number, costs.visits, costs.deadline, costs.run
+        )
         self._figures, count = figures, len(self.visits.rows)
         chosen = np.repeat(np.arange(count), _ORDINARY)
         noise = np.tile(self.sampler.draw(rng, _ORDINARY), (count, 1))

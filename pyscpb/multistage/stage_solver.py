@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -56,6 +56,12 @@ class StageSolutions:
     variables: Array  # θ is the last
     duals: Array
     is_held: Array  # back by the artificial state bound
+
+    @staticmethod
+    def joined(parts: Iterable[StageSolutions]) -> StageSolutions:
+        """Return the rows of all these, in order."""
+        columns = zip(*(vars(each).values() for each in parts), strict=True)
+        return StageSolutions(*map(np.concatenate, columns))
 
     def put_rows(self, rows: Array, found: StageSolutions) -> None:
         """Store other solutions in these rows."""

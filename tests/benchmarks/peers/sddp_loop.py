@@ -50,10 +50,13 @@ def _solve(h, stored, inflow):
     sides = np.concatenate([stored, inflow])
     h.changeRowsBounds(8, _MOVING, sides, sides)
     h.run()
-    if h.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        h.clearSolver()
-        h.run()
-        assert h.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    for solver in ("simplex", "ipm"):  # many near-parallel cuts can stall a warm start
+        if h.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            h.clearSolver()
+            h.setOptionValue("solver", solver)
+            h.run()
+            h.setOptionValue("solver", "simplex")
+    assert h.getModelStatus() == highspy.HighsModelStatus.kOptimal
     return h.getObjectiveValue(), h.getSolution()
 
 

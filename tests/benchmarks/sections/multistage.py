@@ -181,9 +181,13 @@ def cold_and_warm(name):
         wetter = {id(each): 1.03 * each for each in m.inflow.values()}
         for row in m.water.values():
             row.set_value(replace_expressions(row.expr, wetter))
-    runs = [_solved(program, gap=gap, seed=1, start=start) for start in (None, earlier)]
-    assert all(result.status == "gap_reached" for result, _ in runs)
-    return {"seconds": runs[0][1], "warm": runs[1][1]}
+
+    def mean_seconds(start):
+        runs = [_solved(program, gap=gap, seed=seed, start=start) for seed in (1, 2, 3)]
+        assert all(result.status == "gap_reached" for result, _ in runs)
+        return float(np.mean([seconds for _, seconds in runs]))
+
+    return {"seconds": mean_seconds(None), "warm": mean_seconds(earlier)}
 
 
 def _warm_row(name):

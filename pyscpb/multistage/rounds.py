@@ -10,6 +10,7 @@ the cuts fall short along a path. It estimates the policy's gap on the training'
 - The first cuts of a warm start are tested at once, as are those that span a single state.
 - The sample of the distributions, and any lattice, is doubled once S <= 0.4 G, since the rest of G
   is its fault.
+- A tree that can be listed gets cuts on all of its paths where G stays, or under nested risk.
 - The run gives up after three tests in which G stays, where no more training can help.
 """
 
@@ -23,6 +24,8 @@ from pyscpb.multistage.certificate import Certificate
 from pyscpb.multistage.context import MultistageContext
 from pyscpb.multistage.samples import LARGEST_SIZE
 from pyscpb.multistage.training import Training
+from pyscpb.multistage.tree import is_listable
+from pyscpb.multistage.trial_points import on_all_paths
 from pyscpb.results.record import Status
 
 _FIRST_PATHS = 16
@@ -39,6 +42,7 @@ _UNITS_SHARE = 0.2  # of the time that is left, for the simulation of the units'
 _SHARPENINGS = 3  # of that simulation, which gains more than joint cuts do
 _LEFT_OVER = 0.05  # of a time limit; with more than this left, there are more rounds
 _EARLY_SEARCH = 0.02  # of the default budget, after which rare events are sought without a test
+_SWEEPS_OF_ALL_PATHS = 8  # at the most, one after another
 _MOST_RESTARTS = 6  # for rare events; later ones are taken in as the samples grow
 _ROUNDING = 1e-9  # relative
 
@@ -127,6 +131,8 @@ class Rounds:
         if not is_tested:
             training.refine_planes(certificate.target, deadline)
             return None
+        if self._context.risk:
+            self._cut_on_all_paths(deadline)
         certificate.assess(deadline, is_a_test=True)
         assert certificate.latest is not None
         if certificate.latest.costs.failures:
@@ -188,6 +194,8 @@ class Rounds:
             certificate.is_unbounded_in_hindsight and training.shortfall <= target
         ):
             return "finished"
+        if self._futile:
+            self._cut_on_all_paths(deadline)
         if training.has_large_samples:
             training.refine_planes(target, deadline)
         if training.has_large_samples and training.grid is None and not training.needs_hindsight:
@@ -198,6 +206,22 @@ class Rounds:
         elif is_trained and training.can_be_refined:
             training.resample(2 * training.size, deadline)
         return None
+
+    def _cut_on_all_paths(self, deadline: Deadline) -> None:
+        """On a tree that can be listed, make cuts wherever the policy goes, until they settle.
+
+        Drawn paths may miss a rare branch, which under nested risk may count as much as any. And
+        among equal decisions, the training may take another than the policy does.
+        """
+        training, graph = self._training, self._context.graph
+        if not training.is_exact or not is_listable(graph) or len(graph.whole.integers):
+            return
+        method, slight = training.method, _FLAT * self._certificate.scale
+        for _ in range(_SWEEPS_OF_ALL_PATHS):
+            method.deadline, before = deadline, method.rise
+            method.sweep(on_all_paths(graph, training.policy(), deadline))
+            if method.rise - before <= slight or training.solves >= self._budget:
+                return
 
     def _overlooked_rare_events(self, deadline: Deadline, seconds: float = math.inf) -> bool:
         """Seek rare events, unless every path is valued. Tell whether the training lacked one."""

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from pyscpb.core.arrays import Array
+from pyscpb.core.deadline import Deadline
 from pyscpb.multistage.cycle import opening_bounds
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.grid import Grid
 from pyscpb.multistage.hindsight import Hindsight
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.sddp import Trials, distinct_rows
+from pyscpb.multistage.simulation import walk
 
 _SPANNED = 0.8  # of a state's range, and of the stages
 
@@ -28,6 +30,18 @@ def earlier_points(graph: PolicyGraph, policy: MultistagePolicy, grid: Grid | No
             own = [each.made_at for each in stage[first : first + then] if each.made_at is not None]
             if sum(map(len, own)):
                 trials[number][regime * now] = distinct_rows(np.vstack(own).clip(low, high))
+    return trials
+
+
+def on_all_paths(graph: PolicyGraph, policy: MultistagePolicy, deadline: Deadline) -> Trials:
+    """Return the states that a policy reaches in a tree that can be listed."""
+    found = walk(graph, policy, graph.all_scenarios().features, deadline)
+    trials: Trials = [{}]
+    for number, before in enumerate(graph.nodes[:-1], 1):
+        arrives = np.isfinite(found.costs[:, number - 1])
+        regimes = before.transitions.leads_to[found.branches[arrives, number - 1]]
+        states = found.variables[np.ix_(arrives, graph.incoming(number))]
+        trials.append({k: distinct_rows(states[regimes == k]) for k in np.unique(regimes).tolist()})
     return trials
 
 

@@ -74,7 +74,7 @@ def test_an_inventory_with_continuous_demand():
 
 
 @pytest.mark.filterwarnings("ignore:Some elements of the random parameter")
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), 221, 270, 314])  # the last hinge on a rare branch
 def test_random_trees(seed):
     assert trees.check(seed)
 

@@ -101,18 +101,23 @@ class Certificate:
         """The best lower bound on the optimum."""
         if self._training.is_exact:
             self.gap_test.raise_bound(self._training.method.bound)
-        elif self._tested_sample[0] is self._training.method and not self._training.needs_hindsight:
+        elif self._has_sampling_margin:
             self.gap_test.raise_bound(self._training.method.bound - self.sampling_margin)
         return self.gap_test.lower_bound
 
     @property
     def enough(self) -> float:
         """The bound of the cuts at which the best policy meets the gap, if they bound anything."""
-        training = self._training
-        is_bound = self._tested_sample[0] is training.method and not training.needs_hindsight
-        if not (is_bound or training.is_exact) or not self.target < self.gap < math.inf:
+        is_bound = self._training.is_exact or self._has_sampling_margin
+        if not is_bound or not self.target < self.gap < math.inf:
             return math.inf
         return self.bound + self.sampling_margin + self.gap - (1 - _SPARE) * self.target
+
+    @property
+    def _has_sampling_margin(self) -> bool:
+        """Whether the present cuts, less `sampling_margin`, bound the optimum."""
+        training = self._training
+        return self._tested_sample[0] is training.method and not training.needs_hindsight
 
     @property
     def is_sampled(self) -> bool:

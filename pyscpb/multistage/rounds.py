@@ -58,7 +58,7 @@ class Rounds:
         usual = graph.problem.tuning.training_work / graph.size
         work = usual * (1 if training.needs_trees or training.is_exact else _WITHOUT_TREES_WORK)
         self._budget = options.max_samples or (work if options.time_limit is None else math.inf)
-        self._has_tried_units = self._has_begun = False
+        self._has_tried_units = False
         self._early_search = _EARLY_SEARCH * usual
         self._futile, self._repairs, self._restarts, self._narrowest = 0, 0, 0, math.inf
 
@@ -109,8 +109,8 @@ class Rounds:
         if self._units_meet_the_gap(first_pass):
             return "gap_reached"
         before = training.method.bound
-        is_ready = training.has_head_start and self._context.certifies and not self._has_begun
-        self._has_begun = True
+        is_ready = training.has_head_start and self._context.certifies
+        training.has_head_start = False
         if not is_ready:
             paths = training.paths + max(training.recent_paths, _FIRST_PATHS)
             training.run(paths, self._budget, deadline, certificate.enough, first_pass)

@@ -19,9 +19,7 @@ from pyscpb.multistage.graph.node import Outcomes
 from pyscpb.multistage.grid import Grid
 from pyscpb.multistage.hindsight import Hindsight
 from pyscpb.multistage.lagrangian import takes_lagrangian_cuts
-from pyscpb.multistage.outcomes import (
-    sampled_outcomes,
-)
+from pyscpb.multistage.outcomes import sampled_outcomes
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.rare_events import PathEvents
 from pyscpb.multistage.sample_errors import NodeErrors, probed, sampling_margin
@@ -68,7 +66,7 @@ class Training:
         proposal: The rare events of a path that have been found. New samples hold them.
         sampled_events: Those that the current sample holds.
         decomposition: The priced units of a wide model, whose cuts lie under all others.
-        has_head_start: Whether the first cuts are worth a test as they are. They were made at the
+        has_head_start: Whether the first cuts still await a test as they are. They were made at the
             states of an earlier policy, or on all outcomes across the range of a single state.
         decided: The newest policy whose first stage has been solved, with that decision. A run
             that has no time left for another solve can still return it.

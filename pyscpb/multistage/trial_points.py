@@ -9,7 +9,7 @@ from pyscpb.core.deadline import Deadline
 from pyscpb.multistage.cycle import opening_bounds
 from pyscpb.multistage.graph.policy_graph import PolicyGraph
 from pyscpb.multistage.grid import Grid
-from pyscpb.multistage.hindsight import Hindsight
+from pyscpb.multistage.hindsight import Hindsight, trials_on_paths
 from pyscpb.multistage.policy import MultistagePolicy
 from pyscpb.multistage.sddp import Trials, distinct_rows
 from pyscpb.multistage.simulation import walk
@@ -34,15 +34,10 @@ def earlier_points(graph: PolicyGraph, policy: MultistagePolicy, grid: Grid | No
 
 
 def on_all_paths(graph: PolicyGraph, policy: MultistagePolicy, deadline: Deadline) -> Trials:
-    """Return the states that a policy reaches in a tree that can be listed."""
+    """Return the states of a policy on every path of a listed tree that it does not fail on."""
     found = walk(graph, policy, graph.all_scenarios().features, deadline)
-    trials: Trials = [{}]
-    for number, before in enumerate(graph.nodes[:-1], 1):
-        arrives = np.isfinite(found.costs[:, number - 1])
-        regimes = before.transitions.leads_to[found.branches[arrives, number - 1]]
-        states = found.variables[np.ix_(arrives, graph.incoming(number))]
-        trials.append({k: distinct_rows(states[regimes == k]) for k in np.unique(regimes).tolist()})
-    return trials
+    is_whole = np.isfinite(found.costs).all(axis=1)
+    return trials_on_paths(graph, None, found.paths[is_whole], found.variables[is_whole])
 
 
 def filled_in(graph: PolicyGraph, trials: Trials, count: int) -> Trials:
